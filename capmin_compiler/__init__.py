@@ -1,0 +1,69 @@
+"""Compile binarized neural networks for analog integrate-and-fire arrays, and simulate them."""
+
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+# In a checkout, ops/, passes/ and runtime/ stand beside this package instead of inside it.
+if not (Path(__file__).parent / "ops").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+if TYPE_CHECKING:
+    from capmin_compiler.data.samples import Samples
+    from capmin_compiler.data.sources import load_data
+    from capmin_compiler.hardware.circuit import Circuit
+    from capmin_compiler.lowered import LoweredModel
+    from capmin_compiler.ops.errors import (
+        BackendError,
+        CapminError,
+        CapminWarning,
+        DataError,
+        ModelError,
+        OptionError,
+        OutputError,
+    )
+    from capmin_compiler.ops.readout import Readout
+    from capmin_compiler.pipeline import compile
+    from capmin_compiler.simulator import Evaluation, Simulator
+    from capmin_compiler.studies.sweep import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "CapminError",
+    "CapminWarning",
+    "Circuit",
+    "DataError",
+    "Evaluation",
+    "LoweredModel",
+    "ModelError",
+    "OptionError",
+    "OutputError",
+    "Readout",
+    "Samples",
+    "Simulator",
+    "compile",
+    "load_data",
+    "sweep",
+]
+
+# Names load on first use, so that `capminc --help` does not wait for onnxruntime and numba.
+_MODULES = {
+    "Circuit": "hardware.circuit",
+    "Evaluation": "simulator",
+    "LoweredModel": "lowered",
+    "Readout": "ops.readout",
+    "Samples": "data.samples",
+    "Simulator": "simulator",
+    "compile": "pipeline",
+    "load_data": "data.sources",
+    "sweep": "studies.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_MODULES.get(name, 'ops.errors')}")
+    return getattr(module, name)

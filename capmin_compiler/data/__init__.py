@@ -1,0 +1,1 @@
+"""Data sets: reading them in the forms that people have, and fitting them to a model."""

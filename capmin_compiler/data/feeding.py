@@ -1,0 +1,171 @@
+"""Fits samples to a model's inputs: layout, type, scaling and normalisation."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.images import ImageFiles
+from capmin_compiler.data.samples import Index, Rows, Samples
+from capmin_compiler.ops.errors import CapminWarning, DataError, require
+
+Array = NDArray[Any]
+SampleShape = tuple[int | None, ...]
+
+_SAMPLES_SURVEYED = 256
+
+
+@dataclass(frozen=True)
+class InputSpec:
+    """A model input. `shape` leaves out the batch, and holds None where any size goes."""
+
+    name: str
+    shape: SampleShape
+    dtype: np.dtype[Any]
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """(x - mean) / std, with one number or one per channel, after uint8 is divided by 255."""
+
+    mean: tuple[float, ...] = (0.0,)
+    std: tuple[float, ...] = (1.0,)
+
+    def __post_init__(self) -> None:
+        require(self.mean and all(map(math.isfinite, self.mean)), f"--mean must be finite, not {self.mean}.")
+        require(
+            self.std and all(0 < value < math.inf for value in self.std),
+            f"--std must be above 0, not {self.std}.",
+        )
+
+    def for_shape(self, shape: Sequence[int | None]) -> tuple[Array, Array]:
+        """The mean and std, shaped to broadcast against samples of this shape."""
+
+        def placed(option: str, values: tuple[float, ...]) -> Array:
+            array = np.array(values, np.float32)
+            if len(values) > 1 and shape and shape[0] == len(values):
+                return array.reshape(-1, *(1,) * (len(shape) - 1))
+            require(
+                len(values) == 1 or (shape and shape[-1] == len(values)),
+                f"{option} has {len(values)} numbers, but samples have the shape {list(shape)}. Give"
+                " one number, or one for each channel.",
+            )
+            return array
+
+        return placed("--mean", self.mean), placed("--std", self.std)
+
+
+def _matches(have: Sequence[int], want: SampleShape) -> bool:
+    return len(have) == len(want) and all(w in (None, h) for h, w in zip(have, want, strict=True))
+
+
+def _layout(have: tuple[int, ...], spec: InputSpec, name: str) -> Callable[[Array], Array]:
+    """How to bring a batch to the input's shape, where only one way makes sense."""
+    want = spec.shape
+    if _matches(have, want):
+        return lambda x: x
+    solid = [size for size in have if size != 1]
+    for shape in ((1, *have), (*have, 1)):
+        if _matches(shape, want):
+            return lambda x: x.reshape(-1, *shape)
+    fixed = [size for size in want if size is not None]
+    if len(fixed) == len(want) and math.prod(fixed) == math.prod(have):
+        wanted = [size for size in fixed if size != 1]
+        # A flat greyscale image has one order; a flat colour image has two.
+        if solid == wanted or sorted([len(solid), len(wanted)]) == [1, 2]:
+            return lambda x: x.reshape(-1, *fixed)
+    if len(have) == 3:
+        moves = [
+            order
+            for order, channels in (((2, 0, 1), have[2]), ((1, 2, 0), have[0]))
+            if channels <= 4 and _matches([have[axis] for axis in order], want)
+        ]
+        if len(moves) == 1:
+            return lambda x: x.transpose(0, *(axis + 1 for axis in moves[0]))
+    shown = ["any" if size is None else size for size in want]
+    raise DataError(
+        f"{name}: samples have the shape {list(have)}, but the model's input {spec.name!r} takes"
+        f" {shown}. Give data of that shape, with the samples along one more axis in front."
+    )
+
+
+def _fit_images(rows: Rows, spec: InputSpec, name: str) -> Rows:
+    if isinstance(rows, ImageFiles) and len(spec.shape) == 3:
+        for channels, height, width in (spec.shape, (spec.shape[2], *spec.shape[:2])):
+            if channels in (1, 3):
+                return rows.fitted(channels, (height or rows.size[0], width or rows.size[1]), name)
+    return rows
+
+
+def matched(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
+    """The samples with one array per input, in the model's order and under its names."""
+    keys = list(samples.inputs)
+    if all(spec.name in samples.inputs for spec in specs):
+        keys = [spec.name for spec in specs]
+    by_position = len(specs) == 1 or all(key.rstrip("_0123456789") == "x" for key in keys)
+    require(
+        keys == [spec.name for spec in specs] or (by_position and len(keys) == len(specs)),
+        f"{samples.name}: it holds {keys}, but the model's inputs are {[spec.name for spec in specs]}."
+        " Give an .npz with one array under the name of each input.",
+        DataError,
+    )
+    pairs = zip(keys, specs, strict=True)
+    return replace(samples, inputs={s.name: _fit_images(samples.inputs[k], s, samples.name) for k, s in pairs})
+
+
+class Feed:
+    """Gives the model's inputs for any range of samples."""
+
+    def __init__(self, samples: Samples, specs: Sequence[InputSpec], preprocessing: Preprocessing) -> None:
+        self.samples = samples = matched(samples, specs)
+        self._specs, self._preprocessing = specs, preprocessing
+        self._layouts = [_layout(samples.inputs[s.name].shape[1:], s, samples.name) for s in specs]
+        for spec in specs:
+            rows = samples.inputs[spec.name]
+            if rows.dtype != np.uint8 and spec.dtype.kind == "f" and max(preprocessing.std) < 2:
+                _warn_of_unscaled_pixels(rows[:_SAMPLES_SURVEYED], samples.name)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __call__(self, start: int, stop: int) -> list[Array]:
+        return self.rows(slice(start, stop))
+
+    def rows(self, index: Index) -> list[Array]:
+        return [
+            self._convert(layout(self.samples.inputs[spec.name][index]), spec, index)
+            for spec, layout in zip(self._specs, self._layouts, strict=True)
+        ]
+
+    def _convert(self, raw: Array, spec: InputSpec, index: Index) -> Array:
+        with np.errstate(all="ignore"):
+            x = raw
+            if spec.dtype.kind == "f":
+                x = raw.astype(np.promote_types(spec.dtype, np.float32), copy=False)
+                x = x / np.float32(255) if raw.dtype == np.uint8 else x
+                if self._preprocessing != Preprocessing():
+                    mean, std = self._preprocessing.for_shape(x.shape[1:])
+                    x = (x - mean) / std
+            x = np.ascontiguousarray(x, spec.dtype)
+            sound = np.isfinite(x) if spec.dtype.kind == "f" else x == raw
+        if not sound.all():
+            sample = np.arange(len(self))[index][sound.reshape(len(x), -1).all(axis=1).argmin()]
+            raise DataError(
+                f"{self.samples.name}: sample {sample} holds NaN, infinity or a number that"
+                f" {spec.dtype} cannot hold. Mend or remove that sample."
+            )
+        return x
+
+
+def _warn_of_unscaled_pixels(x: Array, name: str) -> None:
+    if x.size and x.min() >= 0 and 127 < x.max() <= 255:
+        warnings.warn(
+            f"{name}: the {x.dtype} values run to {x.max():g} and are taken as they are. If the model"
+            " expects pixels from 0 to 1, save them as uint8 or compile with --std 255.",
+            CapminWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""A trained VGG3 and a sample of Fashion-MNIST, to try capminc offline. See CREDITS.md."""

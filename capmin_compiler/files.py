@@ -1,0 +1,54 @@
+"""Writing outputs: atomically, and never over an input."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from capmin_compiler.ops.errors import OutputError, require
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse an output path before the work starts, rather than after it."""
+    target = Path(path)
+    require(not target.is_dir(), f"{target} is a folder. Give the output a file name.", OutputError)
+    if not target.exists():
+        return
+    for source in inputs:
+        if source is not None and os.path.exists(source) and target.samefile(source):
+            raise OutputError(f"{target} is also an input. Choose another name for the output.")
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream whose bytes replace `path` only once they are all on disk."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        if target.exists() and not (target.is_file() or target.is_dir()):
+            with target.open("wb") as stream:  # a device or pipe must not be renamed over
+                yield stream
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OutputError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another"
+            " place."
+        ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_file(path: PathLike, content: bytes | str) -> None:
+    with atomic_file(path) as stream:
+        stream.write(content.encode() if isinstance(content, str) else content)

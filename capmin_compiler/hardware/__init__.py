@@ -1,0 +1,1 @@
+"""Hardware models: pure functions from histograms and a circuit to a Readout."""

@@ -1,0 +1,196 @@
+"""Users' own tables: a level-to-level table or a P_map, in .npy or CSV, read and written."""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.arrays import read_npy
+from capmin_compiler.files import PathLike
+from capmin_compiler.hardware.csv_grid import Row, label_number, number, read_rows
+from capmin_compiler.hardware.text import read_bytes
+from capmin_compiler.ops.errors import DataError, OptionError, require
+from capmin_compiler.ops.readout import Readout
+
+Table = PathLike | Readout | NDArray[Any]
+MappingSource = Table | Sequence[Table] | Mapping[str, Table]
+"""One table for all layers, one for each in order, or tables by layer name."""
+
+Numbers = NDArray[np.float64]
+
+VALUES_HEADER = "level/value"
+"""In the corner of a CSV file, it says that the header gives the value of each column."""
+
+_ROUNDING = 0.03
+
+
+def _is_levels(values: Sequence[float | None], count: int) -> bool:
+    return len(values) == count and set(values) == set(range(count))
+
+
+def _from_table(table: Numbers, names: Sequence[str]) -> Readout:
+    for name, value in zip(names, table, strict=True):
+        require(0 <= value < len(table), f"{name} reads as {value:g}. Give a level from 0 to {len(table) - 1}.")
+    return Readout.from_table(table)
+
+
+def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Readout:
+    for name, row in zip(names, matrix, strict=True):
+        require(np.all(np.abs(row) < 1e100), f"{name} holds NaN or infinity. Give plain numbers.")
+        require(row.min() >= 0, f"{name} has the negative entry {row.min():g}. Give probabilities or counts.")
+        require(row.any(), f"{name} is empty: all its entries are 0. Every level must read as something.")
+    sums = matrix.sum(axis=1)
+    if not np.array_equal(matrix, np.rint(matrix)):
+        whole = 10.0 ** np.rint(np.log10(np.median(sums)))
+        worst = int(np.abs(sums - whole).argmax())
+        by_column = np.allclose(matrix.sum(axis=0)[matrix.any(axis=0)], whole, rtol=_ROUNDING)
+        require(
+            abs(sums[worst] - whole) <= _ROUNDING * whole,
+            f"{names[worst]} sums to {sums[worst]:g}, not {whole:g}. "
+            + ("The columns do, so transpose the matrix." if by_column else "Give probabilities, percentages or whole counts."),
+        )
+    return Readout(matrix / sums[:, None], values)
+
+
+def _from_array(array: NDArray[Any], size: int, layers: int) -> list[Readout]:
+    count = size + 1
+    names = [f"Row {level}" for level in range(count)]
+    require(array.dtype.kind in "biuf", f"It holds {array.dtype}. Give real numbers.")
+    if array.shape in ((count,), (count, 1), (1, count)):
+        return [_from_table(array.astype(np.float64).ravel(), names)]
+    if array.shape == (count, count):
+        return [_from_matrix(array.astype(np.float64), np.arange(count, dtype=np.float64), names)]
+    require(
+        array.shape in ((layers, count), (layers, count, count)),
+        f"It has the shape {list(array.shape)}. An array of {size} needs [{count}] or [{count}, {count}],"
+        f" or {layers} of those, one for each layer; mend the table or --array-size.",
+    )
+    return [_from_array(table, size, 0)[0] for table in array]
+
+
+def _numbers(row: Row, cells: list[str]) -> list[float]:
+    values = [number(cell) for cell in cells]
+    require(any(cells), f"The row in line {row.line} is empty. Every level must read as something.")
+    for cell, value in zip(cells, values, strict=True):
+        require(
+            value is not None,
+            f"The row in line {row.line} " + (f"holds {cell[:30]!r}." if cell else "is short or has an empty cell.")
+            + " Give a plain number in every cell.",
+        )
+    return [value for value in values if value is not None]
+
+
+def _without_headers(rows: list[Row], count: int) -> tuple[list[Row], list[float] | None]:
+    """The rows of data, and the value of each column if a header gives them."""
+    columns = None
+    while len(rows) > 1:
+        corner, *rest = rows[0].cells
+        last = [number(cell) for cell in rows[0].cells[-count:]]
+        if corner == VALUES_HEADER:
+            columns = _numbers(rows[0], rest)
+        elif _is_levels(last, count) and (len(rest) == count or len(rows) != count or count > 8):
+            columns = [value for value in last if value is not None]
+        elif label_number(corner) is not None and (rest or len(rows) != count + 1 or corner != "0"):
+            break  # anything else is a title, or the lone 0 that pandas heads a column with
+        rows = rows[1:]
+    return rows, columns
+
+
+def _from_rows(rows: list[Row], size: int) -> Readout:
+    count = size + 1
+    rows, columns = _without_headers(rows, count)
+    if len(rows) == 1 and len(rows[0].cells) - (number(rows[0].cells[0]) is None) == count:
+        table = np.array(_numbers(rows[0], rows[0].cells[-count:]))[np.argsort(columns or range(count))]
+        return _from_table(table, [f"Level {level} in line {rows[0].line}" for level in range(count)])
+
+    width = len(columns) if columns else 1 if len(rows[0].cells) <= 2 else count
+    index = [label_number(row.cells[0]) for row in rows]
+    indexed = len(rows[0].cells) == width + 1
+    for row in rows:
+        _numbers(row, row.cells[indexed:])
+    missing = sorted(set(range(count)) - set(index)) if indexed else []
+    require(
+        len(rows) == count,
+        f"It has {len(rows)} rows of numbers, from line {rows[0].line} to {rows[-1].line}"
+        + (f", and no row for level {missing[0]}" if missing else "")
+        + f". An array of {size} needs {count}, one for each level; mend the table or --array-size.",
+    )
+    require(
+        indexed or (len(rows[0].cells) == width and (width == 1 or count <= 3 or not _is_levels(index, count))),
+        f"The row in line {rows[0].line} has {len(rows[0].cells)} cells. An array of {size} needs 1 or"
+        f" {count}, after an optional column of levels; mend the table or --array-size.",
+    )
+    require(
+        not missing,
+        f"Its first column has no row for level {missing[:1]}. Number the rows 0 to {size} there, and"
+        " use decimal points if commas part the cells.",
+    )
+    if indexed:
+        rows = sorted(rows, key=lambda row: label_number(row.cells[0]) or 0)
+    names = [f"Row {level} (line {row.line})" for level, row in enumerate(rows)]
+    grid = np.array([_numbers(row, row.cells[indexed:]) for row in rows])
+    if width == 1 and not columns:
+        return _from_table(grid[:, 0], names)
+    return _from_matrix(grid, np.array(columns or range(count), np.float64), names)
+
+
+def _read(table: Table, size: int, layers: int) -> list[Readout]:
+    if isinstance(table, Readout):
+        require(table.array_size == size, f"The Readout is for an array of {table.array_size}. Set array_size to that.")
+        return [table]
+    if not isinstance(table, str | os.PathLike):
+        return _from_array(np.asarray(table), size, layers)
+    path = Path(table)
+    is_npy = read_bytes(path).startswith(b"\x93NUMPY")
+    try:
+        return _from_array(read_npy(path), size, layers) if is_npy else [_from_rows(read_rows(path), size)]
+    except DataError as error:
+        raise OptionError(error) from error
+    except OptionError as error:
+        raise OptionError(error if str(path) in str(error) else f"{path}: {error}") from error
+
+
+def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> list[Readout]:
+    """One Readout for each of the named layers."""
+    if isinstance(source, Mapping):
+        require(
+            source.keys() == set(names),
+            f"--mapping names the layers {list(source)}, but the lowered layers are {list(names)}. Give"
+            " one table for each.",
+        )
+        source = [source[name] for name in names]
+    tables = [source] if isinstance(source, str) or not isinstance(source, Sequence) else source
+    if tables and all(isinstance(entry, int | float) for entry in tables):
+        tables = [np.array(tables)]
+    readouts = [readout for table in tables for readout in _read(table, size, len(names))]
+    require(
+        len(readouts) in (1, len(names)),
+        f"--mapping gives {len(readouts)} tables for {len(names)} lowered layers. Give one for all, or one for each.",
+    )
+    return readouts * (len(names) // len(readouts))
+
+
+def to_csv(readout: Readout) -> str:
+    """P_map with a header row and an index column."""
+    levels = readout.reads_levels
+    matrix, values = (readout.square(), range(len(readout.p_map))) if levels else (readout.p_map, readout.values)
+    lines = [["level" if levels else VALUES_HEADER, *(f"{value:.12g}" for value in values)]]
+    lines += [[str(level), *(f"{p:.9g}" for p in row)] for level, row in enumerate(matrix)]
+    return "".join(",".join(line) + "\n" for line in lines)
+
+
+def to_npy(readouts: Sequence[Readout]) -> bytes:
+    """Square P_maps, or tables if the values are not levels. Equal layers are stored once."""
+    square = all(readout.reads_levels for readout in readouts)
+    require(
+        square or all(readout.is_deterministic for readout in readouts),
+        "A .npy matrix cannot hold readings that are not levels. Export to .csv instead.",
+    )
+    arrays = np.array([r.square() if square else r.likeliest for r in readouts], np.float64)
+    stream = io.BytesIO()
+    np.save(stream, arrays[0] if len(set(readouts)) == 1 else arrays)
+    return stream.getvalue()

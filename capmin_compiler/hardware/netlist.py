@@ -1,0 +1,55 @@
+"""A layer's array and capacitor as a SPICE netlist.
+
+The conducting cells are one resistor from V0 to the capacitor. The offset is a mirror of replica
+cells between the same nodes, so it falls with V0 - V as the array's current does; that is what
+makes Eq. 5 hold for the net current. The comparator is ideal: a measurement at Vth.
+"""
+
+from collections.abc import Sequence
+
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.neuron import Neuron, Spread
+from capmin_compiler.hardware.spikes import NEVER, crossing_times
+
+_STEPS_TO_FASTEST = 40
+_DEVIATIONS = 6
+
+
+def horizon_cycles(neuron: Neuron) -> float:
+    """A crossing later than this reads as the slowest spike time."""
+    return max([cycle for cycle in neuron.spike_cycles if cycle < NEVER], default=1) + 1.0
+
+
+def netlist(neuron: Neuron, circuit: Circuit, levels: Sequence[int], spread: Spread, title: str) -> str:
+    """One copy of the circuit for each entry of `levels`. Copy i measures its spike time as t<i>."""
+    deviations = neuron.deviations(spread)[list(levels)]
+    net = [neuron.currents[level] - neuron.offset for level in levels]
+    fastest = crossing_times(neuron.charge_cycles, net + _DEVIATIONS * deviations).min()
+    slowest = crossing_times(neuron.charge_cycles, net - _DEVIATIONS * deviations).max()
+    stop = min(1.05 * slowest, horizon_cycles(neuron)) / circuit.clock_ghz * 1e-9
+    step = min(fastest / circuit.clock_ghz * 1e-9, stop) / _STEPS_TO_FASTEST
+    # Only a few plain characters of a user's text get in, so that it can never become a command.
+    plain = "".join(c if c.isascii() and (c.isalnum() or c in " _-./") else "?" for c in title)[:100]
+    lines = [
+        f"* capminc neuron of layer {plain}",
+        f".options seed={spread.seed + 1} noinit nomod noacct",
+        f".param v0={circuit.v0_v!r} ion={circuit.i_on_ua!r}e-6",
+        f".param cmem={circuit.capacitance_for(neuron.charge_cycles):.12g}e-12",
+        ".subckt neuron supply mem cells=1 offset=0",
+        "Rarray supply mem {v0 / (ion * max(cells, 1e-12))}",
+        "Goffset mem 0 supply mem {offset * ion / v0}",
+        "Cmem mem 0 {cmem} ic=0",
+        ".ends",
+        "Vsupply supply 0 {v0}",
+    ]
+    for copy, level in enumerate(levels):
+        varies = level not in neuron.steady
+        cells = _varied(neuron.currents[level], spread.sigma * varies)
+        offset = _varied(neuron.offset, spread.offset_sigma * varies)
+        lines.append(f"X{copy} supply m{copy} neuron cells={cells} offset={offset}")
+        lines.append(f".meas tran t{copy} when v(m{copy})={circuit.vth_v!r} rise=1")
+    return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])
+
+
+def _varied(nominal: float, sigma: float) -> str:
+    return f"{{{nominal!r} * agauss(1, {sigma!r}, 1)}}" if sigma and nominal else repr(nominal)

@@ -1,0 +1,121 @@
+"""Runs a neuron's netlist in ngspice, without and with variation."""
+
+import re
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.netlist import horizon_cycles, netlist
+from capmin_compiler.hardware.neuron import Neuron, Probabilities, Spread
+from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.progress import Progress, silent
+from capmin_compiler.runtime.executor import available_cores
+
+Times = NDArray[np.float64]
+
+_COPIES_PER_RUN = 125
+_SECONDS_PER_RUN = 600
+_ON_EDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class SpiceCheck:
+    """Crossing times by level, in cycles and infinite past the horizon; and P_maps by spike time."""
+
+    netlist: str
+    model_times: Times
+    spice_times: Times
+    model_spikes: NDArray[np.int64]
+    spice_spikes: NDArray[np.int64]
+    model_p_map: Probabilities
+    spice_p_map: Probabilities
+
+    @property
+    def time_error(self) -> float:
+        """The largest relative difference between the two spike times of a level."""
+        fired = np.isfinite(self.model_times) & np.isfinite(self.spice_times)
+        return float(np.abs(self.spice_times[fired] / self.model_times[fired] - 1).max(initial=0))
+
+
+def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
+    program = shutil.which("ngspice")
+    if program is None:
+        raise BackendError(
+            "ngspice is not installed. Install it with `sudo apt-get install ngspice` (Debian, Ubuntu)"
+            " or `brew install ngspice` (macOS), or put it on the PATH."
+        )
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "neuron.cir").write_text(text)
+            done = subprocess.run(
+                [program, "--batch", "--no-spiceinit", "neuron.cir"],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=_SECONDS_PER_RUN,
+                check=False,
+            )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BackendError(f"{program} did not run ({error}). Check its installation.") from error
+    times = np.full(copies, np.nan)
+    for copy in re.findall(r"tran t(\d+) when .*failed", done.stdout + done.stderr):
+        times[int(copy)] = np.inf
+    for copy, seconds in re.findall(r"^t(\d+)\s*=\s*([-+.\deE]+)", done.stdout, re.MULTILINE):
+        times[int(copy)] = float(seconds) * circuit.clock_ghz * 1e9
+    require(
+        done.returncode == 0 and not np.isnan(times).any(),
+        f"ngspice did not measure every spike time ({done.stderr.strip()[-200:]}). Check its installation.",
+        BackendError,
+    )
+    return times
+
+
+def check_neuron(
+    neuron: Neuron, circuit: Circuit, spread: Spread, name: str, progress: Progress = silent
+) -> SpiceCheck:
+    """Simulate every level once without variation, and `spread.monte_carlo` times with it."""
+    levels, samples = range(len(neuron.currents)), spread.monte_carlo or 1
+    nominal = netlist(neuron, circuit, levels, Spread(), name)
+    spice = _simulate(nominal, len(levels), circuit)
+    model = np.where(neuron.crossings < horizon_cycles(neuron), neuron.crossings, np.inf)
+    # The smallest capacitor puts crossings exactly on clock edges, where ngspice's rounding would
+    # pick the side. There, a time that agrees with the model counts as on the edge.
+    with np.errstate(invalid="ignore"):
+        on_edge = np.isclose(model, np.rint(model), rtol=1e-9) & (np.abs(spice / model - 1) < _ON_EDGE)
+    settled = np.where(on_edge, model, spice)
+
+    times = np.repeat(settled[:, None], samples, axis=1)
+    varying = np.flatnonzero(neuron.deviations(spread)).tolist()
+    runs = [(level, first) for level in varying for first in range(0, samples, _COPIES_PER_RUN)]
+
+    def run(number: int) -> None:
+        level, first = runs[number]
+        copies = min(_COPIES_PER_RUN, samples - first)
+        seeded = replace(spread, seed=int(np.random.default_rng([spread.seed, number]).integers(2**30)))
+        text = netlist(neuron, circuit, [level] * copies, seeded, name)
+        times[level, first : first + copies] = _simulate(text, copies, circuit)
+
+    pool = ThreadPoolExecutor(available_cores())
+    try:
+        for done, _ in enumerate(pool.map(run, range(len(runs))), 1):
+            progress(f"ngspice, {name}", done, len(runs))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return SpiceCheck(
+        netlist=nominal,
+        model_times=model,
+        spice_times=spice,
+        model_spikes=neuron.spikes_of(neuron.crossings),
+        spice_spikes=neuron.spikes_of(settled),
+        model_p_map=neuron.probabilities(replace(spread, monte_carlo=None)),
+        spice_p_map=neuron.count(times),
+    )

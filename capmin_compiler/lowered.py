@@ -1,0 +1,112 @@
+"""A lowered model: the graph, its analog layers, and the design behind them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from onnx import ModelProto, helper
+
+from capmin_compiler import metadata
+from capmin_compiler.data.feeding import Feed, InputSpec
+from capmin_compiler.data.samples import Samples, Split
+from capmin_compiler.data.sources import DataSource, load_data
+from capmin_compiler.files import PathLike, check_output, write_file
+from capmin_compiler.metadata import Design
+from capmin_compiler.model_files import ModelFile, ModelSource, naming, read_model
+from capmin_compiler.ops import nodes
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.passes.set_layers import set_layers
+from capmin_compiler.progress import Progress, silent
+from capmin_compiler.runtime.graph import Graph
+
+
+def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
+    constants = {tensor.name: tensor for tensor in model.graph.initializer}
+    return tuple(nodes.from_node(node, constants) for node in model.graph.node if node.domain == nodes.DOMAIN)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoweredModel:
+    """What `compile` returns. Its public side is `load`, `save`, `to_onnx` and `describe`.
+
+    `structure` is the graph; `layers` and `design` override what its nodes and metadata say.
+    """
+
+    structure: ModelProto
+    layers: tuple[SubMacLayer, ...]
+    design: Design
+    name: str
+    sources: tuple[Path, ...] = ()
+
+    @classmethod
+    def load(cls, source: ModelSource) -> Self:
+        """Read a lowered file, refusing any damage before a kernel can meet it."""
+        return cls.from_file(read_model(source))
+
+    @classmethod
+    def from_file(cls, file: ModelFile) -> Self:
+        with naming(file.name):
+            require(
+                metadata.is_lowered(file.proto),
+                "This model is not lowered. Run `capminc compile` on it first, and use the file that it writes.",
+                ModelError,
+            )
+            design, layers = metadata.read_design(file.proto), layers_of(file.proto)
+            levels = {layer.array_size + 1 for layer in layers} | {design.options.array_size + 1}
+            levels |= {len(record.histogram) for record in design.layers}
+            levels |= {len(record.neuron.currents) for record in design.layers if record.neuron}
+            require(
+                [layer.index for layer in layers] == list(range(len(design.layers))) and len(levels) == 1,
+                "Its layers and its metadata disagree. Compile the source model again.",
+                ModelError,
+            )
+        return cls(file.proto, layers, design, file.name)
+
+    def to_onnx(self) -> ModelProto:
+        model = set_layers(self.structure, self.layers)
+        metadata.write_design(model, self.design)
+        return model
+
+    def save(self, path: PathLike) -> None:
+        """Write one self-contained ONNX file, atomically."""
+        check_output(path, self.sources)
+        write_file(path, self.to_onnx().SerializeToString())
+
+    def describe(self) -> dict[str, Any]:
+        """What `capminc inspect --json` prints."""
+        from capmin_compiler.reports.description import describe
+
+        return describe(self)
+
+    @property
+    def inputs(self) -> list[InputSpec]:
+        specs = []
+        for value in self.graph().inputs:
+            tensor = value.type.tensor_type
+            shape = tuple(dim.dim_value if dim.dim_value > 0 else None for dim in tensor.shape.dim[1:])
+            specs.append(InputSpec(value.name, shape, helper.tensor_dtype_to_np_dtype(tensor.elem_type)))
+        return specs
+
+    @property
+    def layer_values(self) -> list[tuple[str, str]]:
+        """The names of each layer's input and output."""
+        return [(n.input[0], n.output[0]) for n in self.structure.graph.node if n.domain == nodes.DOMAIN]
+
+    @property
+    def is_random(self) -> bool:
+        return not all(layer.readout.is_deterministic for layer in self.layers)
+
+    def graph(self, outputs: Sequence[str] = ()) -> Graph:
+        """The runtime's view, computing the model's outputs or the given values."""
+        layers = {output: layer for (_, output), layer in zip(self.layer_values, self.layers, strict=True)}
+        return Graph(self.structure, layers, tuple(outputs or (v.name for v in self.structure.graph.output)))
+
+    def load_data(self, source: DataSource, split: Split, progress: Progress = silent) -> Samples:
+        """A split of the data, fitted to this model's inputs."""
+        samples = load_data(source, split, input_names=[spec.name for spec in self.inputs], progress=progress)
+        return self.feed(samples).samples
+
+    def feed(self, samples: Samples) -> Feed:
+        return Feed(samples, self.inputs, self.design.preprocessing)

@@ -1,0 +1,109 @@
+"""The front half of a compilation: an exactly lowered model, and its level histograms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from onnx import ModelProto
+
+from capmin_compiler import __version__, metadata
+from capmin_compiler.data.feeding import Preprocessing
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.files import PathLike, check_output, write_file
+from capmin_compiler.hardware.capmin import binomial_prior
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.costs import costs_of
+from capmin_compiler.lowered import LoweredModel, layers_of
+from capmin_compiler.metadata import Design, DigitalLayer, LayerRecord
+from capmin_compiler.model_files import ModelFile, naming
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.options import Options
+from capmin_compiler.passes.frontend import lower
+from capmin_compiler.records import parse
+from capmin_compiler.simulator import Engine
+
+Normalisation = float | Sequence[float] | None
+Dump = Callable[[str, ModelProto], None]
+
+
+def pass_dumper(folder: PathLike, inputs: Sequence[Path]) -> Dump:
+    numbers = count(1)
+
+    def dump(name: str, model: ModelProto) -> None:
+        path = Path(folder, f"{next(numbers):02}-{name}.onnx")
+        check_output(path, inputs)
+        write_file(path, model.SerializeToString())
+
+    return dump
+
+
+def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisation) -> Preprocessing:
+    given: dict[str, Any] = {k: np.ravel(v) for k, v in (("mean", mean), ("std", std)) if v is not None}
+    return parse(Preprocessing, asdict(base) | given)
+
+
+def lower_exactly(
+    file: ModelFile,
+    options: Options,
+    circuit: Circuit,
+    mean: Normalisation = None,
+    std: Normalisation = None,
+    dump: Dump | None = None,
+) -> LoweredModel:
+    """Every binary layer lowered with the exact readout, under the binomial prior. There may be none."""
+    with naming(file.name):
+        require(
+            not metadata.is_lowered(file.proto),
+            "This model is already lowered. Give the source model here, or use `capminc run` on this one.",
+            ModelError,
+        )
+        preprocessing = preprocessing_of(metadata.read_preprocessing(file.proto), mean, std)
+        found = lower(file.proto, options.array_size, options.exclude, options.parity, dump)
+        layers = layers_of(found.model)
+    found.model.producer_name, found.model.producer_version = "capminc", __version__
+    prior = tuple(binomial_prior(options.array_size).tolist())
+    design = Design(
+        options=options,
+        circuit=circuit,
+        preprocessing=preprocessing,
+        layers=tuple(LayerRecord(prior, outputs) for outputs in found.sample_elements),
+        skipped=tuple(DigitalLayer(**asdict(layer)) for layer in found.skipped),
+        costs=costs_of((), circuit, options.array_size, None),
+    )
+    model = LoweredModel(found.model, layers, design, file.name, file.paths)
+    for spec in model.inputs:
+        preprocessing.for_shape(spec.shape)
+        require(
+            spec.dtype.kind == "f" or preprocessing == Preprocessing(),
+            f"{file.name}: input {spec.name!r} takes {spec.dtype}, which cannot be normalised. Leave out --mean and --std.",
+        )
+    return model
+
+
+def require_layers(model: LoweredModel) -> None:
+    reasons = "".join(f"\n  {layer.name!r}: {layer.reason}" for layer in model.design.skipped)
+    require(
+        model.layers,
+        f"{model.name}: Nothing can be lowered. Export a network in which some Conv, Gemm or MatMul has"
+        f" binarized weights and inputs.{reasons or ' This one has no such op.'}",
+        ModelError,
+    )
+
+
+def calibrated(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
+    """The model with the level histograms that it has on these samples."""
+    counts = np.zeros((len(model.layers), model.design.options.array_size + 1), np.int64)
+    for result in engine.stream(model, samples, count_levels=True, task="Counting levels"):
+        counts += [result.histograms[layer.index] for layer in model.layers]
+    records = [
+        replace(
+            record,
+            histogram=tuple((found / found.sum()).tolist()),
+            outputs=record.outputs or int(found.sum()) // (len(samples) * layer.tiles),
+        )
+        for layer, record, found in zip(model.layers, model.design.layers, counts, strict=True)
+    ]
+    return replace(model, design=replace(model.design, layers=tuple(records), calibration_samples=len(samples)))

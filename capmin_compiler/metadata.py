@@ -1,0 +1,113 @@
+"""What a lowered file records beside its graph. docs/format.md is the specification."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from onnx import ModelProto
+
+from capmin_compiler.data.feeding import Preprocessing
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.ops import nodes
+from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
+from capmin_compiler.options import Options
+from capmin_compiler.records import Record, parse
+
+FORMAT_VERSION = 1
+
+_VERSION_KEY = "capmin.format_version"
+_DESIGN_KEY = "capmin.design"
+_PREPROCESSING_KEY = "capmin.preprocessing"
+
+
+@dataclass(frozen=True)
+class LayerRecord:
+    """`histogram` holds each level's share. `outputs` counts the layer's outputs for one sample."""
+
+    histogram: tuple[float, ...]
+    outputs: int | None
+    neuron: Neuron | None = None
+
+
+@dataclass(frozen=True)
+class DigitalLayer:
+    name: str
+    op_type: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Search:
+    """How a `--budget` was met: points lost on held-out samples, and the margin kept on top."""
+
+    budget: float
+    measure: str
+    samples: int
+    loss: float
+    margin: float
+    candidates: int
+
+
+@dataclass(frozen=True)
+class Design:
+    """With no `calibration_samples`, the histograms are the binomial prior."""
+
+    options: Options
+    circuit: Circuit
+    preprocessing: Preprocessing
+    layers: tuple[LayerRecord, ...]
+    skipped: tuple[DigitalLayer, ...]
+    costs: Costs
+    calibration_samples: int = 0
+    from_mapping: bool = False
+    search: Search | None = None
+
+
+def _properties(model: ModelProto) -> dict[str, str]:
+    return {entry.key: entry.value for entry in model.metadata_props}
+
+
+def _set(model: ModelProto, key: str, value: Any) -> None:
+    entry = next((e for e in model.metadata_props if e.key == key), None) or model.metadata_props.add(key=key)
+    entry.value = json.dumps(value)
+
+
+def _get(model: ModelProto, key: str, kind: type[Record], remedy: str) -> Record:
+    try:
+        return parse(kind, json.loads(_properties(model)[key]))
+    except (KeyError, OptionError, RecursionError, TypeError, ValueError) as error:
+        raise ModelError(f"Its metadata {key} is damaged: {first_line(error)}. {remedy}") from error
+
+
+def is_lowered(model: ModelProto) -> bool:
+    return any(node.domain == nodes.DOMAIN for node in model.graph.node)
+
+
+def write_design(model: ModelProto, design: Design) -> None:
+    _set(model, _VERSION_KEY, FORMAT_VERSION)
+    _set(model, _DESIGN_KEY, asdict(design))
+
+
+def read_design(model: ModelProto) -> Design:
+    version = _properties(model).get(_VERSION_KEY)
+    opsets = [opset.version for opset in model.opset_import if opset.domain == nodes.DOMAIN]
+    require(
+        version == str(FORMAT_VERSION) and opsets == [nodes.VERSION],
+        f"It has format version {version!r} and {nodes.DOMAIN} opset {opsets}, but this capminc reads"
+        f" version {FORMAT_VERSION}. Upgrade capminc if the file is newer, or compile the source model again.",
+        ModelError,
+    )
+    return _get(model, _DESIGN_KEY, Design, "Compile the source model again.")
+
+
+def write_preprocessing(model: ModelProto, preprocessing: Preprocessing) -> None:
+    _set(model, _PREPROCESSING_KEY, asdict(preprocessing))
+
+
+def read_preprocessing(model: ModelProto) -> Preprocessing:
+    """What `capminc train` recorded in a source model, if anything."""
+    if _PREPROCESSING_KEY not in _properties(model):
+        return Preprocessing()
+    return _get(model, _PREPROCESSING_KEY, Preprocessing, "Export the model again.")

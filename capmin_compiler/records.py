@@ -1,0 +1,54 @@
+"""Frozen dataclasses from JSON, checked against their type annotations."""
+
+import difflib
+import math
+import types
+import typing
+from dataclasses import fields, is_dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from capmin_compiler.ops.errors import OptionError
+
+Record = TypeVar("Record")
+
+
+def parse(kind: type[Record], data: Any, name: str = "The record") -> Record:
+    """Build a dataclass from plain values. Fields that `data` lacks take their defaults."""
+    result: Record = _convert(kind, data, name)
+    return result
+
+
+def _convert(kind: Any, data: Any, name: str) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if isinstance(data, np.generic | np.ndarray):
+        data = data.tolist()
+    if origin in (types.UnionType, typing.Union):
+        return None if data is None else _convert(arguments[0], data, name)
+    if is_dataclass(kind) and isinstance(data, dict):
+        return _dataclass(kind, data)
+    if origin is tuple and isinstance(data, list | tuple):
+        kinds = [arguments[0]] * len(data) if arguments[-1] is Ellipsis else arguments
+        if len(kinds) == len(data):
+            return tuple(_convert(*pair, name) for pair in zip(kinds, data, strict=True))
+    if origin is Literal:
+        if data in arguments:
+            return data
+        raise OptionError(f"{name} must be one of {', '.join(arguments)}, not {data!r}.")
+    if kind is float and type(data) in (int, float):
+        if abs(data) < 1e300 and math.isfinite(data):
+            return float(data)
+        raise OptionError(f"{name} must be a finite number, not {data!r}.")
+    if type(data) is kind:
+        return data
+    raise OptionError(f"{name} must be of type {getattr(kind, '__name__', kind)}, not {data!r:.60}.")
+
+
+def _dataclass(kind: Any, data: dict[str, Any]) -> Any:
+    known = {field.name: field.type for field in fields(kind)}
+    for key in data.keys() - known.keys():
+        close = difflib.get_close_matches(key, known, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
+        raise OptionError(f"There is no setting {key!r}. {hint}")
+    return kind(**{key: _convert(known[key], value, key) for key, value in data.items()})

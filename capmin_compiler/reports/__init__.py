@@ -1,0 +1,1 @@
+"""Descriptions, figures and pages made from lowered models and studies."""

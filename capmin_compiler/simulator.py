@@ -1,0 +1,182 @@
+"""Runs a lowered model on data, and scores it."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.model_files import ModelSource, naming
+from capmin_compiler.ops.draws import Noise, Variation
+from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
+from capmin_compiler.progress import Progress, silent
+from capmin_compiler.runtime.backend import Backend
+from capmin_compiler.runtime.executor import Executor, Result
+from capmin_compiler.runtime.select import open_backend
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`accuracies` holds a fraction for each repeat, and is empty if the data has no labels."""
+
+    accuracies: tuple[float, ...]
+    samples: int
+    backend: str
+    seconds: float
+
+    @property
+    def accuracy(self) -> float | None:
+        return statistics.fmean(self.accuracies) if self.accuracies else None
+
+    @property
+    def spread(self) -> float | None:
+        """The sample standard deviation over the repeats."""
+        return statistics.stdev(self.accuracies) if len(self.accuracies) > 1 else None
+
+    @property
+    def worst(self) -> float | None:
+        return min(self.accuracies, default=None)
+
+    def share_meeting(self, accuracy: float) -> float | None:
+        """The share of repeats, or of chips, that reach this accuracy."""
+        return statistics.fmean(found >= accuracy for found in self.accuracies) if self.accuracies else None
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A back end and how to drive it, shared by all the runs of one job."""
+
+    backend: Backend
+    threads: int | None = None
+    batch_size: int | None = None
+    progress: Progress = silent
+
+    def executor(self, model: LoweredModel, outputs: Sequence[str] = ()) -> Executor:
+        with naming(model.name):
+            return Executor(model.graph(outputs), self.backend, self.threads, self.batch_size)
+
+    def stream(
+        self,
+        model: LoweredModel,
+        samples: Samples,
+        noise: Noise = Noise(),
+        *,
+        executor: Executor | None = None,
+        count_levels: bool = False,
+        task: str | None = None,
+    ) -> Iterator[Result]:
+        executor = executor or self.executor(model)
+        with naming(model.name):
+            for result in executor.stream(model.feed(samples), len(samples), noise, count_levels):
+                if task:
+                    self.progress(task, result.samples.stop, len(samples))
+                yield result
+
+    def predictions(self, model: LoweredModel, samples: Samples, noise: Noise = Noise()) -> NDArray[np.int64]:
+        return np.concatenate([classes_of(result, samples, model) for result in self.stream(model, samples, noise)])
+
+
+def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray[np.int64]:
+    """The class that the first output picks for each sample of a batch."""
+    scores = result.outputs[0].reshape(len(result.outputs[0]), -1)
+    classes, shape = scores.shape[1], list(result.outputs[0].shape[1:])
+    require(
+        classes > 1 and classes in shape,
+        f"{samples.name}: the model's first output has the shape {shape}, which is not one score per"
+        " class, so there is no accuracy. Run it on data without labels, and with --output.",
+        DataError,
+    )
+    if result.samples.start == 0 and samples.labels is not None:
+        require(
+            samples.labels.max() < classes,
+            f"{samples.name}: the labels run to {samples.labels.max()}, but the model has {classes}"
+            f" classes. Number them from 0 to {classes - 1}.",
+            DataError,
+        )
+    require(
+        not np.isnan(scores).any(),
+        f"{model.name}: The output holds NaN, so there is no accuracy. Check the model's BatchNorm"
+        " statistics and the scale of the data.",
+        ModelError,
+    )
+    return np.asarray(scores.argmax(axis=1))
+
+
+class Simulator:
+    """A lowered model, ready to run. `backend` is auto, cpu, triton or reference.
+
+    The back end, `threads`, `batch_size` and `fuse` change the speed and never the result.
+    """
+
+    def __init__(
+        self,
+        model: LoweredModel | ModelSource,
+        backend: str = "auto",
+        threads: int | None = None,
+        *,
+        batch_size: int | None = None,
+        device: int | None = None,
+        fuse: bool = True,
+        progress: Progress = silent,
+    ) -> None:
+        self.model = model if isinstance(model, LoweredModel) else LoweredModel.load(model)
+        self._engine = Engine(open_backend(backend, device, fuse), threads, batch_size, progress)
+        self._executor = self._engine.executor(self.model)
+
+    @property
+    def backend(self) -> str:
+        """The back end in use, with `auto` resolved."""
+        return self._engine.backend.name
+
+    def run(self, x: DataSource, seed: int = 0, variation: Variation = "read") -> Any:
+        """The model's output for all samples, or a list of them if it has several.
+
+        `x` is an array, or a dict or list of arrays for several inputs. It is scaled and
+        normalised as `--data` is.
+        """
+        if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
+            x = {f"x{index}": array for index, array in enumerate(x)}
+        samples = self.model.load_data(x, "test", self._engine.progress)
+        results = self._engine.stream(self.model, samples, Noise(seed, variation), executor=self._executor, task="Simulating")
+        outputs = [np.concatenate(parts) for parts in zip(*(result.outputs for result in results), strict=True)]
+        return outputs[0] if len(outputs) == 1 else outputs
+
+    def evaluate(
+        self,
+        data: DataSource,
+        *,
+        seed: int = 0,
+        repeats: int = 1,
+        variation: Variation = "read",
+        limit: int | None = None,
+        on_outputs: Callable[[list[NDArray[Any]]], None] | None = None,
+    ) -> Evaluation:
+        """Score the test split. Repeat i uses the seed `seed + i`.
+
+        `on_outputs` gets the outputs of each batch of the first repeat, in order.
+        """
+        require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
+        samples = self.model.load_data(data, "test", self._engine.progress).limit(limit)
+        runs = repeats if self.model.is_random else 1
+        if runs < repeats or (variation == "chip" and not self.model.is_random):
+            message = "This model has no variation, so every repeat and chip is the same. Compile it with --sigma."
+            warnings.warn(message, CapminWarning, stacklevel=2)
+        started, accuracies = time.perf_counter(), []
+        for run in range(runs):
+            correct = 0
+            for result in self._engine.stream(self.model, samples, Noise(seed + run, variation), executor=self._executor):
+                if samples.labels is not None:
+                    correct += int((classes_of(result, samples, self.model) == samples.labels[result.samples]).sum())
+                if on_outputs and run == 0:
+                    on_outputs(result.outputs)
+                self._engine.progress("Simulating", run * len(samples) + result.samples.stop, runs * len(samples))
+            accuracies += [correct / len(samples)] * (samples.labels is not None)
+        seconds = time.perf_counter() - started
+        return Evaluation(tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds)

@@ -1,0 +1,45 @@
+"""Training and export, with the [train] extra. The layers also serve for networks of your own."""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+from capmin_compiler.ops.errors import BackendError, require
+
+if TYPE_CHECKING:
+    from capmin_compiler.training.exporting import export
+    from capmin_compiler.training.fine_tuning import attach_readouts
+    from capmin_compiler.training.layers import (
+        BinaryActivation,
+        BinaryConv2d,
+        BinaryLinear,
+        binarize,
+        clamp_weights,
+        modified_hinge_loss,
+    )
+    from capmin_compiler.training.run import train
+
+__all__ = [
+    "BinaryActivation",
+    "BinaryConv2d",
+    "BinaryLinear",
+    "attach_readouts",
+    "binarize",
+    "clamp_weights",
+    "export",
+    "modified_hinge_loss",
+    "train",
+]
+
+_MODULES = {"attach_readouts": "fine_tuning", "export": "exporting", "train": "run"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require(
+        all(importlib.util.find_spec(needed) for needed in ("torch", "onnxscript")),
+        "Training needs torch and onnxscript. Install the [train] extra: pip install '.[train]' in the checkout.",
+        BackendError,
+    )
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'layers')}"), name)

@@ -1,0 +1,67 @@
+"""Binarized PyTorch layers. Networks built from them export to ONNX that capminc lowers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class _StraightThroughSign(torch.autograd.Function):
+    """±1 forward (zero counts as +1); the gradient passes unchanged."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        # Adding 0.0 turns -0.0 into +0.0. This is several times faster than torch.where.
+        result = x + 0.0
+        return torch.copysign(x.new_ones(()), result, out=result)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient
+
+
+def binarize(x: Tensor) -> Tensor:
+    """+1 where x >= 0 and -1 elsewhere, with a straight-through gradient."""
+    if torch.is_grad_enabled() and x.requires_grad and not torch.onnx.is_in_onnx_export():
+        result: Tensor = _StraightThroughSign.apply(x)  # type: ignore[no-untyped-call]
+        return result
+    return torch.where(x >= 0, 1.0, -1.0).to(x.dtype)
+
+
+class BinaryActivation(nn.Module):
+    """Binarizes activations. The gradient passes where |x| < 1."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return binarize(functional.hardtanh(x) if self.training else x)
+
+
+class BinaryConv2d(nn.Conv2d):
+    """`nn.Conv2d` that binarizes its latent weights. Its input is taken as it comes."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._conv_forward(x, binarize(self.weight), self.bias)
+
+
+class BinaryLinear(nn.Linear):
+    """`nn.Linear` that binarizes its latent weights. Its input is taken as it comes."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.linear(x, binarize(self.weight), self.bias)
+
+
+def binary_layers(network: nn.Module) -> list[BinaryConv2d | BinaryLinear]:
+    return [m for m in network.modules() if isinstance(m, BinaryConv2d | BinaryLinear)]
+
+
+@torch.no_grad()
+def clamp_weights(network: nn.Module) -> None:
+    """Keep latent weights in [-1, 1], so that they can still flip. Call after every step."""
+    for layer in binary_layers(network):
+        layer.weight.clamp_(-1, 1)
+
+
+def modified_hinge_loss(outputs: Tensor, labels: Tensor, margin: float = 128.0) -> Tensor:
+    """Push the true class above +margin and all others below -margin (the paper's MHL)."""
+    signs = 2 * functional.one_hot(labels, outputs.shape[1]) - 1
+    return functional.relu(margin - signs * outputs).mean()

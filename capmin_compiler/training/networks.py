@@ -1,0 +1,102 @@
+"""The paper's networks (its Table II) and an MLP. The first layer sees the real image."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+from capmin_compiler.training.layers import BinaryActivation, BinaryConv2d, BinaryLinear
+
+ImageShape = tuple[int, int, int]
+
+
+def _conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> BinaryConv2d:
+    return BinaryConv2d(inputs, outputs, size, stride, padding=size // 2, bias=False)
+
+
+def _classifier(features: int, hidden: list[int], classes: int) -> dict[str, nn.Module]:
+    layers: dict[str, nn.Module] = {"flatten": nn.Flatten()}
+    for index, width in enumerate(hidden, 1):
+        layers[f"fc{index}"] = BinaryLinear(features, width, bias=False)
+        layers[f"fc{index}_norm"] = nn.BatchNorm1d(width)
+        layers[f"fc{index}_sign"] = BinaryActivation()
+        features = width
+    layers[f"fc{len(hidden) + 1}"] = BinaryLinear(features, classes, bias=False)
+    return layers
+
+
+def _vgg(shape: ImageShape, convs: list[tuple[int, bool]], hidden: int, classes: int) -> nn.Module:
+    channels, height, width = shape
+    layers: dict[str, nn.Module] = {}
+    for index, (outputs, pooled) in enumerate(convs, 1):
+        layers[f"conv{index}"] = _conv(channels, outputs)
+        if pooled:
+            layers[f"conv{index}_pool"] = nn.MaxPool2d(2)
+            height, width = height // 2, width // 2
+        layers[f"conv{index}_norm"] = nn.BatchNorm2d(outputs)
+        layers[f"conv{index}_sign"] = BinaryActivation()
+        channels = outputs
+    layers |= _classifier(channels * height * width, [hidden], classes)
+    return nn.Sequential(OrderedDict(layers))
+
+
+def vgg3(shape: ImageShape, classes: int) -> nn.Module:
+    return _vgg(shape, [(64, True), (64, True)], 2048, classes)
+
+
+def vgg7(shape: ImageShape, classes: int) -> nn.Module:
+    convs = [(width, pooled) for width in (128, 256, 512) for pooled in (False, True)]
+    return _vgg(shape, convs, 1024, classes)
+
+
+def mlp(shape: ImageShape, classes: int) -> nn.Module:
+    return nn.Sequential(OrderedDict(_classifier(math.prod(shape), [512, 512], classes)))
+
+
+class _SkipBlock(nn.Module):
+    """ResNet's basic block, with ±1 activations going in and coming out."""
+
+    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+        super().__init__()
+        self.conv1 = _conv(inputs, outputs, stride=stride)
+        self.norm1 = nn.BatchNorm2d(outputs)
+        self.conv2 = _conv(outputs, outputs)
+        self.norm2 = nn.BatchNorm2d(outputs)
+        self.sign = BinaryActivation()
+        self.skip: nn.Module = nn.Identity()
+        if stride != 1 or inputs != outputs:
+            self.skip = nn.Sequential(_conv(inputs, outputs, 1, stride), nn.BatchNorm2d(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        inner = self.sign(self.norm1(self.conv1(x)))
+        result: Tensor = self.sign(self.norm2(self.conv2(inner)) + self.skip(x))
+        return result
+
+
+def resnet18(shape: ImageShape, classes: int) -> nn.Module:
+    def stage(inputs: int, outputs: int, stride: int) -> nn.Module:
+        return nn.Sequential(_SkipBlock(inputs, outputs, stride), _SkipBlock(outputs, outputs, 1))
+
+    # The side of the last feature map: 4 for the paper's 64 x 64 images.
+    height, width = (math.ceil((math.ceil(side / 4) // 2) / 2) for side in shape[1:])
+    layers: dict[str, nn.Module] = {
+        "conv1": _conv(shape[0], 64),
+        "conv1_norm": nn.BatchNorm2d(64),
+        "conv1_sign": BinaryActivation(),
+        "stage1": stage(64, 64, 1),
+        "stage2": stage(64, 128, 2),
+        "stage3": stage(128, 256, 2),
+        "pool1": nn.MaxPool2d(2),
+        "stage4": stage(256, 512, 2),
+        "pool2": nn.MaxPool2d((height, width)),
+    }
+    return nn.Sequential(OrderedDict(layers | _classifier(512, [], classes)))
+
+
+NETWORKS: dict[str, Callable[[ImageShape, int], nn.Module]] = {
+    "vgg3": vgg3,
+    "vgg7": vgg7,
+    "resnet18": resnet18,
+    "mlp": mlp,
+}

@@ -1,0 +1,1 @@
+"""The custom ops: attributes, validation, shapes, reference arithmetic and the Readout."""

@@ -1,0 +1,169 @@
+"""ONNX function bodies of the custom ops, so that a stock runtime can run a lowered model.
+
+They give the reference's bits for a deterministic readout. For a random one they follow P_map
+with the stock runtime's own generator. They use only ops that are stable from opset 13 on.
+"""
+
+from onnx import FunctionProto, parser
+
+from capmin_compiler.ops.nodes import ATTRIBUTES, DOMAIN
+from capmin_compiler.ops.readout import ONE
+
+MIN_OPSET = 13
+
+_CONSTANTS = """
+    first = Constant<value_ints = [0]>()
+    second = Constant<value_ints = [1]>()
+    third = Constant<value_ints = [2]>()
+    last = Constant<value_ints = [-1]>()
+    end = Constant<value_ints = [9223372036854775807]>()
+    length_scalar = Constant<value_int : int = @reduction_length>()
+    length = Reshape(length_scalar, second)
+    channels = Shape(scale)
+    x_shape = Shape(x)
+    x_signs = Sign(x)
+"""
+
+# Takes `patches` [image, group, cell, position] and `groups`; gives `flat` [image, channel, position].
+_SUB_MACS = f"""
+    one = Constant<value_float = 1.0>()
+    two = Constant<value_float = 2.0>()
+    unit = Constant<value_float = {ONE:.1f}>()
+    size_scalar = Constant<value_int : int = @array_size>()
+    size = Reshape(size_scalar, second)
+    a = Cast<to = 1>(size_scalar)
+    minus_length = Neg(length)
+    idle = Mod(minus_length, size)
+    full_length = Add(length, idle)
+    tiles = Div(full_length, size)
+
+    powers = Constant<value_floats = [1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0]>()
+    {{signs}}
+    {{zeros}}
+    doubled = Mul(signs_bits, two)
+    bipolar = Sub(doubled, one)
+    active = Sub(one, zeros_bits)
+    all_weights = Mul(bipolar, active)
+    weights = Slice(all_weights, first, length, second)
+    weight_pads = Concat<axis = 0>(first, first, first, idle)
+    padded_weights = Pad(weights, weight_pads)
+    weight_shape = Concat<axis = 0>(groups, last, tiles, size)
+    tiled_weights = Reshape(padded_weights, weight_shape)
+    w = Transpose<perm = [0, 2, 1, 3]>(tiled_weights)
+
+    patch_pads = Concat<axis = 0>(first, first, first, first, first, first, idle, first)
+    padded_patches = Pad(patches, patch_pads)
+    cell_shape = Concat<axis = 0>(first, first, tiles, size, last)
+    cells = Reshape(padded_patches, cell_shape)
+    s = MatMul(w, cells)
+
+    shifted = Add(s, a)
+    half = Div(shifted, two)
+    level = Floor(half)
+    level_index = Cast<to = 7>(level)
+    even = Mul(level, two)
+    odd = Sub(shifted, even)
+    keep_scalar = Constant<value_int : int = @parity>()
+    keep = Cast<to = 1>(keep_scalar)
+    parity = Mul(odd, keep)
+
+    p_map = Constant<value : tensor = @p_map>()
+    values = Constant<value_floats : floats = @values>()
+    variances = Sub(one, p_map)
+    spread = Mul(p_map, variances)
+    total_spread = ReduceSum<keepdims = 0>(spread)
+    negligible = Constant<value_float = 0.00001>()
+    certain = Less(total_spread, negligible)
+    reading = If(certain) <
+        then_branch = table () => (looked_up) {{{{
+            likeliest = ArgMax<axis = 1, keepdims = 0>(p_map)
+            looked_up = Gather(likeliest, level_index)
+        }}}},
+        else_branch = sampled () => (drawn) {{{{
+            axis = Constant<value_int = 1>()
+            below = CumSum<exclusive = 1>(p_map, axis)
+            edges = Gather(below, level_index)
+            uniform = RandomUniformLike(s)
+            draws = Unsqueeze(uniform, last)
+            passed = LessOrEqual(edges, draws)
+            passed_count = Cast<to = 7>(passed)
+            count = ReduceSum<keepdims = 0>(passed_count, last)
+            drawn = Sub(count, second)
+        }}}}
+    >
+    value = Gather(values, reading)
+    doubled_value = Mul(value, two)
+    centred = Sub(doubled_value, a)
+    result = Add(centred, parity)
+    fixed = Mul(result, unit)
+    exact = Cast<to = 6>(fixed)
+    sums = ReduceSum<keepdims = 0>(exact, third)
+    float_sums = Cast<to = 1>(sums)
+    flat_shape = Concat<axis = 0>(first, channels, last)
+    flat_sums = Reshape(float_sums, flat_shape)
+    fixed_scale = Div(scale, unit)
+    scale_column = Unsqueeze(fixed_scale, last)
+    bias_column = Unsqueeze(bias, last)
+    scaled = Mul(flat_sums, scale_column)
+    flat = Add(scaled, bias_column)
+"""
+
+# `zeros` may be a single 0 byte, which stands for no zeros at all.
+_UNPACK = """
+    {0}_shape = Shape(signs)
+    {0}_full = Expand({0}, {0}_shape)
+    {0}_float = Cast<to = 1>({0}_full)
+    {0}_column = Unsqueeze({0}_float, last)
+    {0}_ratio = Div({0}_column, powers)
+    {0}_shifted = Floor({0}_ratio)
+    {0}_cube = Mod<fmod = 1>({0}_shifted, two)
+    {0}_bits = Flatten({0}_cube)
+"""
+
+_GEMM = """
+    groups = Identity(second)
+    patch_shape = Concat<axis = 0>(last, second, length, second)
+    patches = Reshape(x_signs, patch_shape)
+    {sub_macs}
+    leading = Slice(x_shape, first, last)
+    y_shape = Concat<axis = 0>(leading, channels)
+    y = Reshape(flat, y_shape)
+"""
+
+# A convolution of each input channel with one-hot kernels lays out the (channel, kh, kw) patches.
+_CONV = """
+    group_scalar = Constant<value_int : int = @group>()
+    groups = Reshape(group_scalar, second)
+    images = Slice(x_shape, first, second)
+    spatial = Slice(x_shape, third, end)
+    plane_shape = Concat<axis = 0>(last, second, spatial)
+    planes = Reshape(x_signs, plane_shape)
+    kernel = Constant<value_ints : ints = @kernel_shape>()
+    taps = ReduceProd(kernel)
+    eye_shape = Concat<axis = 0>(taps, taps)
+    blank = ConstantOfShape(eye_shape)
+    eye = EyeLike(blank)
+    one_hot_shape = Concat<axis = 0>(taps, second, kernel)
+    one_hot = Reshape(eye, one_hot_shape)
+    gathered = Conv<
+        auto_pad : string = @auto_pad, dilations : ints = @dilations,
+        pads : ints = @pads, strides : ints = @strides
+    >(planes, one_hot)
+    patch_shape = Concat<axis = 0>(images, groups, length, last)
+    patches = Reshape(gathered, patch_shape)
+    {sub_macs}
+    gathered_shape = Shape(gathered)
+    output = Slice(gathered_shape, third, end)
+    y_shape = Concat<axis = 0>(images, channels, output)
+    y = Reshape(flat, y_shape)
+"""
+
+
+def function_body(op_type: str, opset: int) -> FunctionProto:
+    sub_macs = _SUB_MACS.format(signs=_UNPACK.format("signs"), zeros=_UNPACK.format("zeros"))
+    body = {"SubMacGemm": _GEMM, "SubMacConv": _CONV}[op_type].format(sub_macs=sub_macs)
+    return parser.parse_function(f"""
+        <domain: "{DOMAIN}", opset_import: ["" : {opset}]>
+        {op_type} <{", ".join(ATTRIBUTES[op_type])}> (x, signs, zeros, scale, bias) => (y)
+        {{ {_CONSTANTS} {body} }}
+    """)

@@ -1,0 +1,141 @@
+"""The Readout: all that the runtime knows of the analog hardware."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from capmin_compiler.ops.errors import require
+from capmin_compiler.ops.limits import MAX_ARRAY_SIZE, MAX_READINGS, MIN_ARRAY_SIZE
+
+ONE = 256
+"""Values and sums are integers in units of 1 / ONE, so that adding them is exact."""
+
+DRAWS = 65536
+"""A draw is uniform on 0..DRAWS - 1, so probabilities act in steps of 1 / DRAWS."""
+
+_ROW_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Readout:
+    """`p_map[level, j]` is the probability that a level reads as `values[j]`.
+
+    Values are rounded to 1/256 of a level and sorted. Columns of equal value are joined and
+    columns that never occur are dropped, so equal readouts have equal arrays.
+    """
+
+    p_map: NDArray[np.float32]
+    values: NDArray[np.float64]
+
+    def __init__(self, p_map: ArrayLike, values: ArrayLike) -> None:
+        matrix, given = np.asarray(p_map, np.float64), np.asarray(values, np.float64)
+        _validate(matrix, given)
+        distinct, column = np.unique(np.rint(given * ONE) / ONE, return_inverse=True)
+        joined = np.zeros((len(distinct), len(matrix)))
+        np.add.at(joined, column, matrix.T)
+        stored = joined.T.astype(np.float32)
+        used = stored.any(axis=0)
+        object.__setattr__(self, "p_map", np.ascontiguousarray(stored[:, used]))
+        object.__setattr__(self, "values", distinct[used] + 0.0)
+        self.p_map.flags.writeable = self.values.flags.writeable = False
+
+    @classmethod
+    def from_table(cls, table: ArrayLike) -> Self:
+        """The deterministic readout that reads level i as `table[i]`."""
+        values, column = np.unique(np.asarray(table, np.float64), return_inverse=True)
+        return cls(np.eye(len(values))[column], values)
+
+    @classmethod
+    def clipping(cls, array_size: int, low: int, high: int) -> Self:
+        """The paper's Eq. 4. From 0 to `array_size` it is the exact readout."""
+        return cls.from_table(np.clip(np.arange(array_size + 1), low, high))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Readout)
+            and np.array_equal(self.values, other.values)
+            and np.array_equal(self.p_map, other.p_map)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.values.tobytes(), self.p_map.tobytes()))
+
+    @property
+    def array_size(self) -> int:
+        return len(self.p_map) - 1
+
+    @cached_property
+    def fixed_values(self) -> NDArray[np.int64]:
+        return np.rint(self.values * ONE).astype(np.int64)
+
+    @cached_property
+    def cumulative(self) -> NDArray[np.int64]:
+        """A draw reads as column j, where j entries of its level's row are at most the draw."""
+        sums = np.cumsum(self.p_map, axis=1, dtype=np.float64)
+        return np.rint(sums / sums[:, -1:] * DRAWS).astype(np.int64)
+
+    @cached_property
+    def is_deterministic(self) -> bool:
+        return bool(np.all(self.cumulative % DRAWS == 0))
+
+    @property
+    def likeliest(self) -> NDArray[np.float64]:
+        """The most probable value of each level."""
+        return self.values[self.p_map.argmax(axis=1)]
+
+    @property
+    def reads_levels(self) -> bool:
+        """Whether every value is itself a level, as in all of the paper's methods."""
+        return bool(np.isin(self.values, np.arange(self.array_size + 1)).all())
+
+    @property
+    def clip(self) -> tuple[int, int]:
+        """The clipping range: the kept levels or, with other values, the levels told apart."""
+        if self.reads_levels:
+            return int(self.values[0]), int(self.values[-1])
+        return varying_rows(self.likeliest[:, None])
+
+    def square(self) -> NDArray[np.float32]:
+        """P_map with a column for every level, as the paper pads it. Needs `reads_levels`."""
+        matrix = np.zeros((len(self.p_map),) * 2, np.float32)
+        matrix[:, self.values.astype(np.int64)] = self.p_map
+        return matrix
+
+    def read(self, levels: NDArray[np.int64], draws: ArrayLike = 0) -> NDArray[np.int64]:
+        """The fixed-point value read at each level, given its draw."""
+        if self.is_deterministic:
+            return self.fixed_values[self.p_map.argmax(axis=1)][levels]
+        # Row after row, the cumulative counts form one ascending list.
+        edges = (self.cumulative + np.arange(len(self.p_map))[:, None] * DRAWS).ravel()
+        passed = np.searchsorted(edges, levels * DRAWS + np.asarray(draws, np.int64), side="right")
+        return self.fixed_values[passed - levels * len(self.values)]
+
+
+def varying_rows(table: NDArray[np.generic]) -> tuple[int, int]:
+    """The shortest range of rows outside which the table only repeats the range's ends."""
+    changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1))
+    return (int(changes[0]), int(changes[-1]) + 1) if len(changes) else (0, 0)
+
+
+def _validate(p_map: NDArray[np.float64], values: NDArray[np.float64]) -> None:
+    require(
+        p_map.ndim == 2 and values.shape == p_map.shape[1:] and 0 < values.size <= MAX_READINGS,
+        f"P_map has shape {p_map.shape} and its values {values.shape}; it needs one column for"
+        f" each of 1 to {MAX_READINGS} values.",
+    )
+    size = len(p_map) - 1
+    require(
+        MIN_ARRAY_SIZE <= size <= MAX_ARRAY_SIZE,
+        f"P_map has {size + 1} rows; it needs one for each level of an array of {MIN_ARRAY_SIZE}"
+        f" to {MAX_ARRAY_SIZE} cells.",
+    )
+    require(
+        np.all(np.abs(values) <= 4 * size),
+        f"A readout's values must be finite and within ±{4 * size}.",
+    )
+    with np.errstate(all="ignore"):
+        sound = (p_map >= 0).all(axis=1) & (np.abs(p_map.sum(axis=1) - 1) <= _ROW_TOLERANCE)
+    require(sound.all(), f"P_map row {sound.argmin()} must hold probabilities that sum to 1.")

@@ -1,0 +1,167 @@
+"""SubMacConv and SubMacGemm: their attributes, validation, shapes and reference arithmetic."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.draws import Noise, draw
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.readout import ONE, Readout
+from capmin_compiler.ops.window import Geometry, Shape, Window
+
+Floats = NDArray[np.float32]
+Counts = NDArray[np.int64]
+
+_SUB_MACS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class SubMacLayer:
+    """One analog layer. `weights[channel, cell]` holds -1, 0 or +1 in (channel, kh, kw) order.
+
+    `index` keys the layer's random draws. Without a `window` the layer is a matrix product over
+    the input's last axis. With `parity` off, the digital parity is dropped as in SPICE-Torch.
+    """
+
+    name: str
+    index: int
+    weights: NDArray[np.int8]
+    scale: Floats
+    bias: Floats
+    readout: Readout
+    window: Window = field(default_factory=Window)
+    groups: int = 1
+    parity: bool = True
+
+    def __post_init__(self) -> None:
+        require(
+            self.weights.ndim == 2
+            and self.weights.size > 0
+            and self.scale.shape == self.bias.shape == (self.channels,)
+            and self.groups >= 1
+            and self.channels % self.groups == 0
+            and (self.window.rank > 0 or self.groups == 1)
+            and self.reduction_length % self.window.taps == 0,
+            f"The sizes of weights {self.weights.shape}, scale {self.scale.shape}, bias"
+            f" {self.bias.shape}, kernel {self.window.kernel_shape} and {self.groups} groups"
+            " disagree.",
+            ModelError,
+        )
+        require(
+            np.isfinite(self.scale).all() and np.isfinite(self.bias).all(),
+            "A scale or bias is NaN or infinite.",
+            ModelError,
+        )
+        largest = np.abs(2 * self.readout.values - self.array_size).max() + 1
+        require(
+            self.tiles * largest * ONE < 2**31,
+            f"A reduction length of {self.reduction_length} overflows the 32-bit sums.",
+            ModelError,
+        )
+
+    @property
+    def channels(self) -> int:
+        return len(self.weights)
+
+    @property
+    def reduction_length(self) -> int:
+        return int(self.weights.shape[1])
+
+    @property
+    def array_size(self) -> int:
+        return self.readout.array_size
+
+    @property
+    def tiles(self) -> int:
+        return -(-self.reduction_length // self.array_size)
+
+    @cached_property
+    def has_zero_weights(self) -> bool:
+        return not self.weights.all()
+
+    @property
+    def fixed_scale(self) -> Floats:
+        """What a fixed-point sum is multiplied by."""
+        return self.scale * np.float32(1 / ONE)
+
+    def image_shape(self, shape: Shape) -> tuple[int, int, int, int]:
+        """An input's shape as (images, channels, height, width). A matrix row is a 1 x 1 image."""
+        rank, channels = self.window.rank, self.reduction_length // self.window.taps * self.groups
+        fits = (len(shape) == rank + 2 and shape[1] == channels) if rank else shape[-1:] == (channels,)
+        require(
+            fits,
+            f"Layer {self.name!r} takes {channels} channels and got an input of shape"
+            f" {list(shape)}. Give data of the size that the model was made for.",
+            ModelError,
+        )
+        if not rank:
+            return math.prod(shape[:-1]), channels, 1, 1
+        return shape[0], channels, shape[2] if rank == 2 else 1, shape[-1]
+
+    def geometry(self, shape: Shape) -> Geometry:
+        self.image_shape(shape)
+        return self.window.on(shape[2:] if self.window.rank else ())
+
+    def output_shape(self, shape: Shape) -> Shape:
+        output = self.geometry(shape).output
+        if not self.window.rank:
+            return (*shape[:-1], self.channels)
+        return (shape[0], self.channels, *output[-self.window.rank :])
+
+    def tiled(self, cells: NDArray[np.int8]) -> NDArray[np.int8]:
+        """[..., cell] to [..., tile, cell of the tile]. Idle cells fill the last tile."""
+        idle = self.tiles * self.array_size - self.reduction_length
+        padded = np.pad(cells, [(0, 0)] * (cells.ndim - 1) + [(0, idle)]) if idle else cells
+        return padded.reshape(*cells.shape[:-1], self.tiles, self.array_size)
+
+
+def _patches(images: NDArray[np.int8], geometry: Geometry) -> NDArray[np.int8]:
+    """[image and position, (channel, kh, kw)]."""
+    padded = np.pad(images, [(0, 0), (0, 0), *zip(geometry.before, geometry.after, strict=True)])
+    y, x = (
+        np.arange(geometry.output[axis])[:, None] * geometry.strides[axis]
+        + np.arange(geometry.kernel[axis]) * geometry.dilations[axis]
+        for axis in (0, 1)
+    )
+    patches = padded[:, :, y[:, None, :, None], x[None, :, None, :]]
+    return np.moveaxis(patches, 1, 3).reshape(len(images) * geometry.positions, -1)
+
+
+def evaluate(
+    layer: SubMacLayer, x: Floats, noise: Noise, first_row: int = 0, histogram: Counts | None = None
+) -> Floats:
+    """The arithmetic that every back end must equal. Levels are counted into `histogram`."""
+    a, geometry = layer.array_size, layer.geometry(x.shape)
+    signs = (x > 0).astype(np.int8) - (x < 0).astype(np.int8)
+    patches = _patches(signs.reshape(layer.image_shape(x.shape)), geometry)
+    patches = patches.reshape(len(patches), layer.groups, layer.reduction_length)
+    channels = layer.channels // layer.groups
+    weights = layer.tiled(layer.weights).reshape(layer.groups, channels, layer.tiles, a)
+    row_keys = noise.row_keys(layer.index, first_row, len(patches))
+    channel_keys = noise.channel_keys(layer.index, layer.groups, channels)
+
+    sums = np.empty((len(patches), layer.groups, channels), np.int64)
+    step = max(1, _SUB_MACS_AT_ONCE // (channels * layer.tiles))
+    for group in range(layer.groups):
+        # float32 holds these small integers exactly, and multiplies them far faster.
+        w = weights[group].transpose(1, 2, 0).astype(np.float32, order="C")
+        for start in range(0, len(patches), step):
+            rows = slice(start, start + step)
+            cells = layer.tiled(patches[rows, group]).swapaxes(0, 1).astype(np.float32, order="C")
+            s = (cells @ w).astype(np.int64)  # [tile, row, channel]
+            level, parity = (s + a) >> 1, (s + a) & layer.parity
+            if histogram is not None:
+                histogram += np.bincount(level.ravel(), minlength=a + 1)
+            if layer.readout.is_deterministic:
+                value = layer.readout.read(level)
+            else:
+                draws = draw(row_keys[rows], channel_keys[group], channels, layer.tiles)
+                value = layer.readout.read(level, draws)
+            sums[rows, group] = (2 * value + (parity - a) * ONE).sum(axis=0)
+
+    y = sums.reshape(-1, geometry.positions, layer.channels).astype(np.float32)
+    y = y * layer.fixed_scale + layer.bias
+    return np.ascontiguousarray(y.swapaxes(1, 2)).reshape(layer.output_shape(x.shape))

@@ -1,0 +1,1 @@
+"""ONNX graph to ONNX graph, one pass a file. `frontend` lists them in order."""

@@ -1,0 +1,50 @@
+"""Brings a model to an opset that the other passes and the installed onnxruntime both know."""
+
+import onnx
+import onnx_ir as ir
+from onnx import helper, version_converter
+
+from capmin_compiler.ops.bodies import MIN_OPSET
+from capmin_compiler.ops.errors import ModelError, first_line
+from capmin_compiler.ops.standard import open_session
+
+_FIRST_IR_WITH_FUNCTIONS = 8
+
+
+def _ir_version(opset: int) -> int:
+    known = helper.find_min_ir_version_for([helper.make_opsetid("", opset)], ignore_unknown=True)
+    return max(_FIRST_IR_WITH_FUNCTIONS, known)
+
+
+def _is_runnable(opset: int) -> bool:
+    x, y = (helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1]) for name in "xy")
+    graph = helper.make_graph([helper.make_node("Neg", ["x"], ["y"])], "probe", [x], [y])
+    opsets = [helper.make_opsetid("", opset)]
+    try:
+        open_session(helper.make_model(graph, opset_imports=opsets, ir_version=_ir_version(opset)))
+    except ModelError:
+        return False
+    return True
+
+
+class ConvertOpset(ir.passes.FunctionalPass):
+    """Opsets before 13 go up to it; those newer than onnxruntime go down to its newest."""
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        opset = model.opset_imports.get("", MIN_OPSET)
+        newest = min(max(opset, MIN_OPSET), onnx.defs.onnx_opset_version())
+        target = next((v for v in range(newest, MIN_OPSET, -1) if _is_runnable(v)), MIN_OPSET)
+        for node in model.graph.all_nodes():  # QONNX files often leave their own domain out
+            model.opset_imports.setdefault(node.domain, 1 if node.domain else opset)
+        model.ir_version = _ir_version(max(target, opset))
+        if target == opset:
+            return ir.passes.PassResult(model.clone(), modified=False)
+        try:
+            converted = ir.from_proto(version_converter.convert_version(ir.to_proto(model), target))
+        except (RuntimeError, version_converter.ConvertError, onnx.shape_inference.InferenceError) as error:
+            raise ModelError(
+                f"Opset {opset} cannot be converted to {target} ({first_line(error)}). Export the"
+                f" model with opset {target}."
+            ) from error
+        converted.ir_version = _ir_version(target)
+        return ir.passes.PassResult(converted, modified=True)

@@ -1,0 +1,154 @@
+"""Lets a model that was exported for one batch size run at any.
+
+- The first axis of every input and output becomes symbolic.
+- Every Reshape that a trial run shows gets the constant target [-1, ...]. This also replaces
+  shape arithmetic.
+- A second trial checks that a larger batch gives each sample the same values, in the outputs and
+  in every layer. If it does not, the model keeps its batch size (1, if it had none) and the
+  runtime feeds it batches of exactly that size.
+
+A model whose samples vary in size cannot be tried, and stays as it is.
+"""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+from numpy.typing import NDArray
+from onnx import helper
+from onnxruntime import RunOptions
+
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS, MAX_TRIAL_SECONDS
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session
+from capmin_compiler.passes.editing import Rewrite, is_op
+
+SAMPLE_ELEMENTS = "capmin.sample_elements"
+"""Key in a layer's `meta`: the elements of its output for one sample."""
+
+_TRIAL_BATCHES = 3
+
+_Values = dict[str, NDArray[Any]]
+
+
+def _random_input(value: ir.Value, size: int, rng: np.random.Generator) -> NDArray[Any]:
+    assert value.shape is not None and value.dtype is not None
+    shape, dtype = [size, *(d for d in value.shape[1:] if isinstance(d, int))], value.dtype.numpy()
+    if value.dtype.is_floating_point():
+        return rng.standard_normal(shape).astype(dtype)
+    return rng.integers(0, 256 if dtype == np.uint8 else 2, shape).astype(dtype)
+
+
+def _trial(model: ir.Model, watched: list[str], batches: list[_Values]) -> list[_Values]:
+    proto = ir.to_proto(model)
+    del proto.graph.output[:], proto.graph.value_info[:]
+    proto.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in watched)
+    session, options = open_session(proto), RunOptions()
+    watchdog = threading.Timer(MAX_TRIAL_SECONDS, setattr, (options, "terminate", True))
+    watchdog.start()
+    try:
+        with onnxruntime_errors():
+            return [dict(zip(watched, session.run(None, x, options), strict=True)) for x in batches]
+    except ModelError:
+        require(
+            not options.terminate,
+            f"A trial run passed the limit of {MAX_TRIAL_SECONDS} s. Check the model for a Loop"
+            " that does not end.",
+            ModelError,
+        )
+        raise
+    finally:
+        watchdog.cancel()
+
+
+def _set_batch(model: ir.Model, size: int | str) -> None:
+    """Shapes inferred for another batch size no longer hold, so they are dropped."""
+    for node in model.graph.all_nodes():
+        for value in node.outputs:
+            value.shape = None
+    for value in model.graph.inputs:
+        assert value.shape is not None
+        value.shape = ir.Shape([size, *value.shape[1:]])
+
+
+def _with_free_reshapes(model: ir.Model, seen: _Values) -> ir.Model:
+    model = model.clone()
+    for node in list(model.graph):
+        if is_op(node, "Reshape") and (found := seen[node.outputs[0].name or ""]).ndim and found.size:
+            edit = Rewrite(node)
+            target = edit.constant([-1, *found.shape[1:]], np.int64)
+            edit.finish(edit.op("Reshape", node.inputs[0], target, name=node.name))
+    return model
+
+
+def _keeps_samples_apart(model: ir.Model, batches: list[_Values], apart: list[_Values], names: list[str]) -> bool:
+    together = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    try:
+        (found,) = _trial(model, names, [together])
+    except ModelError:
+        return False
+    for name in names:
+        expected = np.concatenate([np.atleast_1d(values[name]) for values in apart])
+        if found[name].shape != expected.shape:
+            return False
+        if not np.allclose(found[name], expected, rtol=1e-2, atol=1e-3, equal_nan=True):
+            return False
+    return True
+
+
+def _check_sizes(model: ir.Model, batch: int) -> None:
+    for value in (*model.graph.inputs, *(v for node in model.graph.all_nodes() for v in node.outputs)):
+        size = math.prod(dim for dim in value.shape or () if isinstance(dim, int))
+        require(
+            size <= MAX_TENSOR_ELEMENTS,
+            f"Tensor {value.name!r} has {size:,} elements at batch size {batch}, past the limit of"
+            f" {MAX_TENSOR_ELEMENTS:,}. Export the model for smaller inputs.",
+            ModelError,
+        )
+
+
+class FreeBatch(ir.passes.FunctionalPass):
+    """Requires folded constants and inferred shapes. Shapes must be inferred again afterwards."""
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        graph = model.graph
+        sizes = {size for v in graph.inputs if v.shape and isinstance(size := v.shape[0], int) and size > 0}
+        require(
+            len(sizes) <= 1,
+            f"The inputs disagree on the batch size ({sorted(sizes)}). Export the model with the"
+            " batch as the first axis of every input.",
+            ModelError,
+        )
+        size = min(sizes, default=1)
+        _check_sizes(model, size)
+        if not all(isinstance(dim, int) and dim > 0 for v in graph.inputs for dim in (v.shape or [None])[1:]):
+            return ir.passes.PassResult(model.clone(), modified=False)
+
+        layers = [node for node in graph if is_op(node, "Conv", "Gemm", "MatMul")]
+        checked = list(dict.fromkeys(v.name or "" for v in (*graph.outputs, *(n.outputs[0] for n in layers))))
+        reshaped = [node.outputs[0].name or "" for node in graph if is_op(node, "Reshape")]
+        rng = np.random.default_rng(0)
+        batches = [{v.name or "": _random_input(v, size, rng) for v in graph.inputs} for _ in range(_TRIAL_BATCHES)]
+        apart = _trial(model, list(dict.fromkeys(checked + reshaped)), batches)
+        require(
+            all(isinstance(found, np.ndarray) for found in apart[0].values()),
+            "An output is a sequence or a map. Export the model with plain tensors.",
+            ModelError,
+        )
+
+        batch: int | str = "batch"
+        for result in (_with_free_reshapes(model, apart[0]), model.clone()):
+            _set_batch(result, batch)
+            if _keeps_samples_apart(result, batches, apart, checked):
+                break
+        else:
+            _set_batch(result, batch := size)
+        for value in result.graph.outputs:
+            shape = apart[0][value.name or ""].shape
+            value.shape = ir.Shape(shape if batch == size else [batch if shape[0] == size else None, *shape[1:]])
+        for node in result.graph:
+            if (name := node.outputs[0].name or "") in apart[0]:
+                node.meta[SAMPLE_ELEMENTS] = apart[0][name].size // size
+        return ir.passes.PassResult(result, modified=True)

@@ -1,0 +1,115 @@
+"""The passes from an exported model to an exactly lowered one, in order."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import onnx
+import onnx_ir as ir
+from onnx_ir.passes import common
+
+from capmin_compiler.ops import nodes
+from capmin_compiler.ops.bodies import function_body
+from capmin_compiler.ops.errors import CapminError, ModelError, first_line
+from capmin_compiler.passes.cancel_straight_through import CancelStraightThrough
+from capmin_compiler.passes.cancel_transposes import CancelTransposes
+from capmin_compiler.passes.check_ops import CheckOps
+from capmin_compiler.passes.convert_opset import ConvertOpset
+from capmin_compiler.passes.expand_fused import ExpandFused
+from capmin_compiler.passes.expand_qonnx import ExpandQonnx
+from capmin_compiler.passes.fold_constants import FoldConstants
+from capmin_compiler.passes.free_batch import FreeBatch
+from capmin_compiler.passes.lower_layers import LowerLayers, Skipped
+
+Observer = Callable[[str, onnx.ModelProto], None]
+"""Called with the name of each pass and the graph that it left."""
+
+# What onnx and onnx-ir raise for a graph that breaks the rules of ONNX.
+_MALFORMED = (
+    ArithmeticError,
+    AssertionError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+    onnx.checker.ValidationError,
+    onnx.shape_inference.InferenceError,
+)
+
+
+@dataclass(frozen=True)
+class Lowering:
+    """`sample_elements` gives each lowered layer's outputs per sample, where that is fixed."""
+
+    model: onnx.ModelProto
+    skipped: list[Skipped]
+    sample_elements: list[int | None]
+
+
+def _preparation() -> list[ir.passes.PassBase]:
+    infer_shapes = common.ShapeInferencePass(check_type=False, strict_mode=False)
+    return [
+        common.InlinePass(),
+        common.RemoveUnusedFunctionsPass(),
+        common.TopologicalSortPass(),
+        common.RemoveInitializersFromInputsPass(),
+        common.RemoveUnusedNodesPass(),
+        ConvertOpset(),
+        common.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0),
+        common.IdentityEliminationPass(),
+        common.NameFixPass(),
+        ExpandQonnx(),
+        ExpandFused(),
+        CheckOps(),
+        common.DeduplicateInitializersPass(),
+        common.CommonSubexpressionEliminationPass(),
+        infer_shapes,
+        CancelStraightThrough(),
+        common.RemoveUnusedNodesPass(),
+        FoldConstants(),
+        CancelTransposes(),
+        common.IdentityEliminationPass(),
+        common.NameFixPass(),
+        infer_shapes,
+        FreeBatch(),
+        common.RemoveUnusedNodesPass(),
+        infer_shapes,
+    ]
+
+
+def _name_nodes(model: onnx.ModelProto) -> None:
+    """An unnamed node is known by its output, which is what a viewer shows for it."""
+    for node in model.graph.node:
+        node.name = node.name or (node.output[0] if node.output else node.op_type)
+
+
+def lower(
+    source: onnx.ModelProto,
+    array_size: int,
+    exclude: Sequence[str] = (),
+    parity: bool = True,
+    observer: Observer | None = None,
+) -> Lowering:
+    """Lower every binary layer with the exact readout. `source` is used up."""
+    lowering = LowerLayers(array_size, exclude, parity)
+    name = "Import"
+    try:
+        _name_nodes(source)
+        model = ir.from_proto(source)
+        for step in [*_preparation(), lowering, common.RemoveUnusedNodesPass(), common.NameFixPass()]:
+            name = type(step).__name__.removesuffix("Pass")
+            model = step(model).model
+            if observer:
+                observer(name, ir.to_proto(model))
+        for node in model.graph.all_nodes():
+            node.metadata_props.clear()  # exporters store stack traces with their users' paths here
+        result = ir.to_proto(model)
+    except CapminError:
+        raise
+    except _MALFORMED as error:
+        raise ModelError(
+            f"The graph is not valid ONNX: the pass {name} stopped at"
+            f" {first_line(error.__cause__ or error)!r}. Check it with onnx.checker and export it again."
+        ) from error
+    used = sorted({node.op_type for node in result.graph.node if node.domain == nodes.DOMAIN})
+    result.functions.extend(function_body(op_type, model.opset_imports[""]) for op_type in used)
+    return Lowering(result, lowering.skipped, lowering.sample_elements)

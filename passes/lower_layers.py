@@ -1,0 +1,181 @@
+"""Replaces each binary Conv, Gemm and MatMul with a sub-MAC node that reads exactly.
+
+A layer is binary when its weights are ±scale per output channel and its input is ±scale per
+tensor; both may hold zeros. The scales, Gemm's alpha and a per-channel bias become the node's
+digital scale and bias. Every layer that stays digital is recorded with its reason.
+"""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+from numpy.typing import NDArray
+
+from capmin_compiler.ops import nodes
+from capmin_compiler.ops.errors import ModelError, OptionError
+from capmin_compiler.ops.readout import Readout
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.ops.window import Window
+from capmin_compiler.passes.editing import Rewrite, add_constant, attribute, constant, is_op, operand
+from capmin_compiler.passes.free_batch import SAMPLE_ELEMENTS
+from capmin_compiler.passes.value_sets import ValueSets
+
+_TOLERANCE = 1e-5
+_LAYERS = ("Conv", "Gemm", "MatMul")
+_OTHER_LAYERS = (
+    *("ConvInteger", "ConvTranspose", "DeformConv", "Einsum", "FusedMatMul", "GRU", "LSTM"),
+    *("MatMulInteger", "QLinearConv", "QLinearMatMul", "RNN"),
+)
+
+
+@dataclass(frozen=True)
+class Skipped:
+    name: str
+    op_type: str
+    reason: str
+
+
+class _StaysDigitalError(Exception):
+    """Carries the reason."""
+
+
+@dataclass(frozen=True)
+class _Product:
+    """A layer as x times `weights[channel, cell]`, whatever op it came as."""
+
+    x: ir.Value | None
+    weights: NDArray[Any]
+    window: Window
+    swap_input: bool = False
+    swap_output: bool = False
+
+
+def _product(node: ir.Node) -> _Product:
+    x, weights = operand(node, 0), constant(operand(node, 1))
+    swap_input = bool(attribute(node, "transA"))
+    transposed = bool(attribute(node, "transB"))
+    on_left = weights is None and node.op_type != "Conv" and constant(x) is not None
+    if on_left:
+        x, weights = operand(node, 1), constant(x)
+        swap_input, transposed = not transposed, not swap_input
+    if weights is None:
+        raise _StaysDigitalError("its weights are not constant")
+    if node.op_type == "Conv":
+        if weights.ndim not in (3, 4):
+            raise _StaysDigitalError("only 1-D and 2-D convolutions can be lowered")
+        attributes = {name: found.value for name, found in node.attributes.items()}
+        window = nodes.window_of(attributes | {"kernel_shape": weights.shape[2:]})
+        return _Product(x, weights.reshape(len(weights), -1), window)
+    if weights.ndim != 2:
+        raise _StaysDigitalError(f"its weights have {weights.ndim} axes, not 2")
+    if swap_input and node.op_type == "MatMul" and len((x and x.shape) or ()) < 2:
+        raise _StaysDigitalError("its input is not known to be a matrix")
+    return _Product(x, weights if transposed else weights.T, Window(), swap_input, on_left)
+
+
+def _scales(rows: NDArray[Any]) -> NDArray[np.float64] | None:
+    """Each row's scale, if all of its nonzero entries have that size."""
+    if not rows.size or rows.dtype.kind != "f":
+        return None
+    sizes = np.abs(rows, dtype=np.promote_types(rows.dtype, np.float32))
+    largest = sizes.max(axis=1, keepdims=True)
+    fits = np.isfinite(largest).all() and ((sizes >= largest * (1 - _TOLERANCE)) | (sizes == 0)).all()
+    return largest[:, 0].astype(np.float64) if fits else None
+
+
+class LowerLayers(ir.passes.InPlacePass):
+    """Requires folded constants and inferred types. Leaves its findings in its attributes."""
+
+    def __init__(self, array_size: int, exclude: Sequence[str] = (), parity: bool = True) -> None:
+        super().__init__()
+        self._readout = Readout.clipping(array_size, 0, array_size)
+        self._exclude, self._parity = exclude, parity
+        self.skipped: list[Skipped] = []
+        self.sample_elements: list[int | None] = []
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        sets = ValueSets(model.graph)
+        layers = [node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS]
+        self._check_excluded([node.name or "" for node in layers])
+        # All inputs are judged first: lowering one layer replaces values that the analysis knows.
+        values = {node: {v: sets.of(v) for v in node.inputs[:2] if constant(v) is None} for node in layers}
+        inputs = {node: next(iter(found.values()), None) for node, found in values.items()}
+        for node in layers:
+            try:
+                if node.name in self._exclude:
+                    raise _StaysDigitalError("it is excluded by name")
+                if node.graph is not model.graph:
+                    raise _StaysDigitalError("it is inside an If, Loop or Scan")
+                if not is_op(node, *_LAYERS):
+                    raise _StaysDigitalError(f"{node.op_type} has no sub-MAC form")
+                self._lower(node, inputs[node])
+            except (_StaysDigitalError, ModelError) as reason:
+                self.skipped.append(Skipped(node.name or "", node.op_type, str(reason).rstrip(".")))
+        model.opset_imports[nodes.DOMAIN] = nodes.VERSION
+        return ir.passes.PassResult(model, modified=bool(self.sample_elements))
+
+    def _check_excluded(self, names: list[str]) -> None:
+        for name in self._exclude:
+            if name not in names:
+                close = difflib.get_close_matches(name, names, 1)
+                hint = f"Did you mean {close[0]!r}?" if close else "`capminc inspect` lists them."
+                raise OptionError(f"--exclude: the model has no layer {name!r}. {hint}")
+
+    def _lower(self, node: ir.Node, inputs: NDArray[np.float64] | None) -> None:
+        product = _product(node)
+        weight_scales = _scales(product.weights)
+        input_scale = None if inputs is None else _scales(inputs[None])
+        reasons = ["its weights are not ±scale per output channel"] * (weight_scales is None)
+        if inputs is None:
+            reasons.append("its input is not binary: no Sign, comparison or BipolarQuant feeds it")
+        elif input_scale is None:
+            reasons.append(f"its input is not ±scale: it takes {', '.join(f'{v:g}' for v in inputs)}")
+        if weight_scales is None or input_scale is None:
+            raise _StaysDigitalError(", and ".join(reasons))
+
+        channels, beta = len(product.weights), attribute(node, "beta", 1.0)
+        addend, bias = operand(node, 2), np.zeros(channels)
+        column = (channels, 1) if product.swap_output else (1, channels)
+        found = constant(addend)
+        if found is not None and (found.size == 1 or np.atleast_2d(found).shape == column):
+            addend, bias = None, bias + beta * found.astype(np.float64).ravel()
+        layer = SubMacLayer(
+            name=node.name or "",
+            index=len(self.sample_elements),
+            weights=np.sign(product.weights).astype(np.int8, order="C"),
+            scale=(weight_scales * input_scale * attribute(node, "alpha", 1.0)).astype(np.float32),
+            bias=bias.astype(np.float32),
+            readout=self._readout,
+            window=product.window,
+            groups=attribute(node, "group", 1),
+            parity=self._parity,
+        )
+        self.sample_elements.append(node.meta.get(SAMPLE_ELEMENTS))
+        _replace(node, product, layer, addend)
+
+
+def _replace(node: ir.Node, product: _Product, layer: SubMacLayer, addend: ir.Value | None) -> None:
+    edit, x, dtype = Rewrite(node), product.x, product.weights.dtype
+    rank = len(x.shape) if x is not None and x.shape is not None else 2
+    swapped = [*range(rank - 2), rank - 1, rank - 2]
+    if dtype != np.float32:
+        x = edit.op("Cast", x, to=ir.DataType.FLOAT)
+    if product.swap_input:
+        x = edit.op("Transpose", x, perm=swapped)
+    proto, tensors = nodes.to_node(layer, "x", "y")
+    stored = [add_constant(edit.graph, t.name, ir.from_proto(t).numpy()) for t in tensors]
+    attributes = [ir.serde.deserialize_attribute(found) for found in proto.attribute]
+    y = edit.insert(ir.Node(proto.domain, proto.op_type, [x, *stored], attributes, name=layer.name))
+    y.dtype = ir.DataType.FLOAT
+    if product.swap_output:
+        y = edit.op("Transpose", y, perm=swapped)
+    if dtype != np.float32:
+        y = edit.op("Cast", y, to=ir.DataType.from_numpy(dtype))
+    if addend is not None:
+        if layer.window.rank:
+            addend = edit.op("Reshape", addend, edit.constant([-1] + [1] * layer.window.rank, np.int64))
+        y = edit.op("Add", y, edit.op("Mul", addend, edit.constant(attribute(node, "beta", 1), dtype)))
+    edit.finish(y)

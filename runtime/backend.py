@@ -1,0 +1,86 @@
+"""What the executor asks of a back end."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+from onnx import ModelProto, NodeProto
+
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session
+from capmin_compiler.ops.submac import Counts, SubMacLayer
+from capmin_compiler.runtime.graph import Graph
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples `first` to `first + size`. With `histograms`, layers count their levels into it."""
+
+    first: int
+    size: int
+    noise: Noise
+    histograms: dict[int, Counts] | None = None
+
+    def first_row(self, rows: int) -> int:
+        """Where a layer that makes `rows` rows of this batch stands in the whole data set."""
+        return self.first * rows // self.size
+
+    def histogram(self, layer: SubMacLayer) -> Counts | None:
+        return None if self.histograms is None else self.histograms[layer.index]
+
+
+Kernel = Callable[[Any, Batch], Any]
+"""Maps one of the back end's tensors to another."""
+
+Session = Callable[[Sequence[Any]], Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class KernelStep:
+    source: str
+    result: str
+    kernel: Kernel
+
+
+class Backend(ABC):
+    """Tensors are NumPy arrays unless a back end overrides `upload`, `download` and `session`."""
+
+    name: str
+    batch_size = 64
+    concurrent = True
+    """Whether several threads may each run a batch."""
+
+    out_of_memory: tuple[type[BaseException], ...] = (MemoryError,)
+
+    @abstractmethod
+    def sub_mac(self, layer: SubMacLayer) -> Kernel:
+        """The kernel of one layer, equal to `ops.submac.evaluate` bit for bit."""
+
+    def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
+        """The graph in running order, with kernels in place of the nodes that they compute."""
+        return [
+            KernelStep(node.input[0], node.output[0], self.sub_mac(graph.layers[node.output[0]]))
+            if node.output[0] in graph.layers
+            else node
+            for node in graph.nodes
+        ]
+
+    def session(self, model: ModelProto) -> tuple[Session, list[str]]:
+        """A function that runs standard nodes, and onnxruntime's names for its output types."""
+        session = open_session(model)
+        names = [value.name for value in model.graph.input]
+
+        def run(inputs: Sequence[Any]) -> Sequence[Any]:
+            with onnxruntime_errors():
+                return list(session.run(None, dict(zip(names, inputs, strict=True))))
+
+        return run, [output.type for output in session.get_outputs()]
+
+    def upload(self, array: NDArray[Any]) -> Any:
+        return array
+
+    def download(self, tensor: Any) -> NDArray[Any]:
+        array: NDArray[Any] = tensor
+        return array

@@ -1,0 +1,127 @@
+"""Finds the nodes before a sub-MAC layer that thresholds can replace.
+
+A chain is a line of nodes with one varying input each: monotone ops with one constant per
+channel, at most one MaxPool, and at most one flattening.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from onnx import NodeProto, TensorProto, numpy_helper
+
+from capmin_compiler.ops.errors import ModelError
+from capmin_compiler.ops.nodes import attributes_of, window_of
+from capmin_compiler.ops.window import Window
+from capmin_compiler.runtime.graph import Graph
+
+# Op type: the input positions in which it is monotone while the others are constant.
+_MONOTONE = {
+    **dict.fromkeys(["Add", "Sub", "Mul", "Max", "Min"], (0, 1)),
+    **dict.fromkeys(["Greater", "GreaterOrEqual", "Less", "LessOrEqual"], (0, 1)),
+    **dict.fromkeys(["BatchNormalization", "Cast", "Clip", "Div", "Identity"], (0,)),
+    **dict.fromkeys(["Neg", "Not", "Relu", "Sign", "Where"], (0,)),
+}
+# Constants this moderate cannot take the chain's arithmetic to NaN between two finite ends.
+_LARGEST_CONSTANT = 1e7
+
+
+@dataclass(frozen=True)
+class Link:
+    node: NodeProto
+    source: str
+
+
+@dataclass
+class Chain:
+    """From `source`: the links `before` the pool, the `pool`, and the links `after` it."""
+
+    source: str
+    before: list[Link] = field(default_factory=list)
+    pool: Window | None = None
+    after: list[Link] = field(default_factory=list)
+    flatten: bool = False
+    per_channel: bool = False
+    nodes: list[NodeProto] = field(default_factory=list)
+
+
+def _varying_input(graph: Graph, node: NodeProto) -> str | None:
+    varying = [i for i, name in enumerate(node.input) if name and name not in graph.constants]
+    if node.domain or len(node.output) != 1 or len(varying) != 1:
+        return None
+    return node.input[varying[0]] if varying[0] in _MONOTONE.get(node.op_type, (0,)) else None
+
+
+def _is_per_channel(graph: Graph, link: Link) -> bool | None:
+    """Whether a monotone node has a constant per channel, or None if it is no such node."""
+    node, shape = link.node, graph.sample_shape(link.source)
+    attributes = attributes_of(node)
+    if node.op_type not in _MONOTONE or shape is None or attributes.get("training_mode"):
+        return None
+    exact_types = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.BOOL, TensorProto.INT64)
+    if graph.element_type(node.output[0]) not in exact_types:
+        return None  # onnxruntime skips float16 roundings or not, depending on the neighbours
+    if node.op_type == "Cast" and attributes["to"] != TensorProto.FLOAT:
+        if graph.element_type(link.source) != TensorProto.BOOL:
+            return None  # to bool is not monotone, and to an integer overflows
+    per_channel = False
+    for name in set(node.input) - {link.source, ""}:
+        constant = numpy_helper.to_array(graph.constants[name])
+        if node.op_type != "Clip" and not np.all(np.abs(constant) <= _LARGEST_CONSTANT):
+            return None
+        if node.op_type == "Div" and not np.all(np.abs(constant) >= 1 / _LARGEST_CONSTANT):
+            return None
+        column = (shape[0],) + (1,) * (len(shape) - 1)
+        if node.op_type == "BatchNormalization" or constant.shape in (column, (1, *column)):
+            per_channel = True
+        elif constant.size != 1 or constant.ndim > len(shape) + 1:
+            return None
+    return per_channel
+
+
+def _pool_window(node: NodeProto) -> Window | None:
+    """A MaxPool's window, if no output is computed twice and every window meets the input."""
+    attributes = attributes_of(node)
+    if node.op_type != "MaxPool" or attributes.get("ceil_mode"):
+        return None
+    try:
+        window = window_of(attributes)
+    except ModelError:
+        return None
+    plain = set(window.dilations) == {1} and window.reach < min(window.kernel_shape)
+    return window if plain and window.strides == window.kernel_shape else None
+
+
+def _flattens(graph: Graph, link: Link) -> bool:
+    before, after = graph.sample_shape(link.source), graph.sample_shape(link.node.output[0])
+    return link.node.op_type in ("Flatten", "Reshape") and bool(before) and after == (math.prod(before or ()),)
+
+
+def has_one_use(graph: Graph, name: str) -> bool:
+    return len(graph.consumers[name]) == 1 and name not in graph.outputs
+
+
+def chain_before(graph: Graph, value: str, with_pool: bool) -> Chain:
+    """The longest chain that ends in `value`, starts at a float32 and feeds nothing else."""
+    nodes: list[NodeProto] = []
+    before: list[Link] = []
+    after: list[Link] = []
+    best, pool, flatten, per_channel = Chain(value), None, False, False
+    while (node := graph.producers.get(value)) and (source := _varying_input(graph, node)):
+        link = Link(node, source)
+        if (own := _is_per_channel(graph, link)) is not None:
+            (before if pool else after).insert(0, link)
+            per_channel |= own
+        elif with_pool and not pool and _pool_window(node):
+            pool = _pool_window(node)
+        elif not (flatten or per_channel or pool) and _flattens(graph, link):
+            flatten = True
+        else:
+            break
+        nodes.append(node)
+        value = source
+        if graph.element_type(value) == TensorProto.FLOAT:
+            best = Chain(value, [*before], pool, [*after], flatten, per_channel, [*nodes])
+        if not has_one_use(graph, value):
+            break
+    return best

@@ -1,0 +1,140 @@
+"""The second half of a sub-MAC: from a vector of levels to the codes that they read as."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
+from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value
+from capmin_compiler.runtime.tables import ReadTables
+
+_CHUNK = 16
+_MAX_SHUFFLED = 3 * _CHUNK
+# Rounding the number of thresholds up to one of these keeps the compiled variants few.
+_SPANS = (0, 1, 3, 5, 7, 11, 15, 23, 31, 47)
+
+
+def _chunks(entries: int) -> int:
+    return -(-entries // _CHUNK)
+
+
+def _byte_tables(array: NDArray[np.int32], planes: int) -> NDArray[np.uint8]:
+    """[..., entry] to [..., byte, entry], low byte first, in whole chunks."""
+    padded = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _CHUNK)])
+    return np.ascontiguousarray(np.stack([padded >> 8 * i for i in range(planes)], -2), np.uint8)
+
+
+def _draw_bytes(counter: Value) -> tuple[Value, Value]:
+    """`ops.draws.draw`: the low and the high bytes of four draws a word."""
+    first = counter * FIRST_MULTIPLIER
+    first = first ^ (first >> 16)
+    second = first * SECOND_MULTIPLIER
+    return first.view(U8), (second ^ (second >> 16)).view(U8)
+
+
+class _Shuffler:
+    """Looks one vector of indices up in tables of several 16-byte chunks."""
+
+    def __init__(self, code: Code, index: Value, chunks: int) -> None:
+        self._code, self.size = code, chunks * _CHUNK
+        self._within = index & (_CHUNK - 1) if chunks > 1 else index
+        self._beyond = [index >= chunk * _CHUNK for chunk in range(1, chunks)]
+
+    def __call__(self, tables: Memory, number: int = 0) -> Value:
+        def chunk(index: int) -> Value:
+            table = self._code.table(tables + number * self.size + index * _CHUNK)
+            return self._code.look_up(table, self._within)
+
+        found = chunk(0)
+        for index, beyond in enumerate(self._beyond, 1):
+            found = beyond.select(chunk(index), found)
+        return found
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`clip` needs no table, `shuffle` holds its tables in vectors, and `gather` takes any size.
+
+    A code comes in one part per entry of `largest`; part i counts 256**i and is at most that.
+    """
+
+    kind: Literal["clip", "shuffle", "gather"]
+    largest: tuple[int, ...]
+    span: int = 0
+    row_chunks: int = 0
+    code_chunks: int = 0
+
+    @classmethod
+    def of(cls, tables: ReadTables) -> tuple["Reading", tuple[NDArray[Any], ...]]:
+        """The way to read `tables`, and the arrays that `read` then takes."""
+        top = int(tables.codes.max())
+        if tables.is_clipping:
+            return cls("clip", (top,)), (tables.codes,)
+        if max(tables.rows, len(tables.codes), tables.span + 1) > _MAX_SHUFFLED:
+            span = 2 ** tables.span.bit_length() - 1
+            thresholds = tables.padded_thresholds(span + 1)
+            return cls("gather", (top,), span), (tables.codes, tables.first, thresholds)
+        span = next(span for span in _SPANS if span >= tables.span)
+        parts = max(1, -(-top.bit_length() // 8))
+        largest = (255,) * (parts - 1) + (top >> 8 * (parts - 1),)
+        reading = cls("shuffle", largest, span, _chunks(tables.rows), _chunks(len(tables.codes)))
+        return reading, (
+            _byte_tables(tables.codes, parts),
+            _byte_tables(tables.first, 1),
+            _byte_tables(tables.padded_thresholds(span).T, 2),
+        )
+
+    def read(self, code: Code, row: Value, counter: Value | None, arrays: Any) -> list[Value]:
+        """The parts of the code. `row` is the clamped level; `counter` keys the draws."""
+        if self.kind != "shuffle":
+            whole = row if self.kind == "clip" else self._gather(code, row.to(U32), counter, *arrays)
+            return [whole.to(U8) if self.largest[0] < 256 else whole]
+        codes, first, thresholds = arrays
+        look_up = _Shuffler(code, row.to(U8), self.row_chunks)
+        if counter is not None:
+            entry = self._search(code, look_up, look_up(first), thresholds, *_draw_bytes(counter))
+            look_up = _Shuffler(code, entry, self.code_chunks)
+        return [look_up(codes, part) for part in range(len(self.largest))]
+
+    def _search(
+        self, code: Code, look_up: _Shuffler, entry: Value, thresholds: Memory, low: Value, high: Value
+    ) -> Value:
+        """Binary search without branches: earlier answers select each lane's next threshold."""
+
+        def fetch(byte: int, index: int, answers: list[tuple[int, Value]]) -> Value:
+            if index >= self.span:
+                return code.constant(U8, 255, code.lanes)
+            if not answers:
+                return look_up(thresholds, 2 * index + byte)
+            (step, passed), *rest = answers
+            return passed.select(fetch(byte, index + step, rest), fetch(byte, index, rest))
+
+        answers: list[tuple[int, Value]] = []
+        for depth in reversed(range(self.span.bit_length())):
+            step = 1 << depth
+            limit_low, limit_high = (fetch(byte, step - 1, answers) for byte in (0, 1))
+            passed = (high > limit_high) | ((high >= limit_high) & (low > limit_low))
+            entry = passed.select(entry + step, entry)
+            answers.append((step, passed))
+        return entry
+
+    def _gather(
+        self,
+        code: Code,
+        row: Value,
+        counter: Value | None,
+        codes: Memory,
+        first: Memory,
+        thresholds: Memory,
+    ) -> Value:
+        if counter is None:
+            return code.gather(codes, row)
+        low, high = _draw_bytes(counter)
+        draw = (high.to(U32) << 8) | low.to(U32)
+        start = index = row * (self.span + 1)
+        for depth in reversed(range(self.span.bit_length())):
+            passed = draw > code.gather(thresholds + ((1 << depth) - 1), index)
+            index = passed.select(index + (1 << depth), index)
+        return code.gather(codes, code.gather(first, row) + index - start)

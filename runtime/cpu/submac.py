@@ -1,0 +1,274 @@
+"""The sub-MAC kernel: count, read and add up the tiles of a register block."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from capmin_compiler.ops.draws import TILE_STEP
+from capmin_compiler.ops.readout import ONE
+from capmin_compiler.ops.submac import Counts, Floats, SubMacLayer
+from capmin_compiler.ops.window import Geometry, Shape
+from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.counting import Counting, Tiling
+from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
+from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes
+from capmin_compiler.runtime.cpu.reading import Reading
+from capmin_compiler.runtime.cpu.vectors import F32, U8, U16, U32, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.walk import Binarization, Block, Place, Walk, pad_groups
+from capmin_compiler.runtime.tables import ReadTables
+
+_Array = TypeVar("_Array")
+_Number = TypeVar("_Number")
+
+# A part of a code is added up in the narrowest lanes that hold a useful run of tiles.
+_BYTE, _PAIR, _WORD = 31, 255, 2**31 - 1
+
+
+def _size_class(largest: int) -> int:
+    return next(limit for limit in (_BYTE, _PAIR, _WORD) if largest <= limit)
+
+
+class _Sum:
+    """The running sum of one vector, for as many tiles as `_burst` allows."""
+
+    def __init__(self, code: Code, size_class: int) -> None:
+        self._class = size_class
+        element, count = {_BYTE: (U8, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
+        self._sums = [Variable(code.constant(element, 0, code.lanes // count)) for _ in range(count)]
+
+    def add(self, part: Value) -> None:
+        terms = [part.view(U16), part.view(U16) >> 8] if self._class == _PAIR else [part]
+        for total, term in zip(self._sums, terms, strict=True):
+            total.value = total.value + term.to(total.value.element)
+
+    def total(self) -> Value:
+        if self._class != _PAIR:
+            return self._sums[0].value.to(U32)
+        both, odd = (total.value for total in self._sums)
+        return (both - (odd << 8)).interleave(odd).to(U32)
+
+
+def _burst(largest: tuple[int, ...]) -> int:
+    """How many tiles can be added before the narrow sums must be widened."""
+    return min(255 // max(top, 1) if top <= _BYTE else 255 for top in largest)
+
+
+class _Arguments(NamedTuple, Generic[_Array, _Number]):
+    """Arrays and ints on the host; memories and values inside the kernel."""
+
+    weights: _Array
+    step_tables: _Array
+    read_tables: tuple[_Array, ...]
+    scale: _Array
+    bias: _Array
+    padding: _Array
+    tiles: _Number
+    steps: _Number
+    burst: _Number
+    odd: _Number
+    low: _Number
+    last_row: _Number
+    code_weight: _Number
+    parity_weight: _Number
+    base: _Number
+    cells: _Array
+    corners: _Array
+    positions: _Number
+    block: _Number
+    planes: _Array
+    images: _Number
+    packed: _Array
+    row_keys: _Array
+    channel_keys: _Array
+    counts: _Array
+
+
+@dataclass(frozen=True)
+class SubMacSource:
+    counting: Counting
+    reading: Reading
+    rows: int
+    vectors: int
+    lanes: int
+    histogram: bool = False
+
+    @property
+    def width(self) -> int:
+        return self.vectors * self.lanes
+
+    @property
+    def _counts_parity(self) -> bool:
+        """With zero weights the parity differs between channels, so packing cannot know it."""
+        return self.counting.cells == 2
+
+    def at(self, code: Code, place: Place, arguments: Any) -> Block:
+        a = _Arguments[Memory, Value](*arguments)
+        source = a.planes + (place.sample >> SAMPLES.bit_length() - 1) * a.block
+        cells = a.cells + place.group * a.tiles * a.steps * self.counting.cells
+        parities = self.counting.pack(
+            code, source + a.corners[place.position], cells, a.tiles, a.steps, a.odd, a.packed
+        )
+        starts = code.scratch(U32, SAMPLES)
+        starts.store(parities * (0 if self._counts_parity else a.parity_weight) + a.base)
+
+        def block(row: Value, channel: Value) -> list[list[Value]]:
+            totals = [
+                [Variable(starts[row + r].repeat(self.lanes)) for _ in range(self.vectors)]
+                for r in range(self.rows)
+            ]
+            with code.loop(a.tiles, step=a.burst) as first:
+                self._add_burst(code, a, place, row, channel, first, totals)
+            offsets = [channel + v * self.lanes for v in range(self.vectors)]
+            return [
+                [
+                    total.value.to(F32) * (a.scale + c).load(self.lanes) + (a.bias + c).load(self.lanes)
+                    for total, c in zip(vectors, offsets, strict=True)
+                ]
+                for vectors in totals
+            ]
+
+        return block
+
+    def _add_burst(
+        self,
+        code: Code,
+        a: _Arguments[Memory, Value],
+        place: Place,
+        row: Value,
+        channel: Value,
+        first: Value,
+        totals: list[list[Variable]],
+    ) -> None:
+        classes = self.reading.largest + (_BYTE,) * self._counts_parity
+        sums = [[[_Sum(code, size) for size in classes] for _ in vectors] for vectors in totals]
+        with code.loop((first + a.burst).minimum(a.tiles), start=first) as tile:
+            packed = a.packed + tile * a.steps * SAMPLES + row
+            weights = a.weights + (channel * a.tiles + tile * self.width) * a.steps
+            shape = (self.rows, self.vectors)
+            counted = self.counting.count(code, a.step_tables, packed, weights, a.steps, shape)
+            for r, v in np.ndindex(shape):
+                level, parity = counted[r][v]
+                sample, lane = place.sample + row + r, channel + v * self.lanes
+                if self.histogram:
+                    self._count_levels(code, a, level, sample, lane)
+                counter = None
+                if self.reading.span:
+                    key = a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
+                    counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
+                clamped = level.minus_or_zero(a.low).minimum(a.last_row)
+                parts = self.reading.read(code, clamped, counter, a.read_tables)
+                for running, part in zip(sums[r][v], [*parts, parity], strict=False):
+                    running.add(part)
+
+        factors = [a.code_weight << 8 * part for part in range(len(self.reading.largest))]
+        for r, v in np.ndindex(shape):
+            for running, factor in zip(sums[r][v], [*factors, a.parity_weight], strict=False):
+                totals[r][v].value = totals[r][v].value + running.total() * factor
+
+    def _count_levels(
+        self, code: Code, a: _Arguments[Memory, Value], level: Value, sample: Value, lane: Value
+    ) -> None:
+        """Count 16 bits at a time, so two byte levels at once. Spare lanes count as all ones."""
+        real = (a.padding + lane).load(self.lanes) < (sample < a.images).to(U8)
+        words = real.select(level, -1).view(U16)
+        indices = code.scratch(U16, words.lanes)
+        indices.store(words)
+        with code.loop(words.lanes) as index:
+            count = a.counts + indices[index]
+            count.store(count[0] + 1)
+
+
+def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
+    """The register block: as large as the registers allow, and small where reading dominates."""
+    lanes, layer = target().lanes, tiling.layer
+    rows, vectors = (4 if lanes == 64 else 2), (2 if layer.channels // layer.groups > lanes else 1)
+    if reading.kind == "gather" or reading.span * reading.row_chunks > 22:
+        rows, vectors = 1, 1
+    elif reading.span or tiling.counting.wide:
+        vectors = 1
+    classes = tuple(_size_class(top) for top in reading.largest)
+    return SubMacSource(tiling.counting, replace(reading, largest=classes), rows, vectors, lanes)
+
+
+class SubMacKernel:
+    """One layer, from planes to floats or, given what comes `after` it, to the next planes."""
+
+    def __init__(self, layer: SubMacLayer, after: Binarization | None = None) -> None:
+        self._layer, self._after, self._tiling = layer, after, Tiling(layer)
+        tables = ReadTables.of(layer.readout)
+        reading, read_tables = Reading.of(tables)
+        self.source = _source(self._tiling, reading)
+        self._placed: dict[tuple[Layout, Shape], tuple[Walk, _Arguments[Any, int]]] = {}
+
+        def padded(array: Any, fill: int = 0) -> Any:
+            return pad_groups(array, layer.groups, self.source.width, fill)
+
+        weights = padded(self._tiling.packed_weights())
+        flips = after.flips if after and after.flips is not None else np.float32(1)
+        unused = np.zeros(1, np.uint32)
+        self._arguments = _Arguments[Any, int](
+            weights=aligned_copy(weights.reshape(-1, self.source.width, weights.shape[1]).swapaxes(1, 2)),
+            step_tables=self._tiling.tables,
+            read_tables=tuple(aligned_copy(array) for array in read_tables),
+            scale=padded(layer.fixed_scale * flips),
+            bias=padded(layer.bias * flips),
+            padding=padded(np.zeros(layer.channels, np.uint8), fill=1),
+            tiles=layer.tiles,
+            steps=self._tiling.steps,
+            burst=_burst(reading.largest),
+            odd=layer.array_size % 2,
+            low=tables.low + self._tiling.level_offset,
+            last_row=tables.rows - 1,
+            code_weight=2 * tables.step,
+            parity_weight=ONE * layer.parity,
+            base=layer.tiles * (2 * tables.base - layer.array_size * ONE),
+            cells=None,
+            corners=None,
+            positions=0,
+            block=0,
+            planes=None,
+            images=0,
+            packed=None,
+            row_keys=unused,
+            channel_keys=unused,
+            counts=np.zeros(1, np.int64),
+        )
+
+    def _place(self, layout: Layout, geometry: Geometry) -> tuple[Walk, _Arguments[Any, int]]:
+        layer, rank = self._layer, self._layer.window.rank
+        cells = layout.cells(geometry) if rank else layout.elements
+        walk = Walk(layer.channels, layer.groups, self.source.width, geometry.output[2 - rank :], self._after)
+        return walk, self._arguments._replace(
+            cells=np.ascontiguousarray(self._tiling.spread(cells.reshape(layer.groups, -1), layout.idle)),
+            corners=layout.corners(geometry) if rank else np.zeros(1, np.int64),
+            positions=geometry.positions,
+            block=layout.block,
+        )
+
+    def __call__(self, planes: Planes, batch: Batch) -> Planes | Floats:
+        layer, histogram = self._layer, batch.histogram(self._layer)
+        images, key = layer.image_shape(planes.shape)[0], (planes.layout, planes.shape[1:])
+        if key not in self._placed:
+            self._placed[key] = self._place(planes.layout, layer.geometry(planes.shape))
+        walk, a = self._placed[key]
+        a = a._replace(planes=planes.data, images=images, packed=aligned((a.tiles * a.steps, SAMPLES), np.uint8))
+        if self.source.reading.span:
+            first, spare = batch.first_row(images * a.positions), -images % self.source.rows
+            a = a._replace(
+                row_keys=batch.noise.row_keys(layer.index, first, (images + spare) * a.positions),
+                channel_keys=batch.noise.channel_keys(layer.index, layer.groups, len(a.scale) // layer.groups).ravel(),
+            )
+        if histogram is None:
+            y = walk.run(self.source, images, tuple(a))
+        else:
+            counts = np.zeros(2**16, np.int64)
+            y = walk.run(replace(self.source, histogram=True, rows=1), images, tuple(a._replace(counts=counts)))
+            histogram += self._levels(counts)
+        return y if isinstance(y, Planes) or layer.window.rank else y.reshape(layer.output_shape(planes.shape))
+
+    def _levels(self, counts: Counts) -> Counts:
+        if not self.source.counting.wide:
+            pairs = counts.reshape(256, 256)
+            counts = pairs.sum(axis=0) + pairs.sum(axis=1)
+        return counts[self._tiling.level_offset :][: self._layer.array_size + 1]

@@ -1,0 +1,171 @@
+"""The loops that every layer's kernel shares: over samples, groups, positions and channels.
+
+A *source* computes a register block of float outputs. The walk either stores them, or
+max-pools and thresholds them on the spot, so that no float tensor reaches memory.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from capmin_compiler.ops.submac import Floats
+from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
+from capmin_compiler.runtime.cpu.jit import aligned, compiled
+from capmin_compiler.runtime.cpu.planes import SAMPLES, SQUARE, Layout, Offsets, Planes, store_signs
+from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
+from capmin_compiler.runtime.thresholds import Thresholds
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where the walk stands: a block of samples from `sample` on, a group and a position."""
+
+    sample: Value
+    group: Value
+    position: Value
+
+
+Block = Callable[[Value, Value], list[list[Value]]]
+"""From a first row in the block and a first channel (groups padded), float vectors by row."""
+
+
+class Source(Protocol):
+    @property
+    def rows(self) -> int:
+        """Samples in a register block."""
+
+    @property
+    def width(self) -> int:
+        """Channels in a register block."""
+
+    def at(self, code: Code, place: Place, arguments: Any) -> Block:
+        """Emit the work that a place needs once, and return the emitter of its blocks."""
+
+
+@dataclass(frozen=True)
+class Binarization:
+    """What follows a layer: negate by `flips`, max-pool, threshold, and perhaps flatten."""
+
+    thresholds: Thresholds
+    margin: Pair
+    flatten: bool = False
+    flips: Floats | None = None
+    pool: Window | None = None
+
+
+@dataclass(frozen=True)
+class _WalkKernel:
+    source: Source
+    binarize: bool
+
+    def emit(
+        self,
+        code: Code,
+        sizes: tuple[Value, ...],
+        positions: Memory,
+        floats: Memory,
+        sink: tuple[Any, ...],
+        arguments: Any,
+    ) -> None:
+        images, groups, channels, outputs, window = sizes
+        with (
+            code.loop(images, step=SAMPLES) as sample,
+            code.loop(groups) as group,
+            code.loop(outputs) as output,
+        ):
+            count = (images - sample).minimum(SAMPLES)
+            first = group * channels
+            if self.binarize:
+                rows, stride = floats, channels
+            else:
+                stride = outputs * groups * channels
+                rows = floats + sample * stride + output * groups * channels + first
+            with code.loop(window) as tap:
+                place = Place(sample, group, positions[output * window + tap])
+                block = self.source.at(code, place, arguments)
+                with (
+                    code.loop(channels, step=self.source.width) as channel,
+                    code.loop(count, step=self.source.rows) as row,
+                ):
+                    for index, vectors in enumerate(block(row, first + channel)):
+                        self._store(vectors, rows + (row + index) * stride + channel, tap)
+            if self.binarize:
+                _binarize(code, rows, channels, first, sample, output, sink)
+
+    def _store(self, vectors: list[Value], target: Memory, tap: Value) -> None:
+        for index, y in enumerate(vectors):
+            slot = target + index * y.lanes
+            if self.binarize:
+                earlier = slot.load(y.lanes)
+                y = (tap > 0).select((earlier > y).select(earlier, y), y)
+            slot.store(y)
+
+
+def _binarize(
+    code: Code,
+    rows: Memory,
+    channels: Value,
+    first: Value,
+    sample: Value,
+    output: Value,
+    sink: tuple[Any, ...],
+) -> None:
+    thresholds, offsets, pixels, out, block = sink
+    target = out + (sample >> SAMPLES.bit_length() - 1) * block + pixels[output]
+    with code.loop(SAMPLES, step=SQUARE) as row, code.loop(channels, step=SQUARE) as channel:
+        square = [rows + (row + i) * channels + channel for i in range(SQUARE)]
+        limits = [memory + first + channel for memory in thresholds]
+        store_signs(code, square, limits, offsets + first + channel, target + row)
+
+
+def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
+    """Pad axis 0, the channels, so that every group holds whole register blocks."""
+    grouped = array.reshape(groups, -1, *array.shape[1:])
+    spare = [(0, 0), (0, -grouped.shape[1] % width)] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(grouped, spare, constant_values=fill).reshape(-1, *array.shape[1:])
+
+
+def _pooled_positions(pool: Geometry) -> Offsets:
+    """[output, tap]. A tap on the padding repeats one inside, which leaves the maximum as it is."""
+    axes = []
+    for axis in (0, 1):
+        starts = np.arange(pool.output[axis])[:, None] * pool.strides[axis] - pool.before[axis]
+        axes.append(np.clip(starts + np.arange(pool.kernel[axis]), 0, pool.size[axis] - 1))
+    y, x = axes
+    return (y[:, None, :, None] * pool.size[1] + x[None, :, None, :]).reshape(pool.positions, -1)
+
+
+class Walk:
+    """The host's side of the walk, for one output size."""
+
+    def __init__(
+        self, channels: int, groups: int, width: int, size: Shape, after: Binarization | None
+    ) -> None:
+        self._channels, self._groups, self._after = channels, groups, after
+        self._padded = -(-channels // groups // width) * width
+        window = after.pool if after and after.pool else Window((1,) * len(size))
+        geometry = window.on(size)
+        self._size = geometry.output[2 - len(size) :]
+        self._positions = _pooled_positions(geometry)
+        if after:
+            self._layout = layout = Layout(channels, geometry.output, after.margin)
+            arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
+            self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
+            self._offsets = pad_groups(np.arange(channels) * layout.plane, groups, width, layout.dump)
+
+    def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | Floats:
+        kernel = compiled(_WalkKernel(source, self._after is not None))
+        sizes = (images, self._groups, self._padded, *self._positions.shape)
+        shape = (images, self._channels, *self._size)
+        if self._after:
+            layout, data = self._layout, self._layout.allocate(images)
+            sink = (self._thresholds, self._offsets, layout.pixels, data, layout.block)
+            kernel(sizes, self._positions, aligned((SAMPLES, self._padded), np.float32), sink, arguments)
+            return Planes(data, layout, (images, len(layout.elements)) if self._after.flatten else shape)
+        rows = images + -images % source.rows
+        floats = aligned((rows, len(self._positions), self._groups, self._padded), np.float32)
+        kernel(sizes, self._positions, floats, (0,), arguments)
+        kept = floats[:images, :, :, : self._channels // self._groups]
+        return np.ascontiguousarray(kept.transpose(0, 2, 3, 1)).reshape(shape)

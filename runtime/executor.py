@@ -1,0 +1,110 @@
+"""Streams batches through a plan, so that memory does not grow with the data set."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import BackendError, ModelError, require
+from capmin_compiler.ops.submac import Counts
+from capmin_compiler.runtime.backend import Backend, Batch
+from capmin_compiler.runtime.graph import Graph
+from capmin_compiler.runtime.plan import Plan
+
+Fetch = Callable[[int, int], Sequence[NDArray[Any]]]
+"""Gives the model's inputs for the samples from `start` to `stop`."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outputs of one batch, and its level histograms by layer index if they were counted."""
+
+    samples: slice
+    outputs: list[NDArray[Any]]
+    histograms: dict[int, Counts]
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Executor:
+    """Each thread takes whole batches, so the kernels and onnxruntime never compete for cores."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        backend: Backend,
+        threads: int | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        require(threads is None or threads >= 1, f"--threads must be at least 1, not {threads}.")
+        require(
+            batch_size is None or batch_size >= 1,
+            f"--batch-size must be at least 1, not {batch_size}.",
+        )
+        self.graph, self.backend = graph, backend
+        self._plan = Plan(graph, backend)
+        self._threads = (threads or available_cores()) if backend.concurrent else 1
+        # The compiler frees the batch axis wherever it can; what is still fixed must be obeyed.
+        self._fixed_size: int = graph.inputs[0].type.tensor_type.shape.dim[0].dim_value
+        self.batch_size = self._fixed_size or batch_size or backend.batch_size
+
+    def stream(
+        self, fetch: Fetch, samples: int, noise: Noise, count_levels: bool = False
+    ) -> Iterator[Result]:
+        """The results of samples 0 to `samples`, in order."""
+        pending: deque[Future[list[Result]]] = deque()
+        pool = ThreadPoolExecutor(self._threads)
+        try:
+            start = 0
+            while start < samples or pending:
+                while start < samples and len(pending) < 2 * self._threads:
+                    stop = min(samples, start + self.batch_size)
+                    pending.append(pool.submit(self._run, fetch, start, stop, noise, count_levels))
+                    start = stop
+                yield from pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _run(self, fetch: Fetch, start: int, stop: int, noise: Noise, count: bool) -> list[Result]:
+        """One batch, in halves if memory runs out."""
+        results = []
+        while start < stop:
+            size = min(stop - start, self.batch_size)
+            try:
+                results.append(self._batch(fetch, start, size, noise, count))
+                start += size
+            except self.backend.out_of_memory as error:
+                if size == 1 or self._fixed_size:
+                    raise BackendError(
+                        "Out of memory even at the smallest batch. Free some memory, use fewer"
+                        " --threads, or choose another --device or --backend."
+                    ) from error
+                self.batch_size = min(self.batch_size, size // 2)
+        return results
+
+    def _batch(self, fetch: Fetch, start: int, size: int, noise: Noise, count: bool) -> Result:
+        inputs, run_size = fetch(start, start + size), max(size, self._fixed_size)
+        if run_size > size:
+            inputs = [np.resize(x, (run_size, *x.shape[1:])) for x in inputs]
+        layers = self.graph.layers.values() if count else ()
+        histograms = {layer.index: np.zeros(layer.array_size + 1, np.int64) for layer in layers}
+        outputs = self._plan.run(inputs, Batch(start, run_size, noise, histograms or None))
+        for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=True)):
+            if y.shape[:1] != (run_size,):
+                require(
+                    y.size % run_size == 0,
+                    f"Output {name!r} has shape {list(y.shape)} for {run_size} samples. Export the"
+                    " model with the batch as the first axis of every output.",
+                    ModelError,
+                )
+                y = y[None] if run_size == 1 else y.reshape(run_size, -1, *y.shape[1:])
+            outputs[index] = y[:size]
+        return Result(slice(start, start + size), outputs, histograms)

@@ -1,0 +1,82 @@
+"""A lowered model as the runtime sees it: standard nodes and sub-MAC nodes in running order."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper
+
+from capmin_compiler.ops.nodes import DOMAIN
+from capmin_compiler.ops.standard import reads
+from capmin_compiler.ops.submac import SubMacLayer
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """`layers` holds the sub-MAC nodes' layers by output name. `outputs` may name any value."""
+
+    model: ModelProto
+    layers: dict[str, SubMacLayer]
+    outputs: tuple[str, ...]
+
+    @cached_property
+    def constants(self) -> dict[str, TensorProto]:
+        return {tensor.name: tensor for tensor in self.model.graph.initializer}
+
+    @cached_property
+    def inputs(self) -> list[ValueInfoProto]:
+        return [value for value in self.model.graph.input if value.name not in self.constants]
+
+    @cached_property
+    def nodes(self) -> list[NodeProto]:
+        """The nodes that the outputs depend on."""
+        needed, kept = set(self.outputs), []
+        for node in reversed(self.model.graph.node):
+            if needed.intersection(node.output):
+                kept.append(node)
+                needed.update(reads(node))
+        return kept[::-1]
+
+    @cached_property
+    def producers(self) -> dict[str, NodeProto]:
+        return {name: node for node in self.nodes for name in node.output}
+
+    @cached_property
+    def consumers(self) -> dict[str, list[NodeProto]]:
+        found = defaultdict(list)
+        for node in self.nodes:
+            for name in reads(node):
+                found[name].append(node)
+        return found
+
+    @cached_property
+    def _declared(self) -> dict[str, ValueInfoProto]:
+        graph = self.model.graph
+        return {value.name: value for value in (*graph.value_info, *graph.output, *graph.input)}
+
+    def element_type(self, name: str) -> int:
+        value = self._declared.get(name)
+        return value.type.tensor_type.elem_type if value else TensorProto.UNDEFINED
+
+    def sample_shape(self, name: str) -> tuple[int, ...] | None:
+        """A value's shape after its first axis, if the model fixes it."""
+        value = self._declared.get(name)
+        sizes = [dim.dim_value for dim in value.type.tensor_type.shape.dim[1:]] if value else []
+        return tuple(sizes) if sizes and min(sizes) > 0 else None
+
+    def extract(
+        self, nodes: Sequence[NodeProto], inputs: dict[str, int], outputs: Iterable[str]
+    ) -> ModelProto:
+        """Standard nodes as a model of their own, given the element types of its inputs."""
+        outputs = list(outputs)
+        used = dict.fromkeys([*(name for node in nodes for name in reads(node)), *outputs])
+        graph = helper.make_graph(
+            nodes,
+            "standard",
+            [helper.make_tensor_value_info(name, kind, None) for name, kind in inputs.items()],
+            [helper.make_empty_tensor_value_info(name) for name in outputs],
+            [self.constants[name] for name in used if name in self.constants],
+        )
+        opsets = [opset for opset in self.model.opset_import if opset.domain != DOMAIN]
+        return helper.make_model(graph, opset_imports=opsets, ir_version=self.model.ir_version)

@@ -1,0 +1,119 @@
+"""Cuts a graph into kernels and runs of standard nodes, and runs one batch through them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+from onnx import NodeProto, TensorProto
+
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.standard import reads
+from capmin_compiler.runtime.backend import Backend, Batch, KernelStep
+from capmin_compiler.runtime.graph import Graph
+
+
+@dataclass(frozen=True)
+class _Step:
+    inputs: list[str]
+    outputs: list[str]
+    run: Callable[[Sequence[Any], Batch], Sequence[Any]]
+
+
+def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | KernelStep]:
+    """Standard nodes with equally many kernels on their longest path from an input run together."""
+    depth: dict[str, int] = defaultdict(int)
+    nodes, kernels = defaultdict(list), defaultdict(list)
+    for item in items:
+        if isinstance(item, KernelStep):
+            kernels[depth[item.source]].append(item)
+            depth[item.result] = depth[item.source] + 1
+        else:
+            own = max((depth[name] for name in reads(item)), default=0)
+            nodes[own].append(item)
+            depth.update(dict.fromkeys(item.output, own))
+    stages: list[list[NodeProto] | KernelStep] = []
+    for level in sorted({*nodes, *kernels}):
+        stages += [nodes[level]] if level in nodes else []
+        stages += kernels[level]
+    return stages
+
+
+class Plan:
+    """Built once, with one session per run of standard nodes. Threads may share it."""
+
+    def __init__(self, graph: Graph, backend: Backend) -> None:
+        self._graph, self._backend = graph, backend
+        self._types = {value.name: graph.element_type(value.name) for value in graph.inputs}
+        stages = _stages(backend.plan(graph))
+        if graph.constants.keys() & set(graph.outputs):
+            stages.insert(0, [])
+
+        self._last_use: dict[str, int] = {}
+        for index, stage in enumerate(stages):
+            names = [stage.source] if isinstance(stage, KernelStep) else _reads(stage)
+            self._last_use.update(dict.fromkeys(names, index))
+        self._last_use.update(dict.fromkeys(graph.outputs, len(stages)))
+        self._steps = [
+            self._kernel(stage) if isinstance(stage, KernelStep) else self._standard(stage, index)
+            for index, stage in enumerate(stages)
+        ]
+        self._require_known(graph.outputs)
+
+    def _require_known(self, names: Sequence[str]) -> None:
+        missing = [name for name in names if name not in self._types]
+        require(
+            not missing,
+            f"The graph is damaged: nothing computes {missing[:3]} in time. Compile the source"
+            " model again.",
+            ModelError,
+        )
+
+    def _kernel(self, step: KernelStep) -> _Step:
+        self._require_known([step.source])
+        require(
+            self._types[step.source] == TensorProto.FLOAT,
+            f"The graph is damaged: {step.source!r} is not float32. Compile the source model again.",
+            ModelError,
+        )
+        self._types[step.result] = TensorProto.FLOAT
+        return _Step([step.source], [step.result], lambda x, batch: [step.kernel(x[0], batch)])
+
+    def _standard(self, nodes: list[NodeProto], index: int) -> _Step:
+        constants = self._graph.constants
+        made = dict.fromkeys(name for node in nodes for name in node.output if name)
+        inputs = [name for name in _reads(nodes) if name not in made and name not in constants]
+        self._require_known(inputs)
+        outputs = [name for name in made if self._last_use.get(name, index) > index]
+        if not nodes:
+            outputs = [name for name in self._graph.outputs if name in constants]
+        model = self._graph.extract(nodes, {name: self._types[name] for name in inputs}, outputs)
+        session, types = self._backend.session(model)
+        for name, kind in zip(outputs, types, strict=True):
+            require(
+                kind.startswith("tensor("),
+                f"Value {name!r} is a {kind}. Only tensors can be outputs or pass a binary layer;"
+                " export the model with plain tensors.",
+                ModelError,
+            )
+            self._types[name] = TensorProto.DataType.Value(kind[len("tensor(") : -1].upper())
+        return _Step(inputs, outputs, lambda x, batch: session(x))
+
+    def run(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> list[NDArray[Any]]:
+        values = {
+            value.name: self._backend.upload(array)
+            for value, array in zip(self._graph.inputs, inputs, strict=True)
+        }
+        for index, step in enumerate(self._steps):
+            results = step.run([values[name] for name in step.inputs], batch)
+            values.update(zip(step.outputs, results, strict=True))
+            del results
+            for name in step.inputs:
+                if self._last_use[name] == index:
+                    del values[name]
+        return [self._backend.download(values[name]) for name in self._graph.outputs]
+
+
+def _reads(nodes: list[NodeProto]) -> list[str]:
+    return list(dict.fromkeys(name for node in nodes for name in reads(node)))

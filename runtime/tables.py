@@ -1,0 +1,57 @@
+"""A Readout rewritten as the small integer tables that the fast kernels look up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_rows
+
+
+@dataclass(frozen=True)
+class ReadTables:
+    """With `row = clamp(level, low, high) - low`, a read gives `base + step * codes[entry]`.
+
+    Without thresholds the entry is the row. Otherwise it is `first[row]` plus the number of
+    `thresholds[row]` that the draw exceeds; these ascend, and DRAWS - 1 is never exceeded.
+    """
+
+    low: int
+    high: int
+    first: NDArray[np.int32]
+    thresholds: NDArray[np.int32]
+    codes: NDArray[np.int32]
+    base: int
+    step: int
+
+    @classmethod
+    def of(cls, readout: Readout) -> "ReadTables":
+        low, high = varying_rows(readout.cumulative)
+        cumulative = readout.cumulative[low : high + 1]
+        first = (cumulative == 0).sum(axis=1)
+        span = int(((cumulative < DRAWS).sum(axis=1) - first).max())
+        columns = np.minimum(first[:, None] + np.arange(span), cumulative.shape[1] - 1)
+        thresholds = np.take_along_axis(cumulative, columns, axis=1) - 1
+        values = readout.fixed_values if span else readout.fixed_values[first]
+        base = int(values.min())
+        step = int(np.gcd.reduce(values - base)) or ONE
+        codes = (values - base) // step
+        first, thresholds, codes = (array.astype(np.int32) for array in (first, thresholds, codes))
+        return cls(low, high, first, thresholds, codes, base, step)
+
+    @property
+    def rows(self) -> int:
+        return self.high - self.low + 1
+
+    @property
+    def span(self) -> int:
+        """The most thresholds that any level has. It is 0 for a deterministic readout."""
+        return int(self.thresholds.shape[1])
+
+    @property
+    def is_clipping(self) -> bool:
+        """Whether the code is the row itself, so that no table is needed."""
+        return not self.span and np.array_equal(self.codes, np.arange(self.rows))
+
+    def padded_thresholds(self, width: int) -> NDArray[np.int32]:
+        return np.pad(self.thresholds, [(0, 0), (0, width - self.span)], constant_values=DRAWS - 1)

@@ -1,10 +1,11 @@
 """A lowered model: the graph, its analog layers, and the design behind them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from onnx import ModelProto, helper
 
 from capmin_compiler import metadata
@@ -16,6 +17,7 @@ from capmin_compiler.metadata import Design
 from capmin_compiler.model_files import ModelFile, ModelSource, naming, read_model
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.progress import Progress, silent
@@ -24,7 +26,9 @@ from capmin_compiler.runtime.graph import Graph
 
 def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
     constants = {tensor.name: tensor for tensor in model.graph.initializer}
-    return tuple(nodes.from_node(node, constants) for node in model.graph.node if node.domain == nodes.DOMAIN)
+    return tuple(
+        nodes.from_node(node, constants) for node in model.graph.node if node.domain == nodes.DOMAIN
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +62,8 @@ class LoweredModel:
             levels |= {len(record.histogram) for record in design.layers}
             levels |= {len(record.neuron.currents) for record in design.layers if record.neuron}
             require(
-                [layer.index for layer in layers] == list(range(len(design.layers))) and len(levels) == 1,
+                [layer.index for layer in layers] == list(range(len(design.layers)))
+                and len(levels) == 1,
                 "Its layers and its metadata disagree. Compile the source model again.",
                 ModelError,
             )
@@ -85,27 +90,62 @@ class LoweredModel:
         specs = []
         for value in self.graph().inputs:
             tensor = value.type.tensor_type
-            shape = tuple(dim.dim_value if dim.dim_value > 0 else None for dim in tensor.shape.dim[1:])
-            specs.append(InputSpec(value.name, shape, helper.tensor_dtype_to_np_dtype(tensor.elem_type)))
+            shape = tuple(
+                dim.dim_value if dim.dim_value > 0 else None for dim in tensor.shape.dim[1:]
+            )
+            specs.append(
+                InputSpec(value.name, shape, helper.tensor_dtype_to_np_dtype(tensor.elem_type))
+            )
         return specs
 
     @property
     def layer_values(self) -> list[tuple[str, str]]:
         """The names of each layer's input and output."""
-        return [(n.input[0], n.output[0]) for n in self.structure.graph.node if n.domain == nodes.DOMAIN]
+        return [
+            (n.input[0], n.output[0]) for n in self.structure.graph.node if n.domain == nodes.DOMAIN
+        ]
 
     @property
     def is_random(self) -> bool:
         return not all(layer.readout.is_deterministic for layer in self.layers)
 
+    def with_layer(self, layer: SubMacLayer) -> Self:
+        return replace(
+            self, layers=tuple(layer if old.index == layer.index else old for old in self.layers)
+        )
+
+    def unclipped(self) -> Self:
+        """The model that computes what the source model does."""
+        size, layers = self.design.options.array_size, []
+        for layer, record in zip(self.layers, self.design.layers, strict=True):
+            scale = np.array(record.source_scale or layer.scale, np.float32)
+            bias = np.array(record.source_bias or layer.bias, np.float32)
+            with naming(self.name):
+                layers.append(
+                    replace(
+                        layer,
+                        readout=Readout.clipping(size, 0, size),
+                        scale=scale,
+                        bias=bias,
+                        parity=True,
+                    )
+                )
+        return replace(self, layers=tuple(layers))
+
     def graph(self, outputs: Sequence[str] = ()) -> Graph:
         """The runtime's view, computing the model's outputs or the given values."""
-        layers = {output: layer for (_, output), layer in zip(self.layer_values, self.layers, strict=True)}
-        return Graph(self.structure, layers, tuple(outputs or (v.name for v in self.structure.graph.output)))
+        layers = {
+            output: layer for (_, output), layer in zip(self.layer_values, self.layers, strict=True)
+        }
+        return Graph(
+            self.structure, layers, tuple(outputs or (v.name for v in self.structure.graph.output))
+        )
 
     def load_data(self, source: DataSource, split: Split, progress: Progress = silent) -> Samples:
         """A split of the data, fitted to this model's inputs."""
-        samples = load_data(source, split, input_names=[spec.name for spec in self.inputs], progress=progress)
+        samples = load_data(
+            source, split, input_names=[spec.name for spec in self.inputs], progress=progress
+        )
         return self.feed(samples).samples
 
     def feed(self, samples: Samples) -> Feed:

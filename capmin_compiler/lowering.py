@@ -41,7 +41,9 @@ def pass_dumper(folder: PathLike, inputs: Sequence[Path]) -> Dump:
 
 
 def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisation) -> Preprocessing:
-    given: dict[str, Any] = {k: np.ravel(v) for k, v in (("mean", mean), ("std", std)) if v is not None}
+    given: dict[str, Any] = {
+        k: np.ravel(v) for k, v in (("mean", mean), ("std", std)) if v is not None
+    }
     return parse(Preprocessing, asdict(base) | given)
 
 
@@ -106,4 +108,6 @@ def calibrated(model: LoweredModel, samples: Samples, engine: Engine) -> Lowered
         )
         for layer, record, found in zip(model.layers, model.design.layers, counts, strict=True)
     ]
-    return replace(model, design=replace(model.design, layers=tuple(records), calibration_samples=len(samples)))
+    return replace(
+        model, design=replace(model.design, layers=tuple(records), calibration_samples=len(samples))
+    )

@@ -24,11 +24,16 @@ _PREPROCESSING_KEY = "capmin.preprocessing"
 
 @dataclass(frozen=True)
 class LayerRecord:
-    """`histogram` holds each level's share. `outputs` counts the layer's outputs for one sample."""
+    """`histogram` holds each level's share. `outputs` counts the layer's outputs for one sample.
+
+    Where co-design has recalibrated the node's scale and bias, the source model's stand here.
+    """
 
     histogram: tuple[float, ...]
     outputs: int | None
     neuron: Neuron | None = None
+    source_scale: tuple[float, ...] | None = None
+    source_bias: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,9 @@ def _properties(model: ModelProto) -> dict[str, str]:
 
 
 def _set(model: ModelProto, key: str, value: Any) -> None:
-    entry = next((e for e in model.metadata_props if e.key == key), None) or model.metadata_props.add(key=key)
+    entry = next(
+        (e for e in model.metadata_props if e.key == key), None
+    ) or model.metadata_props.add(key=key)
     entry.value = json.dumps(value)
 
 

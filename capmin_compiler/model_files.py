@@ -25,7 +25,11 @@ _OTHER_FORMATS = (
     (0, b"PK\x03\x04", _PYTORCH),
     (0, b"\x80", _PYTORCH),
     (8, b'{"', _PYTORCH),
-    (4, b"TFL3", "a TFLite model. Convert it with python -m tf2onnx.convert --tflite FILE --output model.onnx"),
+    (
+        4,
+        b"TFL3",
+        "a TFLite model. Convert it with python -m tf2onnx.convert --tflite FILE --output model.onnx",
+    ),
     (4, b"ORTM", "in onnxruntime's own format. Give the .onnx file that it was made from"),
     (0, b"\x89HDF", _KERAS),
     (0, b"version https://git-lfs", "a Git LFS pointer. Fetch the model with git lfs pull"),
@@ -94,11 +98,17 @@ def _parse(path: Path, proto: ModelProto) -> None:
 
 
 def _check_bytes(size: int) -> None:
-    require(size <= limits.MAX_MODEL_BYTES, "The model is past the limit of 2 GiB. Export a smaller one.", ModelError)
+    require(
+        size <= limits.MAX_MODEL_BYTES,
+        "The model is past the limit of 2 GiB. Export a smaller one.",
+        ModelError,
+    )
 
 
 def _check_graph(proto: ModelProto) -> None:
-    functions = {(f.domain, f.name, f.overload): f for f in proto.functions if f.domain != "ai.capmin"}
+    functions = {
+        (f.domain, f.name, f.overload): f for f in proto.functions if f.domain != "ai.capmin"
+    }
 
     @cache
     def inlined(key: tuple[str, str, str], depth: int) -> int:
@@ -114,7 +124,11 @@ def _check_graph(proto: ModelProto) -> None:
         for node in nodes:
             texts = (node.name, node.op_type, node.domain, node.overload, *node.input, *node.output)
             sound = node.output and all(isinstance(text, str) for text in texts)
-            require(sound, "A node has no output or a damaged name. Export or copy the model again.", ModelError)
+            require(
+                sound,
+                "A node has no output or a damaged name. Export or copy the model again.",
+                ModelError,
+            )
             key = (node.domain, node.op_type, node.overload)
             total += inlined(key, depth + 1) if key in functions else 1
             total += sum(count(graph.node, depth + 1) for graph in subgraphs(node))
@@ -128,7 +142,11 @@ def _check_graph(proto: ModelProto) -> None:
     count(proto.graph.node, 0)
     constants = {tensor.name for tensor in proto.graph.initializer}
     inputs = [value for value in proto.graph.input if value.name not in constants]
-    require(inputs and proto.graph.output, "The graph has no input or no output. Export it again.", ModelError)
+    require(
+        inputs and proto.graph.output,
+        "The graph has no input or no output. Export it again.",
+        ModelError,
+    )
     for value in inputs:
         tensor = value.type.tensor_type
         require(
@@ -168,7 +186,9 @@ def _load_tensors(proto: ModelProto, path: Path | None) -> set[Path]:
         )
         if tensor.data_location == TensorProto.EXTERNAL:
             if path is None:
-                raise ModelError("Its external data is not loaded. Give the path of the .onnx file instead.")
+                raise ModelError(
+                    "Its external data is not loaded. Give the path of the .onnx file instead."
+                )
             paths.add(_load_external(tensor, path, total))
             total += len(tensor.raw_data)
     return paths
@@ -185,7 +205,11 @@ def _load_external(tensor: TensorProto, model: Path, bytes_so_far: int) -> Path:
             f"Its external data {location!r} lies outside the model's folder. Save the data beside the model.",
             ModelError,
         )
-        require(path.is_file(), f"Its external data {location!r} is missing. Put that file beside the model.", ModelError)
+        require(
+            path.is_file(),
+            f"Its external data {location!r} is missing. Put that file beside the model.",
+            ModelError,
+        )
         offset, size = int(entries.get("offset", 0)), path.stat().st_size
         length = int(entries.get("length", size - offset))
         if not 0 <= offset <= offset + length <= size:
@@ -195,7 +219,9 @@ def _load_external(tensor: TensorProto, model: Path, bytes_so_far: int) -> Path:
             stream.seek(offset)
             tensor.raw_data = stream.read(length)
     except (OSError, RuntimeError, ValueError) as error:
-        raise ModelError(f"Its external data {location!r} cannot be read: {error}. Copy that file again.") from error
+        raise ModelError(
+            f"Its external data {location!r} cannot be read: {error}. Copy that file again."
+        ) from error
     del tensor.external_data[:]
     tensor.ClearField("data_location")
     return path

@@ -24,7 +24,12 @@ _METHODS = {
     "budget": ("capmin", "capmin-v", "codesign"),
     "charge_cycles": ("codesign",),
 }
-_EXCLUSIVE = (("clip", "levels"), ("budget", "levels"), ("budget", "clip"), ("budget", "charge_cycles"))
+_EXCLUSIVE = (
+    ("clip", "levels"),
+    ("budget", "levels"),
+    ("budget", "clip"),
+    ("budget", "charge_cycles"),
+)
 
 
 def _flag(name: str) -> str:
@@ -80,7 +85,8 @@ class Options:
             "--method capmin-v merges the spike times that variation confuses. Add --sigma, such as 0.05.",
         )
         require(
-            self.method != "codesign" or (self.drive in (None, "offset") and self.ranges == "per-layer"),
+            self.method != "codesign"
+            or (self.drive in (None, "offset") and self.ranges == "per-layer"),
             "--method codesign gives each layer an offset of its own. Leave out --drive and --ranges.",
         )
         require(
@@ -99,8 +105,14 @@ class Options:
             f"--levels must be from 2 to {a + 1} for an array of {a}, not {self.levels}.",
         )
         low, high = self.clip or (0, a)
-        require(0 <= low < high <= a, f"--clip needs 0 <= LO < HI <= {a} for an array of {a}, not {low}:{high}.")
-        require(self.merges is None or self.merges >= 0, f"--merges must not be negative, and is {self.merges}.")
+        require(
+            0 <= low < high <= a,
+            f"--clip needs 0 <= LO < HI <= {a} for an array of {a}, not {low}:{high}.",
+        )
+        require(
+            self.merges is None or self.merges >= 0,
+            f"--merges must not be negative, and is {self.merges}.",
+        )
         require(
             self.budget is None or 0 <= self.budget <= 100,
             f"--budget must be from 0 to 100 points of accuracy, not {self.budget}.",
@@ -109,7 +121,10 @@ class Options:
             self.charge_cycles is None or 0.1 <= self.charge_cycles <= 1e7,
             f"--charge-cycles must be from 0.1 to 10,000,000, not {self.charge_cycles}.",
         )
-        require(self.calibration_samples >= 1, f"--calibration-samples must be at least 1, not {self.calibration_samples}.")
+        require(
+            self.calibration_samples >= 1,
+            f"--calibration-samples must be at least 1, not {self.calibration_samples}.",
+        )
 
     @property
     def spread(self) -> Spread:
@@ -129,4 +144,10 @@ class Options:
 
     @property
     def chosen_merges(self) -> int:
-        return 0 if self.method != "capmin-v" else DEFAULT_MERGES if self.merges is None else self.merges
+        return (
+            0
+            if self.method != "capmin-v"
+            else DEFAULT_MERGES
+            if self.merges is None
+            else self.merges
+        )

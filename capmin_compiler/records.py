@@ -42,7 +42,9 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
         raise OptionError(f"{name} must be a finite number, not {data!r}.")
     if type(data) is kind:
         return data
-    raise OptionError(f"{name} must be of type {getattr(kind, '__name__', kind)}, not {data!r:.60}.")
+    raise OptionError(
+        f"{name} must be of type {getattr(kind, '__name__', kind)}, not {data!r:.60}."
+    )
 
 
 def _dataclass(kind: Any, data: dict[str, Any]) -> Any:

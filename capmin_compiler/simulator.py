@@ -46,7 +46,11 @@ class Evaluation:
 
     def share_meeting(self, accuracy: float) -> float | None:
         """The share of repeats, or of chips, that reach this accuracy."""
-        return statistics.fmean(found >= accuracy for found in self.accuracies) if self.accuracies else None
+        return (
+            statistics.fmean(found >= accuracy for found in self.accuracies)
+            if self.accuracies
+            else None
+        )
 
 
 @dataclass(frozen=True)
@@ -79,8 +83,12 @@ class Engine:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result
 
-    def predictions(self, model: LoweredModel, samples: Samples, noise: Noise = Noise()) -> NDArray[np.int64]:
-        return np.concatenate([classes_of(result, samples, model) for result in self.stream(model, samples, noise)])
+    def predictions(
+        self, model: LoweredModel, samples: Samples, noise: Noise = Noise()
+    ) -> NDArray[np.int64]:
+        return np.concatenate(
+            [classes_of(result, samples, model) for result in self.stream(model, samples, noise)]
+        )
 
 
 def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray[np.int64]:
@@ -144,8 +152,13 @@ class Simulator:
         if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
             x = {f"x{index}": array for index, array in enumerate(x)}
         samples = self.model.load_data(x, "test", self._engine.progress)
-        results = self._engine.stream(self.model, samples, Noise(seed, variation), executor=self._executor, task="Simulating")
-        outputs = [np.concatenate(parts) for parts in zip(*(result.outputs for result in results), strict=True)]
+        results = self._engine.stream(
+            self.model, samples, Noise(seed, variation), executor=self._executor, task="Simulating"
+        )
+        outputs = [
+            np.concatenate(parts)
+            for parts in zip(*(result.outputs for result in results), strict=True)
+        ]
         return outputs[0] if len(outputs) == 1 else outputs
 
     def evaluate(
@@ -171,12 +184,23 @@ class Simulator:
         started, accuracies = time.perf_counter(), []
         for run in range(runs):
             correct = 0
-            for result in self._engine.stream(self.model, samples, Noise(seed + run, variation), executor=self._executor):
+            for result in self._engine.stream(
+                self.model, samples, Noise(seed + run, variation), executor=self._executor
+            ):
                 if samples.labels is not None:
-                    correct += int((classes_of(result, samples, self.model) == samples.labels[result.samples]).sum())
+                    correct += int(
+                        (
+                            classes_of(result, samples, self.model)
+                            == samples.labels[result.samples]
+                        ).sum()
+                    )
                 if on_outputs and run == 0:
                     on_outputs(result.outputs)
-                self._engine.progress("Simulating", run * len(samples) + result.samples.stop, runs * len(samples))
+                self._engine.progress(
+                    "Simulating", run * len(samples) + result.samples.stop, runs * len(samples)
+                )
             accuracies += [correct / len(samples)] * (samples.labels is not None)
         seconds = time.perf_counter() - started
-        return Evaluation(tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds)
+        return Evaluation(
+            tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds
+        )

@@ -44,7 +44,13 @@ _SUB_MACS = f"""
     bipolar = Sub(doubled, one)
     active = Sub(one, zeros_bits)
     all_weights = Mul(bipolar, active)
-    weights = Slice(all_weights, first, length, second)
+    start = Constant<value_int = 0>()
+    step = Constant<value_int = 1>()
+    natural = Range(start, length_scalar, step)
+    given = Cast<to = 7>(order)
+    given_or_natural = Concat<axis = 0>(given, natural)
+    sequence = Slice(given_or_natural, first, length)
+    weights = Gather<axis = 1>(all_weights, sequence)
     weight_pads = Concat<axis = 0>(first, first, first, idle)
     padded_weights = Pad(weights, weight_pads)
     weight_shape = Concat<axis = 0>(groups, last, tiles, size)
@@ -52,7 +58,8 @@ _SUB_MACS = f"""
     w = Transpose<perm = [0, 2, 1, 3]>(tiled_weights)
 
     patch_pads = Concat<axis = 0>(first, first, first, first, first, first, idle, first)
-    padded_patches = Pad(patches, patch_pads)
+    ordered_patches = Gather<axis = 2>(patches, sequence)
+    padded_patches = Pad(ordered_patches, patch_pads)
     cell_shape = Concat<axis = 0>(first, first, tiles, size, last)
     cells = Reshape(padded_patches, cell_shape)
     s = MatMul(w, cells)
@@ -164,6 +171,6 @@ def function_body(op_type: str, opset: int) -> FunctionProto:
     body = {"SubMacGemm": _GEMM, "SubMacConv": _CONV}[op_type].format(sub_macs=sub_macs)
     return parser.parse_function(f"""
         <domain: "{DOMAIN}", opset_import: ["" : {opset}]>
-        {op_type} <{", ".join(ATTRIBUTES[op_type])}> (x, signs, zeros, scale, bias) => (y)
+        {op_type} <{", ".join(ATTRIBUTES[op_type])}> (x, signs, zeros, order, scale, bias) => (y)
         {{ {_CONSTANTS} {body} }}
     """)

@@ -55,18 +55,18 @@ class Noise:
             f"--variation must be read or chip, not {self.variation!r}.",
         )
 
-    def _key(self, layer: int, purpose: str) -> Words:
+    def key(self, layer: int, purpose: str) -> Words:
         digest = hashlib.blake2b(f"{self.seed} {layer} {purpose}".encode(), digest_size=8).digest()
         return np.frombuffer(digest, "<u4")
 
     def row_keys(self, layer: int, first: int, count: int) -> Words:
         rows = np.arange(first, first + count) * (self.variation == "read")
-        return _hash(rows, self._key(layer, "row"))
+        return _hash(rows, self.key(layer, "row"))
 
     def channel_keys(self, layer: int, groups: int, channels: int) -> Words:
         """[group, quad]: one key for every four of a group's `channels`."""
         quads = (np.arange(groups)[:, None] << 32) + np.arange(-(-channels // 4))
-        return _hash(quads, self._key(layer, "channel"))
+        return _hash(quads, self.key(layer, "channel"))
 
 
 def draw(row_keys: Words, channel_keys: Words, channels: int, tiles: int) -> NDArray[np.int64]:

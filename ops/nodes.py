@@ -59,6 +59,7 @@ def to_node(layer: SubMacLayer, source: str, result: str) -> tuple[NodeProto, li
     arrays: dict[str, NDArray[Any]] = {
         "signs": np.packbits(layer.weights > 0, axis=1, bitorder="little"),
         "zeros": np.packbits(zeros, axis=1, bitorder="little"),
+        "order": np.array([] if layer.order is None else layer.order, np.int32),
         "scale": layer.scale,
         "bias": layer.bias,
     }
@@ -100,7 +101,7 @@ def _array(tensor: TensorProto | None, data_type: int, what: str) -> NDArray[Any
 
 def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
     require(node.op_type in ATTRIBUTES, f"{DOMAIN} has no op {node.op_type!r}.")
-    require(len(node.input) == 5 and len(node.output) == 1, "It needs 5 inputs and 1 output.")
+    require(len(node.input) == 6 and len(node.output) == 1, "It needs 6 inputs and 1 output.")
     wanted, found = ATTRIBUTES[node.op_type], {a.name: a.type for a in node.attribute}
     if "pads" in wanted:
         found.setdefault("pads", AttributeProto.INTS)
@@ -115,7 +116,10 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
     )
     require(attributes["parity"] in (0, 1), "Its parity must be 0 or 1.")
     signs, zeros = (_array(constants.get(n), TensorProto.UINT8, "weight") for n in node.input[1:3])
-    scale, bias = (_array(constants.get(n), TensorProto.FLOAT, "scale or bias") for n in node.input[3:])
+    scale, bias = (
+        _array(constants.get(n), TensorProto.FLOAT, "scale or bias") for n in node.input[4:]
+    )
+    order = _array(constants.get(node.input[3]), TensorProto.INT32, "order")
     length = attributes["reduction_length"]
     require(
         signs.ndim == 2
@@ -140,4 +144,5 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
         window=window,
         groups=attributes.get("group", 1),
         parity=bool(attributes["parity"]),
+        order=None if order.shape == (0,) else order.astype(np.int64),
     )

@@ -18,7 +18,11 @@ Provider = str | tuple[str, dict[str, str]]
 _FAILURES = (
     RuntimeError,
     UnicodeDecodeError,
-    *(kind for kind in vars(_state).values() if isinstance(kind, type) and issubclass(kind, Exception)),
+    *(
+        kind
+        for kind in vars(_state).values()
+        if isinstance(kind, type) and issubclass(kind, Exception)
+    ),
 )
 
 
@@ -36,7 +40,9 @@ def onnxruntime_errors() -> Iterator[None]:
         ) from error
 
 
-def open_session(model: ModelProto, providers: Sequence[Provider] = ("CPUExecutionProvider",)) -> Any:
+def open_session(
+    model: ModelProto, providers: Sequence[Provider] = ("CPUExecutionProvider",)
+) -> Any:
     """A single-threaded session. Callers run whole batches side by side instead."""
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ class SubMacLayer:
 
     `index` keys the layer's random draws. Without a `window` the layer is a matrix product over
     the input's last axis. With `parity` off, the digital parity is dropped as in SPICE-Torch.
+    An `order` lists the cells in the sequence in which they fill the tiles.
     """
 
     name: str
@@ -35,6 +37,7 @@ class SubMacLayer:
     window: Window = field(default_factory=Window)
     groups: int = 1
     parity: bool = True
+    order: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -53,6 +56,12 @@ class SubMacLayer:
         require(
             np.isfinite(self.scale).all() and np.isfinite(self.bias).all(),
             "A scale or bias is NaN or infinite.",
+            ModelError,
+        )
+        require(
+            self.order is None
+            or np.array_equal(np.sort(self.order), np.arange(self.reduction_length)),
+            "The order of the cells is not a permutation.",
             ModelError,
         )
         largest = np.abs(2 * self.readout.values - self.array_size).max() + 1
@@ -90,7 +99,9 @@ class SubMacLayer:
     def image_shape(self, shape: Shape) -> tuple[int, int, int, int]:
         """An input's shape as (images, channels, height, width). A matrix row is a 1 x 1 image."""
         rank, channels = self.window.rank, self.reduction_length // self.window.taps * self.groups
-        fits = (len(shape) == rank + 2 and shape[1] == channels) if rank else shape[-1:] == (channels,)
+        fits = (
+            (len(shape) == rank + 2 and shape[1] == channels) if rank else shape[-1:] == (channels,)
+        )
         require(
             fits,
             f"Layer {self.name!r} takes {channels} channels and got an input of shape"
@@ -111,14 +122,16 @@ class SubMacLayer:
             return (*shape[:-1], self.channels)
         return (shape[0], self.channels, *output[-self.window.rank :])
 
-    def tiled(self, cells: NDArray[np.int8]) -> NDArray[np.int8]:
+    def tiled(self, cells: NDArray[Any], idle: int = 0) -> NDArray[Any]:
         """[..., cell] to [..., tile, cell of the tile]. Idle cells fill the last tile."""
-        idle = self.tiles * self.array_size - self.reduction_length
-        padded = np.pad(cells, [(0, 0)] * (cells.ndim - 1) + [(0, idle)]) if idle else cells
-        return padded.reshape(*cells.shape[:-1], self.tiles, self.array_size)
+        if self.order is not None:
+            cells = np.take(cells, self.order, axis=-1)
+        if short := self.tiles * self.array_size - self.reduction_length:
+            cells = np.pad(cells, [(0, 0)] * (cells.ndim - 1) + [(0, short)], constant_values=idle)
+        return cells.reshape(*cells.shape[:-1], self.tiles, self.array_size)
 
 
-def _patches(images: NDArray[np.int8], geometry: Geometry) -> NDArray[np.int8]:
+def patches_of(images: NDArray[np.int8], geometry: Geometry) -> NDArray[np.int8]:
     """[image and position, (channel, kh, kw)]."""
     padded = np.pad(images, [(0, 0), (0, 0), *zip(geometry.before, geometry.after, strict=True)])
     y, x = (
@@ -136,7 +149,7 @@ def evaluate(
     """The arithmetic that every back end must equal. Levels are counted into `histogram`."""
     a, geometry = layer.array_size, layer.geometry(x.shape)
     signs = (x > 0).astype(np.int8) - (x < 0).astype(np.int8)
-    patches = _patches(signs.reshape(layer.image_shape(x.shape)), geometry)
+    patches = patches_of(signs.reshape(layer.image_shape(x.shape)), geometry)
     patches = patches.reshape(len(patches), layer.groups, layer.reduction_length)
     channels = layer.channels // layer.groups
     weights = layer.tiled(layer.weights).reshape(layer.groups, channels, layer.tiles, a)

@@ -15,7 +15,11 @@ _ELEMENTWISE = (
 
 def _sole_input(node: ir.Node) -> ir.Value | None:
     """The one input that is not a scalar constant, if nothing else uses it."""
-    varying = [v for v in node.inputs if v is not None and ((c := constant(v)) is None or c.size > 1 or c.ndim > 1)]
+    varying = [
+        v
+        for v in node.inputs
+        if v is not None and ((c := constant(v)) is None or c.size > 1 or c.ndim > 1)
+    ]
     alone = len(varying) == 1 and len(varying[0].uses()) == 1 and not varying[0].is_graph_output()
     return varying[0] if alone else None
 
@@ -25,12 +29,19 @@ class CancelTransposes(NodePass):
         if not is_op(node, "Transpose") or not (order := attribute(node, "perm")):
             return False
         between, current = [], node
-        while (value := _sole_input(current)) is not None and (current := value.producer() or node) is not node:
+        while (value := _sole_input(current)) is not None and (
+            current := value.producer() or node
+        ) is not node:
             between.append(value)
             if not is_op(current, *_ELEMENTWISE):
                 break
         first = attribute(current, "perm", ())
-        if current is node or not is_op(current, "Transpose") or value is None or len(first) != len(order):
+        if (
+            current is node
+            or not is_op(current, "Transpose")
+            or value is None
+            or len(first) != len(order)
+        ):
             return False
         if [first.index(axis) for axis in range(len(first)) if axis in first] != list(order):
             return False

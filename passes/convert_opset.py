@@ -41,7 +41,11 @@ class ConvertOpset(ir.passes.FunctionalPass):
             return ir.passes.PassResult(model.clone(), modified=False)
         try:
             converted = ir.from_proto(version_converter.convert_version(ir.to_proto(model), target))
-        except (RuntimeError, version_converter.ConvertError, onnx.shape_inference.InferenceError) as error:
+        except (
+            RuntimeError,
+            version_converter.ConvertError,
+            onnx.shape_inference.InferenceError,
+        ) as error:
             raise ModelError(
                 f"Opset {opset} cannot be converted to {target} ({first_line(error)}). Export the"
                 f" model with opset {target}."

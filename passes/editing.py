@@ -41,7 +41,9 @@ def add_constant(graph: ir.Graph, name: str, array: NDArray[Any]) -> ir.Value:
     while name in graph.initializers:
         name += "_"
     tensor = ir.tensor(array, name=name)
-    value = ir.Value(name=name, shape=tensor.shape, type=ir.TensorType(tensor.dtype), const_value=tensor)
+    value = ir.Value(
+        name=name, shape=tensor.shape, type=ir.TensorType(tensor.dtype), const_value=tensor
+    )
     graph.register_initializer(value)
     return value
 
@@ -66,7 +68,9 @@ class Rewrite:
         self.graph.insert_before(self.node, node)
         return node.outputs[0]
 
-    def op(self, op_type: str, *inputs: ir.Value | None, name: str | None = None, **attributes: Any) -> ir.Value:
+    def op(
+        self, op_type: str, *inputs: ir.Value | None, name: str | None = None, **attributes: Any
+    ) -> ir.Value:
         return self.insert(ir.node(op_type, inputs, attributes, name=name))
 
     def finish(self, result: ir.Value) -> bool:

@@ -43,7 +43,9 @@ def _expand_layer(node: ir.Node) -> bool:
         dtype = (node.inputs[1] and node.inputs[1].dtype) or ir.DataType.FLOAT
         return edit.finish(edit.op("Clip", y, *(edit.constant(b, dtype.numpy()) for b in listed)))
     parameters.update(zip(parameters, listed, strict=False))
-    return edit.finish(edit.op(activation, y, **{k: v for k, v in parameters.items() if v is not None}))
+    return edit.finish(
+        edit.op(activation, y, **{k: v for k, v in parameters.items() if v is not None})
+    )
 
 
 def _try_matmul(node: ir.Node) -> bool:

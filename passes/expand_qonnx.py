@@ -49,5 +49,7 @@ def _try_quant(node: ir.Node) -> bool:
     else:
         half = 2.0 ** (bits - 1)
         bounds = (narrow - half, half - 1) if signed else (0, 2 * half - 1 - narrow)
-        integer = edit.op(rounding, edit.op("Clip", shifted, *(edit.constant(b, dtype) for b in bounds)))
+        integer = edit.op(
+            rounding, edit.op("Clip", shifted, *(edit.constant(b, dtype) for b in bounds))
+        )
     return edit.finish(edit.op("Mul", edit.op("Sub", integer, zero_point), scale))

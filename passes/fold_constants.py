@@ -52,13 +52,19 @@ class FoldConstants(NodePass):
 
     def _try_compute(self, node: ir.Node) -> list[NDArray[Any]] | None:
         names = ["" if value is None else f"x{i}" for i, value in enumerate(node.inputs)]
-        arrays = {n: a for n, v in zip(names, node.inputs, strict=True) if (a := constant(v)) is not None}
-        proto = helper.make_node(node.op_type, names, [f"y{i}" for i in range(len(node.outputs))], domain=node.domain)
+        arrays = {
+            n: a for n, v in zip(names, node.inputs, strict=True) if (a := constant(v)) is not None
+        }
+        proto = helper.make_node(
+            node.op_type, names, [f"y{i}" for i in range(len(node.outputs))], domain=node.domain
+        )
         proto.attribute.extend(ir.serde.serialize_attribute(a) for a in node.attributes.values())
         if any(subgraphs(proto)) or not self._is_bounded(node, proto, arrays):
             return None
         types = {name: helper.np_dtype_to_tensor_dtype(a.dtype) for name, a in arrays.items()}
-        model = self._single(proto, [helper.make_tensor_value_info(n, t, None) for n, t in types.items()])
+        model = self._single(
+            proto, [helper.make_tensor_value_info(n, t, None) for n, t in types.items()]
+        )
         key = model.SerializeToString()
         try:
             if key not in self._sessions:
@@ -72,11 +78,15 @@ class FoldConstants(NodePass):
         outputs = [helper.make_empty_tensor_value_info(name) for name in node.output]
         return helper.make_model(
             helper.make_graph([node], "fold", inputs, outputs),
-            opset_imports=[helper.make_opsetid(*item) for item in self._model.opset_imports.items()],
+            opset_imports=[
+                helper.make_opsetid(*item) for item in self._model.opset_imports.items()
+            ],
             ir_version=self._model.ir_version,
         )
 
-    def _is_bounded(self, node: ir.Node, proto: onnx.NodeProto, arrays: dict[str, NDArray[Any]]) -> bool:
+    def _is_bounded(
+        self, node: ir.Node, proto: onnx.NodeProto, arrays: dict[str, NDArray[Any]]
+    ) -> bool:
         """Whether the results' sizes are known. Known sizes past the limits are an error."""
         small = {name for name, array in arrays.items() if array.size <= _SHAPE_SIZED}
         inputs = [
@@ -85,10 +95,14 @@ class FoldConstants(NodePass):
             if name not in small
         ]
         model = self._single(proto, inputs)
-        model.graph.initializer.extend(numpy_helper.from_array(arrays[name], name) for name in small)
+        model.graph.initializer.extend(
+            numpy_helper.from_array(arrays[name], name) for name in small
+        )
         for output in onnx.shape_inference.infer_shapes(model).graph.output:
             tensor = output.type.tensor_type
-            if not tensor.HasField("shape") or not all(d.HasField("dim_value") for d in tensor.shape.dim):
+            if not tensor.HasField("shape") or not all(
+                d.HasField("dim_value") for d in tensor.shape.dim
+            ):
                 return False
             size = math.prod(dim.dim_value for dim in tensor.shape.dim)
             added = size * helper.tensor_dtype_to_np_dtype(tensor.elem_type).itemsize

@@ -76,14 +76,20 @@ def _set_batch(model: ir.Model, size: int | str) -> None:
 def _with_free_reshapes(model: ir.Model, seen: _Values) -> ir.Model:
     model = model.clone()
     for node in list(model.graph):
-        if is_op(node, "Reshape") and (found := seen[node.outputs[0].name or ""]).ndim and found.size:
+        if (
+            is_op(node, "Reshape")
+            and (found := seen[node.outputs[0].name or ""]).ndim
+            and found.size
+        ):
             edit = Rewrite(node)
             target = edit.constant([-1, *found.shape[1:]], np.int64)
             edit.finish(edit.op("Reshape", node.inputs[0], target, name=node.name))
     return model
 
 
-def _keeps_samples_apart(model: ir.Model, batches: list[_Values], apart: list[_Values], names: list[str]) -> bool:
+def _keeps_samples_apart(
+    model: ir.Model, batches: list[_Values], apart: list[_Values], names: list[str]
+) -> bool:
     together = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     try:
         (found,) = _trial(model, names, [together])
@@ -99,7 +105,10 @@ def _keeps_samples_apart(model: ir.Model, batches: list[_Values], apart: list[_V
 
 
 def _check_sizes(model: ir.Model, batch: int) -> None:
-    for value in (*model.graph.inputs, *(v for node in model.graph.all_nodes() for v in node.outputs)):
+    for value in (
+        *model.graph.inputs,
+        *(v for node in model.graph.all_nodes() for v in node.outputs),
+    ):
         size = math.prod(dim for dim in value.shape or () if isinstance(dim, int))
         require(
             size <= MAX_TENSOR_ELEMENTS,
@@ -114,7 +123,11 @@ class FreeBatch(ir.passes.FunctionalPass):
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         graph = model.graph
-        sizes = {size for v in graph.inputs if v.shape and isinstance(size := v.shape[0], int) and size > 0}
+        sizes = {
+            size
+            for v in graph.inputs
+            if v.shape and isinstance(size := v.shape[0], int) and size > 0
+        }
         require(
             len(sizes) <= 1,
             f"The inputs disagree on the batch size ({sorted(sizes)}). Export the model with the"
@@ -123,14 +136,23 @@ class FreeBatch(ir.passes.FunctionalPass):
         )
         size = min(sizes, default=1)
         _check_sizes(model, size)
-        if not all(isinstance(dim, int) and dim > 0 for v in graph.inputs for dim in (v.shape or [None])[1:]):
+        if not all(
+            isinstance(dim, int) and dim > 0
+            for v in graph.inputs
+            for dim in (v.shape or [None])[1:]
+        ):
             return ir.passes.PassResult(model.clone(), modified=False)
 
         layers = [node for node in graph if is_op(node, "Conv", "Gemm", "MatMul")]
-        checked = list(dict.fromkeys(v.name or "" for v in (*graph.outputs, *(n.outputs[0] for n in layers))))
+        checked = list(
+            dict.fromkeys(v.name or "" for v in (*graph.outputs, *(n.outputs[0] for n in layers)))
+        )
         reshaped = [node.outputs[0].name or "" for node in graph if is_op(node, "Reshape")]
         rng = np.random.default_rng(0)
-        batches = [{v.name or "": _random_input(v, size, rng) for v in graph.inputs} for _ in range(_TRIAL_BATCHES)]
+        batches = [
+            {v.name or "": _random_input(v, size, rng) for v in graph.inputs}
+            for _ in range(_TRIAL_BATCHES)
+        ]
         apart = _trial(model, list(dict.fromkeys(checked + reshaped)), batches)
         require(
             all(isinstance(found, np.ndarray) for found in apart[0].values()),
@@ -147,7 +169,9 @@ class FreeBatch(ir.passes.FunctionalPass):
             _set_batch(result, batch := size)
         for value in result.graph.outputs:
             shape = apart[0][value.name or ""].shape
-            value.shape = ir.Shape(shape if batch == size else [batch if shape[0] == size else None, *shape[1:]])
+            value.shape = ir.Shape(
+                shape if batch == size else [batch if shape[0] == size else None, *shape[1:]]
+            )
         for node in result.graph:
             if (name := node.outputs[0].name or "") in apart[0]:
                 node.meta[SAMPLE_ELEMENTS] = apart[0][name].size // size

@@ -89,13 +89,18 @@ def lower(
     parity: bool = True,
     observer: Observer | None = None,
 ) -> Lowering:
-    """Lower every binary layer with the exact readout. `source` is used up."""
+    """Lower every binary layer with the exact readout. Unnamed nodes of `source` get names."""
     lowering = LowerLayers(array_size, exclude, parity)
     name = "Import"
     try:
         _name_nodes(source)
         model = ir.from_proto(source)
-        for step in [*_preparation(), lowering, common.RemoveUnusedNodesPass(), common.NameFixPass()]:
+        for step in [
+            *_preparation(),
+            lowering,
+            common.RemoveUnusedNodesPass(),
+            common.NameFixPass(),
+        ]:
             name = type(step).__name__.removesuffix("Pass")
             model = step(model).model
             if observer:

@@ -19,7 +19,14 @@ from capmin_compiler.ops.errors import ModelError, OptionError
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Window
-from capmin_compiler.passes.editing import Rewrite, add_constant, attribute, constant, is_op, operand
+from capmin_compiler.passes.editing import (
+    Rewrite,
+    add_constant,
+    attribute,
+    constant,
+    is_op,
+    operand,
+)
 from capmin_compiler.passes.free_batch import SAMPLE_ELEMENTS
 from capmin_compiler.passes.value_sets import ValueSets
 
@@ -82,7 +89,9 @@ def _scales(rows: NDArray[Any]) -> NDArray[np.float64] | None:
         return None
     sizes = np.abs(rows, dtype=np.promote_types(rows.dtype, np.float32))
     largest = sizes.max(axis=1, keepdims=True)
-    fits = np.isfinite(largest).all() and ((sizes >= largest * (1 - _TOLERANCE)) | (sizes == 0)).all()
+    fits = (
+        np.isfinite(largest).all() and ((sizes >= largest * (1 - _TOLERANCE)) | (sizes == 0)).all()
+    )
     return largest[:, 0].astype(np.float64) if fits else None
 
 
@@ -98,10 +107,14 @@ class LowerLayers(ir.passes.InPlacePass):
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         sets = ValueSets(model.graph)
-        layers = [node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS]
+        layers = [
+            node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS
+        ]
         self._check_excluded([node.name or "" for node in layers])
         # All inputs are judged first: lowering one layer replaces values that the analysis knows.
-        values = {node: {v: sets.of(v) for v in node.inputs[:2] if constant(v) is None} for node in layers}
+        values = {
+            node: {v: sets.of(v) for v in node.inputs[:2] if constant(v) is None} for node in layers
+        }
         inputs = {node: next(iter(found.values()), None) for node, found in values.items()}
         for node in layers:
             try:
@@ -132,7 +145,9 @@ class LowerLayers(ir.passes.InPlacePass):
         if inputs is None:
             reasons.append("its input is not binary: no Sign, comparison or BipolarQuant feeds it")
         elif input_scale is None:
-            reasons.append(f"its input is not ±scale: it takes {', '.join(f'{v:g}' for v in inputs)}")
+            reasons.append(
+                f"its input is not ±scale: it takes {', '.join(f'{v:g}' for v in inputs)}"
+            )
         if weight_scales is None or input_scale is None:
             raise _StaysDigitalError(", and ".join(reasons))
 
@@ -176,6 +191,10 @@ def _replace(node: ir.Node, product: _Product, layer: SubMacLayer, addend: ir.Va
         y = edit.op("Cast", y, to=ir.DataType.from_numpy(dtype))
     if addend is not None:
         if layer.window.rank:
-            addend = edit.op("Reshape", addend, edit.constant([-1] + [1] * layer.window.rank, np.int64))
-        y = edit.op("Add", y, edit.op("Mul", addend, edit.constant(attribute(node, "beta", 1), dtype)))
+            addend = edit.op(
+                "Reshape", addend, edit.constant([-1] + [1] * layer.window.rank, np.int64)
+            )
+        y = edit.op(
+            "Add", y, edit.op("Mul", addend, edit.constant(attribute(node, "beta", 1), dtype))
+        )
     edit.finish(y)

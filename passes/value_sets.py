@@ -30,7 +30,9 @@ class _Possible:
 
 
 def _clip(x: Numbers, low: Numbers | None = None, high: Numbers | None = None) -> Numbers:
-    return np.minimum(np.maximum(x, -np.inf if low is None else low), np.inf if high is None else high)
+    return np.minimum(
+        np.maximum(x, -np.inf if low is None else low), np.inf if high is None else high
+    )
 
 
 _COMPARISONS: dict[str, Callable[..., Any]] = {
@@ -94,7 +96,11 @@ class ValueSets:
             if value.dtype == ir.DataType.BOOL and array is None:
                 self._known[value] = _fresh([0, 1])
             else:
-                small = array is not None and array.size <= _MAX_CONSTANT_SIZE and array.dtype.kind in "biuf"
+                small = (
+                    array is not None
+                    and array.size <= _MAX_CONSTANT_SIZE
+                    and array.dtype.kind in "biuf"
+                )
                 self._known[value] = _fresh(array) if small else None
         return self._known[value]
 
@@ -120,7 +126,9 @@ class ValueSets:
         inputs = node.inputs[:1] if node.op_type == "CastLike" else node.inputs
         operands = [self._possible(value) for value in inputs]
         dtype = node.outputs[0].dtype
-        if dtype is None or any(p is None for p, v in zip(operands, inputs, strict=True) if v is not None):
+        if dtype is None or any(
+            p is None for p, v in zip(operands, inputs, strict=True) if v is not None
+        ):
             return None
         # Operands of different origins can meet in any combination.
         sizes = {p.origin: len(p.values) for p in operands if p is not None and len(p.values) > 1}
@@ -128,7 +136,9 @@ class ValueSets:
             return None
         combinations = np.array(list(itertools.product(*map(range, sizes.values()))), np.int64)
         picks = dict(zip(sizes, combinations.T, strict=True))
-        arguments = [p and (p.values[picks[p.origin]] if len(p.values) > 1 else p.values) for p in operands]
+        arguments = [
+            p and (p.values[picks[p.origin]] if len(p.values) > 1 else p.values) for p in operands
+        ]
         with np.errstate(all="ignore"):
             result = np.asarray(_ELEMENTWISE[node.op_type](*arguments))
             values = result.astype(dtype.numpy()).astype(np.float64)

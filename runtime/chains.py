@@ -94,7 +94,11 @@ def _pool_window(node: NodeProto) -> Window | None:
 
 def _flattens(graph: Graph, link: Link) -> bool:
     before, after = graph.sample_shape(link.source), graph.sample_shape(link.node.output[0])
-    return link.node.op_type in ("Flatten", "Reshape") and bool(before) and after == (math.prod(before or ()),)
+    return (
+        link.node.op_type in ("Flatten", "Reshape")
+        and bool(before)
+        and after == (math.prod(before or ()),)
+    )
 
 
 def has_one_use(graph: Graph, name: str) -> bool:

@@ -46,7 +46,11 @@ def chain_of(graph: Graph, nodes: Sequence[NodeProto], wiring: Sequence[str], ra
     copies, previous = [], wiring[0]
     for node, varying in zip(nodes, wiring, strict=True):
         inputs = [previous if name == varying else name for name in node.input]
-        copies.append(NodeProto(op_type=node.op_type, input=inputs, output=node.output, attribute=node.attribute))
+        copies.append(
+            NodeProto(
+                op_type=node.op_type, input=inputs, output=node.output, attribute=node.attribute
+            )
+        )
         previous = node.output[0]
     session = open_session(graph.extract(copies, {wiring[0]: TensorProto.FLOAT}, [previous]))
 

@@ -15,7 +15,9 @@ from capmin_compiler.ops.errors import DataError, require
 
 _INPUT_KEYS = ("x", "images", "image", "imgs", "data", "inputs", "input", "features", "arr_0")
 _LABEL_KEYS = ("y", "labels", "label", "targets", "target", "arr_1")
-_SPLIT_WORD = re.compile(r"(?:^|[_\-. ]|(?<=^[xy]))(train|test|val)(?:ing|id|idation)?(?:$|[_\-. ]|(?=[xy]$))")
+_SPLIT_WORD = re.compile(
+    r"(?:^|[_\-. ]|(?<=^[xy]))(train|test|val)(?:ing|id|idation)?(?:$|[_\-. ]|(?=[xy]$))"
+)
 _PREFERRED = {"train": ("train", "", "val", "test"), "test": ("test", "val", "", "train")}
 
 
@@ -32,7 +34,11 @@ def npz_keys(path: Path) -> list[str]:
 
 
 def read_npz_array(path: Path, key: str) -> NDArray[Any]:
-    with reading(path, "an .npz file"), zipfile.ZipFile(path) as archive, archive.open(f"{key}.npy") as stream:
+    with (
+        reading(path, "an .npz file"),
+        zipfile.ZipFile(path) as archive,
+        archive.open(f"{key}.npy") as stream,
+    ):
         return np.asarray(np.lib.format.read_array(stream, allow_pickle=False))  # type: ignore[no-untyped-call]
 
 

@@ -36,7 +36,10 @@ class Preprocessing:
     std: tuple[float, ...] = (1.0,)
 
     def __post_init__(self) -> None:
-        require(self.mean and all(map(math.isfinite, self.mean)), f"--mean must be finite, not {self.mean}.")
+        require(
+            self.mean and all(map(math.isfinite, self.mean)),
+            f"--mean must be finite, not {self.mean}.",
+        )
         require(
             self.std and all(0 < value < math.inf for value in self.std),
             f"--std must be above 0, not {self.std}.",
@@ -114,13 +117,17 @@ def matched(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
         DataError,
     )
     pairs = zip(keys, specs, strict=True)
-    return replace(samples, inputs={s.name: _fit_images(samples.inputs[k], s, samples.name) for k, s in pairs})
+    return replace(
+        samples, inputs={s.name: _fit_images(samples.inputs[k], s, samples.name) for k, s in pairs}
+    )
 
 
 class Feed:
     """Gives the model's inputs for any range of samples."""
 
-    def __init__(self, samples: Samples, specs: Sequence[InputSpec], preprocessing: Preprocessing) -> None:
+    def __init__(
+        self, samples: Samples, specs: Sequence[InputSpec], preprocessing: Preprocessing
+    ) -> None:
         self.samples = samples = matched(samples, specs)
         self._specs, self._preprocessing = specs, preprocessing
         self._layouts = [_layout(samples.inputs[s.name].shape[1:], s, samples.name) for s in specs]

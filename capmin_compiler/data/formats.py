@@ -62,7 +62,9 @@ def _svhn(paths: list[Path]) -> Pair:
 
     with reading(paths[0], "SVHN's .mat file"):
         try:
-            check_expansion(paths[0], sum(math.prod(shape) for _, shape, _ in matlab.whosmat(paths[0])))
+            check_expansion(
+                paths[0], sum(math.prod(shape) for _, shape, _ in matlab.whosmat(paths[0]))
+            )
             content = matlab.loadmat(paths[0], variable_names=["X", "y"])
         except matlab.MatReadError as error:
             raise ValueError(error) from error
@@ -101,9 +103,16 @@ class _DataOnlyUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("_codecs", "encode"):  # how protocol 2 spells bytes
             return lambda text, _: text.encode("latin-1")
-        if module.split(".")[0] == "numpy" and name in ("_reconstruct", "_frombuffer", "ndarray", "dtype"):
+        if module.split(".")[0] == "numpy" and name in (
+            "_reconstruct",
+            "_frombuffer",
+            "ndarray",
+            "dtype",
+        ):
             return _Pickled
-        raise pickle.UnpicklingError(f"it asks to run {module}.{name}, and pickled code is never run")
+        raise pickle.UnpicklingError(
+            f"it asks to run {module}.{name}, and pickled code is never run"
+        )
 
 
 def _cifar_pickle(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -14,7 +14,10 @@ from capmin_compiler.ops.errors import CapminWarning, DataError
 
 _SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 _FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")
-_SPLIT_FOLDERS = {"train": ("train", "training"), "test": ("test", "testing", "val", "valid", "validation")}
+_SPLIT_FOLDERS = {
+    "train": ("train", "training"),
+    "test": ("test", "testing", "val", "valid", "validation"),
+}
 _MIXED_SIZE = (64, 64)
 _FILES_SURVEYED = 64
 
@@ -46,7 +49,9 @@ class ImageFiles:
                 sizes.add(image.size[::-1])
                 bands.add(1 if image.mode in ("1", "L", "LA", "I", "I;16") else 3)
         mixed = len(sizes) > 1
-        return cls(np.array(paths, object), max(bands), _MIXED_SIZE if mixed else sizes.pop(), mixed)
+        return cls(
+            np.array(paths, object), max(bands), _MIXED_SIZE if mixed else sizes.pop(), mixed
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,7 +101,9 @@ def image_splits(folder: Path) -> dict[Split | None, Path]:
     children = {p.name.lower(): p for p in visible(folder) if p.is_dir()}
     found: dict[Split | None, Path] = {}
     for split in ("train", "test"):
-        names = [name for name in _SPLIT_FOLDERS[split] if name in children and _classes(children[name])]
+        names = [
+            name for name in _SPLIT_FOLDERS[split] if name in children and _classes(children[name])
+        ]
         if names:
             found[split] = children[names[0]]
     return found or ({None: folder} if len(_classes(folder)) > 1 else {})

@@ -48,7 +48,8 @@ class Samples:
     """`inputs` holds one array per model input, samples first. `labels` are class numbers.
 
     `split` is the split that was read, if the source has any. `by_class` says that the samples
-    are sorted by class, so that the first few would not be a fair share.
+    are sorted by class, so that the first few would not be a fair share. `digits` marks
+    SVHN, which has a recipe of its own.
     """
 
     inputs: Mapping[str, Rows]
@@ -56,6 +57,7 @@ class Samples:
     name: str = "the data"
     split: Split | None = None
     by_class: bool = field(default=False, kw_only=True)
+    digits: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for key, rows in self.inputs.items():
@@ -80,14 +82,18 @@ class Samples:
 
     def take(self, rows: NDArray[np.int64]) -> "Samples":
         inputs = {key: _Subset(whole, rows) for key, whole in self.inputs.items()}
-        return replace(self, inputs=inputs, labels=None if self.labels is None else self.labels[rows])
+        return replace(
+            self, inputs=inputs, labels=None if self.labels is None else self.labels[rows]
+        )
 
     def limit(self, count: int | None) -> "Samples":
         """The first `count` samples, or evenly spaced ones if they are sorted by class."""
         require(count is None or count >= 1, f"--limit must be at least 1, not {count}.")
         if count is None or count >= len(self):
             return self
-        return self.take(np.arange(count) * len(self) // count if self.by_class else np.arange(count))
+        return self.take(
+            np.arange(count) * len(self) // count if self.by_class else np.arange(count)
+        )
 
     def shuffled(self, count: int) -> "Samples":
         """Up to `count` samples in a random order that never changes."""
@@ -115,8 +121,12 @@ def _class_numbers(labels: ArrayLike, count: int, name: str) -> NDArray[np.int64
         " or one one-hot row for each sample.",
         DataError,
     )
-    whole = y.dtype.kind in "biuf" and bool(np.all((y >= 0) & (y < 2**31) & (np.floor(y * 1.0) == y)))
-    require(whole, f"{name}: the labels are not class numbers. Give whole numbers from 0 up.", DataError)
+    whole = y.dtype.kind in "biuf" and bool(
+        np.all((y >= 0) & (y < 2**31) & (np.floor(y * 1.0) == y))
+    )
+    require(
+        whole, f"{name}: the labels are not class numbers. Give whole numbers from 0 up.", DataError
+    )
     if y.ndim == 2 and y.shape[1] > 1:
         one_hot = y.sum(axis=1) == 1
         require(

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from capmin_compiler.data import archives
 from capmin_compiler.data.arrays import read_npy, read_npz
 from capmin_compiler.data.downloads import DATA_SETS, fetch
-from capmin_compiler.data.formats import FORMATS
+from capmin_compiler.data.formats import FORMATS, SVHN
 from capmin_compiler.data.images import image_splits, read_images, visible
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.files import PathLike
@@ -24,7 +24,9 @@ DataSource = PathLike | Samples | NDArray[Any] | Mapping[str, Any] | tuple[Any, 
 """A name, file or folder; or in memory: an array, arrays by input name, or a pair (x, y)."""
 
 _SEARCH_DEPTH = 3
-_FORMS = "an .npz or .npy file, or a folder or archive of IDX, CIFAR or SVHN files or of class folders"
+_FORMS = (
+    "an .npz or .npy file, or a folder or archive of IDX, CIFAR or SVHN files or of class folders"
+)
 
 
 def load_data(
@@ -53,7 +55,11 @@ def load_data(
         return found
     if path.suffix.lower() == ".npy":
         return Samples({"x": read_npy(path)}, name=name)
-    require(path.suffix.lower() == ".npz", f"{name} is not a known kind of data. Give {_FORMS}.", DataError)
+    require(
+        path.suffix.lower() == ".npz",
+        f"{name} is not a known kind of data. Give {_FORMS}.",
+        DataError,
+    )
     return read_npz(path, split, input_names)
 
 
@@ -71,7 +77,11 @@ def _data_set_name(text: str) -> str:
     if key in names:
         return names[key]
     close = difflib.get_close_matches(key, names, 1)
-    hint = f"Did you mean {names[close[0]]}?" if close else f"Give a path, or one of {', '.join(DATA_SETS)}."
+    hint = (
+        f"Did you mean {names[close[0]]}?"
+        if close
+        else f"Give a path, or one of {', '.join(DATA_SETS)}."
+    )
     raise DataError(f"{text}: there is no such file, folder or data set. {hint}")
 
 
@@ -81,13 +91,15 @@ def _read_files(files: list[Path], split: Split, name: str) -> Samples | None:
         for form in FORMATS:
             if paths := [p for p in files if re.fullmatch(getattr(form, wanted), p.name)]:
                 x, y = form.read(paths)
-                return Samples({"x": x}, y, name, wanted)
+                return Samples({"x": x}, y, name, wanted, digits=form is SVHN)
     return None
 
 
 def _holds_data(folder: Path) -> bool:
     pattern = "|".join(f"{form.train}|{form.test}" for form in FORMATS)
-    return any(re.fullmatch(pattern, p.name) and p.is_file() for p in visible(folder)) or bool(image_splits(folder))
+    return any(re.fullmatch(pattern, p.name) and p.is_file() for p in visible(folder)) or bool(
+        image_splits(folder)
+    )
 
 
 def _read_folder(root: Path, split: Split, name: str) -> Samples:
@@ -95,7 +107,9 @@ def _read_folder(root: Path, split: Split, name: str) -> Samples:
     level, found = [root], list[Path]()
     for _ in range(_SEARCH_DEPTH):
         found += filter(_holds_data, level)
-        level = [p for folder in level if folder not in found for p in visible(folder) if p.is_dir()]
+        level = [
+            p for folder in level if folder not in found for p in visible(folder) if p.is_dir()
+        ]
     require(found, f"{name} holds no data set. Give {_FORMS}.", DataError)
     require(
         len(found) == 1,

@@ -10,7 +10,12 @@ from numpy.typing import NDArray
 
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spikes import Currents, crossing_times, smallest_charge_cycles, spike_cycles
+from capmin_compiler.hardware.spikes import (
+    Currents,
+    crossing_times,
+    smallest_charge_cycles,
+    spike_cycles,
+)
 
 Drive = Literal["paper", "offset", "direct"]
 Histogram = NDArray[np.float64]
@@ -19,7 +24,9 @@ Levels = NDArray[np.int64]
 
 def binomial_prior(array_size: int) -> Histogram:
     """The level histogram if every cell matched with probability 1/2."""
-    return np.array([math.comb(array_size, level) / 2**array_size for level in range(array_size + 1)])
+    return np.array(
+        [math.comb(array_size, level) / 2**array_size for level in range(array_size + 1)]
+    )
 
 
 def most_frequent(histogram: Histogram, count: int) -> Levels:
@@ -48,17 +55,33 @@ def _slowest_distinct(charge_cycles: float, pool: Currents, count: int) -> Curre
     """The currents that drive up to `count` slowest spike times, fastest first."""
     cycles, times = spike_cycles(charge_cycles, pool), crossing_times(charge_cycles, pool)
     off_middle = np.abs(times - (cycles - 0.5))
-    return np.array([pool[np.where(cycles == c, off_middle, np.inf).argmin()] for c in np.unique(cycles)[-count:]])
+    return np.array(
+        [
+            pool[np.where(cycles == c, off_middle, np.inf).argmin()]
+            for c in np.unique(cycles)[-count:]
+        ]
+    )
 
 
 def reassigned(neuron: Neuron, kept: Levels, currents: Currents) -> Neuron:
     """The `paper` drive: kept level i draws `currents[i]`, and any other that of its nearest."""
     size = len(neuron.currents) - 1
     steady = np.setdiff1d(np.arange(size + 1), kept)
-    return replace(neuron, currents=tuple(currents[nearest_kept(kept, size)].tolist()), steady=tuple(steady.tolist()))
+    return replace(
+        neuron,
+        currents=tuple(currents[nearest_kept(kept, size)].tolist()),
+        steady=tuple(steady.tolist()),
+    )
 
 
-def _neuron(charge_cycles: float, currents: Currents, offset: float, kept: Levels, drawn: Currents, histogram: Histogram) -> Neuron:
+def _neuron(
+    charge_cycles: float,
+    currents: Currents,
+    offset: float,
+    kept: Levels,
+    drawn: Currents,
+    histogram: Histogram,
+) -> Neuron:
     """Kept levels that share a spike time all read as the most frequent of them."""
     cycles = spike_cycles(charge_cycles, drawn)
     distinct = np.unique(cycles).tolist()
@@ -82,7 +105,9 @@ def capmin_neurons(
         if len(drawn) < count:
             drawn = _slowest_distinct(needed, currents[:-1], count)
         return [
-            reassigned(_neuron(charge_cycles, currents, 0.0, levels, drawn, histogram), levels, drawn)
+            reassigned(
+                _neuron(charge_cycles, currents, 0.0, levels, drawn, histogram), levels, drawn
+            )
             for levels, histogram in layers
         ]
     offsets = [_offset(currents, levels) if drive == "offset" else 0.0 for levels in kept]

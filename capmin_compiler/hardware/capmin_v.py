@@ -25,7 +25,9 @@ def merge_spike_times(p_map: Probabilities, merges: int) -> list[int]:
     return owners
 
 
-def capmin_v_neuron(neuron: Neuron, histogram: Histogram, merges: int, spread: Spread, reassign: bool) -> Neuron:
+def capmin_v_neuron(
+    neuron: Neuron, histogram: Histogram, merges: int, spread: Spread, reassign: bool
+) -> Neuron:
     """CapMin's neuron after the merges, on the same capacitor.
 
     With `reassign` (the `paper` drive) the surviving spike times go to the most frequent levels.
@@ -41,5 +43,7 @@ def capmin_v_neuron(neuron: Neuron, histogram: Histogram, merges: int, spread: S
         return replace(neuron, values=tuple(neuron.values[owner] for owner in owners))
     survivors = sorted(set(owners))
     levels = kept[most_frequent(histogram[kept], len(survivors))]
-    merged = replace(neuron, values=tuple(float(levels[survivors.index(owner)]) for owner in owners))
+    merged = replace(
+        neuron, values=tuple(float(levels[survivors.index(owner)]) for owner in owners)
+    )
     return reassigned(merged, levels, np.array(neuron.currents)[kept[survivors]])

@@ -38,11 +38,15 @@ class Circuit:
         for name in ("v0_v", "vth_v", "i_on_ua", "clock_ghz", "capacitance_pf"):
             value = getattr(self, name)
             require(
-                (value is None and name == "capacitance_pf") or (_is_number(value) and _SMALLEST <= value <= _LARGEST),
+                (value is None and name == "capacitance_pf")
+                or (_is_number(value) and _SMALLEST <= value <= _LARGEST),
                 f"{name} is {value!r}. Give a plain number from {_SMALLEST:g} to {_LARGEST:g}, in"
                 " the unit that ends its name.",
             )
-        require(self.vth_v < self.v0_v, f"vth_v ({self.vth_v}) is never reached. Set it below v0_v ({self.v0_v}).")
+        require(
+            self.vth_v < self.v0_v,
+            f"vth_v ({self.vth_v}) is never reached. Set it below v0_v ({self.v0_v}).",
+        )
         if (currents := self.currents_ua) is not None:
             require(
                 isinstance(currents, list | tuple | np.ndarray)

@@ -23,7 +23,6 @@ _EDGE_MARGIN = 0.01
 """Every nominal crossing stays this share of its time away from a deciding clock edge."""
 
 
-
 def _spike_times(charge_cycles: float, net: Histogram) -> tuple[int, ...]:
     """The nominal spike times, with the cycle after the latency as the time-out."""
     timeout = int(latch(charge_cycles)) + 1
@@ -43,7 +42,9 @@ def _fitted(neuron: Neuron, weights: Histogram, spread: Spread) -> tuple[float, 
 
 
 def _is_clear_of_edges(neuron: Neuron) -> bool:
-    early, late = (neuron.spikes_of(neuron.crossings * (1 + side * _EDGE_MARGIN)) for side in (-1, 1))
+    early, late = (
+        neuron.spikes_of(neuron.crossings * (1 + side * _EDGE_MARGIN)) for side in (-1, 1)
+    )
     return bool(np.array_equal(early, late))
 
 
@@ -51,11 +52,15 @@ def _quantised(values: Histogram) -> tuple[float, ...]:
     """Values as a base plus a step times a code of VALUE_BITS bits."""
     low = np.ceil(values.min() * ONE)
     step = max(1, np.ceil((values.max() * ONE - low) / (2**VALUE_BITS - 1)))
-    codes = np.minimum(np.rint((values * ONE - low) / step), (values.max() * ONE - low) // step).clip(0)
+    codes = np.minimum(
+        np.rint((values * ONE - low) / step), (values.max() * ONE - low) // step
+    ).clip(0)
     return tuple(((low + step * codes) / ONE).tolist())
 
 
-def codesign_neuron(histogram: Histogram, charge_cycles: float, circuit: Circuit, spread: Spread) -> Neuron:
+def codesign_neuron(
+    histogram: Histogram, charge_cycles: float, circuit: Circuit, spread: Spread
+) -> Neuron:
     """The `offset` drive's neuron with the least squared error for these levels."""
     size = len(histogram) - 1
     currents = circuit.currents(size)
@@ -64,7 +69,10 @@ def codesign_neuron(histogram: Histogram, charge_cycles: float, circuit: Circuit
     mean = weights @ currents
     deviation = np.sqrt(weights @ (currents - mean) ** 2)
     step = _OFFSET_STEP * max(1, 2 ** np.floor(np.log2(deviation / 2)))
-    offsets = np.arange(np.floor((mean - 6 * deviation) / step), np.ceil((mean + deviation) / step) + 1) * step
+    offsets = (
+        np.arange(np.floor((mean - 6 * deviation) / step), np.ceil((mean + deviation) / step) + 1)
+        * step
+    )
 
     def candidate(offset: float) -> Neuron:
         cycles = _spike_times(charge_cycles, currents - offset)

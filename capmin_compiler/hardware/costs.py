@@ -24,16 +24,30 @@ class Costs:
     sub_macs: int | None
 
 
-def _latency_cycles(charge_cycles: float, circuit: Circuit, array_size: int, neurons: Sequence[Neuron]) -> int:
+def _latency_cycles(
+    charge_cycles: float, circuit: Circuit, array_size: int, neurons: Sequence[Neuron]
+) -> int:
     """The cycle of one cell's current. With measured currents, a kept level may be slower still."""
     if circuit.currents_ua is None:
         return int(latch(charge_cycles))
     slowest = int(spike_cycles(charge_cycles, circuit.currents(array_size)[-2]))
     fired = {int(cycle) for neuron in neurons for cycle in latch(neuron.crossings[:-1])}
-    return max([slowest, *(cycle for neuron in neurons for cycle in neuron.spike_cycles if cycle in fired and cycle < NEVER)])
+    return max(
+        [
+            slowest,
+            *(
+                cycle
+                for neuron in neurons
+                for cycle in neuron.spike_cycles
+                if cycle in fired and cycle < NEVER
+            ),
+        ]
+    )
 
 
-def costs_of(neurons: Sequence[Neuron], circuit: Circuit, array_size: int, sub_macs: int | None) -> Costs:
+def costs_of(
+    neurons: Sequence[Neuron], circuit: Circuit, array_size: int, sub_macs: int | None
+) -> Costs:
     """Without neurons, as for a user's table, only a fixed capacitance gives figures."""
     baseline = baseline_charge_cycles(circuit, array_size)
     fixed = circuit.capacitance_pf and circuit.charge_cycles(circuit.capacitance_pf)
@@ -43,7 +57,8 @@ def costs_of(neurons: Sequence[Neuron], circuit: Circuit, array_size: int, sub_m
     return Costs(
         charge_cycles=cycles,
         capacitance_pf=capacitance,
-        latency_ns=cycles and _latency_cycles(cycles, circuit, array_size, neurons) / circuit.clock_ghz,
+        latency_ns=cycles
+        and _latency_cycles(cycles, circuit, array_size, neurons) / circuit.clock_ghz,
         energy_pj=energy,
         energy_per_inference_pj=energy and sub_macs and energy * sub_macs,
         baseline_capacitance_pf=circuit.capacitance_for(baseline),

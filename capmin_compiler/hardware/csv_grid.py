@@ -42,7 +42,11 @@ def label_number(cell: str) -> float | None:
 def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     for line, text in lines:
-        cells = text.split() if delimiter == " " else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        cells = (
+            text.split()
+            if delimiter == " "
+            else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        )
         cells = [cell.strip().removeprefix("=").strip('"') for cell in cells]
         rows += [Row(line, cells)] if any(cells) else []
     return rows
@@ -55,18 +59,25 @@ def read_rows(path: Path) -> list[Row]:
         for line, text in enumerate(read_text(path).split("\n"), 1)
         if text.strip() and not text.lstrip().startswith(("#", "*", "sep="))
     ]
-    common = [d for d in _DELIMITERS if d == " " or 2 * sum(d in text for _, text in lines) >= len(lines)]
+    common = [
+        d for d in _DELIMITERS if d == " " or 2 * sum(d in text for _, text in lines) >= len(lines)
+    ]
     # A comma may be a decimal comma, so it delimits only if nothing else clearly does.
     candidates = [d for d in common if d not in ", "] or common
     try:
         splits = [_split(lines, delimiter) for delimiter in candidates]
     except csv.Error as error:
         raise OptionError(f"It is not CSV ({error}). Save the table as CSV or .npy.") from error
-    rows = max(splits, key=lambda rows: sum(number(cell) is not None for row in rows for cell in row.cells[-1:]))
+    rows = max(
+        splits,
+        key=lambda rows: sum(number(cell) is not None for row in rows for cell in row.cells[-1:]),
+    )
     numeric = [index for index, row in enumerate(rows) if row.is_numeric]
     require(numeric, "It holds no row of numbers. Save the table as CSV or .npy.")
     # Text below the last numbers is a footnote, unless it holds numbers too: then it may be a row.
-    last = max(i for i, row in enumerate(rows) if any(number(cell) is not None for cell in row.cells))
+    last = max(
+        i for i, row in enumerate(rows) if any(number(cell) is not None for cell in row.cells)
+    )
     rows = rows[numeric[0] : last + 1]
     used = [index for row in rows for index, cell in enumerate(row.cells) if cell]
     start, stop = min(used), max(used) + 1

@@ -34,15 +34,24 @@ def _is_levels(values: Sequence[float | None], count: int) -> bool:
 
 def _from_table(table: Numbers, names: Sequence[str]) -> Readout:
     for name, value in zip(names, table, strict=True):
-        require(0 <= value < len(table), f"{name} reads as {value:g}. Give a level from 0 to {len(table) - 1}.")
+        require(
+            0 <= value < len(table),
+            f"{name} reads as {value:g}. Give a level from 0 to {len(table) - 1}.",
+        )
     return Readout.from_table(table)
 
 
 def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Readout:
     for name, row in zip(names, matrix, strict=True):
         require(np.all(np.abs(row) < 1e100), f"{name} holds NaN or infinity. Give plain numbers.")
-        require(row.min() >= 0, f"{name} has the negative entry {row.min():g}. Give probabilities or counts.")
-        require(row.any(), f"{name} is empty: all its entries are 0. Every level must read as something.")
+        require(
+            row.min() >= 0,
+            f"{name} has the negative entry {row.min():g}. Give probabilities or counts.",
+        )
+        require(
+            row.any(),
+            f"{name} is empty: all its entries are 0. Every level must read as something.",
+        )
     sums = matrix.sum(axis=1)
     if not np.array_equal(matrix, np.rint(matrix)):
         whole = 10.0 ** np.rint(np.log10(np.median(sums)))
@@ -51,7 +60,11 @@ def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Read
         require(
             abs(sums[worst] - whole) <= _ROUNDING * whole,
             f"{names[worst]} sums to {sums[worst]:g}, not {whole:g}. "
-            + ("The columns do, so transpose the matrix." if by_column else "Give probabilities, percentages or whole counts."),
+            + (
+                "The columns do, so transpose the matrix."
+                if by_column
+                else "Give probabilities, percentages or whole counts."
+            ),
         )
     return Readout(matrix / sums[:, None], values)
 
@@ -78,7 +91,8 @@ def _numbers(row: Row, cells: list[str]) -> list[float]:
     for cell, value in zip(cells, values, strict=True):
         require(
             value is not None,
-            f"The row in line {row.line} " + (f"holds {cell[:30]!r}." if cell else "is short or has an empty cell.")
+            f"The row in line {row.line} "
+            + (f"holds {cell[:30]!r}." if cell else "is short or has an empty cell.")
             + " Give a plain number in every cell.",
         )
     return [value for value in values if value is not None]
@@ -104,8 +118,12 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
     count = size + 1
     rows, columns = _without_headers(rows, count)
     if len(rows) == 1 and len(rows[0].cells) - (number(rows[0].cells[0]) is None) == count:
-        table = np.array(_numbers(rows[0], rows[0].cells[-count:]))[np.argsort(columns or range(count))]
-        return _from_table(table, [f"Level {level} in line {rows[0].line}" for level in range(count)])
+        table = np.array(_numbers(rows[0], rows[0].cells[-count:]))[
+            np.argsort(columns or range(count))
+        ]
+        return _from_table(
+            table, [f"Level {level} in line {rows[0].line}" for level in range(count)]
+        )
 
     width = len(columns) if columns else 1 if len(rows[0].cells) <= 2 else count
     index = [label_number(row.cells[0]) for row in rows]
@@ -120,7 +138,11 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
         + f". An array of {size} needs {count}, one for each level; mend the table or --array-size.",
     )
     require(
-        indexed or (len(rows[0].cells) == width and (width == 1 or count <= 3 or not _is_levels(index, count))),
+        indexed
+        or (
+            len(rows[0].cells) == width
+            and (width == 1 or count <= 3 or not _is_levels(index, count))
+        ),
         f"The row in line {rows[0].line} has {len(rows[0].cells)} cells. An array of {size} needs 1 or"
         f" {count}, after an optional column of levels; mend the table or --array-size.",
     )
@@ -140,14 +162,21 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
 
 def _read(table: Table, size: int, layers: int) -> list[Readout]:
     if isinstance(table, Readout):
-        require(table.array_size == size, f"The Readout is for an array of {table.array_size}. Set array_size to that.")
+        require(
+            table.array_size == size,
+            f"The Readout is for an array of {table.array_size}. Set array_size to that.",
+        )
         return [table]
     if not isinstance(table, str | os.PathLike):
         return _from_array(np.asarray(table), size, layers)
     path = Path(table)
     is_npy = read_bytes(path).startswith(b"\x93NUMPY")
     try:
-        return _from_array(read_npy(path), size, layers) if is_npy else [_from_rows(read_rows(path), size)]
+        return (
+            _from_array(read_npy(path), size, layers)
+            if is_npy
+            else [_from_rows(read_rows(path), size)]
+        )
     except DataError as error:
         raise OptionError(error) from error
     except OptionError as error:
@@ -177,7 +206,9 @@ def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> lis
 def to_csv(readout: Readout) -> str:
     """P_map with a header row and an index column."""
     levels = readout.reads_levels
-    matrix, values = (readout.square(), range(len(readout.p_map))) if levels else (readout.p_map, readout.values)
+    matrix, values = (
+        (readout.square(), range(len(readout.p_map))) if levels else (readout.p_map, readout.values)
+    )
     lines = [["level" if levels else VALUES_HEADER, *(f"{value:.12g}" for value in values)]]
     lines += [[str(level), *(f"{p:.9g}" for p in row)] for level, row in enumerate(matrix)]
     return "".join(",".join(line) + "\n" for line in lines)

@@ -20,7 +20,9 @@ def horizon_cycles(neuron: Neuron) -> float:
     return max([cycle for cycle in neuron.spike_cycles if cycle < NEVER], default=1) + 1.0
 
 
-def netlist(neuron: Neuron, circuit: Circuit, levels: Sequence[int], spread: Spread, title: str) -> str:
+def netlist(
+    neuron: Neuron, circuit: Circuit, levels: Sequence[int], spread: Spread, title: str
+) -> str:
     """One copy of the circuit for each entry of `levels`. Copy i measures its spike time as t<i>."""
     deviations = neuron.deviations(spread)[list(levels)]
     net = [neuron.currents[level] - neuron.offset for level in levels]
@@ -29,7 +31,9 @@ def netlist(neuron: Neuron, circuit: Circuit, levels: Sequence[int], spread: Spr
     stop = min(1.05 * slowest, horizon_cycles(neuron)) / circuit.clock_ghz * 1e-9
     step = min(fastest / circuit.clock_ghz * 1e-9, stop) / _STEPS_TO_FASTEST
     # Only a few plain characters of a user's text get in, so that it can never become a command.
-    plain = "".join(c if c.isascii() and (c.isalnum() or c in " _-./") else "?" for c in title)[:100]
+    plain = "".join(c if c.isascii() and (c.isalnum() or c in " _-./") else "?" for c in title)[
+        :100
+    ]
     lines = [
         f"* capminc neuron of layer {plain}",
         f".options seed={spread.seed + 1} noinit nomod noacct",

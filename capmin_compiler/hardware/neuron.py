@@ -93,12 +93,18 @@ class Neuron:
         """[level, spike time]."""
         net, deviations = np.array(self.currents) - self.offset, self.deviations(spread)
         if spread.monte_carlo:
-            normal = np.random.default_rng(spread.seed).standard_normal((len(net), spread.monte_carlo))
-            return self.count(crossing_times(self.charge_cycles, net[:, None] + deviations[:, None] * normal))
+            normal = np.random.default_rng(spread.seed).standard_normal(
+                (len(net), spread.monte_carlo)
+            )
+            return self.count(
+                crossing_times(self.charge_cycles, net[:, None] + deviations[:, None] * normal)
+            )
         found = np.eye(len(self.values))[self.spikes_of(self.crossings)]
         varies = deviations > 0
         # A spike comes by the end of cycle m when the current exceeds T / m.
-        margins = (self.charge_cycles / self.last_cycles - net[varies, None]) / deviations[varies, None]
+        margins = (self.charge_cycles / self.last_cycles - net[varies, None]) / deviations[
+            varies, None
+        ]
         by_then = np.vectorize(math.erfc, otypes=[float])(margins / math.sqrt(2)) / 2
         found[varies] = np.diff(by_then, axis=1, prepend=0, append=1).clip(0)
         return found

@@ -29,7 +29,6 @@ _ON_EDGE = 1e-3
 class SpiceCheck:
     """Crossing times by level, in cycles and infinite past the horizon; and P_maps by spike time."""
 
-    netlist: str
     model_times: Times
     spice_times: Times
     model_spikes: NDArray[np.int64]
@@ -90,7 +89,9 @@ def check_neuron(
     # The smallest capacitor puts crossings exactly on clock edges, where ngspice's rounding would
     # pick the side. There, a time that agrees with the model counts as on the edge.
     with np.errstate(invalid="ignore"):
-        on_edge = np.isclose(model, np.rint(model), rtol=1e-9) & (np.abs(spice / model - 1) < _ON_EDGE)
+        on_edge = np.isclose(model, np.rint(model), rtol=1e-9) & (
+            np.abs(spice / model - 1) < _ON_EDGE
+        )
     settled = np.where(on_edge, model, spice)
 
     times = np.repeat(settled[:, None], samples, axis=1)
@@ -100,7 +101,9 @@ def check_neuron(
     def run(number: int) -> None:
         level, first = runs[number]
         copies = min(_COPIES_PER_RUN, samples - first)
-        seeded = replace(spread, seed=int(np.random.default_rng([spread.seed, number]).integers(2**30)))
+        seeded = replace(
+            spread, seed=int(np.random.default_rng([spread.seed, number]).integers(2**30))
+        )
         text = netlist(neuron, circuit, [level] * copies, seeded, name)
         times[level, first : first + copies] = _simulate(text, copies, circuit)
 
@@ -111,7 +114,6 @@ def check_neuron(
     finally:
         pool.shutdown(cancel_futures=True)
     return SpiceCheck(
-        netlist=nominal,
         model_times=model,
         spice_times=spice,
         model_spikes=neuron.spikes_of(neuron.crossings),

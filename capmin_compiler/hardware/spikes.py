@@ -25,7 +25,9 @@ def latch(times: ArrayLike) -> NDArray[np.int64]:
 def crossing_times(charge_cycles: float, currents: ArrayLike) -> NDArray[np.float64]:
     """Eq. 5: T / i."""
     currents = np.asarray(currents, np.float64)
-    return np.divide(charge_cycles, currents, out=np.full(currents.shape, np.inf), where=currents > 0)
+    return np.divide(
+        charge_cycles, currents, out=np.full(currents.shape, np.inf), where=currents > 0
+    )
 
 
 def spike_cycles(charge_cycles: float, currents: ArrayLike) -> NDArray[np.int64]:
@@ -51,4 +53,6 @@ def smallest_charge_cycles(needs: Sequence[tuple[Currents, int]]) -> float:
         if bound == charge_cycles:
             return charge_cycles
         charge_cycles = bound
-    raise OptionError("No practical capacitor separates these currents. Check the circuit's currents_ua.")
+    raise OptionError(
+        "No practical capacitor separates these currents. Check the circuit's currents_ua."
+    )

@@ -22,7 +22,10 @@ def read_bytes(path: Path) -> bytes:
             content = stream.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
         raise OptionError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    require(len(content) <= MAX_TEXT_BYTES, f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB. Check the path.")
+    require(
+        len(content) <= MAX_TEXT_BYTES,
+        f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB. Check the path.",
+    )
     return content
 
 

@@ -41,7 +41,9 @@ def _name_layers(model: ir.Model) -> None:
     ir.passes.common.NameFixPass()(model)
 
 
-def to_onnx(network: nn.Module, sample_shape: Sequence[int], preprocessing: Preprocessing) -> onnx.ModelProto:
+def to_onnx(
+    network: nn.Module, sample_shape: Sequence[int], preprocessing: Preprocessing
+) -> onnx.ModelProto:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # torch's notes to itself
@@ -69,7 +71,12 @@ def to_onnx(network: nn.Module, sample_shape: Sequence[int], preprocessing: Prep
 
 
 def export(
-    network: nn.Module, sample_shape: Sequence[int], path: PathLike, *, mean: Normalisation = None, std: Normalisation = None
+    network: nn.Module,
+    sample_shape: Sequence[int],
+    path: PathLike,
+    *,
+    mean: Normalisation = None,
+    std: Normalisation = None,
 ) -> None:
     """Write `network` as ONNX. `mean` and `std` record how its input was normalised."""
     model = to_onnx(network, sample_shape, preprocessing_of(Preprocessing(), mean, std))

@@ -55,7 +55,9 @@ def _augment(x: NDArray[np.float32], recipe: Recipe, step: int) -> NDArray[np.fl
         height, width = x.shape[2:]
         padded = np.pad(x, [(0, 0), (0, 0)] + [(_CROP_PIXELS, _CROP_PIXELS)] * 2)
         corners = rng.integers(0, 2 * _CROP_PIXELS + 1, (len(x), 2))
-        x = np.stack([padded[i, :, y : y + height, z : z + width] for i, (y, z) in enumerate(corners)])
+        x = np.stack(
+            [padded[i, :, y : y + height, z : z + width] for i, (y, z) in enumerate(corners)]
+        )
     if recipe.flip:
         x = np.where(rng.random((len(x), 1, 1, 1)) < 0.5, x[..., ::-1], x)
     return x
@@ -68,9 +70,9 @@ def fit(
     checkpoint: Path,
     progress: Progress = silent,
 ) -> None:
-    """Train `network` in place, on a GPU if there is one, resuming from `checkpoint`."""
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    network.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+    """Train `network` in place and on its device, resuming from `checkpoint`."""
+    device = next(network.parameters()).device
+    network.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     optimiser = torch.optim.Adam(network.parameters(), recipe.learning_rate, fused=True)
     # More epochs continue the same run; any other change makes it another run.
     identity = asdict(recipe) | {"epochs": None, "data": data.fingerprint}
@@ -111,4 +113,4 @@ def fit(
                 torch.save(state, stream)
             saved = time.monotonic()
         progress("Training", step + 1, last)
-    network.to("cpu", memory_format=torch.contiguous_format).eval()  # type: ignore[call-overload]
+    network.to(memory_format=torch.contiguous_format).eval()  # type: ignore[call-overload]

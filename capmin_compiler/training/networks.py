@@ -100,3 +100,4 @@ NETWORKS: dict[str, Callable[[ImageShape, int], nn.Module]] = {
     "resnet18": resnet18,
     "mlp": mlp,
 }
+SMALLEST_SIDES = {"vgg3": 4, "vgg7": 8, "resnet18": 8, "mlp": 1}

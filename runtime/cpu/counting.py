@@ -49,7 +49,14 @@ class Counting:
         return self.steps == 0
 
     def pack(
-        self, code: Code, source: Memory, offsets: Memory, tiles: Value, steps: Value, odd: Value, out: Memory
+        self,
+        code: Code,
+        source: Memory,
+        offsets: Memory,
+        tiles: Value,
+        steps: Value,
+        odd: Value,
+        out: Memory,
     ) -> Value:
         """Write each step's table number for 32 samples. Returns the parities, summed over tiles.
 
@@ -71,7 +78,13 @@ class Counting:
         return parities.value >> 1
 
     def count(
-        self, code: Code, tables: Memory, packed: Memory, weights: Memory, steps: Value, shape: tuple[int, int]
+        self,
+        code: Code,
+        tables: Memory,
+        packed: Memory,
+        weights: Memory,
+        steps: Value,
+        shape: tuple[int, int],
     ) -> list[list[tuple[Value, Value]]]:
         """One tile of a register block, by row and vector: (level + offset, parity)."""
         rows, vectors = shape
@@ -79,24 +92,39 @@ class Counting:
 
         def add_steps(start: Value | int, count: int, first_tables: Memory) -> list[list[Value]]:
             sums: list[list[Value]] = [[] for _ in range(rows)]
-            inputs, packed_weights = packed + start * SAMPLES, weights + start * (vectors * code.lanes)
+            inputs, packed_weights = (
+                packed + start * SAMPLES,
+                weights + start * (vectors * code.lanes),
+            )
             for step in range(count):
-                w = [(packed_weights + (step * vectors + v) * code.lanes).load(code.lanes) for v in range(vectors)]
+                w = [
+                    (packed_weights + (step * vectors + v) * code.lanes).load(code.lanes)
+                    for v in range(vectors)
+                ]
                 for row in range(rows):
                     number = inputs[step * SAMPLES + row].to(U32)
-                    table = code.table((later if step else first_tables) + number * (_TABLE // IDLE))
+                    table = code.table(
+                        (later if step else first_tables) + number * (_TABLE // IDLE)
+                    )
                     found = [code.look_up(table, pattern) for pattern in w]
-                    sums[row] = [s + f for s, f in zip(sums[row], found, strict=True)] if step else found
+                    sums[row] = (
+                        [s + f for s, f in zip(sums[row], found, strict=True)] if step else found
+                    )
                     sums[row] = [code.settle(s) for s in sums[row]]
             return sums
 
         if not self.wide:
             heads, tails = add_steps(0, self.steps - 1, tables), add_steps(self.steps - 1, 1, later)
             return [
-                [(head.average(tail), (head + tail + 1) & 1) for head, tail in zip(*row, strict=True)]
+                [
+                    (head.average(tail), (head + tail + 1) & 1)
+                    for head, tail in zip(*row, strict=True)
+                ]
                 for row in zip(heads, tails, strict=True)
             ]
-        totals = [[Variable(s.to(U16) + 1) for s in row] for row in add_steps(0, _CHUNK_STEPS, tables)]
+        totals = [
+            [Variable(s.to(U16) + 1) for s in row] for row in add_steps(0, _CHUNK_STEPS, tables)
+        ]
         with code.loop(steps, start=_CHUNK_STEPS, step=_CHUNK_STEPS) as start:
             for row in zip(totals, add_steps(start, _CHUNK_STEPS, later), strict=True):
                 for total, part in zip(*row, strict=True):
@@ -138,10 +166,7 @@ class Tiling:
 
     def spread(self, cells: NDArray[np.generic], idle: int) -> NDArray[np.generic]:
         """[row, cell] to [row, step of any tile, cell of the step]."""
-        layer = self.layer
-        if short := layer.tiles * layer.array_size - layer.reduction_length:
-            cells = np.pad(cells, [(0, 0), (0, short)], constant_values=idle)
-        cells = cells.reshape(len(cells), layer.tiles, layer.array_size)
+        cells = self.layer.tiled(cells, idle)
         if self._fillers:
             cells = np.pad(cells, [(0, 0), (0, 0), (0, self._fillers)], constant_values=idle)
         return cells.reshape(len(cells), -1, self.cells)

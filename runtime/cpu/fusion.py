@@ -72,13 +72,21 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
     if (node.domain, node.op_type) != ("", "Conv") or attributes.get("group", 1) != 1:
         return None
     arrays = [numpy_helper.to_array(tensor) for tensor in constants if tensor is not None]
-    if not shape or len(shape) != 3 or len(arrays) != len(constants) or arrays[0][0].size > _MAX_REAL_CELLS:
+    if (
+        not shape
+        or len(shape) != 3
+        or len(arrays) != len(constants)
+        or arrays[0][0].size > _MAX_REAL_CELLS
+    ):
         return None
     probe = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
     session = open_session(graph.extract([node], {node.input[0]: TensorProto.FLOAT}, node.output))
     with onnxruntime_errors():
         (expected,) = session.run(None, {node.input[0]: probe})
-    weights, bias = arrays[0], arrays[1] if len(arrays) > 1 else np.zeros(len(arrays[0]), np.float32)
+    weights, bias = (
+        arrays[0],
+        arrays[1] if len(arrays) > 1 else np.zeros(len(arrays[0]), np.float32),
+    )
     window = window_of({"kernel_shape": weights.shape[2:]} | attributes)
     found = RealConvKernel(weights, bias, window, shape, None)(probe)
     if not np.array_equal(np.asarray(found), expected):
@@ -140,7 +148,10 @@ class _Planner:
         if layer := graph.layers.get(chain.source):
             if (len(shape), shape[0]) != (layer.window.rank + 1, layer.channels):
                 return False
-            source, make = _planes(node.input[0], layer.window.rank), lambda after: SubMacKernel(layer, after)
+            source, make = (
+                _planes(node.input[0], layer.window.rank),
+                lambda after: SubMacKernel(layer, after),
+            )
         else:
             source, make = node.input[0], _real_conv(graph, node)
         if make is None or (after := _binarization(graph, chain, margin)) is None:

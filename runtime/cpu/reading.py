@@ -89,7 +89,9 @@ class Reading:
     def read(self, code: Code, row: Value, counter: Value | None, arrays: Any) -> list[Value]:
         """The parts of the code. `row` is the clamped level; `counter` keys the draws."""
         if self.kind != "shuffle":
-            whole = row if self.kind == "clip" else self._gather(code, row.to(U32), counter, *arrays)
+            whole = (
+                row if self.kind == "clip" else self._gather(code, row.to(U32), counter, *arrays)
+            )
             return [whole.to(U8) if self.largest[0] < 256 else whole]
         codes, first, thresholds = arrays
         look_up = _Shuffler(code, row.to(U8), self.row_chunks)
@@ -99,7 +101,13 @@ class Reading:
         return [look_up(codes, part) for part in range(len(self.largest))]
 
     def _search(
-        self, code: Code, look_up: _Shuffler, entry: Value, thresholds: Memory, low: Value, high: Value
+        self,
+        code: Code,
+        look_up: _Shuffler,
+        entry: Value,
+        thresholds: Memory,
+        low: Value,
+        high: Value,
     ) -> Value:
         """Binary search without branches: earlier answers select each lane's next threshold."""
 

@@ -44,7 +44,12 @@ class RealConvKernel:
     """A 2-D Conv with one group, on inputs whose samples have the given `shape`."""
 
     def __init__(
-        self, weights: Floats, bias: Floats, window: Window, shape: Shape, after: Binarization | None
+        self,
+        weights: Floats,
+        bias: Floats,
+        window: Window,
+        shape: Shape,
+        after: Binarization | None,
     ) -> None:
         self._shape, self._geometry = shape, window.on(shape[1:])
         self._source = _RealSource(4, 64 if target().lanes == 64 else 16)

@@ -35,7 +35,9 @@ class _Sum:
     def __init__(self, code: Code, size_class: int) -> None:
         self._class = size_class
         element, count = {_BYTE: (U8, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
-        self._sums = [Variable(code.constant(element, 0, code.lanes // count)) for _ in range(count)]
+        self._sums = [
+            Variable(code.constant(element, 0, code.lanes // count)) for _ in range(count)
+        ]
 
     def add(self, part: Value) -> None:
         terms = [part.view(U16), part.view(U16) >> 8] if self._class == _PAIR else [part]
@@ -122,7 +124,8 @@ class SubMacSource:
             offsets = [channel + v * self.lanes for v in range(self.vectors)]
             return [
                 [
-                    total.value.to(F32) * (a.scale + c).load(self.lanes) + (a.bias + c).load(self.lanes)
+                    total.value.to(F32) * (a.scale + c).load(self.lanes)
+                    + (a.bias + c).load(self.lanes)
                     for total, c in zip(vectors, offsets, strict=True)
                 ]
                 for vectors in totals
@@ -154,7 +157,9 @@ class SubMacSource:
                     self._count_levels(code, a, level, sample, lane)
                 counter = None
                 if self.reading.span:
-                    key = a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
+                    key = (
+                        a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
+                    )
                     counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
                 clamped = level.minus_or_zero(a.low).minimum(a.last_row)
                 parts = self.reading.read(code, clamped, counter, a.read_tables)
@@ -208,7 +213,9 @@ class SubMacKernel:
         flips = after.flips if after and after.flips is not None else np.float32(1)
         unused = np.zeros(1, np.uint32)
         self._arguments = _Arguments[Any, int](
-            weights=aligned_copy(weights.reshape(-1, self.source.width, weights.shape[1]).swapaxes(1, 2)),
+            weights=aligned_copy(
+                weights.reshape(-1, self.source.width, weights.shape[1]).swapaxes(1, 2)
+            ),
             step_tables=self._tiling.tables,
             read_tables=tuple(aligned_copy(array) for array in read_tables),
             scale=padded(layer.fixed_scale * flips),
@@ -238,9 +245,17 @@ class SubMacKernel:
     def _place(self, layout: Layout, geometry: Geometry) -> tuple[Walk, _Arguments[Any, int]]:
         layer, rank = self._layer, self._layer.window.rank
         cells = layout.cells(geometry) if rank else layout.elements
-        walk = Walk(layer.channels, layer.groups, self.source.width, geometry.output[2 - rank :], self._after)
+        walk = Walk(
+            layer.channels,
+            layer.groups,
+            self.source.width,
+            geometry.output[2 - rank :],
+            self._after,
+        )
         return walk, self._arguments._replace(
-            cells=np.ascontiguousarray(self._tiling.spread(cells.reshape(layer.groups, -1), layout.idle)),
+            cells=np.ascontiguousarray(
+                self._tiling.spread(cells.reshape(layer.groups, -1), layout.idle)
+            ),
             corners=layout.corners(geometry) if rank else np.zeros(1, np.int64),
             positions=geometry.positions,
             block=layout.block,
@@ -252,20 +267,34 @@ class SubMacKernel:
         if key not in self._placed:
             self._placed[key] = self._place(planes.layout, layer.geometry(planes.shape))
         walk, a = self._placed[key]
-        a = a._replace(planes=planes.data, images=images, packed=aligned((a.tiles * a.steps, SAMPLES), np.uint8))
+        a = a._replace(
+            planes=planes.data,
+            images=images,
+            packed=aligned((a.tiles * a.steps, SAMPLES), np.uint8),
+        )
         if self.source.reading.span:
             first, spare = batch.first_row(images * a.positions), -images % self.source.rows
             a = a._replace(
                 row_keys=batch.noise.row_keys(layer.index, first, (images + spare) * a.positions),
-                channel_keys=batch.noise.channel_keys(layer.index, layer.groups, len(a.scale) // layer.groups).ravel(),
+                channel_keys=batch.noise.channel_keys(
+                    layer.index, layer.groups, len(a.scale) // layer.groups
+                ).ravel(),
             )
         if histogram is None:
             y = walk.run(self.source, images, tuple(a))
         else:
             counts = np.zeros(2**16, np.int64)
-            y = walk.run(replace(self.source, histogram=True, rows=1), images, tuple(a._replace(counts=counts)))
+            y = walk.run(
+                replace(self.source, histogram=True, rows=1),
+                images,
+                tuple(a._replace(counts=counts)),
+            )
             histogram += self._levels(counts)
-        return y if isinstance(y, Planes) or layer.window.rank else y.reshape(layer.output_shape(planes.shape))
+        return (
+            y
+            if isinstance(y, Planes) or layer.window.rank
+            else y.reshape(layer.output_shape(planes.shape))
+        )
 
     def _levels(self, counts: Counts) -> Counts:
         if not self.source.counting.wide:

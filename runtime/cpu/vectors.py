@@ -85,7 +85,9 @@ class Value:
 
     def _intrinsic(self, name: str, *others: "Value | float") -> "Value":
         kind, operands = self.raw.type, map(self._operand, others)
-        return self._new(_call(self.builder, f"llvm.{name}.{_suffix(kind)}", kind, self.raw, *operands))
+        return self._new(
+            _call(self.builder, f"llvm.{name}.{_suffix(kind)}", kind, self.raw, *operands)
+        )
 
     def __add__(self, other: "Value | float") -> "Value":
         return self._binary("add", "fadd", other)
@@ -235,7 +237,9 @@ class Code:
         return Memory(self.builder, self.builder.bitcast(slot, element.as_pointer()), element)
 
     @contextmanager
-    def loop(self, stop: Value | int, start: Value | int = 0, step: Value | int = 1) -> Iterator[Value]:
+    def loop(
+        self, stop: Value | int, start: Value | int = 0, step: Value | int = 1
+    ) -> Iterator[Value]:
         bounds = [n.raw if isinstance(n, Value) else U64(n) for n in (start, stop, step)]
         with cgutils.for_range_slice(self.builder, *bounds, intp=U64) as (index, _):
             yield Value(self.builder, index)
@@ -246,7 +250,9 @@ class Code:
             return value
         kind, register = value.raw.type, "w" if "aarch64" in self._shuffle else "v"
         signature = ir.FunctionType(kind, [kind])
-        return Value(self.builder, self.builder.asm(signature, "", f"={register},0", [value.raw], True))
+        return Value(
+            self.builder, self.builder.asm(signature, "", f"={register},0", [value.raw], True)
+        )
 
     def table(self, memory: Memory) -> Value:
         """Sixteen bytes, ready for `look_up`."""

@@ -153,7 +153,9 @@ class Walk:
             self._layout = layout = Layout(channels, geometry.output, after.margin)
             arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
             self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
-            self._offsets = pad_groups(np.arange(channels) * layout.plane, groups, width, layout.dump)
+            self._offsets = pad_groups(
+                np.arange(channels) * layout.plane, groups, width, layout.dump
+            )
 
     def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | Floats:
         kernel = compiled(_WalkKernel(source, self._after is not None))
@@ -162,8 +164,16 @@ class Walk:
         if self._after:
             layout, data = self._layout, self._layout.allocate(images)
             sink = (self._thresholds, self._offsets, layout.pixels, data, layout.block)
-            kernel(sizes, self._positions, aligned((SAMPLES, self._padded), np.float32), sink, arguments)
-            return Planes(data, layout, (images, len(layout.elements)) if self._after.flatten else shape)
+            kernel(
+                sizes,
+                self._positions,
+                aligned((SAMPLES, self._padded), np.float32),
+                sink,
+                arguments,
+            )
+            return Planes(
+                data, layout, (images, len(layout.elements)) if self._after.flatten else shape
+            )
         rows = images + -images % source.rows
         floats = aligned((rows, len(self._positions), self._groups, self._padded), np.float32)
         kernel(sizes, self._positions, floats, (0,), arguments)

@@ -1,0 +1,1 @@
+"""Benchmarks: speed as a ratio, measured side by side in one run."""

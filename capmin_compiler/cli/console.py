@@ -1,0 +1,83 @@
+"""Printing: results to stdout; progress, warnings and errors to stderr. Users' text stays text."""
+
+import json
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from capmin_compiler.progress import Progress
+from capmin_compiler.reports.text import printable
+
+if TYPE_CHECKING:
+    from capmin_compiler.reports.tables import Table
+
+_LOG_SECONDS = 10
+
+
+def say(text: str = "") -> None:
+    sys.stdout.write(printable(text) + "\n")
+
+
+def say_json(value: Any) -> None:
+    sys.stdout.write(json.dumps(value) + "\n")
+
+
+def note(text: str) -> None:
+    """A line break is kept only where an indented list item follows."""
+    sys.stderr.write("\n  ".join(map(printable, text.split("\n  "))) + "\n")
+
+
+def show(table: "Table") -> None:
+    """Aligned columns that are never cut or wrapped, so that they can be searched and copied."""
+    from rich.cells import cell_len
+
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    say(table.title)
+    for row in (rows[0], ["-" * width for width in widths], *rows[1:]):
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [
+            cell + gap if i < table.text_columns else gap + cell
+            for i, (cell, gap) in enumerate(zip(row, gaps, strict=True))
+        ]
+        say("  ".join(cells).rstrip())
+    say()
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar on a terminal. Elsewhere, such as in a log, a line every few seconds."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(task: str, done: int, total: int) -> None:
+            nonlocal last
+            if time.monotonic() - last > _LOG_SECONDS:
+                last = time.monotonic()
+                note(f"{task}: {done:,} of {total:,}")
+
+        yield log
+        return
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        tasks: dict[str, bars.TaskID] = {}
+
+        def draw(task: str, done: int, total: int) -> None:
+            if task not in tasks:
+                tasks[task] = bar.add_task(printable(task))
+            bar.update(tasks[task], completed=done, total=total, visible=done < total)
+
+        yield draw

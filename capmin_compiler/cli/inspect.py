@@ -1,0 +1,81 @@
+"""`capminc inspect`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli.compile import show_model
+from capmin_compiler.cli.console import note, progress_bar, say_json, show
+from capmin_compiler.files import check_output, write_file
+
+
+def command(
+    model: Annotated[
+        Path, Argument(help="A lowered model, or a source model to see what would be lowered.")
+    ],
+    json: a.Json = False,
+    html: Annotated[
+        Path | None, Option(metavar="FILE", help="Write one offline page with the graph and plots.")
+    ] = None,
+    layer: Annotated[
+        str | None, Option(metavar="NAME", help="Show this layer's P_map and spike times.")
+    ] = None,
+    p_map: Annotated[
+        Path | None, Option(metavar="FILE", help="Export the P_maps as .csv or .npy.")
+    ] = None,
+    data: Annotated[
+        str | None, Option(metavar="D", help="Also measure where accuracy goes.")
+    ] = None,
+    limit: a.Limit = None,
+    backend: a.Backend = "auto",
+    threads: a.Threads = None,
+) -> None:
+    """Show a model's analog layers, its digital ones, and its hardware."""
+    from capmin_compiler.inspection import export_p_maps, layer_indices, open_any
+    from capmin_compiler.lowering import require_layers
+    from capmin_compiler.reports.tables import level_table
+
+    lowered, was_lowered = open_any(model)
+    inputs = [*lowered.sources, *([Path(data)] if data else [])]
+    indices = layer_indices(lowered, layer)
+    if html:
+        check_output(html, inputs)
+    if data or p_map:
+        require_layers(lowered)
+    description = lowered.describe() | {"lowered": was_lowered}
+    if not was_lowered:
+        found = (
+            "This is what `capminc compile` would make of it"
+            if lowered.layers
+            else "Nothing in it can be"
+        )
+        note(f"note: {model} is not lowered. {found}.")
+    if data:
+        from capmin_compiler.runtime.select import open_backend
+        from capmin_compiler.simulator import Engine
+        from capmin_compiler.studies.attribution import attribute
+
+        with progress_bar() as progress:
+            samples = lowered.load_data(data, "test", progress).limit(limit)
+            engine = Engine(open_backend(backend), threads, progress=progress)
+            description["attribution"] = asdict(attribute(lowered, samples, engine))
+    written = (
+        export_p_maps([lowered.layers[i].readout for i in indices], p_map, inputs) if p_map else []
+    )
+    if html:
+        from capmin_compiler.reports.model_page import model_page
+
+        write_file(html, model_page(lowered, description))
+        written.append(html)
+
+    if json:
+        say_json(description | {"layers": [description["layers"][index] for index in indices]})
+    elif layer:
+        show(level_table(description["layers"][indices[0]]))
+    else:
+        show_model(description)
+    for path in written:
+        note(f"Wrote {path}")

@@ -1,0 +1,104 @@
+"""`capminc sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli.console import progress_bar, say
+
+
+def command(
+    model: Annotated[Path, Argument(help="A trained BNN as ONNX.")],
+    data: a.Data,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where results go. The same command resumes there.")
+    ],
+    methods: Annotated[
+        str | None, Option(metavar="LIST", help="[default: capmin,capmin-v,codesign]")
+    ] = None,
+    levels: Annotated[
+        str | None, Option(metavar="LIST", help="CapMin's k. [default: 32:5]")
+    ] = None,
+    merge_from: Annotated[int, Option(help="The k that CapMin-V starts from.")] = 16,
+    merges: Annotated[
+        str | None, Option(metavar="LIST", help="CapMin-V's merges. [default: 1:11]")
+    ] = None,
+    sigma: Annotated[str | None, Option(metavar="LIST", help="[default: 0,0.05]")] = None,
+    array_size: Annotated[str | None, Option(metavar="LIST", help="[default: 32]")] = None,
+    drive: Annotated[
+        str | None, Option(metavar="LIST", help="Of paper, offset and direct. [default: paper]")
+    ] = None,
+    charge_cycles: Annotated[
+        str | None, Option(metavar="LIST", help="Co-design's T. [default: 2.5,6.5,13.5]")
+    ] = None,
+    offset_sigma: Annotated[
+        str | None, Option(metavar="LIST", help="Of co-design's offset. [default: 0.02,0.05]")
+    ] = None,
+    repeats: Annotated[int, Option(help="Runs of each point with variation.")] = 3,
+    variation: a.Variation = "read",
+    ranges: a.Ranges = "per-layer",
+    pool: Annotated[
+        list[Path] | None,
+        Option(metavar="LOWERED", help="Pool this model's histogram in. Repeatable."),
+    ] = None,
+    calibration: Annotated[
+        str | None, Option(metavar="D", help="Calibrate on this instead of --data.")
+    ] = None,
+    calibration_samples: a.CalibrationSamples = None,
+    limit: a.Limit = None,
+    circuit: a.CircuitFile = None,
+    exclude: a.Exclude = None,
+    parity: a.Parity = True,
+    mean: a.Mean = None,
+    std: a.Std = None,
+    seed: a.Seed = 0,
+    figures: Annotated[str, Option(metavar="svg|pdf", help="How to save the figures.")] = "svg",
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the points on this Dask scheduler.")
+    ] = None,
+    backend: a.Backend = "auto",
+    threads: a.Threads = None,
+    batch_size: a.BatchSize = None,
+) -> None:
+    """Run the paper's study on a model, and write a report."""
+    from capmin_compiler.studies.sweep import sweep
+
+    grid = a.given(
+        methods=a.words(methods),
+        levels=a.integers("--levels", levels),
+        merges=a.integers("--merges", merges),
+        sigma=a.floats("--sigma", sigma),
+        array_size=a.integers("--array-size", array_size),
+        drive=a.words(drive),
+        charge_cycles=a.floats("--charge-cycles", charge_cycles),
+        offset_sigma=a.floats("--offset-sigma", offset_sigma),
+    )
+    grid |= a.given(
+        merge_from=merge_from, repeats=repeats, variation=variation, ranges=ranges, limit=limit
+    )
+    grid |= a.given(
+        calibration_samples=calibration_samples, exclude=exclude, parity=parity, seed=seed
+    )
+    with progress_bar() as progress:
+        rows = sweep(
+            model,
+            data,
+            out,
+            calibration=calibration,
+            circuit=circuit,
+            pool=pool or (),
+            mean=a.floats("--mean", mean),
+            std=a.floats("--std", std),
+            figures=figures,
+            scheduler=scheduler,
+            backend=backend,
+            threads=threads,
+            batch_size=batch_size,
+            progress=progress,
+            **grid,
+        )
+    say(
+        f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open {out / 'report.html'}"
+    )

@@ -1,0 +1,58 @@
+"""Saves a model's outputs as they arrive, without holding them all."""
+
+import shutil
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.files import atomic_file
+from capmin_compiler.ops.errors import CapminWarning
+
+Saver = Callable[[list[NDArray[Any]]], None]
+
+
+def _npy_writer(streams: Sequence[IO[bytes]], samples: int) -> Saver:
+    started = False
+
+    def write(batch: list[NDArray[Any]]) -> None:
+        nonlocal started
+        for stream, y in zip(streams, batch, strict=False):
+            if not started:
+                header = {
+                    "descr": y.dtype.str,
+                    "fortran_order": False,
+                    "shape": (samples, *y.shape[1:]),
+                }
+                np.lib.format.write_array_header_1_0(stream, header)  # type: ignore[no-untyped-call]
+            stream.write(y.tobytes())
+        started = True
+
+    return write
+
+
+@contextmanager
+def saving_outputs(path: Path, names: Sequence[str], samples: int) -> Iterator[Saver]:
+    """An .npz gets every output under its name; any other file gets the first, as .npy."""
+    with atomic_file(path) as stream, ExitStack() as stack:
+        if path.suffix.lower() != ".npz":
+            if len(names) > 1:
+                message = (
+                    f"{path} gets only the first of {len(names)} outputs. An .npz would get all."
+                )
+                warnings.warn(message, CapminWarning, stacklevel=2)
+            yield _npy_writer([stream], samples)
+            return
+        parts = [stack.enter_context(tempfile.TemporaryFile()) for _ in names]
+        yield _npy_writer(parts, samples)
+        with zipfile.ZipFile(stream, "w") as archive:
+            for name, part in zip(names, parts, strict=True):
+                part.seek(0)
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    shutil.copyfileobj(part, member)

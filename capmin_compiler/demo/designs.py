@@ -1,0 +1,83 @@
+"""Unpacks the shipped model and data, and compiles and scores the designs that the demo compares."""
+
+import lzma
+from dataclasses import dataclass, replace
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from capmin_compiler.designing import capmin_design
+from capmin_compiler.files import write_file
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.ops.errors import OutputError, require
+from capmin_compiler.options import Options
+from capmin_compiler.pipeline import compile
+from capmin_compiler.progress import Progress, silent
+from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.simulator import Engine, Evaluation, Simulator
+from capmin_compiler.studies.tuning import Tuner
+
+MODEL = "vgg3.onnx"
+DATA = "fashion-mnist.npz"
+LOWERED = "vgg3.capmin.onnx"
+SIGMA = 0.05
+REPEATS = 3
+
+_DESIGNS: dict[str, dict[str, Any]] = {
+    "baseline": {"levels": 32},
+    "CapMin": {},
+    "CapMin, with variation": {"sigma": SIGMA},
+    "CapMin-V, with variation": {"method": "capmin-v", "levels": 16, "sigma": SIGMA},
+    "co-design": {"method": "codesign", "charge_cycles": 6.5},
+    "co-design, with variation": {"method": "codesign", "charge_cycles": 6.5, "sigma": SIGMA},
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    model: LoweredModel
+    evaluation: Evaluation
+
+
+def unpack(folder: Path) -> None:
+    """Copy the model and data out, but never over another file of the same name."""
+    shipped = files(__package__)
+    contents = {
+        MODEL: lzma.decompress((shipped / f"{MODEL}.xz").read_bytes()),
+        DATA: (shipped / DATA).read_bytes(),
+        "CREDITS.md": (shipped / "CREDITS.md").read_bytes(),
+    }
+    for name, content in contents.items():
+        path = folder / name
+        require(
+            not path.exists() or (path.is_file() and path.read_bytes() == content),
+            f"{path} exists and is not the demo's. Move it, or choose another --out.",
+            OutputError,
+        )
+    for name, content in contents.items():
+        if not (folder / name).exists():
+            write_file(folder / name, content)
+
+
+def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
+    unpack(folder)
+    progress("Demo", 0, len(_DESIGNS))
+    exact = compile(folder / MODEL, data=folder / DATA, method="exact")
+    engine, outcomes = Engine(open_backend()), []
+    tuner = Tuner.prepare(exact, exact.load_data(folder / DATA, "train"), engine)
+    for name, settings in _DESIGNS.items():
+        options = replace(Options(), **settings)
+        model = (
+            tuner.design(options, options.charge_cycles, engine)
+            if options.charge_cycles
+            else capmin_design(exact, options)
+        )
+        if not settings and not (folder / LOWERED).exists():
+            model.save(folder / LOWERED)
+        evaluation = Simulator(model).evaluate(
+            folder / DATA, repeats=REPEATS if model.is_random else 1
+        )
+        outcomes.append(Outcome(name, model, evaluation))
+        progress("Demo", len(outcomes), len(_DESIGNS))
+    return outcomes

@@ -1,0 +1,110 @@
+"""Lays a model's graph out as boxes and edges. A line of digital nodes becomes one box."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.ops.standard import reads
+
+_WIDTH, _HEIGHT, _GAP = 136, 34, 16
+_PAGE_WIDTH = 1080
+_CHARACTERS = 21
+
+
+@dataclass
+class Box:
+    kind: str
+    words: list[str]
+    layer: int | None = None
+    x: int = 0
+    y: int = 0
+    width: int = _WIDTH
+    height: int = _HEIGHT
+
+    @property
+    def tooltip(self) -> str:
+        return " → ".join(self.words)
+
+    @property
+    def lines(self) -> list[str]:
+        lines = [self.words[0], ", ".join(self.words[1:])]
+        return [
+            line if len(line) <= _CHARACTERS else line[: _CHARACTERS - 1] + "…"
+            for line in lines
+            if line
+        ]
+
+
+@dataclass(frozen=True)
+class Drawing:
+    boxes: list[Box]
+    edges: list[str]
+    width: int
+    height: int
+
+
+def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
+    graph, flow = model.graph(), nx.DiGraph()
+    boxes: list[Box] = []
+    owner: dict[str, int] = {}
+
+    def add(box: Box, sources: set[int]) -> int:
+        flow.add_node(len(boxes))
+        flow.add_edges_from((source, len(boxes)) for source in sorted(sources))
+        boxes.append(box)
+        return len(boxes) - 1
+
+    for value in graph.inputs:
+        owner[value.name] = add(Box("port", [value.name, "input"]), set())
+    for node in graph.nodes:
+        names = {name for name in reads(node) if name in owner}
+        sources = {owner[name] for name in names}
+        if layer := graph.layers.get(node.output[0]):
+            box = Box(
+                "analog",
+                [layer.name, "{} tiles, clip {}:{}".format(layer.tiles, *layer.readout.clip)],
+                layer.index,
+            )
+            index = add(box, sources)
+        elif (
+            len(names) == 1
+            and boxes[index := min(sources)].kind == "digital"
+            and len(graph.consumers[min(names)]) == 1
+        ):
+            boxes[index].words.append(node.op_type)
+        else:
+            index = add(Box("digital", [node.op_type]), sources)
+        owner.update(dict.fromkeys(node.output, index))
+    for name in graph.outputs:
+        add(Box("port", [name, "output"]), {owner[name]} if name in owner else set())
+    return boxes, flow
+
+
+def _edge(start: Box, end: Box) -> str:
+    x, y, to_x, to_y = start.x + _WIDTH // 2, start.y + _HEIGHT, end.x + _WIDTH // 2, end.y
+    if to_y <= y:  # on to the next column
+        gutter = end.x - _GAP
+        return f"M{x} {y}v{_GAP // 2}H{gutter}V{to_y - _GAP // 2}H{to_x}V{to_y}"
+    if to_y - y > _GAP and x == to_x:  # a skip connection goes round the boxes in between
+        side = start.x + _WIDTH
+        return f"M{side} {y - _HEIGHT // 2}h{_GAP // 2}V{to_y + _HEIGHT // 2}H{side}"
+    return f"M{x} {y}V{to_y - _GAP // 2}H{to_x}V{to_y}"
+
+
+def draw(model: LoweredModel) -> Drawing:
+    boxes, flow = _boxes(model)
+    generations = [sorted(generation) for generation in nx.topological_generations(flow)]
+    column_width = max(map(len, generations)) * (_WIDTH + _GAP) + _GAP
+    rows = max(5, -(-len(generations) // max(1, _PAGE_WIDTH // column_width)))
+    for depth, generation in enumerate(generations):
+        for place, index in enumerate(generation):
+            boxes[index].x = depth // rows * column_width + place * (_WIDTH + _GAP) + 1
+            boxes[index].y = depth % rows * (_HEIGHT + _GAP) + _GAP
+    edges = [_edge(boxes[start], boxes[end]) for start, end in flow.edges]
+    return Drawing(
+        boxes,
+        edges,
+        max(b.x for b in boxes) + _WIDTH + _GAP,
+        max(b.y for b in boxes) + _HEIGHT + _GAP,
+    )

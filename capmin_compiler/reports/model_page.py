@@ -1,0 +1,113 @@
+"""`inspect --html`: one offline page about a lowered model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
+
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.reports.drawing import draw
+from capmin_compiler.reports.pages import (
+    BLUE,
+    GREY,
+    RED,
+    data_url,
+    figure_bytes,
+    new_figure,
+    render,
+)
+from capmin_compiler.reports.tables import Description, level_table, notes, summary_tables
+
+_MAX_CURVES = 33
+_MAX_CLOCK_EDGES = 120
+
+
+def _histogram(axes: Any, layer: Description) -> None:
+    shares, (low, high) = np.array(layer["histogram"]), layer["clip"]
+    edges = np.arange(len(shares) + 1) - 0.5
+    axes.stairs(shares, edges, fill=True, color=GREY, label="clipped")
+    axes.stairs(
+        shares[low : high + 1],
+        edges[low : high + 2],
+        fill=True,
+        color=BLUE,
+        label=f"kept, {low}:{high}",
+    )
+    axes.set(xlabel="level", ylabel="share of sub-MACs", title="Histogram")
+    axes.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def _p_map(axes: Any, layer: Description) -> None:
+    image = axes.imshow(
+        layer["p_map"],
+        origin="lower",
+        aspect="auto",
+        cmap="Blues",
+        vmin=0,
+        vmax=1,
+        interpolation="none",
+    )
+    ticks = range(0, len(layer["values"]), -(-len(layer["values"]) // 7))
+    axes.set_xticks(ticks, [f"{layer['values'][tick]:.3g}" for tick in ticks])
+    axes.set(xlabel="value read", ylabel="level", title="P_map")
+    axes.figure.colorbar(image, ax=axes)
+
+
+def _charging(axes: Any, neuron: Neuron | None, circuit: Circuit, latency_ns: float | None) -> None:
+    if neuron is None or latency_ns is None:
+        axes.text(0.5, 0.5, "A table says nothing\nof the capacitor.", ha="center", va="center")
+        axes.set_axis_off()
+        return
+    stop = latency_ns * circuit.clock_ghz + 1
+    times = np.linspace(0, np.sqrt(stop), 60) ** 2
+    crossings = np.unique(neuron.crossings[np.isfinite(neuron.crossings)])
+    crossings = crossings[:: -(-len(crossings) // _MAX_CURVES) or 1]
+    if stop <= _MAX_CLOCK_EDGES:
+        axes.vlines(np.arange(1, stop), 0, circuit.v0_v, color="#e3e7ec", linewidth=0.7)
+    for index, crossing in enumerate(crossings):
+        volts = circuit.v0_v * (1 - (1 - circuit.vth_v / circuit.v0_v) ** (times / crossing))
+        axes.plot(times, volts, color=colormaps["viridis"](index / len(crossings)), linewidth=0.9)
+    axes.axhline(circuit.vth_v, color=RED, linewidth=1)
+    axes.plot(
+        np.floor(crossings) + 1,
+        np.full(len(crossings), circuit.vth_v),
+        "o",
+        color=RED,
+        markersize=3,
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(
+        xlim=(0, stop),
+        ylim=(0, 1.5 * circuit.vth_v),
+        xlabel="clock cycles (dots: latched at Vth)",
+        ylabel="volts",
+        title="Charging",
+    )
+
+
+def model_page(model: LoweredModel, description: Description) -> str:
+    layers = []
+    for layer, record in zip(description["layers"], model.design.layers, strict=True):
+        figure, (left, middle, right) = new_figure(3)
+        _histogram(left, layer)
+        _p_map(middle, layer)
+        _charging(right, record.neuron, model.design.circuit, model.design.costs.latency_ns)
+        layers.append((level_table(layer), data_url(figure_bytes(figure, "svg"))))
+    samples = model.design.calibration_samples
+    source = (
+        f"were measured on {samples:,} samples"
+        if samples
+        else "are the binomial prior; --data would measure them"
+    )
+    return render(
+        "model.html",
+        title=Path(model.name).name,
+        notes=[f"The histograms {source}.", *notes(description)],
+        tables=summary_tables(description),
+        drawing=draw(model),
+        layers=layers,
+    )

@@ -1,0 +1,60 @@
+"""What the HTML pages share: escaping templates, and figures that need no network."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from capmin_compiler import __version__
+from capmin_compiler.reports.text import printable
+
+# Okabe and Ito's palette, which survives colour blindness.
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#999999",
+)
+
+
+def new_figure(
+    columns: int, rows: int = 1, width: float = 3.6, height: float = 2.9
+) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.tick_params(labelsize=9)
+    return figure, axes
+
+
+def figure_bytes(figure: Figure, form: str) -> bytes:
+    """The same bytes every time: no date, and fixed element names."""
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "capminc"}):
+        figure.savefig(
+            stream, format=form, metadata={"Date" if form == "svg" else "CreationDate": None}
+        )
+    return stream.getvalue()
+
+
+def data_url(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(template).render(version=__version__, **values)

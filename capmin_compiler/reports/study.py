@@ -1,0 +1,164 @@
+"""Writes a finished sweep: CSV, JSON, figures, and one self-contained page."""
+
+import csv
+import io
+import json
+import statistics
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from capmin_compiler.files import write_file
+from capmin_compiler.hardware.codesign import VALUE_BITS
+from capmin_compiler.reports import study_figures as figures
+from capmin_compiler.reports.description import CODESIGN_NEEDS
+from capmin_compiler.reports.pages import data_url, figure_bytes, render
+from capmin_compiler.reports.tables import Table
+from capmin_compiler.reports.text import percent, quantity
+from capmin_compiler.studies.points import Point
+from capmin_compiler.studies.store import RESULT_NAMES, STUDY_VERSION
+from capmin_compiler.studies.sweep import Study
+
+_PAPER = Table(
+    "For comparison: the paper's figures, from its transistor-level SPICE",
+    ["Yayla et al., arXiv 2309.02111", "capacitance", "latency"],
+    [
+        ["baseline, k = 32", "135.2 pF", "357.5 ns"],
+        ["CapMin, k = 14", "9.575 pF", "25.5 ns"],
+        ["CapMin-V, from k = 16", "12.27 pF", "32.5 ns"],
+    ],
+)
+
+# File name, title, figure and caption.
+_SECTIONS = (
+    (
+        "accuracy-over-capacitance",
+        "Accuracy over capacitance",
+        figures.accuracy_over_capacitance,
+        "Further left is a smaller capacitor. The axis shows the best 10 points of accuracy. All CapMin-V"
+        " points share one capacitor.",
+    ),
+    (
+        "accuracy-over-k",
+        "Accuracy over k",
+        figures.accuracy_over_levels,
+        "For CapMin-V, k is what remains after the merges. Bars span the repeats.",
+    ),
+    (
+        "costs",
+        "Capacitance, energy and latency",
+        figures.cost_bars,
+        "The designs that the paper compares, or the nearest in this sweep, each with its test accuracy.",
+    ),
+    ("histograms", "Level histograms", figures.histograms, "Counted on the calibration samples."),
+    (
+        "offset-variation",
+        "What co-design costs",
+        figures.accuracy_over_offset_sigma,
+        "The offset source varies too. Each point is designed for its own variation.",
+    ),
+)
+
+
+def _row(point: Point) -> dict[str, Any]:
+    options, accuracies = point.options, point.accuracies
+    return {
+        "method": options.method,
+        "array_size": options.array_size,
+        "drive": options.chosen_drive,
+        "levels": None if options.method == "codesign" else options.chosen_levels,
+        "merges": options.chosen_merges,
+        "sigma": options.sigma,
+        "offset_sigma": options.offset_sigma,
+        "accuracy": point.accuracy,
+        "accuracy_std": statistics.stdev(accuracies) if len(accuracies) > 1 else 0.0,
+        "accuracy_worst": min(accuracies),
+        "repeats": len(accuracies),
+        **asdict(point.costs),
+    }
+
+
+def rows_of(study: Study) -> list[dict[str, Any]]:
+    """Numbers and our own words only: no text from a user's file reaches the CSV."""
+    return [_row(point) for point in study.points]
+
+
+def _results_table(rows: list[dict[str, Any]]) -> Table:
+    settings = ("array_size", "levels", "merges", "sigma", "offset_sigma", "charge_cycles")
+    cells = [
+        [figures.NAMES[row["method"]], row["drive"]]
+        + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
+        + [
+            quantity(row["capacitance_pf"]),
+            percent(row["accuracy"]),
+            percent(row["accuracy_worst"]),
+        ]
+        for row in rows
+    ]
+    return Table(
+        "All results",
+        ["method", "drive", "a", "k", "merges", "σ", "offset σ", "T", "pF", "accuracy", "worst"],
+        cells,
+        2,
+    )
+
+
+def _notes(study: Study) -> list[str]:
+    design = next(iter(study.models.values())).design
+    circuit, source = design.circuit, "the same samples" if study.same_data else "separate samples"
+    notes = [
+        f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, calibrated on {source}"
+        f" ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of --variation"
+        f" {study.grid.variation}. To choose a design without looking at test data, use compile --budget.",
+        f"Hardware figures come from the circuit model, not from the paper: V0 = {circuit.v0_v:g} V, Vth ="
+        f" {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz. V0, I_on and σ are"
+        " assumptions, since the paper gives none.",
+    ]
+    if "codesign" in study.grid.methods:
+        notes.append(f"{CODESIGN_NEEDS} Table entries have {VALUE_BITS} bits.")
+    return notes
+
+
+def write_study(study: Study, folder: Path, figure_format: str) -> None:
+    rows, text = rows_of(study), io.StringIO()
+    csv_path, json_path, page_path = (folder / name for name in RESULT_NAMES)
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_file(csv_path, text.getvalue())
+
+    layers = {
+        size: [
+            {"name": layer.name, "histogram": record.histogram}
+            for layer, record in zip(m.layers, m.design.layers, strict=True)
+        ]
+        for size, m in study.models.items()
+    }
+    points = [
+        row | {"accuracies": p.accuracies, "clips": p.clips}
+        for row, p in zip(rows, study.points, strict=True)
+    ]
+    results = {
+        "format_version": STUDY_VERSION,
+        "samples": study.samples,
+        "grid": asdict(study.grid),
+    }
+    write_file(json_path, json.dumps(results | {"layers": layers, "points": points}, indent=1))
+
+    sections = []
+    for name, title, make, caption in _SECTIONS:
+        if (figure := make(study)) is not None:
+            svg = figure_bytes(figure, "svg")
+            saved = svg if figure_format == "svg" else figure_bytes(figure, figure_format)
+            write_file(folder / "figures" / f"{name}.{figure_format}", saved)
+            sections.append({"title": title, "caption": caption, "image": data_url(svg)})
+    title = f"Sweep of {Path(next(iter(study.models.values())).name).name}"
+    page = render(
+        "study.html",
+        title=title,
+        notes=_notes(study),
+        sections=sections,
+        paper=_PAPER,
+        results=_results_table(rows),
+    )
+    write_file(page_path, page)

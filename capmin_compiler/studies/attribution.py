@@ -1,0 +1,73 @@
+"""Where accuracy goes: what each analog layer flips, and what it costs on its own."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.ops.standard import reads
+from capmin_compiler.simulator import Engine
+
+
+@dataclass(frozen=True)
+class LayerEffect:
+    """`flipped` is the share of the signs after the layer that differ from the unclipped model's.
+
+    After the last layer there are no signs, and it is the share of changed predictions.
+    """
+
+    flipped: float
+    accuracy_alone: float
+
+
+@dataclass(frozen=True)
+class Attribution:
+    """Without labels, an accuracy is the agreement with the unclipped model."""
+
+    samples: int
+    labelled: bool
+    unclipped_accuracy: float
+    accuracy: float
+    layers: tuple[LayerEffect, ...]
+
+
+def _next_signs(model: LoweredModel) -> list[str | None]:
+    """For each layer, the first input of an analog layer that depends on it."""
+    flow = nx.DiGraph(
+        (a, b) for node in model.structure.graph.node for a in reads(node) for b in node.output
+    )
+    inputs = [source for source, _ in model.layer_values]
+    reached = ({result, *nx.descendants(flow, result)} for _, result in model.layer_values)
+    return [next((name for name in inputs if name in later), None) for later in reached]
+
+
+def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
+    exact, steps = model.unclipped(), len(model.layers) + 1
+    engine.progress("Attributing", 0, steps)
+    expected, found = engine.predictions(exact, samples), engine.predictions(model, samples)
+    truth = expected if samples.labels is None else samples.labels
+
+    after = _next_signs(model)
+    values = list(dict.fromkeys(filter(None, after)))
+    flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {
+        None: float(np.mean(expected != found))
+    }
+    if values:
+        streams = (
+            engine.stream(m, samples, executor=engine.executor(m, values)) for m in (exact, model)
+        )
+        for first, second in zip(*streams, strict=True):
+            for name, a, b in zip(values, first.outputs, second.outputs, strict=True):
+                flipped[name] += float(np.mean(np.sign(a) != np.sign(b))) * len(a) / len(samples)
+
+    effects = []
+    for layer, name in zip(model.layers, after, strict=True):
+        alone = engine.predictions(exact.with_layer(layer), samples)
+        effects.append(LayerEffect(flipped[name], float(np.mean(alone == truth))))
+        engine.progress("Attributing", layer.index + 2, steps)
+    accuracies = (float(np.mean(predicted == truth)) for predicted in (expected, found))
+    return Attribution(
+        len(samples), samples.labels is not None, next(accuracies), next(accuracies), tuple(effects)
+    )

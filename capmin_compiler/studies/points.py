@@ -1,0 +1,70 @@
+"""Measures one point of a sweep. A job holds all that takes, so it can travel to a worker."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capmin_compiler import __version__
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.designing import capmin_design
+from capmin_compiler.hardware.capmin import Histogram
+from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.options import Options
+from capmin_compiler.simulator import Engine, classes_of
+from capmin_compiler.studies.grid import Grid
+from capmin_compiler.studies.tuning import Tuner
+
+
+@dataclass(frozen=True)
+class Point:
+    """`accuracies` has one entry per repeat, or a single one without variation."""
+
+    options: Options
+    accuracies: tuple[float, ...]
+    costs: Costs
+    clips: tuple[tuple[int, int], ...]
+
+    @property
+    def accuracy(self) -> float:
+        return float(np.mean(self.accuracies))
+
+
+@dataclass(frozen=True)
+class Job:
+    """The calibrated models and their tuners by array size, and the test samples."""
+
+    grid: Grid
+    models: dict[int, LoweredModel]
+    tuners: dict[int, Tuner]
+    pooled: Histogram | None
+    samples: Samples
+    version: str
+
+    def design(self, options: Options, engine: Engine) -> LoweredModel:
+        if options.charge_cycles:
+            return self.tuners[options.array_size].design(options, options.charge_cycles, engine)
+        return capmin_design(self.models[options.array_size], options, self.pooled)
+
+    def measure(self, options: Options, engine: Engine) -> Point:
+        require(
+            self.version == __version__,
+            f"A worker runs capminc {__version__}, and the sweep {self.version}. Install the same version on all.",
+            BackendError,
+        )
+        model, samples, accuracies = self.design(options, engine), self.samples, []
+        assert samples.labels is not None
+        executor = engine.executor(model)
+        for repeat in range(self.grid.repeats if model.is_random else 1):
+            results = engine.stream(
+                model, samples, Noise(options.seed + repeat, self.grid.variation), executor=executor
+            )
+            right = sum(
+                int((classes_of(r, samples, model) == samples.labels[r.samples]).sum())
+                for r in results
+            )
+            accuracies.append(right / len(samples))
+        clips = tuple(layer.readout.clip for layer in model.layers)
+        return Point(options, tuple(accuracies), model.design.costs, clips)

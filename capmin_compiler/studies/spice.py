@@ -1,0 +1,85 @@
+"""Checks a lowered model's neurons in ngspice, and writes their netlists and P_maps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capmin_compiler.files import check_output, write_file
+from capmin_compiler.hardware.mapping import to_csv, to_npy
+from capmin_compiler.hardware.netlist import netlist
+from capmin_compiler.hardware.neuron import Neuron, Spread
+from capmin_compiler.hardware.ngspice import SpiceCheck, check_neuron
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.ops.errors import ModelError
+from capmin_compiler.ops.readout import Readout
+from capmin_compiler.progress import Progress, silent
+
+ASSUMED_SIGMA = 0.05
+
+
+@dataclass(frozen=True)
+class SpiceRun:
+    """`layers` is what `capminc spice --json` prints."""
+
+    layers: list[dict[str, Any]]
+    files: list[Path]
+
+
+def _summary(name: str, neuron: Neuron, check: SpiceCheck, clock_ghz: float) -> dict[str, Any]:
+    def nanoseconds(cycles: float) -> float | None:
+        return float(cycles / clock_ghz) if np.isfinite(cycles) else None
+
+    levels = [
+        {
+            "level": level,
+            "model_ns": nanoseconds(check.model_times[level]),
+            "spice_ns": nanoseconds(check.spice_times[level]),
+            "model_reading": neuron.values[spike],
+            "spice_reading": neuron.values[check.spice_spikes[level]],
+            "model_diagonal": float(check.model_p_map[level, spike]),
+            "spice_diagonal": float(check.spice_p_map[level, spike]),
+        }
+        for level, spike in enumerate(check.model_spikes)
+    ]
+    return {
+        "name": name,
+        "levels": levels,
+        "time_error": check.time_error,
+        "readings_agree": bool(np.array_equal(check.model_spikes, check.spice_spikes)),
+        "p_map_difference": float(np.abs(check.model_p_map - check.spice_p_map).max()),
+    }
+
+
+def run_spice(
+    model: LoweredModel,
+    indices: Sequence[int],
+    folder: Path,
+    spread: Spread,
+    progress: Progress = silent,
+) -> SpiceRun:
+    """Layers with the same neuron are simulated once."""
+    circuit, checks = model.design.circuit, dict[Neuron, SpiceCheck]()
+    summaries, readouts, files = [], [], dict[Path, str | bytes]()
+    for index in indices:
+        name, neuron = model.layers[index].name, model.design.layers[index].neuron
+        if neuron is None:
+            raise ModelError(
+                f"{model.name}: a --mapping says nothing of the circuit. Compile with a --method instead."
+            )
+        if neuron not in checks:
+            checks[neuron] = check_neuron(neuron, circuit, spread, name, progress)
+        summaries.append(_summary(name, neuron, checks[neuron], circuit.clock_ghz))
+        readouts.append(Readout(checks[neuron].spice_p_map, neuron.values))
+        levels = range(len(neuron.currents))
+        files[folder / f"layer-{index}.cir"] = netlist(neuron, circuit, levels, Spread(), name)
+        files[folder / f"p_map-{index}.csv"] = to_csv(readouts[-1])
+    if all(readout.reads_levels for readout in readouts):
+        files[folder / "p_map.npy"] = to_npy(readouts)
+    for path in files:
+        check_output(path, [model.name])
+    for path, content in files.items():
+        write_file(path, content)
+    return SpiceRun(summaries, list(files))

@@ -1,0 +1,101 @@
+"""A sweep's folder: its identity, its calibration, and one file for each finished point."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from capmin_compiler.files import write_file
+from capmin_compiler.metadata import LayerRecord
+from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
+from capmin_compiler.options import Options
+from capmin_compiler.records import Record, parse
+from capmin_compiler.studies.points import Point
+
+STUDY_VERSION = 1
+RESULT_NAMES = ("results.csv", "results.json", "report.html")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    samples: int
+    layers: tuple[LayerRecord, ...]
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise OutputError(
+            f"{path} is damaged ({first_line(error)}). Remove it, or use another --out."
+        ) from error
+
+
+class Store:
+    """Refuses a folder whose results came from another model, other data or other options."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
+        self._folder, manifest = folder, folder / "study.json"
+        identity = json.loads(json.dumps(identity))
+        if not manifest.exists():
+            taken = [
+                name for name in (*RESULT_NAMES, "points", "figures") if (folder / name).exists()
+            ]
+            require(
+                not taken,
+                f"{folder} already holds {taken} of something else. Use another --out.",
+                OutputError,
+            )
+            write_file(
+                manifest,
+                json.dumps({"format_version": STUDY_VERSION, "identity": identity}, indent=1),
+            )
+            return
+        stored = _read(manifest)
+        require(
+            isinstance(stored, dict)
+            and stored.get("format_version") == STUDY_VERSION
+            and isinstance(stored.get("identity"), dict),
+            f"{manifest} is not a study of format version {STUDY_VERSION}. Upgrade capminc, or use another --out.",
+            OutputError,
+        )
+        changed = [key for key, value in identity.items() if stored["identity"].get(key) != value]
+        require(
+            not changed,
+            f"{folder} holds a sweep that differs in: {', '.join(changed)}. Use the same again to resume it, or another --out.",
+            OutputError,
+        )
+
+    def _load(self, kind: type[Record], name: str) -> Record | None:
+        path = self._folder / "points" / f"{name}.json"
+        if not path.exists():
+            return None
+        try:
+            return parse(kind, _read(path))
+        except (OptionError, TypeError) as error:
+            raise OutputError(
+                f"{path} is damaged ({first_line(error)}). Remove it to measure it again."
+            ) from error
+
+    def _save(self, record: Any, name: str) -> None:
+        write_file(self._folder / "points" / f"{name}.json", json.dumps(asdict(record)))
+
+    def point(self, options: Options) -> Point | None:
+        return self._load(Point, _name(options))
+
+    def save_point(self, point: Point) -> None:
+        self._save(point, _name(point.options))
+
+    def calibration(self, array_size: int) -> Calibration | None:
+        return self._load(Calibration, f"calibration-{array_size}")
+
+    def save_calibration(self, array_size: int, calibration: Calibration) -> None:
+        self._save(calibration, f"calibration-{array_size}")
+
+
+def _name(options: Options) -> str:
+    """From the swept settings alone, so that a later release's new options do not rename points."""
+    swept = ("array_size", "levels", "merges", "sigma", "offset_sigma", "drive", "charge_cycles")
+    digest = hashlib.sha256(json.dumps([getattr(options, name) for name in swept]).encode())
+    return f"{options.method}-{digest.hexdigest()[:16]}"

@@ -1,0 +1,202 @@
+"""`sweep`: the paper's study for any model, resumable, on one machine or a cluster."""
+
+import hashlib
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capmin_compiler import __version__
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.designing import summed_histogram
+from capmin_compiler.files import PathLike
+from capmin_compiler.hardware.capmin import Histogram
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.lowering import Normalisation, calibrated, lower_exactly, require_layers
+from capmin_compiler.model_files import ModelSource, read_model
+from capmin_compiler.ops.errors import CapminWarning, DataError, require
+from capmin_compiler.pipeline import as_circuit, calibration_data
+from capmin_compiler.progress import Progress, silent
+from capmin_compiler.records import parse
+from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.simulator import Engine
+from capmin_compiler.studies.cluster import connected, measure_on_cluster
+from capmin_compiler.studies.grid import Grid
+from capmin_compiler.studies.points import Job, Point
+from capmin_compiler.studies.store import Calibration, Store
+from capmin_compiler.studies.tuning import TUNING_SAMPLES, Tuner
+
+_LISTS = (
+    "methods",
+    "levels",
+    "merges",
+    "sigma",
+    "array_size",
+    "drive",
+    "charge_cycles",
+    "offset_sigma",
+    "exclude",
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    grid: Grid
+    models: dict[int, LoweredModel]
+    data_name: str
+    samples: int
+    same_data: bool
+    pooled: Histogram | None
+    points: tuple[Point, ...]
+
+
+def _grid(settings: dict[str, Any]) -> Grid:
+    def listed(value: Any) -> Any:
+        return (
+            list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        )
+
+    return parse(
+        Grid, {k: listed(v) if k in _LISTS and v is not None else v for k, v in settings.items()}
+    )
+
+
+def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> list[Histogram]:
+    models = [
+        model if isinstance(model, LoweredModel) else LoweredModel.load(model) for model in pool
+    ]
+    for model in models:
+        require(
+            model.design.calibration_samples
+            and {model.design.options.array_size} == set(grid.array_size),
+            f"{model.name}: --pool needs histograms measured at the sweep's one array size. Compile it with"
+            f" --data and --array-size {grid.array_size[0]}.",
+        )
+    return [summed_histogram(model) for model in models]
+
+
+def _calibrated(
+    model: LoweredModel, samples: Samples, store: Store, engine: Engine
+) -> LoweredModel:
+    size = model.design.options.array_size
+    if stored := store.calibration(size):
+        return replace(
+            model,
+            design=replace(model.design, layers=stored.layers, calibration_samples=stored.samples),
+        )
+    model = calibrated(model, samples, engine)
+    store.save_calibration(size, Calibration(len(samples), model.design.layers))
+    return model
+
+
+def sweep(
+    model: ModelSource,
+    data: DataSource,
+    out: PathLike,
+    *,
+    calibration: DataSource | None = None,
+    circuit: Circuit | PathLike | None = None,
+    pool: Sequence[LoweredModel | PathLike] = (),
+    mean: Normalisation = None,
+    std: Normalisation = None,
+    figures: str = "svg",
+    scheduler: str | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    batch_size: int | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> list[dict[str, Any]]:
+    """Run or resume a sweep in the folder `out`, and return the rows of its results.csv.
+
+    The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`.
+    """
+    from capmin_compiler.reports.study import rows_of, write_study
+
+    grid, circuit_values = _grid(settings), as_circuit(circuit)
+    wanted = grid.points()
+    require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
+    require(
+        circuit_values.capacitance_pf is None or "codesign" not in grid.methods,
+        "The circuit fixes capacitance_pf, but co-design is swept over the capacitor. Add --methods capmin,capmin-v.",
+    )
+    file, others = read_model(model), _pool_histograms(pool, grid)
+    model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
+    models = {
+        size: lower_exactly(file, grid.exact(size), circuit_values, mean, std)
+        for size in grid.array_size
+    }
+    first = models[grid.array_size[0]]
+    require_layers(first)
+    test = first.load_data(data, "test", progress)
+    require(
+        test.labels is not None,
+        f"{test.name}: a sweep measures accuracy. Give data with labels.",
+        DataError,
+    )
+    training = calibration_data(
+        first, data if calibration is None else calibration, grid.calibration_samples, progress
+    )
+    if same_data := calibration is None and training.split == test.split:
+        message = f"{test.name} has one split, so designs are calibrated on the samples that score them. See --calibration."
+        warnings.warn(message, CapminWarning, stacklevel=2)
+    test, training = test.limit(grid.limit).in_memory(), training.in_memory()
+    for samples in (
+        test,
+        training,
+    ):  # bad data must not leave a folder that refuses the mended data
+        for start in range(0, len(samples), 1024):
+            first.feed(samples)(start, start + 1024)
+    engine = Engine(open_backend(backend), threads, batch_size, progress)
+    engine.predictions(first, replace(test.limit(1), labels=np.max(test.labels, keepdims=True)))
+
+    with ExitStack() as stack:
+        client = stack.enter_context(connected(scheduler)) if scheduler else None
+        identity = asdict(grid) | {
+            "model": model_digest,
+            "data": [test.fingerprint(), training.fingerprint()],
+            "circuit": asdict(circuit_values),
+            "preprocessing": asdict(first.design.preprocessing),
+            "pool": [histogram.tolist() for histogram in others],
+        }
+        store = Store(Path(out), identity)
+        models = {
+            size: _calibrated(found, training, store, engine) for size, found in models.items()
+        }
+        pooled = (
+            np.mean([*map(summed_histogram, models.values()), *others], axis=0) if others else None
+        )
+        done = {options: point for options in wanted if (point := store.point(options))}
+        missing = [options for options in wanted if options not in done]
+        tuned = {options.array_size for options in missing if options.method == "codesign"}
+        tuners = {
+            size: Tuner.prepare(models[size], training.limit(TUNING_SAMPLES), engine)
+            for size in tuned
+        }
+        job = Job(grid, models, tuners, pooled, test, __version__)
+        measured: Iterable[Point] = (job.measure(options, engine) for options in missing)
+        if client and missing:
+            measured = measure_on_cluster(client, job, missing, backend, threads, batch_size)
+        progress("Sweeping", len(done), len(wanted))
+        for point in measured:
+            store.save_point(point)
+            done[point.options] = point
+            progress("Sweeping", len(done), len(wanted))
+
+    study = Study(
+        grid,
+        models,
+        test.name,
+        len(test),
+        same_data,
+        pooled,
+        tuple(done[options] for options in wanted),
+    )
+    write_study(study, Path(out), figures)
+    return rows_of(study)

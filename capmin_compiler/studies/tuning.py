@@ -1,0 +1,131 @@
+"""The parts of co-design that need data: the order of the rows, and each channel's gain and bias."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.designing import with_neurons
+from capmin_compiler.hardware.codesign import codesign_neuron
+from capmin_compiler.hardware.row_order import narrowing_order
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.lowering import calibrated
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.submac import SubMacLayer, patches_of
+from capmin_compiler.options import Options
+from capmin_compiler.progress import silent
+from capmin_compiler.simulator import Engine
+
+TUNING_SAMPLES = 2000
+
+_PATCHES = 4096
+_MAX_GAIN = 8.0
+
+
+@dataclass(frozen=True)
+class _Moments:
+    mean: NDArray[np.float64]
+    deviation: NDArray[np.float64]
+
+
+def _moments(
+    model: LoweredModel, layer: SubMacLayer, samples: Samples, noise: Noise, engine: Engine
+) -> _Moments:
+    """Of each channel's output; after the MaxPool that follows, since noise raises a maximum."""
+    value = model.layer_values[layer.index][1]
+    users = model.graph().consumers[value]
+    if layer.window.rank and [node.op_type for node in users] == ["MaxPool"]:
+        value = users[0].output[0]
+    count, total, squares = 0, np.zeros(layer.channels), np.zeros(layer.channels)
+    for result in engine.stream(model, samples, noise, executor=engine.executor(model, [value])):
+        y = result.outputs[0]
+        y = y.reshape(
+            -1, layer.channels, int(np.prod(y.shape[y.ndim - layer.window.rank :]))
+        ).astype(np.float64)
+        count += y.size // layer.channels
+        total += y.sum(axis=(0, 2))
+        squares += np.einsum("ncp,ncp->c", y, y)
+    mean = total / count
+    return _Moments(mean, np.sqrt(np.maximum(squares / count - mean**2, 0)))
+
+
+def _reordered(
+    model: LoweredModel, layer: SubMacLayer, samples: Samples, engine: Engine
+) -> SubMacLayer:
+    if layer.tiles == 1:
+        return layer
+    rows = (
+        (model.design.layers[layer.index].outputs or layer.channels)
+        * layer.groups
+        // layer.channels
+    )
+    samples = samples.limit(max(_PATCHES // rows, 64))
+    executor = engine.executor(model, [model.layer_values[layer.index][0]])
+    rng, parts = np.random.default_rng(0), []
+    for result in engine.stream(model, samples, executor=executor):
+        for x in result.outputs[0]:
+            x = x.reshape(-1, *x.shape[-layer.window.rank - 1 :])
+            signs = np.sign(x).astype(np.int8).reshape(layer.image_shape(x.shape))
+            patches = patches_of(signs, layer.geometry(x.shape)).reshape(-1, layer.reduction_length)
+            parts.append(rng.permutation(patches)[: -(-_PATCHES // len(samples))])
+    return replace(
+        layer, order=narrowing_order(layer.weights, np.concatenate(parts), layer.array_size)
+    )
+
+
+@dataclass(frozen=True)
+class Tuner:
+    """All that the co-designs of one model share, whatever their capacitor."""
+
+    exact: LoweredModel
+    samples: Samples
+    targets: tuple[_Moments, ...]
+
+    @classmethod
+    def prepare(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
+        samples, targets = samples.in_memory(), []
+        for layer in exact.layers:
+            targets.append(_moments(exact, layer, samples, Noise(), engine))
+            exact = exact.with_layer(_reordered(exact, layer, samples, engine))
+            engine.progress("Ordering rows", layer.index + 1, len(exact.layers))
+        exact = calibrated(exact, samples, replace(engine, progress=silent))
+        records = [
+            replace(
+                record,
+                source_scale=tuple(layer.scale.tolist()),
+                source_bias=tuple(layer.bias.tolist()),
+            )
+            for layer, record in zip(exact.layers, exact.design.layers, strict=True)
+        ]
+        return cls(
+            replace(exact, design=replace(exact.design, layers=tuple(records))),
+            samples,
+            tuple(targets),
+        )
+
+    def design(self, options: Options, charge_cycles: float, engine: Engine) -> LoweredModel:
+        """Layer by layer, each channel gets the mean and deviation that it has when unclipped."""
+        design = self.exact.design
+        neurons = [
+            codesign_neuron(
+                np.array(record.histogram), charge_cycles, design.circuit, options.spread
+            )
+            for record in design.layers
+        ]
+        model = with_neurons(self.exact, options, neurons)
+        for layer, target in zip(model.layers, self.targets, strict=True):
+            found = _moments(model, layer, self.samples, Noise(options.seed), engine)
+            varies = (found.deviation > 1e-3 * np.abs(layer.scale)) & (
+                target.deviation > 1e-3 * np.abs(layer.scale)
+            )
+            gain = np.divide(
+                target.deviation, found.deviation, out=np.ones(layer.channels), where=varies
+            )
+            gain = gain.clip(1 / _MAX_GAIN, _MAX_GAIN)
+            scale, bias = layer.scale * gain, (layer.bias - found.mean) * gain + target.mean
+            model = model.with_layer(
+                replace(layer, scale=scale.astype(np.float32), bias=bias.astype(np.float32))
+            )
+        return model

@@ -1,0 +1,141 @@
+"""`train`: one of the paper's networks, from a data set to an ONNX file."""
+
+import hashlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource, load_data
+from capmin_compiler.files import PathLike, check_output, write_file
+from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.lowering import Normalisation, preprocessing_of
+from capmin_compiler.ops.errors import DataError, ModelError, first_line, require
+from capmin_compiler.progress import Progress, silent
+from capmin_compiler.records import parse
+from capmin_compiler.training.exporting import to_onnx
+from capmin_compiler.training.fine_tuning import attach_readouts
+from capmin_compiler.training.loop import TrainingSet, fit, read_checkpoint
+from capmin_compiler.training.networks import NETWORKS, SMALLEST_SIDES, ImageShape
+from capmin_compiler.training.recipes import Recipe, paper_recipe
+
+_MAX_CLASSES = 100_000
+
+
+@dataclass(frozen=True)
+class Trained:
+    """`accuracy` is PyTorch's, on the test split and through the readouts if there are any."""
+
+    accuracy: float | None
+    samples: int
+    checkpoint: Path
+
+
+def _image_shape(samples: Samples, network: str) -> ImageShape:
+    shape = next(iter(samples.inputs.values())).shape[1:]
+    if len(shape) == 3 and shape[2] <= 4 < shape[0]:
+        shape = (shape[2], *shape[:2])
+    channels, height, width = (1, 1, *shape)[-3:]
+    require(
+        len(shape) <= 3 and min(height, width) >= SMALLEST_SIDES[network],
+        f"{samples.name}: samples of shape {list(shape)} do not suit {network}. Give images with sides of"
+        f" at least {SMALLEST_SIDES[network]}.",
+        DataError,
+    )
+    return channels, height, width
+
+
+def _load_weights(model: nn.Module, path: Path) -> None:
+    try:
+        model.load_state_dict(read_checkpoint(path)["network"])
+    except RuntimeError as error:
+        raise ModelError(
+            f"{path} holds another network ({first_line(error)}). Give a checkpoint of this one."
+        ) from error
+
+
+@torch.no_grad()
+def _accuracy(model: nn.Module, feed: Feed, progress: Progress) -> float:
+    device, predicted = next(model.parameters()).device, []
+    for start in range(0, len(feed), 100):
+        predicted.append(
+            model(torch.tensor(feed(start, start + 100)[0], device=device)).argmax(1).cpu().numpy()
+        )
+        progress("Scoring", min(start + 100, len(feed)), len(feed))
+    return float(np.mean(np.concatenate(predicted) == feed.samples.labels))
+
+
+def train(
+    network: str,
+    data: DataSource,
+    output: PathLike,
+    *,
+    mean: Normalisation = None,
+    std: Normalisation = None,
+    limit: int | None = None,
+    init: PathLike | None = None,
+    through: PathLike | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> Trained:
+    """Train vgg3, vgg7, resnet18 or mlp, or resume it from `output`'s checkpoint, and export it.
+
+    `settings` override the paper's recipe, such as `epochs=12`. To fine-tune, give a checkpoint as
+    `init` and a lowered model as `through`.
+    """
+    paper_recipe(network, colour=False)
+    checkpoint = Path(output).with_suffix(".checkpoint")
+    require(
+        checkpoint != Path(output),
+        f"{output}: the checkpoint takes this name. Call the model NAME.onnx.",
+    )
+    for path in (output, checkpoint):
+        check_output(path, [init, through, data if isinstance(data, str | Path) else None])
+    samples = load_data(data, "train", progress=progress)
+    if (
+        samples.labels is None
+        or len(samples.limit(limit)) < 2
+        or not 0 < samples.labels.max() < _MAX_CLASSES
+    ):
+        raise DataError(
+            f"{samples.name}: training needs labelled samples of several classes. Add labels as y."
+        )
+    shape, classes = _image_shape(samples, network), int(samples.labels.max()) + 1
+    defaults = paper_recipe(network, colour=shape[0] == 3, digits=samples.digits)
+    recipe = parse(Recipe, asdict(defaults) | settings)
+    preprocessing = preprocessing_of(Preprocessing(), mean, std)
+    spec = [InputSpec("image", shape, np.dtype(np.float32))]
+    feed = Feed(samples.limit(limit).in_memory(), spec, preprocessing)
+
+    torch.manual_seed(recipe.seed)
+    model = NETWORKS[network](shape, classes)
+    digest = hashlib.sha256(f"{feed.samples.fingerprint()}{preprocessing}".encode())
+    if init is not None:
+        _load_weights(model, Path(init))
+        digest.update(Path(init).read_bytes())
+    lowered = None if through is None else LoweredModel.load(through)
+    for layer in lowered.layers if lowered else ():
+        digest.update(layer.readout.p_map.tobytes() + layer.readout.values.tobytes())
+    model.to("cuda" if torch.cuda.is_available() else "cpu")
+    hooks = attach_readouts(model, lowered, recipe.seed) if lowered else []
+    assert feed.samples.labels is not None
+    fit(
+        model,
+        TrainingSet(lambda rows: feed.rows(rows)[0], feed.samples.labels, digest.hexdigest()),
+        recipe,
+        checkpoint,
+        progress,
+    )
+
+    test = load_data(data, "test", progress=progress).limit(limit)
+    scored = test.labels is not None and test.split != samples.split
+    accuracy = _accuracy(model, Feed(test, spec, preprocessing), progress) if scored else None
+    for hook in hooks:
+        hook.remove()
+    write_file(output, to_onnx(model, shape, preprocessing).SerializeToString())
+    return Trained(accuracy, len(test) if scored else 0, checkpoint)

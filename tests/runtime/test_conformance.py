@@ -1,0 +1,104 @@
+"""Every fast back end equals the reference, bit for bit."""
+
+import numpy as np
+import pytest
+
+import capmin_compiler
+from capmin_compiler import Readout, Simulator
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.select import open_backend
+from tests.builders import (
+    READOUT_KINDS,
+    gemm_layer,
+    random_case,
+    random_readout,
+    small_cnn,
+    small_cnn_data,
+)
+from tests.conftest import FAST_BACKENDS, python
+
+SIZES = (2, 3, 7, 16, 20, 32, 32, 33, 64, 127, 128, 129, 255, 256, 700, 1024)
+
+
+def simulate(name, layer, x, noise=Noise(), first=0, count=False):
+    backend = open_backend(name)
+    histograms = {layer.index: np.zeros(layer.array_size + 1, np.int64)} if count else None
+    y = backend.sub_mac(layer)(backend.upload(x), Batch(first, len(x), noise, histograms))
+    return backend.download(y), histograms and histograms[layer.index]
+
+
+def assert_conforms(name, *case, **options):
+    for found, expected in zip(
+        simulate(name, *case, **options), simulate("reference", *case, **options), strict=True
+    ):
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize("backend", FAST_BACKENDS)
+@pytest.mark.parametrize("seed", range(48))
+def test_random_layers_equal_the_reference(backend, seed):
+    rng = np.random.default_rng(seed)
+    size, kind = SIZES[seed // 3], READOUT_KINDS[(seed + seed // 6) % 6]
+    # Triton's interpreter is slow, and pays by the block.
+    limits = (150, 40) if backend == "cpu" else (36, 4) if size < 200 else (12, 2)
+    layer, x = random_case(rng, random_readout(rng, size, kind), *limits)
+    noise = Noise(int(rng.integers(2**40)), "chip" if seed % 5 == 0 else "read")
+    first = int(rng.choice([0, 77, 2**33]))
+    assert_conforms(backend, layer, x, noise, first, count=seed % 4 == 1)
+
+
+@pytest.mark.parametrize("backend", FAST_BACKENDS)
+@pytest.mark.parametrize(("size", "top"), [(32, 31), (32, 32), (128, 128), (255, 255), (256, 256)])
+def test_long_sums_of_extreme_levels_do_not_overflow(backend, size, top):
+    tiles = 300 if backend == "cpu" else 3
+    weights = np.ones((3, size * tiles), np.int8) * np.array([[1], [-1], [1]], np.int8)
+    x = np.ones((2, weights.shape[1]), np.float32) * np.array([[1], [-1]], np.float32)
+    assert_conforms(backend, gemm_layer(weights, Readout.clipping(size, 0, top)), x)
+
+
+@pytest.mark.parametrize("backend", FAST_BACKENDS)
+def test_the_default_design_under_variation_equals_the_reference(backend):
+    model, x = capmin_compiler.compile(small_cnn(), sigma=0.05), small_cnn_data()["x_test"][:9]
+    np.testing.assert_array_equal(
+        Simulator(model, backend).run(x, seed=4), Simulator(model, "reference").run(x, seed=4)
+    )
+
+
+@pytest.mark.parametrize("variation", ["read", "chip"])
+def test_one_seed_gives_one_result_however_it_is_run(variation):
+    model, x = capmin_compiler.compile(small_cnn(), sigma=0.05), small_cnn_data()["x_train"][:300]
+    expected = Simulator(model, "reference").run(x, 5, variation)
+    for backend in ("cpu", "reference"):
+        for batch_size in (1, 7, 256):
+            for threads in (1, 2):
+                found = Simulator(model, backend, threads, batch_size=batch_size).run(
+                    x, 5, variation
+                )
+                np.testing.assert_array_equal(found, expected)
+    assert not np.array_equal(Simulator(model).run(x, 6, variation), expected)
+
+
+def _has_avx2():
+    from numba.core.codegen import get_host_cpu_features
+
+    return "+avx2" in get_host_cpu_features().split(",")
+
+
+@pytest.mark.parametrize(
+    ("cpu", "features", "lanes"),
+    [("generic", "", 16)]
+    + [("haswell", "+avx2,+fma", 32), ("nehalem", "+ssse3", 16)] * _has_avx2(),
+)
+def test_narrower_instruction_sets_equal_the_reference(cpu, features, lanes):
+    seeds = range(1, 48, 4) if lanes == 32 else (13, 16, 20, 39)
+    script = f"""
+from capmin_compiler.runtime.cpu.jit import target
+from tests.runtime.test_conformance import *
+assert target().lanes == {lanes}
+for seed in {seeds}:
+    test_random_layers_equal_the_reference("cpu", seed)
+test_the_default_design_under_variation_equals_the_reference("cpu")
+"""
+    done = python("-c", script, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+import capmin_compiler
+from capmin_compiler import BackendError, Simulator
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.runtime.executor import Executor
+from capmin_compiler.runtime.reference import ReferenceBackend
+from tests.builders import Net, small_cnn, small_cnn_data
+
+X = small_cnn_data()["x_test"][:50] / np.float32(255)
+
+
+class Cramped(ReferenceBackend):
+    def __init__(self, room):
+        self.room = room
+
+    def upload(self, array):
+        if len(array) > self.room:
+            raise MemoryError
+        return array
+
+
+def outputs(executor):
+    return np.concatenate(
+        [r.outputs[0] for r in executor.stream(lambda a, b: [X[a:b]], len(X), Noise())]
+    )
+
+
+def test_out_of_memory_halves_the_batch_and_goes_on():
+    model = capmin_compiler.compile(small_cnn(), sigma=0.05)
+    executor = Executor(model.graph(), Cramped(6), batch_size=40)
+    np.testing.assert_array_equal(outputs(executor), Simulator(model).run(X))
+    assert executor.batch_size == 5
+    with pytest.raises(BackendError, match="Out of memory even"):
+        outputs(Executor(model.graph(), Cramped(0)))
+
+
+def test_batches_are_fetched_only_a_little_ahead():
+    executor, fetched = (
+        Executor(capmin_compiler.compile(small_cnn()).graph(), ReferenceBackend(), 2, 1),
+        [],
+    )
+    stream = executor.stream(lambda a, b: fetched.append(a) or [X[:1]], 10**9, Noise())
+    next(stream)
+    stream.close()
+    assert len(fetched) <= 4
+
+
+def test_digital_layers_do_not_depend_on_the_batch_size():
+    net = Net()
+    x = net.Gemm(net.input("n", 700), net.normal(700, 90))
+    model = capmin_compiler.compile(
+        net.model(x, net.MatMul(net.MatMul(net.Sign(x), net.signs(90, 300)), net.normal(300, 7)))
+    )
+    x = net.normal(20, 700).astype(np.float32)
+    for single, batched in zip(
+        *(Simulator(model, batch_size=size).run(x) for size in (1, 20)), strict=True
+    ):
+        np.testing.assert_array_equal(single, batched)

@@ -1,0 +1,112 @@
+"""Models as real exporters write them, from the folder ../shared."""
+
+import json
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+
+from tests.builders import run_onnx
+from tests.conftest import SHARED, TRITON, needs_shared
+from tests.passes.test_frontend import optimised
+
+pytestmark = needs_shared
+
+CASES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(SHARED.glob("cases/*/case.json"))
+}
+LOWERED = [name for name, case in CASES.items() if case["reduction_lengths"]]
+OPTIONS = {
+    "exact": ["--method", "exact"],
+    "a32_12_19": ["--array-size", 32, "--clip", "12:19"],
+    "a20_7_13": ["--array-size", 20, "--clip", "7:13"],
+    "a64_27_36": ["--array-size", 64, "--clip", "27:36"],
+}
+
+
+def compile_case(cli, name, key, source=None):
+    cli.ok(
+        "compile", source or SHARED / "cases" / name / "model.onnx", "-o", "out.onnx", *OPTIONS[key]
+    )
+    lengths = sorted(
+        layer["reduction_length"] for layer in cli.json("inspect", "out.onnx")["layers"]
+    )
+    assert lengths == CASES[name]["reduction_lengths"]
+
+
+def check_output(cli, name, key, backend, rows=10**6):
+    path = SHARED / "cases" / name / "expected.npz"
+    cli.ok(
+        "run",
+        "out.onnx",
+        "--data",
+        path,
+        "--backend",
+        backend,
+        "--limit",
+        rows,
+        "--output",
+        "y.npy",
+    )
+    y, expected = np.load("y.npy"), np.load(path)[key]
+    tolerance = (2e-2 if y.dtype == np.float16 else 1e-4) * max(1, np.abs(expected).max())
+    assert y.shape == expected[:rows].shape
+    differing = (np.abs(y - expected[:rows]) > tolerance).reshape(len(y), -1).any(axis=1)
+    assert differing.sum() <= CASES[name]["rows_allowed_to_differ"] * len(y) // len(expected)
+    return y
+
+
+@pytest.mark.parametrize("key", OPTIONS)
+@pytest.mark.parametrize("name", LOWERED)
+def test_cases_match_on_cpu_reference_and_stock_onnxruntime(cli, name, key):
+    compile_case(cli, name, key)
+    y = check_output(cli, name, key, "cpu")
+    np.testing.assert_array_equal(check_output(cli, name, key, "reference"), y)
+    model = onnx.load("out.onnx")
+    onnx.checker.check_model(model, full_check=True)
+    x = np.load(SHARED / "cases" / name / "expected.npz")["x"]
+    np.testing.assert_allclose(
+        run_onnx(model, x)[0], y, rtol=0, atol=2e-2 * (y.dtype == np.float16)
+    )
+
+
+@pytest.mark.parametrize("backend", TRITON)
+@pytest.mark.parametrize("name", LOWERED)
+def test_cases_match_on_triton(cli, request, name, backend):
+    """The interpreter gets the first rows and one design of each case; a GPU gets all."""
+    whole = request.node.get_closest_marker("gpu")
+    for key in OPTIONS if whole else [list(OPTIONS)[LOWERED.index(name) % 4]]:
+        compile_case(cli, name, key)
+        check_output(cli, name, key, backend, 10**6 if whole else 1)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in LOWERED if not name.startswith(("brevitas", "torch_fp16"))]
+)
+def test_cases_match_after_onnxruntimes_optimiser(cli, name):
+    source = onnx.load(SHARED / "cases" / name / "model.onnx")
+    optimised(source, "optimised.onnx", onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED)
+    compile_case(cli, name, "exact", "optimised.onnx")
+    check_output(cli, name, "exact", "cpu")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in LOWERED])
+def test_a_case_with_nothing_to_lower_is_refused_with_reasons(cli, name):
+    cli.fails(
+        "compile",
+        SHARED / "cases" / name / "model.onnx",
+        "-o",
+        "out.onnx",
+        saying=["Nothing can be lowered", "is not binary"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "accuracy"), [(["--method", "exact"], 0.9296), (["--clip", "9:22"], 0.8900)]
+)
+def test_the_finn_model_scores_as_published(cli, options, accuracy):
+    cli.ok("compile", SHARED / "data/finn/TFC_1W1A.onnx", "-o", "out.onnx", *options)
+    result = cli.json("run", "out.onnx", "--data", SHARED / "data/mnist")
+    assert (result["samples"], result["accuracy"]) == (10000, pytest.approx(accuracy, abs=5e-4))

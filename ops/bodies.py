@@ -76,28 +76,7 @@ _SUB_MACS = f"""
 
     p_map = Constant<value : tensor = @p_map>()
     values = Constant<value_floats : floats = @values>()
-    variances = Sub(one, p_map)
-    spread = Mul(p_map, variances)
-    total_spread = ReduceSum<keepdims = 0>(spread)
-    negligible = Constant<value_float = 0.00001>()
-    certain = Less(total_spread, negligible)
-    reading = If(certain) <
-        then_branch = table () => (looked_up) {{{{
-            likeliest = ArgMax<axis = 1, keepdims = 0>(p_map)
-            looked_up = Gather(likeliest, level_index)
-        }}}},
-        else_branch = sampled () => (drawn) {{{{
-            axis = Constant<value_int = 1>()
-            below = CumSum<exclusive = 1>(p_map, axis)
-            edges = Gather(below, level_index)
-            uniform = RandomUniformLike(s)
-            draws = Unsqueeze(uniform, last)
-            passed = LessOrEqual(edges, draws)
-            passed_count = Cast<to = 7>(passed)
-            count = ReduceSum<keepdims = 0>(passed_count, last)
-            drawn = Sub(count, second)
-        }}}}
-    >
+    {{read}}
     value = Gather(values, reading)
     doubled_value = Mul(value, two)
     centred = Sub(doubled_value, a)
@@ -113,6 +92,22 @@ _SUB_MACS = f"""
     bias_column = Unsqueeze(bias, last)
     scaled = Mul(flat_sums, scale_column)
     flat = Add(scaled, bias_column)
+"""
+
+_LOOK_UP = """
+    likeliest = ArgMax<axis = 1, keepdims = 0>(p_map)
+    reading = Gather(likeliest, level_index)
+"""
+
+_DRAW = """
+    below = CumSum<exclusive = 1>(p_map, step)
+    edges = Gather(below, level_index)
+    uniform = RandomUniformLike(s)
+    draws = Unsqueeze(uniform, last)
+    passed = LessOrEqual(edges, draws)
+    passed_count = Cast<to = 7>(passed)
+    count = ReduceSum<keepdims = 0>(passed_count, last)
+    reading = Sub(count, second)
 """
 
 # `zeros` may be a single 0 byte, which stands for no zeros at all.
@@ -166,8 +161,9 @@ _CONV = """
 """
 
 
-def function_body(op_type: str, opset: int) -> FunctionProto:
-    sub_macs = _SUB_MACS.format(signs=_UNPACK.format("signs"), zeros=_UNPACK.format("zeros"))
+def function_body(op_type: str, opset: int, random: bool) -> FunctionProto:
+    unpack = {name: _UNPACK.format(name) for name in ("signs", "zeros")}
+    sub_macs = _SUB_MACS.format(read=_DRAW if random else _LOOK_UP, **unpack)
     body = {"SubMacGemm": _GEMM, "SubMacConv": _CONV}[op_type].format(sub_macs=sub_macs)
     return parser.parse_function(f"""
         <domain: "{DOMAIN}", opset_import: ["" : {opset}]>

@@ -7,8 +7,6 @@ import onnx
 import onnx_ir as ir
 from onnx_ir.passes import common
 
-from capmin_compiler.ops import nodes
-from capmin_compiler.ops.bodies import function_body
 from capmin_compiler.ops.errors import CapminError, ModelError, first_line
 from capmin_compiler.passes.cancel_straight_through import CancelStraightThrough
 from capmin_compiler.passes.cancel_transposes import CancelTransposes
@@ -115,6 +113,4 @@ def lower(
             f"The graph is not valid ONNX: the pass {name} stopped at"
             f" {first_line(error.__cause__ or error)!r}. Check it with onnx.checker and export it again."
         ) from error
-    used = sorted({node.op_type for node in result.graph.node if node.domain == nodes.DOMAIN})
-    result.functions.extend(function_body(op_type, model.opset_imports[""]) for op_type in used)
     return Lowering(result, lowering.skipped, lowering.sample_elements)

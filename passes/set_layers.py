@@ -1,13 +1,11 @@
-"""Writes designed layers into a lowered model.
-
-It works on the stored form directly, since a sweep calls it for every point.
-"""
+"""Writes designed layers into a lowered model, with the function bodies that they need."""
 
 from collections.abc import Sequence
 
 from onnx import ModelProto
 
 from capmin_compiler.ops import nodes
+from capmin_compiler.ops.bodies import function_body
 from capmin_compiler.ops.submac import SubMacLayer
 
 
@@ -24,4 +22,9 @@ def set_layers(model: ModelProto, layers: Sequence[SubMacLayer]) -> ModelProto:
         for name, tensor in zip(node.input[1:], tensors, strict=True):
             tensor.name = name
             stored[name].CopyFrom(tensor)
+    opset = next(found.version for found in result.opset_import if found.domain == "")
+    random = not all(layer.readout.is_deterministic for layer in layers)
+    del result.functions[:]
+    for op_type in sorted({node.op_type for node in lowered}):
+        result.functions.append(function_body(op_type, opset, random))
     return result

@@ -39,16 +39,17 @@ Session = Callable[[Sequence[Any]], Sequence[Any]]
 
 @dataclass(frozen=True)
 class KernelStep:
-    source: str
+    """The kernel takes the first source and the batch, and then any other sources."""
+
+    sources: tuple[str, ...]
     result: str
-    kernel: Kernel
+    kernel: Callable[..., Any]
 
 
 class Backend(ABC):
     """Tensors are NumPy arrays unless a back end overrides `upload`, `download` and `session`."""
 
     name: str
-    batch_size = 64
     concurrent = True
     """Whether several threads may each run a batch."""
 
@@ -58,10 +59,14 @@ class Backend(ABC):
     def sub_mac(self, layer: SubMacLayer) -> Kernel:
         """The kernel of one layer, equal to `ops.submac.evaluate` bit for bit."""
 
+    @abstractmethod
+    def batch_size(self, sample_elements: int) -> int:
+        """The default, for a model whose inputs have this many elements a sample."""
+
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
         """The graph in running order, with kernels in place of the nodes that they compute."""
         return [
-            KernelStep(node.input[0], node.output[0], self.sub_mac(graph.layers[node.output[0]]))
+            KernelStep((node.input[0],), node.output[0], self.sub_mac(graph.layers[node.output[0]]))
             if node.output[0] in graph.layers
             else node
             for node in graph.nodes

@@ -27,8 +27,9 @@ def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | Kerne
     nodes, kernels = defaultdict(list), defaultdict(list)
     for item in items:
         if isinstance(item, KernelStep):
-            kernels[depth[item.source]].append(item)
-            depth[item.result] = depth[item.source] + 1
+            own = max(depth[name] for name in item.sources)
+            kernels[own].append(item)
+            depth[item.result] = own + 1
         else:
             own = max((depth[name] for name in reads(item)), default=0)
             nodes[own].append(item)
@@ -52,7 +53,7 @@ class Plan:
 
         self._last_use: dict[str, int] = {}
         for index, stage in enumerate(stages):
-            names = [stage.source] if isinstance(stage, KernelStep) else _reads(stage)
+            names = stage.sources if isinstance(stage, KernelStep) else _reads(stage)
             self._last_use.update(dict.fromkeys(names, index))
         self._last_use.update(dict.fromkeys(graph.outputs, len(stages)))
         self._steps = [
@@ -71,14 +72,18 @@ class Plan:
         )
 
     def _kernel(self, step: KernelStep) -> _Step:
-        self._require_known([step.source])
+        self._require_known(step.sources)
         require(
-            self._types[step.source] == TensorProto.FLOAT,
-            f"The graph is damaged: {step.source!r} is not float32. Compile the source model again.",
+            all(self._types[name] == TensorProto.FLOAT for name in step.sources),
+            "The graph is damaged: a layer's input is not float32. Compile the source model again.",
             ModelError,
         )
         self._types[step.result] = TensorProto.FLOAT
-        return _Step([step.source], [step.result], lambda x, batch: [step.kernel(x[0], batch)])
+        return _Step(
+            list(step.sources),
+            [step.result],
+            lambda x, batch: [step.kernel(x[0], batch, *x[1:])],
+        )
 
     def _standard(self, nodes: list[NodeProto], index: int) -> _Step:
         constants = self._graph.constants
@@ -109,7 +114,7 @@ class Plan:
             results = step.run([values[name] for name in step.inputs], batch)
             values.update(zip(step.outputs, results, strict=True))
             del results
-            for name in step.inputs:
+            for name in set(step.inputs):
                 if self._last_use[name] == index:
                     del values[name]
         return [self._backend.download(values[name]) for name in self._graph.outputs]

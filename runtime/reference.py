@@ -6,7 +6,9 @@ from capmin_compiler.runtime.backend import Backend, Batch, Kernel
 
 class ReferenceBackend(Backend):
     name = "reference"
-    batch_size = 16
+
+    def batch_size(self, sample_elements: int) -> int:
+        return 16
 
     def sub_mac(self, layer: SubMacLayer) -> Kernel:
         def run(x: Floats, batch: Batch) -> Floats:

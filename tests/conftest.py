@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
 
 from capmin_compiler.cli.main import main
 from capmin_compiler.demo import designs
@@ -32,15 +31,6 @@ TRITON = [ON_GPU] if HAS_GPU else [pytest.param("triton", id="triton-interpreter
 FAST_BACKENDS = ["cpu", *TRITON]
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared is absent")
-
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
 
 
 def needs_program(name):

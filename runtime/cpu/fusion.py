@@ -1,8 +1,9 @@
 """Plans the CPU's steps, keeping activations as signs from one layer to the next where it can."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from onnx import NodeProto, TensorProto, numpy_helper
@@ -14,6 +15,7 @@ from capmin_compiler.ops.submac import Floats, SubMacLayer
 from capmin_compiler.ops.window import Pair
 from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep
 from capmin_compiler.runtime.chains import Chain, Link, chain_before, has_one_use
+from capmin_compiler.runtime.cpu.joins import join_at
 from capmin_compiler.runtime.cpu.planes import Binarizer, Layout, Planes
 from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
 from capmin_compiler.runtime.cpu.submac import SubMacKernel
@@ -48,6 +50,12 @@ def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
         return of_size(*consumer.image_shape(x.shape)[1:])(x, x.shape)
 
     return run
+
+
+def to_floats(layer: SubMacLayer) -> Kernel:
+    """A kernel from planes to the layer's output as ONNX lays it out."""
+    kernel: Callable[..., Any] = SubMacKernel(layer)
+    return lambda planes, batch: kernel(planes, batch).channels_first()
 
 
 def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | None:
@@ -89,12 +97,14 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
     )
     window = window_of({"kernel_shape": weights.shape[2:]} | attributes)
     found = RealConvKernel(weights, bias, window, shape, None)(probe)
-    if not np.array_equal(np.asarray(found), expected):
+    if isinstance(found, Planes) or not np.array_equal(found.channels_first(), expected):
         return None
     return lambda after: RealConvKernel(weights, bias, window, shape, after)
 
 
 class _Planner:
+    """Nodes are known by their first output."""
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._layers: dict[tuple[str, int], list[SubMacLayer]] = defaultdict(list)
@@ -102,62 +112,78 @@ class _Planner:
             if layer := graph.layers.get(node.output[0]):
                 self._layers[node.input[0], layer.window.rank].append(layer)
         self._absorbed: set[str] = set()
-        # Steps by the output of the node at whose place they run.
-        self._steps: dict[str, list[KernelStep]] = defaultdict(list)
-        self._binarizers: dict[tuple[str, int], KernelStep] = {}
+        self._in_place_of: dict[str, KernelStep] = {}
+        self._binarizers: dict[str, KernelStep] = {}
+        self._skipped_as_signs: Counter[str] = Counter()
 
     def plan(self) -> list[NodeProto | KernelStep]:
-        for value, rank in self._layers:
+        # Backwards, since signs need no floats once the skip connection that takes them is fused.
+        for value, rank in reversed(self._layers):
             self._feed(value, rank)
         items: list[NodeProto | KernelStep] = []
-        for node in self._graph.nodes:
-            name = node.output[0]
-            if layer := self._graph.layers.get(name):
-                key = (node.input[0], layer.window.rank)
-                items += [self._binarizers.pop(key)] if key in self._binarizers else []
-                items += self._steps[name] or [KernelStep(_planes(*key), name, SubMacKernel(layer))]
-            elif name not in self._absorbed:
-                items += self._steps[name] or [node]
+        for node in (node for node in self._graph.nodes if node.output[0] not in self._absorbed):
+            name, step = node.output[0], self._in_place_of.get(node.output[0])
+            if step is None and name in self._graph.layers:
+                step = KernelStep((self._input(node),), name, to_floats(self._graph.layers[name]))
+            sources = step.sources if step else ()
+            items += [self._binarizers.pop(name) for name in sources if name in self._binarizers]
+            items.append(step or node)
         return items
+
+    def _input(self, node: NodeProto) -> str:
+        return _planes(node.input[0], self._graph.layers[node.output[0]].window.rank)
 
     def _feed(self, value: str, rank: int) -> None:
         """Plan how the planes of `value` come about for its layers with windows of this rank."""
-        graph, layers = self._graph, self._layers[value, rank]
-        margin = margin_for(layers)
+        graph, layers, result = self._graph, self._layers[value, rank], _planes(value, rank)
+        margin, users = margin_for(layers), len(layers) + self._skipped_as_signs[result]
         chain, after = Chain(value), None
-        alone = len(graph.consumers[value]) == len(layers) and value not in graph.outputs
+        alone = len(graph.consumers[value]) == users and value not in graph.outputs
         # A matrix product over more than two axes has its channels last, not second.
         if alone and len(graph.sample_shape(value) or ()) == rank + 1:
-            if self._fuse(chain_before(graph, value, with_pool=True), _planes(value, rank), margin):
+            chain = chain_before(graph, value, with_pool=True)
+            if chain.nodes and self._fuse(chain, result, margin):
                 return
             chain = chain_before(graph, value, with_pool=False)
             after = _binarization(graph, chain, margin)
         if after is None:
             chain, after = Chain(value), Binarization(Thresholds.of_sign(), margin)
         self._absorbed.update(node.output[0] for node in chain.nodes)
-        kernel = binarizer(layers[0], after)
-        self._binarizers[value, rank] = KernelStep(chain.source, _planes(value, rank), kernel)
+        self._binarizers[result] = KernelStep((chain.source,), result, binarizer(layers[0], after))
 
     def _fuse(self, chain: Chain, result: str, margin: Pair) -> bool:
-        """Let the layer that starts the chain run all of it, if that layer is one of ours."""
+        """Let the node that starts the chain run all of it, if a kernel of ours can be that node."""
         graph = self._graph
         node, shape = graph.producers.get(chain.source), graph.sample_shape(chain.source)
         if node is None or shape is None or not has_one_use(graph, chain.source):
             return False
+        layer, join = graph.layers.get(chain.source), join_at(graph, node)
+        sources: tuple[str, ...] = (node.input[0],)
         make: Callable[[Binarization], Kernel] | None
-        if layer := graph.layers.get(chain.source):
-            if (len(shape), shape[0]) != (layer.window.rank + 1, layer.channels):
-                return False
-            source, make = (
-                _planes(node.input[0], layer.window.rank),
-                lambda after: SubMacKernel(layer, after),
+        if layer and (len(shape), shape[0]) == (layer.window.rank + 1, layer.channels):
+            sources, make = (self._input(node),), partial(SubMacKernel, layer)
+        elif join:
+            sources = (
+                self._input(join.layer),
+                _planes(join.skip, 2) if join.skips_signs else join.skip,
             )
+            make = partial(SubMacKernel, graph.layers[join.layer.output[0]], residual=join.residual)
         else:
-            source, make = node.input[0], _real_conv(graph, node)
+            make = _real_conv(graph, node)
         if make is None or (after := _binarization(graph, chain, margin)) is None:
             return False
-        self._absorbed.update(node.output[0] for node in chain.nodes)
-        self._steps[chain.source] = [KernelStep(source, result, make(after))]
+
+        self._in_place_of[chain.source] = KernelStep(sources, result, make(after))
+        absorbed = [*chain.nodes, *([join.layer, *join.absorbed] if join else [])]
+        self._absorbed.update(node.output[0] for node in absorbed)
+        if join and join.skips_signs:
+            self._skipped_as_signs[sources[1]] += 1
+        elif join:
+            source, kernel = (
+                self._input(graph.producers[join.skip]),
+                SubMacKernel(graph.layers[join.skip]),
+            )
+            self._in_place_of[join.skip] = KernelStep((source,), join.skip, kernel)
         return True
 
 

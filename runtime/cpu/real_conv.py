@@ -13,6 +13,7 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape, Window
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.jit import aligned_copy, target
 from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes
 from capmin_compiler.runtime.cpu.vectors import F32, Code, Value, Variable
@@ -54,7 +55,7 @@ class RealConvKernel:
         self._shape, self._geometry = shape, window.on(shape[1:])
         self._source = _RealSource(4, 64 if target().lanes == 64 else 16)
         width = self._source.width
-        if after and after.flips is not None:
+        if after:
             weights, bias = weights * after.flips[:, None, None, None], bias * after.flips
         self._walk = Walk(len(weights), 1, width, self._geometry.output, after)
         # The input is padded as planes are, so their offsets serve, a sample apart.
@@ -70,7 +71,7 @@ class RealConvKernel:
             pad_groups(bias, 1, width),
         )
 
-    def __call__(self, x: Floats, batch: Batch | None = None) -> Planes | Floats:
+    def __call__(self, x: Floats, batch: Batch | None = None) -> Planes | ChannelsLast:
         require(
             x.shape[1:] == self._shape,
             f"The first layer takes samples of shape {list(self._shape)}, not {list(x.shape[1:])}."

@@ -7,15 +7,17 @@ import numpy as np
 
 from capmin_compiler.ops.draws import TILE_STEP
 from capmin_compiler.ops.readout import ONE
-from capmin_compiler.ops.submac import Counts, Floats, SubMacLayer
+from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Geometry, Shape
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.counting import Counting, Tiling
 from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
 from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes
 from capmin_compiler.runtime.cpu.reading import Reading
+from capmin_compiler.runtime.cpu.residual import Residual, with_skip
 from capmin_compiler.runtime.cpu.vectors import F32, U8, U16, U32, Code, Memory, Value, Variable
-from capmin_compiler.runtime.cpu.walk import Binarization, Block, Place, Walk, pad_groups
+from capmin_compiler.runtime.cpu.walk import Binarization, Block, Place, Source, Walk, pad_groups
 from capmin_compiler.runtime.tables import ReadTables
 
 _Array = TypeVar("_Array")
@@ -197,9 +199,17 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
 
 
 class SubMacKernel:
-    """One layer, from planes to floats or, given what comes `after` it, to the next planes."""
+    """One layer, from planes to floats or, given what comes `after` it, to the next planes.
 
-    def __init__(self, layer: SubMacLayer, after: Binarization | None = None) -> None:
+    With a `residual`, each call also takes the skip path.
+    """
+
+    def __init__(
+        self,
+        layer: SubMacLayer,
+        after: Binarization | None = None,
+        residual: Residual | None = None,
+    ) -> None:
         self._layer, self._after, self._tiling = layer, after, Tiling(layer)
         tables = ReadTables.of(layer.readout)
         reading, read_tables = Reading.of(tables)
@@ -210,7 +220,9 @@ class SubMacKernel:
             return pad_groups(array, layer.groups, self.source.width, fill)
 
         weights = padded(self._tiling.packed_weights())
-        flips = after.flips if after and after.flips is not None else np.float32(1)
+        flips = after.flips if after else np.ones(1, np.float32)
+        if residual:  # the flips then come after the sum
+            self._factors, flips = residual.factors(flips, self.source.width), np.abs(flips)
         unused = np.zeros(1, np.uint32)
         self._arguments = _Arguments[Any, int](
             weights=aligned_copy(
@@ -261,7 +273,9 @@ class SubMacKernel:
             block=layout.block,
         )
 
-    def __call__(self, planes: Planes, batch: Batch) -> Planes | Floats:
+    def __call__(
+        self, planes: Planes, batch: Batch, skip: Planes | ChannelsLast | None = None
+    ) -> Planes | ChannelsLast:
         layer, histogram = self._layer, batch.histogram(self._layer)
         images, key = layer.image_shape(planes.shape)[0], (planes.layout, planes.shape[1:])
         if key not in self._placed:
@@ -280,21 +294,17 @@ class SubMacKernel:
                     layer.index, layer.groups, len(a.scale) // layer.groups
                 ).ravel(),
             )
-        if histogram is None:
-            y = walk.run(self.source, images, tuple(a))
-        else:
-            counts = np.zeros(2**16, np.int64)
-            y = walk.run(
-                replace(self.source, histogram=True, rows=1),
-                images,
-                tuple(a._replace(counts=counts)),
-            )
-            histogram += self._levels(counts)
-        return (
-            y
-            if isinstance(y, Planes) or layer.window.rank
-            else y.reshape(layer.output_shape(planes.shape))
-        )
+        source: Source = self.source
+        if histogram is not None:
+            source = replace(self.source, histogram=True, rows=1)
+            a = a._replace(counts=np.zeros(2**16, np.int64))
+        arguments, shape = tuple(a), layer.output_shape(planes.shape)
+        if skip is not None:
+            source, arguments = with_skip(source, arguments, self._factors, skip, shape)
+        y = walk.run(source, images, arguments)
+        if histogram is not None:
+            histogram += self._levels(a.counts)
+        return y if isinstance(y, Planes) else replace(y, shape=shape)
 
     def _levels(self, counts: Counts) -> Counts:
         if not self.source.counting.wide:

@@ -5,17 +5,20 @@ max-pools and thresholds them on the spot, so that no float tensor reaches memor
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
+from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.jit import aligned, compiled
 from capmin_compiler.runtime.cpu.planes import SAMPLES, SQUARE, Layout, Offsets, Planes, store_signs
 from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
 from capmin_compiler.runtime.thresholds import Thresholds
+
+_WIDEST_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Binarization:
     thresholds: Thresholds
     margin: Pair
     flatten: bool = False
-    flips: Floats | None = None
+    flips: Floats = field(default_factory=lambda: np.ones(1, np.float32))
     pool: Window | None = None
 
 
@@ -157,7 +160,7 @@ class Walk:
                 np.arange(channels) * layout.plane, groups, width, layout.dump
             )
 
-    def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | Floats:
+    def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
         kernel = compiled(_WalkKernel(source, self._after is not None))
         sizes = (images, self._groups, self._padded, *self._positions.shape)
         shape = (images, self._channels, *self._size)
@@ -174,8 +177,11 @@ class Walk:
             return Planes(
                 data, layout, (images, len(layout.elements)) if self._after.flatten else shape
             )
-        rows = images + -images % source.rows
-        floats = aligned((rows, len(self._positions), self._groups, self._padded), np.float32)
+        # A reader with wider register blocks than ours runs past the last row.
+        rows = (images + -images % SAMPLES) * len(self._positions)
+        pitch = self._groups * self._padded
+        floats = aligned((rows * pitch + _WIDEST_BLOCK,), np.float32)[: rows * pitch]
         kernel(sizes, self._positions, floats, (0,), arguments)
-        kept = floats[:images, :, :, : self._channels // self._groups]
-        return np.ascontiguousarray(kept.transpose(0, 2, 3, 1)).reshape(shape)
+        return ChannelsLast(
+            floats.reshape(-1, len(self._positions), pitch), self._groups, self._channels, shape
+        )

@@ -39,13 +39,15 @@ def _choose_device(index: int | None) -> torch.device:
 
 class TritonBackend(Backend):
     name = "triton"
-    batch_size = 512
     concurrent = False
     out_of_memory = (MemoryError, torch.OutOfMemoryError)
 
     def __init__(self, device: int | None = None) -> None:
         self.device = _choose_device(device)
         self._sessions = Sessions(self.device)
+
+    def batch_size(self, sample_elements: int) -> int:
+        return 512 if sample_elements <= 4096 else 128
 
     def sub_mac(self, layer: SubMacLayer) -> Kernel:
         on_gpu = self.device.type == "cuda"

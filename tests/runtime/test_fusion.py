@@ -112,7 +112,7 @@ def test_residual_blocks_never_change_a_bit(skip, stride):
             net.norm(net.Conv(signs, net.signs(CHANNELS, CHANNELS, 3, 3), pads=[1] * 4), CHANNELS)
         )
         main = net.norm(
-            net.Conv(inner, net.signs(CHANNELS, CHANNELS, 3, 3), pads=[1] * 4), CHANNELS, scale=9
+            net.Conv(inner, net.signs(CHANNELS, CHANNELS, 3, 3), pads=[1] * 4), CHANNELS, scale=9.0
         )
         if skip == "projected":
             floats = net.norm(net.Conv(signs, net.signs(CHANNELS, CHANNELS, 1, 1)), CHANNELS)
@@ -120,3 +120,4 @@ def test_residual_blocks_never_change_a_bit(skip, stride):
     y = net.Conv(pool(net, net.bipolar(floats)), net.signs(4, CHANNELS, 1, 1))
     model = capmin_compiler.compile(net.model(y), sigma=0.05 * (stride - 1))
     assert_same_bits(model, np.random.default_rng(0).standard_normal((35, 3, 9, 9), np.float32))
+    assert ("Add" in standard_nodes(model)) == (skip == "floats")

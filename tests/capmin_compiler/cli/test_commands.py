@@ -1,0 +1,199 @@
+import json
+import os
+import pty
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+
+import capmin_compiler
+from capmin_compiler import LoweredModel, Simulator
+from tests.builders import save, small_cnn, small_cnn_data
+from tests.conftest import python
+
+RUN = ("run", "model.capmin.onnx", "--data", "data.npz")
+CAPMINC = ("-m", "capmin_compiler")
+
+
+def test_compile_needs_nothing_but_a_model(cli):
+    out = cli.ok("compile", "model.onnx")
+    assert "--data would measure" in cli.err
+    assert all(
+        words in out for words in ("10.6 pF", "132.9 pF", "28.5 ns", "stem", "model.capmin.onnx")
+    )
+    found = cli.json("inspect", "model.capmin.onnx")
+    rows = [
+        (layer["name"], layer["reduction_length"], layer["tiles"], layer["clip"])
+        for layer in found["layers"]
+    ]
+    assert rows == [("conv", 108, 4, [9, 22]), ("fc1", 320, 10, [9, 22]), ("fc2", 96, 3, [9, 22])]
+    assert found["hardware"]["sub_macs"] == 20 * 16 * 4 + 96 * 10 + 5 * 3
+    assert cli.json("inspect", "model.onnx") == found | {"lowered": False}
+
+
+def test_compiling_twice_gives_the_same_bytes(cli):
+    for name in ("a.onnx", "b.onnx"):
+        cli.ok(
+            "compile",
+            "model.onnx",
+            "--data",
+            "data.npz",
+            "--sigma",
+            0.05,
+            "--monte-carlo",
+            "-o",
+            name,
+        )
+    assert Path("a.onnx").read_bytes() == Path("b.onnx").read_bytes()
+    counts = LoweredModel.load("a.onnx").layers[0].readout.p_map * 1000
+    np.testing.assert_allclose(counts, np.rint(counts), atol=1e-3)
+
+
+def test_run_reports_repeats_and_saves_the_first(cli):
+    cli.ok("compile", "model.onnx", "--sigma", 0.05)
+    arguments = (*RUN, "--repeats", 4, "--seed", 2, "--variation", "chip", "--target-accuracy", 0.6)
+    result = cli.json(*arguments, "--output", "y.npy")
+    x, y = small_cnn_data()["x_test"], small_cnn_data()["y_test"]
+    outputs = [Simulator("model.capmin.onnx").run(x, seed, "chip") for seed in range(2, 6)]
+    accuracies = np.array([np.mean(output.argmax(axis=1) == y) for output in outputs])
+    np.testing.assert_array_equal(np.load("y.npy"), outputs[0])
+    assert result["accuracies"] == accuracies.tolist()
+    summary = [
+        result[key]
+        for key in ("accuracy", "accuracy_std", "accuracy_worst", "share_meeting_target")
+    ]
+    assert summary == pytest.approx(
+        [accuracies.mean(), accuracies.std(ddof=1), accuracies.min(), np.mean(accuracies >= 0.6)]
+    )
+    assert "over 4 chips, worst" in cli.ok(*arguments)
+
+
+def test_inspect_shows_one_layer_and_where_accuracy_goes(cli):
+    tables = [np.arange(33), np.clip(np.arange(33), 15, 17), np.arange(33)]
+    capmin_compiler.compile("model.onnx", mapping=tables).save("model.capmin.onnx")
+    found = cli.json("inspect", "model.capmin.onnx", "--data", "data.npz")["attribution"]
+    first, second, third = found["layers"]
+    assert (
+        found["unclipped_accuracy"],
+        first["flipped"],
+        first["accuracy_alone"],
+        third["accuracy_alone"],
+    ) == (1, 0, 1, 1)
+    assert second["flipped"] > 0
+    assert (
+        second["accuracy_alone"]
+        == found["accuracy"]
+        == cli.json(*RUN)["accuracy"]
+        == pytest.approx(1 - third["flipped"])
+    )
+    assert cli.ok("inspect", "model.capmin.onnx", "--layer", "fc1").count("15: 1.000") == 16
+    cli.fails("inspect", "model.capmin.onnx", "--layer", "fc", saying="Did you mean 'fc")
+
+
+def test_dump_passes_saves_the_graph_after_every_pass(cli):
+    cli.ok("compile", "model.onnx", "--dump-passes", "passes")
+    lowered = [
+        "SubMacConv" in {n.op_type for n in onnx.load(path).graph.node}
+        for path in sorted(Path("passes").iterdir())
+    ]
+    assert lowered == sorted(lowered)
+    assert (lowered[0], lowered[-1]) == (False, True)
+
+
+def test_names_stay_text_in_the_terminal(cli):
+    save(small_cnn(["\x1b[2Jclear", "[bold]two\nlines", "\u202eevil"]), "model.onnx")
+    out = cli.ok("compile", "model.onnx")
+    assert all(name in out for name in ("\\x1b[2Jclear", "[bold]two\\nlines", "\\u202eevil"))
+    cli.fails("compile", "missing\x1b[2J.onnx", saying="missing\\x1b[2J.onnx")
+
+
+def test_the_demo_runs_without_torch_and_leaves_its_files(tmp_path):
+    script = """
+import sys
+sys.modules.update(torch=None, triton=None, onnxscript=None, requests=None)
+from capmin_compiler.cli.main import main
+assert main(["demo"]) == 0
+assert main(["run", "capmin-demo/vgg3.capmin.onnx", "--data", "capmin-demo/fashion-mnist.npz", "--json"]) == 0
+assert main(["train", "vgg3", "--data", "capmin-demo/fashion-mnist.npz", "-o", "m.onnx"]) == 1
+"""
+    done = python("-c", script, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert all(
+        words in done.stdout
+        for words in ("baseline", "CapMin-V", "co-design", "132.9 pF", "10.6 pF", "σ = 0.05")
+    )
+    assert json.loads(done.stdout.splitlines()[-1])["accuracy"] > 0.88
+    assert "[train] extra" in done.stderr
+
+
+def test_the_demo_keeps_a_users_file(cli):
+    Path("vgg3.onnx").write_text("mine")
+    cli.fails("demo", "--out", ".", saying="is not the demo's")
+
+
+def test_help_imports_nothing_heavy():
+    done = python("-X", "importtime", *CAPMINC, "--help")
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"onnx", "onnxruntime", "numba", "numpy", "torch"}
+
+
+def test_a_full_disk_leaves_the_earlier_output(cli):
+    cli.ok("compile", "model.onnx")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+
+    done = python(
+        "-B", *CAPMINC, "compile", "model.onnx", "--levels", 9, cwd=".", preexec_fn=small_disk
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert done.stderr.startswith("error: Cannot write model.capmin.onnx")
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_closed_pipe_and_a_full_stdout_end_cleanly(cli):
+    cli.ok("compile", "model.onnx")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as closed, open("/dev/full", "wb") as full:
+        for stdout, lines in ((closed, 0), (full, 1)):
+            done = python(
+                *CAPMINC,
+                "inspect",
+                "model.capmin.onnx",
+                cwd=".",
+                capture_output=False,
+                stdout=stdout,
+                stderr=subprocess.PIPE,
+            )
+            assert (done.returncode, done.stderr.count("\n")) == (1, lines), done.stderr
+
+
+def test_ctrl_c_during_the_progress_bar_leaves_the_earlier_output(cli):
+    cli.ok("compile", "model.onnx", "--sigma", 0.05)
+    Path("y.npy").write_text("earlier")
+    master, terminal = pty.openpty()
+    command = [sys.executable, *CAPMINC, *RUN, "--repeats", "1000000", "--output", "y.npy"]
+    with (
+        subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as process,
+        open(master, "rb", 0) as screen,
+    ):
+        os.close(terminal)
+        shown = b""
+        try:
+            while b"Simulating" not in shown:
+                shown += screen.read(4096)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+        assert b"Traceback" not in shown + screen.read(65536)
+    assert Path("y.npy").read_text() == "earlier"
+    assert not list(Path().glob(".*partial"))

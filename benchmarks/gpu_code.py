@@ -109,7 +109,8 @@ def main() -> None:
                 sub_macs = per_thread * loop.count("POPC") / in_ptx
                 registers, spilled = ptxas_report(compiled)
                 print(
-                    f"| {name} | {shape[0]} × {shape[1]} | {target} | {len(loop) / sub_macs:.1f} | {registers} | {spilled} |"
+                    f"| {name} | {shape[0]} × {shape[1]} | {target} | {len(loop) / sub_macs:.1f} |"
+                    f" {registers} | {spilled} |"
                 )
 
 

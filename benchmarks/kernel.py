@@ -1,4 +1,4 @@
-"""The clipping kernel alone, against a loop of its own instructions that never leaves the registers."""
+"""The clipping kernel alone, against a loop of its own instructions on registers only."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -86,7 +86,10 @@ def kernel_rows(folder: Path, rounds: int) -> list[list[str]]:
         {size: job for size, (job, _) in built.items()} | {0: kernel.limit_job(sub_macs)},
         2 * rounds,
     )
-    rate = f"{times[0] / times[32]:.0%} ({sub_macs / times[32] / 1e9:.1f} of {sub_macs / times[0] / 1e9:.1f} × 10⁹ sub-MACs a second)"
+    rate = (
+        f"{times[0] / times[32]:.0%} ({sub_macs / times[32] / 1e9:.1f} of"
+        f" {sub_macs / times[0] / 1e9:.1f} × 10⁹ sub-MACs a second)"
+    )
     rows = [["clipping kernel on VGG7's layers, one thread, against the limit", rate]]
     return rows + [
         [f"time at array size {size}, against 32", f"{times[size] / times[32]:.2f}×"]

@@ -29,7 +29,10 @@ def machine() -> str:
         platform.processor(),
     )
     popcount = "with" if "+avx512vpopcntdq" in get_host_cpu_features() else "without"
-    return f"{name}, {popcount} VPOPCNTDQ; kernels of {8 * target().lanes} bits; onnxruntime {onnxruntime.__version__}"
+    return (
+        f"{name}, {popcount} VPOPCNTDQ; kernels of {8 * target().lanes} bits; onnxruntime"
+        f" {onnxruntime.__version__}"
+    )
 
 
 def seconds(job: Callable[[], Any]) -> float:

@@ -63,7 +63,7 @@ def with_neurons(model: LoweredModel, options: Options, neurons: Sequence[Neuron
 def capmin_design(
     exact: LoweredModel, options: Options, pooled: Histogram | None = None
 ) -> LoweredModel:
-    """The paper's methods: exact, CapMin and CapMin-V. `pooled` replaces every layer's histogram."""
+    """Exact, CapMin or CapMin-V. `pooled` replaces every layer's histogram."""
     if pooled is None and options.ranges == "global":
         pooled = summed_histogram(exact)
     histograms = [
@@ -79,8 +79,9 @@ def capmin_design(
     neurons = capmin_neurons(kept, histograms, options.chosen_drive, circuit)
     if (fewest := min(len(neuron.values) for neuron in neurons)) < options.chosen_levels:
         warnings.warn(
-            f"At the fixed {circuit.capacitance_pf:g} pF, spike times collide: {options.chosen_levels} kept"
-            f" levels share {fewest} spike times, and those that collide read alike.",
+            f"At the fixed {circuit.capacitance_pf:g} pF, spike times collide:"
+            f" {options.chosen_levels} kept levels share {fewest} spike times, and those that"
+            " collide read alike.",
             CapminWarning,
             stacklevel=2,
         )

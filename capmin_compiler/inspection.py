@@ -19,7 +19,7 @@ from capmin_compiler.options import Options
 
 
 def open_any(path: Path) -> tuple[LoweredModel, bool]:
-    """The model, and whether it was lowered already. A source model is lowered with the defaults."""
+    """The model, and whether it was lowered already. If not, it is now, with the defaults."""
     file = read_model(path)
     if metadata.is_lowered(file.proto):
         return replace(LoweredModel.from_file(file), sources=file.paths), True

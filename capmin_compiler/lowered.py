@@ -54,7 +54,8 @@ class LoweredModel:
         with naming(file.name):
             require(
                 metadata.is_lowered(file.proto),
-                "This model is not lowered. Run `capminc compile` on it first, and use the file that it writes.",
+                "This model is not lowered. Run `capminc compile` on it first, and use the file"
+                " that it writes.",
                 ModelError,
             )
             design, layers = metadata.read_design(file.proto), layers_of(file.proto)

@@ -55,11 +55,12 @@ def lower_exactly(
     std: Normalisation = None,
     dump: Dump | None = None,
 ) -> LoweredModel:
-    """Every binary layer lowered with the exact readout, under the binomial prior. There may be none."""
+    """The binary layers, if any, lowered with the exact readout and the binomial prior."""
     with naming(file.name):
         require(
             not metadata.is_lowered(file.proto),
-            "This model is already lowered. Give the source model here, or use `capminc run` on this one.",
+            "This model is already lowered. Give the source model here, or use `capminc run` on"
+            " this one.",
             ModelError,
         )
         preprocessing = preprocessing_of(metadata.read_preprocessing(file.proto), mean, std)
@@ -80,7 +81,8 @@ def lower_exactly(
         preprocessing.for_shape(spec.shape)
         require(
             spec.dtype.kind == "f" or preprocessing == Preprocessing(),
-            f"{file.name}: input {spec.name!r} takes {spec.dtype}, which cannot be normalised. Leave out --mean and --std.",
+            f"{file.name}: input {spec.name!r} takes {spec.dtype}, which cannot be normalised."
+            " Leave out --mean and --std.",
         )
     return model
 
@@ -89,8 +91,8 @@ def require_layers(model: LoweredModel) -> None:
     reasons = "".join(f"\n  {layer.name!r}: {layer.reason}" for layer in model.design.skipped)
     require(
         model.layers,
-        f"{model.name}: Nothing can be lowered. Export a network in which some Conv, Gemm or MatMul has"
-        f" binarized weights and inputs.{reasons or ' This one has no such op.'}",
+        f"{model.name}: Nothing can be lowered. Export a network in which some Conv, Gemm or"
+        f" MatMul has binarized weights and inputs.{reasons or ' This one has no such op.'}",
         ModelError,
     )
 

@@ -102,8 +102,9 @@ def read_design(model: ModelProto) -> Design:
     opsets = [opset.version for opset in model.opset_import if opset.domain == nodes.DOMAIN]
     require(
         version == str(FORMAT_VERSION) and opsets == [nodes.VERSION],
-        f"It has format version {version!r} and {nodes.DOMAIN} opset {opsets}, but this capminc reads"
-        f" version {FORMAT_VERSION}. Upgrade capminc if the file is newer, or compile the source model again.",
+        f"It has format version {version!r} and {nodes.DOMAIN} opset {opsets}, but this capminc"
+        f" reads version {FORMAT_VERSION}. Upgrade capminc if the file is newer, or compile the"
+        " source model again.",
         ModelError,
     )
     return _get(model, _DESIGN_KEY, Design, "Compile the source model again.")

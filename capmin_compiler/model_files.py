@@ -18,7 +18,10 @@ from capmin_compiler.ops.standard import subgraphs
 
 ModelSource = PathLike | ModelProto
 
-_PYTORCH = "a PyTorch checkpoint or another archive. Export the network with torch.onnx.export(network, (example,), 'model.onnx')"
+_PYTORCH = (
+    "a PyTorch checkpoint or another archive. Export the network with torch.onnx.export(network,"
+    " (example,), 'model.onnx')"
+)
 _KERAS = "a TensorFlow or Keras model. Convert it with tf2onnx.convert.from_keras"
 # Offset, bytes, and what a file that has them there is.
 _OTHER_FORMATS = (
@@ -28,7 +31,8 @@ _OTHER_FORMATS = (
     (
         4,
         b"TFL3",
-        "a TFLite model. Convert it with python -m tf2onnx.convert --tflite FILE --output model.onnx",
+        "a TFLite model. Convert it with python -m tf2onnx.convert --tflite FILE --output"
+        " model.onnx",
     ),
     (4, b"ORTM", "in onnxruntime's own format. Give the .onnx file that it was made from"),
     (0, b"\x89HDF", _KERAS),
@@ -64,7 +68,8 @@ def read_model(source: ModelSource) -> ModelFile:
     else:
         require(
             isinstance(source, str | os.PathLike),
-            f"A {type(source).__name__} is not a model. Export it to ONNX, and give the path or the ModelProto.",
+            f"A {type(source).__name__} is not a model. Export it to ONNX, and give the path or"
+            " the ModelProto.",
             ModelError,
         )
         name, path = os.fspath(source), Path(source)
@@ -92,7 +97,8 @@ def _parse(path: Path, proto: ModelProto) -> None:
         proto.Clear()
     require(
         proto.HasField("graph") and proto.opset_import,
-        "This is not an ONNX model, or it is cut short or nested too deeply. Export or copy it again.",
+        "This is not an ONNX model, or it is cut short or nested too deeply. Export or copy it"
+        " again.",
         ModelError,
     )
 
@@ -117,7 +123,8 @@ def _check_graph(proto: ModelProto) -> None:
     def count(nodes: Iterable[NodeProto], depth: int) -> int:
         require(
             depth <= limits.MAX_NESTING,
-            f"Subgraphs or functions nest past the limit of {limits.MAX_NESTING}. Export a flatter model.",
+            f"Subgraphs or functions nest past the limit of {limits.MAX_NESTING}. Export a flatter"
+            " model.",
             ModelError,
         )
         total = 0
@@ -134,7 +141,8 @@ def _check_graph(proto: ModelProto) -> None:
             total += sum(count(graph.node, depth + 1) for graph in subgraphs(node))
             require(
                 total <= limits.MAX_NODES,
-                f"The graph is past the limit of {limits.MAX_NODES:,} nodes. Export a smaller model.",
+                f"The graph is past the limit of {limits.MAX_NODES:,} nodes. Export a smaller"
+                " model.",
                 ModelError,
             )
         return total
@@ -151,8 +159,8 @@ def _check_graph(proto: ModelProto) -> None:
         tensor = value.type.tensor_type
         require(
             tensor.shape.dim and tensor.elem_type in _INPUT_TYPES,
-            f"Input {value.name!r} is not a tensor of real numbers with a batch axis. Export the model"
-            " with the batch as the first axis of every input.",
+            f"Input {value.name!r} is not a tensor of real numbers with a batch axis. Export the"
+            " model with the batch as the first axis of every input.",
             ModelError,
         )
 
@@ -181,7 +189,8 @@ def _load_tensors(proto: ModelProto, path: Path | None) -> set[Path]:
     for tensor in (*proto.graph.initializer, *_tensors(nodes)):
         require(
             0 <= math.prod(tensor.dims) <= limits.MAX_TENSOR_ELEMENTS,
-            f"Tensor {tensor.name!r} is past the limit of {limits.MAX_TENSOR_ELEMENTS:,} elements. Export a smaller model.",
+            f"Tensor {tensor.name!r} is past the limit of {limits.MAX_TENSOR_ELEMENTS:,} elements."
+            " Export a smaller model.",
             ModelError,
         )
         if tensor.data_location == TensorProto.EXTERNAL:
@@ -202,7 +211,8 @@ def _load_external(tensor: TensorProto, model: Path, bytes_so_far: int) -> Path:
         path = (folder / location).resolve()
         require(
             path.is_relative_to(folder),
-            f"Its external data {location!r} lies outside the model's folder. Save the data beside the model.",
+            f"Its external data {location!r} lies outside the model's folder. Save the data beside"
+            " the model.",
             ModelError,
         )
         require(

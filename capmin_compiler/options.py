@@ -73,7 +73,8 @@ class Options:
         for name, methods in _METHODS.items():
             require(
                 getattr(self, name) is None or self.method in methods,
-                f"{_flag(name)} does not apply to --method {self.method}. Leave it out, or use --method {methods[0]}.",
+                f"{_flag(name)} does not apply to --method {self.method}. Leave it out, or use"
+                f" --method {methods[0]}.",
             )
         for first, second in _EXCLUSIVE:
             require(
@@ -82,12 +83,14 @@ class Options:
             )
         require(
             self.method != "capmin-v" or self.sigma > 0 or self.offset_sigma > 0,
-            "--method capmin-v merges the spike times that variation confuses. Add --sigma, such as 0.05.",
+            "--method capmin-v merges the spike times that variation confuses. Add --sigma, such"
+            " as 0.05.",
         )
         require(
             self.method != "codesign"
             or (self.drive in (None, "offset") and self.ranges == "per-layer"),
-            "--method codesign gives each layer an offset of its own. Leave out --drive and --ranges.",
+            "--method codesign gives each layer an offset of its own. Leave out --drive and"
+            " --ranges.",
         )
         require(
             not self.spread.offset_sigma or self.chosen_drive == "offset",

@@ -57,7 +57,8 @@ def _check(options: Options, circuit: Circuit, has_data: bool, has_mapping: bool
     ]
     require(
         not (has_mapping and changed),
-        f"--mapping gives the whole readout, so --{''.join(changed[:1]).replace('_', '-')} would have no effect. Give one of them.",
+        f"--mapping gives the whole readout, so --{''.join(changed[:1]).replace('_', '-')} would"
+        " have no effect. Give one of them.",
     )
     require(
         has_data or (options.budget is None and options.method != "codesign"),
@@ -66,7 +67,8 @@ def _check(options: Options, circuit: Circuit, has_data: bool, has_mapping: bool
     require(
         circuit.capacitance_pf is None
         or (options.budget is None and options.charge_cycles is None),
-        "The circuit fixes capacitance_pf, so --budget and --charge-cycles have nothing to choose. Leave one out.",
+        "The circuit fixes capacitance_pf, so --budget and --charge-cycles have nothing to"
+        " choose. Leave one out.",
     )
 
 
@@ -113,7 +115,7 @@ def compile(
     progress: Progress = silent,
     **options: Any,
 ) -> LoweredModel:
-    """Lower a trained BNN. The `options` are the flags of `capminc compile`, such as `levels=14`."""
+    """Lower a trained BNN. `options` are the flags of `capminc compile`, such as `levels=14`."""
     settings, circuit_values = Options.of(**options), as_circuit(circuit)
     _check(settings, circuit_values, data is not None, mapping is not None)
     file = read_model(model)
@@ -132,7 +134,10 @@ def compile(
         if samples.split == "test" and (
             settings.budget is not None or settings.method == "codesign"
         ):
-            message = f"{samples.name} has only a test split, so the design is chosen on it. Score it on other data."
+            message = (
+                f"{samples.name} has only a test split, so the design is chosen on it. Score it on"
+                " other data."
+            )
             warnings.warn(message, CapminWarning, stacklevel=2)
         if settings.method != "codesign":
             result = calibrated(result, samples, engine)

@@ -97,8 +97,8 @@ def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray
     classes, shape = scores.shape[1], list(result.outputs[0].shape[1:])
     require(
         classes > 1 and classes in shape,
-        f"{samples.name}: the model's first output has the shape {shape}, which is not one score per"
-        " class, so there is no accuracy. Run it on data without labels, and with --output.",
+        f"{samples.name}: the model's first output has the shape {shape}, which is not one score"
+        " per class, so there is no accuracy. Run it on data without labels, and with --output.",
         DataError,
     )
     if result.samples.start == 0 and samples.labels is not None:
@@ -179,7 +179,10 @@ class Simulator:
         samples = self.model.load_data(data, "test", self._engine.progress).limit(limit)
         runs = repeats if self.model.is_random else 1
         if runs < repeats or (variation == "chip" and not self.model.is_random):
-            message = "This model has no variation, so every repeat and chip is the same. Compile it with --sigma."
+            message = (
+                "This model has no variation, so every repeat and chip is the same. Compile it"
+                " with --sigma."
+            )
             warnings.warn(message, CapminWarning, stacklevel=2)
         started, accuracies = time.perf_counter(), []
         for run in range(runs):

@@ -24,7 +24,7 @@ _CONSTANTS = """
     x_signs = Sign(x)
 """
 
-# Takes `patches` [image, group, cell, position] and `groups`; gives `flat` [image, channel, position].
+# From `groups` and `patches` [image, group, cell, position] to `flat` [image, channel, position].
 _SUB_MACS = f"""
     one = Constant<value_float = 1.0>()
     two = Constant<value_float = 2.0>()

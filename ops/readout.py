@@ -84,7 +84,7 @@ class Readout:
     @property
     def likeliest(self) -> NDArray[np.float64]:
         """The most probable value of each level."""
-        return self.values[self.p_map.argmax(axis=1)]
+        return np.asarray(self.values[self.p_map.argmax(axis=1)])
 
     @property
     def reads_levels(self) -> bool:
@@ -107,11 +107,11 @@ class Readout:
     def read(self, levels: NDArray[np.int64], draws: ArrayLike = 0) -> NDArray[np.int64]:
         """The fixed-point value read at each level, given its draw."""
         if self.is_deterministic:
-            return self.fixed_values[self.p_map.argmax(axis=1)][levels]
+            return np.asarray(self.fixed_values[self.p_map.argmax(axis=1)][levels])
         # Row after row, the cumulative counts form one ascending list.
         edges = (self.cumulative + np.arange(len(self.p_map))[:, None] * DRAWS).ravel()
         passed = np.searchsorted(edges, levels * DRAWS + np.asarray(draws, np.int64), side="right")
-        return self.fixed_values[passed - levels * len(self.values)]
+        return np.asarray(self.fixed_values[passed - levels * len(self.values)])
 
 
 def varying_rows(table: NDArray[np.generic]) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from capmin_compiler.ops.errors import ModelError, first_line
 
 Provider = str | tuple[str, dict[str, str]]
 
-_FAILURES = (
+_FAILURES: tuple[type[Exception], ...] = (
     RuntimeError,
     UnicodeDecodeError,
     *(

@@ -34,7 +34,8 @@ _Values = dict[str, NDArray[Any]]
 
 
 def _random_input(value: ir.Value, size: int, rng: np.random.Generator) -> NDArray[Any]:
-    assert value.shape is not None and value.dtype is not None
+    assert value.shape is not None
+    assert value.dtype is not None
     shape, dtype = [size, *(d for d in value.shape[1:] if isinstance(d, int))], value.dtype.numpy()
     if value.dtype.is_floating_point():
         return rng.standard_normal(shape).astype(dtype)

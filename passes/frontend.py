@@ -47,7 +47,7 @@ def _preparation() -> list[ir.passes.PassBase]:
     infer_shapes = common.ShapeInferencePass(check_type=False, strict_mode=False)
     return [
         common.InlinePass(),
-        common.RemoveUnusedFunctionsPass(),
+        common.RemoveUnusedFunctionsPass(),  # type: ignore[no-untyped-call]
         common.TopologicalSortPass(),
         common.RemoveInitializersFromInputsPass(),
         common.RemoveUnusedNodesPass(),
@@ -111,6 +111,7 @@ def lower(
     except _MALFORMED as error:
         raise ModelError(
             f"The graph is not valid ONNX: the pass {name} stopped at"
-            f" {first_line(error.__cause__ or error)!r}. Check it with onnx.checker and export it again."
+            f" {first_line(error.__cause__ or error)!r}. Check it with onnx.checker and export it"
+            " again."
         ) from error
     return Lowering(result, lowering.skipped, lowering.sample_elements)

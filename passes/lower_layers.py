@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 from numpy.typing import NDArray
+from onnx import numpy_helper
 
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError
@@ -181,7 +182,7 @@ def _replace(node: ir.Node, product: _Product, layer: SubMacLayer, addend: ir.Va
     if product.swap_input:
         x = edit.op("Transpose", x, perm=swapped)
     proto, tensors = nodes.to_node(layer, "x", "y")
-    stored = [add_constant(edit.graph, t.name, ir.from_proto(t).numpy()) for t in tensors]
+    stored = [add_constant(edit.graph, t.name, numpy_helper.to_array(t)) for t in tensors]
     attributes = [ir.serde.deserialize_attribute(found) for found in proto.attribute]
     y = edit.insert(ir.Node(proto.domain, proto.op_type, [x, *stored], attributes, name=layer.name))
     y.dtype = ir.DataType.FLOAT

@@ -61,9 +61,9 @@ def _is_per_channel(graph: Graph, link: Link) -> bool | None:
     exact_types = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.BOOL, TensorProto.INT64)
     if graph.element_type(node.output[0]) not in exact_types:
         return None  # onnxruntime skips float16 roundings or not, depending on the neighbours
-    if node.op_type == "Cast" and attributes["to"] != TensorProto.FLOAT:
-        if graph.element_type(link.source) != TensorProto.BOOL:
-            return None  # to bool is not monotone, and to an integer overflows
+    from_bool = graph.element_type(link.source) == TensorProto.BOOL
+    if node.op_type == "Cast" and attributes.get("to") != TensorProto.FLOAT and not from_bool:
+        return None  # to bool is not monotone, and to an integer overflows
     per_channel = False
     for name in set(node.input) - {link.source, ""}:
         constant = numpy_helper.to_array(graph.constants[name])

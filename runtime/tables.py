@@ -36,8 +36,8 @@ class ReadTables:
         base = int(values.min())
         step = int(np.gcd.reduce(values - base)) or ONE
         codes = (values - base) // step
-        first, thresholds, codes = (array.astype(np.int32) for array in (first, thresholds, codes))
-        return cls(low, high, first, thresholds, codes, base, step)
+        first, limits, numbers = (array.astype(np.int32) for array in (first, thresholds, codes))
+        return cls(low, high, first, limits, numbers, base, step)
 
     @property
     def rows(self) -> int:

@@ -136,7 +136,8 @@ def command(
     lowered.save(target)
     if data is None:
         note(
-            f"note: The level histograms are a Binomial({array_size}, 1/2) prior. --data would measure them."
+            f"note: The level histograms are a Binomial({array_size}, 1/2) prior. --data would"
+            " measure them."
         )
     show_model(lowered.describe())
     say(f"Wrote {target}")

@@ -50,7 +50,8 @@ def command(
         )
     )
     say(
-        f"Variation assumes σ = {designs.SIGMA} and is the mean of {designs.REPEATS} runs. Latency and energy are per sub-MAC,"
+        f"Variation assumes σ = {designs.SIGMA} and is the mean of {designs.REPEATS} runs. Latency"
+        " and energy are per sub-MAC,"
     )
     say("from the circuit model. Co-design also needs an offset source, whose energy is left out.")
     say()

@@ -45,7 +45,8 @@ def command(
         check_output(html, inputs)
     if data or p_map:
         require_layers(lowered)
-    description = lowered.describe() | {"lowered": was_lowered}
+    description = lowered.describe()
+    description["lowered"] = was_lowered
     if not was_lowered:
         found = (
             "This is what `capminc compile` would make of it"

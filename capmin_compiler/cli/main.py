@@ -37,7 +37,7 @@ def _program(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    """Compile a binarized neural network for an analog integrate-and-fire accelerator, and simulate it."""
+    """Compile a BNN for an analog integrate-and-fire accelerator, and simulate it."""
 
 
 def _run(arguments: list[str] | None) -> int | str | None:
@@ -59,7 +59,8 @@ def _run(arguments: list[str] | None) -> int | str | None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if not isinstance(error, BrokenPipeError):
             note(
-                f"error: {error.filename or 'The output'}: {error.strerror}. Check the path and the free space."
+                f"error: {error.filename or 'The output'}: {error.strerror}. Check the path and"
+                " the free space."
             )
     return 1
 

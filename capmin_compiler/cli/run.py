@@ -81,7 +81,8 @@ def command(
         say(f"Accuracy {percent(result.accuracy)}")
     else:
         say(
-            f"Accuracy {percent(result.accuracy)} ± {percent(result.spread)} over {repeats} {runs}, worst {percent(result.worst)}"
+            f"Accuracy {percent(result.accuracy)} ± {percent(result.spread)} over {repeats}"
+            f" {runs}, worst {percent(result.worst)}"
         )
     if share is not None:
         say(f"{share:.0%} of the {runs} reach {percent(target_accuracy)}")

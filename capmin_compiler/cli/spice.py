@@ -39,7 +39,8 @@ def _show(layer: dict[str, Any]) -> None:
         else "SOME LEVELS READ DIFFERENTLY"
     )
     say(
-        f"{verdict}. Spike times differ by at most {layer['time_error']:.4%}, and P_maps by {layer['p_map_difference']:.3f}."
+        f"{verdict}. Spike times differ by at most {layer['time_error']:.4%}, and P_maps by"
+        f" {layer['p_map_difference']:.3f}."
     )
     say()
 
@@ -93,5 +94,6 @@ def command(
     for found in result.layers:
         _show(found)
     say(
-        f"Wrote {', '.join(path.name for path in result.files)} to {folder} (σ = {spread.sigma:g}, {samples:,} samples)"
+        f"Wrote {', '.join(path.name for path in result.files)} to {folder} (σ = {spread.sigma:g},"
+        f" {samples:,} samples)"
     )

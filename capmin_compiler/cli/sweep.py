@@ -100,5 +100,6 @@ def command(
             **grid,
         )
     say(
-        f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open {out / 'report.html'}"
+        f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open"
+        f" {out / 'report.html'}"
     )

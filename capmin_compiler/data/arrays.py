@@ -24,7 +24,7 @@ _PREFERRED = {"train": ("train", "", "val", "test"), "test": ("test", "val", "",
 def read_npy(path: Path) -> NDArray[Any]:
     """Memory-mapped, so that its size does not matter."""
     with reading(path, "a .npy file"):
-        return np.asarray(np.lib.format.open_memmap(path, mode="r"))  # type: ignore[no-untyped-call]
+        return np.asarray(np.lib.format.open_memmap(path, mode="r"))
 
 
 def npz_keys(path: Path) -> list[str]:
@@ -39,7 +39,7 @@ def read_npz_array(path: Path, key: str) -> NDArray[Any]:
         zipfile.ZipFile(path) as archive,
         archive.open(f"{key}.npy") as stream,
     ):
-        return np.asarray(np.lib.format.read_array(stream, allow_pickle=False))  # type: ignore[no-untyped-call]
+        return np.asarray(np.lib.format.read_array(stream, allow_pickle=False))
 
 
 def _by_split(keys: list[str], input_names: Sequence[str]) -> dict[str, dict[str, str]]:

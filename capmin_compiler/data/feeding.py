@@ -54,8 +54,8 @@ class Preprocessing:
                 return array.reshape(-1, *(1,) * (len(shape) - 1))
             require(
                 len(values) == 1 or (shape and shape[-1] == len(values)),
-                f"{option} has {len(values)} numbers, but samples have the shape {list(shape)}. Give"
-                " one number, or one for each channel.",
+                f"{option} has {len(values)} numbers, but samples have the shape {list(shape)}."
+                " Give one number, or one for each channel.",
             )
             return array
 
@@ -112,8 +112,9 @@ def matched(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
     by_position = len(specs) == 1 or all(key.rstrip("_0123456789") == "x" for key in keys)
     require(
         keys == [spec.name for spec in specs] or (by_position and len(keys) == len(specs)),
-        f"{samples.name}: it holds {keys}, but the model's inputs are {[spec.name for spec in specs]}."
-        " Give an .npz with one array under the name of each input.",
+        f"{samples.name}: it holds {keys}, but the model's inputs are"
+        f" {[spec.name for spec in specs]}. Give an .npz with one array under the name of each"
+        " input.",
         DataError,
     )
     pairs = zip(keys, specs, strict=True)
@@ -171,8 +172,8 @@ class Feed:
 def _warn_of_unscaled_pixels(x: Array, name: str) -> None:
     if x.size and x.min() >= 0 and 127 < x.max() <= 255:
         warnings.warn(
-            f"{name}: the {x.dtype} values run to {x.max():g} and are taken as they are. If the model"
-            " expects pixels from 0 to 1, save them as uint8 or compile with --std 255.",
+            f"{name}: the {x.dtype} values run to {x.max():g} and are taken as they are. If the"
+            " model expects pixels from 0 to 1, save them as uint8 or compile with --std 255.",
             CapminWarning,
             stacklevel=3,
         )

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.data.arrays import npz_keys, read_npz_array
+from capmin_compiler.data.matlab import read_arrays
 from capmin_compiler.data.reading import check_expansion, reading
 from capmin_compiler.ops.errors import DataError, require
 
@@ -44,7 +45,7 @@ def _sibling(path: Path, *names: str) -> Path | None:
 def _idx_pair(paths: list[Path]) -> Pair:
     name = paths[0].name.replace("images", "labels").replace("idx3", "idx1").removesuffix(".gz")
     labels = _sibling(paths[0], name, f"{name}.gz")
-    return read_idx(paths[0]), labels and read_idx(labels)
+    return read_idx(paths[0]), read_idx(labels) if labels else None
 
 
 def _npz_pair(paths: list[Path]) -> Pair:
@@ -54,20 +55,12 @@ def _npz_pair(paths: list[Path]) -> Pair:
         return read_npz_array(path, keys[0])
 
     labels = _sibling(paths[0], paths[0].name.replace("-imgs", "-labels"))
-    return only_array(paths[0]), labels and only_array(labels)
+    return only_array(paths[0]), only_array(labels) if labels else None
 
 
 def _svhn(paths: list[Path]) -> Pair:
-    from scipy.io import matlab
-
     with reading(paths[0], "SVHN's .mat file"):
-        try:
-            check_expansion(
-                paths[0], sum(math.prod(shape) for _, shape, _ in matlab.whosmat(paths[0]))
-            )
-            content = matlab.loadmat(paths[0], variable_names=["X", "y"])
-        except matlab.MatReadError as error:
-            raise ValueError(error) from error
+        content = read_arrays(paths[0])
         labels = content["y"].ravel()
         return content["X"].transpose(3, 2, 0, 1), np.where(labels == 10, 0, labels)
 

@@ -110,7 +110,7 @@ def image_splits(folder: Path) -> dict[Split | None, Path]:
 
 
 def read_images(splits: dict[Split | None, Path], split: Split | None, name: str) -> Samples:
-    """Classes are numbered in the sorted order of their names over all splits, as torchvision does."""
+    """Classes are numbered by their sorted names, as in torchvision, but over all splits."""
     names = sorted({found.name for folder in splits.values() for found in _classes(folder)})
     paths, labels = [], []
     for folder in _classes(splits[split]):

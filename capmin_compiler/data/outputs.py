@@ -30,7 +30,7 @@ def _npy_writer(streams: Sequence[IO[bytes]], samples: int) -> Saver:
                     "fortran_order": False,
                     "shape": (samples, *y.shape[1:]),
                 }
-                np.lib.format.write_array_header_1_0(stream, header)  # type: ignore[no-untyped-call]
+                np.lib.format.write_array_header_1_0(stream, header)
             stream.write(y.tobytes())
         started = True
 

@@ -28,8 +28,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except _DAMAGE as error:
         raise DataError(
-            f"{path} cannot be read as {kind} ({first_line(error, 150)}). Save or download it again,"
-            " with plain numbers in it."
+            f"{path} cannot be read as {kind} ({first_line(error, 150)}). Save or download it"
+            " again, with plain numbers in it."
         ) from error
 
 

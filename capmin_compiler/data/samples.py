@@ -63,8 +63,8 @@ class Samples:
         for key, rows in self.inputs.items():
             require(
                 rows.dtype.kind in "biuf" and len(rows.shape) >= 1,
-                f"{self.name}: {key!r} holds {rows.dtype} of shape {list(rows.shape)}. Give an array"
-                " of real numbers with the samples along its first axis.",
+                f"{self.name}: {key!r} holds {rows.dtype} of shape {list(rows.shape)}. Give an"
+                " array of real numbers with the samples along its first axis.",
                 DataError,
             )
         counts = {rows.shape[0] for rows in self.inputs.values()}
@@ -131,7 +131,8 @@ def _class_numbers(labels: ArrayLike, count: int, name: str) -> NDArray[np.int64
         one_hot = y.sum(axis=1) == 1
         require(
             one_hot.all(),
-            f"{name}: label row {one_hot.argmin()} is not one-hot. Give each sample exactly one class.",
+            f"{name}: label row {one_hot.argmin()} is not one-hot. Give each sample exactly one"
+            " class.",
             DataError,
         )
         y = y.argmax(axis=1)

@@ -113,8 +113,8 @@ def _read_folder(root: Path, split: Split, name: str) -> Samples:
     require(found, f"{name} holds no data set. Give {_FORMS}.", DataError)
     require(
         len(found) == 1,
-        f"{name} holds several data sets ({', '.join(str(p.relative_to(root)) for p in found[:4])})."
-        " Give the folder of one.",
+        f"{name} holds several data sets"
+        f" ({', '.join(str(p.relative_to(root)) for p in found[:4])}). Give the folder of one.",
         DataError,
     )
     if samples := _read_files([p for p in visible(found[0]) if p.is_file()], split, name):

@@ -1,4 +1,4 @@
-"""Unpacks the shipped model and data, and compiles and scores the designs that the demo compares."""
+"""Unpacks the shipped model and data, and compiles and scores the demo's designs."""
 
 import lzma
 from dataclasses import dataclass, replace

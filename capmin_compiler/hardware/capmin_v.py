@@ -1,4 +1,4 @@
-"""CapMin-V (the paper's Algorithm 1): merge the least reliable spike times into their neighbours."""
+"""CapMin-V (the paper's Algorithm 1): merge the least reliable spike times into neighbours."""
 
 from dataclasses import replace
 
@@ -36,7 +36,8 @@ def capmin_v_neuron(
     kept = np.array(neuron.values, np.int64)
     require(
         merges <= len(kept) - 2,
-        f"--merges {merges} leaves fewer than 2 of {len(kept)} spike times. Merge fewer or keep more levels.",
+        f"--merges {merges} leaves fewer than 2 of {len(kept)} spike times. Merge fewer or keep"
+        " more levels.",
     )
     owners = merge_spike_times(neuron.probabilities(spread)[kept], merges)
     if not reassign:

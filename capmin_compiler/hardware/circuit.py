@@ -52,8 +52,8 @@ class Circuit:
                 isinstance(currents, list | tuple | np.ndarray)
                 and all(_is_number(current) and 0 <= current <= _LARGEST for current in currents)
                 and all(higher - lower >= _SMALLEST for higher, lower in pairwise(currents)),
-                "currents_ua must be a list of currents that fall from level 0 to the highest level,"
-                " since cells conduct on a mismatch. Reverse the list if it rises.",
+                "currents_ua must be a list of currents that fall from level 0 to the highest"
+                " level, since cells conduct on a mismatch. Reverse the list if it rises.",
             )
             object.__setattr__(self, "currents_ua", tuple(map(float, currents)))
 
@@ -88,10 +88,11 @@ class Circuit:
             return np.arange(array_size, -1, -1, dtype=np.float64)
         require(
             len(self.currents_ua) == array_size + 1,
-            f"The circuit's currents_ua has {len(self.currents_ua)} entries. An array of {array_size}"
-            f" needs {array_size + 1}, one for each level; mend the list or --array-size.",
+            f"The circuit's currents_ua has {len(self.currents_ua)} entries. An array of"
+            f" {array_size} needs {array_size + 1}, one for each level; mend the list or"
+            " --array-size.",
         )
-        return np.array(self.currents_ua) / self.i_on_ua
+        return np.array([current / self.i_on_ua for current in self.currents_ua])
 
 
 def _is_number(value: object) -> bool:

@@ -68,10 +68,7 @@ def read_rows(path: Path) -> list[Row]:
         splits = [_split(lines, delimiter) for delimiter in candidates]
     except csv.Error as error:
         raise OptionError(f"It is not CSV ({error}). Save the table as CSV or .npy.") from error
-    rows = max(
-        splits,
-        key=lambda rows: sum(number(cell) is not None for row in rows for cell in row.cells[-1:]),
-    )
+    rows = max(splits, key=lambda rows: sum(row.is_numeric for row in rows))
     numeric = [index for index, row in enumerate(rows) if row.is_numeric]
     require(numeric, "It holds no row of numbers. Save the table as CSV or .npy.")
     # Text below the last numbers is a footnote, unless it holds numbers too: then it may be a row.

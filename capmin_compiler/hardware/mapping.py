@@ -79,8 +79,8 @@ def _from_array(array: NDArray[Any], size: int, layers: int) -> list[Readout]:
         return [_from_matrix(array.astype(np.float64), np.arange(count, dtype=np.float64), names)]
     require(
         array.shape in ((layers, count), (layers, count, count)),
-        f"It has the shape {list(array.shape)}. An array of {size} needs [{count}] or [{count}, {count}],"
-        f" or {layers} of those, one for each layer; mend the table or --array-size.",
+        f"It has the shape {list(array.shape)}. An array of {size} needs [{count}] or [{count},"
+        f" {count}], or {layers} of those, one for each layer; mend the table or --array-size.",
     )
     return [_from_array(table, size, 0)[0] for table in array]
 
@@ -135,7 +135,7 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
         len(rows) == count,
         f"It has {len(rows)} rows of numbers, from line {rows[0].line} to {rows[-1].line}"
         + (f", and no row for level {missing[0]}" if missing else "")
-        + f". An array of {size} needs {count}, one for each level; mend the table or --array-size.",
+        + f". An array of {size} needs {count}, one a level; mend the table or --array-size.",
     )
     require(
         indexed
@@ -143,13 +143,13 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
             len(rows[0].cells) == width
             and (width == 1 or count <= 3 or not _is_levels(index, count))
         ),
-        f"The row in line {rows[0].line} has {len(rows[0].cells)} cells. An array of {size} needs 1 or"
-        f" {count}, after an optional column of levels; mend the table or --array-size.",
+        f"The row in line {rows[0].line} has {len(rows[0].cells)} cells. An array of {size} needs"
+        f" 1 or {count}, after an optional column of levels; mend the table or --array-size.",
     )
     require(
         not missing,
-        f"Its first column has no row for level {missing[:1]}. Number the rows 0 to {size} there, and"
-        " use decimal points if commas part the cells.",
+        f"Its first column has no row for level {missing[:1]}. Number the rows 0 to {size} there,"
+        " and use decimal points if commas part the cells.",
     )
     if indexed:
         rows = sorted(rows, key=lambda row: label_number(row.cells[0]) or 0)
@@ -188,8 +188,8 @@ def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> lis
     if isinstance(source, Mapping):
         require(
             source.keys() == set(names),
-            f"--mapping names the layers {list(source)}, but the lowered layers are {list(names)}. Give"
-            " one table for each.",
+            f"--mapping names the layers {list(source)}, but the lowered layers are {list(names)}."
+            " Give one table for each.",
         )
         source = [source[name] for name in names]
     tables = [source] if isinstance(source, str) or not isinstance(source, Sequence) else source
@@ -198,7 +198,8 @@ def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> lis
     readouts = [readout for table in tables for readout in _read(table, size, len(names))]
     require(
         len(readouts) in (1, len(names)),
-        f"--mapping gives {len(readouts)} tables for {len(names)} lowered layers. Give one for all, or one for each.",
+        f"--mapping gives {len(readouts)} tables for {len(names)} lowered layers. Give one for"
+        " all, or one for each.",
     )
     return readouts * (len(names) // len(readouts))
 

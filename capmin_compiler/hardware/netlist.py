@@ -23,7 +23,7 @@ def horizon_cycles(neuron: Neuron) -> float:
 def netlist(
     neuron: Neuron, circuit: Circuit, levels: Sequence[int], spread: Spread, title: str
 ) -> str:
-    """One copy of the circuit for each entry of `levels`. Copy i measures its spike time as t<i>."""
+    """One copy of the circuit for each entry of `levels`. Copy i reports its spike time as t<i>."""
     deviations = neuron.deviations(spread)[list(levels)]
     net = [neuron.currents[level] - neuron.offset for level in levels]
     fastest = crossing_times(neuron.charge_cycles, net + _DEVIATIONS * deviations).min()

@@ -72,7 +72,7 @@ class Neuron:
     def last_cycles(self) -> NDArray[np.int64]:
         """The last cycle that is read as each spike time, the slowest aside."""
         cycles = np.array(self.spike_cycles)
-        return (cycles[:-1] + cycles[1:]) // 2
+        return np.asarray((cycles[:-1] + cycles[1:]) // 2)
 
     def spikes_of(self, times: NDArray[np.float64]) -> NDArray[np.int64]:
         """Which spike time each crossing is read as."""

@@ -27,7 +27,7 @@ _ON_EDGE = 1e-3
 
 @dataclass(frozen=True)
 class SpiceCheck:
-    """Crossing times by level, in cycles and infinite past the horizon; and P_maps by spike time."""
+    """Crossing times by level, in cycles and infinite past the horizon; P_maps by spike time."""
 
     model_times: Times
     spice_times: Times
@@ -47,8 +47,8 @@ def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
     program = shutil.which("ngspice")
     if program is None:
         raise BackendError(
-            "ngspice is not installed. Install it with `sudo apt-get install ngspice` (Debian, Ubuntu)"
-            " or `brew install ngspice` (macOS), or put it on the PATH."
+            "ngspice is not installed. Install it with `sudo apt-get install ngspice` (Debian,"
+            " Ubuntu) or `brew install ngspice` (macOS), or put it on the PATH."
         )
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -72,7 +72,8 @@ def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
         times[int(copy)] = float(seconds) * circuit.clock_ghz * 1e9
     require(
         done.returncode == 0 and not np.isnan(times).any(),
-        f"ngspice did not measure every spike time ({done.stderr.strip()[-200:]}). Check its installation.",
+        f"ngspice did not measure every spike time ({done.stderr.strip()[-200:]}). Check its"
+        " installation.",
         BackendError,
     )
     return times

@@ -19,15 +19,15 @@ _MAX_SEARCH_STEPS = 200_000
 
 def latch(times: ArrayLike) -> NDArray[np.int64]:
     """The cycle in which a crossing, timed in cycles, is latched. Infinity is NEVER."""
-    return np.minimum(np.floor(np.asarray(times) * _EDGE) + 1, NEVER).astype(np.int64)
+    return np.asarray(np.minimum(np.floor(np.asarray(times) * _EDGE) + 1, NEVER).astype(np.int64))
 
 
 def crossing_times(charge_cycles: float, currents: ArrayLike) -> NDArray[np.float64]:
     """Eq. 5: T / i."""
     currents = np.asarray(currents, np.float64)
-    return np.divide(
-        charge_cycles, currents, out=np.full(currents.shape, np.inf), where=currents > 0
-    )
+    times = np.full(currents.shape, np.inf)
+    np.divide(charge_cycles, currents, out=times, where=currents > 0)
+    return times
 
 
 def spike_cycles(charge_cycles: float, currents: ArrayLike) -> NDArray[np.int64]:

@@ -15,10 +15,10 @@ from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.tables import ReadTables
 
 CODESIGN_NEEDS = (
-    "Beyond the paper's circuit, co-design needs an offset current source that is set per layer and"
-    " follows V0 - V as the cells do, a table per layer from spike times to values, adders that wide,"
-    " and the layer's inputs wired to the rows in the stored order. ½·C·Vth² leaves out the energy"
-    " that the offset source draws."
+    "Beyond the paper's circuit, co-design needs an offset current source that is set per layer"
+    " and follows V0 - V as the cells do, a table per layer from spike times to values, adders"
+    " that wide, and the layer's inputs wired to the rows in the stored order. ½·C·Vth² leaves"
+    " out the energy that the offset source draws."
 )
 
 

@@ -35,8 +35,8 @@ _SECTIONS = (
         "accuracy-over-capacitance",
         "Accuracy over capacitance",
         figures.accuracy_over_capacitance,
-        "Further left is a smaller capacitor. The axis shows the best 10 points of accuracy. All CapMin-V"
-        " points share one capacitor.",
+        "Further left is a smaller capacitor. The axis shows the best 10 points of accuracy. All"
+        " CapMin-V points share one capacitor.",
     ),
     (
         "accuracy-over-k",
@@ -48,7 +48,8 @@ _SECTIONS = (
         "costs",
         "Capacitance, energy and latency",
         figures.cost_bars,
-        "The designs that the paper compares, or the nearest in this sweep, each with its test accuracy.",
+        "The designs that the paper compares, or the nearest in this sweep, each with its test"
+        " accuracy.",
     ),
     ("histograms", "Level histograms", figures.histograms, "Counted on the calibration samples."),
     (
@@ -107,12 +108,13 @@ def _notes(study: Study) -> list[str]:
     design = next(iter(study.models.values())).design
     circuit, source = design.circuit, "the same samples" if study.same_data else "separate samples"
     notes = [
-        f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, calibrated on {source}"
-        f" ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of --variation"
-        f" {study.grid.variation}. To choose a design without looking at test data, use compile --budget.",
-        f"Hardware figures come from the circuit model, not from the paper: V0 = {circuit.v0_v:g} V, Vth ="
-        f" {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz. V0, I_on and σ are"
-        " assumptions, since the paper gives none.",
+        f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, calibrated on"
+        f" {source} ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of"
+        f" --variation {study.grid.variation}. To choose a design without looking at test data,"
+        " use compile --budget.",
+        f"Hardware figures come from the circuit model, not from the paper: V0 = {circuit.v0_v:g}"
+        f" V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz."
+        " V0, I_on and σ are assumptions, since the paper gives none.",
     ]
     if "codesign" in study.grid.methods:
         notes.append(f"{CODESIGN_NEEDS} Table entries have {VALUE_BITS} bits.")

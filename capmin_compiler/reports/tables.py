@@ -1,4 +1,4 @@
-"""The tables and notes about a lowered model, as text cells that the terminal and the page share."""
+"""The tables and notes about a lowered model, as text cells for the terminal and the page."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -158,8 +158,9 @@ def notes(model: Description) -> list[str]:
     if search := model["search"]:
         margin = f", plus a margin of {search['margin']:.2f}," if search["margin"] else ""
         found.append(
-            f"The smallest design within {search['budget']:g} points: it loses {search['loss']:.2f} points of"
-            f" {search['measure']}{margin} on {search['samples']:,} calibration samples."
+            f"The smallest design within {search['budget']:g} points: it loses"
+            f" {search['loss']:.2f} points of {search['measure']}{margin} on {search['samples']:,}"
+            " calibration samples."
         )
     if model["options"]["method"] == "codesign":
         entries, bits = (

@@ -4,7 +4,7 @@ import unicodedata
 
 
 def printable(text: object, keep: str = "") -> str:
-    """Control and direction characters spelt out, so that they cannot act on a terminal or a page."""
+    """Control and direction characters spelt out, so that they cannot act on a display."""
     return "".join(
         c.encode("unicode_escape").decode()
         if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") and c not in keep

@@ -63,9 +63,9 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
                 flipped[name] += float(np.mean(np.sign(a) != np.sign(b))) * len(a) / len(samples)
 
     effects = []
-    for layer, name in zip(model.layers, after, strict=True):
+    for layer, signs in zip(model.layers, after, strict=True):
         alone = engine.predictions(exact.with_layer(layer), samples)
-        effects.append(LayerEffect(flipped[name], float(np.mean(alone == truth))))
+        effects.append(LayerEffect(flipped[signs], float(np.mean(alone == truth))))
         engine.progress("Attributing", layer.index + 2, steps)
     accuracies = (float(np.mean(predicted == truth)) for predicted in (expected, found))
     return Attribution(

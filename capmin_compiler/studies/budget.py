@@ -97,8 +97,9 @@ def _first_within_budget(
         f" with a margin of {best[1]:.2f} on {len(samples):,} samples" if margin_errors else ""
     )
     raise OptionError(
-        f"{exact.name}: no design stays within --budget {budget:g}. The best loses {best[0]:.2f} points of"
-        f" {measure}{margin_note}. Raise --budget, lower --sigma, or give more labelled --data."
+        f"{exact.name}: no design stays within --budget {budget:g}. The best loses {best[0]:.2f}"
+        f" points of {measure}{margin_note}. Raise --budget, lower --sigma, or give more labelled"
+        " --data."
     )
 
 
@@ -113,7 +114,7 @@ def _level_counts(array_size: int) -> Iterator[int]:
 def smallest_capmin(
     exact: LoweredModel, samples: Samples, options: Options, engine: Engine
 ) -> LoweredModel:
-    """The fewest levels within the budget. CapMin-V also tries 1 to 4 merges, unless they are given."""
+    """The fewest levels within the budget. CapMin-V also tries 1 to 4 merges by default."""
     tried: Sequence[int | None] = [options.merges]
     if options.method == "capmin-v" and options.merges is None:
         tried = _MERGES_TRIED

@@ -26,7 +26,8 @@ def _measure(
 def connected(address: str) -> Iterator[Any]:
     require(
         importlib.util.find_spec("distributed"),
-        "--scheduler needs Dask. Install the [cluster] extra: pip install '.[cluster]' in the checkout.",
+        "--scheduler needs Dask. Install the [cluster] extra: pip install '.[cluster]' in the"
+        " checkout.",
         BackendError,
     )
     from distributed import Client
@@ -35,7 +36,8 @@ def connected(address: str) -> Iterator[Any]:
         client: Any = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
         raise BackendError(
-            f"No Dask scheduler answers at {address} ({first_line(error, 100)}). Start one with `dask scheduler`."
+            f"No Dask scheduler answers at {address} ({first_line(error, 100)}). Start one with"
+            " `dask scheduler`."
         ) from error
     with client:
         yield client
@@ -49,7 +51,7 @@ def measure_on_cluster(
     threads: int | None,
     batch_size: int | None,
 ) -> Iterator[Point]:
-    """Points as they finish. Dask runs a task on each worker thread, so a point takes one by default."""
+    """Points as they finish. Dask fills each worker thread, so a point takes one by default."""
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker, as_completed
@@ -67,6 +69,6 @@ def measure_on_cluster(
             yield future.result()
     except (CancelledError, ImportError, KilledWorker, OSError) as error:
         raise BackendError(
-            f"The cluster failed ({first_line(error)}). Check that every worker has capminc and enough"
-            " memory, then run the same command to resume."
+            f"The cluster failed ({first_line(error)}). Check that every worker has capminc and"
+            " enough memory, then run the same command to resume."
         ) from error

@@ -53,7 +53,8 @@ class Grid:
         for merges in self.merges or ():
             require(
                 0 <= merges <= self.merge_from - 2,
-                f"--merges must be from 0 to {self.merge_from - 2} when merging from {self.merge_from} levels, not {merges}.",
+                f"--merges must be from 0 to {self.merge_from - 2} when merging from"
+                f" {self.merge_from} levels, not {merges}.",
             )
 
     def exact(self, array_size: int) -> Options:

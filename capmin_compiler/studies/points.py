@@ -51,7 +51,8 @@ class Job:
     def measure(self, options: Options, engine: Engine) -> Point:
         require(
             self.version == __version__,
-            f"A worker runs capminc {__version__}, and the sweep {self.version}. Install the same version on all.",
+            f"A worker runs capminc {__version__}, and the sweep {self.version}. Install the same"
+            " version on all.",
             BackendError,
         )
         model, samples, accuracies = self.design(options, engine), self.samples, []

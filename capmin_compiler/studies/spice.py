@@ -67,7 +67,8 @@ def run_spice(
         name, neuron = model.layers[index].name, model.design.layers[index].neuron
         if neuron is None:
             raise ModelError(
-                f"{model.name}: a --mapping says nothing of the circuit. Compile with a --method instead."
+                f"{model.name}: a --mapping says nothing of the circuit. Compile with a --method"
+                " instead."
             )
         if neuron not in checks:
             checks[neuron] = check_neuron(neuron, circuit, spread, name, progress)

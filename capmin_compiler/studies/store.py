@@ -57,13 +57,15 @@ class Store:
             isinstance(stored, dict)
             and stored.get("format_version") == STUDY_VERSION
             and isinstance(stored.get("identity"), dict),
-            f"{manifest} is not a study of format version {STUDY_VERSION}. Upgrade capminc, or use another --out.",
+            f"{manifest} is not a study of format version {STUDY_VERSION}. Upgrade capminc, or use"
+            " another --out.",
             OutputError,
         )
         changed = [key for key, value in identity.items() if stored["identity"].get(key) != value]
         require(
             not changed,
-            f"{folder} holds a sweep that differs in: {', '.join(changed)}. Use the same again to resume it, or another --out.",
+            f"{folder} holds a sweep that differs in: {', '.join(changed)}. Use the same again to"
+            " resume it, or another --out.",
             OutputError,
         )
 

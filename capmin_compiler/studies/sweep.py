@@ -75,8 +75,8 @@ def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> lis
         require(
             model.design.calibration_samples
             and {model.design.options.array_size} == set(grid.array_size),
-            f"{model.name}: --pool needs histograms measured at the sweep's one array size. Compile it with"
-            f" --data and --array-size {grid.array_size[0]}.",
+            f"{model.name}: --pool needs histograms measured at the sweep's one array size."
+            f" Compile it with --data and --array-size {grid.array_size[0]}.",
         )
     return [summed_histogram(model) for model in models]
 
@@ -124,7 +124,8 @@ def sweep(
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
     require(
         circuit_values.capacitance_pf is None or "codesign" not in grid.methods,
-        "The circuit fixes capacitance_pf, but co-design is swept over the capacitor. Add --methods capmin,capmin-v.",
+        "The circuit fixes capacitance_pf, but co-design is swept over the capacitor. Add"
+        " --methods capmin,capmin-v.",
     )
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
@@ -135,16 +136,17 @@ def sweep(
     first = models[grid.array_size[0]]
     require_layers(first)
     test = first.load_data(data, "test", progress)
-    require(
-        test.labels is not None,
-        f"{test.name}: a sweep measures accuracy. Give data with labels.",
-        DataError,
-    )
+    if test.labels is None:
+        raise DataError(f"{test.name}: a sweep measures accuracy. Give data with labels.")
+    highest_label = test.labels.max(keepdims=True)
     training = calibration_data(
         first, data if calibration is None else calibration, grid.calibration_samples, progress
     )
     if same_data := calibration is None and training.split == test.split:
-        message = f"{test.name} has one split, so designs are calibrated on the samples that score them. See --calibration."
+        message = (
+            f"{test.name} has one split, so designs are calibrated on the samples that score them."
+            " See --calibration."
+        )
         warnings.warn(message, CapminWarning, stacklevel=2)
     test, training = test.limit(grid.limit).in_memory(), training.in_memory()
     for samples in (
@@ -154,7 +156,7 @@ def sweep(
         for start in range(0, len(samples), 1024):
             first.feed(samples)(start, start + 1024)
     engine = Engine(open_backend(backend), threads, batch_size, progress)
-    engine.predictions(first, replace(test.limit(1), labels=np.max(test.labels, keepdims=True)))
+    engine.predictions(first, replace(test.limit(1), labels=highest_label))
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler else None

@@ -1,4 +1,4 @@
-"""The parts of co-design that need data: the order of the rows, and each channel's gain and bias."""
+"""The parts of co-design that need data: the row order, and each channel's gain and bias."""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -39,7 +39,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require(
         all(importlib.util.find_spec(needed) for needed in ("torch", "onnxscript")),
-        "Training needs torch and onnxscript. Install the [train] extra: pip install '.[train]' in the checkout.",
+        "Training needs torch and onnxscript. Install the [train] extra: pip install '.[train]'"
+        " in the checkout.",
         BackendError,
     )
     return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'layers')}"), name)

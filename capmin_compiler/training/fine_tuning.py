@@ -51,7 +51,8 @@ def attach_readouts(
     model = lowered if isinstance(lowered, LoweredModel) else LoweredModel.load(lowered)
     require(
         model.design.options.method != "codesign",
-        f"{model.name}: a co-design fits the weights as they are. Fine-tune through CapMin, CapMin-V or a --mapping.",
+        f"{model.name}: a co-design fits the weights as they are. Fine-tune through CapMin,"
+        " CapMin-V or a --mapping.",
         ModelError,
     )
     modules = dict(network.named_modules())
@@ -60,8 +61,8 @@ def attach_readouts(
         require(
             isinstance(module, BinaryConv2d | BinaryLinear)
             and module.weight.flatten(1).shape == layer.weights.shape,
-            f"{model.name}: the network has no binary layer {layer.name!r} of that shape. Compile this"
-            " network's own export.",
+            f"{model.name}: the network has no binary layer {layer.name!r} of that shape. Compile"
+            " this network's own export.",
             ModelError,
         )
     backend = open_backend("auto" if next(network.parameters()).is_cuda else "cpu")

@@ -40,7 +40,8 @@ class BinaryConv2d(nn.Conv2d):
     """`nn.Conv2d` that binarizes its latent weights. Its input is taken as it comes."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._conv_forward(x, binarize(self.weight), self.bias)
+        result: Tensor = self._conv_forward(x, binarize(self.weight), self.bias)
+        return result
 
 
 class BinaryLinear(nn.Linear):

@@ -43,8 +43,8 @@ def _image_shape(samples: Samples, network: str) -> ImageShape:
     channels, height, width = (1, 1, *shape)[-3:]
     require(
         len(shape) <= 3 and min(height, width) >= SMALLEST_SIDES[network],
-        f"{samples.name}: samples of shape {list(shape)} do not suit {network}. Give images with sides of"
-        f" at least {SMALLEST_SIDES[network]}.",
+        f"{samples.name}: samples of shape {list(shape)} do not suit {network}. Give images with"
+        f" sides of at least {SMALLEST_SIDES[network]}.",
         DataError,
     )
     return channels, height, width

@@ -8,6 +8,7 @@ every weight pattern, so one byte shuffle does the xor, the idle mask and the po
 import itertools
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,7 +165,7 @@ class Tiling:
     def level_offset(self) -> int:
         return self._fillers // 2 + 1
 
-    def spread(self, cells: NDArray[np.generic], idle: int) -> NDArray[np.generic]:
+    def spread(self, cells: NDArray[Any], idle: int) -> NDArray[Any]:
         """[row, cell] to [row, step of any tile, cell of the step]."""
         cells = self.layer.tiled(cells, idle)
         if self._fillers:
@@ -179,4 +180,4 @@ class Tiling:
             return np.asarray(digits[..., 0] + 4 * digits[..., 1], np.uint8)
         # The product gathers bit 0 of each of a word's four bytes in its top byte.
         words = np.ascontiguousarray(digits).view("<u4")[..., 0]
-        return ((words * np.uint32(0x01020408)) >> 24).astype(np.uint8)
+        return np.asarray(((words * np.uint32(0x01020408)) >> 24).astype(np.uint8))

@@ -70,7 +70,9 @@ def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | No
     flips = directions(function(chain.before), channels)
     whole = function(chain.before + chain.after)
     thresholds = find_thresholds(lambda x: whole(x * flips), channels)
-    return thresholds and Binarization(thresholds, margin, chain.flatten, flips, chain.pool)
+    if thresholds is None:
+        return None
+    return Binarization(thresholds, margin, chain.flatten, flips, chain.pool)
 
 
 def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel] | None:
@@ -152,7 +154,7 @@ class _Planner:
         self._binarizers[result] = KernelStep((chain.source,), result, binarizer(layers[0], after))
 
     def _fuse(self, chain: Chain, result: str, margin: Pair) -> bool:
-        """Let the node that starts the chain run all of it, if a kernel of ours can be that node."""
+        """Let the node that starts the chain run all of it, if we have a kernel for it."""
         graph = self._graph
         node, shape = graph.producers.get(chain.source), graph.sample_shape(chain.source)
         if node is None or shape is None or not has_one_use(graph, chain.source):

@@ -1,4 +1,4 @@
-"""Turns a kernel's description into a Numba function that releases the GIL and is cached on disk."""
+"""Turns a kernel's description into a cached Numba function that releases the GIL."""
 
 import hashlib
 import threading
@@ -34,7 +34,7 @@ _lock = threading.Lock()
 @cache
 def target() -> Target:
     """What Numba compiles for, so that NUMBA_CPU_FEATURES restricts these kernels too."""
-    features = config.CPU_FEATURES  # type: ignore[attr-defined]
+    features = config.CPU_FEATURES
     return Target.with_features(get_host_cpu_features() if features is None else features)
 
 
@@ -84,7 +84,7 @@ def _dispatcher(emitter: Emitter) -> Callable[..., None]:
 
 
 def compiled(emitter: Emitter) -> Callable[..., None]:
-    """The kernel. It takes C-contiguous arrays, ints and tuples of them, as `emit` receives them."""
+    """The kernel. It takes C-contiguous arrays, ints and tuples of them, in `emit`'s order."""
     with _lock:
         return _dispatcher(emitter)
 

@@ -14,7 +14,7 @@ from capmin_compiler.runtime.thresholds import chain_of
 
 @dataclass(frozen=True)
 class Join:
-    """`layer` is the sub-MAC node that runs the Add. `skip` names signs, or another such node's output."""
+    """The sub-MAC node `layer` runs the Add. `skip` names signs, or another layer's output."""
 
     layer: NodeProto
     skip: str
@@ -32,7 +32,7 @@ def _batch_norm(graph: Graph, node: NodeProto, channels: int) -> Affine | None:
     ]
     if (
         len(node.output) != 1
-        or [(a.shape, a.dtype) for a in arrays] != [((channels,), np.float32)] * 4
+        or [(a.shape, a.dtype) for a in arrays] != [((channels,), np.dtype("f4"))] * 4
     ):
         return None
     gamma, beta, mean, variance = arrays
@@ -67,7 +67,7 @@ def _layer_path(
         return None
     if between:
         affine = _batch_norm(graph, between[0], channels)
-    return affine and (graph.producers[value], affine, between)
+    return (graph.producers[value], affine, between) if affine else None
 
 
 def _sign_size(graph: Graph, value: str) -> float | None:
@@ -81,7 +81,7 @@ def _sign_size(graph: Graph, value: str) -> float | None:
     if node is None or node.domain or node.op_type not in ("Sign", "Where"):
         return None
     branches = [graph.constants.get(name) for name in node.input[1:]]
-    sizes = [
+    sizes: list[list[float]] = [
         np.unique(np.abs(numpy_helper.to_array(t))).tolist() if t else [] for t in branches
     ] or [[1.0]]
     return float(sizes[0][0]) if len(sizes[0]) == 1 and sizes[0] == sizes[-1] else None

@@ -150,7 +150,7 @@ class Binarizer:
         self._kernel = compiled(_BinarizeKernel())
 
     def __call__(self, x: Floats, shape: Shape) -> Planes:
-        x = np.require(x, np.float32, "CAW").reshape(-1, len(self._layout.elements))
+        x = np.require(x, np.float32, ["C", "A", "W"]).reshape(-1, len(self._layout.elements))
         x = np.pad(x, [(0, 0), (0, self._spare)]) if self._spare else x
         data = self._layout.allocate(len(x))
         self._kernel(x, *x.shape, self._thresholds, self._offsets, data, self._layout.block)

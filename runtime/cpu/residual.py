@@ -39,8 +39,9 @@ class _ResidualSource:
         return self.inner.width
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
-        inner_arguments, factors, skip_arguments = arguments
+        inner_arguments, _, skip_arguments = arguments
         inner = self.inner.at(code, place, inner_arguments)
+        factors: tuple[Memory, ...] = arguments[1]
         skip, pitch = (_signs_at if self.skips_signs else _floats_at)(code, place, *skip_arguments)
 
         def block(row: Value, channel: Value) -> list[list[Value]]:
@@ -51,7 +52,7 @@ class _ResidualSource:
                 other = (skip + (row + r) * pitch + lane).load(y.lanes)
                 if self.skips_signs:
                     other = (other.to(U32) - IDLE).to(F32) * (1 / IDLE)
-                return ((y * gain + shift) + (other * skip_gain + skip_shift)) * flips
+                return (y * gain + shift + (other * skip_gain + skip_shift)) * flips
 
             return [
                 [joined(y, r, channel + v * y.lanes) for v, y in enumerate(vectors)]
@@ -110,7 +111,8 @@ def with_skip(
     """The source and arguments that also add `skip` to outputs of the given shape."""
     require(
         skip.shape == shape,
-        f"A skip connection has the shape {list(skip.shape)}, not {list(shape)}. Compile the source model again.",
+        f"A skip connection has the shape {list(skip.shape)}, not {list(shape)}. Compile the"
+        " source model again.",
         ModelError,
     )
     if isinstance(skip, ChannelsLast):

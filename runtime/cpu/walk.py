@@ -137,7 +137,9 @@ def _pooled_positions(pool: Geometry) -> Offsets:
         starts = np.arange(pool.output[axis])[:, None] * pool.strides[axis] - pool.before[axis]
         axes.append(np.clip(starts + np.arange(pool.kernel[axis]), 0, pool.size[axis] - 1))
     y, x = axes
-    return (y[:, None, :, None] * pool.size[1] + x[None, :, None, :]).reshape(pool.positions, -1)
+    return np.asarray(
+        (y[:, None, :, None] * pool.size[1] + x[None, :, None, :]).reshape(pool.positions, -1)
+    )
 
 
 class Walk:

@@ -45,7 +45,7 @@ def variant_of(layer: SubMacLayer, histogram: bool) -> dict[str, int]:
         "ZEROS": layer.has_zero_weights,
         "TABLE": not tables.is_clipping,
         "DEPTH": tables.span.bit_length(),
-        # One spare bin takes the lanes past the edge, and a bin for each thread of a warp is the least.
+        # A spare bin takes the lanes past the edge. Each thread of a warp needs a bin.
         "BINS": max(64, 2 ** (layer.array_size + 1).bit_length()) if histogram else 0,
     }
 

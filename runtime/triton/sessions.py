@@ -7,6 +7,7 @@ from typing import Any
 import onnxruntime
 import torch
 from onnx import ModelProto
+from torch.utils.dlpack import from_dlpack
 
 from capmin_compiler.ops.errors import CapminWarning, ModelError
 from capmin_compiler.ops.standard import Provider, onnxruntime_errors, open_session
@@ -58,7 +59,7 @@ class BoundSession:
             _synchronise(self._where)
             self._session.run_with_iobinding(binding)
             binding.synchronize_outputs()
-            outputs = [torch.from_dlpack(value.__dlpack__()) for value in binding.get_outputs()]
+            outputs = [from_dlpack(value.__dlpack__()) for value in binding.get_outputs()]
         # DLPack may carry a bool as a byte.
         typed = (
             y.view(torch.bool) if kind == "tensor(bool)" else y
@@ -91,8 +92,8 @@ class Sessions:
         if self._on_device:
             self._on_device = False
             warnings.warn(
-                "onnxruntime's CUDA provider is not usable, so the digital layers run on the CPU. It needs"
-                " onnxruntime-gpu built for the same CUDA version as torch.",
+                "onnxruntime's CUDA provider is not usable, so the digital layers run on the CPU."
+                " It needs onnxruntime-gpu built for the same CUDA version as torch.",
                 CapminWarning,
                 stacklevel=2,
             )

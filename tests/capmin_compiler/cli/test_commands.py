@@ -118,7 +118,8 @@ import sys
 sys.modules.update(torch=None, triton=None, onnxscript=None, requests=None)
 from capmin_compiler.cli.main import main
 assert main(["demo"]) == 0
-assert main(["run", "capmin-demo/vgg3.capmin.onnx", "--data", "capmin-demo/fashion-mnist.npz", "--json"]) == 0
+data = "--data=capmin-demo/fashion-mnist.npz"
+assert main(["run", "capmin-demo/vgg3.capmin.onnx", data, "--json"]) == 0
 assert main(["train", "vgg3", "--data", "capmin-demo/fashion-mnist.npz", "-o", "m.onnx"]) == 1
 """
     done = python("-c", script, cwd=tmp_path)

@@ -46,6 +46,7 @@ def write_svhn(folder, split, x):
     savemat(
         folder / f"{split}_32x32.mat",
         {"X": x.transpose(2, 3, 1, 0), "y": np.where(LABELS, LABELS, 10)[:, None]},
+        do_compression=split == "train",
     )
 
 

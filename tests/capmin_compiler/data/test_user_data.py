@@ -106,6 +106,7 @@ def test_several_inputs_come_by_name_and_several_outputs_go_to_an_npz(cli):
     np.testing.assert_array_equal(
         np.load("out.npz")[second], np.sign(arrays["y"] - arrays["x"]) @ weights
     )
+    np.save("x.npy", arrays["x"])
     cli.fails(
-        "run", "model.capmin.onnx", "--data", "data.npz", saying="the model's inputs are ['y', 'x']"
+        "run", "model.capmin.onnx", "--data", "x.npy", saying="the model's inputs are ['y', 'x']"
     )

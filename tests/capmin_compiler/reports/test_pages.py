@@ -21,7 +21,7 @@ HOSTILE = [
 
 @pytest.fixture(scope="module")
 def visit():
-    """Loads a file, checks that it has no errors and asks for nothing else, and returns the page."""
+    """Loads a file, checks that it has no errors and asks for nothing else, and returns it."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
 

@@ -31,6 +31,10 @@ def stepped(name, shape, steps=2):
         assert all(layer.weight.grad.any() for layer in binary_layers(network))
         optimiser.step()
         training.clamp_weights(network)
+    # With shifts this close to 0, a sum that equals a mean would be decided by rounding.
+    for key, parameter in network.named_parameters():
+        if key.endswith("bias"):
+            parameter.data.normal_(std=0.1)
     return network.eval(), to_onnx(network, shape, Preprocessing())
 
 

@@ -22,6 +22,7 @@ from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.progress import Progress, silent
 from capmin_compiler.runtime.graph import Graph
+from capmin_compiler.structure import check_structure
 
 
 def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
@@ -59,6 +60,7 @@ class LoweredModel:
                 ModelError,
             )
             design, layers = metadata.read_design(file.proto), layers_of(file.proto)
+            check_structure(file.proto)
             levels = {layer.array_size + 1 for layer in layers} | {design.options.array_size + 1}
             levels |= {len(record.histogram) for record in design.layers}
             levels |= {len(record.neuron.currents) for record in design.layers if record.neuron}

@@ -1,5 +1,6 @@
 """The passes from an exported model to an exactly lowered one, in order."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,9 @@ from capmin_compiler.passes.lower_layers import LowerLayers, Skipped
 
 Observer = Callable[[str, onnx.ModelProto], None]
 """Called with the name of each pass and the graph that it left."""
+
+# onnx-ir logs what is wrong with a graph, names unescaped. Our own error says it once.
+logging.getLogger("onnx_ir").addHandler(logging.NullHandler())
 
 # What onnx and onnx-ir raise for a graph that breaks the rules of ONNX.
 _MALFORMED = (

@@ -79,7 +79,7 @@ def _is_per_channel(graph: Graph, link: Link) -> bool | None:
     return per_channel
 
 
-def _pool_window(node: NodeProto) -> Window | None:
+def _pool_window(graph: Graph, node: NodeProto) -> Window | None:
     """A MaxPool's window, if no output is computed twice and every window meets the input."""
     attributes = attributes_of(node)
     if node.op_type != "MaxPool" or attributes.get("ceil_mode"):
@@ -89,7 +89,8 @@ def _pool_window(node: NodeProto) -> Window | None:
     except ModelError:
         return None
     plain = set(window.dilations) == {1} and window.reach < min(window.kernel_shape)
-    return window if plain and window.strides == window.kernel_shape else None
+    fits = len(graph.sample_shape(node.input[0]) or ()) == window.rank + 1
+    return window if plain and fits and window.strides == window.kernel_shape else None
 
 
 def _flattens(graph: Graph, link: Link) -> bool:
@@ -116,8 +117,8 @@ def chain_before(graph: Graph, value: str, with_pool: bool) -> Chain:
         if (own := _is_per_channel(graph, link)) is not None:
             (before if pool else after).insert(0, link)
             per_channel |= own
-        elif with_pool and not pool and _pool_window(node):
-            pool = _pool_window(node)
+        elif with_pool and not pool and _pool_window(graph, node):
+            pool = _pool_window(graph, node)
         elif not (flatten or per_channel or pool) and _flattens(graph, link):
             flatten = True
         else:

@@ -1,6 +1,7 @@
 """Models as real exporters write them, from the folder ../shared."""
 
 import json
+import os
 
 import numpy as np
 import onnx
@@ -75,16 +76,14 @@ def test_cases_match_on_cpu_reference_and_stock_onnxruntime(cli, name, key):
 @pytest.mark.parametrize("backend", TRITON)
 @pytest.mark.parametrize("name", LOWERED)
 def test_cases_match_on_triton(cli, request, name, backend):
-    """The interpreter gets the first rows and one design of each case; a GPU gets all."""
-    whole = request.node.get_closest_marker("gpu")
+    """A GPU gets everything. The interpreter gets a share, unless WHOLE_CASES is set."""
+    whole = request.node.get_closest_marker("gpu") or os.environ.get("WHOLE_CASES")
     for key in OPTIONS if whole else [list(OPTIONS)[LOWERED.index(name) % 4]]:
         compile_case(cli, name, key)
-        check_output(cli, name, key, backend, 10**6 if whole else 1)
+        check_output(cli, name, key, backend, 10**6 if whole else 4)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in LOWERED if not name.startswith(("brevitas", "torch_fp16"))]
-)
+@pytest.mark.parametrize("name", [name for name in LOWERED if not name.startswith("brevitas")])
 def test_cases_match_after_onnxruntimes_optimiser(cli, name):
     source = onnx.load(SHARED / "cases" / name / "model.onnx")
     optimised(source, "optimised.onnx", onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED)

@@ -70,12 +70,19 @@ def read_rows(path: Path) -> list[Row]:
         raise OptionError(f"It is not CSV ({error}). Save the table as CSV or .npy.") from error
     rows = max(splits, key=lambda rows: sum(row.is_numeric for row in rows))
     numeric = [index for index, row in enumerate(rows) if row.is_numeric]
-    require(numeric, "It holds no row of numbers. Save the table as CSV or .npy.")
+    require(
+        numeric,
+        "It holds no row of numbers alone. Save only the table, with at most a header row and a"
+        " first column of levels.",
+    )
     # Text below the last numbers is a footnote, unless it holds numbers too: then it may be a row.
     last = max(
         i for i, row in enumerate(rows) if any(number(cell) is not None for cell in row.cells)
     )
-    rows = rows[numeric[0] : last + 1]
+    first, above = numeric[0], rows[numeric[0] - 1].cells
+    if first and len(above) == len(rows[first].cells) > 1 and number(above[0]) == 0:
+        first -= 1  # level 0 with a bad cell, not a title
+    rows = rows[first : last + 1]
     used = [index for row in rows for index, cell in enumerate(row.cells) if cell]
     start, stop = min(used), max(used) + 1
     return [Row(row.line, (row.cells + [""] * stop)[start:stop]) for row in rows]

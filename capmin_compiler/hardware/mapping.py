@@ -2,6 +2,7 @@
 
 import io
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from capmin_compiler.data.arrays import read_npy
 from capmin_compiler.files import PathLike
 from capmin_compiler.hardware.csv_grid import Row, label_number, number, read_rows
 from capmin_compiler.hardware.text import read_bytes
-from capmin_compiler.ops.errors import DataError, OptionError, require
+from capmin_compiler.ops.errors import CapminWarning, DataError, OptionError, require
 from capmin_compiler.ops.readout import Readout
 
 Table = PathLike | Readout | NDArray[Any]
@@ -148,8 +149,8 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
     )
     require(
         not missing,
-        f"Its first column has no row for level {missing[:1]}. Number the rows 0 to {size} there,"
-        " and use decimal points if commas part the cells.",
+        f"Its first column has no row for level {min(missing, default=0)}. Number the rows 0 to"
+        f" {size} there, and use decimal points if commas part the cells.",
     )
     if indexed:
         rows = sorted(rows, key=lambda row: label_number(row.cells[0]) or 0)
@@ -201,6 +202,11 @@ def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> lis
         f"--mapping gives {len(readouts)} tables for {len(names)} lowered layers. Give one for"
         " all, or one for each.",
     )
+    if set(readouts) == {Readout.clipping(size, 0, size)}:
+        message = (
+            "--mapping reads every level exactly. Check that the table has its column of values."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
     return readouts * (len(names) // len(readouts))
 
 

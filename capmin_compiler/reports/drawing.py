@@ -7,7 +7,7 @@ import networkx as nx
 from capmin_compiler.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
 
-_WIDTH, _HEIGHT, _GAP = 136, 34, 16
+_WIDTH, _HEIGHT, _GAP = 146, 34, 16
 _PAGE_WIDTH = 1080
 _CHARACTERS = 21
 

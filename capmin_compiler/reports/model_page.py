@@ -93,6 +93,9 @@ def model_page(model: LoweredModel, description: Description) -> str:
     layers = []
     for layer, record in zip(description["layers"], model.design.layers, strict=True):
         figure, (left, middle, right) = new_figure(3)
+        # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3)
         _histogram(left, layer)
         _p_map(middle, layer)
         _charging(right, record.neuron, model.design.circuit, model.design.costs.latency_ns)

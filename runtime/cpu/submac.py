@@ -1,11 +1,13 @@
 """The sub-MAC kernel: count, read and add up the tiles of a register block."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from capmin_compiler.ops.draws import TILE_STEP
+from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Geometry, Shape
@@ -278,6 +280,12 @@ class SubMacKernel:
     ) -> Planes | ChannelsLast:
         layer, histogram = self._layer, batch.histogram(self._layer)
         images, key = layer.image_shape(planes.shape)[0], (planes.layout, planes.shape[1:])
+        require(  # the kernel checks no bounds
+            math.prod(planes.shape) == images * len(planes.layout.elements),
+            f"The input of layer {layer.name!r} does not have the shape that the model declares."
+            " Compile the source model again.",
+            ModelError,
+        )
         if key not in self._placed:
             self._placed[key] = self._place(planes.layout, layer.geometry(planes.shape))
         walk, a = self._placed[key]

@@ -13,7 +13,7 @@ from capmin_compiler.ops import draws, readout
 
 WORD_BITS = 32
 PITCH = 128
-"""Packed rows and channels are padded to a multiple of this, which every block size divides."""
+"""Packed rows and channels are padded to a multiple of this, and rows to whole blocks."""
 
 MAX_LOCAL_BINS = 256
 """Up to this many levels are counted in registers. More are spread thin enough for atomics."""
@@ -75,6 +75,7 @@ def pack(
     cells: tl.tensor,
     packed: tl.tensor,
     rows: tl.int64,
+    row_pitch: tl.int64,
     words: tl.int32,
     group_channels: tl.int32,
     channels: tl.int32,
@@ -90,8 +91,7 @@ def pack(
 
     An idle cell has the channel -1.
     """
-    program, row_pitch = tl.program_id(0).to(tl.int64), tl.cdiv(rows, _PITCH) * _PITCH
-    row_blocks = row_pitch // ROWS
+    program, row_blocks = tl.program_id(0).to(tl.int64), row_pitch // ROWS
     row = program % row_blocks * ROWS + tl.arange(0, ROWS)
     group_word = program // row_blocks
     group, word = group_word // words, group_word % words
@@ -124,6 +124,7 @@ def sub_mac(
     y: tl.tensor,
     histogram: tl.tensor,
     rows: tl.int64,
+    row_pitch: tl.int64,
     first_row: tl.int64,
     row_step: tl.int32,
     positions: tl.int32,
@@ -162,7 +163,7 @@ def sub_mac(
     row, channel = block_row + tl.arange(0, ROWS), first_channel + tl.arange(0, CHANNELS)
     real = (row < rows)[:, None] & (channel < channels)[None, :]
     # Both operands are padded to whole blocks, so the loop's loads need no mask.
-    row_pitch, channel_pitch = tl.cdiv(rows, _PITCH) * _PITCH, tl.cdiv(channels, _PITCH) * _PITCH
+    channel_pitch = tl.cdiv(channels, _PITCH) * _PITCH
     inputs = packed + group * tiles * WORDS * 2 * row_pitch + block_row
     columns = weights + group * tiles * WORDS * 2 * channel_pitch + first_channel
     down, across = tl.arange(0, ROWS)[:, None], tl.arange(0, CHANNELS)[None, :]

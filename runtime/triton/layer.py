@@ -20,6 +20,7 @@ from capmin_compiler.runtime.triton.kernels import PITCH, WORD_BITS
 TILE_SHAPES = ((128, 16), (64, 32), (32, 32), (16, 128))
 """Rows by channels of a block. The first is the default; the autotuner tries them all."""
 
+_INTERPRETED_ROWS = 4096
 PACK_ROWS = 64
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
 """A fused multiply-add would round the scale and bias once, and the reference rounds twice."""
@@ -35,6 +36,18 @@ def autotuned(do_bench: Callable[..., Any] | None = None) -> Any:
 
 
 shared_tuner = cache(autotuned)
+
+
+def _untuned_shape(rows: int, channels: int, device: torch.device) -> tuple[int, int]:
+    """The default. The interpreter pays by the block and has no registers to run out of."""
+    shape = TILE_SHAPES[0]
+    if device.type != "cpu":
+        return shape
+    grown = (
+        min(triton.next_power_of_2(n), most)
+        for n, most in ((rows, _INTERPRETED_ROWS), (channels, PITCH))
+    )
+    return max(shape[0], next(grown)), max(shape[1], next(grown))
 
 
 def variant_of(layer: SubMacLayer, histogram: bool) -> dict[str, int]:
@@ -114,21 +127,21 @@ class TritonLayer:
     def _upload(self, array: NDArray[Any]) -> torch.Tensor:
         return torch.from_numpy(np.array(array, order="C")).to(self._device)
 
-    def _pack(self, x: torch.Tensor, geometry: Geometry, rows: int) -> torch.Tensor:
+    def _pack(self, x: torch.Tensor, geometry: Geometry, rows: int, pitch: int) -> torch.Tensor:
         layer = self._layer
+        block = min(pitch & -pitch, _INTERPRETED_ROWS) if self._device.type == "cpu" else PACK_ROWS
         if geometry not in self._cells:
             self._cells[geometry] = self._upload(_cell_table(layer, geometry))
         cells = self._cells[geometry]
         _, channels, height, width = layer.image_shape(tuple(x.shape))
-        pitch = rows + -rows % PITCH
         packed = torch.empty(
             (layer.groups, len(cells), 2, pitch), dtype=torch.int32, device=self._device
         )
-        kernels.pack[(pitch // PACK_ROWS * layer.groups * len(cells),)](
-            *(x.contiguous(), cells, packed, rows, len(cells)),
+        kernels.pack[(pitch // block * layer.groups * len(cells),)](
+            *(x.contiguous(), cells, packed, rows, pitch, len(cells)),
             *(channels // layer.groups, channels, height, width),
             *(geometry.positions, geometry.output[1], *geometry.strides),
-            ROWS=PACK_ROWS,
+            ROWS=block,
             **OPTIONS,
         )
         return packed
@@ -138,6 +151,8 @@ class TritonLayer:
         geometry = layer.geometry(shape)
         rows = layer.image_shape(shape)[0] * geometry.positions
         y = torch.empty(layer.output_shape(shape), dtype=torch.float32, device=self._device)
+        block_rows, block_channels = _untuned_shape(rows, self._arguments["channels"], self._device)
+        pitch = rows + -rows % max(PITCH, block_rows)
         counts = (
             self._no_histogram
             if histogram is None
@@ -145,7 +160,8 @@ class TritonLayer:
         )
         arguments = self._arguments | self._variants[histogram is not None]
         arguments |= {
-            "packed": self._pack(x, geometry, rows),
+            "packed": self._pack(x, geometry, rows, pitch),
+            "row_pitch": pitch,
             "y": y,
             "histogram": counts,
             "rows": rows,
@@ -164,9 +180,7 @@ class TritonLayer:
         if self._tuner is not None and histogram is None:
             self._tuner[grid](**arguments, enable_fp_fusion=OPTIONS["enable_fp_fusion"])
         else:
-            kernels.sub_mac[grid](
-                **arguments, ROWS=TILE_SHAPES[0][0], CHANNELS=TILE_SHAPES[0][1], **OPTIONS
-            )
+            kernels.sub_mac[grid](**arguments, ROWS=block_rows, CHANNELS=block_channels, **OPTIONS)
         if histogram is not None:
             histogram += counts.cpu().numpy()
         return y

@@ -248,6 +248,12 @@ def set_property(key, value):
         (set_input(1, np.zeros((20, 2), np.uint8)), "disagree with a reduction length"),
         (set_input(3, np.full(108, 10**6, np.int32)), "not a permutation"),
         (set_input(4, np.ones(3, np.float32)), "disagree"),
+        (lambda model, node: model.graph.node.append(model.graph.node[0]), "out of order"),
+        (lambda model, node: model.graph.initializer[0].dims.append(3), "graph is damaged"),
+        (
+            lambda model, node: model.graph.node[2].attribute[0].ClearField("type"),
+            "graph is damaged",
+        ),
         (set_property("capmin.format_version", "2"), "Upgrade capminc"),
         (
             set_property("capmin.design", json.dumps({"layers": 3})),

@@ -141,6 +141,15 @@ def test_images_are_fitted_to_the_model_and_limits_cover_all_classes(tmp_path):
     np.testing.assert_allclose(x, np.full((4, 8, 9, 1), 0.2))
 
 
+def test_a_mat_file_with_an_unknown_element_type_is_an_error(tmp_path):
+    write_svhn(tmp_path, "test", COLOUR["test"])
+    content = bytearray((tmp_path / "test_32x32.mat").read_bytes())
+    content[content.index(COLOUR["test"].transpose(0, 1, 3, 2).tobytes()[:16]) - 8] = 200
+    (tmp_path / "test_32x32.mat").write_bytes(content)
+    with pytest.raises(DataError, match="cannot be read as SVHN"):
+        load_data(tmp_path)
+
+
 class Payload:
     def __init__(self, path):
         self.path = path

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from capmin_compiler import LoweredModel, OptionError, Readout
+from capmin_compiler import CapminWarning, LoweredModel, OptionError, Readout
 from capmin_compiler.hardware.mapping import load_readouts
 
 SIZE = 10
@@ -74,6 +74,11 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, name):
     assert read(tmp_path, TABLES[name]) == Readout.clipping(SIZE, 3, 7)
 
 
+def test_a_column_of_levels_without_its_values_gets_a_warning(tmp_path):
+    with pytest.warns(CapminWarning, match="column of values"):
+        read(tmp_path, text([""] * 11, header=["level", "value"], index="{}"))
+
+
 def changed(row, values):
     grid = MATRIX.astype(object)
     grid[row, : len(values)] = values
@@ -87,6 +92,7 @@ def changed(row, values):
         (changed(4, [0] * 11), r"Row 4 \(line 6\) is empty"),
         (changed(4, [""] * 11), "line 6 is empty"),
         (changed(4, ["#DIV/0!"]), "line 6 holds '#DIV/0!'"),
+        (changed(0, ["n/a"]), "line 2 holds 'n/a'"),
         (changed(10, ["nan"]), "line 12 holds 'nan'"),
         (changed(4, [0.9]), r"Row 4 \(line 6\) sums to"),
         (text(MATRIX.T**4 / (MATRIX.T**4).sum(axis=0)), "transpose"),

@@ -1,5 +1,6 @@
 """The front half of a compilation: an exactly lowered model, and its level histograms."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from itertools import count
@@ -19,7 +20,7 @@ from capmin_compiler.hardware.costs import costs_of
 from capmin_compiler.lowered import LoweredModel, layers_of
 from capmin_compiler.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model_files import ModelFile, naming
-from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.options import Options
 from capmin_compiler.passes.frontend import lower
 from capmin_compiler.records import parse
@@ -77,6 +78,12 @@ def lower_exactly(
         costs=costs_of((), circuit, options.array_size, None),
     )
     model = LoweredModel(found.model, layers, design, file.name, file.paths)
+    if layers and (size := model.graph().fixed_batch_size):
+        message = (
+            f"{file.name}: the graph only works on batches of {size}, so it is simulated in those,"
+            " which is slower."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
     for spec in model.inputs:
         preprocessing.for_shape(spec.shape)
         require(

@@ -125,10 +125,9 @@ class ValueSets:
     def _elementwise(self, node: ir.Node) -> _Possible | None:
         inputs = node.inputs[:1] if node.op_type == "CastLike" else node.inputs
         operands = [self._possible(value) for value in inputs]
-        dtype = node.outputs[0].dtype
-        if dtype is None or any(
-            p is None for p, v in zip(operands, inputs, strict=True) if v is not None
-        ):
+        # Types are unknown after an op that onnx cannot infer, such as one of onnxruntime's own.
+        dtype = node.outputs[0].dtype or ir.DataType(attribute(node, "to", ir.DataType.DOUBLE))
+        if any(p is None for p, v in zip(operands, inputs, strict=True) if v is not None):
             return None
         # Operands of different origins can meet in any combination.
         sizes = {p.origin: len(p.values) for p in operands if p is not None and len(p.values) > 1}

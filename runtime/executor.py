@@ -54,7 +54,7 @@ class Executor:
         self._plan = Plan(graph, backend)
         self._threads = (threads or available_cores()) if backend.concurrent else 1
         # The compiler frees the batch axis wherever it can; what is still fixed must be obeyed.
-        self._fixed_size: int = graph.inputs[0].type.tensor_type.shape.dim[0].dim_value
+        self._fixed_size = graph.fixed_batch_size
         elements = sum(math.prod(graph.sample_shape(v.name) or [2**20]) for v in graph.inputs)
         self.batch_size = self._fixed_size or batch_size or backend.batch_size(elements)
 

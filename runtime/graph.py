@@ -55,6 +55,11 @@ class Graph:
         graph = self.model.graph
         return {value.name: value for value in (*graph.value_info, *graph.output, *graph.input)}
 
+    @property
+    def fixed_batch_size(self) -> int:
+        """The one batch size that the model takes, or 0 if it takes any."""
+        return max(0, *(value.type.tensor_type.shape.dim[0].dim_value for value in self.inputs))
+
     def element_type(self, name: str) -> int:
         value = self._declared.get(name)
         return value.type.tensor_type.elem_type if value else TensorProto.UNDEFINED

@@ -78,6 +78,7 @@ class _Arguments(NamedTuple, Generic[_Array, _Number]):
     code_weight: _Number
     parity_weight: _Number
     base: _Number
+    bins: _Number
     cells: _Array
     corners: _Array
     positions: _Number
@@ -178,14 +179,17 @@ class SubMacSource:
     def _count_levels(
         self, code: Code, a: _Arguments[Memory, Value], level: Value, sample: Value, lane: Value
     ) -> None:
-        """Count 16 bits at a time, so two byte levels at once. Spare lanes count as all ones."""
+        """Byte levels are counted two at a time, as pairs. Spare lanes go to the last bin."""
         real = (a.padding + lane).load(self.lanes) < (sample < a.images).to(U8)
-        words = real.select(level, -1).view(U16)
+        words = real.select(level, a.bins - 1).view(U16)
+        if not self.counting.wide:
+            words = (words >> 8) * a.bins + (words & 255)
         indices = code.scratch(U16, words.lanes)
         indices.store(words)
-        with code.loop(words.lanes) as index:
-            count = a.counts + indices[index]
-            count.store(count[0] + 1)
+        with code.loop(words.lanes, step=8) as first:
+            for index in range(8):
+                count = a.counts + (indices + first)[index]
+                count.store(count[0] + 1)
 
 
 def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
@@ -244,6 +248,7 @@ class SubMacKernel:
             code_weight=2 * tables.step,
             parity_weight=ONE * layer.parity,
             base=layer.tiles * (2 * tables.base - layer.array_size * ONE),
+            bins=layer.array_size + self._tiling.level_offset + 2,
             cells=None,
             corners=None,
             positions=0,
@@ -305,7 +310,9 @@ class SubMacKernel:
         source: Source = self.source
         if histogram is not None:
             source = replace(self.source, histogram=True, rows=1)
-            a = a._replace(counts=np.zeros(2**16, np.int64))
+            a = a._replace(
+                counts=np.zeros(a.bins ** (1 if self.source.counting.wide else 2), np.int64)
+            )
         arguments, shape = tuple(a), layer.output_shape(planes.shape)
         if skip is not None:
             source, arguments = with_skip(source, arguments, self._factors, skip, shape)
@@ -316,6 +323,6 @@ class SubMacKernel:
 
     def _levels(self, counts: Counts) -> Counts:
         if not self.source.counting.wide:
-            pairs = counts.reshape(256, 256)
+            pairs = counts.reshape(self._arguments.bins, -1)
             counts = pairs.sum(axis=0) + pairs.sum(axis=1)
         return counts[self._tiling.level_offset :][: self._layer.array_size + 1]

@@ -7,7 +7,7 @@ import pytest
 from onnx import TensorProto, helper
 
 import capmin_compiler
-from capmin_compiler import ModelError, Simulator
+from capmin_compiler import CapminWarning, ModelError, Simulator
 from tests.builders import Net, random_window, run_onnx, save, small_cnn
 
 FLOAT = TensorProto.FLOAT
@@ -232,6 +232,13 @@ def test_onnxruntimes_fused_ops(tmp_path):
     assert_lowers(model, [net.normal(5, 8, 5, 5)], 3)
 
 
+def test_a_layer_after_an_op_that_onnx_cannot_infer():
+    net = Net()
+    x = net.Gelu(net.input("n", 20), domain="com.microsoft")
+    model = net.model(net.Flatten(net.MatMul(BINARIZERS["cast"](net, x), net.signs(20, 3))))
+    assert_lowers(model, [net.normal(4, 20)])
+
+
 def test_several_inputs_and_outputs_with_shared_weights():
     net = Net()
     weights = net.Identity(net.signs(30, 30))
@@ -262,7 +269,8 @@ def test_a_batch_that_cannot_be_freed_is_obeyed(batch):
     model = net.model(net.Conv(x, net.signs(2, 4, 3, 3)))
     x = net.normal(9, 4, 3, 3).astype(np.float32)
     expected = np.concatenate([run_onnx(model, x[i : i + batch])[0] for i in range(0, 9, batch)])
-    assert_lowers(model, [x[:7]], 1, [expected[:7]])
+    with pytest.warns(CapminWarning, match=f"batches of {batch}"):
+        assert_lowers(model, [x[:7]], 1, [expected[:7]])
 
 
 def test_an_output_that_lost_its_batch_axis_gets_it_back():

@@ -35,9 +35,9 @@ def _triton(device: int | None) -> Backend:
     return TritonBackend(device)
 
 
-def _checked_triton(device: int | None) -> Backend | None:
+def _checked_triton() -> Backend | None:
     try:
-        backend = _triton(device)
+        backend = _triton(None)
         from capmin_compiler.runtime.triton.backend import self_check
 
         self_check(backend)
@@ -60,7 +60,7 @@ def open_backend(name: str = "auto", device: int | None = None, fuse: bool = Tru
         return ReferenceBackend()
     if name == "triton" or device is not None:
         return _triton(device)
-    if name == "auto" and _gpu_is_present() and (backend := _checked_triton(device)):
+    if name == "auto" and _gpu_is_present() and (backend := _checked_triton()):
         return backend
     from capmin_compiler.runtime.cpu.backend import CpuBackend
 

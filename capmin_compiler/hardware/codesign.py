@@ -12,7 +12,7 @@ import numpy as np
 from capmin_compiler.hardware.capmin import Histogram, binomial_prior
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.hardware.spikes import NEVER, latch, spike_cycles
+from capmin_compiler.hardware.spikes import latch, spike_cycles
 from capmin_compiler.ops.readout import ONE
 
 VALUE_BITS = 8
@@ -27,7 +27,7 @@ def _spike_times(charge_cycles: float, net: Histogram) -> tuple[int, ...]:
     """The nominal spike times, with the cycle after the latency as the time-out."""
     timeout = int(latch(charge_cycles)) + 1
     cycles = np.unique(np.append(np.minimum(spike_cycles(charge_cycles, net), timeout), timeout))
-    return tuple(cycles[cycles < NEVER].tolist())
+    return tuple(cycles.tolist())
 
 
 def _fitted(neuron: Neuron, weights: Histogram, spread: Spread) -> tuple[float, Histogram]:

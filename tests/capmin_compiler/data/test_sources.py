@@ -118,6 +118,21 @@ def test_an_archive_serves_as_its_folder(tmp_path, form):
     )
 
 
+def test_cifar_batches_as_python_2_pickled_them(tmp_path):
+    pixels = COLOUR["test"][:2].tobytes()
+    array = (
+        b"cnumpy.core.multiarray\n_reconstruct\ncnumpy\nndarray\nK\x00\x85U\x01b\x87R"
+        b"(K\x01K\x02M\x00\x0c\x86cnumpy\ndtype\nU\x02u1K\x00K\x01\x87R"
+        b"(K\x03U\x01|NNNJ\xff\xff\xff\xffJ\xff\xff\xff\xffK\x00tb\x89T"
+    )
+    array += struct.pack("<I", len(pixels)) + pixels + b"tb"
+    batch = b"\x80\x02}(U\x04data" + array + b"U\x06labels](K\x07K\x03eu."
+    (tmp_path / "test_batch").write_bytes(batch)
+    samples = load_data(tmp_path)
+    np.testing.assert_array_equal(samples.inputs["x"], COLOUR["test"][:2])
+    assert samples.labels.tolist() == [7, 3]
+
+
 def test_one_split_serves_for_both(tmp_path):
     write_idx(tmp_path, "test", COLOUR["test"])
     assert load_data(tmp_path, "train").split == "test"

@@ -1,6 +1,5 @@
 """What `inspect` and `spice` do with a model: open either kind, find a layer, export P_maps."""
 
-import difflib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from capmin_compiler.hardware.mapping import to_csv, to_npy
 from capmin_compiler.lowered import LoweredModel
 from capmin_compiler.lowering import lower_exactly
 from capmin_compiler.model_files import read_model
-from capmin_compiler.ops.errors import OptionError, require
+from capmin_compiler.ops.errors import OptionError, require, suggestion
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import Options
 
@@ -32,8 +31,7 @@ def layer_indices(model: LoweredModel, name: str | None) -> list[int]:
     names = [layer.name for layer in model.layers]
     if name is None or name in names:
         return [index for index, found in enumerate(names) if name in (None, found)]
-    close = difflib.get_close_matches(name, names, 1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {names[:20]}."
+    hint = suggestion(name, names, f"Choose from {names[:20]}.")
     raise OptionError(f"{model.name} has no analog layer {name!r}. {hint}")
 
 

@@ -34,13 +34,9 @@ _BESIDE_A_MAPPING = ("array_size", "calibration_samples", "exclude", "parity", "
 
 
 def as_circuit(circuit: Circuit | PathLike | None) -> Circuit:
-    return (
-        circuit
-        if isinstance(circuit, Circuit)
-        else Circuit()
-        if circuit is None
-        else Circuit.load(circuit)
-    )
+    if isinstance(circuit, Circuit):
+        return circuit
+    return Circuit() if circuit is None else Circuit.load(circuit)
 
 
 def calibration_data(

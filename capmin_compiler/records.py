@@ -1,6 +1,5 @@
 """Frozen dataclasses from JSON, checked against their type annotations."""
 
-import difflib
 import math
 import types
 import typing
@@ -9,7 +8,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from capmin_compiler.ops.errors import OptionError
+from capmin_compiler.ops.errors import OptionError, suggestion
 
 Record = TypeVar("Record")
 
@@ -50,7 +49,6 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
 def _dataclass(kind: Any, data: dict[str, Any]) -> Any:
     known = {field.name: field.type for field in fields(kind)}
     for key in data.keys() - known.keys():
-        close = difflib.get_close_matches(key, known, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
+        hint = suggestion(key, known, f"The settings are {', '.join(known)}.")
         raise OptionError(f"There is no setting {key!r}. {hint}")
     return kind(**{key: _convert(known[key], value, key) for key, value in data.items()})

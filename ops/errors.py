@@ -1,5 +1,8 @@
 """The exceptions of capminc. Each message names the file or option, the cause and the remedy."""
 
+import difflib
+from collections.abc import Callable, Iterable
+
 
 class CapminError(Exception):
     """Base of every error that the user can mend."""
@@ -32,6 +35,18 @@ class CapminWarning(UserWarning):
 def require(condition: object, message: str, error: type[CapminError] = OptionError) -> None:
     if not condition:
         raise error(message)
+
+
+def suggestion(
+    word: str,
+    known: Iterable[str],
+    otherwise: str,
+    show: Callable[[str], str] = repr,
+    cutoff: float = 0.6,
+) -> str:
+    """The remedy for a misspelt name: the closest known one, if any is close."""
+    close = difflib.get_close_matches(word, list(known), 1, cutoff)
+    return f"Did you mean {show(close[0])}?" if close else otherwise
 
 
 def first_line(error: BaseException, limit: int = 300) -> str:

@@ -5,7 +5,6 @@ tensor; both may hold zeros. The scales, Gemm's alpha and a per-channel bias bec
 digital scale and bias. Every layer that stays digital is recorded with its reason.
 """
 
-import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 from onnx import numpy_helper
 
 from capmin_compiler.ops import nodes
-from capmin_compiler.ops.errors import ModelError, OptionError
+from capmin_compiler.ops.errors import ModelError, OptionError, suggestion
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Window
@@ -134,8 +133,7 @@ class LowerLayers(ir.passes.InPlacePass):
     def _check_excluded(self, names: list[str]) -> None:
         for name in self._exclude:
             if name not in names:
-                close = difflib.get_close_matches(name, names, 1)
-                hint = f"Did you mean {close[0]!r}?" if close else "`capminc inspect` lists them."
+                hint = suggestion(name, names, "`capminc inspect` lists them.")
                 raise OptionError(f"--exclude: the model has no layer {name!r}. {hint}")
 
     def _lower(self, node: ir.Node, inputs: NDArray[np.float64] | None) -> None:

@@ -1,6 +1,5 @@
 """Works out what `--data` names, and reads one split of it."""
 
-import difflib
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -17,7 +16,7 @@ from capmin_compiler.data.formats import FORMATS, SVHN
 from capmin_compiler.data.images import image_splits, read_images, visible
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.files import PathLike
-from capmin_compiler.ops.errors import DataError, require
+from capmin_compiler.ops.errors import DataError, require, suggestion
 from capmin_compiler.progress import Progress, silent
 
 DataSource = PathLike | Samples | NDArray[Any] | Mapping[str, Any] | tuple[Any, Any]
@@ -76,11 +75,8 @@ def _data_set_name(text: str) -> str:
     key = re.sub(r"[-_ ]", "", text.lower())
     if key in names:
         return names[key]
-    close = difflib.get_close_matches(key, names, 1)
-    hint = (
-        f"Did you mean {names[close[0]]}?"
-        if close
-        else f"Give a path, or one of {', '.join(DATA_SETS)}."
+    hint = suggestion(
+        key, names, f"Give a path, or one of {', '.join(DATA_SETS)}.", names.__getitem__
     )
     raise DataError(f"{text}: there is no such file, folder or data set. {hint}")
 

@@ -1,6 +1,5 @@
 """The neuron circuit's constants, and the paper's Eq. 5 between capacitance and time."""
 
-import difflib
 import math
 import re
 import tomllib
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.files import PathLike
 from capmin_compiler.hardware.text import read_text
-from capmin_compiler.ops.errors import OptionError, require
+from capmin_compiler.ops.errors import OptionError, require, suggestion
 
 _SMALLEST, _LARGEST = 1e-6, 1e6
 
@@ -114,8 +113,7 @@ def _settings(text: str, known: list[str]) -> dict[str, Any]:
     for key, value in [*table.items(), *section.items()]:
         name = key.strip().lower().replace("-", "_")
         if name not in known:
-            close = difflib.get_close_matches(name, known, 1, cutoff=0.5)
-            hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
+            hint = suggestion(name, known, f"The settings are {', '.join(known)}.", str, cutoff=0.5)
             raise OptionError(f"There is no setting {key!r}. {hint}")
         require(name not in settings, f"{name} is set twice. Keep one.")
         settings[name] = value

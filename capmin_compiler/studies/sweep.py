@@ -149,12 +149,10 @@ def sweep(
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
     test, training = test.limit(grid.limit).in_memory(), training.in_memory()
-    for samples in (
-        test,
-        training,
-    ):  # bad data must not leave a folder that refuses the mended data
-        for start in range(0, len(samples), 1024):
-            first.feed(samples)(start, start + 1024)
+    # Bad data must not leave a folder that refuses the mended data.
+    for feed in map(first.feed, (test, training)):
+        for start in range(0, len(feed), 1024):
+            feed(start, start + 1024)
     engine = Engine(open_backend(backend), threads, batch_size, progress)
     engine.predictions(first, replace(test.limit(1), labels=highest_label))
 

@@ -98,6 +98,11 @@ class Planes:
     shape: Shape
 
 
+def block_of(planes: Memory, sample: Value, block_size: Value) -> Memory:
+    """The start of the block that holds a sample."""
+    return planes + (sample >> SAMPLES.bit_length() - 1) * block_size
+
+
 def _signs(code: Code, values: Value, low: Value, high: Value, falling: Value) -> Value:
     step = code.constant(U8, IDLE, SQUARE)
     rising = step - (values < low).select(step, 0) + (values >= high).select(step, 0)
@@ -130,7 +135,7 @@ class _BinarizeKernel:
         # Whole blocks are filled, by repeating the last image, since kernels read whole blocks.
         with code.loop((images + (SAMPLES - 1)) & -SAMPLES, step=SQUARE) as first:
             rows = [x + (first + i).minimum(images - 1) * width for i in range(SQUARE)]
-            target = out + (first >> SAMPLES.bit_length() - 1) * block + (first & SAMPLES - 1)
+            target = block_of(out, first, block) + (first & SAMPLES - 1)
             with code.loop(width, step=SQUARE) as j:
                 limits = [memory + j for memory in thresholds]
                 store_signs(code, [row + j for row in rows], limits, offsets + j, target)

@@ -12,7 +12,7 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES, SQUARE, Planes
+from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES, SQUARE, Planes, block_of
 from capmin_compiler.runtime.cpu.vectors import F32, U32, Code, Memory, Value, transpose
 from capmin_compiler.runtime.cpu.walk import Block, Place, Source, pad_groups
 
@@ -79,7 +79,7 @@ def _signs_at(
     out: Memory,
 ) -> tuple[Memory, Value]:
     """Turn this position's signs from [channel, sample] to [sample, channel]."""
-    source = planes + (place.sample >> SAMPLES.bit_length() - 1) * block + pixels[place.position]
+    source = block_of(planes, place.sample, block) + pixels[place.position]
     with code.loop(SAMPLES, step=SQUARE) as row, code.loop(pitch, step=SQUARE) as channel:
         square = [(source + offsets[channel + i] + row).load(SQUARE) for i in range(SQUARE)]
         for index, signs in enumerate(transpose(square)):

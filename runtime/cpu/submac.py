@@ -15,7 +15,7 @@ from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.counting import Counting, Tiling
 from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
-from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes
+from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes, block_of
 from capmin_compiler.runtime.cpu.reading import Reading
 from capmin_compiler.runtime.cpu.residual import Residual, with_skip
 from capmin_compiler.runtime.cpu.vectors import F32, U8, U16, U32, Code, Memory, Value, Variable
@@ -111,7 +111,7 @@ class SubMacSource:
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
         a = _Arguments[Memory, Value](*arguments)
-        source = a.planes + (place.sample >> SAMPLES.bit_length() - 1) * a.block
+        source = block_of(a.planes, place.sample, a.block)
         cells = a.cells + place.group * a.tiles * a.steps * self.counting.cells
         parities = self.counting.pack(
             code, source + a.corners[place.position], cells, a.tiles, a.steps, a.odd, a.packed

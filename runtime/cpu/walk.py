@@ -14,7 +14,15 @@ from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.jit import aligned, compiled
-from capmin_compiler.runtime.cpu.planes import SAMPLES, SQUARE, Layout, Offsets, Planes, store_signs
+from capmin_compiler.runtime.cpu.planes import (
+    SAMPLES,
+    SQUARE,
+    Layout,
+    Offsets,
+    Planes,
+    block_of,
+    store_signs,
+)
 from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
 from capmin_compiler.runtime.thresholds import Thresholds
 
@@ -116,7 +124,7 @@ def _binarize(
     sink: tuple[Any, ...],
 ) -> None:
     thresholds, offsets, pixels, out, block = sink
-    target = out + (sample >> SAMPLES.bit_length() - 1) * block + pixels[output]
+    target = block_of(out, sample, block) + pixels[output]
     with code.loop(SAMPLES, step=SQUARE) as row, code.loop(channels, step=SQUARE) as channel:
         square = [rows + (row + i) * channels + channel for i in range(SQUARE)]
         limits = [memory + first + channel for memory in thresholds]

@@ -50,9 +50,8 @@ def _untuned_shape(rows: int, channels: int, device: torch.device) -> tuple[int,
     return max(shape[0], next(grown)), max(shape[1], next(grown))
 
 
-def variant_of(layer: SubMacLayer, histogram: bool) -> dict[str, int]:
+def _variant(layer: SubMacLayer, tables: ReadTables, histogram: bool) -> dict[str, int]:
     """The compile-time arguments that the layer decides."""
-    tables = ReadTables.of(layer.readout)
     return {
         "WORDS": -(-layer.array_size // WORD_BITS),
         "ZEROS": layer.has_zero_weights,
@@ -95,9 +94,9 @@ class TritonLayer:
 
     def __init__(self, layer: SubMacLayer, device: torch.device, tuner: Any = None) -> None:
         self._layer, self._device, self._tuner = layer, device, tuner
-        self._variants = {counts: variant_of(layer, counts) for counts in (False, True)}
         self._cells: dict[Geometry, torch.Tensor] = {}
         tables = ReadTables.of(layer.readout)
+        self._variants = {counts: _variant(layer, tables, counts) for counts in (False, True)}
         arrays = {
             "weights": _packed_weights(layer),
             "scale": layer.fixed_scale,

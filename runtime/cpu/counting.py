@@ -6,6 +6,7 @@ every weight pattern, so one byte shuffle does the xor, the idle mask and the po
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -67,16 +68,20 @@ class Counting:
         parities = Variable(code.constant(U32, 0, SAMPLES))
         with code.loop(tiles) as tile:
             total = Variable((odd * IDLE).to(U8).repeat(SAMPLES))
-            with code.loop(self.steps or steps) as step:
-                index = tile * steps + step
-                cells = offsets + index * self.cells
-                number = (source + cells[self.cells - 1]).load(SAMPLES)
-                for cell in reversed(range(self.cells - 1)):
-                    number = number + number + number + (source + cells[cell]).load(SAMPLES)
-                (out + index * SAMPLES).store(number)
-                total.value = total.value ^ number
+            together = self.steps or _CHUNK_STEPS
+            with code.loop(steps, step=together) as first:
+                for step in range(together):
+                    index = tile * steps + first + step
+                    number = self._number(source, offsets + index * self.cells)
+                    (out + index * SAMPLES).store(number)
+                    total.value = total.value ^ number
             parities.value = parities.value + (total.value & IDLE).to(U32)
         return parities.value >> 1
+
+    def _number(self, source: Memory, cells: Memory) -> Value:
+        """No byte overflows, so two are multiplied at once; x86 cannot multiply bytes."""
+        first, *rest = ((source + cells[i]).load(SAMPLES).view(U16) for i in range(self.cells))
+        return sum((digit * 3**i for i, digit in enumerate(rest, 1)), first).view(U8)
 
     def count(
         self,
@@ -86,20 +91,25 @@ class Counting:
         weights: Memory,
         steps: Value,
         shape: tuple[int, int],
-    ) -> list[list[tuple[Value, Value]]]:
-        """One tile of a register block, by row and vector: (level + offset, parity)."""
+    ) -> Iterator[list[tuple[Value, Value]]]:
+        """One tile of a register block: for each row, its vectors' (level + offset, parity).
+
+        A row is given out as soon as it is counted, so that reading it overlaps with the shuffles
+        of the next row, which need another port of the CPU.
+        """
         rows, vectors = shape
         later = tables + 3**self.cells * _TABLE
 
-        def add_steps(start: Value | int, count: int, first_tables: Memory) -> list[list[Value]]:
-            sums: list[list[Value]] = [[] for _ in range(rows)]
-            inputs, packed_weights = (
-                packed + start * SAMPLES,
-                weights + start * (vectors * code.lanes),
-            )
+        def add_steps(
+            start: Value | int, count: int, first_tables: Memory
+        ) -> Iterator[list[tuple[Value, Value]]]:
+            """By row and vector: the sum of all steps but the last, and the last."""
+            sums: dict[tuple[int, int], Value] = {}
+            inputs = packed + start * SAMPLES
+            patterns = weights + start * (vectors * code.lanes)
             for step in range(count):
                 w = [
-                    (packed_weights + (step * vectors + v) * code.lanes).load(code.lanes)
+                    (patterns + (step * vectors + v) * code.lanes).load(code.lanes)
                     for v in range(vectors)
                 ]
                 for row in range(rows):
@@ -108,29 +118,26 @@ class Counting:
                         (later if step else first_tables) + number * (_TABLE // IDLE)
                     )
                     found = [code.look_up(table, pattern) for pattern in w]
-                    sums[row] = (
-                        [s + f for s, f in zip(sums[row], found, strict=True)] if step else found
-                    )
-                    sums[row] = [code.settle(s) for s in sums[row]]
-            return sums
+                    if step == count - 1:
+                        yield [(sums[row, v], part) for v, part in enumerate(found)]
+                    else:
+                        for v, part in enumerate(found):
+                            sums[row, v] = code.settle(sums[row, v] + part if step else part)
 
         if not self.wide:
-            heads, tails = add_steps(0, self.steps - 1, tables), add_steps(self.steps - 1, 1, later)
-            return [
-                [
-                    (head.average(tail), (head + tail + 1) & 1)
-                    for head, tail in zip(*row, strict=True)
-                ]
-                for row in zip(heads, tails, strict=True)
-            ]
+            for row in add_steps(0, self.steps, tables):
+                yield [(head.average(tail), (head + tail + 1) & 1) for head, tail in row]
+            return
         totals = [
-            [Variable(s.to(U16) + 1) for s in row] for row in add_steps(0, _CHUNK_STEPS, tables)
+            [Variable((head + tail).to(U16) + 1) for head, tail in row]
+            for row in add_steps(0, _CHUNK_STEPS, tables)
         ]
         with code.loop(steps, start=_CHUNK_STEPS, step=_CHUNK_STEPS) as start:
-            for row in zip(totals, add_steps(start, _CHUNK_STEPS, later), strict=True):
-                for total, part in zip(*row, strict=True):
-                    total.value = total.value + part.to(U16)
-        return [[(t.value >> 1, (t.value & 1).to(U8)) for t in row] for row in totals]
+            for running, row in zip(totals, add_steps(start, _CHUNK_STEPS, later), strict=True):
+                for total, (head, tail) in zip(running, row, strict=True):
+                    total.value = total.value + (head + tail).to(U16)
+        for running in totals:
+            yield [(t.value >> 1, (t.value & 1).to(U8)) for t in running]
 
 
 @dataclass(frozen=True)

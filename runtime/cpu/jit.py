@@ -1,6 +1,8 @@
 """Turns a kernel's description into a cached Numba function that releases the GIL."""
 
+import ctypes
 import hashlib
+import math
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -91,10 +93,9 @@ def compiled(emitter: Emitter) -> Callable[..., None]:
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An uninitialised array on a cache line boundary, where vector loads are fastest."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # `raw.ctypes` is slow
+    return np.ndarray(shape, dtype, raw, -address % 64)
 
 
 def aligned_copy(array: NDArray[Any]) -> NDArray[Any]:

@@ -13,57 +13,43 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Geometry, Pair, Shape
 from capmin_compiler.runtime.cpu.jit import aligned, compiled
-from capmin_compiler.runtime.cpu.vectors import U8, Code, Memory, Value, transpose
+from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value, transpose
 from capmin_compiler.runtime.thresholds import Thresholds
 
 Offsets = NDArray[np.int64]
 
 SAMPLES = 32
-SQUARE = 16
-"""Samples and channels are transposed in squares of this side."""
+COLUMNS = 16
+"""Floats are thresholded in vectors of this many channels."""
 
 IDLE = 2
 """A sign is stored as IDLE * (sign + 1)."""
 
 
 @dataclass(frozen=True)
-class Layout:
-    """One block: [channel, y, x, sample], with idle margins for the padding of any consumer.
-
-    Two channels follow the real ones: an idle one that fills short tiles, and a dump for what
-    a vector computes beyond the last channel.
-    """
+class Grid:
+    """Where the elements of an image with margins lie: [channel, y, x]."""
 
     channels: int
     size: Pair
     margin: Pair = (0, 0)
 
-    @property
-    def row(self) -> int:
-        return (self.size[1] + 2 * self.margin[1]) * SAMPLES
+    @cached_property
+    def padded(self) -> Pair:
+        return self.size[0] + 2 * self.margin[0], self.size[1] + 2 * self.margin[1]
 
-    @property
-    def plane(self) -> int:
-        return (self.size[0] + 2 * self.margin[0]) * self.row
-
-    @property
-    def idle(self) -> int:
-        return self.channels * self.plane
-
-    @property
-    def dump(self) -> int:
-        return self.idle + self.plane
-
-    @property
-    def block(self) -> int:
-        return self.dump + self.plane
+    @cached_property
+    def steps(self) -> tuple[int, int, int]:
+        """The distance to the next channel, row and column."""
+        height, width = self.padded
+        return height * width, width, 1
 
     def _grid(self, count: Pair, step: Pair, start: Pair) -> Offsets:
         y, x = (np.arange(count[axis]) * step[axis] + start[axis] for axis in (0, 1))
-        return (y[:, None] * self.row + x * SAMPLES).ravel()
+        return (y[:, None] * self.steps[1] + x * self.steps[2]).ravel()
 
     def _of_channels(self, offsets: Offsets) -> Offsets:
-        return (np.arange(self.channels)[:, None] * self.plane + offsets).ravel()
+        return (np.arange(self.channels)[:, None] * self.steps[0] + offsets).ravel()
 
     @cached_property
     def pixels(self) -> Offsets:
@@ -83,9 +69,38 @@ class Layout:
         """From a corner to each cell, in (channel, kh, kw) order."""
         return self._of_channels(self._grid(geometry.kernel, geometry.dilations, (0, 0)))
 
+
+class Layout(Grid):
+    """One block: [y, x, channel, sample], with idle margins for the padding of any consumer.
+
+    A window is then a few runs of memory, which the CPU fetches ahead. Two channels follow the
+    real ones: an idle one that fills short tiles, and a dump for what a vector computes beyond
+    the last channel.
+    """
+
+    @cached_property
+    def steps(self) -> tuple[int, int, int]:
+        pixel = (self.channels + 2) * SAMPLES
+        return SAMPLES, self.padded[1] * pixel, pixel
+
+    @property
+    def idle(self) -> int:
+        return self.channels * SAMPLES
+
+    @property
+    def dump(self) -> int:
+        return self.idle + SAMPLES
+
+    @property
+    def block(self) -> int:
+        return self.padded[0] * self.steps[1]
+
     def allocate(self, images: int) -> NDArray[np.uint8]:
-        data = aligned((-(-images // SAMPLES), self.block), np.uint8)
-        data[:, self.idle if self.margin == (0, 0) else 0 :] = IDLE
+        data = aligned((-(-images // SAMPLES), *self.padded, self.steps[2]), np.uint8)
+        (top, left), (height, width) = self.margin, self.size
+        data[:, :top] = data[:, top + height :] = IDLE
+        data[:, :, :left] = data[:, :, left + width :] = IDLE
+        data[..., self.idle : self.dump] = IDLE
         return data
 
 
@@ -103,20 +118,25 @@ def block_of(planes: Memory, sample: Value, block_size: Value) -> Memory:
     return planes + (sample >> SAMPLES.bit_length() - 1) * block_size
 
 
-def _signs(code: Code, values: Value, low: Value, high: Value, falling: Value) -> Value:
-    step = code.constant(U8, IDLE, SQUARE)
-    rising = step - (values < low).select(step, 0) + (values >= high).select(step, 0)
-    return (falling > 0).select(step + step - rising, rising)
-
-
 def store_signs(
     code: Code, rows: list[Memory], thresholds: list[Memory], offsets: Memory, out: Memory
 ) -> None:
-    """Threshold 16 floats of each of 16 samples, and store column i at `out + offsets[i]`."""
-    limits = [memory.load(SQUARE) for memory in thresholds]
-    square = transpose([_signs(code, row.load(SQUARE), *limits) for row in rows])
-    for index, column in enumerate(square):
-        (out + offsets[index]).store(column)
+    """Threshold 16 floats of each of a block's samples, and store column i at `out + offsets[i]`.
+
+    Four samples share a 32-bit lane, so that words are transposed and not bytes.
+    """
+    low, high, falling = (memory.load(COLUMNS) for memory in thresholds)
+    words, ones = [], 0x01010101
+    for first in range(0, SAMPLES, 4):
+        word = code.constant(U32, IDLE * ones, COLUMNS)
+        for byte, row in enumerate(rows[first : first + 4]):
+            values, step = row.load(COLUMNS), IDLE << 8 * byte
+            word = (values < low).select(word - step, word)
+            word = (values >= high).select(word + step, word)
+        negated = code.constant(U32, 2 * IDLE * ones, COLUMNS) - word
+        words.append((falling > 0).select(negated, word))
+    for index, column in enumerate(transpose(words)):
+        (out + offsets[index]).store(column.view(U8))
 
 
 @dataclass(frozen=True)
@@ -133,10 +153,10 @@ class _BinarizeKernel:
         block: Value,
     ) -> None:
         # Whole blocks are filled, by repeating the last image, since kernels read whole blocks.
-        with code.loop((images + (SAMPLES - 1)) & -SAMPLES, step=SQUARE) as first:
-            rows = [x + (first + i).minimum(images - 1) * width for i in range(SQUARE)]
-            target = block_of(out, first, block) + (first & SAMPLES - 1)
-            with code.loop(width, step=SQUARE) as j:
+        with code.loop(images, step=SAMPLES) as first:
+            rows = [x + (first + i).minimum(images - 1) * width for i in range(SAMPLES)]
+            target = block_of(out, first, block)
+            with code.loop(width, step=COLUMNS) as j:
                 limits = [memory + j for memory in thresholds]
                 store_signs(code, [row + j for row in rows], limits, offsets + j, target)
 
@@ -146,7 +166,7 @@ class Binarizer:
 
     def __init__(self, layout: Layout, thresholds: Thresholds) -> None:
         self._layout, count = layout, len(layout.elements)
-        self._spare = -count % SQUARE
+        self._spare = -count % COLUMNS
         self._offsets = np.pad(layout.elements, (0, self._spare), constant_values=layout.dump)
         self._thresholds = tuple(
             np.pad(np.repeat(array, count // len(array)), (0, self._spare))

@@ -15,7 +15,7 @@ from capmin_compiler.ops.window import Shape, Window
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.jit import aligned_copy, target
-from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes
+from capmin_compiler.runtime.cpu.planes import Grid, Planes
 from capmin_compiler.runtime.cpu.vectors import F32, Code, Value, Variable
 from capmin_compiler.runtime.cpu.walk import Binarization, Block, Place, Walk, pad_groups
 
@@ -58,13 +58,12 @@ class RealConvKernel:
         if after:
             weights, bias = weights * after.flips[:, None, None, None], bias * after.flips
         self._walk = Walk(len(weights), 1, width, self._geometry.output, after)
-        # The input is padded as planes are, so their offsets serve, a sample apart.
-        self._layout = layout = Layout(shape[0], self._geometry.size, (window.reach, window.reach))
-        cells = layout.cells(self._geometry) // SAMPLES
+        self._grid = grid = Grid(shape[0], self._geometry.size, (window.reach, window.reach))
+        cells = grid.cells(self._geometry)
         blocks = pad_groups(weights, 1, width).reshape(-1, width, len(cells)).swapaxes(1, 2)
         self._arguments = (
-            layout.idle // SAMPLES,
-            layout.corners(self._geometry) // SAMPLES,
+            grid.channels * grid.steps[0],
+            grid.corners(self._geometry),
             cells,
             len(cells),
             aligned_copy(blocks),
@@ -78,7 +77,7 @@ class RealConvKernel:
             " Give data of the size that the model was made for.",
             ModelError,
         )
-        (channels, height, width), margin = self._shape, self._layout.margin[0]
+        (channels, height, width), margin = self._shape, self._grid.margin[0]
         rows = len(x) + -len(x) % self._source.rows
         padded = np.zeros((rows, channels, height + 2 * margin, width + 2 * margin), np.float32)
         padded[: len(x), :, margin : margin + height, margin : margin + width] = x

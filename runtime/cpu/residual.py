@@ -12,7 +12,7 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES, SQUARE, Planes, block_of
+from capmin_compiler.runtime.cpu.planes import COLUMNS, IDLE, SAMPLES, Planes, block_of
 from capmin_compiler.runtime.cpu.vectors import F32, U32, Code, Memory, Value, transpose
 from capmin_compiler.runtime.cpu.walk import Block, Place, Source, pad_groups
 
@@ -80,8 +80,8 @@ def _signs_at(
 ) -> tuple[Memory, Value]:
     """Turn this position's signs from [channel, sample] to [sample, channel]."""
     source = block_of(planes, place.sample, block) + pixels[place.position]
-    with code.loop(SAMPLES, step=SQUARE) as row, code.loop(pitch, step=SQUARE) as channel:
-        square = [(source + offsets[channel + i] + row).load(SQUARE) for i in range(SQUARE)]
+    with code.loop(SAMPLES, step=COLUMNS) as row, code.loop(pitch, step=COLUMNS) as channel:
+        square = [(source + offsets[channel + i] + row).load(COLUMNS) for i in range(COLUMNS)]
         for index, signs in enumerate(transpose(square)):
             (out + (row + index) * pitch + channel).store(signs)
     return out, pitch
@@ -122,7 +122,7 @@ def with_skip(
             (skip.data, *skip.data.shape[1:]),
         )
     layout, pitch = skip.layout, len(factors[0])
-    offsets = np.minimum(np.arange(pitch), layout.channels) * layout.plane
+    offsets = np.minimum(np.arange(pitch), layout.channels) * SAMPLES
     scratch = np.empty((SAMPLES, pitch), np.uint8)
     skip_arguments = (skip.data, layout.block, layout.pixels, offsets, pitch, scratch)
     return _ResidualSource(source, True), (arguments, factors, skip_arguments)

@@ -1,5 +1,6 @@
 """The sub-MAC kernel: count, read and add up the tiles of a register block."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -10,7 +11,7 @@ from capmin_compiler.ops.draws import TILE_STEP
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import Counts, SubMacLayer
-from capmin_compiler.ops.window import Geometry, Shape
+from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.counting import Counting, Tiling
@@ -18,15 +19,29 @@ from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
 from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes, block_of
 from capmin_compiler.runtime.cpu.reading import Reading
 from capmin_compiler.runtime.cpu.residual import Residual, with_skip
-from capmin_compiler.runtime.cpu.vectors import F32, U8, U16, U32, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.vectors import (
+    F32,
+    U8,
+    U16,
+    U32,
+    U64,
+    Code,
+    Memory,
+    Value,
+    Variable,
+)
 from capmin_compiler.runtime.cpu.walk import Binarization, Block, Place, Source, Walk, pad_groups
 from capmin_compiler.runtime.tables import ReadTables
 
 _Array = TypeVar("_Array")
 _Number = TypeVar("_Number")
 
+_REMEMBERED_SHAPES = 8
+
 # A part of a code is added up in the narrowest lanes that hold a useful run of tiles.
 _BYTE, _PAIR, _WORD = 31, 255, 2**31 - 1
+_RUN = 255
+"""How many tiles 16 bits can hold."""
 
 
 def _size_class(largest: int) -> int:
@@ -34,17 +49,28 @@ def _size_class(largest: int) -> int:
 
 
 class _Sum:
-    """The running sum of one vector, for as many tiles as `_burst` allows."""
+    """The running sum of one vector over a run of tiles. `carry` must end every burst."""
 
     def __init__(self, code: Code, size_class: int) -> None:
-        self._class = size_class
-        element, count = {_BYTE: (U8, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
+        self._class, self._zero = size_class, code.constant(U8, 0, code.lanes)
+        element, count = {_BYTE: (U16, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
+        self._bytes, self._settle = Variable(self._zero), code.settle
         self._sums = [
             Variable(code.constant(element, 0, code.lanes // count)) for _ in range(count)
         ]
 
     def add(self, part: Value) -> None:
-        terms = [part.view(U16), part.view(U16) >> 8] if self._class == _PAIR else [part]
+        if self._class == _BYTE:
+            self._bytes.value = self._settle(self._bytes.value + part)
+        else:
+            self._add(*([part.view(U16), part.view(U16) >> 8] if self._class == _PAIR else [part]))
+
+    def carry(self) -> None:
+        if self._class == _BYTE:
+            self._add(self._bytes.value)
+            self._bytes.value = self._zero
+
+    def _add(self, *terms: Value) -> None:
         for total, term in zip(self._sums, terms, strict=True):
             total.value = total.value + term.to(total.value.element)
 
@@ -56,8 +82,8 @@ class _Sum:
 
 
 def _burst(largest: tuple[int, ...]) -> int:
-    """How many tiles can be added before the narrow sums must be widened."""
-    return min(255 // max(top, 1) if top <= _BYTE else 255 for top in largest)
+    """How many tiles a byte can hold."""
+    return min(255 // max(top, 1) if top <= _BYTE else _RUN for top in largest)
 
 
 class _Arguments(NamedTuple, Generic[_Array, _Number]):
@@ -91,6 +117,10 @@ class _Arguments(NamedTuple, Generic[_Array, _Number]):
     counts: _Array
 
 
+_Placed = tuple[Walk, _Arguments[Any, int], Shape]
+"""The walk, the arguments and the output's shape, for one layout and shape of the input."""
+
+
 @dataclass(frozen=True)
 class SubMacSource:
     counting: Counting
@@ -98,6 +128,7 @@ class SubMacSource:
     rows: int
     vectors: int
     lanes: int
+    several_runs: bool
     histogram: bool = False
 
     @property
@@ -111,6 +142,8 @@ class SubMacSource:
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
         a = _Arguments[Memory, Value](*arguments)
+        if not self.counting.wide:
+            a = a._replace(steps=code.constant(U64, self.counting.steps))
         source = block_of(a.planes, place.sample, a.block)
         cells = a.cells + place.group * a.tiles * a.steps * self.counting.cells
         parities = self.counting.pack(
@@ -124,8 +157,8 @@ class SubMacSource:
                 [Variable(starts[row + r].repeat(self.lanes)) for _ in range(self.vectors)]
                 for r in range(self.rows)
             ]
-            with code.loop(a.tiles, step=a.burst) as first:
-                self._add_burst(code, a, place, row, channel, first, totals)
+            with code.loop(a.tiles if self.several_runs else 1, step=_RUN) as first:
+                self._add_run(code, a, place, row, channel, first, totals)
             offsets = [channel + v * self.lanes for v in range(self.vectors)]
             return [
                 [
@@ -138,7 +171,7 @@ class SubMacSource:
 
         return block
 
-    def _add_burst(
+    def _add_run(
         self,
         code: Code,
         a: _Arguments[Memory, Value],
@@ -150,31 +183,50 @@ class SubMacSource:
     ) -> None:
         classes = self.reading.largest + (_BYTE,) * self._counts_parity
         sums = [[[_Sum(code, size) for size in classes] for _ in vectors] for vectors in totals]
-        with code.loop((first + a.burst).minimum(a.tiles), start=first) as tile:
-            packed = a.packed + tile * a.steps * SAMPLES + row
-            weights = a.weights + (channel * a.tiles + tile * self.width) * a.steps
-            shape = (self.rows, self.vectors)
-            counted = self.counting.count(code, a.step_tables, packed, weights, a.steps, shape)
-            for r, v in np.ndindex(shape):
-                level, parity = counted[r][v]
-                sample, lane = place.sample + row + r, channel + v * self.lanes
-                if self.histogram:
-                    self._count_levels(code, a, level, sample, lane)
-                counter = None
-                if self.reading.span:
-                    key = (
-                        a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
-                    )
-                    counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
-                clamped = level.minus_or_zero(a.low).minimum(a.last_row)
-                parts = self.reading.read(code, clamped, counter, a.read_tables)
-                for running, part in zip(sums[r][v], [*parts, parity], strict=False):
-                    running.add(part)
+        last = (first + _RUN).minimum(a.tiles)
+        with code.loop(last, start=first, step=a.burst) as start:
+            with code.loop((start + a.burst).minimum(last), start=start) as tile:
+                self._add_tile(code, a, place, row, channel, tile, sums)
+            for running in (running for vectors in sums for parts in vectors for running in parts):
+                running.carry()
 
         factors = [a.code_weight << 8 * part for part in range(len(self.reading.largest))]
-        for r, v in np.ndindex(shape):
+        for r, v in np.ndindex(self.rows, self.vectors):
             for running, factor in zip(sums[r][v], [*factors, a.parity_weight], strict=False):
                 totals[r][v].value = totals[r][v].value + running.total() * factor
+
+    def _add_tile(
+        self,
+        code: Code,
+        a: _Arguments[Memory, Value],
+        place: Place,
+        row: Value,
+        channel: Value,
+        tile: Value,
+        sums: list[list[list[_Sum]]],
+    ) -> None:
+        packed = a.packed + tile * a.steps * SAMPLES + row
+        weights = a.weights + (channel * a.tiles + tile * self.width) * a.steps
+        shape = (self.rows, self.vectors)
+        # Each block of rows fetches its share of the weights that the next channels will need.
+        tile_bytes = a.steps * self.width
+        ahead = weights + tile_bytes * a.tiles + (tile_bytes * row >> SAMPLES.bit_length() - 1)
+        for line in range(0, self.counting.steps * self.width * self.rows // SAMPLES, 64):
+            (ahead + line).prefetch()
+        counted = self.counting.count(code, a.step_tables, packed, weights, a.steps, shape)
+        vectors = itertools.chain.from_iterable(counted)
+        for (r, v), (level, parity) in zip(np.ndindex(shape), vectors, strict=True):
+            sample, lane = place.sample + row + r, channel + v * self.lanes
+            if self.histogram:
+                self._count_levels(code, a, level, sample, lane)
+            counter = None
+            if self.reading.span:
+                key = a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
+                counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
+            clamped = level.minus_or_zero(a.low).minimum(a.last_row)
+            parts = self.reading.read(code, clamped, counter, a.read_tables)
+            for running, part in zip(sums[r][v], [*parts, parity], strict=False):
+                running.add(part)
 
     def _count_levels(
         self, code: Code, a: _Arguments[Memory, Value], level: Value, sample: Value, lane: Value
@@ -201,7 +253,8 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
     elif reading.span or tiling.counting.wide:
         vectors = 1
     classes = tuple(_size_class(top) for top in reading.largest)
-    return SubMacSource(tiling.counting, replace(reading, largest=classes), rows, vectors, lanes)
+    reading = replace(reading, largest=classes)
+    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > _RUN)
 
 
 class SubMacKernel:
@@ -220,7 +273,7 @@ class SubMacKernel:
         tables = ReadTables.of(layer.readout)
         reading, read_tables = Reading.of(tables)
         self.source = _source(self._tiling, reading)
-        self._placed: dict[tuple[Layout, Shape], tuple[Walk, _Arguments[Any, int]]] = {}
+        self._placed: dict[tuple[Layout, Shape], _Placed] = {}
 
         def padded(array: Any, fill: int = 0) -> Any:
             return pad_groups(array, layer.groups, self.source.width, fill)
@@ -261,8 +314,15 @@ class SubMacKernel:
             counts=np.zeros(1, np.int64),
         )
 
-    def _place(self, layout: Layout, geometry: Geometry) -> tuple[Walk, _Arguments[Any, int]]:
+    def _place(self, layout: Layout, shape: Shape) -> _Placed:
         layer, rank = self._layer, self._layer.window.rank
+        images, geometry = layer.image_shape(shape)[0], layer.geometry(shape)
+        require(  # the kernel checks no bounds
+            math.prod(shape) == images * len(layout.elements),
+            f"The input of layer {layer.name!r} does not have the shape that the model declares."
+            " Compile the source model again.",
+            ModelError,
+        )
         cells = layout.cells(geometry) if rank else layout.elements
         walk = Walk(
             layer.channels,
@@ -271,34 +331,29 @@ class SubMacKernel:
             geometry.output[2 - rank :],
             self._after,
         )
-        return walk, self._arguments._replace(
+        arguments = self._arguments._replace(
             cells=np.ascontiguousarray(
                 self._tiling.spread(cells.reshape(layer.groups, -1), layout.idle)
             ),
             corners=layout.corners(geometry) if rank else np.zeros(1, np.int64),
             positions=geometry.positions,
             block=layout.block,
+            images=images,
         )
+        return walk, arguments, layer.output_shape(shape)
 
     def __call__(
         self, planes: Planes, batch: Batch, skip: Planes | ChannelsLast | None = None
     ) -> Planes | ChannelsLast:
         layer, histogram = self._layer, batch.histogram(self._layer)
-        images, key = layer.image_shape(planes.shape)[0], (planes.layout, planes.shape[1:])
-        require(  # the kernel checks no bounds
-            math.prod(planes.shape) == images * len(planes.layout.elements),
-            f"The input of layer {layer.name!r} does not have the shape that the model declares."
-            " Compile the source model again.",
-            ModelError,
-        )
-        if key not in self._placed:
-            self._placed[key] = self._place(planes.layout, layer.geometry(planes.shape))
-        walk, a = self._placed[key]
-        a = a._replace(
-            planes=planes.data,
-            images=images,
-            packed=aligned((a.tiles * a.steps, SAMPLES), np.uint8),
-        )
+        key = planes.layout, planes.shape
+        if (placed := self._placed.get(key)) is None:
+            if len(self._placed) >= _REMEMBERED_SHAPES:
+                self._placed.clear()
+            placed = self._placed[key] = self._place(*key)
+        walk, a, shape = placed
+        images, packed = a.images, aligned((a.tiles * a.steps, SAMPLES), np.uint8)
+        a = a._replace(planes=planes.data, packed=packed)
         if self.source.reading.span:
             first, spare = batch.first_row(images * a.positions), -images % self.source.rows
             a = a._replace(
@@ -313,7 +368,7 @@ class SubMacKernel:
             a = a._replace(
                 counts=np.zeros(a.bins ** (1 if self.source.counting.wide else 2), np.int64)
             )
-        arguments, shape = tuple(a), layer.output_shape(planes.shape)
+        arguments = tuple(a)
         if skip is not None:
             source, arguments = with_skip(source, arguments, self._factors, skip, shape)
         y = walk.run(source, images, arguments)

@@ -169,12 +169,12 @@ class Value:
 
 
 def transpose(rows: list[Value]) -> list[Value]:
-    """A square of vectors, transposed by log2(n) rounds of interleaving."""
-    size = len(rows)
-    for _ in range(size.bit_length() - 1):
-        woven = [rows[i].interleave(rows[i + size // 2]) for i in range(size // 2)]
-        rows = [both.pick(range(start, start + size)) for both in woven for start in (0, size)]
-    return rows
+    """The columns of n vectors, by log2(n) rounds of interleaving."""
+    count, lanes = len(rows), rows[0].lanes
+    for _ in range(count.bit_length() - 1):
+        woven = [rows[i].interleave(rows[i + count // 2]) for i in range(count // 2)]
+        rows = [both.pick(range(start, start + lanes)) for both in woven for start in (0, lanes)]
+    return [row.pick(range(at, at + count)) for row in rows for at in range(0, lanes, count)]
 
 
 class Memory:
@@ -202,6 +202,11 @@ class Memory:
 
     def store(self, value: Value) -> None:
         self.builder.store(value.raw, self._typed(value.raw.type), align=1)
+
+    def prefetch(self) -> None:
+        """Start to bring this line into the second-level cache. Any address is safe."""
+        hints = (U32(0), U32(2), U32(1))
+        _call(self.builder, "llvm.prefetch.p0", ir.VoidType(), self._typed(U8), *hints)
 
 
 class Variable:

@@ -15,8 +15,8 @@ from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.jit import aligned, compiled
 from capmin_compiler.runtime.cpu.planes import (
+    COLUMNS,
     SAMPLES,
-    SQUARE,
     Layout,
     Offsets,
     Planes,
@@ -125,10 +125,10 @@ def _binarize(
 ) -> None:
     thresholds, offsets, pixels, out, block = sink
     target = block_of(out, sample, block) + pixels[output]
-    with code.loop(SAMPLES, step=SQUARE) as row, code.loop(channels, step=SQUARE) as channel:
-        square = [rows + (row + i) * channels + channel for i in range(SQUARE)]
+    with code.loop(channels, step=COLUMNS) as channel:
+        samples = [rows + channels * i + channel for i in range(SAMPLES)]
         limits = [memory + first + channel for memory in thresholds]
-        store_signs(code, square, limits, offsets + first + channel, target + row)
+        store_signs(code, samples, limits, offsets + first + channel, target)
 
 
 def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
@@ -166,9 +166,7 @@ class Walk:
             self._layout = layout = Layout(channels, geometry.output, after.margin)
             arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
             self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
-            self._offsets = pad_groups(
-                np.arange(channels) * layout.plane, groups, width, layout.dump
-            )
+            self._offsets = pad_groups(np.arange(channels) * SAMPLES, groups, width, layout.dump)
 
     def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
         kernel = compiled(_WalkKernel(source, self._after is not None))

@@ -6,6 +6,7 @@ Every ratio is of medians that were measured in turn, in one run. Keep the machi
 """
 
 import argparse
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from benchmarks import kernel, rivals
 from benchmarks.timing import (
     SHAPES,
     THREADS,
+    in_turn,
     interleaved,
     machine,
     model_file,
@@ -82,15 +84,19 @@ def kernel_rows(folder: Path, rounds: int) -> list[list[str]]:
     model = capmin_compiler.compile(model_file("vgg7", folder))
     built = {size: kernel.layers_job(model, size) for size in (32, 16, 64, 128, 256)}
     sub_macs = built[32][1]
-    times = interleaved(
+    found = in_turn(
         {size: job for size, (job, _) in built.items()} | {0: kernel.limit_job(sub_macs)},
-        2 * rounds,
+        4 * rounds,
     )
+    times = {size: statistics.median(found[size]) for size in found}
     rate = (
         f"{times[0] / times[32]:.0%} ({sub_macs / times[32] / 1e9:.1f} of"
         f" {sub_macs / times[0] / 1e9:.1f} × 10⁹ sub-MACs a second)"
     )
-    rows = [["clipping kernel on VGG7's layers, one thread, against the limit", rate]]
+    rows = [
+        ["clipping kernel on VGG7's layers, one thread, against the limit", rate],
+        ["the same, fastest against fastest", f"{min(found[0]) / min(found[32]):.0%}"],
+    ]
     return rows + [
         [f"time at array size {size}, against 32", f"{times[size] / times[32]:.2f}×"]
         for size in built

@@ -41,14 +41,19 @@ def seconds(job: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def interleaved(jobs: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, float]:
-    """Median seconds. Each job runs once to warm up, and then once in every round."""
+def in_turn(jobs: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, list[float]]:
+    """Seconds by round. Each job runs once to warm up, and then once in every round."""
     times: dict[Key, list[float]] = {key: [] for key in jobs}
     for _ in range(rounds + 1):
         for key, job in jobs.items():
             times[key].append(seconds(job))
             time.sleep(0.05)  # other libraries' threads spin for a while after their work
-    return {key: statistics.median(found[1:]) for key, found in times.items()}
+    return {key: found[1:] for key, found in times.items()}
+
+
+def interleaved(jobs: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, float]:
+    """Median seconds."""
+    return {key: statistics.median(found) for key, found in in_turn(jobs, rounds).items()}
 
 
 def network(name: str) -> Any:

@@ -19,6 +19,7 @@ from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
 from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes, block_of
 from capmin_compiler.runtime.cpu.reading import Reading
 from capmin_compiler.runtime.cpu.residual import Residual, with_skip
+from capmin_compiler.runtime.cpu.sums import BYTE, RUN, Sum, burst_of, size_class_of
 from capmin_compiler.runtime.cpu.vectors import (
     F32,
     U8,
@@ -37,53 +38,6 @@ _Array = TypeVar("_Array")
 _Number = TypeVar("_Number")
 
 _REMEMBERED_SHAPES = 8
-
-# A part of a code is added up in the narrowest lanes that hold a useful run of tiles.
-_BYTE, _PAIR, _WORD = 31, 255, 2**31 - 1
-_RUN = 255
-"""How many tiles 16 bits can hold."""
-
-
-def _size_class(largest: int) -> int:
-    return next(limit for limit in (_BYTE, _PAIR, _WORD) if largest <= limit)
-
-
-class _Sum:
-    """The running sum of one vector over a run of tiles. `carry` must end every burst."""
-
-    def __init__(self, code: Code, size_class: int) -> None:
-        self._class, self._zero = size_class, code.constant(U8, 0, code.lanes)
-        element, count = {_BYTE: (U16, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
-        self._bytes, self._settle = Variable(self._zero), code.settle
-        self._sums = [
-            Variable(code.constant(element, 0, code.lanes // count)) for _ in range(count)
-        ]
-
-    def add(self, part: Value) -> None:
-        if self._class == _BYTE:
-            self._bytes.value = self._settle(self._bytes.value + part)
-        else:
-            self._add(*([part.view(U16), part.view(U16) >> 8] if self._class == _PAIR else [part]))
-
-    def carry(self) -> None:
-        if self._class == _BYTE:
-            self._add(self._bytes.value)
-            self._bytes.value = self._zero
-
-    def _add(self, *terms: Value) -> None:
-        for total, term in zip(self._sums, terms, strict=True):
-            total.value = total.value + term.to(total.value.element)
-
-    def total(self) -> Value:
-        if self._class != _PAIR:
-            return self._sums[0].value.to(U32)
-        both, odd = (total.value for total in self._sums)
-        return (both - (odd << 8)).interleave(odd).to(U32)
-
-
-def _burst(largest: tuple[int, ...]) -> int:
-    """How many tiles a byte can hold."""
-    return min(255 // max(top, 1) if top <= _BYTE else _RUN for top in largest)
 
 
 class _Arguments(NamedTuple, Generic[_Array, _Number]):
@@ -157,7 +111,7 @@ class SubMacSource:
                 [Variable(starts[row + r].repeat(self.lanes)) for _ in range(self.vectors)]
                 for r in range(self.rows)
             ]
-            with code.loop(a.tiles if self.several_runs else 1, step=_RUN) as first:
+            with code.loop(a.tiles if self.several_runs else 1, step=RUN) as first:
                 self._add_run(code, a, place, row, channel, first, totals)
             offsets = [channel + v * self.lanes for v in range(self.vectors)]
             return [
@@ -181,9 +135,9 @@ class SubMacSource:
         first: Value,
         totals: list[list[Variable]],
     ) -> None:
-        classes = self.reading.largest + (_BYTE,) * self._counts_parity
-        sums = [[[_Sum(code, size) for size in classes] for _ in vectors] for vectors in totals]
-        last = (first + _RUN).minimum(a.tiles)
+        classes = self.reading.largest + (BYTE,) * self._counts_parity
+        sums = [[[Sum(code, size) for size in classes] for _ in vectors] for vectors in totals]
+        last = (first + RUN).minimum(a.tiles)
         with code.loop(last, start=first, step=a.burst) as start:
             with code.loop((start + a.burst).minimum(last), start=start) as tile:
                 self._add_tile(code, a, place, row, channel, tile, sums)
@@ -203,7 +157,7 @@ class SubMacSource:
         row: Value,
         channel: Value,
         tile: Value,
-        sums: list[list[list[_Sum]]],
+        sums: list[list[list[Sum]]],
     ) -> None:
         packed = a.packed + tile * a.steps * SAMPLES + row
         weights = a.weights + (channel * a.tiles + tile * self.width) * a.steps
@@ -252,9 +206,9 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
         rows, vectors = 1, 1
     elif reading.span or tiling.counting.wide:
         vectors = 1
-    classes = tuple(_size_class(top) for top in reading.largest)
+    classes = tuple(size_class_of(top) for top in reading.largest)
     reading = replace(reading, largest=classes)
-    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > _RUN)
+    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN)
 
 
 class SubMacKernel:
@@ -294,7 +248,7 @@ class SubMacKernel:
             padding=padded(np.zeros(layer.channels, np.uint8), fill=1),
             tiles=layer.tiles,
             steps=self._tiling.steps,
-            burst=_burst(reading.largest),
+            burst=burst_of(reading.largest),
             odd=layer.array_size % 2,
             low=tables.low + self._tiling.level_offset,
             last_row=tables.rows - 1,

@@ -117,6 +117,12 @@ def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray
     return np.asarray(scores.argmax(axis=1))
 
 
+def correct_in(result: Result, samples: Samples, model: LoweredModel) -> int:
+    """How many samples of a batch get their label."""
+    assert samples.labels is not None
+    return int((classes_of(result, samples, model) == samples.labels[result.samples]).sum())
+
+
 class Simulator:
     """A lowered model, ready to run. `backend` is auto, cpu, triton or reference.
 
@@ -191,12 +197,7 @@ class Simulator:
                 self.model, samples, Noise(seed + run, variation), executor=self._executor
             ):
                 if samples.labels is not None:
-                    correct += int(
-                        (
-                            classes_of(result, samples, self.model)
-                            == samples.labels[result.samples]
-                        ).sum()
-                    )
+                    correct += correct_in(result, samples, self.model)
                 if on_outputs and run == 0:
                     on_outputs(result.outputs)
                 self._engine.progress(

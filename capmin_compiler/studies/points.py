@@ -13,7 +13,7 @@ from capmin_compiler.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.options import Options
-from capmin_compiler.simulator import Engine, classes_of
+from capmin_compiler.simulator import Engine, correct_in
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.tuning import Tuner
 
@@ -56,16 +56,11 @@ class Job:
             BackendError,
         )
         model, samples, accuracies = self.design(options, engine), self.samples, []
-        assert samples.labels is not None
         executor = engine.executor(model)
         for repeat in range(self.grid.repeats if model.is_random else 1):
             results = engine.stream(
                 model, samples, Noise(options.seed + repeat, self.grid.variation), executor=executor
             )
-            right = sum(
-                int((classes_of(r, samples, model) == samples.labels[r.samples]).sum())
-                for r in results
-            )
-            accuracies.append(right / len(samples))
+            accuracies.append(sum(correct_in(r, samples, model) for r in results) / len(samples))
         clips = tuple(layer.readout.clip for layer in model.layers)
         return Point(options, tuple(accuracies), model.design.costs, clips)

@@ -57,7 +57,6 @@ def whole_model(name: str, folder: Path, rounds: int, aihwkit: str | None) -> di
             for key, model in models.items()
         }
     simulated = list(jobs)
-    jobs["one thread"] = partial(Simulator(clipped, "cpu", 1).run, x)
     jobs["plain"], best = plain_pass(path, x)
     slow = {"per-tile PyTorch": rivals.per_tile_pass(network(name), x[:few], batch_size)}
     with ExitStack() as stack:
@@ -74,10 +73,22 @@ def whole_model(name: str, folder: Path, rounds: int, aihwkit: str | None) -> di
         f"clipping, against {key}": f"{times[key] / few * count / times['clipping']:.0f}×"
         for key in slow
     }
-    found["2 threads against 1"] = f"{times['one thread'] / times['clipping']:.2f}×"
     found["images a second, clipping"] = f"{count / times['clipping']:,.0f}"
     found["onnxruntime's best batch size"] = str(best)
     return found
+
+
+def thread_rows(folder: Path, rounds: int) -> list[list[str]]:
+    """Apart from the rivals, since this small ratio needs more rounds than theirs."""
+    rows = []
+    for name, (count, *_) in SIZES.items():
+        model = capmin_compiler.compile(model_file(name, folder))
+        x = np.random.default_rng(0).random((count, *SHAPES[name]), np.float32)
+        times = interleaved(
+            {n: partial(Simulator(model, "cpu", n).run, x) for n in (1, THREADS)}, 4 * rounds
+        )
+        rows.append([f"{name}, {THREADS} threads against 1", f"{times[1] / times[THREADS]:.2f}×"])
+    return rows
 
 
 def kernel_rows(folder: Path, rounds: int) -> list[list[str]]:
@@ -167,7 +178,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "--only", default="vgg3,vgg7,resnet18,kernel,process", help="default: %(default)s"
+        "--only", default="vgg3,vgg7,resnet18,threads,kernel,process", help="default: %(default)s"
     )
     parser.add_argument(
         "--aihwkit", metavar="PYTHON", help="the interpreter of an environment with aihwkit"
@@ -190,7 +201,8 @@ def main() -> None:
                 ["measure", *models],
                 [[key, *(found[key] for found in models.values())] for key in measures],
             )
-        rows = kernel_rows(folder, arguments.rounds) if "kernel" in parts else []
+        rows = thread_rows(folder, arguments.rounds) if "threads" in parts else []
+        rows += kernel_rows(folder, arguments.rounds) if "kernel" in parts else []
         rows += process_rows(folder, arguments.rounds) if "process" in parts else []
         if rows:
             print_table(["measure", "result"], rows)

@@ -39,6 +39,48 @@ def test_a_study_of_version_1_resumes_without_measuring(tmp_path, monkeypatch):
     assert [row["accuracy"] for row in rows] == [point["accuracy"] for point in stored]
 
 
+def tiny_network(shape, classes):
+    """Stands in for the MLP, whose checkpoint would take megabytes."""
+    from torch import nn
+
+    from capmin_compiler.training import BinaryLinear
+
+    return nn.Sequential(
+        nn.Flatten(), BinaryLinear(int(np.prod(shape)), classes), nn.BatchNorm1d(classes)
+    )
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
+    from capmin_compiler.training import networks, train
+    from capmin_compiler.training.loop import read_checkpoint
+
+    monkeypatch.setitem(networks.NETWORKS, "mlp", tiny_network)
+    shutil.copy(FIXTURES / "tiny-v1.checkpoint", tmp_path / "resumed.checkpoint")
+    steps = []
+    resumed = train(
+        "mlp",
+        FIXTURES / "outputs-v1.npz",
+        tmp_path / "resumed.onnx",
+        epochs=3,
+        mean=0.5,
+        progress=lambda task, done, total: steps.append((task, done)),
+    )
+    assert [done for task, done in steps if task == "Training"] == [3]
+    assert read_checkpoint(resumed.checkpoint)["optimiser"]["state"][0]["step"] == 3
+
+
+def test_the_networks_keep_the_tensors_that_checkpoints_of_version_1_hold():
+    import torch
+
+    from capmin_compiler.training.networks import NETWORKS
+
+    for name, stored in json.loads((FIXTURES / "networks-v1.json").read_text()).items():
+        with torch.device("meta"):
+            state = NETWORKS[name]((3, 32, 32), 10).state_dict()
+        # The order matters too: Adam's state is stored by position.
+        assert [f"{key} {list(value.shape)}" for key, value in state.items()] == stored
+
+
 def test_every_public_name_loads_and_is_documented():
     from capmin_compiler import training
 

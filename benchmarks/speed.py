@@ -79,13 +79,13 @@ def whole_model(name: str, folder: Path, rounds: int, aihwkit: str | None) -> di
 
 
 def thread_rows(folder: Path, rounds: int) -> list[list[str]]:
-    """Apart from the rivals, since this small ratio needs more rounds than theirs."""
+    """On longer passes than the rivals can afford: with a batch each, the slower core decides."""
     rows = []
     for name, (count, *_) in SIZES.items():
         model = capmin_compiler.compile(model_file(name, folder))
-        x = np.random.default_rng(0).random((count, *SHAPES[name]), np.float32)
+        x = np.random.default_rng(0).random((4 * count, *SHAPES[name]), np.float32)
         times = interleaved(
-            {n: partial(Simulator(model, "cpu", n).run, x) for n in (1, THREADS)}, 4 * rounds
+            {n: partial(Simulator(model, "cpu", n).run, x) for n in (1, THREADS)}, rounds
         )
         rows.append([f"{name}, {THREADS} threads against 1", f"{times[1] / times[THREADS]:.2f}×"])
     return rows

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from capmin_compiler.data.samples import Samples
     from capmin_compiler.data.sources import load_data
     from capmin_compiler.hardware.circuit import Circuit
-    from capmin_compiler.lowered import LoweredModel
+    from capmin_compiler.model.lowered import LoweredModel
     from capmin_compiler.ops.errors import (
         BackendError,
         CapminError,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from capmin_compiler.ops.readout import Readout
     from capmin_compiler.pipeline import compile
     from capmin_compiler.simulator import Evaluation, Simulator
-    from capmin_compiler.studies.sweep import sweep
+    from capmin_compiler.sweeper import sweep
 
 __version__ = "0.1.0"
 
@@ -52,13 +52,13 @@ __all__ = [
 _MODULES = {
     "Circuit": "hardware.circuit",
     "Evaluation": "simulator",
-    "LoweredModel": "lowered",
+    "LoweredModel": "model.lowered",
     "Readout": "ops.readout",
     "Samples": "data.samples",
     "Simulator": "simulator",
     "compile": "pipeline",
     "load_data": "data.sources",
-    "sweep": "studies.sweep",
+    "sweep": "sweeper",
 }
 
 

@@ -7,28 +7,28 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from capmin_compiler.common.files import PathLike
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.data.readout_tables import MappingSource, load_readouts
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.designing import capmin_design, with_readouts
-from capmin_compiler.files import PathLike
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.mapping import MappingSource, load_readouts
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.lowering import (
+from capmin_compiler.design.exact import (
     Normalisation,
     calibrated,
     lower_exactly,
     pass_dumper,
     require_layers,
 )
-from capmin_compiler.model_files import ModelSource, read_model
+from capmin_compiler.design.readouts import capmin_design, with_readouts
+from capmin_compiler.design.search import smallest_capmin, smallest_codesign
+from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, require
-from capmin_compiler.options import Options
-from capmin_compiler.progress import Progress, silent
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
-from capmin_compiler.studies.budget import smallest_capmin, smallest_codesign
-from capmin_compiler.studies.tuning import TUNING_SAMPLES, Tuner
 
 _BESIDE_A_MAPPING = ("array_size", "calibration_samples", "exclude", "parity", "seed")
 

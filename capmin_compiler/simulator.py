@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.model_files import ModelSource, naming
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise, Variation
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
-from capmin_compiler.progress import Progress, silent
 from capmin_compiler.runtime.backend import Backend
 from capmin_compiler.runtime.executor import Executor, Result
 from capmin_compiler.runtime.select import open_backend

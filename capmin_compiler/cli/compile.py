@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from capmin_compiler.cli import arguments as a
 from capmin_compiler.cli.console import note, progress_bar, say, show
-from capmin_compiler.files import check_output
+from capmin_compiler.common.files import check_output
 from capmin_compiler.ops.errors import require
 
 MONTE_CARLO_SAMPLES = 1000

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from capmin_compiler.progress import Progress
+from capmin_compiler.common.progress import Progress
 from capmin_compiler.reports.text import printable
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from capmin_compiler.cli import arguments as a
 from capmin_compiler.cli.compile import show_model
 from capmin_compiler.cli.console import note, progress_bar, say_json, show
-from capmin_compiler.files import check_output, write_file
+from capmin_compiler.common.files import check_output, write_file
 
 
 def command(
@@ -34,9 +34,9 @@ def command(
     threads: a.Threads = None,
 ) -> None:
     """Show a model's analog layers, its digital ones, and its hardware."""
-    from capmin_compiler.inspection import export_p_maps, layer_indices, open_any
-    from capmin_compiler.lowering import require_layers
+    from capmin_compiler.design.exact import require_layers
     from capmin_compiler.reports.tables import level_table
+    from capmin_compiler.studies.inspection import export_p_maps, layer_indices, open_any
 
     lowered, was_lowered = open_any(model)
     inputs = [*lowered.sources, *([Path(data)] if data else [])]

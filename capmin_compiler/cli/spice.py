@@ -63,8 +63,8 @@ def command(
 ) -> None:
     """Check the circuit model in ngspice, and write a P_map that --mapping takes."""
     from capmin_compiler.hardware.neuron import Spread
-    from capmin_compiler.inspection import layer_indices
-    from capmin_compiler.lowered import LoweredModel
+    from capmin_compiler.model.lowered import LoweredModel
+    from capmin_compiler.studies.inspection import layer_indices
     from capmin_compiler.studies.spice import ASSUMED_SIGMA, run_spice
 
     model = LoweredModel.load(lowered)

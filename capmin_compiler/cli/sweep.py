@@ -63,7 +63,7 @@ def command(
     batch_size: a.BatchSize = None,
 ) -> None:
     """Run the paper's study on a model, and write a report."""
-    from capmin_compiler.studies.sweep import sweep
+    from capmin_compiler.sweeper import sweep
 
     grid = a.given(
         methods=a.words(methods),

@@ -4,8 +4,8 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
+from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.ops.errors import DataError, first_line
-from capmin_compiler.progress import Progress, silent
 
 
 @dataclass(frozen=True)

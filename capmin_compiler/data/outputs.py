@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.files import atomic_file
+from capmin_compiler.common.files import atomic_file
 from capmin_compiler.ops.errors import CapminWarning
 
 Saver = Callable[[list[NDArray[Any]]], None]

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.files import PathLike
+from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data import archives
 from capmin_compiler.data.arrays import read_npy, read_npz
 from capmin_compiler.data.downloads import DATA_SETS, fetch
 from capmin_compiler.data.formats import FORMATS, SVHN
 from capmin_compiler.data.images import image_splits, read_images, visible
 from capmin_compiler.data.samples import Samples, Split
-from capmin_compiler.files import PathLike
 from capmin_compiler.ops.errors import DataError, require, suggestion
-from capmin_compiler.progress import Progress, silent
 
 DataSource = PathLike | Samples | NDArray[Any] | Mapping[str, Any] | tuple[Any, Any]
 """A name, file or folder; or in memory: an array, arrays by input name, or a pair (x, y)."""

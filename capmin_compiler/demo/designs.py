@@ -6,16 +6,16 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from capmin_compiler.designing import capmin_design
-from capmin_compiler.files import write_file
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.common.files import write_file
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.tuning import Tuner
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import OutputError, require
-from capmin_compiler.options import Options
 from capmin_compiler.pipeline import compile
-from capmin_compiler.progress import Progress, silent
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine, Evaluation, Simulator
-from capmin_compiler.studies.tuning import Tuner
 
 MODEL = "vgg3.onnx"
 DATA = "fashion-mnist.npz"

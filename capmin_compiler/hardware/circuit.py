@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.files import PathLike
-from capmin_compiler.hardware.text import read_text
+from capmin_compiler.common.files import PathLike
+from capmin_compiler.data.text import read_text
 from capmin_compiler.ops.errors import OptionError, require, suggestion
 
 _SMALLEST, _LARGEST = 1e-6, 1e6

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from capmin_compiler.hardware.capmin import baseline_charge_cycles
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.hardware.spikes import NEVER, latch, spike_cycles
+from capmin_compiler.methods.capmin import baseline_charge_cycles
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.netlist import horizon_cycles, netlist
 from capmin_compiler.hardware.neuron import Neuron, Probabilities, Spread
 from capmin_compiler.ops.errors import BackendError, require
-from capmin_compiler.progress import Progress, silent
 from capmin_compiler.runtime.executor import available_cores
 
 Times = NDArray[np.float64]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
 
 _WIDTH, _HEIGHT, _GAP = 146, 34, 16

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.drawing import draw
 from capmin_compiler.reports.pages import (
     BLUE,

@@ -8,16 +8,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from capmin_compiler.files import write_file
-from capmin_compiler.hardware.codesign import VALUE_BITS
+from capmin_compiler.common.files import write_file
+from capmin_compiler.methods.codesign import VALUE_BITS
+from capmin_compiler.model.description import CODESIGN_NEEDS
 from capmin_compiler.reports import study_figures as figures
-from capmin_compiler.reports.description import CODESIGN_NEEDS
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.reports.text import percent, quantity
 from capmin_compiler.studies.points import Point
 from capmin_compiler.studies.store import RESULT_NAMES, STUDY_VERSION
-from capmin_compiler.studies.sweep import Study
+from capmin_compiler.sweeper import Study
 
 _PAPER = Table(
     "For comparison: the paper's figures, from its transistor-level SPICE",

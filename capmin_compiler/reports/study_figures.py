@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from capmin_compiler.designing import summed_histogram
-from capmin_compiler.options import DEFAULT_LEVELS, DEFAULT_MERGES, Options
+from capmin_compiler.design.readouts import summed_histogram
+from capmin_compiler.methods.method import DEFAULT_LEVELS, DEFAULT_MERGES, Options
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure
 from capmin_compiler.reports.text import percent, printable, quantity
 from capmin_compiler.studies.points import Point
-from capmin_compiler.studies.sweep import Study
+from capmin_compiler.sweeper import Study
 
 NAMES = {"exact": "unclipped", "capmin": "CapMin", "capmin-v": "CapMin-V", "codesign": "co-design"}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from capmin_compiler.reports.description import CODESIGN_NEEDS
+from capmin_compiler.model.description import CODESIGN_NEEDS
 from capmin_compiler.reports.text import percent, quantity
 
 Description = dict[str, Any]

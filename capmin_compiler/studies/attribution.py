@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
 from capmin_compiler.simulator import Engine
 

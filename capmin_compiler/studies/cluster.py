@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from capmin_compiler.methods.method import Options
 from capmin_compiler.ops.errors import BackendError, first_line, require
-from capmin_compiler.options import Options
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
 from capmin_compiler.studies.points import Job, Point

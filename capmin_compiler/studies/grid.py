@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Literal
 
-from capmin_compiler.hardware.capmin import Drive
+from capmin_compiler.methods.capmin import Drive
+from capmin_compiler.methods.method import CALIBRATION_SAMPLES, Options
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import require
-from capmin_compiler.options import CALIBRATION_SAMPLES, Options
 
 SweptMethod = Literal["capmin", "capmin-v", "codesign"]
 

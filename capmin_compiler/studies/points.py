@@ -6,16 +6,16 @@ import numpy as np
 
 from capmin_compiler import __version__
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.designing import capmin_design
-from capmin_compiler.hardware.capmin import Histogram
+from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.tuning import Tuner
 from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.methods.capmin import Histogram
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import BackendError, require
-from capmin_compiler.options import Options
 from capmin_compiler.simulator import Engine, correct_in
 from capmin_compiler.studies.grid import Grid
-from capmin_compiler.studies.tuning import Tuner
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from capmin_compiler.files import check_output, write_file
-from capmin_compiler.hardware.mapping import to_csv, to_npy
+from capmin_compiler.common.files import check_output, write_file
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.data.readout_tables import to_csv, to_npy
 from capmin_compiler.hardware.netlist import netlist
 from capmin_compiler.hardware.neuron import Neuron, Spread
 from capmin_compiler.hardware.ngspice import SpiceCheck, check_neuron
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import ModelError
 from capmin_compiler.ops.readout import Readout
-from capmin_compiler.progress import Progress, silent
 
 ASSUMED_SIGMA = 0.05
 

@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from capmin_compiler.files import write_file
-from capmin_compiler.metadata import LayerRecord
+from capmin_compiler.common.files import write_file
+from capmin_compiler.common.records import Record, parse
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.metadata import LayerRecord
 from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
-from capmin_compiler.options import Options
-from capmin_compiler.records import Record, parse
 from capmin_compiler.studies.points import Point
 
 STUDY_VERSION = 1

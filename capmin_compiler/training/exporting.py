@@ -11,10 +11,10 @@ import onnxscript.optimizer
 import torch
 from torch import nn
 
-from capmin_compiler import metadata
+from capmin_compiler.common.files import PathLike, write_file
 from capmin_compiler.data.feeding import Preprocessing
-from capmin_compiler.files import PathLike, write_file
-from capmin_compiler.lowering import Normalisation, preprocessing_of
+from capmin_compiler.design.exact import Normalisation, preprocessing_of
+from capmin_compiler.model import metadata
 from capmin_compiler.training.layers import BinaryConv2d, BinaryLinear, binarize
 
 _OPSET = 18

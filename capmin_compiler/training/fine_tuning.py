@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.model_files import ModelSource
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import SubMacLayer

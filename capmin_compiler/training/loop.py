@@ -12,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from capmin_compiler.files import atomic_file
+from capmin_compiler.common.files import atomic_file
+from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.ops.errors import ModelError, first_line, require
-from capmin_compiler.progress import Progress, silent
 from capmin_compiler.training.layers import clamp_weights, modified_hinge_loss
 from capmin_compiler.training.recipes import Recipe
 

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import nn
 
+from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.records import parse
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource, load_data
-from capmin_compiler.files import PathLike, check_output, write_file
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.lowering import Normalisation, preprocessing_of
+from capmin_compiler.design.exact import Normalisation, preprocessing_of
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import DataError, ModelError, first_line, require
-from capmin_compiler.progress import Progress, silent
-from capmin_compiler.records import parse
 from capmin_compiler.training.exporting import to_onnx
 from capmin_compiler.training.fine_tuning import attach_readouts
 from capmin_compiler.training.loop import TrainingSet, fit, read_checkpoint

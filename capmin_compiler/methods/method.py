@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from capmin_compiler.hardware.capmin import Drive
+from capmin_compiler.common.records import parse
 from capmin_compiler.hardware.neuron import Spread
+from capmin_compiler.methods.capmin import Drive
 from capmin_compiler.ops.errors import OptionError, require
 from capmin_compiler.ops.limits import MAX_ARRAY_SIZE, MIN_ARRAY_SIZE
-from capmin_compiler.records import parse
 
 Method = Literal["capmin", "capmin-v", "codesign", "exact"]
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from capmin_compiler.hardware.text import read_text
+from capmin_compiler.data.text import read_text
 from capmin_compiler.ops.errors import OptionError, require
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)

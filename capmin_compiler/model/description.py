@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from capmin_compiler.designing import sub_macs_by_layer
+from capmin_compiler.design.readouts import sub_macs_by_layer
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.hardware.spikes import NEVER, latch
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.metadata import FORMAT_VERSION, Design, LayerRecord
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import FORMAT_VERSION, Design, LayerRecord
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.tables import ReadTables

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from capmin_compiler.hardware.capmin import Histogram, most_frequent, reassigned
 from capmin_compiler.hardware.neuron import Neuron, Probabilities, Spread
+from capmin_compiler.methods.capmin import Histogram, most_frequent, reassigned
 from capmin_compiler.ops.errors import require
 
 

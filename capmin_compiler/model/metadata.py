@@ -6,14 +6,14 @@ from typing import Any
 
 from onnx import ModelProto
 
+from capmin_compiler.common.records import Record, parse
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.methods.method import Options
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
-from capmin_compiler.options import Options
-from capmin_compiler.records import Record, parse
 
 FORMAT_VERSION = 1
 

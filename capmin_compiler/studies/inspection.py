@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from capmin_compiler import metadata
-from capmin_compiler.designing import capmin_design
-from capmin_compiler.files import check_output, write_file
+from capmin_compiler.common.files import check_output, write_file
+from capmin_compiler.data.readout_tables import to_csv, to_npy
+from capmin_compiler.design.exact import lower_exactly
+from capmin_compiler.design.readouts import capmin_design
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.mapping import to_csv, to_npy
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.lowering import lower_exactly
-from capmin_compiler.model_files import read_model
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model import metadata
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import read_model
 from capmin_compiler.ops.errors import OptionError, require, suggestion
 from capmin_compiler.ops.readout import Readout
-from capmin_compiler.options import Options
 
 
 def open_any(path: Path) -> tuple[LoweredModel, bool]:

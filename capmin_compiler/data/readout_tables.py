@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.files import PathLike
 from capmin_compiler.data.arrays import read_npy
-from capmin_compiler.files import PathLike
-from capmin_compiler.hardware.csv_grid import Row, label_number, number, read_rows
-from capmin_compiler.hardware.text import read_bytes
+from capmin_compiler.data.csv_grid import Row, label_number, number, read_rows
+from capmin_compiler.data.text import read_bytes
 from capmin_compiler.ops.errors import CapminWarning, DataError, OptionError, require
 from capmin_compiler.ops.readout import Readout
 

@@ -11,26 +11,26 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler import __version__
+from capmin_compiler.common.files import PathLike
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.records import parse
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.designing import summed_histogram
-from capmin_compiler.files import PathLike
-from capmin_compiler.hardware.capmin import Histogram
+from capmin_compiler.design.exact import Normalisation, calibrated, lower_exactly, require_layers
+from capmin_compiler.design.readouts import summed_histogram
+from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.lowering import Normalisation, calibrated, lower_exactly, require_layers
-from capmin_compiler.model_files import ModelSource, read_model
+from capmin_compiler.methods.capmin import Histogram
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.pipeline import as_circuit, calibration_data
-from capmin_compiler.progress import Progress, silent
-from capmin_compiler.records import parse
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
 from capmin_compiler.studies.cluster import connected, measure_on_cluster
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Job, Point
 from capmin_compiler.studies.store import Calibration, Store
-from capmin_compiler.studies.tuning import TUNING_SAMPLES, Tuner
 
 _LISTS = (
     "methods",

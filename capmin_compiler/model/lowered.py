@@ -8,21 +8,21 @@ from typing import Any, Self
 import numpy as np
 from onnx import ModelProto, helper
 
-from capmin_compiler import metadata
+from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.feeding import Feed, InputSpec
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
-from capmin_compiler.files import PathLike, check_output, write_file
-from capmin_compiler.metadata import Design
-from capmin_compiler.model_files import ModelFile, ModelSource, naming, read_model
+from capmin_compiler.model import metadata
+from capmin_compiler.model.graph_checks import check_structure
+from capmin_compiler.model.metadata import Design
+from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, read_model
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.passes.set_layers import set_layers
-from capmin_compiler.progress import Progress, silent
 from capmin_compiler.runtime.graph import Graph
-from capmin_compiler.structure import check_structure
 
 
 def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
@@ -84,7 +84,7 @@ class LoweredModel:
 
     def describe(self) -> dict[str, Any]:
         """What `capminc inspect --json` prints."""
-        from capmin_compiler.reports.description import describe
+        from capmin_compiler.model.description import describe
 
         return describe(self)
 

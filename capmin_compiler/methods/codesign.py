@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from capmin_compiler.hardware.capmin import Histogram, binomial_prior
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron, Spread
 from capmin_compiler.hardware.spikes import latch, spike_cycles
+from capmin_compiler.methods.capmin import Histogram, binomial_prior
 from capmin_compiler.ops.readout import ONE
 
 VALUE_BITS = 8

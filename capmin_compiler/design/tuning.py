@@ -6,16 +6,16 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.designing import with_neurons
-from capmin_compiler.hardware.codesign import codesign_neuron
-from capmin_compiler.hardware.row_order import narrowing_order
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.lowering import calibrated
+from capmin_compiler.design.exact import calibrated
+from capmin_compiler.design.readouts import with_neurons
+from capmin_compiler.design.row_order import narrowing_order
+from capmin_compiler.methods.codesign import codesign_neuron
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, patches_of
-from capmin_compiler.options import Options
-from capmin_compiler.progress import silent
 from capmin_compiler.simulator import Engine
 
 TUNING_SAMPLES = 2000

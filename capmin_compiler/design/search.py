@@ -12,15 +12,15 @@ from functools import partial
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.designing import capmin_design
-from capmin_compiler.hardware.capmin import baseline_charge_cycles
-from capmin_compiler.lowered import LoweredModel
-from capmin_compiler.metadata import Search
+from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.methods.capmin import baseline_charge_cycles
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import Search
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import DataError, OptionError, require
-from capmin_compiler.options import Options
 from capmin_compiler.simulator import Engine, classes_of
-from capmin_compiler.studies.tuning import TUNING_SAMPLES, Tuner
 
 Candidate = Callable[[], LoweredModel]
 

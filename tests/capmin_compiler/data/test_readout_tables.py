@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from capmin_compiler import CapminWarning, LoweredModel, OptionError, Readout
-from capmin_compiler.hardware.mapping import load_readouts
+from capmin_compiler.data.readout_tables import load_readouts
 
 SIZE = 10
 LEVELS = range(SIZE + 1)

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from capmin_compiler.hardware.capmin import Histogram, capmin_neurons, most_frequent
-from capmin_compiler.hardware.capmin_v import capmin_v_neuron
 from capmin_compiler.hardware.costs import costs_of
 from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.lowered import LoweredModel
+from capmin_compiler.methods.capmin import Histogram, capmin_neurons, most_frequent
+from capmin_compiler.methods.capmin_v import capmin_v_neuron
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import CapminWarning
 from capmin_compiler.ops.readout import Readout
-from capmin_compiler.options import Options
 
 
 def sub_macs_by_layer(model: LoweredModel) -> list[int | None]:

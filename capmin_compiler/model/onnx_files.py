@@ -11,7 +11,7 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 from onnx import ModelProto, NodeProto, TensorProto
 
-from capmin_compiler.files import PathLike
+from capmin_compiler.common.files import PathLike
 from capmin_compiler.ops import limits
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.standard import subgraphs

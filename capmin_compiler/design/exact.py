@@ -10,20 +10,21 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto
 
-from capmin_compiler import __version__, metadata
+from capmin_compiler import __version__
+from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.records import parse
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.files import PathLike, check_output, write_file
-from capmin_compiler.hardware.capmin import binomial_prior
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.costs import costs_of
-from capmin_compiler.lowered import LoweredModel, layers_of
-from capmin_compiler.metadata import Design, DigitalLayer, LayerRecord
-from capmin_compiler.model_files import ModelFile, naming
+from capmin_compiler.methods.capmin import binomial_prior
+from capmin_compiler.methods.method import Options
+from capmin_compiler.model import metadata
+from capmin_compiler.model.lowered import LoweredModel, layers_of
+from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
+from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
-from capmin_compiler.options import Options
 from capmin_compiler.passes.frontend import lower
-from capmin_compiler.records import parse
 from capmin_compiler.simulator import Engine
 
 Normalisation = float | Sequence[float] | None

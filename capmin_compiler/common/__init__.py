@@ -1,0 +1,1 @@
+"""What every layer uses: atomic files, progress, and records as JSON."""

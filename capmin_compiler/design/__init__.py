@@ -1,0 +1,1 @@
+"""The steps of a compilation: lower exactly, count levels, set readouts, tune and search."""

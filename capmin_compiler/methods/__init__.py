@@ -1,0 +1,1 @@
+"""Readout methods, one a file."""

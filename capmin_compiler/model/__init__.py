@@ -1,0 +1,1 @@
+"""A lowered model: reading, checking, describing and saving it."""

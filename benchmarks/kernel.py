@@ -13,7 +13,7 @@ from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.fusion import binarizer, margin_for
 from capmin_compiler.runtime.cpu.jit import compiled, target
-from capmin_compiler.runtime.cpu.submac import SubMacKernel
+from capmin_compiler.runtime.cpu.layer import SubMacKernel
 from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value, Variable
 from capmin_compiler.runtime.cpu.walk import Binarization
 from capmin_compiler.runtime.thresholds import Thresholds

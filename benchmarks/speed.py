@@ -6,7 +6,6 @@ Every ratio is of medians that were measured in turn, in one run. Keep the machi
 """
 
 import argparse
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -27,6 +26,7 @@ from benchmarks.timing import (
     in_turn,
     interleaved,
     machine,
+    medians,
     model_file,
     network,
     plain_pass,
@@ -99,7 +99,7 @@ def kernel_rows(folder: Path, rounds: int) -> list[list[str]]:
         {size: job for size, (job, _) in built.items()} | {0: kernel.limit_job(sub_macs)},
         4 * rounds,
     )
-    times = {size: statistics.median(found[size]) for size in found}
+    times = medians(found)
     rate = (
         f"{times[0] / times[32]:.0%} ({sub_macs / times[32] / 1e9:.1f} of"
         f" {sub_macs / times[0] / 1e9:.1f} × 10⁹ sub-MACs a second)"

@@ -52,8 +52,11 @@ def in_turn(jobs: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, lis
 
 
 def interleaved(jobs: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, float]:
-    """Median seconds."""
-    return {key: statistics.median(found) for key, found in in_turn(jobs, rounds).items()}
+    return medians(in_turn(jobs, rounds))
+
+
+def medians(times: Mapping[Key, list[float]]) -> dict[Key, float]:
+    return {key: statistics.median(found) for key, found in times.items()}
 
 
 def network(name: str) -> Any:

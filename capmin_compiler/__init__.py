@@ -4,7 +4,10 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-# In a checkout, ops/, passes/ and runtime/ stand beside this package instead of inside it.
+from capmin_compiler.common.version import __version__ as __version__
+
+# In a checkout, ops/, passes/ and runtime/ stand beside this package, which links to them. Git on
+# Windows may not make the links.
 if not (Path(__file__).parent / "ops").is_dir():
     __path__.append(str(Path(__file__).parent.parent))
 
@@ -26,8 +29,6 @@ if TYPE_CHECKING:
     from capmin_compiler.pipeline import compile
     from capmin_compiler.simulator import Evaluation, Simulator
     from capmin_compiler.sweeper import sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BackendError",

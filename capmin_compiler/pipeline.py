@@ -1,9 +1,10 @@
 """`compile`: lower the graph, profile it with the runtime, and design its readouts."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,19 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.exact import (
     Normalisation,
-    calibrated,
     lower_exactly,
     pass_dumper,
     require_layers,
+    with_histograms,
 )
-from capmin_compiler.design.readouts import capmin_design, with_readouts
-from capmin_compiler.design.search import smallest_capmin, smallest_codesign
+from capmin_compiler.design.readouts import with_method, with_readouts
+from capmin_compiler.design.search import smallest_design
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.method import Method, flag
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource, read_model
-from capmin_compiler.ops.errors import CapminWarning, require
+from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
 
@@ -45,56 +46,40 @@ def calibration_data(
     return model.load_data(data, "train", progress).shuffled(count)
 
 
-def _check(options: Options, circuit: Circuit, has_data: bool, has_mapping: bool) -> None:
-    changed = [
-        f.name
-        for f in fields(Options)
-        if getattr(options, f.name) != f.default and f.name not in _BESIDE_A_MAPPING
-    ]
+def _method(options: dict[str, Any]) -> Method:
+    if isinstance(clip := options.get("clip"), str):
+        if not (found := re.fullmatch(r"\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*", clip)):
+            raise OptionError(f"--clip must be two levels such as 9:22, not {clip!r}.")
+        options["clip"] = (int(found[1]), int(found[2]))
+    return Method.from_json(options)
+
+
+def _check(method: Method, circuit: Circuit, has_data: bool, has_mapping: bool) -> None:
+    default = Method.from_json({}).to_json()
+    for name, value in method.to_json().items():
+        require(
+            not has_mapping or value == default.get(name) or name in _BESIDE_A_MAPPING,
+            f"--mapping gives the whole readout, so {flag(name)} would have no effect. Give one of"
+            " them.",
+        )
     require(
-        not (has_mapping and changed),
-        f"--mapping gives the whole readout, so --{''.join(changed[:1]).replace('_', '-')} would"
-        " have no effect. Give one of them.",
+        has_data or not (method.searches(circuit) or method.tuned),
+        "--budget and co-design measure the model on samples. Add --data.",
     )
     require(
-        has_data or (options.budget is None and options.method != "codesign"),
-        "--budget and --method codesign measure the model on samples. Add --data.",
-    )
-    require(
-        circuit.capacitance_pf is None
-        or (options.budget is None and options.charge_cycles is None),
-        "The circuit fixes capacitance_pf, so --budget and --charge-cycles have nothing to"
-        " choose. Leave one out.",
+        circuit.capacitance_pf is None or method.budget is None,
+        "The circuit fixes capacitance_pf, so --budget has nothing to choose. Leave one out.",
     )
 
 
 def _paths(source: object) -> list[Path]:
     if isinstance(source, str | os.PathLike):
         return [Path(source)]
-    entries = (
-        source.values()
-        if isinstance(source, Mapping)
-        else source
-        if isinstance(source, Sequence)
-        else ()
-    )
-    return [path for entry in entries for path in _paths(entry)]
-
-
-def _codesign(
-    exact: LoweredModel, samples: Samples, options: Options, engine: Engine
-) -> LoweredModel:
-    circuit = exact.design.circuit
-    fixed = (
-        circuit.charge_cycles(circuit.capacitance_pf)
-        if circuit.capacitance_pf
-        else options.charge_cycles
-    )
-    if fixed is None:
-        return smallest_codesign(exact, samples, options, engine)
-    return Tuner.prepare(exact, samples.limit(TUNING_SAMPLES), engine).design(
-        options, fixed, engine
-    )
+    if isinstance(source, Mapping):
+        return _paths(list(source.values()))
+    if isinstance(source, Sequence):
+        return [path for entry in source for path in _paths(entry)]
+    return []
 
 
 def compile(
@@ -112,40 +97,36 @@ def compile(
     **options: Any,
 ) -> LoweredModel:
     """Lower a trained BNN. `options` are the flags of `capminc compile`, such as `levels=14`."""
-    settings, circuit_values = Options.of(**options), as_circuit(circuit)
-    _check(settings, circuit_values, data is not None, mapping is not None)
-    file = read_model(model)
+    method, constants = _method(options), as_circuit(circuit)
+    _check(method, constants, data is not None, mapping is not None)
+    searches, file = method.searches(constants), read_model(model)
     sources = (*file.paths, *_paths([data, circuit, mapping]))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
-    result = replace(
-        lower_exactly(file, settings, circuit_values, mean, std, dump), sources=sources
-    )
+    result = replace(lower_exactly(file, method, constants, mean, std, dump), sources=sources)
     require_layers(result)
     names = [layer.name for layer in result.layers]
-    readouts = None if mapping is None else load_readouts(mapping, settings.array_size, names)
+    readouts = None if mapping is None else load_readouts(mapping, method.array_size, names)
 
     if data is not None:
         engine = Engine(open_backend(backend), threads, progress=progress)
-        samples = calibration_data(result, data, settings.calibration_samples, progress)
-        if samples.split == "test" and (
-            settings.budget is not None or settings.method == "codesign"
-        ):
+        samples = calibration_data(result, data, method.calibration_samples, progress)
+        if samples.split == "test" and (searches or method.tuned):
             message = (
                 f"{samples.name} has only a test split, so the design is chosen on it. Score it on"
                 " other data."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
-        if settings.method != "codesign":
-            result = calibrated(result, samples, engine)
+        if not method.tuned:
+            result = with_histograms(result, samples, engine)
 
     if readouts is not None:
-        result = with_readouts(result, settings, readouts)
-    elif settings.method == "codesign":
-        result = _codesign(result, samples, settings, engine)
-    elif settings.budget is not None:
-        result = smallest_capmin(result, samples, settings, engine)
+        result = with_readouts(result, method, readouts)
+    elif searches:
+        result = smallest_design(result, samples, method, engine)
+    elif method.tuned:
+        result = Tuner.prepare(result, samples.limit(TUNING_SAMPLES), engine).design(method, engine)
     else:
-        result = capmin_design(result, settings)
+        result = with_method(result, method)
     if dump:
         dump("SetLayers", result.to_onnx())
     return result

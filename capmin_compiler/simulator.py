@@ -203,7 +203,8 @@ class Simulator:
                 self._engine.progress(
                     "Simulating", run * len(samples) + result.samples.stop, runs * len(samples)
                 )
-            accuracies += [correct / len(samples)] * (samples.labels is not None)
+            if samples.labels is not None:
+                accuracies.append(correct / len(samples))
         seconds = time.perf_counter() - started
         return Evaluation(
             tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds

@@ -4,56 +4,40 @@ import hashlib
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from capmin_compiler import __version__
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
+from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.exact import Normalisation, calibrated, lower_exactly, require_layers
-from capmin_compiler.design.readouts import summed_histogram
+from capmin_compiler.design.exact import (
+    Normalisation,
+    lower_exactly,
+    require_layers,
+    with_histograms,
+)
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.methods.capmin import Histogram
+from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.pipeline import as_circuit, calibration_data
+from capmin_compiler.reports.study import rows_of, write_study
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
 from capmin_compiler.studies.cluster import connected, measure_on_cluster
 from capmin_compiler.studies.grid import Grid
-from capmin_compiler.studies.points import Job, Point
+from capmin_compiler.studies.points import Job, Point, Study
 from capmin_compiler.studies.store import Calibration, Store
 
-_LISTS = (
-    "methods",
-    "levels",
-    "merges",
-    "sigma",
-    "array_size",
-    "drive",
-    "charge_cycles",
-    "offset_sigma",
-    "exclude",
-)
-
-
-@dataclass(frozen=True)
-class Study:
-    grid: Grid
-    models: dict[int, LoweredModel]
-    data_name: str
-    samples: int
-    same_data: bool
-    pooled: Histogram | None
-    points: tuple[Point, ...]
+_LISTS = [field.name for field in fields(Grid) if "tuple" in str(field.type)]
 
 
 def _grid(settings: dict[str, Any]) -> Grid:
@@ -78,19 +62,14 @@ def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> lis
             f"{model.name}: --pool needs histograms measured at the sweep's one array size."
             f" Compile it with --data and --array-size {grid.array_size[0]}.",
         )
-    return [summed_histogram(model) for model in models]
+    return [model.summed_histogram() for model in models]
 
 
-def _calibrated(
-    model: LoweredModel, samples: Samples, store: Store, engine: Engine
-) -> LoweredModel:
+def _counted(model: LoweredModel, samples: Samples, store: Store, engine: Engine) -> LoweredModel:
     size = model.design.options.array_size
     if stored := store.calibration(size):
-        return replace(
-            model,
-            design=replace(model.design, layers=stored.layers, calibration_samples=stored.samples),
-        )
-    model = calibrated(model, samples, engine)
+        return model.with_design(layers=stored.layers, calibration_samples=stored.samples)
+    model = with_histograms(model, samples, engine)
     store.save_calibration(size, Calibration(len(samples), model.design.layers))
     return model
 
@@ -117,16 +96,10 @@ def sweep(
 
     The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`.
     """
-    from capmin_compiler.reports.study import rows_of, write_study
-
     grid, circuit_values = _grid(settings), as_circuit(circuit)
     wanted = grid.points()
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
-    require(
-        circuit_values.capacitance_pf is None or "codesign" not in grid.methods,
-        "The circuit fixes capacitance_pf, but co-design is swept over the capacitor. Add"
-        " --methods capmin,capmin-v.",
-    )
+    require(not any(point.searches(circuit_values) for point in wanted), "A sweep cannot search.")
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     models = {
@@ -166,15 +139,13 @@ def sweep(
             "pool": [histogram.tolist() for histogram in others],
         }
         store = Store(Path(out), identity)
-        models = {
-            size: _calibrated(found, training, store, engine) for size, found in models.items()
-        }
-        pooled = (
-            np.mean([*map(summed_histogram, models.values()), *others], axis=0) if others else None
-        )
+        models = {size: _counted(found, training, store, engine) for size, found in models.items()}
+        pooled = None
+        if others:
+            pooled = np.mean([*(m.summed_histogram() for m in models.values()), *others], axis=0)
         done = {options: point for options in wanted if (point := store.point(options))}
         missing = [options for options in wanted if options not in done]
-        tuned = {options.array_size for options in missing if options.method == "codesign"}
+        tuned = {options.array_size for options in missing if options.tuned}
         tuners = {
             size: Tuner.prepare(models[size], training.limit(TUNING_SAMPLES), engine)
             for size in tuned
@@ -189,14 +160,7 @@ def sweep(
             done[point.options] = point
             progress("Sweeping", len(done), len(wanted))
 
-    study = Study(
-        grid,
-        models,
-        test.name,
-        len(test),
-        same_data,
-        pooled,
-        tuple(done[options] for options in wanted),
-    )
+    points = tuple(done[options] for options in wanted)
+    study = Study(grid, models, test.name, len(test), same_data, pooled, points)
     write_study(study, Path(out), figures)
     return rows_of(study)

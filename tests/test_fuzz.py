@@ -63,7 +63,7 @@ def test_lowered_models(tmp_path):
     (path := tmp_path / "m.onnx").write_bytes(model.SerializeToString())
 
     def use():
-        summary_tables(LoweredModel.load(path).describe())
+        summary_tables(LoweredModel.load(path).description())
         Simulator(path, "cpu").run(np.ones((2, 1, 4, 4)))
 
     fuzz(path, use)

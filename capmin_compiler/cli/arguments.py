@@ -28,6 +28,8 @@ Mean = Annotated[
     str | None,
     Option(metavar="M[,M,M]", help="Subtracted from the input, after uint8 is divided by 255."),
 ]
+Method = Annotated[str, Option(metavar="NAME", help="capmin, capmin-v, codesign or exact.")]
+Methods = Annotated[str | None, Option(metavar="LIST", help="[default: capmin,capmin-v,codesign]")]
 Parity = Annotated[bool, Option(help="Add each tile's parity digitally. SPICE-Torch does not.")]
 Ranges = Annotated[
     str, Option(metavar="per-layer|global", help="Keep levels per layer, or the same in all.")

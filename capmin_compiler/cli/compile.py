@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -10,6 +10,10 @@ from capmin_compiler.cli import arguments as a
 from capmin_compiler.cli.console import note, progress_bar, say, show
 from capmin_compiler.common.files import check_output
 from capmin_compiler.ops.errors import require
+
+if TYPE_CHECKING:
+    from capmin_compiler.model.description import Description
+    from capmin_compiler.studies.attribution import Attribution
 
 MONTE_CARLO_SAMPLES = 1000
 
@@ -30,10 +34,10 @@ def _mapping(entries: list[str] | None) -> list[str] | dict[str, str] | None:
     return tables
 
 
-def show_model(description: dict[str, Any]) -> None:
+def show_model(description: "Description", attribution: "Attribution | None" = None) -> None:
     from capmin_compiler.reports.tables import notes, summary_tables
 
-    for table in summary_tables(description):
+    for table in summary_tables(description, attribution):
         show(table)
     for text in notes(description):
         say(text)
@@ -48,9 +52,7 @@ def command(
         str | None, Option(metavar="D", help=f"{a.DATA_HELP} Its training split is measured.")
     ] = None,
     array_size: Annotated[int, Option(help="Cells in one array, from 2 to 1024.")] = 32,
-    method: Annotated[
-        str, Option(metavar="NAME", help="capmin, capmin-v, codesign or exact.")
-    ] = "capmin",
+    method: a.Method = "capmin",
     levels: Annotated[int | None, Option(help="k, the levels to keep. [default: 14]")] = None,
     ranges: a.Ranges = "per-layer",
     clip: Annotated[
@@ -113,24 +115,10 @@ def command(
             backend=backend,
             threads=threads,
             progress=progress,
-            **a.given(
-                array_size=array_size,
-                method=method,
-                levels=levels,
-                ranges=ranges,
-                clip=clip,
-                merges=merges,
-            ),
-            **a.given(
-                sigma=sigma,
-                offset_sigma=offset_sigma,
-                drive=drive,
-                budget=budget,
-                charge_cycles=charge_cycles,
-            ),
-            **a.given(
-                exclude=exclude, parity=parity, calibration_samples=calibration_samples, seed=seed
-            ),
+            **a.given(array_size=array_size, method=method, ranges=ranges, drive=drive, seed=seed),
+            **a.given(levels=levels, clip=clip, merges=merges, charge_cycles=charge_cycles),
+            **a.given(sigma=sigma, offset_sigma=offset_sigma, budget=budget, exclude=exclude),
+            **a.given(parity=parity, calibration_samples=calibration_samples),
             monte_carlo=MONTE_CARLO_SAMPLES if monte_carlo and samples is None else samples,
         )
     lowered.save(target)
@@ -139,5 +127,5 @@ def command(
             f"note: The level histograms are a Binomial({array_size}, 1/2) prior. --data would"
             " measure them."
         )
-    show_model(lowered.describe())
+    show_model(lowered.description())
     say(f"Wrote {target}")

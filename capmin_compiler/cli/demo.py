@@ -24,11 +24,8 @@ def command(
     rows = []
     for outcome in outcomes:
         options, costs = outcome.model.design.options, outcome.model.design.costs
-        size = (
-            f"T = {options.charge_cycles:g}"
-            if options.charge_cycles
-            else f"k = {options.chosen_levels}"
-        )
+        levels = options.chosen_levels
+        size = f"k = {levels}" if levels else f"T = {costs.charge_cycles:g}"
         rows.append(
             [
                 outcome.name,
@@ -41,14 +38,8 @@ def command(
             ]
         )
     title = f"VGG3 on {outcomes[0].evaluation.samples:,} Fashion-MNIST test images, array size 32"
-    show(
-        Table(
-            title,
-            ["design", "size", "drive", "accuracy", "capacitance", "latency", "energy"],
-            rows,
-            3,
-        )
-    )
+    header = ["design", "size", "drive", "accuracy", "capacitance", "latency", "energy"]
+    show(Table(title, header, rows, 3))
     say(
         f"Variation assumes σ = {designs.SIGMA} and is the mean of {designs.REPEATS} runs. Latency"
         " and energy are per sub-MAC,"

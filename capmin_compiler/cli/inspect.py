@@ -1,6 +1,6 @@
 """`capminc inspect`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -45,8 +45,7 @@ def command(
         check_output(html, inputs)
     if data or p_map:
         require_layers(lowered)
-    description = lowered.describe()
-    description["lowered"] = was_lowered
+    description, attribution = lowered.description(), None
     if not was_lowered:
         found = (
             "This is what `capminc compile` would make of it"
@@ -62,21 +61,23 @@ def command(
         with progress_bar() as progress:
             samples = lowered.load_data(data, "test", progress).limit(limit)
             engine = Engine(open_backend(backend), threads, progress=progress)
-            description["attribution"] = asdict(attribute(lowered, samples, engine))
+            attribution = attribute(lowered, samples, engine)
     written = (
         export_p_maps([lowered.layers[i].readout for i in indices], p_map, inputs) if p_map else []
     )
     if html:
         from capmin_compiler.reports.model_page import model_page
 
-        write_file(html, model_page(lowered, description))
+        write_file(html, model_page(lowered, attribution))
         written.append(html)
 
     if json:
-        say_json(description | {"layers": [description["layers"][index] for index in indices]})
+        chosen = replace(description, layers=[description.layers[index] for index in indices])
+        extra = {"attribution": asdict(attribution)} if attribution else {}
+        say_json(chosen.to_json() | {"lowered": was_lowered} | extra)
     elif layer:
-        show(level_table(description["layers"][indices[0]]))
+        show(level_table(description.layers[indices[0]]))
     else:
-        show_model(description)
+        show_model(description, attribution)
     for path in written:
         note(f"Wrote {path}")

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from capmin_compiler import __version__
 from capmin_compiler.cli import compile, demo, inspect, run, spice, sweep, train
 from capmin_compiler.cli.console import note, say
+from capmin_compiler.common.version import __version__
 from capmin_compiler.ops.errors import CapminError, CapminWarning
 
 app = typer.Typer(

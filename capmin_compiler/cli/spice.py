@@ -1,7 +1,8 @@
 """`capminc spice`."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,38 +10,28 @@ from capmin_compiler.cli import arguments as a
 from capmin_compiler.cli.compile import MONTE_CARLO_SAMPLES
 from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
 
+if TYPE_CHECKING:
+    from capmin_compiler.studies.spice import LayerCheck
 
-def _show(layer: dict[str, Any]) -> None:
+
+def _show(layer: "LayerCheck") -> None:
     from capmin_compiler.reports.tables import Table
 
     rows = [
-        [str(row["level"])]
-        + [
-            "time-out" if row[key] is None else f"{row[key]:.4f}"
-            for key in ("model_ns", "spice_ns")
-        ]
-        + [f"{row[key]:.4g}" for key in ("model_reading", "spice_reading")]
-        + [f"{row[key]:.3f}" for key in ("model_diagonal", "spice_diagonal")]
-        for row in layer["levels"]
+        [str(row.level)]
+        + ["time-out" if ns is None else f"{ns:.4f}" for ns in (row.model_ns, row.spice_ns)]
+        + [f"{row.model_reading:.4g}", f"{row.spice_reading:.4g}"]
+        + [f"{row.model_diagonal:.3f}", f"{row.spice_diagonal:.3f}"]
+        for row in layer.levels
     ]
-    header = [
-        "level",
-        "model (ns)",
-        "ngspice (ns)",
-        "model reads",
-        "ngspice reads",
-        "model diag.",
-        "ngspice diag.",
-    ]
-    show(Table(f"Layer {layer['name']}", header, rows, 0))
-    verdict = (
-        "Every level reads as in the model"
-        if layer["readings_agree"]
-        else "SOME LEVELS READ DIFFERENTLY"
-    )
+    columns = [f"{by} {what}" for what in ("(ns)", "reads", "diag.") for by in ("model", "ngspice")]
+    show(Table(f"Layer {layer.name}", ["level", *columns], rows, 0))
+    verdict = "Every level reads as in the model"
+    if not layer.readings_agree:
+        verdict = "SOME LEVELS READ DIFFERENTLY"
     say(
-        f"{verdict}. Spike times differ by at most {layer['time_error']:.4%}, and P_maps by"
-        f" {layer['p_map_difference']:.3f}."
+        f"{verdict}. Spike times differ by at most {layer.time_error:.4%}, and P_maps by"
+        f" {layer.p_map_difference:.3f}."
     )
     say()
 
@@ -76,24 +67,18 @@ def command(
         seed,
     )
     with progress_bar() as progress:
-        result = run_spice(model, layer_indices(model, layer), folder, spread, progress)
+        layers, files = run_spice(model, layer_indices(model, layer), folder, spread, progress)
     if sigma is None and not options.sigma:
         note(
             f"note: The model has no variation, so the Monte Carlo run assumes σ = {ASSUMED_SIGMA}."
         )
     if json:
-        say_json(
-            {
-                "sigma": spread.sigma,
-                "samples": samples,
-                "layers": result.layers,
-                "files": list(map(str, result.files)),
-            }
-        )
+        written = {"layers": list(map(asdict, layers)), "files": list(map(str, files))}
+        say_json({"sigma": spread.sigma, "samples": samples} | written)
         return
-    for found in result.layers:
+    for found in layers:
         _show(found)
     say(
-        f"Wrote {', '.join(path.name for path in result.files)} to {folder} (σ = {spread.sigma:g},"
+        f"Wrote {', '.join(path.name for path in files)} to {folder} (σ = {spread.sigma:g},"
         f" {samples:,} samples)"
     )

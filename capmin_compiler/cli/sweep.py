@@ -15,9 +15,7 @@ def command(
     out: Annotated[
         Path, Option(metavar="DIR", help="Where results go. The same command resumes there.")
     ],
-    methods: Annotated[
-        str | None, Option(metavar="LIST", help="[default: capmin,capmin-v,codesign]")
-    ] = None,
+    methods: a.Methods = None,
     levels: Annotated[
         str | None, Option(metavar="LIST", help="CapMin's k. [default: 32:5]")
     ] = None,

@@ -1,9 +1,13 @@
-"""Frozen dataclasses from JSON, checked against their type annotations."""
+"""Frozen dataclasses to JSON and back, checked against their type annotations.
+
+A class with `to_json` and `from_json` chooses its own form.
+"""
 
 import math
 import types
 import typing
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -25,8 +29,8 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
         data = data.tolist()
     if origin in (types.UnionType, typing.Union):
         return None if data is None else _convert(arguments[0], data, name)
-    if is_dataclass(kind) and isinstance(data, dict):
-        return _dataclass(kind, data)
+    if isinstance(kind, type) and is_dataclass(kind) and isinstance(data, dict):
+        return getattr(kind, "from_json", partial(parse_fields, kind))(data)
     if origin is tuple and isinstance(data, list | tuple):
         kinds = [arguments[0]] * len(data) if arguments[-1] is Ellipsis else arguments
         if len(kinds) == len(data):
@@ -46,9 +50,18 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
     )
 
 
-def _dataclass(kind: Any, data: dict[str, Any]) -> Any:
-    known = {field.name: field.type for field in fields(kind)}
+def parse_fields(kind: type[Record], data: dict[str, Any]) -> Record:
+    known = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
     for key in data.keys() - known.keys():
         hint = suggestion(key, known, f"The settings are {', '.join(known)}.")
         raise OptionError(f"There is no setting {key!r}. {hint}")
     return kind(**{key: _convert(known[key], value, key) for key, value in data.items()})
+
+
+def to_json(record: Any) -> Any:
+    """The plain values that `parse` reads back."""
+    if hasattr(record, "to_json"):
+        return record.to_json()
+    if is_dataclass(record):
+        return {field.name: to_json(getattr(record, field.name)) for field in fields(record)}
+    return [to_json(item) for item in record] if isinstance(record, list | tuple) else record

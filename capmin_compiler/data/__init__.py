@@ -1,1 +1,1 @@
-"""Data sets: reading them in the forms that people have, and fitting them to a model."""
+"""Users' files: samples, fitted to a model, and the text tables that people save."""

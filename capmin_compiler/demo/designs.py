@@ -1,16 +1,16 @@
 """Unpacks the shipped model and data, and compiles and scores the demo's designs."""
 
 import lzma
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import Tuner
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import OutputError, require
 from capmin_compiler.pipeline import compile
@@ -67,12 +67,8 @@ def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
     engine, outcomes = Engine(open_backend()), []
     tuner = Tuner.prepare(exact, exact.load_data(folder / DATA, "train"), engine)
     for name, settings in _DESIGNS.items():
-        options = replace(Options(), **settings)
-        model = (
-            tuner.design(options, options.charge_cycles, engine)
-            if options.charge_cycles
-            else capmin_design(exact, options)
-        )
+        method = Method.from_json(settings)
+        model = tuner.design(method, engine) if method.tuned else with_method(exact, method)
         if not settings and not (folder / LOWERED).exists():
             model.save(folder / LOWERED)
         evaluation = Simulator(model).evaluate(

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto
 
-from capmin_compiler import __version__
 from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.records import parse
+from capmin_compiler.common.version import __version__
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.costs import costs_of
-from capmin_compiler.methods.capmin import binomial_prior
-from capmin_compiler.methods.method import Options
+from capmin_compiler.hardware.levels import binomial_prior
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model import metadata
 from capmin_compiler.model.lowered import LoweredModel, layers_of
 from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
@@ -51,7 +51,7 @@ def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisatio
 
 def lower_exactly(
     file: ModelFile,
-    options: Options,
+    options: Method,
     circuit: Circuit,
     mean: Normalisation = None,
     std: Normalisation = None,
@@ -105,7 +105,7 @@ def require_layers(model: LoweredModel) -> None:
     )
 
 
-def calibrated(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
+def with_histograms(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
     """The model with the level histograms that it has on these samples."""
     counts = np.zeros((len(model.layers), model.design.options.array_size + 1), np.int64)
     for result in engine.stream(model, samples, count_levels=True, task="Counting levels"):
@@ -118,6 +118,4 @@ def calibrated(model: LoweredModel, samples: Samples, engine: Engine) -> Lowered
         )
         for layer, record, found in zip(model.layers, model.design.layers, counts, strict=True)
     ]
-    return replace(
-        model, design=replace(model.design, layers=tuple(records), calibration_samples=len(samples))
-    )
+    return model.with_design(layers=tuple(records), calibration_samples=len(samples))

@@ -5,17 +5,15 @@ better. One that is clearly too poor is dropped after the first samples.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.methods.capmin import baseline_charge_cycles
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import Search
 from capmin_compiler.ops.draws import Noise
@@ -30,17 +28,13 @@ MARGIN_ERRORS = 2.0
 
 _HOPELESS_ERRORS = 4.0
 _CHECK_EVERY = 500
-_MERGES_TRIED = (1, 2, 3, 4)
-# Below the first, the readout is one comparator, which works at any T in this model; a real
-# capacitor would drown in parasitics instead.
-_SMALL_CHARGE_CYCLES = (1.5, 2.1, 2.5, 3.1, 3.5, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5, 11.5, 13.5)
 
 
 class _Judge:
     """Compares candidates with the unclipped model, sample by sample."""
 
     def __init__(
-        self, exact: LoweredModel, samples: Samples, options: Options, engine: Engine
+        self, exact: LoweredModel, samples: Samples, options: Method, engine: Engine
     ) -> None:
         self._samples, self._engine = samples, engine
         # Co-design is tuned on the draws of `seed`, so it is judged on others.
@@ -75,7 +69,7 @@ def _first_within_budget(
     exact: LoweredModel,
     candidates: Sequence[Candidate],
     samples: Samples,
-    options: Options,
+    options: Method,
     margin_errors: float,
     engine: Engine,
 ) -> LoweredModel:
@@ -91,7 +85,7 @@ def _first_within_budget(
         if complete and loss + margin <= budget + 1e-9:
             engine.progress("Trying designs", tried, tried)
             search = Search(budget, measure, len(samples), loss, margin, tried)
-            return replace(model, design=replace(model.design, search=search))
+            return model.with_design(search=search)
         best = min(best, (loss, margin), key=sum)
     margin_note = (
         f" with a margin of {best[1]:.2f} on {len(samples):,} samples" if margin_errors else ""
@@ -103,37 +97,14 @@ def _first_within_budget(
     )
 
 
-def _level_counts(array_size: int) -> Iterator[int]:
-    count = 2
-    while count <= array_size:
-        yield count
-        count += max(1, count // 16 - 1)
-    yield array_size + 1
-
-
-def smallest_capmin(
-    exact: LoweredModel, samples: Samples, options: Options, engine: Engine
+def smallest_design(
+    exact: LoweredModel, samples: Samples, options: Method, engine: Engine
 ) -> LoweredModel:
-    """The fewest levels within the budget. CapMin-V also tries 1 to 4 merges by default."""
-    tried: Sequence[int | None] = [options.merges]
-    if options.method == "capmin-v" and options.merges is None:
-        tried = _MERGES_TRIED
-    candidates = [
-        partial(capmin_design, exact, replace(options, budget=None, levels=levels, merges=merges))
-        for levels in _level_counts(options.array_size)
-        for merges in tried
-        if (merges or 0) <= levels - 2
-    ]
-    require(
-        candidates, f"--merges {options.merges} is too many for an array of {options.array_size}."
-    )
-    return _first_within_budget(exact, candidates, samples, options, 0.0, engine)
-
-
-def smallest_codesign(
-    exact: LoweredModel, samples: Samples, options: Options, engine: Engine
-) -> LoweredModel:
-    """Tunes on up to a quarter of the samples, and judges on the rest."""
+    """A tuned method is tuned on up to a quarter of the samples, and judged on the rest."""
+    methods = options.candidates(exact.design.circuit)
+    if not options.tuned:
+        candidates = [partial(with_method, exact, method) for method in methods]
+        return _first_within_budget(exact, candidates, samples, options, 0.0, engine)
     require(
         len(samples) >= 8,
         f"{samples.name}: a search needs at least 8 samples, and thousands to mean much.",
@@ -141,14 +112,6 @@ def smallest_codesign(
     )
     tuning = min(TUNING_SAMPLES, len(samples) // 4)
     tuner = Tuner.prepare(exact, samples.take(np.arange(tuning)), engine)
-    cycles, largest = (
-        list(_SMALL_CHARGE_CYCLES),
-        baseline_charge_cycles(exact.design.circuit, options.array_size),
-    )
-    while cycles[-1] < largest:
-        cycles.append(math.floor(cycles[-1] * 1.2) + 0.5)
-    candidates = [
-        partial(tuner.design, options, t, engine) for t in cycles if t <= max(largest, cycles[0])
-    ]
+    candidates = [partial(tuner.design, method, engine) for method in methods]
     held_out = samples.take(np.arange(tuning, len(samples)))
     return _first_within_budget(exact, candidates, held_out, options, MARGIN_ERRORS, engine)

@@ -1,4 +1,4 @@
-"""The parts of co-design that need data: the row order, and each channel's gain and bias."""
+"""The parts of a tuned method that need data: the row order, and each channel's gain and bias."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.exact import calibrated
-from capmin_compiler.design.readouts import with_neurons
+from capmin_compiler.design.exact import with_histograms
+from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.row_order import narrowing_order
-from capmin_compiler.methods.codesign import codesign_neuron
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, patches_of
@@ -90,7 +89,7 @@ class Tuner:
             targets.append(_moments(exact, layer, samples, Noise(), engine))
             exact = exact.with_layer(_reordered(exact, layer, samples, engine))
             engine.progress("Ordering rows", layer.index + 1, len(exact.layers))
-        exact = calibrated(exact, samples, replace(engine, progress=silent))
+        exact = with_histograms(exact, samples, replace(engine, progress=silent))
         records = [
             replace(
                 record,
@@ -99,24 +98,13 @@ class Tuner:
             )
             for layer, record in zip(exact.layers, exact.design.layers, strict=True)
         ]
-        return cls(
-            replace(exact, design=replace(exact.design, layers=tuple(records))),
-            samples,
-            tuple(targets),
-        )
+        return cls(exact.with_design(layers=tuple(records)), samples, tuple(targets))
 
-    def design(self, options: Options, charge_cycles: float, engine: Engine) -> LoweredModel:
+    def design(self, method: Method, engine: Engine) -> LoweredModel:
         """Layer by layer, each channel gets the mean and deviation that it has when unclipped."""
-        design = self.exact.design
-        neurons = [
-            codesign_neuron(
-                np.array(record.histogram), charge_cycles, design.circuit, options.spread
-            )
-            for record in design.layers
-        ]
-        model = with_neurons(self.exact, options, neurons)
+        model = with_method(self.exact, method)
         for layer, target in zip(model.layers, self.targets, strict=True):
-            found = _moments(model, layer, self.samples, Noise(options.seed), engine)
+            found = _moments(model, layer, self.samples, Noise(method.seed), engine)
             varies = (found.deviation > 1e-3 * np.abs(layer.scale)) & (
                 target.deviation > 1e-3 * np.abs(layer.scale)
             )

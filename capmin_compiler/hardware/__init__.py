@@ -1,1 +1,1 @@
-"""Hardware models: pure functions from histograms and a circuit to a Readout."""
+"""The physics: the circuit, its spike times, its costs, and SPICE."""

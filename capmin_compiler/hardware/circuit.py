@@ -1,19 +1,18 @@
 """The neuron circuit's constants, and the paper's Eq. 5 between capacitance and time."""
 
 import math
-import re
-import tomllib
 from dataclasses import dataclass, fields
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.common.files import PathLike
+from capmin_compiler.data.circuit_files import settings_in
 from capmin_compiler.data.text import read_text
-from capmin_compiler.ops.errors import OptionError, require, suggestion
+from capmin_compiler.ops.errors import OptionError, require
 
 _SMALLEST, _LARGEST = 1e-6, 1e6
 
@@ -61,7 +60,7 @@ class Circuit:
         """Read a TOML file whose keys are this class's fields."""
         text = read_text(Path(path))
         try:
-            return cls(**_settings(text, [field.name for field in fields(cls)]))
+            return cls(**settings_in(text, [field.name for field in fields(cls)]))
         except OptionError as error:
             raise OptionError(f"{path}: {error}") from error
 
@@ -73,6 +72,10 @@ class Circuit:
     def charge_cycles(self, capacitance_pf: float) -> float:
         """T: the clock cycles that one cell's current takes to fire (Eq. 5)."""
         return capacitance_pf * self._cycles_per_pf
+
+    @property
+    def fixed_charge_cycles(self) -> float | None:
+        return None if self.capacitance_pf is None else self.charge_cycles(self.capacitance_pf)
 
     def capacitance_for(self, charge_cycles: float) -> float:
         return charge_cycles / self._cycles_per_pf
@@ -96,26 +99,3 @@ class Circuit:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-
-
-def _settings(text: str, known: list[str]) -> dict[str, Any]:
-    try:
-        table = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        line = re.search(r"line (\d+)", str(error))
-        shown = f" in {text.split(chr(10))[int(line[1]) - 1].strip()[:60]!r}" if line else ""
-        raise OptionError(
-            f"It is not valid TOML: {error}{shown}. Write lines such as v0_v = 0.8, with a decimal"
-            " point and no unit."
-        ) from error
-    section = table.pop("circuit") if isinstance(table.get("circuit"), dict) else {}
-    settings: dict[str, Any] = {}
-    for key, value in [*table.items(), *section.items()]:
-        name = key.strip().lower().replace("-", "_")
-        if name not in known:
-            hint = suggestion(name, known, f"The settings are {', '.join(known)}.", str, cutoff=0.5)
-            raise OptionError(f"There is no setting {key!r}. {hint}")
-        require(name not in settings, f"{name} is set twice. Keep one.")
-        settings[name] = value
-    require(settings, f"It sets nothing. Set any of {', '.join(known)}.")
-    return settings

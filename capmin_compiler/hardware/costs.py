@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spikes import NEVER, latch, spike_cycles
-from capmin_compiler.methods.capmin import baseline_charge_cycles
+from capmin_compiler.hardware.spikes import NEVER, latch, smallest_charge_cycles, spike_cycles
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,11 @@ class Costs:
     sub_macs: int | None
 
 
+def baseline_charge_cycles(circuit: Circuit, array_size: int) -> float:
+    """T at k = a, where every current has a spike time of its own."""
+    return smallest_charge_cycles([(circuit.currents(array_size)[:-1], array_size)])
+
+
 def _latency_cycles(
     charge_cycles: float, circuit: Circuit, array_size: int, neurons: Sequence[Neuron]
 ) -> int:
@@ -32,17 +36,8 @@ def _latency_cycles(
         return int(latch(charge_cycles))
     slowest = int(spike_cycles(charge_cycles, circuit.currents(array_size)[-2]))
     fired = {int(cycle) for neuron in neurons for cycle in latch(neuron.crossings[:-1])}
-    return max(
-        [
-            slowest,
-            *(
-                cycle
-                for neuron in neurons
-                for cycle in neuron.spike_cycles
-                if cycle in fired and cycle < NEVER
-            ),
-        ]
-    )
+    kept = {cycle for neuron in neurons for cycle in neuron.spike_cycles}
+    return max([slowest, *(fired & kept - {NEVER})])
 
 
 def costs_of(
@@ -50,17 +45,19 @@ def costs_of(
 ) -> Costs:
     """Without neurons, as for a user's table, only a fixed capacitance gives figures."""
     baseline = baseline_charge_cycles(circuit, array_size)
-    fixed = circuit.capacitance_pf and circuit.charge_cycles(circuit.capacitance_pf)
-    cycles = neurons[0].charge_cycles if neurons else fixed
-    capacitance = circuit.capacitance_pf or (cycles and circuit.capacitance_for(cycles))
-    energy = capacitance and circuit.energy_pj(capacitance)
+    cycles = neurons[0].charge_cycles if neurons else circuit.fixed_charge_cycles
+    capacitance = latency = energy = total = None
+    if cycles is not None:
+        capacitance = circuit.capacitance_pf or circuit.capacitance_for(cycles)
+        latency = _latency_cycles(cycles, circuit, array_size, neurons) / circuit.clock_ghz
+        energy = circuit.energy_pj(capacitance)
+        total = None if sub_macs is None else energy * sub_macs
     return Costs(
         charge_cycles=cycles,
         capacitance_pf=capacitance,
-        latency_ns=cycles
-        and _latency_cycles(cycles, circuit, array_size, neurons) / circuit.clock_ghz,
+        latency_ns=latency,
         energy_pj=energy,
-        energy_per_inference_pj=energy and sub_macs and energy * sub_macs,
+        energy_per_inference_pj=total,
         baseline_capacitance_pf=circuit.capacitance_for(baseline),
         baseline_latency_ns=_latency_cycles(baseline, circuit, array_size, ()) / circuit.clock_ghz,
         baseline_energy_pj=circuit.energy_pj(circuit.capacitance_for(baseline)),

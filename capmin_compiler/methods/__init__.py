@@ -1,1 +1,5 @@
-"""Readout methods, one a file."""
+"""Readout methods, one a file. Importing a method registers it."""
+
+from capmin_compiler.methods import capmin, capmin_v, codesign, exact
+
+__all__ = ["capmin", "capmin_v", "codesign", "exact"]

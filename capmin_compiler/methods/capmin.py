@@ -1,14 +1,16 @@
 """CapMin (the paper's Section III-A): keep the k most frequent levels, and size the capacitor."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Literal
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.hardware.spikes import (
     Currents,
@@ -16,17 +18,15 @@ from capmin_compiler.hardware.spikes import (
     smallest_charge_cycles,
     spike_cycles,
 )
+from capmin_compiler.methods.axes import Axes, Drive
+from capmin_compiler.methods.method import Method, register
+from capmin_compiler.ops.errors import CapminWarning, require
 
-Drive = Literal["paper", "offset", "direct"]
-Histogram = NDArray[np.float64]
 Levels = NDArray[np.int64]
 
-
-def binomial_prior(array_size: int) -> Histogram:
-    """The level histogram if every cell matched with probability 1/2."""
-    return np.array(
-        [math.comb(array_size, level) / 2**array_size for level in range(array_size + 1)]
-    )
+DEFAULT_LEVELS = 14
+FEWEST_SWEPT = 5
+_MOST_SWEPT = 32
 
 
 def most_frequent(histogram: Histogram, count: int) -> Levels:
@@ -37,11 +37,6 @@ def most_frequent(histogram: Histogram, count: int) -> Levels:
 def nearest_kept(kept: Levels, array_size: int) -> Levels:
     """For each level, the position in `kept` of the nearest one. Ties go to the lower."""
     return np.asarray(np.abs(np.arange(array_size + 1)[:, None] - kept).argmin(axis=1))
-
-
-def baseline_charge_cycles(circuit: Circuit, array_size: int) -> float:
-    """T at k = a, where every current has a spike time of its own."""
-    return smallest_charge_cycles([(circuit.currents(array_size)[:-1], array_size)])
 
 
 def _offset(currents: Currents, kept: Levels) -> float:
@@ -95,7 +90,7 @@ def capmin_neurons(
     """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
     size = len(histograms[0]) - 1
     currents, count = circuit.currents(size), max(map(len, kept))
-    fixed = circuit.capacitance_pf and circuit.charge_cycles(circuit.capacitance_pf)
+    fixed = circuit.fixed_charge_cycles
     layers = list(zip(kept, histograms, strict=True))
     # With all a + 1 levels kept there is nothing to reassign: the highest draws no current.
     if drive == "paper" and count <= size:
@@ -117,3 +112,75 @@ def capmin_neurons(
         _neuron(charge_cycles, currents, offset, levels, net, histogram)
         for (levels, histogram), offset, net in zip(layers, offsets, nets, strict=True)
     ]
+
+
+def warn_of_collisions(neurons: list[Neuron], levels: int, circuit: Circuit) -> list[Neuron]:
+    if (fewest := min(len(neuron.values) for neuron in neurons)) < levels:
+        warnings.warn(
+            f"At the fixed {circuit.capacitance_pf:g} pF, spike times collide: {levels} kept levels"
+            f" share {fewest} spike times, and those that collide read alike.",
+            CapminWarning,
+            stacklevel=2,
+        )
+    return neurons
+
+
+@register
+@dataclass(frozen=True)
+class CapMin(Method):
+    method: ClassVar[str] = "capmin"
+    title: ClassVar[str] = "CapMin"
+    marker: ClassVar[str] = "o"
+
+    levels: int | None = None
+    clip: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        a = self.array_size
+        require(
+            self.levels is None or 2 <= self.levels <= a + 1,
+            f"--levels must be from 2 to {a + 1} for an array of {a}, not {self.levels}.",
+        )
+        low, high = self.clip or (0, a)
+        require(
+            0 <= low < high <= a,
+            f"--clip needs 0 <= LO < HI <= {a} for an array of {a}, not {low}:{high}.",
+        )
+        self._exclusive(("clip", "levels"), ("budget", "levels"), ("budget", "clip"))
+
+    @property
+    def chosen_levels(self) -> int:
+        if self.clip:
+            return self.clip[1] - self.clip[0] + 1
+        return self.levels or min(DEFAULT_LEVELS, self.array_size)
+
+    def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
+        kept = [most_frequent(histogram, self.chosen_levels) for histogram in histograms]
+        if self.clip:
+            kept = [np.arange(self.clip[0], self.clip[1] + 1)] * len(histograms)
+        neurons = capmin_neurons(kept, histograms, self.chosen_drive, circuit)
+        return warn_of_collisions(neurons, self.chosen_levels, circuit)
+
+    def label(self, charge_cycles: float | None) -> str:
+        if self.clip:
+            return f"{self.title}, levels {self.clip[0]}:{self.clip[1]}"
+        return f"{self.title}, k = {self.chosen_levels}"
+
+    def candidates(self, circuit: Circuit) -> list[Self]:
+        counts = [2]
+        while counts[-1] <= self.array_size:
+            counts.append(min(counts[-1] + max(1, counts[-1] // 16 - 1), self.array_size + 1))
+        return [replace(self, budget=None, levels=count) for count in counts]
+
+    @classmethod
+    def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:
+        """k runs from 32 to 5. A k that only the sweep's larger arrays have is left to them."""
+        size = shared["array_size"]
+        levels = axes.levels or range(min(size, _MOST_SWEPT), min(size, FEWEST_SWEPT) - 1, -1)
+        for drive, sigma, k in product(axes.drive, axes.sigma, levels):
+            if k <= size + 1 or size == max(axes.array_size):
+                yield cls(**shared, drive=drive, sigma=sigma, ranges=axes.ranges, levels=k)
+
+    def distance(self, axes: Axes) -> tuple[float, ...]:
+        return abs(self.chosen_levels - DEFAULT_LEVELS), self.sigma

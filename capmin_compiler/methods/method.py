@@ -1,133 +1,109 @@
-"""The settings of a compilation. docs/commands.md explains each."""
+"""What every readout method has, and the list of methods. docs/commands.md explains the options.
 
-import re
-from dataclasses import dataclass
-from typing import Any, Literal
+A method is a frozen dataclass whose fields are its options, and an instance describes one design.
+"""
 
-from capmin_compiler.common.records import parse
-from capmin_compiler.hardware.neuron import Spread
-from capmin_compiler.methods.capmin import Drive
-from capmin_compiler.ops.errors import OptionError, require
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any, ClassVar, Literal, Self, TypeVar
+
+from capmin_compiler.common.records import parse_fields
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neuron import Neuron, Spread
+from capmin_compiler.methods.axes import CALIBRATION_SAMPLES, Axes, Drive
+from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.limits import MAX_ARRAY_SIZE, MIN_ARRAY_SIZE
 
-Method = Literal["capmin", "capmin-v", "codesign", "exact"]
+METHODS: dict[str, type["Method"]] = {}
 
-DEFAULT_LEVELS = 14
-DEFAULT_MERGES = 2
-CALIBRATION_SAMPLES = 20_000
-
-# Option: the methods that it applies to.
-_METHODS = {
-    "levels": ("capmin", "capmin-v"),
-    "clip": ("capmin", "capmin-v"),
-    "merges": ("capmin-v",),
-    "budget": ("capmin", "capmin-v", "codesign"),
-    "charge_cycles": ("codesign",),
-}
-_EXCLUSIVE = (
-    ("clip", "levels"),
-    ("budget", "levels"),
-    ("budget", "clip"),
-    ("budget", "charge_cycles"),
+# The keys that every lowered file holds, in their order, whichever method it has.
+_STORED = (
+    *("array_size", "method", "levels", "ranges", "clip", "sigma", "offset_sigma", "monte_carlo"),
+    *("merges", "drive", "budget", "charge_cycles"),
 )
+_Kind = TypeVar("_Kind", bound=type["Method"])
 
 
-def _flag(name: str) -> str:
+def register(kind: _Kind) -> _Kind:
+    METHODS[kind.method] = kind
+    return kind
+
+
+def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
 @dataclass(frozen=True)
-class Options:
-    """None stands for a default that depends on the other settings."""
+class Method(ABC):
+    """None stands for a default that depends on the other options."""
+
+    method: ClassVar[str]
+    title: ClassVar[str]
+    marker: ClassVar[str] = "D"
+    default_drive: ClassVar[Drive] = "paper"
+    tuned: ClassVar[bool] = False
+    """Whether the row order and each channel's scale and bias are fitted to samples."""
 
     array_size: int = 32
-    method: Method = "capmin"
-    levels: int | None = None
     ranges: Literal["per-layer", "global"] = "per-layer"
-    clip: tuple[int, int] | None = None
     sigma: float = 0.0
     offset_sigma: float = 0.0
     monte_carlo: int | None = None
-    merges: int | None = None
     drive: Drive | None = None
     budget: float | None = None
-    charge_cycles: float | None = None
     calibration_samples: int = CALIBRATION_SAMPLES
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
 
-    @classmethod
-    def of(cls, **settings: Any) -> "Options":
-        """From a caller's keywords, which may spell `clip` as "LO:HI" and `exclude` as one name."""
-        if isinstance(clip := settings.get("clip"), str):
-            if not (found := re.fullmatch(r"\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*", clip)):
-                raise OptionError(f"--clip must be two levels such as 9:22, not {clip!r}.")
-            settings["clip"] = (int(found[1]), int(found[2]))
-        if isinstance(settings.get("exclude"), str):
-            settings["exclude"] = [settings["exclude"]]
-        return parse(cls, settings)
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> "Method":
+        """From a file, or from a caller's keywords, where `exclude` may be one name."""
+        name = data.get("method", "capmin")
+        require(name in list(METHODS), f"method must be one of {', '.join(METHODS)}, not {name!r}.")
+        given = {key: value for key, value in data.items() if key != "method"}
+        if isinstance(given.get("exclude"), str):
+            given["exclude"] = [given["exclude"]]
+        own = {field.name for field in fields(METHODS[name])}
+        for other in METHODS.values():
+            for key in sorted({field.name for field in fields(other)} - own):
+                require(
+                    given.pop(key, None) is None,
+                    f"{flag(key)} does not apply to --method {name}. Leave it out, or use"
+                    f" --method {other.method}.",
+                )
+        return parse_fields(METHODS[name], given)
+
+    def to_json(self) -> dict[str, Any]:
+        return dict.fromkeys(_STORED) | {"method": self.method} | asdict(self)
 
     def __post_init__(self) -> None:
-        self._check_ranges()
-        for name, methods in _METHODS.items():
-            require(
-                getattr(self, name) is None or self.method in methods,
-                f"{_flag(name)} does not apply to --method {self.method}. Leave it out, or use"
-                f" --method {methods[0]}.",
-            )
-        for first, second in _EXCLUSIVE:
-            require(
-                getattr(self, first) is None or getattr(self, second) is None,
-                f"{_flag(first)} already decides what {_flag(second)} sets. Give one of them.",
-            )
         require(
-            self.method != "capmin-v" or self.sigma > 0 or self.offset_sigma > 0,
-            "--method capmin-v merges the spike times that variation confuses. Add --sigma, such"
-            " as 0.05.",
-        )
-        require(
-            self.method != "codesign"
-            or (self.drive in (None, "offset") and self.ranges == "per-layer"),
-            "--method codesign gives each layer an offset of its own. Leave out --drive and"
-            " --ranges.",
-        )
-        require(
-            not self.spread.offset_sigma or self.chosen_drive == "offset",
-            "--offset-sigma needs an offset source. Add --drive offset or --method codesign.",
-        )
-
-    def _check_ranges(self) -> None:
-        a = self.array_size
-        require(
-            MIN_ARRAY_SIZE <= a <= MAX_ARRAY_SIZE,
-            f"--array-size must be from {MIN_ARRAY_SIZE} to {MAX_ARRAY_SIZE}, not {a}.",
-        )
-        require(
-            self.levels is None or 2 <= self.levels <= a + 1,
-            f"--levels must be from 2 to {a + 1} for an array of {a}, not {self.levels}.",
-        )
-        low, high = self.clip or (0, a)
-        require(
-            0 <= low < high <= a,
-            f"--clip needs 0 <= LO < HI <= {a} for an array of {a}, not {low}:{high}.",
-        )
-        require(
-            self.merges is None or self.merges >= 0,
-            f"--merges must not be negative, and is {self.merges}.",
+            MIN_ARRAY_SIZE <= self.array_size <= MAX_ARRAY_SIZE,
+            f"--array-size must be from {MIN_ARRAY_SIZE} to {MAX_ARRAY_SIZE}, not"
+            f" {self.array_size}.",
         )
         require(
             self.budget is None or 0 <= self.budget <= 100,
             f"--budget must be from 0 to 100 points of accuracy, not {self.budget}.",
         )
         require(
-            self.charge_cycles is None or 0.1 <= self.charge_cycles <= 1e7,
-            f"--charge-cycles must be from 0.1 to 10,000,000, not {self.charge_cycles}.",
-        )
-        require(
             self.calibration_samples >= 1,
             f"--calibration-samples must be at least 1, not {self.calibration_samples}.",
         )
+        require(
+            not self.spread.offset_sigma or self.chosen_drive == "offset",
+            "--offset-sigma needs an offset source. Add --drive offset.",
+        )
+
+    def _exclusive(self, *pairs: tuple[str, str]) -> None:
+        for first, second in pairs:
+            require(
+                getattr(self, first) is None or getattr(self, second) is None,
+                f"{flag(first)} already decides what {flag(second)} sets. Give one of them.",
+            )
 
     @property
     def spread(self) -> Spread:
@@ -135,22 +111,42 @@ class Options:
 
     @property
     def chosen_drive(self) -> Drive:
-        return self.drive or ("offset" if self.method == "codesign" else "paper")
+        return self.drive or self.default_drive
 
     @property
-    def chosen_levels(self) -> int:
-        if self.method == "exact":
-            return self.array_size + 1
-        if self.clip:
-            return self.clip[1] - self.clip[0] + 1
-        return self.levels or min(DEFAULT_LEVELS, self.array_size)
+    def chosen_levels(self) -> int | None:
+        """k, for a method that keeps levels."""
+        return None
 
     @property
     def chosen_merges(self) -> int:
-        return (
-            0
-            if self.method != "capmin-v"
-            else DEFAULT_MERGES
-            if self.merges is None
-            else self.merges
-        )
+        return 0
+
+    @abstractmethod
+    def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
+        """One neuron for each layer's histogram, all on one capacitor."""
+
+    def label(self, charge_cycles: float | None) -> str:
+        """The design in a few words."""
+        return self.title
+
+    def needs(self) -> str | None:
+        """The hardware that it adds to the paper's circuit."""
+        return None
+
+    def searches(self, circuit: Circuit) -> bool:
+        return self.budget is not None
+
+    def candidates(self, circuit: Circuit) -> list[Self]:
+        """What a search tries, smallest capacitor first."""
+        return []
+
+    @classmethod
+    def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:
+        """Its points in a sweep. `shared` holds the options that all methods' points share."""
+        for sigma in axes.sigma:
+            yield cls(**shared, sigma=sigma)
+
+    def distance(self, axes: Axes) -> tuple[float, ...]:
+        """Of its points, a sweep's cost chart shows the one for which this is least."""
+        return (self.sigma,)

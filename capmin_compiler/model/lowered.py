@@ -13,7 +13,9 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.feeding import Feed, InputSpec
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
+from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.model import metadata
+from capmin_compiler.model.description import Description, describe
 from capmin_compiler.model.graph_checks import check_structure
 from capmin_compiler.model.metadata import Design
 from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, read_model
@@ -84,9 +86,19 @@ class LoweredModel:
 
     def describe(self) -> dict[str, Any]:
         """What `capminc inspect --json` prints."""
-        from capmin_compiler.model.description import describe
+        return self.description().to_json()
 
-        return describe(self)
+    def description(self) -> Description:
+        return describe(self.layers, self.design)
+
+    def summed_histogram(self) -> Histogram:
+        """Each level's share of all the model's sub-MACs."""
+        weights = [count or 1 for count in self.design.sub_macs(self.layers)]
+        histograms = [record.histogram for record in self.design.layers]
+        return np.asarray(np.average(histograms, axis=0, weights=weights))
+
+    def with_design(self, **changes: Any) -> Self:
+        return replace(self, design=replace(self.design, **changes))
 
     @property
     def inputs(self) -> list[InputSpec]:

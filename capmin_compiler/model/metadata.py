@@ -1,19 +1,21 @@
 """What a lowered file records beside its graph. docs/format.md is the specification."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from onnx import ModelProto
 
-from capmin_compiler.common.records import Record, parse
+from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.method import Method
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
+from capmin_compiler.ops.submac import SubMacLayer
 
 FORMAT_VERSION = 1
 
@@ -59,7 +61,7 @@ class Search:
 class Design:
     """With no `calibration_samples`, the histograms are the binomial prior."""
 
-    options: Options
+    options: Method
     circuit: Circuit
     preprocessing: Preprocessing
     layers: tuple[LayerRecord, ...]
@@ -68,6 +70,21 @@ class Design:
     calibration_samples: int = 0
     from_mapping: bool = False
     search: Search | None = None
+
+    @property
+    def label(self) -> str:
+        """The design in a few words, naming the drive."""
+        if self.from_mapping:
+            return "your own table"
+        options = self.options
+        offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
+        name = options.label(self.costs.charge_cycles)
+        return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
+
+    def sub_macs(self, layers: Sequence[SubMacLayer]) -> list[int | None]:
+        """Of each layer in one inference, where the model or the data fixes the input's size."""
+        pairs = zip(layers, self.layers, strict=True)
+        return [None if r.outputs is None else r.outputs * layer.tiles for layer, r in pairs]
 
 
 def _properties(model: ModelProto) -> dict[str, str]:
@@ -94,7 +111,7 @@ def is_lowered(model: ModelProto) -> bool:
 
 def write_design(model: ModelProto, design: Design) -> None:
     _set(model, _VERSION_KEY, FORMAT_VERSION)
-    _set(model, _DESIGN_KEY, asdict(design))
+    _set(model, _DESIGN_KEY, to_json(design))
 
 
 def read_design(model: ModelProto) -> Design:
@@ -111,7 +128,7 @@ def read_design(model: ModelProto) -> Design:
 
 
 def write_preprocessing(model: ModelProto, preprocessing: Preprocessing) -> None:
-    _set(model, _PREPROCESSING_KEY, asdict(preprocessing))
+    _set(model, _PREPROCESSING_KEY, to_json(preprocessing))
 
 
 def read_preprocessing(model: ModelProto) -> Preprocessing:

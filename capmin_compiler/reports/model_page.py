@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.model.description import LayerDescription
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.drawing import draw
 from capmin_compiler.reports.pages import (
@@ -20,14 +21,15 @@ from capmin_compiler.reports.pages import (
     new_figure,
     render,
 )
-from capmin_compiler.reports.tables import Description, level_table, notes, summary_tables
+from capmin_compiler.reports.tables import level_table, notes, summary_tables
+from capmin_compiler.studies.attribution import Attribution
 
 _MAX_CURVES = 33
 _MAX_CLOCK_EDGES = 120
 
 
-def _histogram(axes: Any, layer: Description) -> None:
-    shares, (low, high) = np.array(layer["histogram"]), layer["clip"]
+def _histogram(axes: Any, layer: LayerDescription) -> None:
+    shares, (low, high) = np.array(layer.histogram), layer.clip
     edges = np.arange(len(shares) + 1) - 0.5
     axes.stairs(shares, edges, fill=True, color=GREY, label="clipped")
     axes.stairs(
@@ -41,9 +43,9 @@ def _histogram(axes: Any, layer: Description) -> None:
     axes.legend(frameon=False, fontsize=8, loc="upper left")
 
 
-def _p_map(axes: Any, layer: Description) -> None:
+def _p_map(axes: Any, layer: LayerDescription) -> None:
     image = axes.imshow(
-        layer["p_map"],
+        layer.p_map,
         origin="lower",
         aspect="auto",
         cmap="Blues",
@@ -51,8 +53,8 @@ def _p_map(axes: Any, layer: Description) -> None:
         vmax=1,
         interpolation="none",
     )
-    ticks = range(0, len(layer["values"]), -(-len(layer["values"]) // 7))
-    axes.set_xticks(ticks, [f"{layer['values'][tick]:.3g}" for tick in ticks])
+    ticks = range(0, len(layer.values), -(-len(layer.values) // 7))
+    axes.set_xticks(ticks, [f"{layer.values[tick]:.3g}" for tick in ticks])
     axes.set(xlabel="value read", ylabel="level", title="P_map")
     axes.figure.colorbar(image, ax=axes)
 
@@ -89,9 +91,9 @@ def _charging(axes: Any, neuron: Neuron | None, circuit: Circuit, latency_ns: fl
     )
 
 
-def model_page(model: LoweredModel, description: Description) -> str:
-    layers = []
-    for layer, record in zip(description["layers"], model.design.layers, strict=True):
+def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
+    description, layers = model.description(), []
+    for layer, record in zip(description.layers, model.design.layers, strict=True):
         figure, (left, middle, right) = new_figure(3)
         # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
         figure.set_layout_engine(None)
@@ -110,7 +112,7 @@ def model_page(model: LoweredModel, description: Description) -> str:
         "model.html",
         title=Path(model.name).name,
         notes=[f"The histograms {source}.", *notes(description)],
-        tables=summary_tables(description),
+        tables=summary_tables(description, attribution),
         drawing=draw(model),
         layers=layers,
     )

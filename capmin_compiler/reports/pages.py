@@ -9,7 +9,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from capmin_compiler import __version__
+from capmin_compiler.common.version import __version__
 from capmin_compiler.reports.text import printable
 
 # Okabe and Ito's palette, which survives colour blindness.

@@ -9,15 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
-from capmin_compiler.methods.codesign import VALUE_BITS
-from capmin_compiler.model.description import CODESIGN_NEEDS
+from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports import study_figures as figures
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.reports.text import percent, quantity
-from capmin_compiler.studies.points import Point
+from capmin_compiler.studies.points import Point, Study
 from capmin_compiler.studies.store import RESULT_NAMES, STUDY_VERSION
-from capmin_compiler.sweeper import Study
 
 _PAPER = Table(
     "For comparison: the paper's figures, from its transistor-level SPICE",
@@ -67,7 +65,7 @@ def _row(point: Point) -> dict[str, Any]:
         "method": options.method,
         "array_size": options.array_size,
         "drive": options.chosen_drive,
-        "levels": None if options.method == "codesign" else options.chosen_levels,
+        "levels": options.chosen_levels,
         "merges": options.chosen_merges,
         "sigma": options.sigma,
         "offset_sigma": options.offset_sigma,
@@ -87,7 +85,7 @@ def rows_of(study: Study) -> list[dict[str, Any]]:
 def _results_table(rows: list[dict[str, Any]]) -> Table:
     settings = ("array_size", "levels", "merges", "sigma", "offset_sigma", "charge_cycles")
     cells = [
-        [figures.NAMES[row["method"]], row["drive"]]
+        [METHODS[row["method"]].title, row["drive"]]
         + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
         + [
             quantity(row["capacitance_pf"]),
@@ -116,9 +114,8 @@ def _notes(study: Study) -> list[str]:
         f" V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz."
         " V0, I_on and σ are assumptions, since the paper gives none.",
     ]
-    if "codesign" in study.grid.methods:
-        notes.append(f"{CODESIGN_NEEDS} Table entries have {VALUE_BITS} bits.")
-    return notes
+    needs = (point.options.needs() for point in study.points)
+    return notes + list(dict.fromkeys(filter(None, needs)))
 
 
 def write_study(study: Study, folder: Path, figure_format: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -9,16 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from capmin_compiler.design.readouts import summed_histogram
-from capmin_compiler.methods.method import DEFAULT_LEVELS, DEFAULT_MERGES, Options
+from capmin_compiler.methods.exact import Exact
+from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure
 from capmin_compiler.reports.text import percent, printable, quantity
-from capmin_compiler.studies.points import Point
-from capmin_compiler.sweeper import Study
+from capmin_compiler.studies.grid import Grid
+from capmin_compiler.studies.points import Point, Study
 
-NAMES = {"exact": "unclipped", "capmin": "CapMin", "capmin-v": "CapMin-V", "codesign": "co-design"}
-
-_MARKERS = {"capmin": "o", "capmin-v": "^", "codesign": "s"}
 _MAX_NAMED_LAYERS = 8
 _POINTS_SHOWN = 10
 
@@ -45,7 +43,7 @@ def histograms(study: Study) -> Figure:
     figure, panels = _panels(study)
     for size, axes in panels:
         model = study.models[size]
-        axes.bar(range(size + 1), summed_histogram(model), color="#d5dbe2", label="all layers")
+        axes.bar(range(size + 1), model.summed_histogram(), color="#d5dbe2", label="all layers")
         for layer, record in zip(model.layers, model.design.layers, strict=True):
             label = (
                 f" {printable(layer.name)[-30:]}"
@@ -66,7 +64,7 @@ def _curves(axes: Any, points: Sequence[Point], x: Callable[[Point], float | Non
     """One curve per method, drive and sigma. Bars span the repeats."""
     curves: dict[tuple[str, str, float], list[Point]] = defaultdict(list)
     for point in points:
-        if point.options.method == "exact":
+        if isinstance(point.options, Exact):
             axes.axhline(
                 100 * point.accuracy, color=GREY, linestyle="--", linewidth=1, label="unclipped"
             )
@@ -84,8 +82,13 @@ def _curves(axes: Any, points: Sequence[Point], x: Callable[[Point], float | Non
                 [[p.accuracy - min(p.accuracies), max(p.accuracies) - p.accuracy] for p in curve]
             ).T
         )
-        label = f"{NAMES[method]}, {drive} drive, σ = {sigma:g}"
-        style = {"color": colour, "marker": _MARKERS[method], "markersize": 4, "linewidth": 1.2}
+        label = f"{METHODS[method].title}, {drive} drive, σ = {sigma:g}"
+        style = {
+            "color": colour,
+            "marker": METHODS[method].marker,
+            "markersize": 4,
+            "linewidth": 1.2,
+        }
         axes.errorbar(
             [x(p) for p in curve], [100 * p.accuracy for p in curve], spans, label=label, **style
         )
@@ -97,10 +100,8 @@ def _curves(axes: Any, points: Sequence[Point], x: Callable[[Point], float | Non
 def accuracy_over_levels(study: Study) -> Figure:
     figure, panels = _panels(study)
     for size, axes in panels:
-        points = [point for point in _of_size(study, size) if point.options.method != "codesign"]
-        _curves(
-            axes, points, lambda point: point.options.chosen_levels - point.options.chosen_merges
-        )
+        points = [point for point in _of_size(study, size) if point.options.chosen_levels]
+        _curves(axes, points, lambda p: (p.options.chosen_levels or 0) - p.options.chosen_merges)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set_xlabel("k, the levels kept")
         axes.invert_xaxis()
@@ -120,42 +121,25 @@ def accuracy_over_capacitance(study: Study) -> Figure:
 
 
 def accuracy_over_offset_sigma(study: Study) -> Figure | None:
-    varied = [point.options for point in study.points if point.options.offset_sigma]
-    if not varied:
+    varied = next((point for point in study.points if point.options.offset_sigma), None)
+    if varied is None:
         return None
     figure, panels = _panels(study)
     for size, axes in panels:
-        wanted = (varied[0].charge_cycles, varied[0].sigma)
         exact, *others = _of_size(study, size)
-        points = [
-            point
-            for point in others
-            if (point.options.charge_cycles, point.options.sigma) == wanted
-        ]
+        wanted = replace(varied.options, array_size=size, offset_sigma=0.0)
+        points = [point for point in others if replace(point.options, offset_sigma=0.0) == wanted]
         _curves(axes, [exact, *points], lambda point: point.options.offset_sigma)
-        axes.set_xlabel(f"σ of the offset source, at T = {varied[0].charge_cycles:g} cycles")
+        axes.set_xlabel(f"σ of the offset source, at T = {varied.costs.charge_cycles:g} cycles")
     return figure
 
 
-def _compared(points: Sequence[Point]) -> list[Point]:
+def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
     """The paper's own choices, or the nearest in the grid. None is picked by its test accuracy."""
-    cycles = sorted(
-        {point.options.charge_cycles for point in points if point.options.charge_cycles}
-    ) or [0]
-
-    def distance(options: Options) -> tuple[float, ...]:
-        if options.method == "capmin":
-            return abs(options.chosen_levels - DEFAULT_LEVELS), options.sigma
-        if options.method == "capmin-v":
-            return abs(options.chosen_merges - DEFAULT_MERGES), options.sigma
-        return (
-            options.charge_cycles != cycles[len(cycles) // 2],
-            options.offset_sigma,
-            -options.sigma,
-        )
-
-    by_method = [[point for point in points if point.options.method == method] for method in NAMES]
-    return [min(found, key=lambda point: distance(point.options)) for found in by_method if found]
+    best: dict[str, Point] = {point.options.method: point for point in points}
+    for point in sorted(points, key=lambda point: point.options.distance(grid))[::-1]:
+        best[point.options.method] = point
+    return list(best.values())
 
 
 def cost_bars(study: Study) -> Figure:
@@ -166,21 +150,15 @@ def cost_bars(study: Study) -> Figure:
         "latency_ns": "latency (ns)",
     }
     for row, size in enumerate(study.models):
-        points, labels = _compared(_of_size(study, size)), []
+        points, labels = _compared(_of_size(study, size), study.grid), []
         for point in points:
             options = point.options
-            size_word = (
-                f"T = {options.charge_cycles:g}"
-                if options.charge_cycles
-                else f"k = {min(size, options.chosen_levels)}"
-            )
-            name = "baseline" if options.method == "exact" else NAMES[options.method]
-            labels.append(f"{name}, {size_word}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
+            name = options.label(point.costs.charge_cycles)
+            name = f"baseline, k = {size}" if isinstance(options, Exact) else name
+            labels.append(f"{name}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
         for column, (key, title) in enumerate(quantities.items()):
             one, values = axes[3 * row + column], [getattr(point.costs, key) for point in points]
-            bars = one.barh(
-                range(len(points)), values, color=[GREY, BLUE, GREEN, RED][: len(points)]
-            )
+            bars = one.barh(range(len(points)), values, color=[GREY, BLUE, GREEN, RED])
             one.bar_label(bars, [quantity(value) for value in values], padding=3, fontsize=9)
             one.set_yticks(range(len(points)), labels if column == 0 else [""] * len(points))
             one.set(xlabel=title, xlim=(0, 1.3 * max(values)))

@@ -1,1 +1,1 @@
-"""Searches and sweeps over designs."""
+"""Studies of finished designs: sweeps, SPICE checks and where accuracy goes."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.method import Method
 from capmin_compiler.ops.errors import BackendError, first_line, require
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
@@ -17,7 +17,7 @@ _CONNECT_SECONDS = 10
 
 
 def _measure(
-    job: Job, options: Options, backend: str, threads: int, batch_size: int | None
+    job: Job, options: Method, backend: str, threads: int, batch_size: int | None
 ) -> Point:
     return job.measure(options, Engine(open_backend(backend), threads, batch_size))
 
@@ -46,7 +46,7 @@ def connected(address: str) -> Iterator[Any]:
 def measure_on_cluster(
     client: Any,
     job: Job,
-    points: Sequence[Options],
+    points: Sequence[Method],
     backend: str,
     threads: int | None,
     batch_size: int | None,

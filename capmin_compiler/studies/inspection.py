@@ -7,9 +7,9 @@ from pathlib import Path
 from capmin_compiler.common.files import check_output, write_file
 from capmin_compiler.data.readout_tables import to_csv, to_npy
 from capmin_compiler.design.exact import lower_exactly
-from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.readouts import with_method
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.methods.method import Options
+from capmin_compiler.methods.capmin import CapMin
 from capmin_compiler.model import metadata
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import read_model
@@ -22,8 +22,8 @@ def open_any(path: Path) -> tuple[LoweredModel, bool]:
     file = read_model(path)
     if metadata.is_lowered(file.proto):
         return replace(LoweredModel.from_file(file), sources=file.paths), True
-    model = lower_exactly(file, Options(), Circuit())
-    return (capmin_design(model, Options()) if model.layers else model), False
+    model = lower_exactly(file, CapMin(), Circuit())
+    return (with_method(model, CapMin()) if model.layers else model), False
 
 
 def layer_indices(model: LoweredModel, name: str | None) -> list[int]:

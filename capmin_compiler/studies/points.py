@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capmin_compiler import __version__
+from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.readouts import capmin_design
+from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import Tuner
 from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.methods.capmin import Histogram
-from capmin_compiler.methods.method import Options
+from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import BackendError, require
@@ -22,7 +22,7 @@ from capmin_compiler.studies.grid import Grid
 class Point:
     """`accuracies` has one entry per repeat, or a single one without variation."""
 
-    options: Options
+    options: Method
     accuracies: tuple[float, ...]
     costs: Costs
     clips: tuple[tuple[int, int], ...]
@@ -30,6 +30,17 @@ class Point:
     @property
     def accuracy(self) -> float:
         return float(np.mean(self.accuracies))
+
+
+@dataclass(frozen=True)
+class Study:
+    grid: Grid
+    models: dict[int, LoweredModel]
+    data_name: str
+    samples: int
+    same_data: bool
+    pooled: Histogram | None
+    points: tuple[Point, ...]
 
 
 @dataclass(frozen=True)
@@ -43,12 +54,12 @@ class Job:
     samples: Samples
     version: str
 
-    def design(self, options: Options, engine: Engine) -> LoweredModel:
-        if options.charge_cycles:
-            return self.tuners[options.array_size].design(options, options.charge_cycles, engine)
-        return capmin_design(self.models[options.array_size], options, self.pooled)
+    def design(self, options: Method, engine: Engine) -> LoweredModel:
+        if options.tuned:
+            return self.tuners[options.array_size].design(options, engine)
+        return with_method(self.models[options.array_size], options, self.pooled)
 
-    def measure(self, options: Options, engine: Engine) -> Point:
+    def measure(self, options: Method, engine: Engine) -> Point:
         require(
             self.version == __version__,
             f"A worker runs capminc {__version__}, and the sweep {self.version}. Install the same"

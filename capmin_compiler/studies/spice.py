@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,36 +20,41 @@ ASSUMED_SIGMA = 0.05
 
 
 @dataclass(frozen=True)
-class SpiceRun:
-    """`layers` is what `capminc spice --json` prints."""
+class LevelCheck:
+    level: int
+    model_ns: float | None
+    spice_ns: float | None
+    model_reading: float
+    spice_reading: float
+    model_diagonal: float
+    spice_diagonal: float
 
-    layers: list[dict[str, Any]]
-    files: list[Path]
+
+@dataclass(frozen=True)
+class LayerCheck:
+    name: str
+    levels: list[LevelCheck]
+    time_error: float
+    readings_agree: bool
+    p_map_difference: float
 
 
-def _summary(name: str, neuron: Neuron, check: SpiceCheck, clock_ghz: float) -> dict[str, Any]:
+def _summary(name: str, neuron: Neuron, check: SpiceCheck, clock_ghz: float) -> LayerCheck:
     def nanoseconds(cycles: float) -> float | None:
         return float(cycles / clock_ghz) if np.isfinite(cycles) else None
 
     levels = [
-        {
-            "level": level,
-            "model_ns": nanoseconds(check.model_times[level]),
-            "spice_ns": nanoseconds(check.spice_times[level]),
-            "model_reading": neuron.values[spike],
-            "spice_reading": neuron.values[check.spice_spikes[level]],
-            "model_diagonal": float(check.model_p_map[level, spike]),
-            "spice_diagonal": float(check.spice_p_map[level, spike]),
-        }
+        LevelCheck(
+            level,
+            *(nanoseconds(check.model_times[level]), nanoseconds(check.spice_times[level])),
+            *(neuron.values[spike], neuron.values[check.spice_spikes[level]]),
+            *(float(check.model_p_map[level, spike]), float(check.spice_p_map[level, spike])),
+        )
         for level, spike in enumerate(check.model_spikes)
     ]
-    return {
-        "name": name,
-        "levels": levels,
-        "time_error": check.time_error,
-        "readings_agree": bool(np.array_equal(check.model_spikes, check.spice_spikes)),
-        "p_map_difference": float(np.abs(check.model_p_map - check.spice_p_map).max()),
-    }
+    agree = bool(np.array_equal(check.model_spikes, check.spice_spikes))
+    difference = float(np.abs(check.model_p_map - check.spice_p_map).max())
+    return LayerCheck(name, levels, check.time_error, agree, difference)
 
 
 def run_spice(
@@ -59,8 +63,8 @@ def run_spice(
     folder: Path,
     spread: Spread,
     progress: Progress = silent,
-) -> SpiceRun:
-    """Layers with the same neuron are simulated once."""
+) -> tuple[list[LayerCheck], list[Path]]:
+    """The checks, and the files written. Layers with the same neuron are simulated once."""
     circuit, checks = model.design.circuit, dict[Neuron, SpiceCheck]()
     summaries, readouts, files = [], [], dict[Path, str | bytes]()
     for index in indices:
@@ -83,4 +87,4 @@ def run_spice(
         check_output(path, [model.name])
     for path, content in files.items():
         write_file(path, content)
-    return SpiceRun(summaries, list(files))
+    return summaries, list(files)

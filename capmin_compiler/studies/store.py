@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
-from capmin_compiler.common.records import Record, parse
-from capmin_compiler.methods.method import Options
+from capmin_compiler.common.records import Record, parse, to_json
+from capmin_compiler.methods.exact import Exact
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model.metadata import LayerRecord
 from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
 from capmin_compiler.studies.points import Point
@@ -81,9 +82,9 @@ class Store:
             ) from error
 
     def _save(self, record: Any, name: str) -> None:
-        write_file(self._folder / "points" / f"{name}.json", json.dumps(asdict(record)))
+        write_file(self._folder / "points" / f"{name}.json", json.dumps(to_json(record)))
 
-    def point(self, options: Options) -> Point | None:
+    def point(self, options: Method) -> Point | None:
         return self._load(Point, _name(options))
 
     def save_point(self, point: Point) -> None:
@@ -96,8 +97,9 @@ class Store:
         self._save(calibration, f"calibration-{array_size}")
 
 
-def _name(options: Options) -> str:
+def _name(options: Method) -> str:
     """From the swept settings alone, so that a later release's new options do not rename points."""
     swept = ("array_size", "levels", "merges", "sigma", "offset_sigma", "drive", "charge_cycles")
-    digest = hashlib.sha256(json.dumps([getattr(options, name) for name in swept]).encode())
-    return f"{options.method}-{digest.hexdigest()[:16]}"
+    stored, shared = options.to_json(), Exact().to_json()
+    values = [stored[name] for name in swept] + [stored[n] for n in stored if n not in shared]
+    return f"{options.method}-{hashlib.sha256(json.dumps(values).encode()).hexdigest()[:16]}"

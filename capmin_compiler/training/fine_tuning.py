@@ -50,7 +50,7 @@ def attach_readouts(
     """
     model = lowered if isinstance(lowered, LoweredModel) else LoweredModel.load(lowered)
     require(
-        model.design.options.method != "codesign",
+        not model.design.options.tuned,
         f"{model.name}: a co-design fits the weights as they are. Fine-tune through CapMin,"
         " CapMin-V or a --mapping.",
         ModelError,

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.cpu.jit import aligned_copy
 from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES
-from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, U64, Code, Memory, Value, Variable
 
 _TABLE = 16
 _MAX_BYTE_STEPS = 32
@@ -49,6 +49,10 @@ class Counting:
     @property
     def wide(self) -> bool:
         return self.steps == 0
+
+    def steps_in(self, code: Code, argument: Value) -> Value:
+        """The steps of a tile: a constant, so that addresses fold, unless tiles are wide."""
+        return argument if self.wide else code.constant(U64, self.steps)
 
     def pack(
         self,

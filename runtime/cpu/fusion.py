@@ -16,9 +16,9 @@ from capmin_compiler.ops.window import Pair
 from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep
 from capmin_compiler.runtime.chains import Chain, Link, chain_before, has_one_use
 from capmin_compiler.runtime.cpu.joins import join_at
+from capmin_compiler.runtime.cpu.layer import SubMacKernel
 from capmin_compiler.runtime.cpu.planes import Binarizer, Layout, Planes
 from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
-from capmin_compiler.runtime.cpu.submac import SubMacKernel
 from capmin_compiler.runtime.cpu.walk import Binarization
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.thresholds import Thresholds, chain_of, directions, find_thresholds

@@ -166,7 +166,8 @@ class Walk:
             self._layout = layout = Layout(channels, geometry.output, after.margin)
             arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
             self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
-            self._offsets = pad_groups(np.arange(channels) * SAMPLES, groups, width, layout.dump)
+            offsets = np.arange(channels) * layout.steps[0]
+            self._offsets = pad_groups(offsets, groups, width, layout.dump)
 
     def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
         kernel = compiled(_WalkKernel(source, self._after is not None))

@@ -6,9 +6,10 @@ import pytest
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit
 from capmin_compiler.hardware.costs import costs_of
+from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron import Spread
 from capmin_compiler.hardware.spikes import smallest_charge_cycles
-from capmin_compiler.methods.capmin import binomial_prior, capmin_neurons, most_frequent
+from capmin_compiler.methods.capmin import capmin_neurons, most_frequent
 from capmin_compiler.methods.capmin_v import capmin_v_neuron, merge_spike_times
 from tests.builders import small_cnn, small_cnn_data
 

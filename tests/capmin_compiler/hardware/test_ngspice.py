@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from capmin_compiler import Circuit
+from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron import Spread
 from capmin_compiler.hardware.ngspice import check_neuron
-from capmin_compiler.methods.capmin import binomial_prior
 from capmin_compiler.methods.codesign import codesign_neuron
 from tests.builders import save, small_cnn
 from tests.capmin_compiler.hardware.test_circuit_model import neuron

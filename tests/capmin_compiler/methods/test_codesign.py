@@ -6,8 +6,8 @@ import pytest
 import capmin_compiler
 from capmin_compiler import Circuit, LoweredModel, Simulator
 from capmin_compiler.design.row_order import narrowing_order
+from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron import Spread
-from capmin_compiler.methods.capmin import binomial_prior
 from capmin_compiler.methods.codesign import VALUE_BITS, codesign_neuron
 from capmin_compiler.runtime.tables import ReadTables
 from tests.builders import run_onnx, small_cnn, small_cnn_data

@@ -1,0 +1,30 @@
+"""A circuit's TOML file, as people type it."""
+
+import re
+import tomllib
+from typing import Any
+
+from capmin_compiler.ops.errors import OptionError, require, suggestion
+
+
+def settings_in(text: str, known: list[str]) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        shown = f" in {text.split(chr(10))[int(line[1]) - 1].strip()[:60]!r}" if line else ""
+        raise OptionError(
+            f"It is not valid TOML: {error}{shown}. Write lines such as v0_v = 0.8, with a decimal"
+            " point and no unit."
+        ) from error
+    section = table.pop("circuit") if isinstance(table.get("circuit"), dict) else {}
+    settings: dict[str, Any] = {}
+    for key, value in [*table.items(), *section.items()]:
+        name = key.strip().lower().replace("-", "_")
+        if name not in known:
+            hint = suggestion(name, known, f"The settings are {', '.join(known)}.", str, cutoff=0.5)
+            raise OptionError(f"There is no setting {key!r}. {hint}")
+        require(name not in settings, f"{name} is set twice. Keep one.")
+        settings[name] = value
+    require(settings, f"It sets nothing. Set any of {', '.join(known)}.")
+    return settings

@@ -1,0 +1,15 @@
+"""How often each level occurs."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+Histogram = NDArray[np.float64]
+
+
+def binomial_prior(array_size: int) -> Histogram:
+    """The level histogram if every cell matched with probability 1/2."""
+    return np.array(
+        [math.comb(array_size, level) / 2**array_size for level in range(array_size + 1)]
+    )

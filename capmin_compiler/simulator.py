@@ -46,11 +46,9 @@ class Evaluation:
 
     def share_meeting(self, accuracy: float) -> float | None:
         """The share of repeats, or of chips, that reach this accuracy."""
-        return (
-            statistics.fmean(found >= accuracy for found in self.accuracies)
-            if self.accuracies
-            else None
-        )
+        if not self.accuracies:
+            return None
+        return statistics.fmean(found >= accuracy for found in self.accuracies)
 
 
 @dataclass(frozen=True)
@@ -140,7 +138,7 @@ class Simulator:
         fuse: bool = True,
         progress: Progress = silent,
     ) -> None:
-        self.model = model if isinstance(model, LoweredModel) else LoweredModel.load(model)
+        self.model = LoweredModel.of(model)
         self._engine = Engine(open_backend(backend, device, fuse), threads, batch_size, progress)
         self._executor = self._engine.executor(self.model)
 

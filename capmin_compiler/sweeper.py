@@ -37,24 +37,18 @@ from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Job, Point, Study
 from capmin_compiler.studies.store import Calibration, Store
 
-_LISTS = [field.name for field in fields(Grid) if "tuple" in str(field.type)]
-
 
 def _grid(settings: dict[str, Any]) -> Grid:
-    def listed(value: Any) -> Any:
-        return (
-            list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-        )
-
-    return parse(
-        Grid, {k: listed(v) if k in _LISTS and v is not None else v for k, v in settings.items()}
-    )
+    """A list may come as any iterable, or as its one entry."""
+    for name in (field.name for field in fields(Grid) if "tuple" in str(field.type)):
+        if (value := settings.get(name)) is not None:
+            several = isinstance(value, Iterable) and not isinstance(value, str)
+            settings[name] = list(value) if several else [value]
+    return parse(Grid, settings)
 
 
 def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> list[Histogram]:
-    models = [
-        model if isinstance(model, LoweredModel) else LoweredModel.load(model) for model in pool
-    ]
+    models = list(map(LoweredModel.of, pool))
     for model in models:
         require(
             model.design.calibration_samples
@@ -146,10 +140,8 @@ def sweep(
         done = {options: point for options in wanted if (point := store.point(options))}
         missing = [options for options in wanted if options not in done]
         tuned = {options.array_size for options in missing if options.tuned}
-        tuners = {
-            size: Tuner.prepare(models[size], training.limit(TUNING_SAMPLES), engine)
-            for size in tuned
-        }
+        tuning = training.limit(TUNING_SAMPLES)
+        tuners = {size: Tuner.prepare(models[size], tuning, engine) for size in tuned}
         job = Job(grid, models, tuners, pooled, test, __version__)
         measured: Iterable[Point] = (job.measure(options, engine) for options in missing)
         if client and missing:

@@ -47,12 +47,10 @@ def command(
         require_layers(lowered)
     description, attribution = lowered.description(), None
     if not was_lowered:
-        found = (
-            "This is what `capminc compile` would make of it"
-            if lowered.layers
-            else "Nothing in it can be"
+        found = "This is what `capminc compile` would make of it"
+        note(
+            f"note: {model} is not lowered. {found if lowered.layers else 'Nothing in it can be'}."
         )
-        note(f"note: {model} is not lowered. {found}.")
     if data:
         from capmin_compiler.runtime.select import open_backend
         from capmin_compiler.simulator import Engine

@@ -73,12 +73,8 @@ def command(
         charge_cycles=a.floats("--charge-cycles", charge_cycles),
         offset_sigma=a.floats("--offset-sigma", offset_sigma),
     )
-    grid |= a.given(
-        merge_from=merge_from, repeats=repeats, variation=variation, ranges=ranges, limit=limit
-    )
-    grid |= a.given(
-        calibration_samples=calibration_samples, exclude=exclude, parity=parity, seed=seed
-    )
+    grid |= a.given(merge_from=merge_from, repeats=repeats, variation=variation, ranges=ranges)
+    grid |= a.given(calibration_samples=calibration_samples, limit=limit, exclude=exclude)
     with progress_bar() as progress:
         rows = sweep(
             model,
@@ -95,6 +91,8 @@ def command(
             threads=threads,
             batch_size=batch_size,
             progress=progress,
+            parity=parity,
+            seed=seed,
             **grid,
         )
     say(

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from onnx import ModelProto
@@ -43,9 +42,7 @@ def pass_dumper(folder: PathLike, inputs: Sequence[Path]) -> Dump:
 
 
 def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisation) -> Preprocessing:
-    given: dict[str, Any] = {
-        k: np.ravel(v) for k, v in (("mean", mean), ("std", std)) if v is not None
-    }
+    given = {name: np.ravel(v) for name, v in (("mean", mean), ("std", std)) if v is not None}
     return parse(Preprocessing, asdict(base) | given)
 
 

@@ -102,6 +102,7 @@ def smallest_design(
 ) -> LoweredModel:
     """A tuned method is tuned on up to a quarter of the samples, and judged on the rest."""
     methods = options.candidates(exact.design.circuit)
+    require(methods, f"--budget does not apply to --method {options.method}. Leave it out.")
     if not options.tuned:
         candidates = [partial(with_method, exact, method) for method in methods]
         return _first_within_budget(exact, candidates, samples, options, 0.0, engine)

@@ -40,9 +40,8 @@ def _moments(
     count, total, squares = 0, np.zeros(layer.channels), np.zeros(layer.channels)
     for result in engine.stream(model, samples, noise, executor=engine.executor(model, [value])):
         y = result.outputs[0]
-        y = y.reshape(
-            -1, layer.channels, int(np.prod(y.shape[y.ndim - layer.window.rank :]))
-        ).astype(np.float64)
+        positions = int(np.prod(y.shape[y.ndim - layer.window.rank :]))
+        y = y.reshape(-1, layer.channels, positions).astype(np.float64)
         count += y.size // layer.channels
         total += y.sum(axis=(0, 2))
         squares += np.einsum("ncp,ncp->c", y, y)
@@ -55,11 +54,8 @@ def _reordered(
 ) -> SubMacLayer:
     if layer.tiles == 1:
         return layer
-    rows = (
-        (model.design.layers[layer.index].outputs or layer.channels)
-        * layer.groups
-        // layer.channels
-    )
+    outputs = model.design.layers[layer.index].outputs or layer.channels
+    rows = outputs * layer.groups // layer.channels
     samples = samples.limit(max(_PATCHES // rows, 64))
     executor = engine.executor(model, [model.layer_values[layer.index][0]])
     rng, parts = np.random.default_rng(0), []
@@ -105,12 +101,9 @@ class Tuner:
         model = with_method(self.exact, method)
         for layer, target in zip(model.layers, self.targets, strict=True):
             found = _moments(model, layer, self.samples, Noise(method.seed), engine)
-            varies = (found.deviation > 1e-3 * np.abs(layer.scale)) & (
-                target.deviation > 1e-3 * np.abs(layer.scale)
-            )
-            gain = np.divide(
-                target.deviation, found.deviation, out=np.ones(layer.channels), where=varies
-            )
+            varies = np.minimum(found.deviation, target.deviation) > 1e-3 * np.abs(layer.scale)
+            gain = np.ones(layer.channels)
+            gain[varies] = target.deviation[varies] / found.deviation[varies]
             gain = gain.clip(1 / _MAX_GAIN, _MAX_GAIN)
             scale, bias = layer.scale * gain, (layer.bias - found.mean) * gain + target.mean
             model = model.with_layer(

@@ -102,9 +102,8 @@ class Neuron:
         found = np.eye(len(self.values))[self.spikes_of(self.crossings)]
         varies = deviations > 0
         # A spike comes by the end of cycle m when the current exceeds T / m.
-        margins = (self.charge_cycles / self.last_cycles - net[varies, None]) / deviations[
-            varies, None
-        ]
+        needed = self.charge_cycles / self.last_cycles
+        margins = (needed - net[varies, None]) / deviations[varies, None]
         by_then = np.vectorize(math.erfc, otypes=[float])(margins / math.sqrt(2)) / 2
         found[varies] = np.diff(by_then, axis=1, prepend=0, append=1).clip(0)
         return found

@@ -114,14 +114,16 @@ def capmin_neurons(
     ]
 
 
-def warn_of_collisions(neurons: list[Neuron], levels: int, circuit: Circuit) -> list[Neuron]:
-    if (fewest := min(len(neuron.values) for neuron in neurons)) < levels:
-        warnings.warn(
-            f"At the fixed {circuit.capacitance_pf:g} pF, spike times collide: {levels} kept levels"
-            f" share {fewest} spike times, and those that collide read alike.",
-            CapminWarning,
-            stacklevel=2,
+def kept_neurons(
+    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: Circuit
+) -> list[Neuron]:
+    neurons = capmin_neurons(kept, histograms, drive, circuit)
+    if (fewest := min(len(neuron.values) for neuron in neurons)) < len(kept[0]):
+        message = (
+            f"On the fixed capacitor, spike times collide: {len(kept[0])} kept levels share"
+            f" {fewest} spike times, and those that collide read alike."
         )
+        warnings.warn(message, CapminWarning, stacklevel=2)
     return neurons
 
 
@@ -159,8 +161,7 @@ class CapMin(Method):
         kept = [most_frequent(histogram, self.chosen_levels) for histogram in histograms]
         if self.clip:
             kept = [np.arange(self.clip[0], self.clip[1] + 1)] * len(histograms)
-        neurons = capmin_neurons(kept, histograms, self.chosen_drive, circuit)
-        return warn_of_collisions(neurons, self.chosen_levels, circuit)
+        return kept_neurons(kept, histograms, self.chosen_drive, circuit)
 
     def label(self, charge_cycles: float | None) -> str:
         if self.clip:

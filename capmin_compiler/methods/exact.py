@@ -9,9 +9,8 @@ import numpy as np
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.methods.capmin import capmin_neurons, warn_of_collisions
+from capmin_compiler.methods.capmin import kept_neurons
 from capmin_compiler.methods.method import Method, register
-from capmin_compiler.ops.errors import require
 
 
 @register
@@ -20,18 +19,10 @@ class Exact(Method):
     method: ClassVar[str] = "exact"
     title: ClassVar[str] = "exact"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(
-            self.budget is None,
-            "--budget does not apply to --method exact. Leave it out, or use --method capmin.",
-        )
-
     @property
     def chosen_levels(self) -> int:
         return self.array_size + 1
 
     def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
         kept = [np.arange(self.chosen_levels)] * len(histograms)
-        neurons = capmin_neurons(kept, histograms, self.chosen_drive, circuit)
-        return warn_of_collisions(neurons, self.chosen_levels, circuit)
+        return kept_neurons(kept, histograms, self.chosen_drive, circuit)

@@ -53,6 +53,10 @@ class LoweredModel:
         return cls.from_file(read_model(source))
 
     @classmethod
+    def of(cls, source: "LoweredModel | ModelSource") -> "LoweredModel":
+        return source if isinstance(source, LoweredModel) else cls.load(source)
+
+    @classmethod
     def from_file(cls, file: ModelFile) -> Self:
         with naming(file.name):
             require(
@@ -105,12 +109,9 @@ class LoweredModel:
         specs = []
         for value in self.graph().inputs:
             tensor = value.type.tensor_type
-            shape = tuple(
-                dim.dim_value if dim.dim_value > 0 else None for dim in tensor.shape.dim[1:]
-            )
-            specs.append(
-                InputSpec(value.name, shape, helper.tensor_dtype_to_np_dtype(tensor.elem_type))
-            )
+            shape = tuple(d.dim_value if d.dim_value > 0 else None for d in tensor.shape.dim[1:])
+            dtype = helper.tensor_dtype_to_np_dtype(tensor.elem_type)
+            specs.append(InputSpec(value.name, shape, dtype))
         return specs
 
     @property
@@ -131,30 +132,20 @@ class LoweredModel:
 
     def unclipped(self) -> Self:
         """The model that computes what the source model does."""
-        size, layers = self.design.options.array_size, []
+        size = self.design.options.array_size
+        exact, layers = Readout.clipping(size, 0, size), []
         for layer, record in zip(self.layers, self.design.layers, strict=True):
             scale = np.array(record.source_scale or layer.scale, np.float32)
             bias = np.array(record.source_bias or layer.bias, np.float32)
             with naming(self.name):
-                layers.append(
-                    replace(
-                        layer,
-                        readout=Readout.clipping(size, 0, size),
-                        scale=scale,
-                        bias=bias,
-                        parity=True,
-                    )
-                )
+                layers.append(replace(layer, readout=exact, scale=scale, bias=bias, parity=True))
         return replace(self, layers=tuple(layers))
 
     def graph(self, outputs: Sequence[str] = ()) -> Graph:
         """The runtime's view, computing the model's outputs or the given values."""
-        layers = {
-            output: layer for (_, output), layer in zip(self.layer_values, self.layers, strict=True)
-        }
-        return Graph(
-            self.structure, layers, tuple(outputs or (v.name for v in self.structure.graph.output))
-        )
+        layers = dict(zip((output for _, output in self.layer_values), self.layers, strict=True))
+        outputs = outputs or [value.name for value in self.structure.graph.output]
+        return Graph(self.structure, layers, tuple(outputs))
 
     def load_data(self, source: DataSource, split: Split, progress: Progress = silent) -> Samples:
         """A split of the data, fitted to this model's inputs."""

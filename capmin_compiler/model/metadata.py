@@ -92,10 +92,8 @@ def _properties(model: ModelProto) -> dict[str, str]:
 
 
 def _set(model: ModelProto, key: str, value: Any) -> None:
-    entry = next(
-        (e for e in model.metadata_props if e.key == key), None
-    ) or model.metadata_props.add(key=key)
-    entry.value = json.dumps(value)
+    entry = next((e for e in model.metadata_props if e.key == key), None)
+    (entry or model.metadata_props.add(key=key)).value = json.dumps(value)
 
 
 def _get(model: ModelProto, key: str, kind: type[Record], remedy: str) -> Record:

@@ -102,12 +102,9 @@ def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
         _p_map(middle, layer)
         _charging(right, record.neuron, model.design.circuit, model.design.costs.latency_ns)
         layers.append((level_table(layer), data_url(figure_bytes(figure, "svg"))))
-    samples = model.design.calibration_samples
-    source = (
-        f"were measured on {samples:,} samples"
-        if samples
-        else "are the binomial prior; --data would measure them"
-    )
+    source = "are the binomial prior; --data would measure them"
+    if samples := model.design.calibration_samples:
+        source = f"were measured on {samples:,} samples"
     return render(
         "model.html",
         title=Path(model.name).name,

@@ -13,14 +13,8 @@ from capmin_compiler.common.version import __version__
 from capmin_compiler.reports.text import printable
 
 # Okabe and Ito's palette, which survives colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#999999",
-)
+BLUE, ORANGE, GREEN = "#0072b2", "#e69f00", "#009e73"
+RED, PURPLE, GREY = "#d55e00", "#cc79a7", "#999999"
 
 
 def new_figure(

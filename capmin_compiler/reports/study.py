@@ -137,12 +137,8 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         row | {"accuracies": p.accuracies, "clips": p.clips}
         for row, p in zip(rows, study.points, strict=True)
     ]
-    results = {
-        "format_version": STUDY_VERSION,
-        "samples": study.samples,
-        "grid": asdict(study.grid),
-    }
-    write_file(json_path, json.dumps(results | {"layers": layers, "points": points}, indent=1))
+    header = {"format_version": STUDY_VERSION, "samples": study.samples, "grid": asdict(study.grid)}
+    write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))
 
     sections = []
     for name, title, make, caption in _SECTIONS:

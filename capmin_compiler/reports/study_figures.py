@@ -45,14 +45,10 @@ def histograms(study: Study) -> Figure:
         model = study.models[size]
         axes.bar(range(size + 1), model.summed_histogram(), color="#d5dbe2", label="all layers")
         for layer, record in zip(model.layers, model.design.layers, strict=True):
-            label = (
-                f" {printable(layer.name)[-30:]}"
-                if len(model.layers) <= _MAX_NAMED_LAYERS
-                else None
-            )
-            axes.plot(
-                np.where(record.histogram, record.histogram, np.nan), linewidth=1, label=label
-            )
+            named = len(model.layers) <= _MAX_NAMED_LAYERS
+            label = f" {printable(layer.name)[-30:]}" if named else None
+            shares = np.where(record.histogram, record.histogram, np.nan)
+            axes.plot(shares, linewidth=1, label=label)
         if study.pooled is not None:
             axes.plot(study.pooled, "k--", label="pooled over models")
         axes.set(yscale="log", xlabel="level", ylabel="share of sub-MACs")
@@ -76,12 +72,7 @@ def _curves(axes: Any, points: Sequence[Point], x: Callable[[Point], float | Non
         curves.items(), cycle((BLUE, ORANGE, GREEN, PURPLE, RED, "k"))
     ):
         curve.sort(key=lambda point: x(point) or 0)
-        spans = (
-            100
-            * np.abs(
-                [[p.accuracy - min(p.accuracies), max(p.accuracies) - p.accuracy] for p in curve]
-            ).T
-        )
+        spans = [[p.accuracy - min(p.accuracies), max(p.accuracies) - p.accuracy] for p in curve]
         label = f"{METHODS[method].title}, {drive} drive, σ = {sigma:g}"
         style = {
             "color": colour,
@@ -89,9 +80,8 @@ def _curves(axes: Any, points: Sequence[Point], x: Callable[[Point], float | Non
             "markersize": 4,
             "linewidth": 1.2,
         }
-        axes.errorbar(
-            [x(p) for p in curve], [100 * p.accuracy for p in curve], spans, label=label, **style
-        )
+        heights = [100 * p.accuracy for p in curve]
+        axes.errorbar(list(map(x, curve)), heights, 100 * np.abs(spans).T, label=label, **style)
     axes.set_ylabel("test accuracy (%)")
     axes.grid(color="#eef1f4")
     _legend(axes)

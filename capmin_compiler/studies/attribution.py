@@ -67,7 +67,5 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
         alone = engine.predictions(exact.with_layer(layer), samples)
         effects.append(LayerEffect(flipped[signs], float(np.mean(alone == truth))))
         engine.progress("Attributing", layer.index + 2, steps)
-    accuracies = (float(np.mean(predicted == truth)) for predicted in (expected, found))
-    return Attribution(
-        len(samples), samples.labels is not None, next(accuracies), next(accuracies), tuple(effects)
-    )
+    before, now = float(np.mean(expected == truth)), float(np.mean(found == truth))
+    return Attribution(len(samples), samples.labels is not None, before, now, tuple(effects))

@@ -47,9 +47,7 @@ def export_p_maps(readouts: Sequence[Readout], path: Path, inputs: Sequence[Path
     elif len(set(readouts)) == 1:
         files = {path: to_csv(readouts[0])}
     else:
-        files = {
-            path.with_stem(f"{path.stem}-{index}"): to_csv(r) for index, r in enumerate(readouts)
-        }
+        files = {path.with_stem(f"{path.stem}-{i}"): to_csv(r) for i, r in enumerate(readouts)}
     for target in files:
         check_output(target, inputs)
     for target, content in files.items():

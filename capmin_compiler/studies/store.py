@@ -48,10 +48,8 @@ class Store:
                 f"{folder} already holds {taken} of something else. Use another --out.",
                 OutputError,
             )
-            write_file(
-                manifest,
-                json.dumps({"format_version": STUDY_VERSION, "identity": identity}, indent=1),
-            )
+            content = {"format_version": STUDY_VERSION, "identity": identity}
+            write_file(manifest, json.dumps(content, indent=1))
             return
         stored = _read(manifest)
         require(

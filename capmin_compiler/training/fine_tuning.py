@@ -4,7 +4,6 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
@@ -29,11 +28,7 @@ class _ThroughReadout:
         layer, backend = self._layer, self._backend
         with torch.no_grad():
             weights = (module.weight.flatten(1) >= 0).to(torch.int8).mul_(2).sub_(1).cpu().numpy()
-            bias = (
-                np.zeros_like(layer.bias)
-                if module.bias is None
-                else module.bias.float().cpu().numpy()
-            )
+            bias = 0 * layer.bias if module.bias is None else module.bias.float().cpu().numpy()
             kernel = backend.sub_mac(replace(layer, weights=weights, bias=bias))
             x = inputs[0].detach().float().contiguous()
             batch = Batch(0, len(x), Noise(next(self._seeds)))
@@ -48,7 +43,7 @@ def attach_readouts(
 
     Call `remove()` on the returned handles before exporting.
     """
-    model = lowered if isinstance(lowered, LoweredModel) else LoweredModel.load(lowered)
+    model = LoweredModel.of(lowered)
     require(
         not model.design.options.tuned,
         f"{model.name}: a co-design fits the weights as they are. Fine-tune through CapMin,"

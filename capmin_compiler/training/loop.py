@@ -83,7 +83,8 @@ def fit(
     if checkpoint.exists():
         state = read_checkpoint(checkpoint)
         changed = [key for key in identity if state["identity"].get(key) != identity[key]]
-        changed += ["epochs"] * (state["step"] > last)
+        if state["step"] > last:
+            changed.append("epochs")
         require(
             not changed,
             f"{checkpoint} belongs to a run with other settings ({', '.join(changed)}). Use the"

@@ -24,7 +24,7 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-CLIPPING = {"WORDS": 1, "ZEROS": False, "TABLE": False, "DEPTH": 0, "BINS": 0}
+CLIPPING = {"WORDS": 1, "ZEROS": False, "TABLE": False, "DEPTH": 0, "NEURONS": False, "BINS": 0}
 
 _POINTERS = {"x": "*fp32", "y": "*fp32", "scale": "*fp32", "bias": "*fp32", "histogram": "*i64"}
 

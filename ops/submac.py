@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.ops.draws import Noise, draw
 from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.ops.readout import ONE, Readout
 from capmin_compiler.ops.window import Geometry, Shape, Window
 
@@ -25,7 +26,8 @@ class SubMacLayer:
 
     `index` keys the layer's random draws. Without a `window` the layer is a matrix product over
     the input's last axis. With `parity` off, the digital parity is dropped as in SPICE-Torch.
-    An `order` lists the cells in the sequence in which they fill the tiles.
+    An `order` lists the cells in the sequence in which they fill the tiles. On a chip, `neurons`
+    read in the place of `readout`.
     """
 
     name: str
@@ -38,6 +40,7 @@ class SubMacLayer:
     groups: int = 1
     parity: bool = True
     order: NDArray[np.int64] | None = None
+    neurons: Neurons | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -64,7 +67,8 @@ class SubMacLayer:
             "The order of the cells is not a permutation.",
             ModelError,
         )
-        largest = np.abs(2 * self.readout.values - self.array_size).max() + 1
+        values = self.neurons.fixed_values / ONE if self.neurons else self.readout.values
+        largest = np.abs(2 * values - self.array_size).max() + 1
         require(
             self.tiles * largest * ONE < 2**31,
             f"A reduction length of {self.reduction_length} overflows the 32-bit sums.",
@@ -168,10 +172,13 @@ def evaluate(
             level, parity = (s + a) >> 1, (s + a) & layer.parity
             if histogram is not None:
                 histogram += np.bincount(level.ravel(), minlength=a + 1)
-            if layer.readout.is_deterministic:
-                value = layer.readout.read(level)
-            else:
+            draws: Counts | int = 0
+            if not (layer.neurons or layer.readout).is_deterministic:
                 draws = draw(row_keys[rows], channel_keys[group], channels, layer.tiles)
+            if layer.neurons:
+                own = layer.neurons.assignment[group * channels : (group + 1) * channels]
+                value = layer.neurons.read(own.T[:, None], level, draws)
+            else:
                 value = layer.readout.read(level, draws)
             sums[rows, group] = (2 * value + (parity - a) * ONE).sum(axis=0)
 

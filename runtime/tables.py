@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_rows
 
 
@@ -14,6 +15,8 @@ class ReadTables:
 
     Without thresholds the entry is the row. Otherwise it is `first[row]` plus the number of
     `thresholds[row]` that the draw exceeds; these ascend, and DRAWS - 1 is never exceeded.
+
+    The tables of several `neurons` follow each other: neuron i's rows start at `i * rows`.
     """
 
     low: int
@@ -23,21 +26,26 @@ class ReadTables:
     codes: NDArray[np.int32]
     base: int
     step: int
+    neurons: int
 
     @classmethod
-    def of(cls, readout: Readout) -> "ReadTables":
-        low, high = varying_rows(readout.cumulative)
-        cumulative = readout.cumulative[low : high + 1]
+    def of(cls, readout: Readout | Neurons) -> "ReadTables":
+        values = np.atleast_2d(readout.fixed_values)
+        neurons, width = values.shape
+        stacked = readout.cumulative.reshape(neurons, -1, width)
+        low, high = varying_rows(stacked.swapaxes(0, 1).reshape(stacked.shape[1], -1))
+        cumulative = stacked[:, low : high + 1].reshape(-1, width)
         first = (cumulative == 0).sum(axis=1)
         span = int(((cumulative < DRAWS).sum(axis=1) - first).max())
-        columns = np.minimum(first[:, None] + np.arange(span), cumulative.shape[1] - 1)
+        columns = np.minimum(first[:, None] + np.arange(span), width - 1)
         thresholds = np.take_along_axis(cumulative, columns, axis=1) - 1
-        values = readout.fixed_values if span else readout.fixed_values[first]
+        first += np.repeat(np.arange(neurons) * width, high - low + 1)
+        values = values.ravel() if span else values.ravel()[first]
         base = int(values.min())
         step = int(np.gcd.reduce(values - base)) or ONE
         codes = (values - base) // step
         first, limits, numbers = (array.astype(np.int32) for array in (first, thresholds, codes))
-        return cls(low, high, first, limits, numbers, base, step)
+        return cls(low, high, first, limits, numbers, base, step, neurons)
 
     @property
     def rows(self) -> int:

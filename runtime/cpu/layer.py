@@ -34,7 +34,7 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
     rows, vectors = (4 if lanes == 64 else 2), (2 if layer.channels // layer.groups > lanes else 1)
     if reading.kind == "gather" or reading.span * reading.row_chunks > 22:
         rows, vectors = 1, 1
-    elif reading.span or tiling.counting.wide:
+    elif reading.span or reading.stairs > 7 or tiling.counting.wide:
         vectors = 1
     classes = tuple(size_class_of(top) for top in reading.largest)
     reading = replace(reading, largest=classes)
@@ -54,7 +54,7 @@ class SubMacKernel:
         residual: Residual | None = None,
     ) -> None:
         self._layer, self._after, self._tiling = layer, after, Tiling(layer)
-        tables = ReadTables.of(layer.readout)
+        tables = ReadTables.of(layer.neurons or layer.readout)
         reading, read_tables = Reading.of(tables)
         self.source = _source(self._tiling, reading)
         self._placed: dict[tuple[Layout, Shape], _Placed] = {}
@@ -67,12 +67,20 @@ class SubMacKernel:
         if residual:  # the flips then come after the sum
             self._factors, flips = residual.factors(flips, self.source.width), np.abs(flips)
         unused = np.zeros(1, np.uint32)
+        records = np.zeros((1, 1, 1, 1), np.uint8)  # [vector, tile, entry, lane]
+        if layer.neurons and reading.by_neuron:
+            assigned = padded(layer.neurons.assignment)
+            by_vector = assigned.reshape(-1, self.source.lanes, assigned.shape[1]).swapaxes(1, 2)
+            records = reading.neuron_records(tables)[by_vector].swapaxes(2, 3)
         self._arguments = Arguments[Any, int](
             weights=aligned_copy(
                 weights.reshape(-1, self.source.width, weights.shape[1]).swapaxes(1, 2)
             ),
             step_tables=self._tiling.tables,
             read_tables=tuple(aligned_copy(array) for array in read_tables),
+            neurons=aligned_copy(records),
+            neurons_per_lane=records[0].size // self.source.lanes,
+            neurons_per_tile=records[0, 0].size if records.shape[1] > 1 else 0,
             scale=padded(layer.fixed_scale * flips),
             bias=padded(layer.bias * flips),
             padding=padded(np.zeros(layer.channels, np.uint8), fill=1),

@@ -57,28 +57,39 @@ class _Shuffler:
 class Reading:
     """`clip` needs no table, `shuffle` holds its tables in vectors, and `gather` takes any size.
 
+    A chip's neurons each have a table, which no shuffle can choose between. Without draws, `stairs`
+    compares the row with each of a lane's `stairs` edges and adds the rise there. With draws,
+    `gather` starts at the lane's own rows.
+
     A code comes in one part per entry of `largest`; part i counts 256**i and is at most that.
     """
 
-    kind: Literal["clip", "shuffle", "gather"]
+    kind: Literal["clip", "shuffle", "gather", "stairs"]
     largest: tuple[int, ...]
     span: int = 0
     row_chunks: int = 0
     code_chunks: int = 0
+    stairs: int = 0
+    by_neuron: bool = False
 
     @classmethod
     def of(cls, tables: ReadTables) -> tuple["Reading", tuple[NDArray[Any], ...]]:
         """The way to read `tables`, and the arrays that `read` then takes."""
         top = int(tables.codes.max())
-        if tables.is_clipping:
-            return cls("clip", (top,)), (tables.codes,)
-        if max(tables.rows, len(tables.codes), tables.span + 1) > _MAX_SHUFFLED:
-            span = 2 ** tables.span.bit_length() - 1
-            thresholds = tables.padded_thresholds(span + 1)
-            return cls("gather", (top,), span), (tables.codes, tables.first, thresholds)
-        span = next(span for span in _SPANS if span >= tables.span)
         parts = max(1, -(-top.bit_length() // 8))
         largest = (255,) * (parts - 1) + (top >> 8 * (parts - 1),)
+        several = tables.neurons > 1
+        if tables.is_clipping:
+            return cls("clip", (top,)), (tables.codes,)
+        if several and not tables.span and tables.rows <= _MAX_SHUFFLED:
+            edges = np.count_nonzero(np.diff(tables.codes.reshape(-1, tables.rows)), axis=1).max()
+            stairs = next(count for count in _SPANS if count >= edges)
+            return cls("stairs", largest, stairs=stairs, by_neuron=True), (tables.codes,)
+        if several or max(tables.rows, len(tables.codes), tables.span + 1) > _MAX_SHUFFLED:
+            span = 2 ** tables.span.bit_length() - 1
+            arrays = tables.codes, tables.first, tables.padded_thresholds(span + 1)
+            return cls("gather", (top,), span, by_neuron=several), arrays
+        span = next(span for span in _SPANS if span >= tables.span)
         reading = cls("shuffle", largest, span, _chunks(tables.rows), _chunks(len(tables.codes)))
         return reading, (
             _byte_tables(tables.codes, parts),
@@ -86,13 +97,51 @@ class Reading:
             _byte_tables(tables.padded_thresholds(span).T, 2),
         )
 
-    def read(self, code: Code, row: Value, counter: Value | None, arrays: Any) -> list[Value]:
-        """The parts of the code. `row` is the clamped level; `counter` keys the draws."""
+    def neuron_records(self, tables: ReadTables) -> NDArray[Any]:
+        """[neuron, entry]: what a lane needs to know of its neuron.
+
+        For `stairs`, that is the edge and the parts' rises of each stair, from a first at row 0.
+        """
+        if self.kind != "stairs":
+            return (np.arange(tables.neurons, dtype=np.uint32) * np.uint32(tables.rows))[:, None]
+        codes = tables.codes.reshape(-1, tables.rows)
+        parts = np.stack([codes >> 8 * part for part in range(len(self.largest))], axis=-1)
+        rises = np.diff(parts, axis=1, prepend=0).astype(np.uint8)  # bytes wrap, and so do sums
+        rises = np.pad(rises, [(0, 0), (0, self.stairs), (0, 0)])
+        flat = rises.max(axis=-1) == 0
+        flat[:, 0] = False
+        edges = np.argsort(flat, axis=1, kind="stable")[:, : self.stairs + 1, None]
+        records = np.concatenate([edges, np.take_along_axis(rises, edges, axis=1)], axis=-1)
+        return records.astype(np.uint8).reshape(len(codes), -1)
+
+    def _climb(self, row: Value, records: Memory) -> list[Value]:
+        size = 1 + len(self.largest)
+
+        def entries(stair: int) -> list[Value]:
+            return [(records + (stair * size + i) * row.lanes).load(row.lanes) for i in range(size)]
+
+        _, *parts = entries(0)
+        for stair in range(1, self.stairs + 1):
+            edge, *rises = entries(stair)
+            passed = row >= edge
+            parts = [passed.select(p + rise, p) for p, rise in zip(parts, rises, strict=True)]
+        return parts
+
+    def read(
+        self, code: Code, row: Value, counter: Value | None, arrays: Any, records: Memory
+    ) -> list[Value]:
+        """The parts of the code. `row` is the clamped level; `counter` keys the draws.
+
+        `records` holds the lanes' `neuron_records`, as [entry, lane].
+        """
+        if self.kind == "stairs":
+            return self._climb(row.to(U8), records)
         if self.kind != "shuffle":
-            whole = (
-                row if self.kind == "clip" else self._gather(code, row.to(U32), counter, *arrays)
-            )
-            return [whole.to(U8) if self.largest[0] < 256 else whole]
+            if self.by_neuron:
+                row = row.to(U32) + records.load(row.lanes)
+            if self.kind == "gather":
+                row = self._gather(code, row.to(U32), counter, *arrays)
+            return [row.to(U8) if self.largest[0] < 256 else row]
         codes, first, thresholds = arrays
         look_up = _Shuffler(code, row.to(U8), self.row_chunks)
         if counter is not None:

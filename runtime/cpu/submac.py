@@ -33,6 +33,9 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     weights: _Array
     step_tables: _Array
     read_tables: tuple[_Array, ...]
+    neurons: _Array
+    neurons_per_lane: _Number
+    neurons_per_tile: _Number
     scale: _Array
     bias: _Array
     padding: _Array
@@ -154,7 +157,8 @@ class SubMacSource:
                 key = a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
                 counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
             clamped = level.minus_or_zero(a.low).minimum(a.last_row)
-            parts = self.reading.read(code, clamped, counter, a.read_tables)
+            records = a.neurons + lane * a.neurons_per_lane + tile * a.neurons_per_tile
+            parts = self.reading.read(code, clamped, counter, a.read_tables, records)
             for running, part in zip(sums[r][v], [*parts, parity], strict=False):
                 running.add(part)
 

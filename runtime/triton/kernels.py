@@ -121,6 +121,7 @@ def sub_mac(
     codes: tl.tensor,
     firsts: tl.tensor,
     thresholds: tl.tensor,
+    neuron_rows: tl.tensor,
     y: tl.tensor,
     histogram: tl.tensor,
     rows: tl.int64,
@@ -131,6 +132,7 @@ def sub_mac(
     groups: tl.int32,
     channels: tl.int32,
     tiles: tl.int32,
+    neuron_step: tl.int32,
     array_size: tl.int32,
     low: tl.int32,
     high: tl.int32,
@@ -145,6 +147,7 @@ def sub_mac(
     ZEROS: tl.constexpr,
     TABLE: tl.constexpr,
     DEPTH: tl.constexpr,
+    NEURONS: tl.constexpr,
     BINS: tl.constexpr,
     ROWS: tl.constexpr,
     CHANNELS: tl.constexpr,
@@ -153,7 +156,8 @@ def sub_mac(
 
     A tile is WORDS words. With ZEROS, weights can be idle too. With TABLE, a clamped level is
     looked up, after DEPTH halvings among its thresholds. BINS > 0 counts the levels. On a chip,
-    `row_step` is 0 and every row takes the draws of row 0.
+    `row_step` is 0 and every row takes the draws of row 0. With NEURONS, a tile's table starts at
+    `neuron_rows[tile * neuron_step + channel]`.
     """
     program, row_blocks = tl.program_id(0).to(tl.int64), tl.cdiv(rows, ROWS)
     channel_blocks = tl.cdiv(channels, CHANNELS)
@@ -167,6 +171,7 @@ def sub_mac(
     inputs = packed + group * tiles * WORDS * 2 * row_pitch + block_row
     columns = weights + group * tiles * WORDS * 2 * channel_pitch + first_channel
     down, across = tl.arange(0, ROWS)[:, None], tl.arange(0, CHANNELS)[None, :]
+    channel_of_layer = (group * channels + tl.minimum(channel, channels - 1))[None, :]
 
     if DEPTH > 0:
         row_key = _hash((first_row + row) * row_step, row_key_low, row_key_high)[:, None]
@@ -203,6 +208,9 @@ def sub_mac(
         entry = tl.minimum(tl.maximum(level, low), high)
         if TABLE:
             entry -= low
+            if NEURONS:
+                entry += tl.load(neuron_rows + channel_of_layer)
+                neuron_rows += neuron_step
             if DEPTH > 0:
                 first, second = _rounds(row_key ^ channel_key)
                 draw = (((second >> shift) & 255) * 256 + ((first >> shift) & 255)).to(tl.int32)
@@ -219,7 +227,6 @@ def sub_mac(
         bins = tl.arange(0, BINS)
         tl.atomic_add(histogram + bins, counts.to(tl.int64), bins <= array_size, sem="relaxed")
     sums = total * code_weight + parities * (keep_parity * _ONE) + base
-    channel_of_layer = (group * channels + tl.minimum(channel, channels - 1))[None, :]
     out = sums.to(tl.float32) * tl.load(scale + channel_of_layer) + tl.load(bias + channel_of_layer)
     start = (row // positions * groups * channels * positions + row % positions)[:, None]
     tl.store(y + start + channel_of_layer * positions, out, real)

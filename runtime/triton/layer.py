@@ -57,6 +57,7 @@ def _variant(layer: SubMacLayer, tables: ReadTables, histogram: bool) -> dict[st
         "ZEROS": layer.has_zero_weights,
         "TABLE": not tables.is_clipping,
         "DEPTH": tables.span.bit_length(),
+        "NEURONS": tables.neurons > 1,
         # A spare bin takes the lanes past the edge. Each thread of a warp needs a bin.
         "BINS": max(64, 2 ** (layer.array_size + 1).bit_length()) if histogram else 0,
     }
@@ -95,7 +96,8 @@ class TritonLayer:
     def __init__(self, layer: SubMacLayer, device: torch.device, tuner: Any = None) -> None:
         self._layer, self._device, self._tuner = layer, device, tuner
         self._cells: dict[Geometry, torch.Tensor] = {}
-        tables = ReadTables.of(layer.readout)
+        tables = ReadTables.of(layer.neurons or layer.readout)
+        assignment = layer.neurons.assignment if layer.neurons else np.zeros((1, 1))
         self._variants = {counts: _variant(layer, tables, counts) for counts in (False, True)}
         arrays = {
             "weights": _packed_weights(layer),
@@ -103,6 +105,7 @@ class TritonLayer:
             "bias": layer.bias,
             "codes": tables.codes,
             "firsts": tables.first,
+            "neuron_rows": (assignment.T * tables.rows).astype(np.int32),
             "thresholds": tables.padded_thresholds(2 ** tables.span.bit_length()),
         }
         # Without a table the kernel adds up the clamped levels themselves.
@@ -114,6 +117,7 @@ class TritonLayer:
             "groups": layer.groups,
             "channels": layer.channels // layer.groups,
             "tiles": layer.tiles,
+            "neuron_step": layer.channels if assignment.shape[1] > 1 else 0,
             "array_size": layer.array_size,
             "low": tables.low,
             "high": tables.high,

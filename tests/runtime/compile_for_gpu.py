@@ -18,6 +18,8 @@ VARIANTS += [
     for read, zeros in product(READS, (False, True))
 ]
 VARIANTS += [
+    {"TABLE": True, "NEURONS": True},
+    {"TABLE": True, "NEURONS": True, "DEPTH": 3},
     {"WORDS": 2},
     {"WORDS": 4, "BINS": 256},
     {"TABLE": True, "DEPTH": 1},

@@ -1,11 +1,14 @@
 """Every fast back end equals the reference, bit for bit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import capmin_compiler
 from capmin_compiler import Readout, Simulator
 from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.select import open_backend
 from tests.builders import (
@@ -46,6 +49,38 @@ def test_random_layers_equal_the_reference(backend, seed):
     noise = Noise(int(rng.integers(2**40)), "chip" if seed % 5 == 0 else "read")
     first = int(rng.choice([0, 77, 2**33]))
     assert_conforms(backend, layer, x, noise, first, count=seed % 4 == 1)
+
+
+@pytest.mark.parametrize("backend", FAST_BACKENDS)
+@pytest.mark.parametrize(
+    ("size", "readings", "noisy", "per_tile"),
+    [
+        (32, 2, False, False),
+        (32, 20, False, True),
+        (7, 5, True, True),
+        (32, 4, True, False),
+        (200, 6, False, True),
+    ],
+)
+def test_a_chips_neurons_equal_the_reference(backend, size, readings, noisy, per_tile):
+    rng = np.random.default_rng(size + readings)
+    limits = (150, 40) if backend == "cpu" else (12, 2)
+    layer, x = random_case(rng, Readout.clipping(size, 0, size), *limits)
+    p_maps = rng.dirichlet(np.ones(readings), (5, size + 1))
+    if not noisy:
+        p_maps = np.eye(readings)[np.sort(p_maps.argmax(axis=-1))]
+    values = rng.uniform(0, size, (5, readings))
+    assignment = rng.integers(0, 5, (layer.channels, layer.tiles if per_tile else 1))
+    chip = replace(layer, neurons=Neurons.of(p_maps, values, assignment))
+    assert_conforms(backend, chip, x, Noise(3), 77)
+    if not (noisy or per_tile):
+        y, axis = simulate(backend, chip, x)[0], 1 if layer.window.rank else -1
+        for neuron in range(5):
+            alone = replace(layer, readout=Readout(p_maps[neuron], values[neuron]))
+            own = np.flatnonzero(assignment == neuron)
+            np.testing.assert_array_equal(
+                y.take(own, axis), simulate("reference", alone, x)[0].take(own, axis)
+            )
 
 
 @pytest.mark.parametrize("backend", FAST_BACKENDS)
@@ -99,6 +134,7 @@ assert target().lanes == {lanes}
 for seed in {seeds}:
     test_random_layers_equal_the_reference("cpu", seed)
 test_the_default_design_under_variation_equals_the_reference("cpu")
+test_a_chips_neurons_equal_the_reference("cpu", 32, 20, False, True)
 """
     done = python("-c", script, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
     assert done.returncode == 0, done.stderr

@@ -10,9 +10,10 @@ from typing import Any
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.records import to_json
 from capmin_compiler.data.readout_tables import MappingSource, load_readouts
-from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
+from capmin_compiler.data.spike_tables import read_spike_table
 from capmin_compiler.design.exact import (
     Normalisation,
     lower_exactly,
@@ -20,13 +21,15 @@ from capmin_compiler.design.exact import (
     require_layers,
     with_histograms,
 )
+from capmin_compiler.design.measured import check_coverage, circuit_with
 from capmin_compiler.design.readouts import with_method, with_readouts
-from capmin_compiler.design.search import smallest_design
+from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.methods.method import Method, flag
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.onnx_files import ModelSource, read_model
+from capmin_compiler.model.metadata import read_held_out
+from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
@@ -40,23 +43,19 @@ def as_circuit(circuit: Circuit | PathLike | None) -> Circuit:
     return Circuit() if circuit is None else Circuit.load(circuit)
 
 
-def calibration_data(
-    model: LoweredModel, data: DataSource, count: int, progress: Progress
-) -> Samples:
-    return model.load_data(data, "train", progress).shuffled(count)
-
-
 def _method(options: dict[str, Any]) -> Method:
     if isinstance(clip := options.get("clip"), str):
         if not (found := re.fullmatch(r"\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*", clip)):
             raise OptionError(f"--clip must be two levels such as 9:22, not {clip!r}.")
         options["clip"] = (int(found[1]), int(found[2]))
+    if "yield" in options:
+        options["target_yield"] = options.pop("yield")
     return Method.from_json(options)
 
 
 def _check(method: Method, circuit: Circuit, has_data: bool, has_mapping: bool) -> None:
-    default = Method.from_json({}).to_json()
-    for name, value in method.to_json().items():
+    default = to_json(Method.from_json({}), complete=True)
+    for name, value in to_json(method, complete=True).items():
         require(
             not has_mapping or value == default.get(name) or name in _BESIDE_A_MAPPING,
             f"--mapping gives the whole readout, so {flag(name)} would have no effect. Give one of"
@@ -67,9 +66,11 @@ def _check(method: Method, circuit: Circuit, has_data: bool, has_mapping: bool) 
         "--budget and co-design measure the model on samples. Add --data.",
     )
     require(
-        circuit.capacitance_pf is None or method.budget is None,
-        "The circuit fixes capacitance_pf, so --budget has nothing to choose. Leave one out.",
+        not has_mapping or not (circuit.has_chips or circuit.jitter_ps or circuit.spike_times_ns),
+        "--mapping gives the whole readout, so --spike-times and the circuit's errors would have no"
+        " effect. Give one of them.",
     )
+    method.check(circuit)
 
 
 def _paths(source: object) -> list[Path]:
@@ -88,6 +89,7 @@ def compile(
     data: DataSource | None = None,
     circuit: Circuit | PathLike | None = None,
     mapping: MappingSource | None = None,
+    spike_times: PathLike | None = None,
     mean: Normalisation = None,
     std: Normalisation = None,
     dump_passes: PathLike | None = None,
@@ -97,10 +99,15 @@ def compile(
     **options: Any,
 ) -> LoweredModel:
     """Lower a trained BNN. `options` are the flags of `capminc compile`, such as `levels=14`."""
-    method, constants = _method(options), as_circuit(circuit)
+    if spike_times is not None and options.get("drive") is None and mapping is None:
+        options["drive"] = "direct"
+    method, constants, table = _method(options), as_circuit(circuit), None
+    if spike_times is not None:
+        table = read_spike_table(spike_times, method.array_size)
+        constants = circuit_with(table, constants, spike_times)
     _check(method, constants, data is not None, mapping is not None)
     searches, file = method.searches(constants), read_model(model)
-    sources = (*file.paths, *_paths([data, circuit, mapping]))
+    sources = (*file.paths, *_paths([data, circuit, mapping, spike_times]))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
     result = replace(lower_exactly(file, method, constants, mean, std, dump), sources=sources)
     require_layers(result)
@@ -109,7 +116,11 @@ def compile(
 
     if data is not None:
         engine = Engine(open_backend(backend), threads, progress=progress)
-        samples = calibration_data(result, data, method.calibration_samples, progress)
+        training, unseen = result.load_data(data, "train", progress), None
+        with naming(file.name):
+            if searches and (held_out := read_held_out(file.proto)):
+                training, unseen = held_out.split(training)
+        samples = training.shuffled(method.calibration_samples)
         if samples.split == "test" and (searches or method.tuned):
             message = (
                 f"{samples.name} has only a test split, so the design is chosen on it. Score it on"
@@ -122,11 +133,13 @@ def compile(
     if readouts is not None:
         result = with_readouts(result, method, readouts)
     elif searches:
-        result = smallest_design(result, samples, method, engine)
+        result = cheapest_design(result, method, training, unseen, engine)
     elif method.tuned:
         result = Tuner.prepare(result, samples.limit(TUNING_SAMPLES), engine).design(method, engine)
     else:
         result = with_method(result, method)
+    if table and spike_times:
+        check_coverage(table, result, spike_times)
     if dump:
         dump("SetLayers", result.to_onnx())
     return result

@@ -3,16 +3,20 @@
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise, Variation
@@ -50,6 +54,12 @@ class Evaluation:
             return None
         return statistics.fmean(found >= accuracy for found in self.accuracies)
 
+    def yield_interval(self, accuracy: float) -> tuple[float, float] | None:
+        """The 95% confidence interval of `share_meeting`, over the chips that might be made."""
+        if not self.accuracies:
+            return None
+        return share_interval(sum(x >= accuracy for x in self.accuracies), len(self.accuracies))
+
 
 @dataclass(frozen=True)
 class Engine:
@@ -80,6 +90,14 @@ class Engine:
                 if task:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result
+
+    def on_chip(
+        self, chips: Chips, seed: int, samples: Samples, stored: Executor, task: str | None = None
+    ) -> Iterator[Result]:
+        """One repeat. `stored` runs the file's own model, and serves if the chip is just that."""
+        model, noise = chips.draw(seed)
+        executor = stored if model is chips.model else None
+        return self.stream(model, samples, noise, executor=executor, task=task)
 
     def predictions(
         self, model: LoweredModel, samples: Samples, noise: Noise = Noise()
@@ -125,6 +143,7 @@ class Simulator:
     """A lowered model, ready to run. `backend` is auto, cpu, triton or reference.
 
     The back end, `threads`, `batch_size` and `fuse` change the speed and never the result.
+    The design runs on `circuit`: a whole Circuit, or a file or dict of the keys to replace.
     """
 
     def __init__(
@@ -136,9 +155,15 @@ class Simulator:
         batch_size: int | None = None,
         device: int | None = None,
         fuse: bool = True,
+        circuit: Circuit | PathLike | Mapping[str, Any] | None = None,
+        calibrate: bool = False,
         progress: Progress = silent,
     ) -> None:
         self.model = LoweredModel.of(model)
+        if circuit is not None and not isinstance(circuit, Circuit):
+            circuit = self.model.design.circuit.with_keys(circuit)
+        self._chips = Chips(self.model, "read", calibrate, circuit)
+        self._chips.warn_of_idle_settings()
         self._engine = Engine(open_backend(backend, device, fuse), threads, batch_size, progress)
         self._executor = self._engine.executor(self.model)
 
@@ -146,6 +171,11 @@ class Simulator:
     def backend(self) -> str:
         """The back end in use, with `auto` resolved."""
         return self._engine.backend.name
+
+    @property
+    def has_chips(self) -> bool:
+        """Whether the circuit makes every repeat another chip."""
+        return self._chips.are_drawn
 
     def run(self, x: DataSource, seed: int = 0, variation: Variation = "read") -> Any:
         """The model's output for all samples, or a list of them if it has several.
@@ -156,9 +186,8 @@ class Simulator:
         if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
             x = {f"x{index}": array for index, array in enumerate(x)}
         samples = self.model.load_data(x, "test", self._engine.progress)
-        results = self._engine.stream(
-            self.model, samples, Noise(seed, variation), executor=self._executor, task="Simulating"
-        )
+        chips = replace(self._chips, variation=variation)
+        results = self._engine.on_chip(chips, seed, samples, self._executor, "Simulating")
         outputs = [
             np.concatenate(parts)
             for parts in zip(*(result.outputs for result in results), strict=True)
@@ -181,8 +210,9 @@ class Simulator:
         """
         require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
         samples = self.model.load_data(data, "test", self._engine.progress).limit(limit)
-        runs = repeats if self.model.is_random else 1
-        if runs < repeats or (variation == "chip" and not self.model.is_random):
+        chips = replace(self._chips, variation=variation)
+        runs = repeats if chips.differ else 1
+        if runs < repeats or (variation == "chip" and not chips.differ):
             message = (
                 "This model has no variation, so every repeat and chip is the same. Compile it"
                 " with --sigma."
@@ -191,9 +221,7 @@ class Simulator:
         started, accuracies = time.perf_counter(), []
         for run in range(runs):
             correct = 0
-            for result in self._engine.stream(
-                self.model, samples, Noise(seed + run, variation), executor=self._executor
-            ):
+            for result in self._engine.on_chip(chips, seed + run, samples, self._executor):
                 if samples.labels is not None:
                     correct += correct_in(result, samples, self.model)
                 if on_outputs and run == 0:
@@ -207,3 +235,10 @@ class Simulator:
         return Evaluation(
             tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds
         )
+
+    def reference_accuracy(self, data: DataSource) -> float:
+        """What a loss is counted from: the unclipped model's accuracy on the test split."""
+        samples = self.model.load_data(data, "test", self._engine.progress)
+        require(samples.labels is not None, f"{samples.name} has no labels. Add them.", DataError)
+        predicted = self._engine.predictions(self.model.unclipped(), samples)
+        return float(np.mean(predicted == samples.labels))

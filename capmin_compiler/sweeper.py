@@ -4,7 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.common.records import parse
+from capmin_compiler.common.records import parse, to_json
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
@@ -28,7 +28,7 @@ from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
-from capmin_compiler.pipeline import as_circuit, calibration_data
+from capmin_compiler.pipeline import as_circuit
 from capmin_compiler.reports.study import rows_of, write_study
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Engine
@@ -93,7 +93,8 @@ def sweep(
     grid, circuit_values = _grid(settings), as_circuit(circuit)
     wanted = grid.points()
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
-    require(not any(point.searches(circuit_values) for point in wanted), "A sweep cannot search.")
+    for method in wanted:
+        method.check(circuit_values)
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     models = {
@@ -106,9 +107,8 @@ def sweep(
     if test.labels is None:
         raise DataError(f"{test.name}: a sweep measures accuracy. Give data with labels.")
     highest_label = test.labels.max(keepdims=True)
-    training = calibration_data(
-        first, data if calibration is None else calibration, grid.calibration_samples, progress
-    )
+    training = first.load_data(data if calibration is None else calibration, "train", progress)
+    training = training.shuffled(grid.calibration_samples)
     if same_data := calibration is None and training.split == test.split:
         message = (
             f"{test.name} has one split, so designs are calibrated on the samples that score them."
@@ -125,11 +125,11 @@ def sweep(
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler else None
-        identity = asdict(grid) | {
+        identity = to_json(grid) | {
             "model": model_digest,
             "data": [test.fingerprint(), training.fingerprint()],
-            "circuit": asdict(circuit_values),
-            "preprocessing": asdict(first.design.preprocessing),
+            "circuit": to_json(circuit_values),
+            "preprocessing": to_json(first.design.preprocessing),
             "pool": [histogram.tolist() for histogram in others],
         }
         store = Store(Path(out), identity)
@@ -139,7 +139,8 @@ def sweep(
             pooled = np.mean([*(m.summed_histogram() for m in models.values()), *others], axis=0)
         done = {options: point for options in wanted if (point := store.point(options))}
         missing = [options for options in wanted if options not in done]
-        tuned = {options.array_size for options in missing if options.tuned}
+        unfinished = missing + [options for options, point in done.items() if not point.supply]
+        tuned = {options.array_size for options in unfinished if options.tuned}
         tuning = training.limit(TUNING_SAMPLES)
         tuners = {size: Tuner.prepare(models[size], tuning, engine) for size in tuned}
         job = Job(grid, models, tuners, pooled, test, __version__)
@@ -152,7 +153,7 @@ def sweep(
             done[point.options] = point
             progress("Sweeping", len(done), len(wanted))
 
-    points = tuple(done[options] for options in wanted)
+    points = tuple(job.completed(done[options]) for options in wanted)
     study = Study(grid, models, test.name, len(test), same_data, pooled, points)
     write_study(study, Path(out), figures)
     return rows_of(study)

@@ -12,6 +12,9 @@ DATA_HELP = "A data set's name, folder or archive, or an .npz or .npy file."
 
 Backend = Annotated[str, Option(metavar="NAME", help="auto, cpu, triton or reference.")]
 BatchSize = Annotated[int | None, Option(help="Samples per batch. It never changes a result.")]
+Calibrate = Annotated[
+    bool, Option("--calibrate", help="Trim each chip and refit its table, as a tester would.")
+]
 CalibrationSamples = Annotated[
     int | None, Option(help="The most training samples to calibrate on. [default: 20000]")
 ]

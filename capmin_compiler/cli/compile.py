@@ -35,7 +35,8 @@ def _mapping(entries: list[str] | None) -> list[str] | dict[str, str] | None:
 
 
 def show_model(description: "Description", attribution: "Attribution | None" = None) -> None:
-    from capmin_compiler.reports.tables import notes, summary_tables
+    from capmin_compiler.reports.notes import notes
+    from capmin_compiler.reports.tables import summary_tables
 
     for table in summary_tables(description, attribution):
         show(table)
@@ -85,6 +86,24 @@ def command(
     charge_cycles: Annotated[
         float | None, Option(metavar="T", help="Co-design for this T instead of searching.")
     ] = None,
+    read_cycles: Annotated[
+        int | None, Option(metavar="N", help="End a co-design's read after N clock cycles.")
+    ] = None,
+    target_yield: Annotated[
+        float | None,
+        Option(
+            "--yield", metavar="SHARE", help="Of calibrated chips, how many must meet --budget."
+        ),
+    ] = None,
+    minimise: Annotated[
+        str | None,
+        Option(
+            "--minimise", "--minimize", metavar="capacitance|energy", help="What --budget seeks."
+        ),
+    ] = None,
+    spike_times: Annotated[
+        Path | None, Option(metavar="FILE", help="Design for your own table of spike times.")
+    ] = None,
     circuit: a.CircuitFile = None,
     exclude: a.Exclude = None,
     parity: a.Parity = True,
@@ -102,13 +121,14 @@ def command(
     from capmin_compiler.pipeline import compile
 
     target = output or model.parent / f"{model.name.removesuffix('.onnx')}.capmin.onnx"
-    check_output(target, [model, data, circuit, *(mapping or ())])
+    check_output(target, [model, data, circuit, spike_times, *(mapping or ())])
     with progress_bar() as progress:
         lowered = compile(
             model,
             data=data,
             circuit=circuit,
             mapping=_mapping(mapping),
+            spike_times=spike_times,
             mean=a.floats("--mean", mean),
             std=a.floats("--std", std),
             dump_passes=dump_passes,
@@ -119,6 +139,7 @@ def command(
             **a.given(levels=levels, clip=clip, merges=merges, charge_cycles=charge_cycles),
             **a.given(sigma=sigma, offset_sigma=offset_sigma, budget=budget, exclude=exclude),
             **a.given(parity=parity, calibration_samples=calibration_samples),
+            **a.given(read_cycles=read_cycles, target_yield=target_yield, minimise=minimise),
             monte_carlo=MONTE_CARLO_SAMPLES if monte_carlo and samples is None else samples,
         )
     lowered.save(target)

@@ -17,6 +17,7 @@ def command(
 ) -> None:
     """Compile and simulate the shipped VGG3 on Fashion-MNIST. It needs no network."""
     from capmin_compiler.demo import designs
+    from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT
     from capmin_compiler.reports.tables import Table
 
     with progress_bar() as progress:
@@ -34,17 +35,18 @@ def command(
                 percent(outcome.evaluation.accuracy),
                 quantity(costs.capacitance_pf, "pF"),
                 quantity(costs.latency_ns, "ns"),
-                quantity(costs.energy_pj, "pJ"),
+                quantity(outcome.model.description().supply.supply_energy_pj, "pJ"),
             ]
         )
     title = f"VGG3 on {outcomes[0].evaluation.samples:,} Fashion-MNIST test images, array size 32"
-    header = ["design", "size", "drive", "accuracy", "capacitance", "latency", "energy"]
+    header = ["design", "size", "drive", "accuracy", "capacitance", "latency", "supply energy"]
     show(Table(title, header, rows, 3))
     say(
         f"Variation assumes σ = {designs.SIGMA} and is the mean of {designs.REPEATS} runs. Latency"
         " and energy are per sub-MAC,"
     )
-    say("from the circuit model. Co-design also needs an offset source, whose energy is left out.")
+    say("from the circuit model. Co-design's offset source is counted, but is hard to build.")
+    say(NO_KNOWN_CIRCUIT)
     say()
     model, data, lowered, page, study = (
         shlex.quote(str(out / name))

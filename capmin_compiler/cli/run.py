@@ -27,6 +27,13 @@ def command(
     target_accuracy: Annotated[
         float | None, Option(help="Report the share of runs that reach this, such as 0.88.")
     ] = None,
+    budget: Annotated[
+        float | None, Option(metavar="POINTS", help="Report the share that loses at most this.")
+    ] = None,
+    circuit: Annotated[
+        Path | None, Option(metavar="FILE.toml", help="Run on a circuit with these keys replaced.")
+    ] = None,
+    calibrate: a.Calibrate = False,
     batch_size: a.BatchSize = None,
     threads: a.Threads = None,
     limit: a.Limit = None,
@@ -43,8 +50,12 @@ def command(
         target_accuracy is None or 0 <= target_accuracy <= 1,
         f"--target-accuracy must be a fraction from 0 to 1, such as 0.88, not {target_accuracy}.",
     )
+    require(
+        budget is None or (0 <= budget <= 100 and target_accuracy is None),
+        "--budget takes 0 to 100 points, and sets what --target-accuracy does. Give one of them.",
+    )
     if output:
-        check_output(output, [lowered, data])
+        check_output(output, [lowered, data, circuit])
     with progress_bar() as progress:
         simulator = Simulator(
             lowered,
@@ -53,6 +64,8 @@ def command(
             batch_size=batch_size,
             device=device,
             fuse=fuse,
+            circuit=circuit,
+            calibrate=calibrate,
             progress=progress,
         )
         samples = simulator.model.load_data(data, "test", progress).limit(limit)
@@ -60,18 +73,28 @@ def command(
         settings: dict[str, Any] = {"seed": seed, "repeats": repeats, "variation": variation}
         with saving_outputs(output, names, len(samples)) if output else nullcontext() as save:
             result = simulator.evaluate(samples, on_outputs=save, **settings)
+        if budget is not None and result.accuracy is not None:
+            target_accuracy = simulator.reference_accuracy(samples) - budget / 100 - 1e-12
     if samples.split == "train":
         note(f"note: {data} has no test split, so its training split was run.")
-    share = None if target_accuracy is None else result.share_meeting(target_accuracy)
+    share = interval = None
+    if target_accuracy is not None:
+        share, interval = (
+            result.share_meeting(target_accuracy),
+            result.yield_interval(target_accuracy),
+        )
     if json:
         extra = {
             "accuracy_std": result.spread,
             "accuracy_worst": result.worst,
             "share_meeting_target": share,
+            "target_accuracy": target_accuracy,
+            "yield": share,
+            "yield_interval": interval,
         }
         say_json({"accuracy": result.accuracy, **vars(result), **extra})
         return
-    runs = "chips" if variation == "chip" else "runs"
+    runs = "chips" if variation == "chip" or simulator.has_chips else "runs"
     if result.accuracy is None:
         say(
             "The data has no labels, so there is no accuracy."
@@ -84,8 +107,11 @@ def command(
             f"Accuracy {percent(result.accuracy)} ± {percent(result.spread)} over {repeats}"
             f" {runs}, worst {percent(result.worst)}"
         )
-    if share is not None:
-        say(f"{share:.0%} of the {runs} reach {percent(target_accuracy)}")
+    if interval is not None:
+        say(
+            f"{share:.0%} of the {runs} reach {percent(target_accuracy)}: a yield of"
+            f" {interval[0]:.0%} to {interval[1]:.0%}, with 95% confidence"
+        )
     say(f"{result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s")
     if output:
         say(f"Wrote {output}")

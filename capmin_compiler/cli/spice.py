@@ -31,7 +31,8 @@ def _show(layer: "LayerCheck") -> None:
         verdict = "SOME LEVELS READ DIFFERENTLY"
     say(
         f"{verdict}. Spike times differ by at most {layer.time_error:.4%}, and P_maps by"
-        f" {layer.p_map_difference:.3f}."
+        f" {layer.p_map_difference:.3f}. The array draws {layer.spice_array_energy_pj:.3g} pJ a"
+        f" read in ngspice, and {layer.model_array_energy_pj:.3g} pJ in the model."
     )
     say()
 

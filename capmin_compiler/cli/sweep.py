@@ -36,6 +36,7 @@ def command(
     ] = None,
     repeats: Annotated[int, Option(help="Runs of each point with variation.")] = 3,
     variation: a.Variation = "read",
+    calibrate: a.Calibrate = False,
     ranges: a.Ranges = "per-layer",
     pool: Annotated[
         list[Path] | None,
@@ -93,6 +94,7 @@ def command(
             progress=progress,
             parity=parity,
             seed=seed,
+            calibrate=calibrate,
             **grid,
         )
     say(

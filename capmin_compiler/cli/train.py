@@ -36,6 +36,9 @@ def command(
     ] = None,
     mean: a.Mean = None,
     std: a.Std = None,
+    hold_out: Annotated[
+        int | None, Option(metavar="N", help="Keep N samples out of training, for --budget.")
+    ] = None,
     limit: a.Limit = None,
     seed: a.Seed = 0,
 ) -> None:
@@ -50,6 +53,7 @@ def command(
             mean=a.floats("--mean", mean),
             std=a.floats("--std", std),
             limit=limit,
+            hold_out=hold_out,
             init=init,
             through=through,
             progress=progress,

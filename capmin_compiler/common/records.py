@@ -1,12 +1,12 @@
 """Frozen dataclasses to JSON and back, checked against their type annotations.
 
-A class with `to_json` and `from_json` chooses its own form.
+A class may choose its own form, with `arranged` on the way out and `from_json` on the way in.
 """
 
 import math
 import types
 import typing
-from dataclasses import fields, is_dataclass
+from dataclasses import field, fields, is_dataclass
 from functools import partial
 from typing import Any, Literal, TypeVar
 
@@ -51,17 +51,37 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
 
 
 def parse_fields(kind: type[Record], data: dict[str, Any]) -> Record:
-    known = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
+    known = {one.name: one.type for one in fields(kind)}  # type: ignore[arg-type]
     for key in data.keys() - known.keys():
         hint = suggestion(key, known, f"The settings are {', '.join(known)}.")
         raise OptionError(f"There is no setting {key!r}. {hint}")
     return kind(**{key: _convert(known[key], value, key) for key, value in data.items()})
 
 
-def to_json(record: Any) -> Any:
-    """The plain values that `parse` reads back."""
-    if hasattr(record, "to_json"):
-        return record.to_json()
-    if is_dataclass(record):
-        return {field.name: to_json(getattr(record, field.name)) for field in fields(record)}
-    return [to_json(item) for item in record] if isinstance(record, list | tuple) else record
+def later(default: Any) -> Any:
+    """A field that version 1 of its format lacks. Files leave it out while it has its default."""
+    return field(default=default, metadata={"later": True})
+
+
+def to_json(record: Any, complete: bool = False) -> Any:
+    """The plain values that `parse` reads back; if `complete`, with every `later` field."""
+    if isinstance(record, list | tuple):
+        return [to_json(item, complete) for item in record]
+    if not is_dataclass(record):
+        return record
+    values = {
+        one.name: to_json(getattr(record, one.name), complete)
+        for one in fields(record)
+        if complete or not one.metadata or getattr(record, one.name) != one.default
+    }
+    return record.arranged(values) if hasattr(record, "arranged") else values
+
+
+def uses_later_fields(record: Any) -> bool:
+    if isinstance(record, list | tuple):
+        return any(map(uses_later_fields, record))
+    return is_dataclass(record) and any(
+        (one.metadata and getattr(record, one.name) != one.default)
+        or uses_later_fields(getattr(record, one.name))
+        for one in fields(record)
+    )

@@ -52,23 +52,31 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     return rows
 
 
-def read_rows(path: Path) -> list[Row]:
-    """The rows from the first numeric one on, without blank rows, comments or empty margins."""
-    lines = [
-        (line, text)
-        for line, text in enumerate(read_text(path).split("\n"), 1)
-        if text.strip() and not text.lstrip().startswith(("#", "*", "sep="))
-    ]
+def read_splits(path: Path, header: str | None = None) -> list[list[Row]]:
+    """All rows but blank ones and comments, once for each delimiter that the file may have.
+
+    A comment that matches `header` is a row all the same, as NumPy and SPICE tools write it.
+    """
+    lines = []
+    for line, text in enumerate(read_text(path).split("\n"), 1):
+        if text.lstrip().startswith(("#", "*")) and header and re.search(header, text):
+            lines.append((line, text.lstrip("#* ")))
+        elif text.strip() and not text.lstrip().startswith(("#", "*", "sep=")):
+            lines.append((line, text))
     common = [
         d for d in _DELIMITERS if d == " " or 2 * sum(d in text for _, text in lines) >= len(lines)
     ]
     # A comma may be a decimal comma, so it delimits only if nothing else clearly does.
     candidates = [d for d in common if d not in ", "] or common
     try:
-        splits = [_split(lines, delimiter) for delimiter in candidates]
+        return [_split(lines, delimiter) for delimiter in candidates]
     except csv.Error as error:
         raise OptionError(f"It is not CSV ({error}). Save the table as CSV or .npy.") from error
-    rows = max(splits, key=lambda rows: sum(row.is_numeric for row in rows))
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The rows from the first numeric one on, without empty margins."""
+    rows = max(read_splits(path), key=lambda rows: sum(row.is_numeric for row in rows))
     numeric = [index for index, row in enumerate(rows) if row.is_numeric]
     require(
         numeric,

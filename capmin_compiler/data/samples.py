@@ -1,6 +1,7 @@
 """Samples and labels, as read from a file and before any scaling."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
@@ -12,6 +13,8 @@ from capmin_compiler.ops.errors import DataError, require
 
 Split = Literal["train", "test"]
 Index = slice | NDArray[np.int64]
+
+_MOST_CACHED_BYTES = 2**29
 
 
 class Rows(Protocol):
@@ -101,6 +104,21 @@ class Samples:
 
     def in_memory(self) -> "Samples":
         return replace(self, inputs={key: np.array(rows[:]) for key, rows in self.inputs.items()})
+
+    def cached(self) -> "Samples":
+        """In memory, unless they are too large for that."""
+        size = sum(math.prod(rows.shape) * rows.dtype.itemsize for rows in self.inputs.values())
+        return self.in_memory() if size <= _MOST_CACHED_BYTES else self
+
+    def split_off(self, count: int) -> tuple["Samples", "Samples"]:
+        """The others in their order, and the last `count` of the shuffled samples."""
+        require(
+            0 < count < len(self),
+            f"{self.name} has {len(self):,} samples. Hold out fewer than that, and at least 1.",
+            DataError,
+        )
+        order = np.random.default_rng(0).permutation(len(self))
+        return self.take(np.sort(order[:-count])), self.take(order[-count:])
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

@@ -39,4 +39,5 @@ def with_method(
         np.array(record.histogram) if pooled is None else pooled for record in exact.design.layers
     ]
     neurons = method.neurons(histograms, exact.design.circuit)
-    return with_readouts(exact, method, [one.readout(method.spread) for one in neurons], neurons)
+    spread = method.spread.on(exact.design.circuit)
+    return with_readouts(exact, method, [neuron.readout(spread) for neuron in neurons], neurons)

@@ -1,118 +1,194 @@
-"""`--budget`: the smallest capacitor that loses no more than so many points on calibration data.
+"""`--budget`: the cheapest design that loses no more than so many points on calibration data.
 
-Candidates are tried from the smallest up, since under variation a larger capacitor is not always
-better. One that is clearly too poor is dropped after the first samples.
+Candidates are tried from the cheapest up, since under variation a larger capacitor is not always
+better. The lossless design comes last.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, replace
+from itertools import islice
 
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.design.judging import MARGIN_ERRORS, Judge, Verdict
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.methods.axes import CALIBRATION_SAMPLES
+from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import Search
-from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import DataError, OptionError, require
-from capmin_compiler.simulator import Engine, classes_of
-
-Candidate = Callable[[], LoweredModel]
+from capmin_compiler.simulator import Engine
 
 DEFAULT_BUDGET = 1.0
-MARGIN_ERRORS = 2.0
-"""Co-design is fitted to the data, so it must clear the budget by this many standard errors."""
+DEFAULT_YIELD = 0.9
+"""For a circuit whose chips differ."""
 
-_HOPELESS_ERRORS = 4.0
-_CHECK_EVERY = 500
+_WORTH_TUNING = 0.97
+"""Tuning takes time, so a candidate must have at most this share of a cheaper one's error."""
+
+_HARMLESS = 1.02
+_STRIDE = 3
 
 
-class _Judge:
-    """Compares candidates with the unclipped model, sample by sample."""
+def _squared_error(model: LoweredModel) -> float:
+    """Of a read, in levels, summed over the layers."""
+    total = 0.0
+    for layer, record in zip(model.layers, model.design.layers, strict=True):
+        errors = layer.readout.values - np.arange(layer.array_size + 1)[:, None]
+        total += float(np.array(record.histogram) @ (layer.readout.p_map * errors**2).sum(axis=1))
+    return total
 
+
+def _improving(models: Iterable[LoweredModel]) -> Iterator[LoweredModel]:
+    least = np.inf
+    for model in models:
+        if (error := _squared_error(model)) < _WORTH_TUNING * least:
+            least = error
+            yield model
+
+
+def _supply_energy(model: LoweredModel) -> float:
+    return model.design.supply_costs(model.layers).supply_energy_pj or 0.0
+
+
+def _is_lossless(model: LoweredModel) -> bool:
+    design = model.design
+    return (
+        not (design.circuit.has_chips or design.options.tuned)
+        and design.options.parity
+        and all(
+            a.readout == b.readout
+            for a, b in zip(model.layers, model.unclipped().layers, strict=True)
+        )
+    )
+
+
+class _Search:
     def __init__(
-        self, exact: LoweredModel, samples: Samples, options: Method, engine: Engine
+        self,
+        exact: LoweredModel,
+        options: Method,
+        judge: Judge,
+        tuner: Tuner | None,
+        engine: Engine,
     ) -> None:
-        self._samples, self._engine = samples, engine
-        # Co-design is tuned on the draws of `seed`, so it is judged on others.
-        self._noise = Noise(options.seed + 1)
-        predicted = engine.predictions(exact.unclipped(), samples)
-        self._truth = predicted if samples.labels is None else samples.labels
-        self._was_right = predicted == self._truth
+        self._exact, self._options, self._circuit = exact, options, exact.design.circuit
+        self._judge, self._tuner, self._engine = judge, tuner, engine
+        self._yield = options.target_yield or (DEFAULT_YIELD if self._circuit.has_chips else None)
+        self._verdicts: list[Verdict] = []
 
-    def loss(self, model: LoweredModel, budget: float) -> tuple[float, float, bool]:
-        """Points lost, their standard error, and whether all the samples were seen."""
-        lost = np.zeros(len(self._samples))
-        checked, loss, error = 0, 0.0, 0.0
-        for result in self._engine.stream(model, self._samples, self._noise):
-            rows = result.samples
-            right = classes_of(result, self._samples, model) == self._truth[rows]
-            lost[rows] = 100.0 * self._was_right[rows] - 100.0 * right
-            # Fixed checkpoints keep the verdict independent of the batch size.
-            while (
-                checked < len(lost) and (end := min(checked + _CHECK_EVERY, len(lost))) <= rows.stop
-            ):
-                checked, loss, error = (
-                    end,
-                    float(lost[:end].mean()),
-                    float(lost[:end].std() / math.sqrt(end)),
-                )
-                if end < len(lost) and loss - _HOPELESS_ERRORS * error > budget:
-                    return loss, error, False
-        return loss, error, True
+    def _untuned(self, method: Method) -> LoweredModel:
+        return with_method(self._exact, method)
+
+    def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
+        if self._options.minimise != "energy":
+            return map(self._untuned, methods)
+        methods = methods + [short for one in methods for short in one.shorter_reads(self._circuit)]
+        energies = {method: _supply_energy(self._untuned(method)) for method in methods}
+        return map(self._untuned, sorted(energies, key=energies.__getitem__))
+
+    def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
+        """The finished model, if it passes."""
+        if self._tuner and model.design.options.tuned:
+            model = self._tuner.recalibrated(model, self._engine)
+        if _is_lossless(model):
+            verdict = Verdict(True, 0.0, 0.0, 0)
+        elif self._yield:
+            verdict = self._judge.chip_yield(model, self._yield)
+        else:
+            verdict = self._judge.mean_loss(model)
+        self._verdicts.append(verdict)
+        search = Search(
+            *(budget_of(self._options), self._judge.measure, verdict.samples),
+            *(verdict.loss, MARGIN_ERRORS * verdict.error, 0),
+            minimised=self._options.minimise or "capacitance",
+            target_yield=self._yield if verdict.chips else None,
+            chips=verdict.chips,
+            good_chips=verdict.good_chips,
+        )
+        return model.with_design(search=search) if verdict.passed else None, verdict
+
+    def _first_to_pass(self, methods: list[Method]) -> LoweredModel | None:
+        """Tuned candidates go in groups. A group is skipped if its best is over the budget."""
+        candidates, stride = self._candidates(methods), 1
+        if self._tuner:
+            candidates, stride = _improving(candidates), _STRIDE
+        while group := list(islice(candidates, stride)):
+            self._engine.progress("Trying designs", len(self._verdicts), len(methods) + 1)
+            best, verdict = self._try(group[-1])
+            if verdict.loss <= budget_of(self._options):
+                passing = (self._try(model)[0] for model in group[:-1])
+                if found := next(filter(None, passing), best):
+                    return found
+        return None
+
+    def _with_a_shorter_read(self, model: LoweredModel) -> LoweredModel:
+        """The same capacitor takes less time and energy if late spikes tell next to nothing."""
+        for method in model.design.options.shorter_reads(self._circuit):
+            shorter = self._untuned(method)
+            if _squared_error(shorter) <= _HARMLESS * _squared_error(model):
+                return self._try(shorter)[0] or model
+        return model
+
+    def _lossless(self) -> LoweredModel:
+        shared = {one.name: getattr(self._options.chosen(), one.name) for one in fields(Method)}
+        shared.update(drive="direct", offset_sigma=0.0)
+        return with_method(self._exact, Exact(**shared))
+
+    def run(self) -> LoweredModel:
+        methods = self._options.candidates(self._circuit)
+        require(
+            methods, f"--budget does not apply to --method {self._options.method}. Leave it out."
+        )
+        found = self._first_to_pass(methods) or self._try(self._lossless())[0]
+        self._engine.progress("Trying designs", len(methods) + 1, len(methods) + 1)
+        if found is None:
+            best = min(self._verdicts, key=lambda verdict: verdict.loss + verdict.error)
+            chips = f", and {best.good_chips} of its {best.chips} chips pass" if best.chips else ""
+            raise OptionError(
+                f"{self._exact.name}: no design stays within --budget {budget_of(self._options):g},"
+                f" not even the one that keeps every level. The best loses {best.loss:.2f} ±"
+                f" {best.error:.2f} points of {self._judge.measure}{chips}. Raise --budget, lower"
+                " the variation, give the circuit a trim, or give more labelled --data."
+            )
+        found = self._with_a_shorter_read(found)
+        assert found.design.search is not None
+        return found.with_design(
+            search=replace(found.design.search, candidates=len(self._verdicts))
+        )
 
 
-def _first_within_budget(
-    exact: LoweredModel,
-    candidates: Sequence[Candidate],
-    samples: Samples,
-    options: Method,
-    margin_errors: float,
-    engine: Engine,
+def budget_of(options: Method) -> float:
+    return DEFAULT_BUDGET if options.budget is None else options.budget
+
+
+def cheapest_design(
+    exact: LoweredModel, options: Method, samples: Samples, unseen: Samples | None, engine: Engine
 ) -> LoweredModel:
-    judge, budget = _Judge(exact, samples, options, engine), options.budget
-    budget = DEFAULT_BUDGET if budget is None else budget
-    measure = "agreement with the unclipped model" if samples.labels is None else "accuracy"
-    best = (math.inf, 0.0)
-    for tried, candidate in enumerate(candidates, 1):
-        engine.progress("Trying designs", tried - 1, len(candidates))
-        model = candidate()
-        loss, error, complete = judge.loss(model, budget)
-        margin = margin_errors * error
-        if complete and loss + margin <= budget + 1e-9:
-            engine.progress("Trying designs", tried, tried)
-            search = Search(budget, measure, len(samples), loss, margin, tried)
-            return model.with_design(search=search)
-        best = min(best, (loss, margin), key=sum)
-    margin_note = (
-        f" with a margin of {best[1]:.2f} on {len(samples):,} samples" if margin_errors else ""
-    )
-    raise OptionError(
-        f"{exact.name}: no design stays within --budget {budget:g}. The best loses {best[0]:.2f}"
-        f" points of {measure}{margin_note}. Raise --budget, lower --sigma, or give more labelled"
-        " --data."
-    )
-
-
-def smallest_design(
-    exact: LoweredModel, samples: Samples, options: Method, engine: Engine
-) -> LoweredModel:
-    """A tuned method is tuned on up to a quarter of the samples, and judged on the rest."""
-    methods = options.candidates(exact.design.circuit)
-    require(methods, f"--budget does not apply to --method {options.method}. Leave it out.")
-    if not options.tuned:
-        candidates = [partial(with_method, exact, method) for method in methods]
-        return _first_within_budget(exact, candidates, samples, options, 0.0, engine)
+    """Tuning takes up to a quarter of the `samples`. The rest judge, or the `unseen` ones."""
     require(
-        len(samples) >= 8,
+        min(len(samples), options.calibration_samples) >= 8,
         f"{samples.name}: a search needs at least 8 samples, and thousands to mean much.",
         DataError,
     )
-    tuning = min(TUNING_SAMPLES, len(samples) // 4)
-    tuner = Tuner.prepare(exact, samples.take(np.arange(tuning)), engine)
-    candidates = [partial(tuner.design, method, engine) for method in methods]
-    held_out = samples.take(np.arange(tuning, len(samples)))
-    return _first_within_budget(exact, candidates, held_out, options, MARGIN_ERRORS, engine)
+    first, tuner, tuning = samples.shuffled(options.calibration_samples), None, 0
+    if options.tuned:
+        tuning = min(TUNING_SAMPLES, len(first) // 4)
+        tuner = Tuner.prepare(exact, first.take(np.arange(tuning)), engine)
+        exact = tuner.exact
+    # Unless --calibration-samples sets a limit, an undecided design gets further samples.
+    size = len(first) - tuning
+    pool = (
+        samples.shuffled(len(samples))
+        if options.calibration_samples == CALIBRATION_SAMPLES
+        else first
+    )
+    rows = np.arange(tuning, len(pool))
+    blocks = (
+        [unseen] if unseen else [pool.take(rows[i : i + size]) for i in range(0, len(rows), size)]
+    )
+    judge = Judge(exact, blocks, unseen is not None, budget_of(options), options.seed, engine)
+    return _Search(exact, options, judge, tuner, engine).run()

@@ -97,10 +97,13 @@ class Tuner:
         return cls(exact.with_design(layers=tuple(records)), samples, tuple(targets))
 
     def design(self, method: Method, engine: Engine) -> LoweredModel:
+        return self.recalibrated(with_method(self.exact, method), engine)
+
+    def recalibrated(self, model: LoweredModel, engine: Engine) -> LoweredModel:
         """Layer by layer, each channel gets the mean and deviation that it has when unclipped."""
-        model = with_method(self.exact, method)
+        noise = Noise(model.design.options.seed)
         for layer, target in zip(model.layers, self.targets, strict=True):
-            found = _moments(model, layer, self.samples, Noise(method.seed), engine)
+            found = _moments(model, layer, self.samples, noise, engine)
             varies = np.minimum(found.deviation, target.deviation) > 1e-3 * np.abs(layer.scale)
             gain = np.ones(layer.channels)
             gain[varies] = target.deviation[varies] / found.deviation[varies]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.netlist import horizon_cycles, netlist
+from capmin_compiler.hardware.netlist import horizon_cycles, netlist, supply_netlist
 from capmin_compiler.hardware.neuron import Neuron, Probabilities, Spread
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
@@ -43,7 +43,8 @@ class SpiceCheck:
         return float(np.abs(self.spice_times[fired] / self.model_times[fired] - 1).max(initial=0))
 
 
-def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
+def _measure(text: str, prefix: str, count: int) -> Times:
+    """The netlist's measurements <prefix>0 and so on. One that never triggers is infinite."""
     program = shutil.which("ngspice")
     if program is None:
         raise BackendError(
@@ -65,18 +66,28 @@ def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
             )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise BackendError(f"{program} did not run ({error}). Check its installation.") from error
-    times = np.full(copies, np.nan)
-    for copy in re.findall(r"tran t(\d+) when .*failed", done.stdout + done.stderr):
-        times[int(copy)] = np.inf
-    for copy, seconds in re.findall(r"^t(\d+)\s*=\s*([-+.\deE]+)", done.stdout, re.MULTILINE):
-        times[int(copy)] = float(seconds) * circuit.clock_ghz * 1e9
+    found = np.full(count, np.nan)
+    for copy in re.findall(rf"tran {prefix}(\d+) when .*failed", done.stdout + done.stderr):
+        found[int(copy)] = np.inf
+    for copy, value in re.findall(rf"^{prefix}(\d+)\s*=\s*([-+.\deE]+)", done.stdout, re.MULTILINE):
+        found[int(copy)] = float(value)
     require(
-        done.returncode == 0 and not np.isnan(times).any(),
+        done.returncode == 0 and not np.isnan(found).any(),
         f"ngspice did not measure every spike time ({done.stderr.strip()[-200:]}). Check its"
         " installation.",
         BackendError,
     )
-    return times
+    return found
+
+
+def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
+    return _measure(text, "t", copies) * circuit.clock_ghz * 1e9 + circuit.delay_cycles
+
+
+def measured_energies_pj(neuron: Neuron, circuit: Circuit, cycles: Times) -> Times:
+    """By level, what the array and the offset's replica draw in a read of so many cycles."""
+    charges = _measure(supply_netlist(neuron, circuit, cycles.tolist()), "q", len(cycles))
+    return -charges * circuit.v0_v * 1e12
 
 
 def check_neuron(

@@ -22,19 +22,21 @@ def latch(times: ArrayLike) -> NDArray[np.int64]:
     return np.asarray(np.minimum(np.floor(np.asarray(times) * _EDGE) + 1, NEVER).astype(np.int64))
 
 
-def crossing_times(charge_cycles: float, currents: ArrayLike) -> NDArray[np.float64]:
+def crossing_times(charge_cycles: ArrayLike, currents: ArrayLike) -> NDArray[np.float64]:
     """Eq. 5: T / i."""
     currents = np.asarray(currents, np.float64)
-    times = np.full(currents.shape, np.inf)
+    times = np.full(np.broadcast(charge_cycles, currents).shape, np.inf)
     np.divide(charge_cycles, currents, out=times, where=currents > 0)
     return times
 
 
-def spike_cycles(charge_cycles: float, currents: ArrayLike) -> NDArray[np.int64]:
-    return latch(crossing_times(charge_cycles, currents))
+def spike_cycles(charge_cycles: float, currents: ArrayLike, delay: float = 0) -> NDArray[np.int64]:
+    return latch(crossing_times(charge_cycles, currents) + delay)
 
 
-def smallest_charge_cycles(needs: Sequence[tuple[Currents, int]]) -> float:
+def smallest_charge_cycles(
+    needs: Sequence[tuple[Currents, int]], delay: float = 0, least: float = 0
+) -> float:
     """The least T at which each set of currents has at least its number of distinct spike times.
 
     A larger T can make currents collide again, so bisection would not do. Instead: two currents
@@ -42,14 +44,15 @@ def smallest_charge_cycles(needs: Sequence[tuple[Currents, int]]) -> float:
     """
     sets = {(tuple(np.sort(c[c > 0])), count - int((c <= 0).any())) for c, count in needs}
     arrays = [(np.array(currents), count) for currents, count in sets]
-    charge_cycles = min(float(currents[0]) for currents, _ in arrays)
+    charge_cycles = max(least, (1 - delay % 1) * min(float(currents[0]) for currents, _ in arrays))
     for _ in range(_MAX_SEARCH_STEPS):
         bound = charge_cycles
         for currents, count in arrays:
-            cycles = spike_cycles(charge_cycles, currents)
+            cycles = spike_cycles(charge_cycles, currents, delay)
             shared = np.flatnonzero(cycles[:-1] == cycles[1:])
             if (missing := count - len(currents) + len(shared)) > 0:
-                bound = max(bound, float(np.sort(cycles[shared] * currents[shared])[missing - 1]))
+                leaving = np.sort((cycles[shared] - delay) * currents[shared])
+                bound = max(bound, float(leaving[missing - 1]))
         if bound == charge_cycles:
             return charge_cycles
         charge_cycles = bound

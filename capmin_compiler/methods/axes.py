@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from capmin_compiler.common.records import later
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import require
 
@@ -32,6 +33,7 @@ class Axes:
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
+    calibrate: bool = later(False)
 
     def __post_init__(self) -> None:
         require(self.repeats >= 1, f"--repeats must be at least 1, not {self.repeats}.")

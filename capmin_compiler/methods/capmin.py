@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.costs import smallest_on
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.hardware.spikes import (
     Currents,
     crossing_times,
-    smallest_charge_cycles,
+    latch,
     spike_cycles,
 )
 from capmin_compiler.methods.axes import Axes, Drive
@@ -46,9 +47,10 @@ def _offset(currents: Currents, kept: Levels) -> float:
     return float(np.append(currents, 2 * currents[-1] - currents[-2])[kept[-1] + 1])
 
 
-def _slowest_distinct(charge_cycles: float, pool: Currents, count: int) -> Currents:
+def _slowest_distinct(charge_cycles: float, pool: Currents, count: int, delay: float) -> Currents:
     """The currents that drive up to `count` slowest spike times, fastest first."""
-    cycles, times = spike_cycles(charge_cycles, pool), crossing_times(charge_cycles, pool)
+    times = crossing_times(charge_cycles, pool) + delay
+    cycles = latch(times)
     off_middle = np.abs(times - (cycles - 0.5))
     return np.array(
         [
@@ -76,12 +78,14 @@ def _neuron(
     kept: Levels,
     drawn: Currents,
     histogram: Histogram,
+    delay: float,
 ) -> Neuron:
     """Kept levels that share a spike time all read as the most frequent of them."""
-    cycles = spike_cycles(charge_cycles, drawn)
+    cycles = spike_cycles(charge_cycles, drawn, delay)
     distinct = np.unique(cycles).tolist()
     values = [float(kept[np.where(cycles == c, histogram[kept], -1).argmax()]) for c in distinct]
-    return Neuron(charge_cycles, tuple(currents.tolist()), offset, tuple(distinct), tuple(values))
+    neuron = Neuron(charge_cycles, tuple(currents.tolist()), offset, tuple(distinct), tuple(values))
+    return replace(neuron, delay_cycles=delay)
 
 
 def capmin_neurons(
@@ -90,26 +94,28 @@ def capmin_neurons(
     """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
     size = len(histograms[0]) - 1
     currents, count = circuit.currents(size), max(map(len, kept))
-    fixed = circuit.fixed_charge_cycles
+    fixed, delay = circuit.fixed_charge_cycles, circuit.delay_cycles
     layers = list(zip(kept, histograms, strict=True))
     # With all a + 1 levels kept there is nothing to reassign: the highest draws no current.
     if drive == "paper" and count <= size:
-        needed = smallest_charge_cycles([(currents[:-1], count)])
+        needed = smallest_on(circuit, [(currents[:-1], count)])
         charge_cycles = fixed or needed
-        drawn = _slowest_distinct(charge_cycles, currents[:-1], count)
+        drawn = _slowest_distinct(charge_cycles, currents[:-1], count, delay)
         if len(drawn) < count:
-            drawn = _slowest_distinct(needed, currents[:-1], count)
+            drawn = _slowest_distinct(needed, currents[:-1], count, delay)
         return [
             reassigned(
-                _neuron(charge_cycles, currents, 0.0, levels, drawn, histogram), levels, drawn
+                _neuron(charge_cycles, currents, 0.0, levels, drawn, histogram, delay),
+                levels,
+                drawn,
             )
             for levels, histogram in layers
         ]
     offsets = [_offset(currents, levels) if drive == "offset" else 0.0 for levels in kept]
     nets = [currents[levels] - offset for levels, offset in zip(kept, offsets, strict=True)]
-    charge_cycles = fixed or smallest_charge_cycles([(net, len(net)) for net in nets])
+    charge_cycles = fixed or smallest_on(circuit, [(net, len(net)) for net in nets])
     return [
-        _neuron(charge_cycles, currents, offset, levels, net, histogram)
+        _neuron(charge_cycles, currents, offset, levels, net, histogram, delay)
         for (levels, histogram), offset, net in zip(layers, offsets, nets, strict=True)
     ]
 
@@ -121,7 +127,8 @@ def kept_neurons(
     if (fewest := min(len(neuron.values) for neuron in neurons)) < len(kept[0]):
         message = (
             f"On the fixed capacitor, spike times collide: {len(kept[0])} kept levels share"
-            f" {fewest} spike times, and those that collide read alike."
+            f" {fewest} spike times, and those that collide read alike. Co-design makes better use"
+            " of a given capacitor."
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
     return neurons
@@ -172,7 +179,7 @@ class CapMin(Method):
         counts = [2]
         while counts[-1] <= self.array_size:
             counts.append(min(counts[-1] + max(1, counts[-1] // 16 - 1), self.array_size + 1))
-        return [replace(self, budget=None, levels=count) for count in counts]
+        return [replace(self.chosen(), levels=count) for count in counts]
 
     @classmethod
     def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:

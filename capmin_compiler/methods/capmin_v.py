@@ -72,8 +72,11 @@ class CapMinV(CapMin):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.chosen_merges >= 0, f"--merges must not be negative, and is {self.merges}.")
+
+    def check(self, circuit: Circuit) -> None:
+        super().check(circuit)
         require(
-            self.sigma > 0 or self.offset_sigma > 0,
+            self.varies_on(circuit),
             "--method capmin-v merges the spike times that variation confuses. Add --sigma, such"
             " as 0.05.",
         )
@@ -88,7 +91,9 @@ class CapMinV(CapMin):
             return neurons
         reassign = self.chosen_drive == "paper" and self.chosen_levels <= self.array_size
         return [
-            capmin_v_neuron(neuron, histogram, self.chosen_merges, self.spread, reassign)
+            capmin_v_neuron(
+                neuron, histogram, self.chosen_merges, self.spread.on(circuit), reassign
+            )
             for neuron, histogram in zip(neurons, histograms, strict=True)
         ]
 

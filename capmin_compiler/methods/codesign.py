@@ -1,4 +1,4 @@
-"""Co-design: for a given capacitor, the offset current and the values that lose least.
+"""Co-design: for a given capacitor, the offset or trim and the values that lose least.
 
 Levels whose spike times collide share a reading, and a time-out is one more reading. Each
 reading stands for the mean level that produces it. Such means shrink the sums, so they are then
@@ -13,33 +13,39 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from capmin_compiler.common.records import later
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.costs import baseline_charge_cycles
-from capmin_compiler.hardware.levels import Histogram, binomial_prior
+from capmin_compiler.hardware.costs import baseline_charge_cycles, full_read_cycles
+from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.hardware.spikes import latch, spike_cycles
+from capmin_compiler.hardware.spikes import latch
+from capmin_compiler.hardware.value_tables import VALUE_BITS, level_weights, quantised
 from capmin_compiler.methods.axes import Axes, Drive
 from capmin_compiler.methods.method import Method, register
 from capmin_compiler.ops.errors import require
-from capmin_compiler.ops.readout import ONE
-
-VALUE_BITS = 8
-"""The width of an entry in a layer's table of values."""
 
 _OFFSET_STEP = 1 / 8
 _EDGE_MARGIN = 0.01
 """Every nominal crossing stays this share of its time away from a deciding clock edge."""
 
+_TRIM_RESERVE = 3.0
+"""A layer's own trim leaves room for this many deviations of a chip's errors."""
+
+_MOST_TRIMS_TRIED = 64
 # Below the first, the readout is one comparator, which works at any T in this model; a real
 # capacitor would drown in parasitics instead.
 _SMALL_CHARGE_CYCLES = (1.5, 2.1, 2.5, 3.1, 3.5, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5, 11.5, 13.5)
 
 
-def _spike_times(charge_cycles: float, net: Histogram) -> tuple[int, ...]:
-    """The nominal spike times, with the cycle after the latency as the time-out."""
-    timeout = int(latch(charge_cycles)) + 1
-    cycles = np.unique(np.append(np.minimum(spike_cycles(charge_cycles, net), timeout), timeout))
-    return tuple(cycles.tolist())
+def _with_spike_times(neuron: Neuron, circuit: Circuit) -> Neuron:
+    """The nominal spike times, with the cycle after the read's last as the time-out."""
+    charge_cycles = neuron.charge_cycles * neuron.stretch
+    last = int(latch(charge_cycles + neuron.delay_cycles))
+    if circuit.spike_times_ns is not None:
+        last = full_read_cycles(charge_cycles, circuit, len(neuron.currents) - 1)
+    timeout = (neuron.read_cycles or last) + 1
+    cycles = np.unique(np.append(np.minimum(latch(neuron.crossings), timeout), timeout))
+    return replace(neuron, spike_cycles=tuple(cycles.tolist()), values=(0.0,) * len(cycles))
 
 
 def _fitted(neuron: Neuron, weights: Histogram, spread: Spread) -> tuple[float, Histogram]:
@@ -60,42 +66,52 @@ def _is_clear_of_edges(neuron: Neuron) -> bool:
     return bool(np.array_equal(early, late))
 
 
-def _quantised(values: Histogram) -> tuple[float, ...]:
-    """Values as a base plus a step times a code of VALUE_BITS bits."""
-    low = np.ceil(values.min() * ONE)
-    step = max(1, np.ceil((values.max() * ONE - low) / (2**VALUE_BITS - 1)))
-    codes = np.minimum(
-        np.rint((values * ONE - low) / step), (values.max() * ONE - low) // step
-    ).clip(0)
-    return tuple(((low + step * codes) / ONE).tolist())
+def _offsets(currents: Histogram, weights: Histogram) -> list[float]:
+    mean = float(weights @ currents)
+    deviation = math.sqrt(weights @ (currents - mean) ** 2)
+    step = _OFFSET_STEP * max(1.0, float(2 ** np.floor(np.log2(deviation / 2))))
+    steps = np.arange(
+        np.floor((mean - 6 * deviation) / step), np.ceil((mean + deviation) / step) + 1
+    )
+    return list(np.unique((steps * step).clip(0)).tolist())
+
+
+def _trims(neuron: Neuron, circuit: Circuit) -> list[Neuron]:
+    """The settings that a layer may take for itself, the middle first."""
+    cells = circuit.cell_sigma / math.sqrt(len(neuron.currents) / 2)
+    shared = (circuit.chip_current_sigma, circuit.chip_capacitance_sigma)
+    reserve = 1 + _TRIM_RESERVE * math.hypot(*shared, cells, circuit.threshold_sigma)
+    settings = circuit.trim_settings[:: -(-len(circuit.trim_settings) // _MOST_TRIMS_TRIED)]
+    stretches = circuit.stretch(neuron.charge_cycles, list(settings)).tolist()
+    return [
+        replace(neuron, trim=trim, stretch=stretch)
+        for trim, stretch in sorted(zip(settings, stretches, strict=True), key=lambda x: abs(x[0]))
+        if trim == 0 or stretches[0] * reserve <= stretch <= stretches[-1] / reserve
+    ]
 
 
 def codesign_neuron(
-    histogram: Histogram, charge_cycles: float, circuit: Circuit, spread: Spread
+    histogram: Histogram,
+    charge_cycles: float,
+    circuit: Circuit,
+    spread: Spread,
+    drive: Drive = "offset",
+    read_cycles: int | None = None,
 ) -> Neuron:
-    """The `offset` drive's neuron with the least squared error for these levels."""
-    size = len(histogram) - 1
-    currents = circuit.currents(size)
-    # A trace of the prior gives a sane value to readings that calibration never saw.
-    weights = histogram / histogram.sum() * (1 - 1e-6) + binomial_prior(size) * 1e-6
-    mean = weights @ currents
-    deviation = np.sqrt(weights @ (currents - mean) ** 2)
-    step = _OFFSET_STEP * max(1, 2 ** np.floor(np.log2(deviation / 2)))
-    offsets = (
-        np.arange(np.floor((mean - 6 * deviation) / step), np.ceil((mean + deviation) / step) + 1)
-        * step
-    )
-
-    def candidate(offset: float) -> Neuron:
-        cycles = _spike_times(charge_cycles, currents - offset)
-        return Neuron(charge_cycles, tuple(currents.tolist()), offset, cycles, (0.0,) * len(cycles))
-
-    neurons = [candidate(offset) for offset in np.unique(offsets.clip(0)).tolist()]
+    """The neuron with the least squared error for these levels."""
+    currents, weights = circuit.currents(len(histogram) - 1), level_weights(histogram)
+    plain = Neuron(charge_cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
+    plain = replace(plain, delay_cycles=circuit.delay_cycles, read_cycles=read_cycles)
+    if drive == "offset":
+        neurons = [replace(plain, offset=offset) for offset in _offsets(currents, weights)]
+    else:
+        neurons = _trims(plain, circuit)
+    neurons = [_with_spike_times(neuron, circuit) for neuron in neurons]
     closed_form = replace(spread, monte_carlo=None)
-    if not spread.sigma:  # with variation, P_map already prices the edges
+    if not spread.blurs_edges:  # with variation, P_map already prices the edges
         neurons = list(filter(_is_clear_of_edges, neurons)) or neurons
     best = max(neurons, key=lambda neuron: _fitted(neuron, weights, closed_form)[0])
-    return replace(best, values=_quantised(_fitted(best, weights, closed_form)[1]))
+    return replace(best, values=tuple(quantised(_fitted(best, weights, closed_form)[1]).tolist()))
 
 
 def _middle(axes: Axes) -> float:
@@ -112,6 +128,7 @@ class CoDesign(Method):
     tuned: ClassVar[bool] = True
 
     charge_cycles: float | None = None
+    read_cycles: int | None = later(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,44 +136,89 @@ class CoDesign(Method):
             self.charge_cycles is None or 0.1 <= self.charge_cycles <= 1e7,
             f"--charge-cycles must be from 0.1 to 10,000,000, not {self.charge_cycles}.",
         )
+        require(
+            self.read_cycles is None or 1 <= self.read_cycles <= 1e7,
+            f"--read-cycles must be from 1 to 10,000,000, not {self.read_cycles}.",
+        )
         self._exclusive(("budget", "charge_cycles"))
         require(
-            self.chosen_drive == "offset" and self.ranges == "per-layer",
-            "--method codesign gives each layer an offset of its own. Leave out --drive and"
-            " --ranges.",
+            self.chosen_drive != "paper" and self.ranges == "per-layer",
+            "--method codesign designs each layer for the offset or the direct drive. Leave out"
+            " --drive and --ranges, or give --drive direct.",
+        )
+
+    def check(self, circuit: Circuit) -> None:
+        super().check(circuit)
+        require(
+            circuit.fixed_charge_cycles is None or self.charge_cycles is None,
+            "The circuit's capacitance_pf or --spike-times fixes the capacitor, so co-design has no"
+            " --charge-cycles to choose. Leave one out; in a sweep, add --methods capmin,capmin-v.",
+        )
+        require(
+            (self.charge_cycles or math.inf) >= circuit.least_charge_cycles,
+            f"The circuit's parasitic_pf alone gives T = {circuit.least_charge_cycles:.3g}. Raise"
+            " --charge-cycles.",
+        )
+        require(
+            (self.read_cycles or math.inf) > circuit.delay_cycles,
+            f"The comparator's delay_ps alone takes {circuit.delay_cycles:.3g} cycles. Raise"
+            " --read-cycles.",
         )
 
     def searches(self, circuit: Circuit) -> bool:
-        require(
-            circuit.capacitance_pf is None or self.charge_cycles is None,
-            "The circuit fixes capacitance_pf, so co-design has no --charge-cycles to choose."
-            " Leave one out; in a sweep, give --methods without codesign.",
-        )
-        return circuit.capacitance_pf is None and self.charge_cycles is None
+        return circuit.fixed_charge_cycles is None and self.charge_cycles is None
 
     def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
-        cycles = circuit.fixed_charge_cycles or self.charge_cycles
+        cycles, spread = circuit.fixed_charge_cycles or self.charge_cycles, self.spread.on(circuit)
         assert cycles is not None
-        return [codesign_neuron(one, cycles, circuit, self.spread) for one in histograms]
+        return [
+            codesign_neuron(one, cycles, circuit, spread, self.chosen_drive, self.read_cycles)
+            for one in histograms
+        ]
 
     def label(self, charge_cycles: float | None) -> str:
-        return f"{self.title}, T = {charge_cycles:g} cycles"
+        read = f", reads of {self.read_cycles}" if self.read_cycles else ""
+        return f"{self.title}, T = {charge_cycles:g} cycles{read}"
 
     def needs(self) -> str:
+        table = (
+            "Beyond the paper's circuit, co-design needs a table per layer from spike times to"
+            f" values of {VALUE_BITS} bits, adders that wide, and the layer's inputs wired to the"
+            " rows in the stored order."
+        )
+        if self.chosen_drive == "direct":
+            return table
         return (
-            "Beyond the paper's circuit, co-design needs an offset current source that is set per"
-            " layer and follows V0 - V as the cells do, a table per layer from spike times to"
-            " values, adders that wide, and the layer's inputs wired to the rows in the stored"
-            " order. ½·C·Vth² leaves out the energy that the offset source draws. Table entries"
-            f" have {VALUE_BITS} bits."
+            f"{table} Its offset current source is set per layer and must follow V0 - V as the"
+            " cells do, down to 0 V, which a grounded mirror cannot. ½·C·Vth² leaves out the energy"
+            " that it draws; the supply energy has it."
         )
 
     def candidates(self, circuit: Circuit) -> list[Self]:
         cycles = list(_SMALL_CHARGE_CYCLES)
-        largest = max(baseline_charge_cycles(circuit, self.array_size), cycles[0])
+        # On a chip that is too fast, the baseline's own spike times collide.
+        largest = baseline_charge_cycles(circuit, self.array_size) * (2 if circuit.has_chips else 1)
+        largest = max(largest, cycles[0])
         while cycles[-1] < largest:
             cycles.append(math.floor(cycles[-1] * 1.2) + 0.5)
-        return [replace(self, budget=None, charge_cycles=t) for t in cycles if t <= largest]
+        if self.chosen_drive == "direct":
+            # Without an offset, a clock edge must fall beside the middle level for T to serve.
+            edges = sorted({1, 2, 3, 4, 6, self.read_cycles or 1})
+            cycles += [(self.array_size - 1) / 2 * (edge - circuit.delay_cycles) for edge in edges]
+        least = max(circuit.least_charge_cycles, cycles[0])
+        chosen = self.chosen()
+        return [
+            replace(chosen, charge_cycles=t) for t in sorted(set(cycles)) if least <= t <= largest
+        ]
+
+    def shorter_reads(self, circuit: Circuit) -> list[Self]:
+        """Those that end when a few cells' net current fires, or most of half the array's."""
+        if self.read_cycles or not self.charge_cycles:
+            return []
+        shares = (1 / 2, 3 / 8, 1 / 4) if self.chosen_drive == "direct" else (1 / 8, 1 / 16)
+        currents = [max(share * self.array_size, 2) for share in shares]
+        lengths = {int(latch(self.charge_cycles / i + circuit.delay_cycles)) for i in currents}
+        return [replace(self, read_cycles=length) for length in sorted(lengths)]
 
     @classmethod
     def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:

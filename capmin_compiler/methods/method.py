@@ -5,10 +5,10 @@ A method is a frozen dataclass whose fields are its options, and an instance des
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
-from capmin_compiler.common.records import parse_fields
+from capmin_compiler.common.records import later, parse_fields
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron, Spread
@@ -32,7 +32,7 @@ def register(kind: _Kind) -> _Kind:
 
 
 def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+    return f"--{name.removeprefix('target_').replace('_', '-')}"
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,8 @@ class Method(ABC):
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
+    target_yield: float | None = later(None)
+    minimise: Literal["capacitance", "energy"] | None = later(None)
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Method":
@@ -76,8 +78,8 @@ class Method(ABC):
                 )
         return parse_fields(METHODS[name], given)
 
-    def to_json(self) -> dict[str, Any]:
-        return dict.fromkeys(_STORED) | {"method": self.method} | asdict(self)
+    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+        return dict.fromkeys(_STORED) | {"method": self.method} | values
 
     def __post_init__(self) -> None:
         require(
@@ -90,6 +92,10 @@ class Method(ABC):
             f"--budget must be from 0 to 100 points of accuracy, not {self.budget}.",
         )
         require(
+            self.target_yield is None or 0.01 <= self.target_yield <= 0.99,
+            f"--yield must be from 0.01 to 0.99 (0.9 means 90% of chips), not {self.target_yield}.",
+        )
+        require(
             self.calibration_samples >= 1,
             f"--calibration-samples must be at least 1, not {self.calibration_samples}.",
         )
@@ -97,6 +103,34 @@ class Method(ABC):
             not self.spread.offset_sigma or self.chosen_drive == "offset",
             "--offset-sigma needs an offset source. Add --drive offset.",
         )
+
+    def check(self, circuit: Circuit) -> None:
+        """Refuse options that would have no effect on this circuit, and the other way round."""
+        require(
+            circuit.fixed_charge_cycles is None or self.budget is None,
+            "The circuit's capacitance_pf or --spike-times fixes the capacitor, so --budget has"
+            " nothing to choose. Leave one out.",
+        )
+        for name in ("target_yield", "minimise"):
+            require(
+                getattr(self, name) is None or self.searches(circuit),
+                f"{flag(name)} steers a search, so it would have no effect. Add --budget.",
+            )
+        require(
+            self.target_yield is None or circuit.has_chips or self.varies_on(circuit),
+            "--yield would have no effect, since all chips are alike. Add --sigma, or a --circuit"
+            " with errors such as chip_current_sigma.",
+        )
+        require(
+            circuit.spike_times_ns is None or self.chosen_drive == "direct",
+            "--spike-times already says when each level fires, so --drive would have no effect."
+            " Leave it out.",
+        )
+
+    def varies_on(self, circuit: Circuit) -> bool:
+        """Whether reads or neurons differ from each other."""
+        spread = self.spread.on(circuit)
+        return spread.blurs_edges or self.offset_sigma > 0 or len(circuit.spike_times_ns or ()) > 1
 
     def _exclusive(self, *pairs: tuple[str, str]) -> None:
         for first, second in pairs:
@@ -112,6 +146,11 @@ class Method(ABC):
     @property
     def chosen_drive(self) -> Drive:
         return self.drive or self.default_drive
+
+    @property
+    def lacks_a_circuit(self) -> bool:
+        """The paper drive gives levels other currents. The baseline, k = a, needs none of that."""
+        return self.chosen_drive == "paper" and (self.chosen_levels or 0) < self.array_size
 
     @property
     def chosen_levels(self) -> int | None:
@@ -137,8 +176,16 @@ class Method(ABC):
     def searches(self, circuit: Circuit) -> bool:
         return self.budget is not None
 
+    def chosen(self) -> Self:
+        """Without the options that ask for a search."""
+        return replace(self, budget=None, target_yield=None, minimise=None)
+
     def candidates(self, circuit: Circuit) -> list[Self]:
         """What a search tries, smallest capacitor first."""
+        return []
+
+    def shorter_reads(self, circuit: Circuit) -> list[Self]:
+        """The same candidate with reads that end sooner, shortest first."""
         return []
 
     @classmethod

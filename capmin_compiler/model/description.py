@@ -9,7 +9,8 @@ import numpy as np
 from capmin_compiler.common.records import to_json
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.hardware.spikes import NEVER, latch
-from capmin_compiler.model.metadata import FORMAT_VERSION, Design, LayerRecord
+from capmin_compiler.hardware.supply import SupplyCosts
+from capmin_compiler.model.metadata import Design, LayerRecord
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.tables import ReadTables
@@ -36,23 +37,28 @@ class LayerDescription:
     offset: float | None
     currents: list[float] | None
     spike_cycles: list[int | None] | None
+    trim: int | None
 
 
 @dataclass(frozen=True)
 class Description:
     design: Design
     layers: list[LayerDescription]
+    supply: SupplyCosts
 
     def to_json(self) -> dict[str, Any]:
         design = self.design
         drive = None if design.from_mapping else design.options.chosen_drive
+        known = None if design.from_mapping else not design.options.lacks_a_circuit
         parts = ("options", "circuit", "preprocessing", "calibration_samples", "search", "skipped")
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": design.format_version,
             "method": design.label,
-            **{name: to_json(getattr(design, name)) for name in parts},
+            **{name: to_json(getattr(design, name), complete=True) for name in parts},
             "layers": to_json(self.layers),
-            "hardware": to_json(design.costs) | {"drive": drive},
+            "hardware": to_json(design.costs)
+            | to_json(self.supply)
+            | {"drive": drive, "circuit_known": known},
         }
 
 
@@ -95,8 +101,10 @@ def _layer(layer: SubMacLayer, record: LayerRecord, sub_macs: int | None) -> Lay
         offset=offset,
         currents=currents,
         spike_cycles=cycles,
+        trim=None if neuron is None else neuron.trim,
     )
 
 
 def describe(layers: Sequence[SubMacLayer], design: Design) -> Description:
-    return Description(design, list(map(_layer, layers, design.layers, design.sub_macs(layers))))
+    described = list(map(_layer, layers, design.layers, design.sub_macs(layers)))
+    return Description(design, described, design.supply_costs(layers))

@@ -1,27 +1,32 @@
 """What a lowered file records beside its graph. docs/format.md is the specification."""
 
+import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from onnx import ModelProto
 
-from capmin_compiler.common.records import Record, parse, to_json
+from capmin_compiler.common.records import Record, later, parse, to_json, uses_later_fields
 from capmin_compiler.data.feeding import Preprocessing
+from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.hardware.supply import Load, SupplyCosts, supply_costs
 from capmin_compiler.methods.method import Method
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
 from capmin_compiler.ops.submac import SubMacLayer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _VERSION_KEY = "capmin.format_version"
 _DESIGN_KEY = "capmin.design"
 _PREPROCESSING_KEY = "capmin.preprocessing"
+_HELD_OUT_KEY = "capmin.held_out"
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,10 @@ class DigitalLayer:
 
 @dataclass(frozen=True)
 class Search:
-    """How a `--budget` was met: points lost on held-out samples, and the margin kept on top."""
+    """How a `--budget` was met: points lost on held-out samples, and the margin kept on top.
+
+    With a `target_yield`, `good_chips` of `chips` calibrated ones stayed within the budget.
+    """
 
     budget: float
     measure: str
@@ -55,6 +63,33 @@ class Search:
     loss: float
     margin: float
     candidates: int
+    minimised: str = later("capacitance")
+    target_yield: float | None = later(None)
+    chips: int = later(0)
+    good_chips: int = later(0)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Training never saw the `count` samples that `Samples.split_off` takes from `total`."""
+
+    count: int
+    total: int
+    digest: str
+
+    @classmethod
+    def of(cls, held: Samples, total: int) -> Self:
+        """The digest is of the labels, since readers may give the same images in other shapes."""
+        labels = b"" if held.labels is None else held.labels.tobytes()
+        return cls(len(held), total, hashlib.sha256(labels).hexdigest())
+
+    def split(self, samples: Samples) -> tuple[Samples, Samples | None]:
+        """The samples that training saw, and those that it did not, if this is its data."""
+        if len(samples) == self.total > self.count > 0:
+            seen, held = samples.split_off(self.count)
+            if HeldOut.of(held, self.total) == self:
+                return seen, held
+        return samples, None
 
 
 @dataclass(frozen=True)
@@ -72,6 +107,16 @@ class Design:
     search: Search | None = None
 
     @property
+    def format_version(self) -> int:
+        """The oldest that can hold it, so that older releases open all files that they can."""
+        return FORMAT_VERSION if uses_later_fields(self) else 1
+
+    @property
+    def read_cycles(self) -> int:
+        """The latency of a sub-MAC, in cycles."""
+        return round((self.costs.latency_ns or 0) * self.circuit.clock_ghz)
+
+    @property
     def label(self) -> str:
         """The design in a few words, naming the drive."""
         if self.from_mapping:
@@ -79,12 +124,23 @@ class Design:
         options = self.options
         offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
         name = options.label(self.costs.charge_cycles)
+        if self.circuit.spike_times_ns is not None:
+            return f"{name}, on your spike times, σ = {options.sigma:g}"
         return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
 
     def sub_macs(self, layers: Sequence[SubMacLayer]) -> list[int | None]:
         """Of each layer in one inference, where the model or the data fixes the input's size."""
         pairs = zip(layers, self.layers, strict=True)
         return [None if r.outputs is None else r.outputs * layer.tiles for layer, r in pairs]
+
+    def supply_costs(self, layers: Sequence[SubMacLayer]) -> SupplyCosts:
+        """They follow from what every version stores, so files do not hold them."""
+        loads = []
+        for layer, record in zip(layers, self.layers, strict=True):
+            positions = None if record.outputs is None else record.outputs // layer.channels
+            histogram = np.array(record.histogram)
+            loads.append(Load(record.neuron, histogram, layer.channels, layer.tiles, positions))
+        return supply_costs(loads, self.circuit, self.options.array_size, self.costs)
 
 
 def _properties(model: ModelProto) -> dict[str, str]:
@@ -108,7 +164,7 @@ def is_lowered(model: ModelProto) -> bool:
 
 
 def write_design(model: ModelProto, design: Design) -> None:
-    _set(model, _VERSION_KEY, FORMAT_VERSION)
+    _set(model, _VERSION_KEY, design.format_version)
     _set(model, _DESIGN_KEY, to_json(design))
 
 
@@ -116,10 +172,10 @@ def read_design(model: ModelProto) -> Design:
     version = _properties(model).get(_VERSION_KEY)
     opsets = [opset.version for opset in model.opset_import if opset.domain == nodes.DOMAIN]
     require(
-        version == str(FORMAT_VERSION) and opsets == [nodes.VERSION],
+        version in [str(n) for n in range(1, FORMAT_VERSION + 1)] and opsets == [nodes.VERSION],
         f"It has format version {version!r} and {nodes.DOMAIN} opset {opsets}, but this capminc"
-        f" reads version {FORMAT_VERSION}. Upgrade capminc if the file is newer, or compile the"
-        " source model again.",
+        f" reads up to version {FORMAT_VERSION}. Upgrade capminc if the file is newer, or"
+        " compile the source model again.",
         ModelError,
     )
     return _get(model, _DESIGN_KEY, Design, "Compile the source model again.")
@@ -134,3 +190,13 @@ def read_preprocessing(model: ModelProto) -> Preprocessing:
     if _PREPROCESSING_KEY not in _properties(model):
         return Preprocessing()
     return _get(model, _PREPROCESSING_KEY, Preprocessing, "Export the model again.")
+
+
+def write_held_out(model: ModelProto, held_out: HeldOut) -> None:
+    _set(model, _HELD_OUT_KEY, to_json(held_out))
+
+
+def read_held_out(model: ModelProto) -> HeldOut | None:
+    if _HELD_OUT_KEY not in _properties(model):
+        return None
+    return _get(model, _HELD_OUT_KEY, HeldOut, "Export the model again.")

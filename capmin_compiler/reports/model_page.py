@@ -12,6 +12,7 @@ from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.model.description import LayerDescription
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.drawing import draw
+from capmin_compiler.reports.notes import notes
 from capmin_compiler.reports.pages import (
     BLUE,
     GREY,
@@ -21,7 +22,7 @@ from capmin_compiler.reports.pages import (
     new_figure,
     render,
 )
-from capmin_compiler.reports.tables import level_table, notes, summary_tables
+from capmin_compiler.reports.tables import level_table, summary_tables
 from capmin_compiler.studies.attribution import Attribution
 
 _MAX_CURVES = 33
@@ -71,7 +72,9 @@ def _charging(axes: Any, neuron: Neuron | None, circuit: Circuit, latency_ns: fl
     if stop <= _MAX_CLOCK_EDGES:
         axes.vlines(np.arange(1, stop), 0, circuit.v0_v, color="#e3e7ec", linewidth=0.7)
     for index, crossing in enumerate(crossings):
-        volts = circuit.v0_v * (1 - (1 - circuit.vth_v / circuit.v0_v) ** (times / crossing))
+        volts = circuit.v0_v * (
+            1 - (1 - circuit.vth_v / circuit.v0_v) ** (times / (crossing - neuron.delay_cycles))
+        )
         axes.plot(times, volts, color=colormaps["viridis"](index / len(crossings)), linewidth=0.9)
     axes.axhline(circuit.vth_v, color=RED, linewidth=1)
     axes.plot(

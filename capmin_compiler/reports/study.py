@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
+from capmin_compiler.common.records import to_json
 from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports import study_figures as figures
+from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
-from capmin_compiler.reports.text import percent, quantity
+from capmin_compiler.reports.text import per_thousand, percent, quantity
 from capmin_compiler.studies.points import Point, Study
 from capmin_compiler.studies.store import RESULT_NAMES, STUDY_VERSION
 
@@ -26,6 +28,8 @@ _PAPER = Table(
         ["CapMin-V, from k = 16", "12.27 pF", "32.5 ns"],
     ],
 )
+
+_PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
 
 # File name, title, figure and caption.
 _SECTIONS = (
@@ -73,7 +77,9 @@ def _row(point: Point) -> dict[str, Any]:
         "accuracy_std": statistics.stdev(accuracies) if len(accuracies) > 1 else 0.0,
         "accuracy_worst": min(accuracies),
         "repeats": len(accuracies),
-        **asdict(point.costs),
+        **to_json(point.costs),
+        **to_json(point.supply),
+        "circuit_known": not options.lacks_a_circuit,
     }
 
 
@@ -88,7 +94,8 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
         [METHODS[row["method"]].title, row["drive"]]
         + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
         + [
-            quantity(row["capacitance_pf"]),
+            *(quantity(row[key]) for key in ("capacitance_pf", "supply_energy_pj", "area_um2")),
+            *(quantity(per_thousand(row[key])) for key in _PER_INFERENCE),
             percent(row["accuracy"]),
             percent(row["accuracy_worst"]),
         ]
@@ -96,7 +103,23 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
     ]
     return Table(
         "All results",
-        ["method", "drive", "a", "k", "merges", "σ", "offset σ", "T", "pF", "accuracy", "worst"],
+        [
+            "method",
+            "drive",
+            "a",
+            "k",
+            "merges",
+            "σ",
+            "offset σ",
+            "T",
+            "pF",
+            "supply pJ",
+            "µm²",
+            "nJ an inference",
+            "µs an inference",
+            "accuracy",
+            "worst",
+        ],
         cells,
         2,
     )
@@ -114,8 +137,10 @@ def _notes(study: Study) -> list[str]:
         f" V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz."
         " V0, I_on and σ are assumptions, since the paper gives none.",
     ]
+    if any(point.options.lacks_a_circuit for point in study.points):
+        notes.append(NO_KNOWN_CIRCUIT)
     needs = (point.options.needs() for point in study.points)
-    return notes + list(dict.fromkeys(filter(None, needs)))
+    return [*notes, *dict.fromkeys(filter(None, needs)), not_counted(circuit)]
 
 
 def write_study(study: Study, folder: Path, figure_format: str) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from capmin_compiler.common.records import to_json
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure
@@ -136,7 +137,7 @@ def cost_bars(study: Study) -> Figure:
     figure, axes = new_figure(3, len(study.models), width=3.0, height=3.0)
     quantities = {
         "capacitance_pf": "capacitance (pF)",
-        "energy_pj": "energy (pJ per sub-MAC)",
+        "supply_energy_pj": "supply energy (pJ per sub-MAC)",
         "latency_ns": "latency (ns)",
     }
     for row, size in enumerate(study.models):
@@ -147,7 +148,10 @@ def cost_bars(study: Study) -> Figure:
             name = f"baseline, k = {size}" if isinstance(options, Exact) else name
             labels.append(f"{name}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
         for column, (key, title) in enumerate(quantities.items()):
-            one, values = axes[3 * row + column], [getattr(point.costs, key) for point in points]
+            one, values = (
+                axes[3 * row + column],
+                [(to_json(p.costs) | to_json(p.supply))[key] for p in points],
+            )
             bars = one.barh(range(len(points)), values, color=[GREY, BLUE, GREEN, RED])
             one.bar_label(bars, [quantity(value) for value in values], padding=3, fontsize=9)
             one.set_yticks(range(len(points)), labels if column == 0 else [""] * len(points))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capmin_compiler.model.description import Description, LayerDescription
-from capmin_compiler.reports.text import percent, quantity
+from capmin_compiler.reports.text import per_thousand, percent, quantity
 from capmin_compiler.studies.attribution import Attribution
 
 _BARS = " ▁▂▃▄▅▆▇█"
@@ -56,22 +56,28 @@ def digital_table(model: Description) -> Table:
     return Table("Left digital", ["layer", "op", "reason"], rows, 3)
 
 
-def _cost_row(label: str, own: float | None, baseline: float, unit: str) -> list[str]:
-    gain = f"{baseline / own:.1f}×" if own else "-"
+def _cost_row(label: str, own: float | None, baseline: float | None, unit: str) -> list[str]:
+    gain = f"{baseline / own:.1f}×" if own and baseline else "-"
     return [label, quantity(own, unit), quantity(baseline, unit), gain]
 
 
 def hardware_table(model: Description) -> Table:
-    costs = model.design.costs
+    costs, supply = model.design.costs, model.supply
+    energies = supply.supply_energy_pj, supply.baseline_supply_energy_pj
     rows = [
         _cost_row("capacitance", costs.capacitance_pf, costs.baseline_capacitance_pf, "pF"),
+        _cost_row("area per neuron", supply.area_um2, supply.baseline_area_um2, "µm²"),
         _cost_row("latency per sub-MAC", costs.latency_ns, costs.baseline_latency_ns, "ns"),
-        _cost_row("energy per sub-MAC", costs.energy_pj, costs.baseline_energy_pj, "pJ"),
+        _cost_row("½·C·Vth² per sub-MAC", costs.energy_pj, costs.baseline_energy_pj, "pJ"),
+        _cost_row("supply energy per sub-MAC", *energies, "pJ"),
     ]
     if count := costs.sub_macs:
-        own = None if costs.energy_pj is None else costs.energy_pj * count / 1e3
-        baseline = costs.baseline_energy_pj * count / 1e3
-        rows.append(_cost_row("energy per inference", own, baseline, "nJ"))
+        own = per_thousand(supply.supply_energy_per_inference_pj)
+        baseline = per_thousand(supply.baseline_supply_energy_per_inference_pj)
+        rows.append(_cost_row("supply energy per inference", own, baseline, "nJ"))
+        own = per_thousand(supply.latency_per_inference_ns)
+        baseline = per_thousand(supply.baseline_latency_per_inference_ns)
+        rows.append(_cost_row("latency per inference", own, baseline, "µs"))
         rows.append(["sub-MACs per inference", _count(count), _count(count), ""])
     header = ["", "this design", f"baseline (k = {model.design.options.array_size})", "gain"]
     return Table("Hardware, from the circuit model", header, rows)
@@ -112,19 +118,3 @@ def summary_tables(model: Description, attribution: Attribution | None = None) -
     if attribution:
         tables.append(attribution_table(model, attribution))
     return [table for table in tables if table.rows]
-
-
-def notes(model: Description) -> list[str]:
-    found, design = [], model.design
-    if search := design.search:
-        margin = f", plus a margin of {search.margin:.2f}," if search.margin else ""
-        found.append(
-            f"The smallest design within {search.budget:g} points: it loses {search.loss:.2f}"
-            f" points of {search.measure}{margin} on {search.samples:,} calibration samples."
-        )
-    if needs := design.options.needs():
-        entries = max(layer.readings for layer in model.layers)
-        found.append(f"{needs} The largest table here has {entries} of them.")
-    if model.layers and design.costs.capacitance_pf is None:
-        found.append("The table says nothing of the capacitor, so no capacitance is reported.")
-    return found

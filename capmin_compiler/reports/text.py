@@ -23,3 +23,7 @@ def quantity(value: float | None, unit: str = "") -> str:
         return "-"
     digits = f"{value:,.0f}" if value >= 1000 else f"{value:.1f}" if value >= 10 else f"{value:.3g}"
     return f"{digits} {unit}".strip()
+
+
+def per_thousand(value: float | None) -> float | None:
+    return None if value is None else value / 1e3

@@ -1,18 +1,20 @@
 """Measures one point of a sweep. A job holds all that takes, so it can travel to a worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from capmin_compiler.common.records import later
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import Tuner
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.supply import SupplyCosts
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.simulator import Engine, correct_in
 from capmin_compiler.studies.grid import Grid
@@ -26,6 +28,7 @@ class Point:
     accuracies: tuple[float, ...]
     costs: Costs
     clips: tuple[tuple[int, int], ...]
+    supply: SupplyCosts | None = later(None)
 
     @property
     def accuracy(self) -> float:
@@ -67,11 +70,22 @@ class Job:
             BackendError,
         )
         model, samples, accuracies = self.design(options, engine), self.samples, []
-        executor = engine.executor(model)
-        for repeat in range(self.grid.repeats if model.is_random else 1):
-            results = engine.stream(
-                model, samples, Noise(options.seed + repeat, self.grid.variation), executor=executor
-            )
+        chips, executor = (
+            Chips(model, self.grid.variation, self.grid.calibrate),
+            engine.executor(model),
+        )
+        for repeat in range(self.grid.repeats if chips.differ else 1):
+            results = engine.on_chip(chips, options.seed + repeat, samples, executor)
             accuracies.append(sum(correct_in(r, samples, model) for r in results) / len(samples))
         clips = tuple(layer.readout.clip for layer in model.layers)
-        return Point(options, tuple(accuracies), model.design.costs, clips)
+        supply = model.design.supply_costs(model.layers)
+        return Point(options, tuple(accuracies), model.design.costs, clips, supply)
+
+    def completed(self, point: Point) -> Point:
+        """A point of version 1 lacks the supply's costs, which need no simulation."""
+        if point.supply is not None:
+            return point
+        size, tuned = point.options.array_size, point.options.tuned
+        exact = self.tuners[size].exact if tuned else self.models[size]
+        model = with_method(exact, point.options, None if tuned else self.pooled)
+        return replace(point, supply=model.design.supply_costs(model.layers))

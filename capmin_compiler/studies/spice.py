@@ -11,7 +11,8 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.readout_tables import to_csv, to_npy
 from capmin_compiler.hardware.netlist import netlist
 from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.hardware.ngspice import SpiceCheck, check_neuron
+from capmin_compiler.hardware.ngspice import SpiceCheck, check_neuron, measured_energies_pj
+from capmin_compiler.hardware.supply import array_energies_pj, read_lengths
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import ModelError
 from capmin_compiler.ops.readout import Readout
@@ -37,11 +38,20 @@ class LayerCheck:
     time_error: float
     readings_agree: bool
     p_map_difference: float
+    model_array_energy_pj: float
+    spice_array_energy_pj: float
 
 
-def _summary(name: str, neuron: Neuron, check: SpiceCheck, clock_ghz: float) -> LayerCheck:
+def _summary(model: LoweredModel, index: int, neuron: Neuron, check: SpiceCheck) -> LayerCheck:
+    circuit, histogram = model.design.circuit, model.design.layers[index].histogram
+    lengths = read_lengths(neuron, model.design.read_cycles)
+    energies = (
+        float(energies_pj(neuron, circuit, lengths) @ histogram)
+        for energies_pj in (array_energies_pj, measured_energies_pj)
+    )
+
     def nanoseconds(cycles: float) -> float | None:
-        return float(cycles / clock_ghz) if np.isfinite(cycles) else None
+        return float(cycles / circuit.clock_ghz) if np.isfinite(cycles) else None
 
     levels = [
         LevelCheck(
@@ -54,7 +64,9 @@ def _summary(name: str, neuron: Neuron, check: SpiceCheck, clock_ghz: float) -> 
     ]
     agree = bool(np.array_equal(check.model_spikes, check.spice_spikes))
     difference = float(np.abs(check.model_p_map - check.spice_p_map).max())
-    return LayerCheck(name, levels, check.time_error, agree, difference)
+    return LayerCheck(
+        model.layers[index].name, levels, check.time_error, agree, difference, *energies
+    )
 
 
 def run_spice(
@@ -69,14 +81,14 @@ def run_spice(
     summaries, readouts, files = [], [], dict[Path, str | bytes]()
     for index in indices:
         name, neuron = model.layers[index].name, model.design.layers[index].neuron
-        if neuron is None:
+        if neuron is None or circuit.spike_times_ns is not None:
             raise ModelError(
-                f"{model.name}: a --mapping says nothing of the circuit. Compile with a --method"
-                " instead."
+                f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts."
+                " Compile with a --method alone."
             )
         if neuron not in checks:
             checks[neuron] = check_neuron(neuron, circuit, spread, name, progress)
-        summaries.append(_summary(name, neuron, checks[neuron], circuit.clock_ghz))
+        summaries.append(_summary(model, index, neuron, checks[neuron]))
         readouts.append(Readout(checks[neuron].spice_p_map, neuron.values))
         levels = range(len(neuron.currents))
         files[folder / f"layer-{index}.cir"] = netlist(neuron, circuit, levels, Spread(), name)

@@ -14,7 +14,7 @@ from capmin_compiler.model.metadata import LayerRecord
 from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
 from capmin_compiler.studies.points import Point
 
-STUDY_VERSION = 1
+STUDY_VERSION = 2
 RESULT_NAMES = ("results.csv", "results.json", "report.html")
 
 
@@ -33,40 +33,44 @@ def _read(path: Path) -> Any:
         ) from error
 
 
+def _check_manifest(manifest: Path, identity: dict[str, Any]) -> None:
+    stored = _read(manifest)
+    require(
+        isinstance(stored, dict)
+        and stored.get("format_version") in range(1, STUDY_VERSION + 1)
+        and isinstance(stored.get("identity"), dict),
+        f"{manifest} is not a study of format version {STUDY_VERSION} or older. Upgrade capminc, or"
+        " use another --out.",
+        OutputError,
+    )
+    before = stored["identity"]
+    changed = [key for key in identity | before if before.get(key) != identity.get(key)]
+    require(
+        not changed,
+        f"{manifest.parent} holds a sweep that differs in: {', '.join(changed)}. Use the same again"
+        " to resume it, or another --out.",
+        OutputError,
+    )
+
+
 class Store:
     """Refuses a folder whose results came from another model, other data or other options."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self._folder, manifest = folder, folder / "study.json"
         identity = json.loads(json.dumps(identity))
-        if not manifest.exists():
-            taken = [
-                name for name in (*RESULT_NAMES, "points", "figures") if (folder / name).exists()
-            ]
+        content = {"format_version": STUDY_VERSION, "identity": identity}
+        if manifest.exists():
+            _check_manifest(manifest, identity)
+        else:
+            names = (*RESULT_NAMES, "points", "figures")
+            taken = [name for name in names if (folder / name).exists()]
             require(
                 not taken,
                 f"{folder} already holds {taken} of something else. Use another --out.",
                 OutputError,
             )
-            content = {"format_version": STUDY_VERSION, "identity": identity}
-            write_file(manifest, json.dumps(content, indent=1))
-            return
-        stored = _read(manifest)
-        require(
-            isinstance(stored, dict)
-            and stored.get("format_version") == STUDY_VERSION
-            and isinstance(stored.get("identity"), dict),
-            f"{manifest} is not a study of format version {STUDY_VERSION}. Upgrade capminc, or use"
-            " another --out.",
-            OutputError,
-        )
-        changed = [key for key, value in identity.items() if stored["identity"].get(key) != value]
-        require(
-            not changed,
-            f"{folder} holds a sweep that differs in: {', '.join(changed)}. Use the same again to"
-            " resume it, or another --out.",
-            OutputError,
-        )
+        write_file(manifest, json.dumps(content, indent=1))
 
     def _load(self, kind: type[Record], name: str) -> Record | None:
         path = self._folder / "points" / f"{name}.json"
@@ -98,6 +102,6 @@ class Store:
 def _name(options: Method) -> str:
     """From the swept settings alone, so that a later release's new options do not rename points."""
     swept = ("array_size", "levels", "merges", "sigma", "offset_sigma", "drive", "charge_cycles")
-    stored, shared = options.to_json(), Exact().to_json()
+    stored, shared = to_json(options), to_json(Exact())
     values = [stored[name] for name in swept] + [stored[n] for n in stored if n not in shared]
     return f"{options.method}-{hashlib.sha256(json.dumps(values).encode()).hexdigest()[:16]}"

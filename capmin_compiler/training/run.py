@@ -17,6 +17,7 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.design.exact import Normalisation, preprocessing_of
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import HeldOut, write_held_out
 from capmin_compiler.ops.errors import DataError, ModelError, first_line, require
 from capmin_compiler.training.exporting import to_onnx
 from capmin_compiler.training.fine_tuning import attach_readouts
@@ -78,6 +79,7 @@ def train(
     mean: Normalisation = None,
     std: Normalisation = None,
     limit: int | None = None,
+    hold_out: int | None = None,
     init: PathLike | None = None,
     through: PathLike | None = None,
     progress: Progress = silent,
@@ -110,7 +112,8 @@ def train(
     recipe = parse(Recipe, asdict(defaults) | settings)
     preprocessing = preprocessing_of(Preprocessing(), mean, std)
     spec = [InputSpec("image", shape, np.dtype(np.float32))]
-    feed = Feed(samples.limit(limit).in_memory(), spec, preprocessing)
+    seen, held = (samples, None) if hold_out is None else samples.split_off(hold_out)
+    feed = Feed(seen.limit(limit).in_memory(), spec, preprocessing)
 
     torch.manual_seed(recipe.seed)
     model = NETWORKS[network](shape, classes)
@@ -137,5 +140,8 @@ def train(
     accuracy = _accuracy(model, Feed(test, spec, preprocessing), progress) if scored else None
     for hook in hooks:
         hook.remove()
-    write_file(output, to_onnx(model, shape, preprocessing).SerializeToString())
+    exported = to_onnx(model, shape, preprocessing)
+    if held is not None:
+        write_held_out(exported, HeldOut.of(held, len(samples)))
+    write_file(output, exported.SerializeToString())
     return Trained(accuracy, len(test) if scored else 0, checkpoint)

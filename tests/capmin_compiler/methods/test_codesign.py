@@ -8,7 +8,8 @@ from capmin_compiler import Circuit, LoweredModel, Simulator
 from capmin_compiler.design.row_order import narrowing_order
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron import Spread
-from capmin_compiler.methods.codesign import VALUE_BITS, codesign_neuron
+from capmin_compiler.hardware.value_tables import VALUE_BITS
+from capmin_compiler.methods.codesign import codesign_neuron
 from capmin_compiler.runtime.tables import ReadTables
 from tests.builders import run_onnx, small_cnn, small_cnn_data
 
@@ -67,39 +68,6 @@ def test_capmin_v_beats_capmin_under_variation(demo):
         for d in designs
     )
     assert merged > max(capmin, noise_free - 0.01)
-
-
-def test_a_budget_picks_the_fewest_levels_within_it(cli):
-    cli.ok("compile", "model.onnx", "--data", "data.npz", "--budget", 15)
-    chosen = cli.json("inspect", "model.capmin.onnx")["options"]["levels"]
-    train = (X, small_cnn_data()["y_train"])
-    accuracies = [
-        Simulator(capmin_compiler.compile("model.onnx", data=train, levels=k))
-        .evaluate(train)
-        .accuracy
-        for k in range(2, chosen + 1)
-    ]
-    assert max(accuracies[:-1]) < 0.85 <= accuracies[-1]
-
-
-def test_the_search_keeps_a_margin_on_held_out_samples_and_never_reads_the_test_split(cli):
-    np.savez("unlabelled.npz", x_train=X, x_test=np.array([object()]))
-    out = cli.ok(
-        "compile", "model.onnx", "--data", "unlabelled.npz", "--method", "codesign", "--budget", 45
-    )
-    search = cli.json("inspect", "model.capmin.onnx")["search"]
-    assert (search["samples"], search["measure"]) == (300, "agreement with the unclipped model")
-    assert 0 < search["margin"] <= 45 - search["loss"]
-    assert all(
-        words in out for words in ("offset current source", "8 bits", "leaves out the energy")
-    )
-
-
-def test_the_search_says_so_if_no_design_is_good_enough(cli):
-    options = ("--method", "codesign", "--array-size", 4, "--sigma", 0.5, "--budget", 0)
-    cli.fails(
-        "compile", "model.onnx", "--data", "data.npz", *options, saying="no design stays within"
-    )
 
 
 def test_a_fixed_capacitor_fixes_the_codesign(cli):

@@ -1,0 +1,176 @@
+"""A user's table of spike times, as spreadsheets and SPICE tools save it."""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.common.files import PathLike
+from capmin_compiler.data.csv_grid import Row, number, read_splits
+from capmin_compiler.ops.errors import OptionError, require
+
+Numbers = NDArray[np.float64]
+
+MAX_SAMPLES = 256
+"""A longer table is kept as this many quantiles."""
+
+_NANOSECONDS = {"": 1e9, "m": 1e6, "u": 1e3, "µ": 1e3, "μ": 1e3, "n": 1.0, "p": 1e-3, "f": 1e-6}
+_TIME_COLUMN = re.compile(r"spike_?times?(?:_?(?:in_)?([muµμnpf]?)s)?")
+_WITH_UNIT = re.compile(r"(.*[\d.,]) ?(?:([muµμnpf])s?|s)")
+_NO_SPIKE = ("", "failed", "inf", "+inf", "infinity", "∞")
+_ERRORS_ALLOWED = 4.0
+
+
+@dataclass(frozen=True)
+class SpikeTable:
+    """`times_ns[sample][level]`, with None for no spike. The `missing` levels are interpolated."""
+
+    times_ns: tuple[tuple[float | None, ...], ...]
+    missing: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _Columns:
+    counts_cells: bool
+    level: int
+    time: int
+    sample: int | None
+    unit: str | None
+
+
+def _columns(row: Row) -> _Columns | None:
+    names = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in row.cells]
+    levels = [i for i, name in enumerate(names) if name in ("cells", "level")]
+    times = [(i, found) for i, name in enumerate(names) if (found := _TIME_COLUMN.fullmatch(name))]
+    if not levels or not times:
+        return None
+    require(
+        len(times) == 1 and len({names[i] for i in levels}) == len(levels),
+        f"Line {row.line} names several columns of spike times or levels. Keep one of each, with a"
+        " row for each sample.",
+    )
+    sample = names.index("sample") if "sample" in names else None
+    return _Columns(names[levels[0]] == "cells", levels[0], times[0][0], sample, times[0][1][1])
+
+
+def _time_ns(cell: str, unit: str | None, line: int) -> float:
+    if cell.lower() in _NO_SPIKE:
+        return math.inf
+    if own := _WITH_UNIT.fullmatch(cell):
+        cell, unit = own[1], own[2] or ""
+    value = None if cell.endswith("%") else number(cell)
+    if value is None or value <= 0:
+        raise OptionError(
+            f"Line {line} has the spike time {cell[:30]!r}. Give a number above 0, or `failed` for"
+            " no spike."
+        )
+    if unit is None:
+        raise OptionError(
+            "Its spike times have no unit. Name the column spike_time_ns, or _s or _ps."
+        )
+    return value * _NANOSECONDS[unit]
+
+
+def _by_cells(rows: list[Row], columns: _Columns, size: int) -> dict[int, dict[object, float]]:
+    """Conducting cells -> sample -> time."""
+    found: dict[int, dict[object, float]] = defaultdict(dict)
+    width = max(len(row.cells) for row in rows)
+    header = rows[0]
+    for row in rows[1:]:
+        cells = row.cells + [""] * (width - len(row.cells))
+        if row.cells == header.cells or all(number(cell) is None for cell in cells):
+            continue  # a repeated header, a row of units, or a footnote
+        require(
+            not any(cells[len(header.cells) :]),
+            f"Line {row.line} has more cells than the header. Use decimal points if commas part the"
+            " cells.",
+        )
+        count = number(cells[columns.level])
+        if count is None or count not in range(size + 1):
+            raise OptionError(
+                f"Line {row.line} has {cells[columns.level][:30]!r} as its level or cells. Give a"
+                f" whole number from 0 to {size}, or mend --array-size."
+            )
+        samples = found[int(count) if columns.counts_cells else size - int(count)]
+        sample = row.line if columns.sample is None else cells[columns.sample]
+        require(
+            sample not in samples,
+            f"Line {row.line} repeats sample {sample!r:.30} at that level. Keep one corner and one"
+            " capacitor in a table.",
+        )
+        samples[sample] = _time_ns(cells[columns.time], columns.unit, row.line)
+    return found
+
+
+def _grid(found: dict[int, dict[object, float]]) -> Numbers:
+    """[sample, listed level]. Samples that are not the same at every level are paired by rank."""
+    columns = [found[cells] for cells in sorted(found)]
+    names = list(columns[0])
+    if len(names) <= MAX_SAMPLES and all(column.keys() == set(names) for column in columns):
+        return np.array([[column[name] for column in columns] for name in names])
+    count = min(max(map(len, columns)), MAX_SAMPLES)
+    ranks = (np.arange(count) + 0.5) / count
+    return np.array([np.sort(list(c.values()))[(ranks * len(c)).astype(int)] for c in columns]).T
+
+
+def _check_falling(cells: list[int], rates: Numbers) -> None:
+    """Up to the sampling error, more cells must fire sooner."""
+    middle, errors = np.median(rates, axis=0), rates.std(axis=0) / math.sqrt(len(rates))
+    allowed = _ERRORS_ALLOWED * np.hypot(errors[1:], errors[:-1])
+    require(
+        np.count_nonzero(middle) >= 2, "It needs spike times at two levels or more. Add some rows."
+    )
+    slower = np.flatnonzero(np.diff(middle) < -allowed).tolist()
+    if slower or middle[-1] <= middle[0]:
+        before, after = (
+            (cells[slower[0]], cells[slower[0] + 1]) if slower else (cells[0], cells[-1])
+        )
+        raise OptionError(
+            f"Its times do not fall as cells are added: {after} cells fire no sooner than {before}."
+            " Cells conduct on a mismatch, so level = a - cells; check which of the two the column"
+            " holds, and that row."
+        )
+
+
+def _filled(cells: list[int], rates: Numbers, size: int) -> Numbers:
+    """[sample, cells]. One over the time is near to linear in the cells, and 0 without any."""
+    fired = np.flatnonzero(np.median(rates, axis=0))
+    start = fired[max(0, len(fired) - 5)]
+    rows = []
+    for row in rates:
+        slope = max(0.0, (row[-1] - row[start]) / (cells[-1] - cells[start]))
+        beyond = slope * (np.arange(size + 1) - cells[-1]).clip(0)
+        known = {0: 0.0} | dict(zip(cells, row, strict=True))
+        rows.append(np.interp(np.arange(size + 1), list(known), list(known.values())) + beyond)
+    return np.array(rows)
+
+
+def _read(path: Path, size: int) -> SpikeTable:
+    for rows in read_splits(
+        path, header=r"(?i)(cells|level).*spike.?time|spike.?time.*(cells|level)"
+    ):
+        for index, row in enumerate(rows):
+            if columns := _columns(row):
+                found = _by_cells(rows[index:], columns, size)
+                require(found, "It has no rows below its header. Add one for each level.")
+                cells, rates = sorted(found), 1 / _grid(found)
+                _check_falling(cells, rates)
+                by_level = _filled(cells, rates, size)[:, ::-1].tolist()
+                times = [[float(f"{1 / r:.9g}") if r else None for r in one] for one in by_level]
+                missing = [level for level in range(size + 1) if size - level not in found]
+                return SpikeTable(tuple(map(tuple, times)), tuple(missing))
+    raise OptionError(
+        "No header names its columns. Name them `cells` or `level`, `spike_time_ns` (or _s, _us,"
+        " _ps) and, if there are several runs, `sample`."
+    )
+
+
+def read_spike_table(path: PathLike, array_size: int) -> SpikeTable:
+    try:
+        return _read(Path(path), array_size)
+    except OptionError as error:
+        raise OptionError(error if str(path) in str(error) else f"{path}: {error}") from error

@@ -1,0 +1,214 @@
+"""Whether a design stays within a budget: one rule for all methods.
+
+A design is compared with the unclipped model, sample by sample, until its loss lies clearly on
+one side of the budget. One that stays undecided does not pass.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.common.statistics import share_interval
+from capmin_compiler.data.samples import Index, Rows, Samples
+from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.runtime.executor import Executor
+from capmin_compiler.simulator import Engine, classes_of
+
+Losses = NDArray[np.float64]
+
+MARGIN_ERRORS = 2.0
+"""A design must clear the budget by this many standard errors."""
+
+_EARLY_ERRORS = 3.5
+"""Before it has seen all samples, passing takes this many, since it is looked for so often."""
+
+_CHECK_EVERY = 500
+_ROUNDS, _NOISY_ROUNDS = 3, 12
+"""The most rounds of samples for a design without variation, and for one with it."""
+
+_BLEND = 0.1
+_MOST_LOST_TO_BLENDING = 0.03
+_SAMPLES_PER_CHIP = 10_000
+_YIELD_CONFIDENCE = 0.8
+"""Of the two-sided interval, which is 90% for its lower end alone."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`loss` is in points, and `error` is its standard error."""
+
+    passed: bool
+    loss: float
+    error: float
+    samples: int
+    chips: int = 0
+    good_chips: int = 0
+
+
+@dataclass(frozen=True)
+class _Blended:
+    """Each sample with a little of another one, which keeps its class but is new to the model."""
+
+    whole: Rows
+    partners: NDArray[np.int64]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.whole.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.whole.dtype
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        own, other = (self.whole[rows].astype(np.float32) for rows in (index, self.partners[index]))
+        mixed = own + np.float32(_BLEND) * (other - own)
+        return np.asarray(mixed if self.dtype.kind == "f" else np.rint(mixed), self.dtype)
+
+
+@dataclass(frozen=True)
+class _Round:
+    samples: Samples
+    truth: NDArray[np.int64]
+    was_right: NDArray[np.bool_]
+
+
+def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
+    """The mean and its standard error, from the points that each sample lost in all its tries.
+
+    One imagined change keeps a few quiet samples from deciding.
+    """
+    tries = np.broadcast_to(tries, lost.shape)
+    mean = float(lost.sum() / tries.sum())
+    return mean, math.sqrt(((lost - mean * tries) ** 2).sum() + 100**2) / float(tries.sum())
+
+
+class Judge:
+    """Each round takes the next of the `blocks` of samples, and new draws.
+
+    Unless they are `unseen`, the model may know them by heart, and lose more on them than on new
+    ones. Each round then blends them anew, which also averages the unclipped model's luck out.
+    """
+
+    def __init__(
+        self,
+        exact: LoweredModel,
+        blocks: list[Samples],
+        unseen: bool,
+        budget: float,
+        seed: int,
+        engine: Engine,
+    ) -> None:
+        self._exact, self._unseen = exact.unclipped(), unseen
+        self._blocks, self._block = blocks, cache(lambda index: blocks[index].cached())
+        self._budget, self._seed, self._engine = budget, seed, engine
+        self._rounds: dict[int, _Round] = {}
+
+    def _scored(self, samples: Samples) -> _Round:
+        predicted = self._engine.predictions(self._exact, samples)
+        truth = predicted if samples.labels is None else samples.labels
+        return _Round(samples, truth, predicted == truth)
+
+    def _blended(self, samples: Samples, number: int) -> Samples:
+        partners = np.random.default_rng([self._seed, number]).permutation(len(samples))
+        return replace(
+            samples,
+            inputs={name: _Blended(rows, partners) for name, rows in samples.inputs.items()},
+        )
+
+    @cached_property
+    def _blends(self) -> bool:
+        """Only for inputs on a continuous scale, and only if the model takes it well."""
+        trial = self._block(0).limit(2 * _CHECK_EVERY)
+        continuous = all(
+            (rows.dtype.kind == "f" or rows.dtype == np.uint8) and len(np.unique(rows[:64])) > 16
+            for rows in trial.inputs.values()
+        )
+        if self._unseen or trial.labels is None or not continuous:
+            return False
+        plain, blended = (self._scored(x).was_right for x in (trial, self._blended(trial, 0)))
+        return bool(plain.mean() - blended.mean() <= _MOST_LOST_TO_BLENDING)
+
+    @property
+    def measure(self) -> str:
+        if self._blocks[0].labels is None:
+            return "agreement with the unclipped model"
+        if self._blends:
+            return "accuracy on blended training samples"
+        return "accuracy on held-out samples" if self._unseen else "accuracy"
+
+    def _round(self, number: int) -> _Round:
+        number %= _NOISY_ROUNDS if self._blends else len(self._blocks)
+        if number not in self._rounds:
+            samples = self._block(number % len(self._blocks))
+            self._rounds[number] = self._scored(
+                self._blended(samples, number) if self._blends else samples
+            )
+        return self._rounds[number]
+
+    def _losses(self, chips: Chips, number: int, executor: Executor, most: int) -> Iterator[Losses]:
+        """The points lost on each sample so far, at checkpoints that no batch size changes."""
+        found = self._round(number % _ROUNDS if chips.calibrate else number)
+        samples = found.samples.take(np.arange(min(most, len(found.samples))))
+        lost, end = np.zeros(len(samples)), min(_CHECK_EVERY, len(samples))
+        # Tuning takes the draws of the seed itself, so a design is judged on others.
+        for result in self._engine.on_chip(chips, self._seed + 1 + number, samples, executor):
+            rows = result.samples
+            right = classes_of(result, samples, chips.model) == found.truth[rows]
+            lost[rows] = 100.0 * found.was_right[rows] - 100.0 * right
+            while end <= rows.stop:
+                yield lost[:end]
+                if end == len(lost):
+                    return
+                end = min(end + _CHECK_EVERY, len(lost))
+
+    def _until_clear(self, chips: Chips, number: int, executor: Executor, most: int) -> Losses:
+        for lost in self._losses(chips, number, executor, most):
+            loss, error = _estimate(lost)
+            if not loss - MARGIN_ERRORS * error <= self._budget <= loss + _EARLY_ERRORS * error:
+                break
+        return lost
+
+    def mean_loss(self, model: LoweredModel) -> Verdict:
+        chips, executor, size = Chips(model), self._engine.executor(model), len(self._blocks[0])
+        most = _NOISY_ROUNDS if chips.differ else _ROUNDS
+        if not (chips.differ or self._blends):
+            most = min(most, len(self._blocks))
+        lost, tries = np.zeros((2, len(self._blocks), size))
+        for number in range(most):
+            if number == 0:
+                found = self._until_clear(chips, 0, executor, size)
+            else:
+                *_, found = self._losses(chips, number, executor, size)
+            place = number % len(self._blocks), slice(len(found))
+            lost[place] += found
+            tries[place] += 1
+            loss, error = _estimate(lost, tries)
+            passed = loss + MARGIN_ERRORS * error <= self._budget
+            # Give up once even a kinder loss would not clear the margin of the last round.
+            last_error = error * math.sqrt(tries.sum() / (most * size))
+            if passed or loss - error + MARGIN_ERRORS * last_error > self._budget:
+                break
+        return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
+
+    def chip_yield(self, model: LoweredModel, target: float) -> Verdict:
+        """A circuit without errors of its own has chips that freeze --sigma."""
+        chips = Chips(model, "read" if model.design.circuit.has_chips else "chip", calibrate=True)
+        executor, losses, samples = self._engine.executor(model), list[float](), 0
+        while True:
+            lost = self._until_clear(chips, len(losses), executor, _SAMPLES_PER_CHIP)
+            losses.append(float(lost.mean()))
+            samples, good = max(samples, len(lost)), sum(loss <= self._budget for loss in losses)
+            low, high = share_interval(good, len(losses), _YIELD_CONFIDENCE)
+            self._engine.progress("Trying chips", len(losses), most := math.ceil(8 / (1 - target)))
+            if low >= target or (high < target and len(losses) > 1) or len(losses) >= most:
+                self._engine.progress("Trying chips", most, most)
+                error = float(np.std(losses) / math.sqrt(len(losses)))
+                loss = float(np.mean(losses))
+                return Verdict(low >= target, loss, error, samples, len(losses), good)

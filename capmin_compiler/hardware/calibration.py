@@ -1,0 +1,109 @@
+"""What a tester does to a chip: apply patterns of known level, set the trims, refit the table.
+
+It knows the design and what the chip latches. It never sees the chip's errors or any sample.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.hardware.spike_times import Numbers
+from capmin_compiler.hardware.value_tables import VALUE_BITS, level_weights, quantised
+from capmin_compiler.ops.readout import ONE
+
+Integers = NDArray[np.int64]
+Probe = Callable[[Integers, Integers], Numbers]
+"""From each neuron's trim and some clock edges to [neuron, level, j]: the share of the reads that
+were latched after edge j - 1 and by edge j."""
+
+READS = 1000
+"""How often a tester reads each level of each neuron, for one measurement."""
+
+_MAX_STRETCH = 4.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A latch after `edges[j - 1]` and by `edges[j]` reads as `values[neuron, j]`."""
+
+    trims: Integers
+    edges: Integers
+    values: Numbers
+
+
+@dataclass(frozen=True)
+class Tester:
+    """`expected` is the mean value that the design reads at each level."""
+
+    neuron: Neuron
+    expected: Numbers
+    histogram: Histogram
+    read_cycles: int
+
+    def calibrate(self, probe: Probe, neurons: int, trims: range, own_tables: bool) -> Settings:
+        chosen = self._trims(probe, neurons, trims)
+        edges = self._edges()
+        shares = probe(chosen, edges)
+        values = self._values(shares if own_tables else shares.mean(axis=0, keepdims=True))
+        differs = (values[:, 1:] != values[:, :-1]).any(axis=0)
+        return Settings(chosen, edges[differs], values[:, np.append(differs, True)])
+
+    def _trims(self, probe: Probe, neurons: int, settings: range) -> Integers:
+        """By successive approximation, the setting at which the mean reading is the design's.
+
+        Where several settings give it, the middle one leaves the most room for drift.
+        """
+        if len(settings) == 1:
+            return np.zeros(neurons, np.int64)
+        weights, values = level_weights(self.histogram), np.array(self.neuron.values)
+
+        def excess(trims: Integers) -> Numbers:
+            read = probe(trims, self.neuron.last_cycles) @ values
+            return np.asarray((read - self.expected) @ weights)
+
+        def last_below(limit: float) -> Integers:
+            """A larger setting is slower, and so reads higher levels."""
+            found = np.full(neurons, settings.start)
+            for bit in reversed(range(len(settings).bit_length() - 1)):
+                trial = found + (1 << bit)
+                found = np.where(excess(trial) < limit, trial, found)
+            return found
+
+        below, level = last_below(-1e-4), last_below(1e-4)
+        above = np.minimum(below + 1, settings[-1])
+        nearer = np.where(np.abs(excess(below)) <= np.abs(excess(above)), below, above)
+        return np.where(level > below, (above + level) // 2, nearer)
+
+    def _edges(self) -> Integers:
+        """Every clock edge of a read, but fewer of the late ones, where levels lie far apart."""
+        edges = [1]
+        while edges[-1] < self.read_cycles:
+            step = max(1, edges[-1] // (2 * len(self.expected)))
+            edges.append(min(edges[-1] + step, self.read_cycles))
+        designed = self.neuron.last_cycles
+        return np.union1d(edges, designed[designed <= self.read_cycles])
+
+    def _values(self, shares: Numbers) -> Numbers:
+        """Each reading's mean `expected`, stretched to the design's gain as co-design does."""
+        weights, levels = level_weights(self.histogram), np.arange(len(self.expected))
+        centred, mean = levels - weights @ levels, weights @ self.expected
+        joint = shares * weights[:, None]
+        totals = joint.sum(axis=1)
+        means = (self.expected - mean) @ joint / np.maximum(totals, 1e-300)
+        wanted = float(weights @ (centred * self.expected))
+        found = (centred @ joint * means).sum(axis=1)
+        stretch = wanted / np.maximum(found, max(wanted / _MAX_STRETCH, 1e-12))
+        values = np.clip(mean + means * stretch[:, None], -levels[-1], 2 * levels[-1])
+        # A cycle that never came reads as the last one before it that did, or as the first.
+        seen = np.where(
+            totals > 0, np.arange(totals.shape[1]), (totals > 0).argmax(axis=1)[:, None]
+        )
+        values = np.take_along_axis(values, np.maximum.accumulate(seen, axis=1), axis=1)
+        fixed = np.rint(values * ONE).astype(np.int64)
+        if np.ptp(fixed) < 2**VALUE_BITS * np.gcd.reduce(fixed - fixed.min(), axis=None):
+            return np.asarray(fixed / ONE)
+        return quantised(values)

@@ -1,0 +1,63 @@
+"""When the comparator fires, for each level and under variation: all that a design needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.hardware.spikes import crossing_times, latch
+
+Numbers = NDArray[np.float64]
+
+_erfc = np.vectorize(math.erfc, otypes=[float])
+
+
+def _above(margins: Numbers) -> Numbers:
+    """The chance that a standard normal number exceeds each margin."""
+    chances = (margins < 0).astype(np.float64)
+    near = (margins > -9) & (margins < 39)  # beyond these, float64 holds 1 and 0
+    chances[near] = _erfc(margins[near] / math.sqrt(2)) / 2
+    return chances
+
+
+@dataclass(frozen=True)
+class SpikeTimes:
+    """t = charge_cycles · (1 + threshold_sigma·N) / (currents + deviations·N) + delay + jitter·N.
+
+    Times are in cycles. The arrays are [neuron, level], and `currents` are net of any offset.
+    """
+
+    charge_cycles: Numbers
+    currents: Numbers
+    deviations: Numbers
+    delay: float = 0.0
+    jitter: float = 0.0
+    threshold_sigma: float = 0.0
+
+    def shares(self, edges: NDArray[np.int64]) -> Numbers:
+        """[neuron, level, j]: the chance of a latch after cycle `edges[j - 1]` and by `edges[j]`.
+
+        The last column takes all later ones. The errors are added up to first order.
+        """
+        nominal = latch(crossing_times(self.charge_cycles, self.currents) + self.delay)
+        by_then = (nominal[..., None] <= edges).astype(np.float64)
+        if self.deviations.any() or self.jitter or self.threshold_sigma:
+            # A spike comes by the end of cycle m when the current exceeds T / (m - delay).
+            allowed, currents = np.maximum(edges - self.delay, 1e-9), self.currents[..., None]
+            needed = self.charge_cycles[..., None] / allowed
+            timing = np.hypot(
+                currents.clip(0) * self.jitter / allowed, needed * self.threshold_sigma
+            )
+            deviations = np.hypot(self.deviations[..., None], timing)
+            varies = deviations > 0
+            by_then[varies] = _above((needed - currents)[varies] / deviations[varies])
+        return np.asarray(np.diff(by_then, prepend=0, append=1).clip(0))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Numbers:
+        """[level, sample]: spike times, from each neuron in turn."""
+        neurons, shape = np.arange(count) % len(self.currents), (self.currents.shape[1], count)
+        errors, thresholds, jitters = (rng.standard_normal(shape) for _ in range(3))
+        currents = self.currents[neurons].T + self.deviations[neurons].T * errors
+        charge = self.charge_cycles[neurons].T * (1 + self.threshold_sigma * thresholds)
+        return crossing_times(charge, currents) + self.delay + self.jitter * jitters

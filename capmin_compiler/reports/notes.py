@@ -1,0 +1,60 @@
+"""What a reader must know beside a design's figures."""
+
+from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.model.description import Description
+from capmin_compiler.model.metadata import Search
+
+NO_KNOWN_CIRCUIT = (
+    "No circuit is known for the paper drive: it would need each level before it is measured. The"
+    " direct drive needs nothing extra."
+)
+
+
+def not_counted(circuit: Circuit) -> str:
+    parts = {
+        "the comparator's power (comparator_uw)": circuit.comparator_uw,
+        "the counter, table and adder (digital_pj)": circuit.digital_pj,
+        "the area of the cells and comparator (neuron_um2)": circuit.neuron_um2,
+    }
+    missing = [part for part, value in parts.items() if not value]
+    return (
+        f"Not counted: {'; '.join([*missing, 'the digital layers'])}; memories, wires, input"
+        " drivers and the clock; the time of a reset; and calibration."
+    )
+
+
+def _search_note(search: Search) -> str:
+    if not search.samples:
+        return f"Only the lossless design could be shown to stay within {search.budget:g} points."
+    text = (
+        f"The least {search.minimised} within {search.budget:g} points: it loses {search.loss:.2f},"
+        f" with a margin of {search.margin:.2f}, on {search.samples:,} calibration samples. The"
+        f" measure is {search.measure}."
+    )
+    if search.target_yield is None:
+        return text
+    return (
+        f"{text} {search.good_chips} of {search.chips} calibrated chips met the budget, which shows"
+        f" a yield of at least {search.target_yield:.0%} with 90% confidence."
+    )
+
+
+def notes(model: Description) -> list[str]:
+    found, design = [], model.design
+    if not model.layers:
+        return []
+    if design.search:
+        found.append(_search_note(design.search))
+    if design.options.lacks_a_circuit and not design.from_mapping:
+        found.append(NO_KNOWN_CIRCUIT)
+    if needs := design.options.needs():
+        entries = max(layer.readings for layer in model.layers)
+        found.append(f"{needs} The largest table here has {entries} entries.")
+    if design.costs.capacitance_pf is None:
+        found.append(
+            "The table says nothing of the capacitor, so none is reported. A --circuit with"
+            " capacitance_pf would give it."
+        )
+    if design.circuit.has_chips:
+        found.append("Its chips differ: `run --repeats N --calibrate --budget P` gives the yield.")
+    return [*found, not_counted(design.circuit)]

@@ -1,9 +1,9 @@
 """How long whole jobs take: the default sweep, the co-design search, and compiling a large graph.
 
-    python -m benchmarks.studies [--only sweep,search,compile] [--out DIR]
+    python -m benchmarks.studies [--only sweep,search,compile] [--out DIR] [--model M --data D]
 
-The first two are counted in plain onnxruntime passes over Fashion-MNIST's test set, timed before
-and after each.
+The first two are counted in plain onnxruntime passes over the test set, timed before and after each.
+The model is the demo's VGG3 on Fashion-MNIST, or any that takes pixel / 255 in batches of any size.
 """
 
 import argparse
@@ -27,7 +27,6 @@ from benchmarks.timing import (
     seconds,
 )
 
-DATA = "fashion-mnist"
 RESNET18_NODES = 95
 
 
@@ -88,16 +87,19 @@ def main() -> None:
     )
     parser.add_argument("--only", default="sweep,search,compile", help="default: %(default)s")
     parser.add_argument("--out", type=Path, help="keep the sweep in this new folder")
+    parser.add_argument("--model", type=Path, help="default: the demo's VGG3")
+    parser.add_argument("--data", default="fashion-mnist", help="default: %(default)s")
+    parser.add_argument("--sigma", default="0,0.05", help="of the searches; default: %(default)s")
     arguments = parser.parse_args()
     print(machine(), end="\n\n")
     rows = []
     with tempfile.TemporaryDirectory() as name:
-        path, jobs = model_file("vgg3", Path(name)), {}
-        sweep = partial(capmin_compiler.sweep, path, DATA, threads=THREADS, backend="cpu")
+        path, jobs = arguments.model or model_file("vgg3", Path(name)), {}
+        sweep = partial(capmin_compiler.sweep, path, arguments.data, threads=THREADS, backend="cpu")
         search = partial(
             capmin_compiler.compile,
             path,
-            data=DATA,
+            data=arguments.data,
             method="codesign",
             budget=1,
             threads=THREADS,
@@ -109,18 +111,17 @@ def main() -> None:
         if "search" in arguments.only:
             jobs |= {
                 f"co-design search, σ = {sigma}": partial(search, sigma=sigma)
-                for sigma in (0, 0.05)
+                for sigma in map(float, arguments.sigma.split(","))
             }
         if jobs:
-            plain, _ = plain_pass(
-                path, capmin_compiler.load_data(DATA).inputs["x"][:, None] / np.float32(255)
-            )
+            x = capmin_compiler.load_data(arguments.data).inputs["x"][:] / np.float32(255)
+            plain, _ = plain_pass(path, x.reshape(len(x), -1, *x.shape[-2:]))
         for label, job in jobs.items():
             before, elapsed, after = seconds(plain), seconds(job), seconds(plain)
             rows.append(
                 [
-                    f"VGG3, {label}",
-                    f"{elapsed / statistics.fmean([before, after]):.0f} passes ({elapsed:.0f} s)",
+                    f"{path.stem}, {label}",
+                    f"{elapsed / statistics.fmean([before, after]):.1f} passes ({elapsed:.0f} s)",
                 ]
             )
     print_table(["job", "time"], rows + (compile_rows() if "compile" in arguments.only else []))

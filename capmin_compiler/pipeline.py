@@ -26,7 +26,7 @@ from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.methods.method import Method, flag
+from capmin_compiler.methods.method import METHODS, Method, flag
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
@@ -51,6 +51,13 @@ def _method(options: dict[str, Any]) -> Method:
     if "yield" in options:
         options["target_yield"] = options.pop("yield")
     return Method.from_json(options)
+
+
+def _defaults_for_a_table(options: dict[str, Any], has_data: bool) -> dict[str, Any]:
+    """CapMin sizes a capacitor. A table's is given, so a tuned method serves it far better."""
+    if not has_data or options.keys() & {"levels", "clip"} or options.get("ranges") == "global":
+        return {"drive": "direct"}
+    return {"drive": "direct", "method": next(name for name in METHODS if METHODS[name].tuned)}
 
 
 def _check(method: Method, circuit: Circuit, has_data: bool, has_mapping: bool) -> None:
@@ -99,8 +106,8 @@ def compile(
     **options: Any,
 ) -> LoweredModel:
     """Lower a trained BNN. `options` are the flags of `capminc compile`, such as `levels=14`."""
-    if spike_times is not None and options.get("drive") is None and mapping is None:
-        options["drive"] = "direct"
+    if spike_times is not None and mapping is None:
+        options = _defaults_for_a_table(options, data is not None) | options
     method, constants, table = _method(options), as_circuit(circuit), None
     if spike_times is not None:
         table = read_spike_table(spike_times, method.array_size)

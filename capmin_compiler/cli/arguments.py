@@ -31,7 +31,9 @@ Mean = Annotated[
     str | None,
     Option(metavar="M[,M,M]", help="Subtracted from the input, after uint8 is divided by 255."),
 ]
-Method = Annotated[str, Option(metavar="NAME", help="capmin, capmin-v, codesign or exact.")]
+Method = Annotated[
+    str | None, Option(metavar="NAME", help="capmin (the default), capmin-v, codesign or exact.")
+]
 Methods = Annotated[str | None, Option(metavar="LIST", help="[default: capmin,capmin-v,codesign]")]
 Parity = Annotated[bool, Option(help="Add each tile's parity digitally. SPICE-Torch does not.")]
 Ranges = Annotated[

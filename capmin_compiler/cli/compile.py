@@ -53,7 +53,7 @@ def command(
         str | None, Option(metavar="D", help=f"{a.DATA_HELP} Its training split is measured.")
     ] = None,
     array_size: Annotated[int, Option(help="Cells in one array, from 2 to 1024.")] = 32,
-    method: a.Method = "capmin",
+    method: a.Method = None,
     levels: Annotated[int | None, Option(help="k, the levels to keep. [default: 14]")] = None,
     ranges: a.Ranges = "per-layer",
     clip: Annotated[

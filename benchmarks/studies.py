@@ -2,8 +2,8 @@
 
     python -m benchmarks.studies [--only sweep,search,compile] [--out DIR] [--model M --data D]
 
-The first two are counted in plain onnxruntime passes over the test set, timed before and after each.
-The model is the demo's VGG3 on Fashion-MNIST, or any that takes pixel / 255 in batches of any size.
+The first two are counted in plain onnxruntime passes over the test set, timed before and after
+each. The model is the demo's VGG3 on Fashion-MNIST, or any that takes pixel / 255 in batches.
 """
 
 import argparse

@@ -18,6 +18,7 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import HeldOut, Retraining
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise, Variation
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
@@ -139,6 +140,22 @@ def correct_in(result: Result, samples: Samples, model: LoweredModel) -> int:
     return int((classes_of(result, samples, model) == samples.labels[result.samples]).sum())
 
 
+def _recorded_accuracy(record: Retraining, samples: Samples, name: str) -> float:
+    """A retrained model no longer holds its source, only what that scored."""
+    if record.source_accuracy is None:
+        raise DataError(
+            f"{name} was retrained without labels, so its source's accuracy is not known. Give"
+            " --target-accuracy."
+        )
+    if record.reference != HeldOut.of(samples, len(samples)):
+        message = (
+            f"{name}: losses are counted from the source model's {record.source_accuracy:.2%},"
+            f" which was measured on other samples, of {record.data}."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=3)
+    return record.source_accuracy
+
+
 class Simulator:
     """A lowered model, ready to run. `backend` is auto, cpu, triton or reference.
 
@@ -237,8 +254,10 @@ class Simulator:
         )
 
     def reference_accuracy(self, data: DataSource) -> float:
-        """What a loss is counted from: the unclipped model's accuracy on the test split."""
+        """What a loss is counted from: the source model's accuracy on the test split."""
         samples = self.model.load_data(data, "test", self._engine.progress)
         require(samples.labels is not None, f"{samples.name} has no labels. Add them.", DataError)
+        if record := self.model.design.retraining:
+            return _recorded_accuracy(record, samples, self.model.name)
         predicted = self._engine.predictions(self.model.unclipped(), samples)
         return float(np.mean(predicted == samples.labels))

@@ -126,6 +126,11 @@ class SubMacLayer:
             return (*shape[:-1], self.channels)
         return (shape[0], self.channels, *output[-self.window.rank :])
 
+    @cached_property
+    def places(self) -> NDArray[np.int64]:
+        """Where each cell stands in the sequence that fills the tiles."""
+        return np.arange(self.reduction_length) if self.order is None else np.argsort(self.order)
+
     def tiled(self, cells: NDArray[Any], idle: int = 0) -> NDArray[Any]:
         """[..., cell] to [..., tile, cell of the tile]. Idle cells fill the last tile."""
         if self.order is not None:

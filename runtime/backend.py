@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto
@@ -33,6 +33,16 @@ class Batch:
 
 Kernel = Callable[[Any, Batch], Any]
 """Maps one of the back end's tensors to another."""
+
+
+class Tunable(Protocol):
+    """A layer's kernel whose packed weights change in place, as retraining needs."""
+
+    def __call__(self, x: Any, batch: Batch, /) -> Any: ...
+
+    def flip(self, channels: Any, cells: Any, signs: Any) -> None:
+        """Negate these weights, which are given as the back end's tensors, to `signs`."""
+
 
 Session = Callable[[Sequence[Any]], Sequence[Any]]
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from capmin_compiler.cli import compile, demo, inspect, run, spice, sweep, train
+from capmin_compiler.cli import compile, demo, inspect, retrain, run, spice, sweep, train
 from capmin_compiler.cli.console import note, say
 from capmin_compiler.common.version import __version__
 from capmin_compiler.ops.errors import CapminError, CapminWarning
@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (demo, compile, run, inspect, sweep, train, spice):
+for _module in (demo, compile, run, inspect, sweep, train, retrain, spice):
     app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 

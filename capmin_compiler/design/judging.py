@@ -25,8 +25,8 @@ Losses = NDArray[np.float64]
 MARGIN_ERRORS = 2.0
 """A design must clear the budget by this many standard errors."""
 
-_EARLY_ERRORS = 3.5
-"""Before it has seen all samples, passing takes this many, since it is looked for so often."""
+_EARLY_ERRORS = 3.0
+"""Before it has seen all samples, a verdict takes this many, since it is looked for so often."""
 
 _CHECK_EVERY = 500
 _ROUNDS, _NOISY_ROUNDS = 3, 12
@@ -171,7 +171,7 @@ class Judge:
     def _until_clear(self, chips: Chips, number: int, executor: Executor, most: int) -> Losses:
         for lost in self._losses(chips, number, executor, most):
             loss, error = _estimate(lost)
-            if not loss - MARGIN_ERRORS * error <= self._budget <= loss + _EARLY_ERRORS * error:
+            if abs(loss - self._budget) > _EARLY_ERRORS * error:
                 break
         return lost
 
@@ -191,9 +191,15 @@ class Judge:
             tries[place] += 1
             loss, error = _estimate(lost, tries)
             passed = loss + MARGIN_ERRORS * error <= self._budget
-            # Give up once even a kinder loss would not clear the margin of the last round.
+            # Give up once even a kinder loss would not clear the margin of the last round. Noise
+            # brings many designs close to each other, so they get more benefit of the doubt.
+            kinder = loss - error * (_EARLY_ERRORS if chips.differ else 1)
             last_error = error * math.sqrt(tries.sum() / (most * size))
-            if passed or loss - error + MARGIN_ERRORS * last_error > self._budget:
+            if (
+                passed
+                or len(found) < len(self._blocks[place[0]])
+                or kinder + MARGIN_ERRORS * last_error > self._budget
+            ):
                 break
         return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
 

@@ -119,7 +119,7 @@ class _Search:
         while group := list(islice(candidates, stride)):
             self._engine.progress("Trying designs", len(self._verdicts), len(methods) + 1)
             best, verdict = self._try(group[-1])
-            if verdict.loss <= budget_of(self._options):
+            if verdict.loss - verdict.error <= budget_of(self._options):
                 passing = (self._try(model)[0] for model in group[:-1])
                 if found := next(filter(None, passing), best):
                     return found

@@ -96,6 +96,11 @@ class Tuner:
         ]
         return cls(exact.with_design(layers=tuple(records)), samples, tuple(targets))
 
+    @classmethod
+    def keeping_order(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
+        targets = (_moments(exact, layer, samples, Noise(), engine) for layer in exact.layers)
+        return cls(exact, samples, tuple(targets))
+
     def design(self, method: Method, engine: Engine) -> LoweredModel:
         return self.recalibrated(with_method(self.exact, method), engine)
 

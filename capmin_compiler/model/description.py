@@ -50,7 +50,15 @@ class Description:
         design = self.design
         drive = None if design.from_mapping else design.options.chosen_drive
         known = None if design.from_mapping else not design.options.lacks_a_circuit
-        parts = ("options", "circuit", "preprocessing", "calibration_samples", "search", "skipped")
+        parts = (
+            "options",
+            "circuit",
+            "preprocessing",
+            "calibration_samples",
+            "search",
+            "retraining",
+            "skipped",
+        )
         return {
             "format_version": design.format_version,
             "method": design.label,

@@ -93,6 +93,25 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
+class Retraining:
+    """`merits` holds each epoch's accuracy, or agreement, on the `held_out` training samples.
+
+    Losses are counted from `source_accuracy`. It was measured on the test split that `reference`
+    identifies or, without one, on the held-out samples.
+    """
+
+    data: str
+    digest: str
+    samples: int
+    held_out: int
+    merits: tuple[float, ...]
+    epoch: int
+    seed: int
+    source_accuracy: float | None
+    reference: HeldOut | None
+
+
+@dataclass(frozen=True)
 class Design:
     """With no `calibration_samples`, the histograms are the binomial prior."""
 
@@ -105,6 +124,7 @@ class Design:
     calibration_samples: int = 0
     from_mapping: bool = False
     search: Search | None = None
+    retraining: Retraining | None = later(None)
 
     @property
     def format_version(self) -> int:
@@ -123,7 +143,7 @@ class Design:
             return "your own table"
         options = self.options
         offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
-        name = options.label(self.costs.charge_cycles)
+        name = options.label(self.costs.charge_cycles) + (", retrained" if self.retraining else "")
         if self.circuit.spike_times_ns is not None:
             return f"{name}, on your spike times, σ = {options.sigma:g}"
         return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"

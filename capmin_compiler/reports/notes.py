@@ -3,6 +3,7 @@
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.model.description import Description
 from capmin_compiler.model.metadata import Search
+from capmin_compiler.reports.text import percent
 
 NO_KNOWN_CIRCUIT = (
     "No circuit is known for the paper drive: it would need each level before it is measured. The"
@@ -45,6 +46,16 @@ def notes(model: Description) -> list[str]:
         return []
     if design.search:
         found.append(_search_note(design.search))
+    if record := design.retraining:
+        source = (
+            ""
+            if record.source_accuracy is None
+            else f" Its source scored {percent(record.source_accuracy)}."
+        )
+        found.append(
+            f"Retrained on {record.samples:,} samples of {record.data}; epoch {record.epoch} of"
+            f" {len(record.merits)} did best on {record.held_out:,} others.{source}"
+        )
     if design.options.lacks_a_circuit and not design.from_mapping:
         found.append(NO_KNOWN_CIRCUIT)
     if needs := design.options.needs():

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         clamp_weights,
         modified_hinge_loss,
     )
+    from capmin_compiler.training.retraining import retrain
     from capmin_compiler.training.run import train
 
 __all__ = [
@@ -28,10 +29,16 @@ __all__ = [
     "clamp_weights",
     "export",
     "modified_hinge_loss",
+    "retrain",
     "train",
 ]
 
-_MODULES = {"attach_readouts": "fine_tuning", "export": "exporting", "train": "run"}
+_MODULES = {
+    "attach_readouts": "fine_tuning",
+    "export": "exporting",
+    "retrain": "retraining",
+    "train": "run",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -13,27 +13,26 @@ from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.runtime.backend import Backend, Batch
-from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.runtime.backend import Backend
+from capmin_compiler.training.arrays import Array, backend_for
 from capmin_compiler.training.layers import BinaryConv2d, BinaryLinear
 
 
 class _ThroughReadout:
     """A forward hook. Every call takes new draws."""
 
-    def __init__(self, layer: SubMacLayer, backend: Backend, first_seed: int) -> None:
-        self._layer, self._backend, self._seeds = layer, backend, count(first_seed)
+    def __init__(self, layer: SubMacLayer, module: Any, backend: Backend, first_seed: int) -> None:
+        device, full = module.weight.device, replace(layer, weights=layer.weights | 1)
+        self._array, self._seeds = Array([full], backend, device), count(first_seed)
+        self._channels = (-1, *[1] * layer.window.rank)
+        self._scale = torch.tensor(layer.scale, device=device).view(self._channels)
 
     def __call__(self, module: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
-        layer, backend = self._layer, self._backend
-        with torch.no_grad():
-            weights = (module.weight.flatten(1) >= 0).to(torch.int8).mul_(2).sub_(1).cpu().numpy()
-            bias = 0 * layer.bias if module.bias is None else module.bias.float().cpu().numpy()
-            kernel = backend.sub_mac(replace(layer, weights=weights, bias=bias))
-            x = inputs[0].detach().float().contiguous()
-            batch = Batch(0, len(x), Noise(next(self._seeds)))
-            simulated = kernel(x if backend.name == "triton" else x.cpu().numpy(), batch)
-        return torch.as_tensor(simulated).to(output) + (output - output.detach())
+        self._array.follow(module.weight.flatten(1))
+        simulated = self._array.sums(inputs[0], Noise(next(self._seeds))) * self._scale
+        if module.bias is not None:
+            simulated += module.bias.detach().view(self._channels)
+        return simulated.to(output) + (output - output.detach())
 
 
 def attach_readouts(
@@ -46,8 +45,8 @@ def attach_readouts(
     model = LoweredModel.of(lowered)
     require(
         not model.design.options.tuned,
-        f"{model.name}: a co-design fits the weights as they are. Fine-tune through CapMin,"
-        " CapMin-V or a --mapping.",
+        f"{model.name}: a co-design fits the weights as they are. Use `capminc retrain` on it,"
+        " or fine-tune through CapMin, CapMin-V or a --mapping.",
         ModelError,
     )
     modules = dict(network.named_modules())
@@ -60,8 +59,10 @@ def attach_readouts(
             " this network's own export.",
             ModelError,
         )
-    backend = open_backend("auto" if next(network.parameters()).is_cuda else "cpu")
+    backend = backend_for(next(network.parameters()).device)
     return [
-        modules[layer.name].register_forward_hook(_ThroughReadout(layer, backend, seed))
+        modules[layer.name].register_forward_hook(
+            _ThroughReadout(layer, modules[layer.name], backend, seed)
+        )
         for layer in model.layers
     ]

@@ -19,7 +19,7 @@ from capmin_compiler.training.layers import clamp_weights, modified_hinge_loss
 from capmin_compiler.training.recipes import Recipe
 
 CHECKPOINT_VERSION = 1
-_CHECKPOINT_SECONDS = 120
+CHECKPOINT_SECONDS = 120
 _CROP_PIXELS = 4
 
 
@@ -107,7 +107,7 @@ def fit(
         torch.autograd.backward(modified_hinge_loss(network(x), labels, recipe.margin))
         optimiser.step()
         clamp_weights(network)
-        if batch == per_epoch - 1 or time.monotonic() - saved > _CHECKPOINT_SECONDS:
+        if batch == per_epoch - 1 or time.monotonic() - saved > CHECKPOINT_SECONDS:
             state = {"version": CHECKPOINT_VERSION, "identity": identity, "step": step + 1}
             state |= {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
             with atomic_file(checkpoint) as stream:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from capmin_compiler.ops.errors import require
 
@@ -21,17 +22,47 @@ class Recipe:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require(self.epochs >= 1, f"--epochs must be at least 1, not {self.epochs}.")
-        require(self.batch_size >= 2, f"--batch-size must be at least 2, not {self.batch_size}.")
+        _check(self)
         require(self.halve_every >= 1, f"--halve-every must be at least 1, not {self.halve_every}.")
-        require(self.seed >= 0, f"--seed must not be negative, and is {self.seed}.")
-        require(
-            math.isfinite(self.learning_rate) and self.learning_rate > 0,
-            f"--learning-rate must be above 0, not {self.learning_rate}.",
-        )
 
     def rate(self, epoch: int) -> float:
         return self.learning_rate * 0.5 ** (epoch // self.halve_every)
+
+
+@dataclass(frozen=True)
+class RetrainingRecipe:
+    """Adam with a cosine decay.
+
+    `distillation` is the teacher's share of the loss, beside labels.
+    """
+
+    epochs: int = 6
+    batch_size: int = 256
+    learning_rate: float = 2e-3
+    distillation: float = 0.5
+    gradient: Literal["plain", "tile"] = "plain"
+    hold_out: int | None = None
+    limit: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check(self)
+        require(
+            0 <= self.distillation <= 1,
+            f"--distillation must be from 0 to 1, not {self.distillation}.",
+        )
+        for flag, count in (("--hold-out", self.hold_out), ("--limit", self.limit)):
+            require(count is None or count >= 1, f"{flag} must be at least 1, not {count}.")
+
+
+def _check(recipe: Recipe | RetrainingRecipe) -> None:
+    require(recipe.epochs >= 1, f"--epochs must be at least 1, not {recipe.epochs}.")
+    require(recipe.batch_size >= 2, f"--batch-size must be at least 2, not {recipe.batch_size}.")
+    require(recipe.seed >= 0, f"--seed must not be negative, and is {recipe.seed}.")
+    require(
+        math.isfinite(recipe.learning_rate) and recipe.learning_rate > 0,
+        f"--learning-rate must be above 0, not {recipe.learning_rate}.",
+    )
 
 
 def paper_recipe(network: str, colour: bool, digits: bool = False) -> Recipe:

@@ -183,6 +183,13 @@ class Tiling:
             cells = np.pad(cells, [(0, 0), (0, 0), (0, self._fillers)], constant_values=idle)
         return cells.reshape(len(cells), -1, self.cells)
 
+    def sign_bits(self, cells: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+        """The step of `packed_weights` that holds each cell, and the bit that is its sign."""
+        tile, within = np.divmod(self.layer.places[cells], self.layer.array_size)
+        step, digit = np.divmod(within, self.cells)
+        bits = 1 << digit if self.cells == 4 else 2 << 2 * digit
+        return tile * self.steps + step, bits.astype(np.uint8)
+
     def packed_weights(self) -> NDArray[np.uint8]:
         """[channel, step]: the number of each step's weight pattern in `step_tables`."""
         weights = self.layer.weights

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import ONE
@@ -104,6 +105,16 @@ class SubMacKernel:
             row_keys=unused,
             channel_keys=unused,
             counts=np.zeros(1, np.int64),
+        )
+
+    def flip(self, channels: NDArray[np.int64], cells: NDArray[np.int64]) -> None:
+        """Negate these weights where they are packed."""
+        layer, weights = self._layer, self._arguments.weights
+        group, within = np.divmod(channels, layer.channels // layer.groups)
+        block, lane = np.divmod(within, self.source.width)
+        steps, bits = self._tiling.sign_bits(cells)
+        np.bitwise_xor.at(
+            weights, (group * (len(weights) // layer.groups) + block, steps, lane), bits
         )
 
     def _place(self, layout: Layout, shape: Shape) -> _Placed:

@@ -1,6 +1,5 @@
 """The GPU back end. Under TRITON_INTERPRET=1 the same code runs, slowly, on CPU tensors."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer, evaluate
 from capmin_compiler.ops.window import Window
-from capmin_compiler.runtime.backend import Backend, Batch, Kernel, Session
+from capmin_compiler.runtime.backend import Backend, Batch, Session, Tunable
 from capmin_compiler.runtime.triton.layer import TritonLayer, shared_tuner
 from capmin_compiler.runtime.triton.sessions import Sessions
 
@@ -49,16 +48,9 @@ class TritonBackend(Backend):
     def batch_size(self, sample_elements: int) -> int:
         return 512 if sample_elements <= 4096 else 128
 
-    def sub_mac(self, layer: SubMacLayer) -> Kernel:
-        on_gpu = self.device.type == "cuda"
-        launch = TritonLayer(layer, self.device, shared_tuner() if on_gpu else None)
-
-        def run(x: torch.Tensor, batch: Batch) -> torch.Tensor:
-            # Triton launches on the thread's current device.
-            with torch.cuda.device(self.device) if on_gpu else nullcontext():
-                return launch(x, batch)
-
-        return run
+    def sub_mac(self, layer: SubMacLayer) -> Tunable:
+        tuner = shared_tuner() if self.device.type == "cuda" else None
+        return TritonLayer(layer, self.device, tuner)
 
     def session(self, model: ModelProto) -> tuple[Session, list[str]]:
         session = self._sessions.open(model)

@@ -1,7 +1,8 @@
 """Launches one layer's kernels, with its packed weights and tables kept on the device."""
 
 from collections.abc import Callable
-from functools import cache
+from contextlib import nullcontext
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,22 @@ class TritonLayer:
     def _upload(self, array: NDArray[Any]) -> torch.Tensor:
         return torch.from_numpy(np.array(array, order="C")).to(self._device)
 
+    @cached_property
+    def _places(self) -> torch.Tensor:
+        return self._upload(self._layer.places)
+
+    def flip(self, channels: torch.Tensor, cells: torch.Tensor, signs: torch.Tensor) -> None:
+        """Negate these weights on the device.
+
+        Adding a bit sets it, and taking it away clears it.
+        """
+        size, per_group = self._layer.array_size, self._arguments["channels"]
+        tile, within = self._places[cells] // size, self._places[cells] % size
+        word = tile * -(-size // WORD_BITS) + within // WORD_BITS
+        change = (signs.long() * 2 ** (within % WORD_BITS)).int()
+        where = (channels // per_group, word, channels % per_group)
+        self._arguments["weights"][:, :, 0].index_put_(where, change, accumulate=True)
+
     def _pack(self, x: torch.Tensor, geometry: Geometry, rows: int, pitch: int) -> torch.Tensor:
         layer = self._layer
         block = min(pitch & -pitch, _INTERPRETED_ROWS) if self._device.type == "cpu" else PACK_ROWS
@@ -150,6 +167,11 @@ class TritonLayer:
         return packed
 
     def __call__(self, x: torch.Tensor, batch: Batch) -> torch.Tensor:
+        # Triton launches on the thread's current device.
+        with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
+            return self._launch(x, batch)
+
+    def _launch(self, x: torch.Tensor, batch: Batch) -> torch.Tensor:
         layer, shape, histogram = self._layer, tuple(x.shape), batch.histogram(self._layer)
         geometry = layer.geometry(shape)
         rows = layer.image_shape(shape)[0] * geometry.positions

@@ -83,7 +83,7 @@ def test_the_recipes_are_the_papers():
 
 
 def test_a_stopped_run_resumes_to_the_same_weights(cli, monkeypatch):
-    monkeypatch.setattr("capmin_compiler.training.loop._CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("capmin_compiler.training.loop.CHECKPOINT_SECONDS", 0)
 
     def stop(task, done, total):
         if done == 6:

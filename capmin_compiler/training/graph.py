@@ -1,0 +1,204 @@
+"""A lowered model as a PyTorch module, and back."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+import torch
+from numpy.typing import NDArray
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
+from torch import Tensor, nn
+
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import CapminWarning
+from capmin_compiler.ops.nodes import attributes_of
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session, reads
+from capmin_compiler.passes.value_sets import ValueSets
+from capmin_compiler.runtime.backend import Backend
+from capmin_compiler.training.analog import LARGEST_LATENT, AnalogLayer, Gradient
+from capmin_compiler.training.arrays import Array, backend_for
+from capmin_compiler.training.torch_ops import OPS, Node, NoGradientError, sign
+
+# Op: the inputs that may learn, if they are constants.
+_LEARNING = {"BatchNormalization": (1, 2), "Conv": (1, 2), "Gemm": (1, 2), "MatMul": (0, 1)}
+_LEARNING_PER_CHANNEL = (
+    *("Add", "Div", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Mul", "PRelu", "Sub"),
+)
+_QUANTISED_LEVELS = 4
+
+
+def _tensor(array: NDArray[Any], device: torch.device) -> Tensor:
+    kind = torch.int64 if array.dtype.kind in "iu" else torch.float32
+    return torch.tensor(array, device=device).to(kind)
+
+
+def _is_quantised(weights: NDArray[Any]) -> bool:
+    """Such weights stay as they are: real ones would need multipliers that the model does not."""
+    for rows in (weights.reshape(len(weights), -1), weights.reshape(len(weights), -1).T):
+        sizes = np.diff(np.sort(np.abs(rows), axis=1), axis=1) != 0
+        if weights.ndim > 1 and rows.shape[1] > _QUANTISED_LEVELS > sizes.sum(axis=1).max():
+            return True
+    return False
+
+
+class TrainingGraph(nn.Module):
+    """`chips` are the same model with the readouts of other chips, for `draw` to choose among.
+
+    A constant learns as its first value plus its own size times a parameter, so that one
+    learning rate suits them all.
+    """
+
+    def __init__(
+        self,
+        chips: Sequence[LoweredModel],
+        device: torch.device,
+        gradient: Gradient = "plain",
+        backend: Backend | None = None,
+    ) -> None:
+        super().__init__()
+        self._model, self._graph, self._device = chips[0], chips[0].graph(), device
+        graph, onnx_graph = self._graph, ir.from_proto(chips[0].structure).graph
+        sets = ValueSets(onnx_graph)
+        self._discrete = {
+            v.name for node in onnx_graph for v in node.outputs if sets.of(v) is not None
+        }
+        used = {name for n in graph.nodes if n.output[0] not in graph.layers for name in reads(n)}
+        arrays = {n: numpy_helper.to_array(t) for n, t in graph.constants.items() if n in used}
+        self._constants = {name: _tensor(array, device) for name, array in arrays.items()}
+        self._units = {n: self._unit(n) for n, array in arrays.items() if self._learns(n, array)}
+        self.changes = nn.ParameterList(torch.zeros(arrays[name].shape) for name in self._units)
+
+        self.analog: Any = nn.ModuleList()
+        backend, rng = backend or backend_for(device), torch.Generator().manual_seed(0)
+        for versions in zip(*(chip.layers for chip in chips), strict=True):
+            array = Array(versions, backend, device)
+            sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
+            latent = nn.Parameter(array.signs * sizes.to(device))
+            self.analog.append(AnalogLayer(versions[0], array, latent, gradient))
+        self._sessions: dict[str, Any] = {}
+        self._nodes = [
+            Node(attributes_of(node), not self._discrete.intersection(node.input), len(node.output))
+            for node in graph.nodes
+        ]
+        self.to(device)
+
+    def _learns(self, name: str, array: NDArray[Any]) -> bool:
+        """Never a constant of a binarizer, since the next layer's input must stay binary."""
+
+        def allows(node: NodeProto) -> bool:
+            if node.op_type in _LEARNING_PER_CHANNEL:
+                return array.size > 1 and not self._discrete.intersection(node.input)
+            places = [index for index, found in enumerate(node.input) if found == name]
+            return bool(places) and set(places) <= set(_LEARNING.get(node.op_type, ()))
+
+        users = self._graph.consumers[name]
+        return array.dtype.kind == "f" and all(map(allows, users)) and not _is_quantised(array)
+
+    def _unit(self, name: str) -> float:
+        node = self._graph.consumers[name][0]
+        if node.op_type == "BatchNormalization" and node.input[1] in self._constants:
+            name = node.input[1]
+        return float(self._constants[name].square().mean().sqrt().nan_to_num(0, 0)) or 0.1
+
+    def _learnt(self) -> dict[str, Tensor]:
+        pairs = zip(self._units.items(), self.changes, strict=True)
+        return {name: self._constants[name] + unit * change for (name, unit), change in pairs}
+
+    def draw(self, noise: Noise, chip: int = 0) -> None:
+        for module in self.analog:
+            module.noise, module.chip = noise, chip
+
+    def forward(self, inputs: Sequence[NDArray[Any]], output: str | None = None) -> Tensor:
+        """The model's first output, or the value of that name."""
+        values, output = self._constants | self._learnt(), output or self._graph.outputs[0]
+        for value, array in zip(self._graph.inputs, inputs, strict=True):
+            values[value.name] = _tensor(array, self._device)
+        for proto, node in zip(self._graph.nodes, self._nodes, strict=True):
+            if output in values:
+                break
+            results = self._run(proto, node, values)
+            results = [results] if isinstance(results, Tensor) else results
+            values.update(zip(proto.output, results, strict=False))
+        return values[output]
+
+    def _run(self, proto: NodeProto, node: Node, values: dict[str, Tensor]) -> Any:
+        if layer := self._graph.layers.get(proto.output[0]):
+            return self.analog[layer.index](values[proto.input[0]])
+        inputs = [values[name] if name else None for name in proto.input]
+        divisor = self._graph.producers.get(proto.input[1]) if proto.op_type == "Div" else None
+        if divisor is not None and (divisor.op_type, divisor.input[0]) == ("Abs", proto.input[0]):
+            return sign(node, values[proto.input[0]])
+        try:
+            if proto.domain == "" and proto.op_type in OPS:
+                return OPS[proto.op_type](node, *inputs)
+        except NoGradientError:
+            pass
+        return self._without_gradient(proto, values)
+
+    def _without_gradient(self, node: NodeProto, values: dict[str, Tensor]) -> list[Tensor]:
+        """onnxruntime runs what the table lacks."""
+        graph, arrays = self._graph, {}
+        for name in dict.fromkeys(name for name in reads(node) if name not in graph.constants):
+            array = values[name].detach().cpu().numpy()
+            if (kind := graph.element_type(name)) != TensorProto.UNDEFINED:
+                array = array.astype(helper.tensor_dtype_to_np_dtype(kind))
+            arrays[name] = array
+        if node.output[0] not in self._sessions:
+            kinds = {
+                name: int(helper.np_dtype_to_tensor_dtype(a.dtype)) for name, a in arrays.items()
+            }
+            self._sessions[node.output[0]] = open_session(graph.extract([node], kinds, node.output))
+        with onnxruntime_errors():
+            results = self._sessions[node.output[0]].run(None, arrays)
+        if any(values[name].requires_grad for name in arrays):
+            message = (
+                f"{self._model.name}: the {node.op_type} {node.name!r} has no gradient here, so"
+                " what stands only before it is frozen."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+        return [_tensor(result, self._device) for result in results]
+
+    @torch.no_grad()
+    def start_from(self, batches: Sequence[Sequence[NDArray[Any]]]) -> None:
+        """Measure each layer's sums on these batches, so that training begins at the model."""
+        moments: dict[AnalogLayer, list[Tensor]] = {module: [] for module in self.analog}
+
+        def measure(module: Any, inputs: tuple[Tensor, ...]) -> None:
+            sums = (
+                module.sums(inputs[0]).movedim(-1 - module.layer.window.rank, 0).flatten(1).double()
+            )
+            moments[module].append(torch.stack([sums.mean(1), sums.square().mean(1)]))
+
+        hooks = [module.register_forward_pre_hook(measure) for module in self.analog]
+        for batch in batches:
+            self.eval()(batch)
+        for hook in hooks:
+            hook.remove()
+        for module, found in moments.items():
+            mean, square = torch.stack(found).mean(0) if found else torch.zeros(2, 1)
+            module.start_from(mean, (square - mean**2).clamp_min(0))
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        for module in self.analog:
+            module.array.follow(module.latent.clamp_(-LARGEST_LATENT, LARGEST_LATENT))
+
+    @torch.no_grad()
+    def exported(self, model: LoweredModel) -> LoweredModel:
+        """The model, which has this graph, with all that has been learnt."""
+        structure, learnt, layers = ModelProto(), self._learnt(), []
+        structure.CopyFrom(model.structure)
+        for tensor in (tensor for tensor in structure.graph.initializer if tensor.name in learnt):
+            kind = helper.tensor_dtype_to_np_dtype(tensor.data_type)
+            array = learnt[tensor.name].cpu().numpy().astype(kind)
+            tensor.CopyFrom(numpy_helper.from_array(array, tensor.name))
+        for layer, module in zip(model.layers, self.analog, strict=True):
+            module.fold()
+            scale, bias = (values.cpu().numpy().copy() for values in (module.scale, module.bias))
+            weights = module.array.signs.to(torch.int8).cpu().numpy()
+            layers.append(replace(layer, weights=weights, scale=scale, bias=bias))
+        return replace(model, structure=structure, layers=tuple(layers))

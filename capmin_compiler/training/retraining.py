@@ -1,0 +1,253 @@
+"""`retrain`: adapt a lowered model to its own readouts, from nothing but the file and data."""
+
+import hashlib
+import math
+import time
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from capmin_compiler.common.files import PathLike, atomic_file, check_output
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.records import parse
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.design.exact import with_histograms
+from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import HeldOut, Retraining, read_held_out
+from capmin_compiler.model.onnx_files import ModelSource, naming
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import DataError, ModelError, require
+from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.simulator import Engine, correct_in
+from capmin_compiler.training.graph import TrainingGraph
+from capmin_compiler.training.loop import CHECKPOINT_SECONDS, CHECKPOINT_VERSION, read_checkpoint
+from capmin_compiler.training.recipes import RetrainingRecipe
+from capmin_compiler.training.teacher import Teacher, outputs_of, scores_of
+
+_CHIPS = 16
+_MOST_HELD_OUT = 3000
+_WARM_UP_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Retrained:
+    """The accuracies are on the test split, and None without a labelled one."""
+
+    model: LoweredModel
+    accuracy: float | None
+    source_accuracy: float | None
+    samples: int
+
+
+class _Run:
+    """Samples from `seen` on are held out. Step i takes the same batch and draws in every run."""
+
+    def __init__(
+        self,
+        model: LoweredModel,
+        samples: Samples,
+        seen: int,
+        recipe: RetrainingRecipe,
+        engine: Engine,
+    ) -> None:
+        self._seen, self._recipe, self._engine, self._feed = (
+            seen,
+            recipe,
+            engine,
+            model.feed(samples),
+        )
+        self._held_rows = np.arange(seen, len(samples))
+        self._held, tuning = (
+            samples.take(self._held_rows),
+            samples.take(np.arange(min(seen, TUNING_SAMPLES))),
+        )
+        self.teacher = Teacher.of(
+            outputs_of(source_of(model), samples, engine), samples.labels, recipe.distillation
+        )
+        self.source_merit = self.teacher.merit(
+            self.teacher.outputs[self._held_rows], self._held_rows
+        )
+        if not (model.design.options.tuned or model.design.retraining):
+            model = Tuner.keeping_order(model.unclipped(), tuning, engine).recalibrated(
+                model, engine
+            )
+        self._model, self._scores = model, scores_of(model)
+        chips = [model]
+        if model.design.circuit.has_chips and not model.design.from_mapping:
+            # Seeds far from those that `run` starts at, so that it scores on other chips.
+            drawn = Chips(model, calibrate=True)
+            chips = [drawn.draw(2**32 * (recipe.seed + 1) + chip)[0] for chip in range(_CHIPS)]
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        self.graph = TrainingGraph(chips, device, recipe.gradient)
+        self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
+        starts = range(0, len(tuning) - self._size + 1, self._size)
+        self.graph.start_from([self._feed(start, start + self._size) for start in starts or [0]])
+        self.optimiser = torch.optim.Adam(self.graph.parameters(), recipe.learning_rate, fused=True)
+        self.per_epoch = seen // self._size
+        self.steps = recipe.epochs * self.per_epoch
+
+    def step(self, step: int) -> None:
+        recipe, (epoch, batch) = self._recipe, divmod(step, self.per_epoch)
+        order = np.random.default_rng([recipe.seed, epoch]).permutation(self._seen)
+        rows = np.sort(order[batch * self._size : (batch + 1) * self._size])
+        warm = min(1, (step + 1) / min(_WARM_UP_STEPS, self.steps / 4))
+        share = warm * (1 + math.cos(math.pi * step / self.steps)) / 2
+        self.optimiser.param_groups[0]["lr"] = recipe.learning_rate * share
+        self.graph.train().draw(Noise(2**32 * (recipe.seed + 1) + step), step)
+        self.optimiser.zero_grad()
+        loss = self.teacher.loss(self.graph(self._feed.rows(rows), self._scores), rows)
+        require(
+            loss.requires_grad and torch.isfinite(loss),
+            f"{self._model.name}: the loss is not finite, or no gradient leads from it to anything"
+            " that could learn. Lower --learning-rate, or export the model without the ops that the"
+            " warnings name.",
+            ModelError,
+        )
+        torch.autograd.backward(loss)
+        self.optimiser.step()
+        self.graph.after_step()
+
+    def exported(self) -> LoweredModel:
+        return self.graph.exported(self._model)
+
+    def merit(self) -> float:
+        engine = replace(self._engine, progress=silent)
+        return self.teacher.merit(outputs_of(self.exported(), self._held, engine), self._held_rows)
+
+    def restore(self, network: dict[str, Any]) -> None:
+        self.graph.load_state_dict(network)
+        self.graph.after_step()
+
+
+def source_of(model: LoweredModel) -> LoweredModel:
+    """A model that was retrained before no longer holds its source, and is its own teacher."""
+    return model if model.design.retraining else model.unclipped()
+
+
+def _fit(run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress) -> list[float]:
+    """Train, resuming from the checkpoint, and end at the best epoch. Returns each one's merit."""
+    state: dict[str, Any] = {
+        "version": CHECKPOINT_VERSION,
+        "identity": identity,
+        "step": 0,
+        "merits": [],
+    }
+    if checkpoint.exists():
+        state = read_checkpoint(checkpoint)
+        changed = [key for key in identity if state["identity"].get(key) != identity[key]]
+        require(
+            not changed,
+            f"{checkpoint} belongs to a run with other settings ({', '.join(changed)}). Use the"
+            " same ones, remove the file, or choose another output.",
+        )
+        run.restore(state["network"])
+        run.optimiser.load_state_dict(state["optimiser"])
+    saved = time.monotonic()
+    for step in range(state["step"], run.steps):
+        run.step(step)
+        if ends_epoch := (step + 1) % run.per_epoch == 0:
+            state["merits"].append(run.merit())
+            if state["merits"][-1] == max(state["merits"]):
+                state["best"] = {
+                    key: value.clone() for key, value in run.graph.state_dict().items()
+                }
+        if ends_epoch or time.monotonic() - saved > CHECKPOINT_SECONDS:
+            state |= {"step": step + 1, "network": run.graph.state_dict()}
+            with atomic_file(checkpoint) as stream:
+                torch.save(state | {"optimiser": run.optimiser.state_dict()}, stream)
+            saved = time.monotonic()
+        progress("Retraining", step + 1, run.steps)
+    run.restore(state["best"])
+    return list(state["merits"])
+
+
+def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
+    """The samples with the held-out ones last, and how many come before those."""
+    require(
+        len(samples) >= 4,
+        f"{samples.name}: retraining needs at least 4 samples. Add some.",
+        DataError,
+    )
+    count = recipe.hold_out or min(_MOST_HELD_OUT, max(1, len(samples) // 10))
+    with naming(model.name):
+        recorded = read_held_out(model.structure)
+    if recipe.hold_out is None and recorded and recorded.split(samples)[1] is not None:
+        count = recorded.count
+    samples.split_off(count)
+    seen = min(len(samples) - count, recipe.limit or len(samples))
+    rows = np.r_[:seen, len(samples) - count : len(samples)]
+    return samples.shuffled(len(samples)).take(rows).cached(), seen
+
+
+def _accuracy(model: LoweredModel, samples: Samples, engine: Engine) -> float:
+    chips = Chips(model, calibrate=model.design.circuit.has_chips)
+    results = engine.on_chip(chips, 0, samples, engine.executor(model), "Scoring")
+    return sum(correct_in(result, samples, model) for result in results) / len(samples)
+
+
+def retrain(
+    lowered: LoweredModel | ModelSource,
+    data: DataSource,
+    output: PathLike,
+    *,
+    threads: int | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> Retrained:
+    """Retrain a lowered model through its readouts, or resume that, and save it as `output`.
+
+    `settings` are the flags of `capminc retrain`, such as `epochs=4`.
+    """
+    recipe, model = parse(RetrainingRecipe, settings), LoweredModel.of(lowered)
+    checkpoint = Path(f"{output}.checkpoint")
+    for path in (output, checkpoint):
+        check_output(
+            path, [*model.sources, *(x for x in (lowered, data) if isinstance(x, str | Path))]
+        )
+    engine = Engine(open_backend(), threads, progress=progress)
+    training, test = (model.load_data(data, split, progress) for split in ("train", "test"))
+    samples, seen = _split(model, training, recipe)
+    if samples.labels is not None:
+        engine.predictions(
+            source_of(model), replace(samples.limit(1), labels=samples.labels.max(keepdims=True))
+        )
+    if threads:
+        torch.set_num_threads(threads)
+    run, fingerprint = _Run(model, samples, seen, recipe, engine), samples.fingerprint()
+    digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
+    merits = _fit(
+        run, checkpoint, asdict(recipe) | {"model": digest, "data": fingerprint}, progress
+    )
+
+    records = [replace(r, source_scale=None, source_bias=None) for r in model.design.layers]
+    result = run.exported().with_design(layers=tuple(records), search=None)
+    result = with_histograms(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
+    scored = test.labels is not None and test.split != training.split
+    source, reference = run.source_merit if samples.labels is not None else None, None
+    if earlier := model.design.retraining:
+        source, reference = earlier.source_accuracy, earlier.reference
+    elif scored:
+        predicted = engine.predictions(model.unclipped(), test)
+        source, reference = float(np.mean(predicted == test.labels)), HeldOut.of(test, len(test))
+    record = Retraining(
+        data=Path(training.name).name,
+        digest=fingerprint,
+        samples=seen,
+        held_out=len(samples) - seen,
+        merits=tuple(merits),
+        epoch=len(merits) - merits[::-1].index(max(merits)),
+        seed=recipe.seed,
+        source_accuracy=source,
+        reference=reference,
+    )
+    result = result.with_design(retraining=record)
+    result.save(output)
+    checkpoint.unlink(missing_ok=True)
+    accuracy = _accuracy(result, test, engine) if scored else None
+    return Retrained(result, accuracy, source if scored else None, len(test) if scored else 0)

@@ -1,10 +1,14 @@
 """Compile binarized neural networks for analog integrate-and-fire arrays, and simulate them."""
 
 import importlib
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from capmin_compiler.common.version import __version__ as __version__
+
+# onnxruntime keeps and sends telemetry unless it finds this when it loads.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 # In a checkout, ops/, passes/ and runtime/ stand beside this package, which links to them. Git on
 # Windows may not make the links.

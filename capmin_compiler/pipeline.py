@@ -27,12 +27,13 @@ from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.methods.method import METHODS, Method, flag
+from capmin_compiler.model.data_options import DataOptions
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Engine
 
 _BESIDE_A_MAPPING = ("array_size", "calibration_samples", "exclude", "parity", "seed")
 
@@ -106,6 +107,7 @@ def compile(
     **options: Any,
 ) -> LoweredModel:
     """Lower a trained BNN. `options` are the flags of `capminc compile`, such as `levels=14`."""
+    data_options = DataOptions.taken_from(options)
     if spike_times is not None and mapping is None:
         options = _defaults_for_a_table(options, data is not None) | options
     method, constants, table = _method(options), as_circuit(circuit), None
@@ -114,10 +116,11 @@ def compile(
         constants = circuit_with(table, constants, spike_times)
     _check(method, constants, data is not None, mapping is not None)
     searches, file = method.searches(constants), read_model(model)
-    sources = (*file.paths, *_paths([data, circuit, mapping, spike_times]))
+    sources = (*file.paths, *_paths([data, circuit, mapping, spike_times, data_options.classes]))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
     result = replace(lower_exactly(file, method, constants, mean, std, dump), sources=sources)
     require_layers(result)
+    result = data_options.applied(result)
     names = [layer.name for layer in result.layers]
     readouts = None if mapping is None else load_readouts(mapping, method.array_size, names)
 

@@ -3,7 +3,7 @@
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,13 +17,14 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.data_options import DataOptions
+from capmin_compiler.model.engine import Engine, correct_in
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, Retraining
-from capmin_compiler.model.onnx_files import ModelSource, naming
-from capmin_compiler.ops.draws import Noise, Variation
-from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
-from capmin_compiler.runtime.backend import Backend
-from capmin_compiler.runtime.executor import Executor, Result
+from capmin_compiler.model.misfits import check_fit, is_implausible
+from capmin_compiler.model.onnx_files import ModelSource
+from capmin_compiler.ops.draws import Variation
+from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.runtime.select import open_backend
 
 
@@ -62,84 +63,6 @@ class Evaluation:
         return share_interval(sum(x >= accuracy for x in self.accuracies), len(self.accuracies))
 
 
-@dataclass(frozen=True)
-class Engine:
-    """A back end and how to drive it, shared by all the runs of one job."""
-
-    backend: Backend
-    threads: int | None = None
-    batch_size: int | None = None
-    progress: Progress = silent
-
-    def executor(self, model: LoweredModel, outputs: Sequence[str] = ()) -> Executor:
-        with naming(model.name):
-            return Executor(model.graph(outputs), self.backend, self.threads, self.batch_size)
-
-    def stream(
-        self,
-        model: LoweredModel,
-        samples: Samples,
-        noise: Noise = Noise(),
-        *,
-        executor: Executor | None = None,
-        count_levels: bool = False,
-        task: str | None = None,
-    ) -> Iterator[Result]:
-        executor = executor or self.executor(model)
-        with naming(model.name):
-            for result in executor.stream(model.feed(samples), len(samples), noise, count_levels):
-                if task:
-                    self.progress(task, result.samples.stop, len(samples))
-                yield result
-
-    def on_chip(
-        self, chips: Chips, seed: int, samples: Samples, stored: Executor, task: str | None = None
-    ) -> Iterator[Result]:
-        """One repeat. `stored` runs the file's own model, and serves if the chip is just that."""
-        model, noise = chips.draw(seed)
-        executor = stored if model is chips.model else None
-        return self.stream(model, samples, noise, executor=executor, task=task)
-
-    def predictions(
-        self, model: LoweredModel, samples: Samples, noise: Noise = Noise()
-    ) -> NDArray[np.int64]:
-        return np.concatenate(
-            [classes_of(result, samples, model) for result in self.stream(model, samples, noise)]
-        )
-
-
-def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray[np.int64]:
-    """The class that the first output picks for each sample of a batch."""
-    scores = result.outputs[0].reshape(len(result.outputs[0]), -1)
-    classes, shape = scores.shape[1], list(result.outputs[0].shape[1:])
-    require(
-        classes > 1 and classes in shape,
-        f"{samples.name}: the model's first output has the shape {shape}, which is not one score"
-        " per class, so there is no accuracy. Run it on data without labels, and with --output.",
-        DataError,
-    )
-    if result.samples.start == 0 and samples.labels is not None:
-        require(
-            samples.labels.max() < classes,
-            f"{samples.name}: the labels run to {samples.labels.max()}, but the model has {classes}"
-            f" classes. Number them from 0 to {classes - 1}.",
-            DataError,
-        )
-    require(
-        not np.isnan(scores).any(),
-        f"{model.name}: The output holds NaN, so there is no accuracy. Check the model's BatchNorm"
-        " statistics and the scale of the data.",
-        ModelError,
-    )
-    return np.asarray(scores.argmax(axis=1))
-
-
-def correct_in(result: Result, samples: Samples, model: LoweredModel) -> int:
-    """How many samples of a batch get their label."""
-    assert samples.labels is not None
-    return int((classes_of(result, samples, model) == samples.labels[result.samples]).sum())
-
-
 def _recorded_accuracy(record: Retraining, samples: Samples, name: str) -> float:
     """A retrained model no longer holds its source, only what that scored."""
     if record.source_accuracy is None:
@@ -161,6 +84,7 @@ class Simulator:
 
     The back end, `threads`, `batch_size` and `fuse` change the speed and never the result.
     The design runs on `circuit`: a whole Circuit, or a file or dict of the keys to replace.
+    `data_options` are flags such as `input_range`, in the place of those that the model remembers.
     """
 
     def __init__(
@@ -175,8 +99,9 @@ class Simulator:
         circuit: Circuit | PathLike | Mapping[str, Any] | None = None,
         calibrate: bool = False,
         progress: Progress = silent,
+        **data_options: Any,
     ) -> None:
-        self.model = LoweredModel.of(model)
+        self.model = DataOptions(**data_options).applied(LoweredModel.of(model))
         if circuit is not None and not isinstance(circuit, Circuit):
             circuit = self.model.design.circuit.with_keys(circuit)
         self._chips = Chips(self.model, "read", calibrate, circuit)
@@ -226,7 +151,7 @@ class Simulator:
         `on_outputs` gets the outputs of each batch of the first repeat, in order.
         """
         require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
-        samples = self.model.load_data(data, "test", self._engine.progress).limit(limit)
+        samples = self.model.load_data(data, "test", self._engine.progress).limited(limit)
         chips = replace(self._chips, variation=variation)
         runs = repeats if chips.differ else 1
         if runs < repeats or (variation == "chip" and not chips.differ):
@@ -249,6 +174,8 @@ class Simulator:
             if samples.labels is not None:
                 accuracies.append(correct / len(samples))
         seconds = time.perf_counter() - started
+        if samples.labels is not None and is_implausible(max(accuracies), samples.labels):
+            check_fit(self.model, samples, self._engine)
         return Evaluation(
             tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds
         )

@@ -4,7 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +25,15 @@ from capmin_compiler.design.exact import (
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.model.data_options import DataOptions
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.pipeline import as_circuit
 from capmin_compiler.reports.study import rows_of, write_study
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Engine
 from capmin_compiler.studies.cluster import connected, measure_on_cluster
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Job, Point, Study
@@ -90,6 +92,7 @@ def sweep(
 
     The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`.
     """
+    data_options = DataOptions.taken_from(settings)
     grid, circuit_values = _grid(settings), as_circuit(circuit)
     wanted = grid.points()
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
@@ -98,7 +101,7 @@ def sweep(
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     models = {
-        size: lower_exactly(file, grid.exact(size), circuit_values, mean, std)
+        size: data_options.applied(lower_exactly(file, grid.exact(size), circuit_values, mean, std))
         for size in grid.array_size
     }
     first = models[grid.array_size[0]]
@@ -106,7 +109,6 @@ def sweep(
     test = first.load_data(data, "test", progress)
     if test.labels is None:
         raise DataError(f"{test.name}: a sweep measures accuracy. Give data with labels.")
-    highest_label = test.labels.max(keepdims=True)
     training = first.load_data(data if calibration is None else calibration, "train", progress)
     training = training.shuffled(grid.calibration_samples)
     if same_data := calibration is None and training.split == test.split:
@@ -115,13 +117,13 @@ def sweep(
             " See --calibration."
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
-    test, training = test.limit(grid.limit).in_memory(), training.in_memory()
+    test, training = test.limited(grid.limit).in_memory(), training.in_memory()
     # Bad data must not leave a folder that refuses the mended data.
     for feed in map(first.feed, (test, training)):
         for start in range(0, len(feed), 1024):
             feed(start, start + 1024)
     engine = Engine(open_backend(backend), threads, batch_size, progress)
-    engine.predictions(first, replace(test.limit(1), labels=highest_label))
+    check_fit(first, test, engine, refuse=True)
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler else None
@@ -132,6 +134,8 @@ def sweep(
             "preprocessing": to_json(first.design.preprocessing),
             "pool": [histogram.tolist() for histogram in others],
         }
+        if first.design.score:
+            identity["score"] = first.design.score
         store = Store(Path(out), identity)
         models = {size: _counted(found, training, store, engine) for size, found in models.items()}
         pooled = None

@@ -8,7 +8,7 @@ from typer import Option
 
 from capmin_compiler.ops.errors import OptionError
 
-DATA_HELP = "A data set's name, folder or archive, or an .npz or .npy file."
+DATA_HELP = "A data set's name, folder or archive, or an .npz, .npy, CSV or Parquet file."
 
 Backend = Annotated[str, Option(metavar="NAME", help="auto, cpu, triton or reference.")]
 BatchSize = Annotated[int | None, Option(help="Samples per batch. It never changes a result.")]
@@ -20,6 +20,18 @@ CalibrationSamples = Annotated[
 ]
 CircuitFile = Annotated[
     Path | None, Option("--circuit", metavar="FILE.toml", help="The circuit's constants.")
+]
+Bgr = Annotated[bool | None, Option(help="Reverse the three colours of the data.")]
+Classes = Annotated[
+    str | None,
+    Option(metavar="A,B,…|FILE", help="The classes, in the order of the model's outputs."),
+]
+InputRange = Annotated[
+    str | None, Option(metavar="LO:HI", help="What black and white become. [default: 0:1]")
+]
+Label = Annotated[str | None, Option(metavar="COLUMN", help="The column or array of labels.")]
+Score = Annotated[
+    str | None, Option(metavar="OUTPUT", help="The output to score. [default: the first]")
 ]
 Data = Annotated[str, Option(metavar="D", help=DATA_HELP)]
 Exclude = Annotated[

@@ -116,6 +116,11 @@ def command(
     ] = None,
     backend: a.Backend = "auto",
     threads: a.Threads = None,
+    input_range: a.InputRange = None,
+    bgr: a.Bgr = None,
+    classes: a.Classes = None,
+    score: a.Score = None,
+    label: a.Label = None,
 ) -> None:
     """Lower a BNN's binary layers to sub-MACs, and size the capacitor."""
     from capmin_compiler.pipeline import compile
@@ -140,6 +145,7 @@ def command(
             **a.given(sigma=sigma, offset_sigma=offset_sigma, budget=budget, exclude=exclude),
             **a.given(parity=parity, calibration_samples=calibration_samples),
             **a.given(read_cycles=read_cycles, target_yield=target_yield, minimise=minimise),
+            **a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label),
             monte_carlo=MONTE_CARLO_SAMPLES if monte_carlo and samples is None else samples,
         )
     lowered.save(target)

@@ -32,13 +32,21 @@ def command(
     limit: a.Limit = None,
     backend: a.Backend = "auto",
     threads: a.Threads = None,
+    input_range: a.InputRange = None,
+    bgr: a.Bgr = None,
+    classes: a.Classes = None,
+    score: a.Score = None,
+    label: a.Label = None,
 ) -> None:
     """Show a model's analog layers, its digital ones, and its hardware."""
     from capmin_compiler.design.exact import require_layers
+    from capmin_compiler.model.data_options import DataOptions
     from capmin_compiler.reports.tables import level_table
     from capmin_compiler.studies.inspection import export_p_maps, layer_indices, open_any
 
     lowered, was_lowered = open_any(model)
+    options = a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label)
+    lowered = DataOptions(**options).applied(lowered)
     inputs = [*lowered.sources, *([Path(data)] if data else [])]
     indices = layer_indices(lowered, layer)
     if html:
@@ -52,12 +60,12 @@ def command(
             f"note: {model} is not lowered. {found if lowered.layers else 'Nothing in it can be'}."
         )
     if data:
+        from capmin_compiler.model.engine import Engine
         from capmin_compiler.runtime.select import open_backend
-        from capmin_compiler.simulator import Engine
         from capmin_compiler.studies.attribution import attribute
 
         with progress_bar() as progress:
-            samples = lowered.load_data(data, "test", progress).limit(limit)
+            samples = lowered.load_data(data, "test", progress).limited(limit)
             engine = Engine(open_backend(backend), threads, progress=progress)
             attribution = attribute(lowered, samples, engine)
     written = (

@@ -1,6 +1,7 @@
 """The `capminc` program. Commands import what they need when they run, so `--help` is quick."""
 
 import io
+import logging
 import os
 import sys
 import warnings
@@ -8,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from capmin_compiler.cli import compile, demo, inspect, retrain, run, spice, sweep, train
+from capmin_compiler.cli import compile, demo, inspect, memory, retrain, run, spice, sweep, train
 from capmin_compiler.cli.console import note, say
 from capmin_compiler.common.version import __version__
 from capmin_compiler.ops.errors import CapminError, CapminWarning
@@ -48,35 +49,63 @@ def _run(arguments: list[str] | None) -> int | str | None:
             sys.stdout.flush()
     except SystemExit as stop:
         return stop.code
-    except CapminError as error:
-        note(f"error: {error}")
-    except MemoryError:
-        note("error: Out of memory. Use a smaller --batch-size, fewer --threads or less data.")
     except KeyboardInterrupt:
         return 130
-    except OSError as error:
+    except Exception as error:
+        if not _explain(error):
+            raise
+    return 1
+
+
+def _explain(error: Exception) -> bool:
+    """Print the one error, if it is of a kind that the user can mend."""
+    if memory.ran_out(error) and (memory.limit_bytes() or not isinstance(error, CapminError)):
+        note(f"error: {memory.message()}")
+    elif isinstance(error, CapminError):
+        note(f"error: {error}")
+    elif isinstance(error, OSError):
         if error.filename is None:  # stdout: what is still buffered would fail again at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if not isinstance(error, BrokenPipeError):
             note(
-                f"error: {error.filename or 'The output'}: {error.strerror}. Check the path and"
-                " the free space."
+                f"error: {error.filename or 'The output'}: {error.strerror or error}. Check the"
+                " path and the free space."
             )
-    return 1
+    else:
+        return False
+    return True
+
+
+class _Once(logging.Handler):
+    """Prints the library's warnings and notes, each once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def _show(self, text: str) -> None:
+        if text not in self._seen:
+            self._seen.add(text)
+            note(text)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(f"note: {record.getMessage()}")
+
+    def warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        self._show(f"warning: {message}")
 
 
 def main(arguments: list[str] | None = None) -> int | str | None:
     """Returns the exit code: 1 for bad input, 2 for a bad command line, 130 after Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    seen: set[str] = set()
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            note(f"warning: {message}")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", CapminWarning)
-        warnings.showwarning = show_warning
-        return _run(arguments)
+    logger, once = logging.getLogger("capmin_compiler"), _Once()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(once)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", CapminWarning)
+            warnings.showwarning = once.warning
+            return _run(arguments)
+    finally:
+        logger.removeHandler(once)

@@ -33,6 +33,11 @@ def command(
     limit: a.Limit = None,
     seed: a.Seed = 0,
     threads: a.Threads = None,
+    input_range: a.InputRange = None,
+    bgr: a.Bgr = None,
+    classes: a.Classes = None,
+    score: a.Score = None,
+    label: a.Label = None,
     json: a.Json = False,
 ) -> None:
     """Adapt a lowered model to its readouts. The same command resumes a stopped run."""
@@ -43,6 +48,7 @@ def command(
     settings |= a.given(
         distillation=distillation, gradient=gradient, hold_out=hold_out, limit=limit
     )
+    settings |= a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label)
     with progress_bar() as progress:
         result = retrain(lowered, data, output, threads=threads, progress=progress, **settings)
     record = result.model.design.retraining

@@ -36,6 +36,11 @@ def command(
     calibrate: a.Calibrate = False,
     batch_size: a.BatchSize = None,
     threads: a.Threads = None,
+    input_range: a.InputRange = None,
+    bgr: a.Bgr = None,
+    classes: a.Classes = None,
+    score: a.Score = None,
+    label: a.Label = None,
     limit: a.Limit = None,
     fuse: Annotated[
         bool, Option(help="Keep activations as signs between layers. It never changes a result.")
@@ -55,7 +60,7 @@ def command(
         "--budget takes 0 to 100 points, and sets what --target-accuracy does. Give one of them.",
     )
     if output:
-        check_output(output, [lowered, data, circuit])
+        check_output(output, [lowered, data, circuit, classes])
     with progress_bar() as progress:
         simulator = Simulator(
             lowered,
@@ -67,8 +72,9 @@ def command(
             circuit=circuit,
             calibrate=calibrate,
             progress=progress,
+            **a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label),
         )
-        samples = simulator.model.load_data(data, "test", progress).limit(limit)
+        samples = simulator.model.load_data(data, "test", progress).limited(limit)
         names = simulator.model.graph().outputs
         settings: dict[str, Any] = {"seed": seed, "repeats": repeats, "variation": variation}
         with saving_outputs(output, names, len(samples)) if output else nullcontext() as save:
@@ -89,6 +95,7 @@ def command(
             "accuracy_worst": result.worst,
             "share_meeting_target": share,
             "target_accuracy": target_accuracy,
+            "classes": samples.classes,
             "yield": share,
             "yield_interval": interval,
         }

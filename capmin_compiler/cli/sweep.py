@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from capmin_compiler.cli import arguments as a
 from capmin_compiler.cli.console import progress_bar, say
+from capmin_compiler.reports.text import percent
 
 
 def command(
@@ -59,6 +60,11 @@ def command(
     ] = None,
     backend: a.Backend = "auto",
     threads: a.Threads = None,
+    input_range: a.InputRange = None,
+    bgr: a.Bgr = None,
+    classes: a.Classes = None,
+    score: a.Score = None,
+    label: a.Label = None,
     batch_size: a.BatchSize = None,
 ) -> None:
     """Run the paper's study on a model, and write a report."""
@@ -76,6 +82,7 @@ def command(
     )
     grid |= a.given(merge_from=merge_from, repeats=repeats, variation=variation, ranges=ranges)
     grid |= a.given(calibration_samples=calibration_samples, limit=limit, exclude=exclude)
+    grid |= a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label)
     with progress_bar() as progress:
         rows = sweep(
             model,
@@ -97,6 +104,7 @@ def command(
             calibrate=calibrate,
             **grid,
         )
+    say(f"Unclipped, the model scores {percent(rows[0]['accuracy'])}.")
     say(
         f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open"
         f" {out / 'report.html'}"

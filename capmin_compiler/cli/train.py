@@ -39,6 +39,8 @@ def command(
     hold_out: Annotated[
         int | None, Option(metavar="N", help="Keep N samples out of training, for --budget.")
     ] = None,
+    classes: a.Classes = None,
+    label: a.Label = None,
     limit: a.Limit = None,
     seed: a.Seed = 0,
 ) -> None:
@@ -54,6 +56,8 @@ def command(
             std=a.floats("--std", std),
             limit=limit,
             hold_out=hold_out,
+            classes=classes,
+            label=label,
             init=init,
             through=through,
             progress=progress,

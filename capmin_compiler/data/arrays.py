@@ -1,20 +1,24 @@
-"""NumPy's .npy and .npz files. Pickled objects in them are never loaded."""
+"""Named arrays: NumPy's files, whose pickled objects are never loaded, or a dict."""
 
 import re
+import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.data.labels import LABEL_WORDS, class_order, names_in
 from capmin_compiler.data.reading import check_expansion, reading
-from capmin_compiler.data.samples import Samples, Split
-from capmin_compiler.ops.errors import DataError, require
+from capmin_compiler.data.samples import Samples, Split, Wanted
+from capmin_compiler.ops.errors import CapminWarning, DataError, require
 
 _INPUT_KEYS = ("x", "images", "image", "imgs", "data", "inputs", "input", "features", "arr_0")
-_LABEL_KEYS = ("y", "labels", "label", "targets", "target", "arr_1")
+_LABEL_KEYS = (*LABEL_WORDS, "arr_1")
 _SPLIT_WORD = re.compile(
     r"(?:^|[_\-. ]|(?<=^[xy]))(train|test|val)(?:ing|id|idation)?(?:$|[_\-. ]|(?=[xy]$))"
 )
@@ -42,52 +46,139 @@ def read_npz_array(path: Path, key: str) -> NDArray[Any]:
         return np.asarray(np.lib.format.read_array(stream, allow_pickle=False))
 
 
-def _by_split(keys: list[str], input_names: Sequence[str]) -> dict[str, dict[str, str]]:
-    """split -> key without its split word -> key."""
-    found: dict[str, dict[str, str]] = {}
-    for key in keys:
-        word = None if key in input_names else _SPLIT_WORD.search(key.lower())
-        rest = key[: word.start()] + key[word.end() :] if word else key
-        found.setdefault(word[1] if word else "", {})[rest] = key
-    return found
+def _npz_length(path: Path, key: str) -> int | None:
+    with (
+        reading(path, "an .npz file"),
+        zipfile.ZipFile(path) as archive,
+        archive.open(f"{key}.npy") as stream,
+    ):
+        first = np.lib.format.read_magic(stream) == (1, 0)
+        header = (
+            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        )
+        return next(iter(header(stream)[0]), None)
 
 
-def _with_role(keys: dict[str, str], words: tuple[str, ...], path: Path, role: str) -> list[str]:
+@dataclass(frozen=True)
+class Arrays:
+    """Named arrays, wherever they are. `length` is that of the first axis, and reads no values."""
+
+    name: str
+    keys: list[str]
+    read: Callable[[str], NDArray[Any]]
+    length: Callable[[str], int | None]
+
+    @classmethod
+    def in_npz(cls, path: Path) -> Self:
+        return cls(
+            str(path), npz_keys(path), partial(read_npz_array, path), partial(_npz_length, path)
+        )
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, NDArray[Any]], name: str) -> Self:
+        return cls(
+            name, list(arrays), arrays.__getitem__, lambda key: next(iter(arrays[key].shape), None)
+        )
+
+
+def split_word(key: str) -> tuple[str, str]:
+    """The split that a name holds, if any, and the name without it."""
+    word = _SPLIT_WORD.search(key.lower())
+    return (word[1], key[: word.start()] + key[word.end() :]) if word else ("", key)
+
+
+def preferred(words: Iterable[str], split: Split) -> list[str]:
+    """The split words that are there, the one that serves best first."""
+    return [word for word in _PREFERRED[split] if word in words]
+
+
+def split_of(word: str) -> Split | None:
+    if not word:
+        return None
+    return "train" if word == "train" else "test"
+
+
+def names_roles(keys: Iterable[str], wanted: Wanted) -> bool:
+    """Whether some array is labels, or belongs to a split, by its name."""
+    others = [split_word(str(key)) for key in keys if key not in wanted.input_names]
+    return any(word or rest.lower() in _LABEL_KEYS or rest == wanted.label for word, rest in others)
+
+
+def _with_role(keys: dict[str, str], words: tuple[str, ...], name: str, role: str) -> list[str]:
     found = [rest for rest in keys if rest.lower() in words]
     require(
         len(found) <= 1,
-        f"{path}: both {' and '.join(repr(keys[rest]) for rest in found)} could be the {role}. Save"
-        " only one of them, as x or y.",
+        f"{name}: both {' and '.join(repr(keys[rest]) for rest in found)} could be the {role}. Save"
+        " only one of them, as x or y" + (", or choose with --label." if role == "labels" else "."),
         DataError,
     )
     return found
 
 
-def read_npz(path: Path, split: Split, input_names: Sequence[str]) -> Samples:
-    all_keys = npz_keys(path)
-    splits = _by_split(all_keys, input_names)
+def _label_key(keys: dict[str, str], wanted: Wanted, name: str) -> str | None:
+    if wanted.label is not None:
+        return next((key for rest, key in keys.items() if wanted.label in (rest, key)), None)
+    found = _with_role(keys, ("y",), name, "labels") or _with_role(
+        keys, _LABEL_KEYS, name, "labels"
+    )
+    return keys[found[0]] if found else None
 
-    def has_inputs(word: str) -> bool:
-        return any(k in input_names or k.lower() in _INPUT_KEYS for k in splits.get(word, ()))
 
-    order = [word for word in _PREFERRED[split] if word in splits]
-    word = next(filter(has_inputs, order), order[0] if order else "")
-    keys = splits.get(word, {})
-
-    named = len(input_names) > 1 and set(input_names) <= keys.keys()
-    inputs = list(input_names) if named else _with_role(keys, _INPUT_KEYS, path, "input")
-    others = {rest: key for rest, key in keys.items() if rest not in inputs}
-    labels = _with_role(others, _LABEL_KEYS, path, "labels")
-    others = {rest: key for rest, key in others.items() if rest not in labels}
-    if len(input_names) > 1 and not named:
+def _input_keys(keys: dict[str, str], wanted: Wanted, arrays: Arrays) -> list[str]:
+    names = wanted.input_names
+    if len(names) > 1 and set(names) <= keys.keys():
+        return list(names)
+    inputs = _with_role(keys, _INPUT_KEYS, arrays.name, "input")
+    label = _label_key({r: k for r, k in keys.items() if r not in inputs}, wanted, arrays.name)
+    others = [rest for rest, key in keys.items() if rest not in inputs and key != label]
+    if len(names) > 1:
         inputs = sorted(inputs + [rest for rest in others if re.fullmatch(r"x_?\d", rest)])
-    inputs = inputs or [rest for rest in others if rest in input_names or len(others) == 1]
+    inputs = inputs or [rest for rest in others if rest in names or len(others) == 1]
     require(
-        inputs,
-        f"{path}: cannot tell the input among the arrays {all_keys[:12]}. Name it x, or name each"
-        " after the model's inputs, and name the labels y.",
+        inputs and "arr_2" not in keys,
+        f"{arrays.name}: cannot tell the input among the arrays {arrays.keys[:12]}. Name it x, or"
+        " name each after the model's inputs, and name the labels y. For two splits, save them as"
+        " x_train, y_train, x_test and y_test.",
         DataError,
     )
-    found: Split | None = None if not word else "train" if word == "train" else "test"
-    y = read_npz_array(path, keys[labels[0]]) if labels else None
-    return Samples({rest: read_npz_array(path, keys[rest]) for rest in inputs}, y, str(path), found)
+    return inputs
+
+
+def read_arrays(arrays: Arrays, wanted: Wanted) -> Samples:
+    """One split, by the arrays' names."""
+    splits: dict[str, dict[str, str]] = {}  # split word -> key without it -> key
+    for key in arrays.keys:
+        word, rest = ("", key) if key in wanted.input_names else split_word(key)
+        splits.setdefault(word, {})[rest] = key
+    order = preferred(splits, wanted.split)
+    with_inputs = [
+        word
+        for word in order
+        if any(k in wanted.input_names or k.lower() in _INPUT_KEYS for k in splits[word])
+    ]
+    word = next(iter(with_inputs or order), "")
+    keys = splits.get(word, {})
+    inputs = {rest: arrays.read(keys[rest]) for rest in _input_keys(keys, wanted, arrays)}
+    count = arrays.length(keys[next(iter(inputs))])
+
+    spare = {rest: key for rest, key in keys.items() if rest not in inputs}
+    if len(with_inputs) == 1:  # such as x_test beside y_true
+        spare = {
+            r: k for r, k in splits.get("", {}).items() if word and arrays.length(k) == count
+        } | spare
+    label = _label_key(spare, wanted, arrays.name)
+    require(
+        label or wanted.label is None,
+        f"{arrays.name} has no array {wanted.label!r} for --label. It holds {arrays.keys[:12]}.",
+        DataError,
+    )
+    if ignored := [key for key in spare.values() if key != label and arrays.length(key) == count]:
+        message = f"{arrays.name}: the arrays {ignored[:12]} are ignored. --label names the labels."
+        warnings.warn(message, CapminWarning, stacklevel=2)
+
+    y, classes = None if label is None else arrays.read(label), None
+    if label is not None and y is not None and names_in(y):
+        rest = split_word(label)[1]
+        found = {word: names_in(arrays.read(k[rest])) for word, k in splits.items() if rest in k}
+        classes = class_order(found, arrays.name)
+    return Samples(inputs, y, arrays.name, split_of(word), classes=classes)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.common.records import later
 from capmin_compiler.data.images import ImageFiles
 from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
@@ -30,10 +31,16 @@ class InputSpec:
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """(x - mean) / std, with one number or one per channel, after uint8 is divided by 255."""
+    """(x - mean) / std, with one number or one per channel, after uint8 is divided by 255.
+
+    Before that, `input_range` is what 0 and 1, black and white, become, and `bgr` reverses the
+    three colours.
+    """
 
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
+    input_range: tuple[float, float] | None = later(None)
+    bgr: bool = later(False)
 
     def __post_init__(self) -> None:
         require(
@@ -44,6 +51,40 @@ class Preprocessing:
             self.std and all(0 < value < math.inf for value in self.std),
             f"--std must be above 0, not {self.std}.",
         )
+        require(
+            self.input_range is None or self.input_range[0] != self.input_range[1],
+            f"--input-range needs two different numbers, such as 0:255, not {self.input_range}.",
+        )
+
+    def check(self, spec: InputSpec) -> None:
+        self.for_shape(spec.shape)
+        require(
+            spec.dtype.kind == "f" or replace(self, bgr=False) == Preprocessing(),
+            f"The input {spec.name!r} takes {spec.dtype}, which cannot be normalised. Leave out"
+            " --mean, --std and --input-range.",
+        )
+        require(
+            not self.bgr or has_colours(spec),
+            f"The input {spec.name!r} has no three colours to reverse. Leave out --bgr.",
+        )
+
+    def applied(self, raw: Array, dtype: np.dtype[Any]) -> Array:
+        if self.bgr:
+            raw = np.flip(raw, 1 if raw.shape[1] == 3 else -1)
+        if dtype.kind != "f":
+            return raw
+        x = raw.astype(np.promote_types(dtype, np.float32), copy=False)
+        low, high = self.input_range or (0, 1)
+        if self.input_range:  # first, so that 0:255 gives whole numbers
+            x = x * np.float32(high - low)
+        if raw.dtype == np.uint8:
+            x = x / np.float32(255)
+        if low:
+            x = x + np.float32(low)
+        if (self.mean, self.std) == ((0,), (1,)):
+            return x
+        mean, std = self.for_shape(x.shape[1:])
+        return np.asarray((x - mean) / std)
 
     def for_shape(self, shape: Sequence[int | None]) -> tuple[Array, Array]:
         """The mean and std, shaped to broadcast against samples of this shape."""
@@ -60,6 +101,10 @@ class Preprocessing:
             return array
 
         return placed("--mean", self.mean), placed("--std", self.std)
+
+
+def has_colours(spec: InputSpec) -> bool:
+    return len(spec.shape) == 3 and 3 in (spec.shape[0], spec.shape[2])
 
 
 def _matches(have: Sequence[int], want: SampleShape) -> bool:
@@ -93,6 +138,11 @@ def _layout(have: tuple[int, ...], spec: InputSpec, name: str) -> Callable[[Arra
     raise DataError(
         f"{name}: samples have the shape {list(have)}, but the model's input {spec.name!r} takes"
         f" {shown}. Give data of that shape, with the samples along one more axis in front."
+        + (
+            " If one column holds labels, name it with --label."
+            if have == (math.prod(fixed) + 1,)
+            else ""
+        )
     )
 
 
@@ -134,7 +184,12 @@ class Feed:
         self._layouts = [_layout(samples.inputs[s.name].shape[1:], s, samples.name) for s in specs]
         for spec in specs:
             rows = samples.inputs[spec.name]
-            if rows.dtype != np.uint8 and spec.dtype.kind == "f" and max(preprocessing.std) < 2:
+            if (
+                rows.dtype != np.uint8
+                and spec.dtype.kind == "f"
+                and max(preprocessing.std) < 2
+                and not preprocessing.input_range
+            ):
                 _warn_of_unscaled_pixels(rows[:_SAMPLES_SURVEYED], samples.name)
 
     def __len__(self) -> int:
@@ -151,14 +206,8 @@ class Feed:
 
     def _convert(self, raw: Array, spec: InputSpec, index: Index) -> Array:
         with np.errstate(all="ignore"):
-            x = raw
-            if spec.dtype.kind == "f":
-                x = raw.astype(np.promote_types(spec.dtype, np.float32), copy=False)
-                x = x / np.float32(255) if raw.dtype == np.uint8 else x
-                if self._preprocessing != Preprocessing():
-                    mean, std = self._preprocessing.for_shape(x.shape[1:])
-                    x = (x - mean) / std
-            x = np.ascontiguousarray(x, spec.dtype)
+            x = self._preprocessing.applied(raw, spec.dtype)
+            raw, x = x, np.ascontiguousarray(x, spec.dtype)
             sound = np.isfinite(x) if spec.dtype.kind == "f" else x == raw
         if not sound.all():
             sample = np.arange(len(self))[index][sound.reshape(len(x), -1).all(axis=1).argmin()]

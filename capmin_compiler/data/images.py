@@ -1,6 +1,9 @@
-"""Class folders of images. Files are decoded when a batch asks for them."""
+"""Class folders of images or .npy files. Files are decoded when a batch asks for them."""
 
+import io
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,8 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.data.arrays import read_npy, split_word
+from capmin_compiler.data.labels import class_order
 from capmin_compiler.data.reading import reading
-from capmin_compiler.data.samples import Index, Samples, Split
+from capmin_compiler.data.samples import Index, Rows, Samples, Split
 from capmin_compiler.ops.errors import CapminWarning, DataError
 
 _SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
@@ -22,36 +27,73 @@ _MIXED_SIZE = (64, 64)
 _FILES_SURVEYED = 64
 
 
-def _open(path: Path) -> Any:
+_WHITE = {"I": 65535, "I;16": 65535, "I;16B": 65535, "I;16L": 65535, "F": 1}
+"""The modes with more than 8 bits, which convert() would clip, and their white."""
+
+_SWAPS_SIDES = (5, 6, 7, 8)
+_ORIENTATION = 0x0112
+
+
+@contextmanager
+def _opened(source: Path | bytes) -> Iterator[Any]:
     from PIL import Image
 
+    path = source if isinstance(source, Path) else Path("An embedded image")
     try:
-        return Image.open(path, formats=_FORMATS)
+        with (
+            reading(path, "an image"),
+            Image.open(
+                source if isinstance(source, Path) else io.BytesIO(source), formats=_FORMATS
+            ) as image,
+        ):
+            yield image
     except Image.DecompressionBombError as error:
         raise DataError(f"{path} has too many pixels. Scale it down or remove it.") from error
 
 
+def _picture(image: Any, channels: int) -> Any:
+    """Upright. A drawing in one colour on a clear ground is all in its alpha channel."""
+    from PIL import ImageOps
+
+    if image.getexif().get(_ORIENTATION, 1) != 1:
+        image = ImageOps.exif_transpose(image)
+    if image.mode in _WHITE:
+        return image
+    if image.has_transparency_data:
+        *colours, alpha = image.convert("RGBA").split()
+        if (
+            all(len(set(band.getextrema())) == 1 for band in colours)
+            and len(set(alpha.getextrema())) > 1
+        ):
+            image = alpha
+    return image.convert("L" if channels == 1 else "RGB")
+
+
 @dataclass(frozen=True)
 class ImageFiles:
-    """uint8 [image, channel, y, x]. Other sizes are scaled to cover `size`, and centre-cropped."""
+    """[image, channel, y, x]. Other sizes are scaled to cover `size`, and centre-cropped.
+
+    Pixels are uint8 or, if some images are `deep`, float32 with 1 as white.
+    """
 
     paths: NDArray[np.object_]
     channels: int
     size: tuple[int, int]
     mixed: bool
+    deep: bool
 
     @classmethod
-    def of(cls, paths: list[Path]) -> "ImageFiles":
+    def of(cls, paths: Sequence[Path | bytes]) -> "ImageFiles":
         """Images of one size keep it. Mixed sizes become 64 x 64, as the paper's Imagenette."""
-        sizes, bands = set(), set()
+        sizes, modes = set(), set()
         for path in paths[:: -(-len(paths) // _FILES_SURVEYED)]:
-            with reading(path, "an image"), _open(path) as image:
-                sizes.add(image.size[::-1])
-                bands.add(1 if image.mode in ("1", "L", "LA", "I", "I;16") else 3)
-        mixed = len(sizes) > 1
-        return cls(
-            np.array(paths, object), max(bands), _MIXED_SIZE if mixed else sizes.pop(), mixed
-        )
+            with _opened(path) as image:
+                turned = image.getexif().get(_ORIENTATION) in _SWAPS_SIDES
+                sizes.add(image.size if turned else image.size[::-1])
+                modes.add(image.mode)
+        channels, mixed = 1 if modes <= {"1", "L", "LA", *_WHITE} else 3, len(sizes) > 1
+        size = _MIXED_SIZE if mixed else sizes.pop()
+        return cls(np.array(paths, object), channels, size, mixed, bool(modes & _WHITE.keys()))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,7 +101,7 @@ class ImageFiles:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.uint8)
+        return np.dtype(np.float32 if self.deep else np.uint8)
 
     def fitted(self, channels: int, size: tuple[int, int], name: str) -> "ImageFiles":
         if size != self.size and not self.mixed:
@@ -67,20 +109,51 @@ class ImageFiles:
             warnings.warn(message, CapminWarning, stacklevel=2)
         return replace(self, channels=channels, size=size)
 
-    def __getitem__(self, index: Index) -> NDArray[np.uint8]:
+    def __getitem__(self, index: Index) -> NDArray[Any]:
         return np.stack([self._decode(path) for path in self.paths[index]])
 
-    def _decode(self, path: Path) -> NDArray[np.uint8]:
+    def _decode(self, path: Path | bytes) -> NDArray[Any]:
         from PIL import Image, ImageOps
 
-        with reading(path, "an image"), _open(path) as opened:
-            image = opened
-            if image.mode in ("I", "I;16"):  # convert() would clip 16-bit pixels, not scale them
-                image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-            image = image.convert("L" if self.channels == 1 else "RGB")
+        with _opened(path) as opened:
+            image = _picture(opened, self.channels)
+            if image.mode in _WHITE:
+                image = Image.fromarray(np.asarray(image, np.float32) / _WHITE[image.mode])
             if image.size[::-1] != self.size:
                 image = ImageOps.fit(image, self.size[::-1], Image.Resampling.BILINEAR)
-            return np.asarray(image).reshape(*self.size, self.channels).transpose(2, 0, 1)
+            pixels = np.asarray(image).reshape(*self.size, -1).transpose(2, 0, 1)
+        if self.deep and pixels.dtype == np.uint8:
+            pixels = pixels / np.float32(255)
+        elif not self.deep and pixels.dtype != np.uint8:
+            pixels = np.rint(pixels.clip(0, 1) * 255).astype(np.uint8)
+        return np.broadcast_to(pixels, self.shape[1:])
+
+
+@dataclass(frozen=True)
+class _ArrayFiles:
+    """One .npy file for each sample."""
+
+    paths: NDArray[np.object_]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        found = np.empty((len(self.paths[index]), *self.shape[1:]), self.dtype)
+        for row, path in enumerate(self.paths[index]):
+            array = read_npy(path)
+            if (array.shape, array.dtype) != (self.shape[1:], self.dtype):
+                raise DataError(
+                    f"{path} differs in shape or type from {self.paths[0]}. Save them alike."
+                )
+            found[row] = array
+        return found
+
+
+def _rows_of(paths: list[Path]) -> Rows:
+    if paths[0].suffix.lower() != ".npy":
+        return ImageFiles.of(paths)
+    first = read_npy(paths[0])
+    return _ArrayFiles(np.array(paths, object), (len(paths), *first.shape), first.dtype)
 
 
 def visible(folder: Path) -> list[Path]:
@@ -89,7 +162,7 @@ def visible(folder: Path) -> list[Path]:
 
 
 def _is_image(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
+    return path.suffix.lower() in (*_SUFFIXES, ".npy") and not path.name.startswith(".")
 
 
 def _classes(folder: Path) -> list[Path]:
@@ -106,15 +179,18 @@ def image_splits(folder: Path) -> dict[Split | None, Path]:
         ]
         if names:
             found[split] = children[names[0]]
-    return found or ({None: folder} if len(_classes(folder)) > 1 else {})
+    others = [one for one in _classes(folder) if not split_word(one.name)[0]]
+    return found or ({None: folder} if len(others) > 1 else {})
 
 
 def read_images(splits: dict[Split | None, Path], split: Split | None, name: str) -> Samples:
-    """Classes are numbered by their sorted names, as in torchvision, but over all splits."""
-    names = sorted({found.name for folder in splits.values() for found in _classes(folder)})
-    paths, labels = [], []
+    found = {str(word): {one.name for one in _classes(folder)} for word, folder in splits.items()}
+    names, paths, labels = class_order(found, name), [], []
     for folder in _classes(splits[split]):
         files = sorted(filter(_is_image, folder.iterdir()), key=str)
+        files = [path for path in files if path.suffix.lower() != ".npy"] or files
         paths += files
         labels += [names.index(folder.name)] * len(files)
-    return Samples({"x": ImageFiles.of(paths)}, np.array(labels), name, split, by_class=True)
+    return Samples(
+        {"x": _rows_of(paths)}, np.array(labels), name, split, by_class=True, classes=names
+    )

@@ -51,9 +51,10 @@ def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Read
         )
         require(
             row.any(),
-            f"{name} is empty: all its entries are 0. Every level must read as something.",
+            f"{name} is empty: all its entries are 0. Every level must read as something; if the"
+            " levels are the columns, transpose the matrix.",
         )
-    sums = matrix.sum(axis=1)
+    sums, totals = matrix.sum(axis=1), matrix.sum(axis=0)
     if not np.array_equal(matrix, np.rint(matrix)):
         whole = 10.0 ** np.rint(np.log10(np.median(sums)))
         worst = int(np.abs(sums - whole).argmax())
@@ -66,6 +67,12 @@ def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Read
                 if by_column
                 else "Give probabilities, percentages or whole counts."
             ),
+        )
+    else:
+        require(
+            np.ptp(sums) <= _ROUNDING * sums.max() or np.ptp(totals) > _ROUNDING * totals.max(),
+            f"Its columns each count {totals.max():g} reads, and its rows do not. A row is a true"
+            " level, so transpose the matrix.",
         )
     return Readout(matrix / sums[:, None], values)
 
@@ -115,9 +122,26 @@ def _without_headers(rows: list[Row], count: int) -> tuple[list[Row], list[float
     return rows, columns
 
 
+def _from_level_0(rows: list[Row], size: int) -> list[Row]:
+    """SPICE-Torch's tables start at level 1. Level 0 then reads as level 1 does."""
+    body = rows[-size:]
+    levels = [label_number(row.cells[0]) for row in body]
+    above = rows[-size - 1].cells if len(rows) > size else [""]
+    if len(body[0].cells) < 2 or levels != list(range(1, size + 1)) or label_number(above[0]) == 0:
+        return rows
+    message = "The --mapping table starts at level 1, so level 0 is taken to read as level 1 does."
+    warnings.warn(message, CapminWarning, stacklevel=2)
+    rows = [*rows[:-size], Row(body[0].line, ["0", *body[0].cells[1:]]), *body]
+    if len(body[0].cells) == size + 1 > 2 and above[0] != VALUES_HEADER:
+        values = [str(level) for level in range(1, size + 1)]
+        numbered = all(number(cell) is not None for cell in above[1:]) and len(above) > 1
+        return [Row(0, [VALUES_HEADER, *(above[1:] if numbered else values)]), *rows[-size - 1 :]]
+    return rows
+
+
 def _from_rows(rows: list[Row], size: int) -> Readout:
     count = size + 1
-    rows, columns = _without_headers(rows, count)
+    rows, columns = _without_headers(_from_level_0(rows, size), count)
     if len(rows) == 1 and len(rows[0].cells) - (number(rows[0].cells[0]) is None) == count:
         table = np.array(_numbers(rows[0], rows[0].cells[-count:]))[
             np.argsort(columns or range(count))

@@ -2,19 +2,30 @@
 
 import hashlib
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from capmin_compiler.ops.errors import DataError, require
+from capmin_compiler.data.labels import Classes, class_numbers, listed
+from capmin_compiler.ops.errors import CapminWarning, DataError, require, suggestion
 
 Split = Literal["train", "test"]
 Index = slice | NDArray[np.int64]
 
 _MOST_CACHED_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a reader is asked for. `label` names the column or array that holds the labels."""
+
+    split: Split
+    input_names: tuple[str, ...] = ()
+    label: str | None = None
 
 
 class Rows(Protocol):
@@ -52,7 +63,7 @@ class Samples:
 
     `split` is the split that was read, if the source has any. `by_class` says that the samples
     are sorted by class, so that the first few would not be a fair share. `digits` marks
-    SVHN, which has a recipe of its own.
+    SVHN, which has a recipe of its own. `classes` names the labels, if they came as names.
     """
 
     inputs: Mapping[str, Rows]
@@ -61,6 +72,7 @@ class Samples:
     split: Split | None = None
     by_class: bool = field(default=False, kw_only=True)
     digits: bool = field(default=False, kw_only=True)
+    classes: Classes | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for key, rows in self.inputs.items():
@@ -78,7 +90,9 @@ class Samples:
             DataError,
         )
         if self.labels is not None:
-            object.__setattr__(self, "labels", _class_numbers(self.labels, len(self), self.name))
+            labels, classes = class_numbers(self.labels, len(self), self.classes, self.name)
+            object.__setattr__(self, "labels", labels)
+            object.__setattr__(self, "classes", classes)
 
     def __len__(self) -> int:
         return next(iter(self.inputs.values())).shape[0]
@@ -96,6 +110,41 @@ class Samples:
             return self
         return self.take(
             np.arange(count) * len(self) // count if self.by_class else np.arange(count)
+        )
+
+    def limited(self, count: int | None) -> "Samples":
+        """`limit` for a user's --limit, who is told if it leaves classes out."""
+        kept = self.limit(count)
+        if self.labels is None or kept.labels is None or kept is self:
+            return kept
+        if left := [self.name_of(label) for label in np.setdiff1d(self.labels, kept.labels)]:
+            message = (
+                f"{self.name}: --limit {count} leaves out the classes {listed(left)}. Raise it, or"
+                " shuffle the samples."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+        return kept
+
+    def name_of(self, label: int) -> str:
+        return self.classes[label] if self.classes else str(label)
+
+    def with_classes(self, classes: Classes) -> "Samples":
+        """Numbered in this order. A label that is a number goes by that number as its name."""
+        if self.labels is None or classes == self.classes:
+            return self
+        labels, index = np.unique(self.labels, return_inverse=True)
+        names, numbers = (
+            list(map(self.name_of, labels)),
+            {name: i for i, name in enumerate(classes)},
+        )
+        if self.classes is None and not any(name.isdigit() for name in classes):
+            numbers = {str(number): number for number in numbers.values()}  # they only get names
+        for name in names:
+            if name not in numbers:
+                hint = suggestion(name, classes, f"The data has the classes {listed(names)}.")
+                raise DataError(f"{self.name}: the class {name!r} is not among --classes. {hint}")
+        return replace(
+            self, labels=np.array([numbers[name] for name in names])[index], classes=classes
         )
 
     def shuffled(self, count: int) -> "Samples":
@@ -127,31 +176,3 @@ class Samples:
             for start in range(0, len(self), 1024):
                 digest.update(np.ascontiguousarray(rows[start : start + 1024]).tobytes())
         return digest.hexdigest()
-
-
-def _class_numbers(labels: ArrayLike, count: int, name: str) -> NDArray[np.int64]:
-    y = np.asarray(labels)
-    if y.shape == (1, count):
-        y = y[0]
-    require(
-        y.shape[:1] == (count,) and y.ndim <= 2 and y.size,
-        f"{name}: labels of shape {list(y.shape)} do not fit {count} samples. Give one class number"
-        " or one one-hot row for each sample.",
-        DataError,
-    )
-    whole = y.dtype.kind in "biuf" and bool(
-        np.all((y >= 0) & (y < 2**31) & (np.floor(y * 1.0) == y))
-    )
-    require(
-        whole, f"{name}: the labels are not class numbers. Give whole numbers from 0 up.", DataError
-    )
-    if y.ndim == 2 and y.shape[1] > 1:
-        one_hot = y.sum(axis=1) == 1
-        require(
-            one_hot.all(),
-            f"{name}: label row {one_hot.argmin()} is not one-hot. Give each sample exactly one"
-            " class.",
-            DataError,
-        )
-        y = y.argmax(axis=1)
-    return y.reshape(count).astype(np.int64)

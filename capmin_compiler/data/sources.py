@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +12,37 @@ from numpy.typing import NDArray
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data import archives
-from capmin_compiler.data.arrays import read_npy, read_npz
+from capmin_compiler.data.arrays import (
+    Arrays,
+    names_roles,
+    preferred,
+    read_arrays,
+    read_npy,
+    split_of,
+    split_word,
+)
+from capmin_compiler.data.csv_samples import read_csv
 from capmin_compiler.data.downloads import DATA_SETS, fetch
 from capmin_compiler.data.formats import FORMATS, SVHN
 from capmin_compiler.data.images import image_splits, read_images, visible
-from capmin_compiler.data.samples import Samples, Split
+from capmin_compiler.data.labels import class_order, names_in
+from capmin_compiler.data.parquet import read_parquet
+from capmin_compiler.data.samples import Samples, Split, Wanted
 from capmin_compiler.ops.errors import DataError, require, suggestion
 
 DataSource = PathLike | Samples | NDArray[Any] | Mapping[str, Any] | tuple[Any, Any]
-"""A name, file or folder; or in memory: an array, arrays by input name, or a pair (x, y)."""
+"""A name, file or folder; or in memory: an array, arrays by name as in an .npz, or a pair (x, y).
+"""
 
 _SEARCH_DEPTH = 3
 _FORMS = (
-    "an .npz or .npy file, or a folder or archive of IDX, CIFAR or SVHN files or of class folders"
+    "an .npz, .npy, CSV or Parquet file, or a folder or archive of those, of IDX, CIFAR or SVHN"
+    " files, or of class folders"
 )
+_CSV = (".csv", ".tsv", ".txt")
+_TORCH = "x, y = torch.load(FILE); numpy.savez('data.npz', x=x.numpy(), y=y.numpy())"
+_HDF5 = "f = h5py.File(FILE); numpy.savez('data.npz', x=f['x'][:], y=f['y'][:])"
+_CONVERSIONS = {".pt": _TORCH, ".pth": _TORCH, ".h5": _HDF5, ".hdf5": _HDF5}
 
 
 def load_data(
@@ -33,6 +50,7 @@ def load_data(
     split: Split = "test",
     *,
     input_names: Sequence[str] = (),
+    label: str | None = None,
     progress: Progress = silent,
 ) -> Samples:
     """Read a split. A source with only one split serves as it is."""
@@ -41,25 +59,57 @@ def load_data(
         return source
     if isinstance(source, tuple) and len(source) == 2:
         return Samples(_arrays(source[0]), source[1])
+    wanted = Wanted(split, tuple(input_names), label)
+    if isinstance(source, Mapping) and names_roles(source, wanted):
+        return read_arrays(Arrays.of(_arrays(source), "the data"), wanted)
     if not isinstance(source, str | os.PathLike):
         return Samples(_arrays(source))
     path, name = Path(source).expanduser(), os.fspath(source)
     if not os.path.exists(path):
         path = fetch(_data_set_name(name), progress)
     if path.is_dir():
-        return _read_folder(path, split, name)
+        return _read_folder(path, wanted, name)
     if path.name.lower().endswith(archives.SUFFIXES):
-        return _read_folder(archives.unpacked(path), split, name)
-    if found := _read_files([path], split, name):
-        return found
-    if path.suffix.lower() == ".npy":
+        return _read_folder(archives.unpacked(path), wanted, name)
+    return _read_files([path], split, name) or _read_file(path, wanted, name)
+
+
+def _read_file(path: Path, wanted: Wanted, name: str) -> Samples:
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
         return Samples({"x": read_npy(path)}, name=name)
-    require(
-        path.suffix.lower() == ".npz",
-        f"{name} is not a known kind of data. Give {_FORMS}.",
-        DataError,
-    )
-    return read_npz(path, split, input_names)
+    if suffix == ".npz":
+        return read_arrays(Arrays.in_npz(path), wanted)
+    if suffix in (*_CSV, ".parquet"):
+        return _read_tables({"": [path]}, wanted, name)
+    if suffix in _CONVERSIONS:
+        raise DataError(
+            f"{name} is not read as it is. Convert it, with its own names: {_CONVERSIONS[suffix]}"
+        )
+    raise DataError(f"{name} is not a known kind of data. Give {_FORMS}.")
+
+
+def _read_tables(splits: dict[str, list[Path]], wanted: Wanted, name: str) -> Samples:
+    def read(paths: list[Path]) -> tuple[Any, Any, Any]:
+        if paths[0].suffix.lower() == ".parquet":
+            return read_parquet(paths, wanted.label)
+        require(
+            len(paths) == 1,
+            f"{name} holds {[p.name for p in paths[:4]]}. Give one of them.",
+            DataError,
+        )
+        return *read_csv(paths[0], wanted.label), None
+
+    word = preferred(splits, wanted.split)[0]
+    x, y, classes = read(splits[word])
+    if y is not None and names_in(y):
+        others = {
+            other: read(paths)[1] for other, paths in splits.items() if other not in ("", word)
+        }
+        classes = class_order(
+            {key: names_in(one) for key, one in (others | {word: y}).items()}, name
+        )
+    return Samples({"x": x}, y, name, split_of(word), classes=classes)
 
 
 def _arrays(x: Any) -> dict[str, NDArray[Any]]:
@@ -91,21 +141,50 @@ def _read_files(files: list[Path], split: Split, name: str) -> Samples | None:
     return None
 
 
-def _holds_data(folder: Path) -> bool:
+def _loose_files(folder: Path, *suffixes: str) -> dict[str, Path]:
+    """By name without the suffix. Those in a folder such as train/ get its name in front."""
+    found = {}
+    for path in visible(folder):
+        inner = visible(path) if path.is_dir() and split_word(path.name)[1] == "" else [path]
+        for file in (p for p in inner if p.suffix.lower() in suffixes and p.is_file()):
+            found[file.stem if file == path else f"{path.name}_{file.stem}"] = file
+    return found
+
+
+def _tables(folder: Path) -> dict[str, list[Path]]:
+    """By split. A CSV file that names none is more often notes than samples."""
+    splits: dict[str, list[Path]] = {}
+    shards = _loose_files(folder, ".parquet")
+    for key, path in (shards or _loose_files(folder, ".csv")).items():
+        if (word := split_word(key)[0]) or shards:
+            splits.setdefault(word, []).append(path)
+    return splits
+
+
+def _in_known_form(folder: Path) -> bool:
     pattern = "|".join(f"{form.train}|{form.test}" for form in FORMATS)
     return any(re.fullmatch(pattern, p.name) and p.is_file() for p in visible(folder)) or bool(
         image_splits(folder)
     )
 
 
-def _read_folder(root: Path, split: Split, name: str) -> Samples:
-    """The nearest folder that holds a data set, such as torchvision's FashionMNIST/raw."""
+def _has_loose_files(folder: Path) -> bool:
+    return bool(_tables(folder) or _loose_files(folder, ".npy"))
+
+
+def _nearest(root: Path, holds_data: Callable[[Path], bool]) -> list[Path]:
     level, found = [root], list[Path]()
     for _ in range(_SEARCH_DEPTH):
-        found += filter(_holds_data, level)
+        found += filter(holds_data, level)
         level = [
             p for folder in level if folder not in found for p in visible(folder) if p.is_dir()
         ]
+    return found
+
+
+def _read_folder(root: Path, wanted: Wanted, name: str) -> Samples:
+    """The nearest folder that holds a data set, such as torchvision's FashionMNIST/raw."""
+    found, split = _nearest(root, _in_known_form) or _nearest(root, _has_loose_files), wanted.split
     require(found, f"{name} holds no data set. Give {_FORMS}.", DataError)
     require(
         len(found) == 1,
@@ -115,5 +194,9 @@ def _read_folder(root: Path, split: Split, name: str) -> Samples:
     )
     if samples := _read_files([p for p in visible(found[0]) if p.is_file()], split, name):
         return samples
-    splits = image_splits(found[0])
-    return read_images(splits, split if split in splits else next(iter(splits)), name)
+    if splits := image_splits(found[0]):
+        return read_images(splits, split if split in splits else next(iter(splits)), name)
+    if tables := _tables(found[0]):
+        return _read_tables(tables, wanted, name)
+    arrays = {key: read_npy(path) for key, path in _loose_files(found[0], ".npy").items()}
+    return read_arrays(Arrays.of(arrays, name), wanted)

@@ -29,21 +29,32 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
-def read_text(path: Path) -> str:
-    """The text, with plain line ends, spaces, minus signs and quotes.
+def encoding_of(start: bytes) -> str:
+    """Of a file that starts with these bytes. Only ASCII carries meaning in our files, so any
+    legacy code page may pass for the commonest."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252" if encoding == "utf-8" else encoding
+    return encoding
 
-    Only ASCII carries meaning in our files, so a legacy code page need not be known.
-    """
+
+def plain(text: str) -> str:
+    """With plain spaces, minus signs and quotes."""
+    return text if text.isascii() and "\x1a" not in text else text.translate(_TYPOGRAPHY)
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def read_text(path: Path) -> str:
     content = read_bytes(path)
     require(
-        not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
+        not is_workbook(content),
         f"{path} is a workbook or an archive, not text. Save it as plain text or CSV.",
     )
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    return re.sub(r"\r+\n|\r", "\n", text.translate(_TYPOGRAPHY))
+    return re.sub(r"\r+\n|\r", "\n", plain(content.decode(encoding_of(content), errors="replace")))

@@ -11,11 +11,12 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import Tuner
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import OutputError, require
 from capmin_compiler.pipeline import compile
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Engine, Evaluation, Simulator
+from capmin_compiler.simulator import Evaluation, Simulator
 
 MODEL = "vgg3.onnx"
 DATA = "fashion-mnist.npz"

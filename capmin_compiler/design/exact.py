@@ -19,12 +19,12 @@ from capmin_compiler.hardware.costs import costs_of
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model import metadata
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel, layers_of
 from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.passes.frontend import lower
-from capmin_compiler.simulator import Engine
 
 Normalisation = float | Sequence[float] | None
 Dump = Callable[[str, ModelProto], None]
@@ -83,12 +83,7 @@ def lower_exactly(
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
     for spec in model.inputs:
-        preprocessing.for_shape(spec.shape)
-        require(
-            spec.dtype.kind == "f" or preprocessing == Preprocessing(),
-            f"{file.name}: input {spec.name!r} takes {spec.dtype}, which cannot be normalised."
-            " Leave out --mean and --std.",
-        )
+        preprocessing.check(spec)
     return model
 
 

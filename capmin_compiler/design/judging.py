@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.engine import Engine, classes_of
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.runtime.executor import Executor
-from capmin_compiler.simulator import Engine, classes_of
 
 Losses = NDArray[np.float64]
 

@@ -17,10 +17,11 @@ from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.methods.axes import CALIBRATION_SAMPLES
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import Search
+from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.ops.errors import DataError, OptionError, require
-from capmin_compiler.simulator import Engine
 
 DEFAULT_BUDGET = 1.0
 DEFAULT_YIELD = 0.9
@@ -138,7 +139,7 @@ class _Search:
         shared.update(drive="direct", offset_sigma=0.0)
         return with_method(self._exact, Exact(**shared))
 
-    def run(self) -> LoweredModel:
+    def run(self, unclipped_accuracy: float | None) -> LoweredModel:
         methods = self._options.candidates(self._circuit)
         require(
             methods, f"--budget does not apply to --method {self._options.method}. Leave it out."
@@ -157,7 +158,11 @@ class _Search:
         found = self._with_a_shorter_read(found)
         assert found.design.search is not None
         return found.with_design(
-            search=replace(found.design.search, candidates=len(self._verdicts))
+            search=replace(
+                found.design.search,
+                candidates=len(self._verdicts),
+                unclipped_accuracy=unclipped_accuracy,
+            )
         )
 
 
@@ -174,6 +179,7 @@ def cheapest_design(
         f"{samples.name}: a search needs at least 8 samples, and thousands to mean much.",
         DataError,
     )
+    accuracy = check_fit(exact, unseen or samples, engine, refuse=True)
     first, tuner, tuning = samples.shuffled(options.calibration_samples), None, 0
     if options.tuned:
         tuning = min(TUNING_SAMPLES, len(first) // 4)
@@ -191,4 +197,4 @@ def cheapest_design(
         [unseen] if unseen else [pool.take(rows[i : i + size]) for i in range(0, len(rows), size)]
     )
     judge = Judge(exact, blocks, unseen is not None, budget_of(options), options.seed, engine)
-    return _Search(exact, options, judge, tuner, engine).run()
+    return _Search(exact, options, judge, tuner, engine).run(accuracy)

@@ -12,10 +12,10 @@ from capmin_compiler.design.exact import with_histograms
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.row_order import narrowing_order
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, patches_of
-from capmin_compiler.simulator import Engine
 
 TUNING_SAMPLES = 2000
 

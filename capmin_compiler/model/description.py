@@ -57,6 +57,9 @@ class Description:
             "calibration_samples",
             "search",
             "retraining",
+            "classes",
+            "score",
+            "label_column",
             "skipped",
         )
         return {

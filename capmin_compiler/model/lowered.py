@@ -1,7 +1,9 @@
 """A lowered model: the graph, its analog layers, and the design behind them."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +13,7 @@ from onnx import ModelProto, helper
 from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.feeding import Feed, InputSpec
+from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.hardware.levels import Histogram
@@ -19,12 +22,15 @@ from capmin_compiler.model.description import Description, describe
 from capmin_compiler.model.graph_checks import check_structure
 from capmin_compiler.model.metadata import Design
 from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, read_model
+from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
+
+_log = logging.getLogger(__name__)
 
 
 def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
@@ -149,10 +155,24 @@ class LoweredModel:
 
     def load_data(self, source: DataSource, split: Split, progress: Progress = silent) -> Samples:
         """A split of the data, fitted to this model's inputs."""
+        names, design = [spec.name for spec in self.inputs], self.design
         samples = load_data(
-            source, split, input_names=[spec.name for spec in self.inputs], progress=progress
+            source, split, input_names=names, label=design.label_column, progress=progress
         )
+        if design.classes:
+            samples = samples.with_classes(design.classes)
+        elif samples.classes:
+            order = listed(samples.classes)
+            _log.info("The classes are taken in the order %s. --classes sets another.", order)
         return self.feed(samples).samples
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        return Scorer.of(self.graph(), self.design.score)
+
+    def source(self) -> Self:
+        """The nearest that the file holds to its source model: once retrained, itself."""
+        return self if self.design.retraining else self.unclipped()
 
     def feed(self, samples: Samples) -> Feed:
         return Feed(samples, self.inputs, self.design.preprocessing)

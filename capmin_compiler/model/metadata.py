@@ -67,6 +67,7 @@ class Search:
     target_yield: float | None = later(None)
     chips: int = later(0)
     good_chips: int = later(0)
+    unclipped_accuracy: float | None = later(None)
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,9 @@ class Design:
     from_mapping: bool = False
     search: Search | None = None
     retraining: Retraining | None = later(None)
+    classes: tuple[str, ...] | None = later(None)
+    score: str | None = later(None)
+    label_column: str | None = later(None)
 
     @property
     def format_version(self) -> int:

@@ -46,6 +46,10 @@ def notes(model: Description) -> list[str]:
         return []
     if design.search:
         found.append(_search_note(design.search))
+        if (accuracy := design.search.unclipped_accuracy) is not None:
+            found.append(
+                f"Unclipped, the model scores {accuracy:.1%} on up to 512 of those samples."
+            )
     if record := design.retraining:
         source = (
             ""
@@ -63,8 +67,8 @@ def notes(model: Description) -> list[str]:
         found.append(f"{needs} The largest table here has {entries} entries.")
     if design.costs.capacitance_pf is None:
         found.append(
-            "The table says nothing of the capacitor, so none is reported. A --circuit with"
-            " capacitance_pf would give it."
+            "The table says nothing of the capacitor, so no capacitance is reported. A --circuit"
+            " with capacitance_pf would give it."
         )
     if design.circuit.has_chips:
         found.append("Its chips differ: `run --repeats N --calibrate --budget P` gives the yield.")

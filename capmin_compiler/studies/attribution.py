@@ -6,9 +6,10 @@ import networkx as nx
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.misfits import check_fit, is_implausible
 from capmin_compiler.ops.standard import reads
-from capmin_compiler.simulator import Engine
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
     exact, steps = model.unclipped(), len(model.layers) + 1
     engine.progress("Attributing", 0, steps)
     expected, found = engine.predictions(exact, samples), engine.predictions(model, samples)
+    if samples.labels is not None and is_implausible(
+        float(np.mean(expected == samples.labels)), samples.labels
+    ):
+        check_fit(model, samples, engine)
     truth = expected if samples.labels is None else samples.labels
 
     after = _next_signs(model)

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.ops.errors import BackendError, first_line, require
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Engine
 from capmin_compiler.studies.points import Job, Point
 
 _CONNECT_SECONDS = 10

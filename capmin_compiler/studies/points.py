@@ -14,9 +14,9 @@ from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.supply import SupplyCosts
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.engine import Engine, correct_in
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import BackendError, require
-from capmin_compiler.simulator import Engine, correct_in
 from capmin_compiler.studies.grid import Grid
 
 

@@ -18,13 +18,15 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.exact import with_histograms
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.data_options import DataOptions
+from capmin_compiler.model.engine import Engine, correct_in
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, Retraining, read_held_out
+from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import DataError, ModelError, require
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Engine, correct_in
 from capmin_compiler.training.graph import TrainingGraph
 from capmin_compiler.training.loop import CHECKPOINT_SECONDS, CHECKPOINT_VERSION, read_checkpoint
 from capmin_compiler.training.recipes import RetrainingRecipe
@@ -68,7 +70,7 @@ class _Run:
             samples.take(np.arange(min(seen, TUNING_SAMPLES))),
         )
         self.teacher = Teacher.of(
-            outputs_of(source_of(model), samples, engine), samples.labels, recipe.distillation
+            outputs_of(model.source(), samples, engine), samples.labels, recipe.distillation
         )
         self.source_merit = self.teacher.merit(
             self.teacher.outputs[self._held_rows], self._held_rows
@@ -123,11 +125,6 @@ class _Run:
     def restore(self, network: dict[str, Any]) -> None:
         self.graph.load_state_dict(network)
         self.graph.after_step()
-
-
-def source_of(model: LoweredModel) -> LoweredModel:
-    """A model that was retrained before no longer holds its source, and is its own teacher."""
-    return model if model.design.retraining else model.unclipped()
 
 
 def _fit(run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress) -> list[float]:
@@ -204,7 +201,8 @@ def retrain(
 
     `settings` are the flags of `capminc retrain`, such as `epochs=4`.
     """
-    recipe, model = parse(RetrainingRecipe, settings), LoweredModel.of(lowered)
+    model = DataOptions.taken_from(settings).applied(LoweredModel.of(lowered))
+    recipe = parse(RetrainingRecipe, settings)
     checkpoint = Path(f"{output}.checkpoint")
     for path in (output, checkpoint):
         check_output(
@@ -213,10 +211,7 @@ def retrain(
     engine = Engine(open_backend(), threads, progress=progress)
     training, test = (model.load_data(data, split, progress) for split in ("train", "test"))
     samples, seen = _split(model, training, recipe)
-    if samples.labels is not None:
-        engine.predictions(
-            source_of(model), replace(samples.limit(1), labels=samples.labels.max(keepdims=True))
-        )
+    check_fit(model, samples, engine, refuse=True)
     if threads:
         torch.set_num_threads(threads)
     run, fingerprint = _Run(model, samples, seen, recipe, engine), samples.fingerprint()

@@ -1,6 +1,7 @@
 """`train`: one of the paper's networks, from a data set to an ONNX file."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
-from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.labels import read_classes
+from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.design.exact import Normalisation, preprocessing_of
 from capmin_compiler.model.lowered import LoweredModel
@@ -79,6 +81,8 @@ def train(
     mean: Normalisation = None,
     std: Normalisation = None,
     limit: int | None = None,
+    classes: PathLike | Sequence[object] | None = None,
+    label: str | None = None,
     hold_out: int | None = None,
     init: PathLike | None = None,
     through: PathLike | None = None,
@@ -98,7 +102,12 @@ def train(
     )
     for path in (output, checkpoint):
         check_output(path, [init, through, data if isinstance(data, str | Path) else None])
-    samples = load_data(data, "train", progress=progress)
+
+    def read(split: Split) -> Samples:
+        found = load_data(data, split, label=label, progress=progress)
+        return found if classes is None else found.with_classes(read_classes(classes))
+
+    samples = read("train")
     if (
         samples.labels is None
         or len(samples.limit(limit)) < 2
@@ -107,16 +116,16 @@ def train(
         raise DataError(
             f"{samples.name}: training needs labelled samples of several classes. Add labels as y."
         )
-    shape, classes = _image_shape(samples, network), int(samples.labels.max()) + 1
+    shape, outputs = _image_shape(samples, network), int(samples.labels.max()) + 1
     defaults = paper_recipe(network, colour=shape[0] == 3, digits=samples.digits)
     recipe = parse(Recipe, asdict(defaults) | settings)
     preprocessing = preprocessing_of(Preprocessing(), mean, std)
     spec = [InputSpec("image", shape, np.dtype(np.float32))]
     seen, held = (samples, None) if hold_out is None else samples.split_off(hold_out)
-    feed = Feed(seen.limit(limit).in_memory(), spec, preprocessing)
+    feed = Feed(seen.limited(limit).in_memory(), spec, preprocessing)
 
     torch.manual_seed(recipe.seed)
-    model = NETWORKS[network](shape, classes)
+    model = NETWORKS[network](shape, outputs)
     digest = hashlib.sha256(f"{feed.samples.fingerprint()}{preprocessing}".encode())
     if init is not None:
         _load_weights(model, Path(init))
@@ -135,7 +144,7 @@ def train(
         progress,
     )
 
-    test = load_data(data, "test", progress=progress).limit(limit)
+    test = read("test").limited(limit)
     scored = test.labels is not None and test.split != samples.split
     accuracy = _accuracy(model, Feed(test, spec, preprocessing), progress) if scored else None
     for hook in hooks:

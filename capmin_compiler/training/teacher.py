@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.simulator import Engine
 
 _SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
 _SOFTER = 2.0
@@ -24,7 +24,7 @@ _FITTED_ON = 5000
 def scores_of(model: LoweredModel) -> str:
     """The value that holds the model's scores before any softmax."""
     graph = model.graph()
-    name = graph.outputs[0]
+    name = model.scorer.output
     while (node := graph.producers.get(name)) is not None and node.op_type in _SQUASHING:
         name = node.input[0]
     return name

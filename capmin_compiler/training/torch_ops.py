@@ -158,8 +158,8 @@ def _average_pool(node: Node, x: Tensor) -> Tensor:
 
 def _gemm(node: Node, a: Tensor, b: Tensor, c: Tensor | None = None) -> Tensor:
     y: Tensor = (a.T if node.get("transA") else a) @ (b.T if node.get("transB") else b)
-    y = y * node.get("alpha", 1.0)
-    return y if c is None else y + c * node.get("beta", 1.0)
+    y = y * float(node.get("alpha", 1))
+    return y if c is None else y + c * float(node.get("beta", 1))
 
 
 def _axes(node: Node, axes: Tensor | None) -> list[int]:

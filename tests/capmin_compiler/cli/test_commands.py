@@ -121,6 +121,7 @@ assert main(["demo"]) == 0
 data = "--data=capmin-demo/fashion-mnist.npz"
 assert main(["run", "capmin-demo/vgg3.capmin.onnx", data, "--json"]) == 0
 assert main(["train", "vgg3", "--data", "capmin-demo/fashion-mnist.npz", "-o", "m.onnx"]) == 1
+assert main(["retrain", "capmin-demo/vgg3.capmin.onnx", data, "-o", "m.onnx"]) == 1
 """
     done = python("-c", script, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -1,0 +1,60 @@
+"""Which columns of a table of samples hold the labels and the features."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.labels import LABEL_WORDS
+from capmin_compiler.ops.errors import DataError, require, suggestion
+
+_INDEX = re.compile(r"|id|index|idx|row|row_?id|image_?id|unnamed_0|index_level_0")
+_FEWEST_PIXELS = 64
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+
+
+def label_column(header: Sequence[str], label: str | None, name: str) -> int | None:
+    """`label` is a column's name, or its number from 1."""
+    names = list(map(_plain, header))
+    if label is None:
+        found = [index for index, column in enumerate(names) if column in LABEL_WORDS]
+        # In a table of coordinates, y is a feature.
+        found = [i for i in found if names[i] != "y" or ("x" not in names and len(found) == 1)]
+        require(
+            len(found) <= 1,
+            f"{name}: each of {[header[i] for i in found]} could be the labels. Choose with"
+            " --label.",
+            DataError,
+        )
+        return next(iter(found), None)
+    if _plain(label) in names:
+        return names.index(_plain(label))
+    if label.isdecimal() and 1 <= int(label) <= len(header):
+        return int(label) - 1
+    hint = suggestion(label, header, f"Give a name, or a number from 1 to {len(header)}.")
+    raise DataError(f"{name} has no column {label!r} for --label. {hint}")
+
+
+def feature_columns(header: Sequence[str], label: int | None) -> list[int]:
+    """All but the labels, and a row's number or name as pandas and Kaggle add it."""
+    return [i for i, name in enumerate(header) if i != label and not _INDEX.fullmatch(_plain(name))]
+
+
+def compact(values: NDArray[np.float32]) -> NDArray[np.float32] | NDArray[np.uint8]:
+    """As bytes, if those hold the values."""
+    with np.errstate(invalid="ignore"):
+        small = values.astype(np.uint8)
+    return small if np.array_equal(small, values) else values
+
+
+def pixels_or_numbers(values: NDArray[np.float32] | NDArray[np.uint8]) -> NDArray[np.generic]:
+    """Many whole numbers that fill 0..255 are pixels, and stay uint8.
+
+    Others are taken as they are.
+    """
+    pixels = values.dtype == np.uint8 and values[0].size >= _FEWEST_PIXELS and values.max() > 127
+    return values if pixels else values.astype(np.float32, copy=False)

@@ -1,0 +1,166 @@
+"""Samples as rows of a CSV file, as Kaggle, pandas and spreadsheets write it.
+
+The file is read in chunks, so that memory holds the samples and never the text.
+"""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.columns import compact, feature_columns, label_column, pixels_or_numbers
+from capmin_compiler.data.csv_grid import number
+from capmin_compiler.data.labels import LABEL_WORDS
+from capmin_compiler.data.reading import reading
+from capmin_compiler.data.text import encoding_of, is_workbook, plain
+from capmin_compiler.ops.errors import DataError, require
+
+Line = tuple[int, str]
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_LINES_SURVEYED = 40
+_CELLS_AT_ONCE = 2**20
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def _lines(path: Path) -> Iterator[Line]:
+    with path.open("rb") as raw:
+        start = raw.read(2**20)
+    require(not is_workbook(start), f"{path} is a workbook. Save the sheet as CSV.", DataError)
+    with path.open(encoding=encoding_of(start), errors="replace") as stream:
+        for line, text in enumerate(map(plain, stream), 1):
+            if text.strip(' \t\n,;|"') and not text.startswith(("sep=", '"sep=')):
+                yield line, text.rstrip("\n")
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return text.split()
+    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip().removeprefix("=").strip("\"'") for cell in cells]
+
+
+def _numbers_in(cells: list[str]) -> int:
+    return sum(number(cell) is not None for cell in cells)
+
+
+def _header(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
+    """The columns' names, and how many of the lines stand before the samples."""
+    rows = [_cells(text.lstrip("#"), delimiter) for _, text in lines]
+    filled = [sum(map(bool, row)) for row in rows]
+    usual = int(np.median(filled[len(rows) // 2 :]))
+    first = next(
+        index for index, count in enumerate(filled) if count >= min(usual, max(2, usual // 2))
+    )
+    # A title may be as wide as the table, so the header is the last row of text before the numbers.
+    while first + 2 < len(rows) and not _numbers_in(rows[first + 1]):
+        first += 1
+    row = rows[first]
+    numbered = [cell for cell in row if number(cell) is not None]
+    counts_up = len(numbered) > 2 and numbered == [str(i) for i in range(len(numbered))]
+    if counts_up or not numbered or any(cell.lower() in LABEL_WORDS for cell in row):
+        return row, first + 1
+    margins = [not any(one[i : i + 1] and one[i] for one in rows[first:]) for i in range(len(row))]
+    return ["" if empty else f"column {i + 1}" for i, empty in enumerate(margins)], first
+
+
+@dataclass
+class _Reader:
+    path: Path
+    delimiter: str
+    header: list[str]
+    label: int | None
+    features: list[int]
+    labels: list[str] = field(default_factory=list)
+    decimal_marks: set[str] = field(default_factory=set)
+
+    def _error(self, line: int, problem: str) -> DataError:
+        return DataError(f"{self.path}: line {line} {problem}")
+
+    def _quickly(self, lines: list[Line]) -> NDArray[np.float32] | None:
+        """NumPy's parser serves while the rows are plain."""
+        texts, delimiter = [text for _, text in lines], self.delimiter
+        if any('"' in text or text.count(delimiter) != len(self.header) - 1 for text in texts):
+            return None
+        try:
+            values = np.loadtxt(texts, np.float32, None, delimiter, usecols=self.features, ndmin=2)
+        except ValueError:
+            return None
+        if delimiter != "," and (values != np.rint(values)).any():
+            self.decimal_marks.add(".")
+        if (label := self.label) is not None:
+            self.labels += [
+                text.split(delimiter, label + 1)[label].strip().strip("'") for text in texts
+            ]
+        return values
+
+    def _number(self, cell: str, line: int, column: int) -> float:
+        value = number(cell)
+        if value is None or (self.delimiter == "," and _THOUSANDS.fullmatch(cell)):
+            raise self._error(
+                line,
+                f"has {cell[:30]!r} in column {column + 1} ({self.header[column][:30]!r}). Give a"
+                " plain number without thousands separators, or name a column of labels with"
+                " --label.",
+            )
+        self.decimal_marks.update(mark for mark in ".," if mark in cell)
+        return value
+
+    def _carefully(self, lines: list[Line]) -> NDArray[np.float32]:
+        rows, width = [], len(self.header)
+        for line, text in lines:
+            cells = _cells(text, self.delimiter)
+            is_note = not _numbers_in(cells) and sum(map(bool, cells)) <= min(2, width - 1)
+            if cells == self.header or is_note or text.startswith("#"):
+                continue
+            if any(cells[width:]):
+                raise self._error(
+                    line,
+                    f"has {len(cells)} cells, not {width}. Use decimal points if commas part them.",
+                )
+            cells += [""] * (width - len(cells))
+            rows.append([self._number(cells[column], line, column) for column in self.features])
+            if self.label is not None:
+                self.labels.append(cells[self.label])
+        return np.array(rows, np.float32).reshape(-1, len(self.features))
+
+    def chunk(self, lines: list[Line]) -> NDArray[Any]:
+        values = self._quickly(lines)
+        values = self._carefully(lines) if values is None else values
+        if len(self.decimal_marks) > 1:
+            raise self._error(
+                lines[-1][0],
+                "or one before it has numbers with both points and commas. Save them with one"
+                " decimal mark and no thousands separators.",
+            )
+        return compact(values)
+
+
+def read_csv(path: Path, label: str | None) -> tuple[NDArray[Any], NDArray[np.str_] | None]:
+    """[sample, feature], and the labels as they are written."""
+    with reading(path, "CSV"):
+        lines = _lines(path)
+        first = list(islice(lines, _LINES_SURVEYED))
+        require(first, f"{path} is empty. Give one row for each sample.", DataError)
+        # A comma may be a decimal comma, so it delimits only if nothing else does.
+        later = [text for _, text in first[len(first) // 2 :]]
+        delimiter = next(
+            (d for d in _DELIMITERS if 2 * sum(d in t for t in later) > len(later)), ","
+        )
+        header, skipped = _header(first, delimiter)
+        column = label_column(header, label, str(path))
+        reader = _Reader(path, delimiter, header, column, feature_columns(header, column))
+        require(reader.features, f"{path} has no column of features. Add them.", DataError)
+        rows, chunks = chain(first[skipped:], lines), []
+        while found := list(islice(rows, max(1, _CELLS_AT_ONCE // len(header)))):
+            chunks.append(reader.chunk(found))
+    require(sum(map(len, chunks)), f"{path} has no samples. Give one row for each.", DataError)
+    return pixels_or_numbers(np.concatenate(chunks)), None if column is None else np.array(
+        reader.labels
+    )

@@ -1,0 +1,138 @@
+"""Labels as people write them, turned into class numbers."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from capmin_compiler.data.text import read_text
+from capmin_compiler.ops.errors import CapminWarning, DataError, require, suggestion
+
+Classes = tuple[str, ...]
+
+LABEL_WORDS = (
+    *("y", "labels", "label", "targets", "target", "class", "category", "digit", "y_true", "truth"),
+    *("gt", "ground_truth", "class_id", "classid", "fine_label"),
+)
+_WHOLE = re.compile(r"[+-]?\d{1,9}([.,]0*)?", re.ASCII)
+_SHOWN = 60
+
+
+def listed(names: Iterable[str]) -> str:
+    """As `--classes` takes them."""
+    names = list(names)
+    return ",".join(names[:_SHOWN]) + (",…" if len(names) > _SHOWN else "")
+
+
+def _words(y: NDArray[Any]) -> NDArray[np.str_]:
+    return np.char.strip(
+        np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y.astype(str)
+    )
+
+
+def names_in(labels: ArrayLike) -> set[str]:
+    """The names among labels that are text, and not merely numbers written as text."""
+    y = np.asarray(labels)
+    if y.dtype.kind not in "SU" and not (
+        y.dtype == object and all(isinstance(v, str) for v in y.flat)
+    ):
+        return set()
+    names = set(np.unique(_words(y)).tolist())
+    return set() if all(map(_WHOLE.fullmatch, names)) else names
+
+
+def class_order(by_split: dict[str, set[str]], name: str) -> Classes:
+    """Sorted by name, as in torchvision and scikit-learn, but over all splits."""
+    everywhere: set[str] = set().union(*by_split.values())
+    trained, others = (
+        by_split.get("train"),
+        [s for word, s in by_split.items() if word != "train" and s],
+    )
+    if trained and (unknown := sorted(everywhere - trained)):
+        hint = suggestion(
+            unknown[0].lower(), trained, "Rename them, or set the order with --classes."
+        )
+        message = f"{name}: {listed(map(repr, unknown))} is not among the training classes. {hint}"
+        warnings.warn(message, CapminWarning, stacklevel=2)
+    elif absent := sorted(set().union(*(everywhere - names for names in others))):
+        message = f"{name}: the test split lacks the training classes {listed(absent)}."
+        warnings.warn(message, CapminWarning, stacklevel=2)
+    return tuple(sorted(everywhere))
+
+
+def _from_text(
+    y: NDArray[Any], classes: Classes | None, name: str
+) -> tuple[NDArray[Any], Classes | None]:
+    words, index = np.unique(_words(y), return_inverse=True)
+    if not (names := names_in(y)):
+        return np.array([int(re.split("[.,]", word)[0]) for word in words])[index], classes
+    odd = [word for word in words if not _WHOLE.fullmatch(word)]
+    require(
+        "" not in names
+        and not (len(odd) == 1 and len(words) > 2 and np.sum(_words(y) == odd[0]) == 1),
+        f"{name}: one label is {str(odd[0])[:30]!r}, unlike the others. Give every sample its"
+        " class, and remove rows of totals.",
+        DataError,
+    )
+    classes = classes or tuple(sorted(names))
+    return np.array([classes.index(word) for word in words])[index], classes
+
+
+def class_numbers(
+    labels: ArrayLike, count: int, classes: Classes | None, name: str
+) -> tuple[NDArray[np.int64], Classes | None]:
+    """From class numbers, names, ±1 or one-hot rows. The names come back in their order."""
+    y = np.asarray(labels)
+    if y.shape == (1, count):
+        y = y[0]
+    require(
+        y.shape[:1] == (count,) and y.ndim <= 2 and y.size,
+        f"{name}: labels of shape {list(y.shape)} do not fit {count} samples. Give one class number"
+        " or one one-hot row for each sample.",
+        DataError,
+    )
+    if y.dtype.kind in "SU" or (y.dtype == object and all(isinstance(v, str) for v in y.flat)):
+        y, classes = _from_text(y, classes, name)
+    if y.dtype.kind in "if" and np.array_equal(np.unique(y), [-1, 1]):
+        y, classes = y > 0, ("-1", "1") if y.size == count else None
+    whole = y.dtype.kind in "biuf" and bool(
+        np.all((y >= 0) & (y < 2**31) & (np.floor(y * 1.0) == y))
+    )
+    require(
+        whole,
+        f"{name}: the labels are not class numbers. Give whole numbers from 0 up, ±1, or names.",
+        DataError,
+    )
+    if y.ndim == 2 and y.shape[1] > 1:
+        one_hot = y.sum(axis=1) == 1
+        require(
+            one_hot.all(),
+            f"{name}: label row {one_hot.argmin()} is not one-hot. Give each sample exactly one"
+            " class.",
+            DataError,
+        )
+        y = y.argmax(axis=1)
+    return y.reshape(count).astype(np.int64), classes
+
+
+def read_classes(source: str | os.PathLike[str] | Sequence[object]) -> Classes:
+    """From a list, from names with commas between them, or from a file with one name a line."""
+    if isinstance(source, str | os.PathLike):
+        is_file = not isinstance(source, str) or os.path.isfile(source) or "," not in source
+        text = read_text(Path(source)).strip() if is_file else str(source)
+        parts = [part for part in text.split("\n") if part.strip(" \t,;")]
+        source = (
+            re.split("[,;\t]", text) if len(parts) == 1 else [part.strip(" \t,;") for part in parts]
+        )
+    names = tuple(str(name).strip().strip('"').strip() for name in source)
+    require(
+        len(set(names)) == len(names) > 1 and all(names),
+        f"--classes needs two names or more, each once, and got {listed(names)!r}. List them in the"
+        " order of the model's outputs.",
+    )
+    return names

@@ -1,0 +1,89 @@
+"""Parquet, as Hugging Face stores data sets: encoded images, lists of numbers, or flat columns."""
+
+import importlib.util
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.columns import compact, feature_columns, label_column, pixels_or_numbers
+from capmin_compiler.data.images import ImageFiles
+from capmin_compiler.data.labels import Classes
+from capmin_compiler.data.reading import check_expansion, reading
+from capmin_compiler.data.samples import Rows
+from capmin_compiler.ops.errors import BackendError, DataError, require
+
+
+def _class_names(schema: Any, column: str) -> Classes | None:
+    with suppress(KeyError, TypeError, ValueError):
+        return tuple(
+            map(
+                str,
+                json.loads(schema.metadata[b"huggingface"])["info"]["features"][column]["names"],
+            )
+        )
+    return None
+
+
+def _samples(table: Any, columns: list[int], name: str) -> Rows:
+    import pyarrow
+
+    kinds = pyarrow.types
+    nested = [
+        i
+        for i in columns
+        if kinds.is_nested(table.schema[i].type) or kinds.is_binary(table.schema[i].type)
+    ]
+    require(
+        len(nested) == 1 or (columns and not nested),
+        f"{name}: cannot tell the input among {table.column_names[:12]}. Keep one column of images"
+        " or lists, or columns of numbers.",
+        DataError,
+    )
+    if not nested:
+        flat = np.stack([table.column(i).to_numpy().astype(np.float32) for i in columns], axis=1)
+        return pixels_or_numbers(compact(flat))
+    column = table.column(nested[0])
+    if kinds.is_struct(column.type) or kinds.is_binary(column.type):
+        cells = column.to_pylist()
+        images = [cell["bytes"] if isinstance(cell, dict) else cell for cell in cells]
+        require(
+            all(images), f"{name} names its images without holding them. Embed them.", DataError
+        )
+        return ImageFiles.of(images)
+    values, shape = column.combine_chunks(), [len(column)]
+    while kinds.is_nested(values.type):
+        lengths = np.unique(values.value_lengths().to_numpy())
+        require(len(lengths) == 1, f"{name}: its lists differ in length. Pad them.", DataError)
+        values, shape = values.flatten(), [*shape, int(lengths[0])]
+    array = values.to_numpy(zero_copy_only=False).reshape(shape)
+    return pixels_or_numbers(compact(array.astype(np.float32)))
+
+
+def read_parquet(
+    paths: list[Path], label: str | None
+) -> tuple[Rows, NDArray[Any] | None, Classes | None]:
+    """The samples of all shards, their labels, and the classes' names if the file has them."""
+    require(
+        importlib.util.find_spec("pyarrow"),
+        f"{paths[0]}: Parquet needs pyarrow. Install the [parquet] extra: pip install '.[parquet]'"
+        " in the checkout.",
+        BackendError,
+    )
+    import pyarrow.parquet
+
+    with reading(paths[0], "Parquet"):
+        files = [pyarrow.parquet.ParquetFile(path) for path in paths]
+        groups = (f.metadata.row_group(i) for f in files for i in range(f.num_row_groups))
+        check_expansion(paths[0], sum(group.total_byte_size for group in groups))
+        table = pyarrow.concat_tables([file.read() for file in files])
+        column = label_column(table.column_names, label, str(paths[0]))
+        x = _samples(table, feature_columns(table.column_names, column), str(paths[0]))
+        y = None if column is None else np.array(table.column(column).to_pylist())
+    if column is None or y is None or (y.dtype.kind == "i" and (y == -1).all()):
+        return x, None, None  # Hugging Face hides a test split's labels as -1
+    names = _class_names(table.schema, table.column_names[column])
+    return x, y, names if names and y.dtype.kind == "i" and y.max() < len(names) else None

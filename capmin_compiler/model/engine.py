@@ -1,0 +1,102 @@
+"""Streams samples through a lowered model, and turns its outputs into classes."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.data.labels import listed
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import naming
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import CapminWarning, DataError, require
+from capmin_compiler.runtime.backend import Backend
+from capmin_compiler.runtime.executor import Executor, Result
+
+_SAMPLES_TO_MISS_A_CLASS = 20
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A back end and how to drive it, shared by all the runs of one job."""
+
+    backend: Backend
+    threads: int | None = None
+    batch_size: int | None = None
+    progress: Progress = silent
+
+    def executor(self, model: LoweredModel, outputs: Sequence[str] = ()) -> Executor:
+        with naming(model.name):
+            return Executor(model.graph(outputs), self.backend, self.threads, self.batch_size)
+
+    def stream(
+        self,
+        model: LoweredModel,
+        samples: Samples,
+        noise: Noise = Noise(),
+        *,
+        executor: Executor | None = None,
+        count_levels: bool = False,
+        task: str | None = None,
+    ) -> Iterator[Result]:
+        executor = executor or self.executor(model)
+        with naming(model.name):
+            for result in executor.stream(model.feed(samples), len(samples), noise, count_levels):
+                if task:
+                    self.progress(task, result.samples.stop, len(samples))
+                yield result
+
+    def on_chip(
+        self, chips: Chips, seed: int, samples: Samples, stored: Executor, task: str | None = None
+    ) -> Iterator[Result]:
+        """One repeat. `stored` runs the file's own model, and serves if the chip is just that."""
+        model, noise = chips.draw(seed)
+        executor = stored if model is chips.model else None
+        return self.stream(model, samples, noise, executor=executor, task=task)
+
+    def predictions(
+        self, model: LoweredModel, samples: Samples, noise: Noise = Noise()
+    ) -> NDArray[np.int64]:
+        return np.concatenate(
+            [classes_of(result, samples, model) for result in self.stream(model, samples, noise)]
+        )
+
+
+def check_class_count(samples: Samples, outputs: int) -> None:
+    assert samples.labels is not None
+    highest, names = int(samples.labels.max()), samples.classes
+    order = f" In order, they are {listed(names)}." if names else ""
+    require(
+        highest < outputs,
+        f"{samples.name}: the labels run to {highest}, but the model has {outputs} classes.{order}"
+        f" Number them from 0 to {outputs - 1}, or list them in the order of its outputs with"
+        " --classes.",
+        DataError,
+    )
+    count = len(names) if names else highest + 1
+    if count != outputs and (names or len(samples) >= _SAMPLES_TO_MISS_A_CLASS * count):
+        message = (
+            f"{samples.name} has {count} classes, and the model {outputs} outputs.{order} List all"
+            " of the model's classes with --classes, or choose another output with --score."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
+
+
+def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray[np.int64]:
+    """The class that the model picks for each sample of a batch."""
+    y = result.outputs[model.scorer.index]
+    found, outputs = model.scorer.classes(y, model.name, samples.name), model.scorer.class_count(y)
+    if result.samples.start == 0 and samples.labels is not None and outputs:
+        check_class_count(samples, outputs)
+    return found
+
+
+def correct_in(result: Result, samples: Samples, model: LoweredModel) -> int:
+    """How many samples of a batch get their label."""
+    assert samples.labels is not None
+    return int((classes_of(result, samples, model) == samples.labels[result.samples]).sum())

@@ -1,0 +1,192 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import capmin_compiler
+from capmin_compiler import CapminWarning, Circuit, LoweredModel, Readout, Simulator, training
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.submac import evaluate
+from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.training.analog import AnalogLayer
+from capmin_compiler.training.arrays import Array
+from capmin_compiler.training.graph import TrainingGraph
+from capmin_compiler.training.teacher import Teacher
+from tests.builders import Net, random_case, random_readout, small_cnn, small_cnn_data
+from tests.conftest import FAST_BACKENDS, HAS_GPU, SHARED, needs_shared
+from tests.test_shared_cases import CASES, LOWERED
+
+CPU = torch.device("cpu")
+X = small_cnn_data()["x_train"]
+ONE_CYCLE = {"method": "codesign", "drive": "direct", "charge_cycles": 15.5, "read_cycles": 1}
+RETRAIN = ("retrain", "model.capmin.onnx", "--data", "data.npz", "-o", "out.onnx")
+
+
+@pytest.mark.parametrize("backend", FAST_BACKENDS)
+@pytest.mark.parametrize(("seed", "size"), [(0, 32), (2, 32), (4, 7), (5, 70)])
+def test_weights_flipped_in_place_equal_weights_packed_anew(backend, seed, size):
+    rng = np.random.default_rng(seed)
+    limits = (150, 9) if backend == "cpu" else (12, 2)
+    layer, x = random_case(rng, random_readout(rng, size, "clip"), *limits)
+    device = torch.device("cuda" if backend == "triton" and HAS_GPU else "cpu")
+    array = Array([layer], open_backend(backend), device)
+    for _ in range(2):
+        latent = rng.standard_normal(layer.weights.shape)
+        array.follow(torch.tensor(latent, device=device))
+    weights, ones = np.sign(latent).astype(np.int8) * np.abs(layer.weights), 0 * layer.scale + 1
+    expected = evaluate(replace(layer, weights=weights, scale=ones, bias=0 * ones), x, Noise())
+    np.testing.assert_array_equal(
+        array.sums(torch.tensor(x, device=device), Noise()).cpu(), expected
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_the_exact_readout_both_gradients_are_the_products(seed):
+    rng = np.random.default_rng(seed)
+    layer, x = random_case(rng, Readout.clipping(32, 0, 32), 20, 20)
+    found = []
+    for gradient in ("plain", "tile"):
+        array, inputs = (
+            Array([layer], open_backend("reference"), CPU),
+            torch.tensor(x, requires_grad=True),
+        )
+        module = AnalogLayer(layer, array, torch.nn.Parameter(array.signs.clone()), gradient)
+        module.start_from(torch.zeros(layer.channels), torch.ones(layer.channels))
+        y = module(inputs)
+        y.backward(torch.rand(y.shape, generator=torch.Generator().manual_seed(0)))
+        found.append([inputs.grad, module.latent.grad])
+    assert all(gradient.any() for gradient in found[0])
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-4)
+
+
+def losses_of(model, x, steps):
+    """Full batches towards the unclipped model."""
+    graph, inputs = TrainingGraph([model], CPU), model.feed(model.load_data(x, "test"))(0, len(x))
+    graph.start_from([inputs])
+    before = graph.eval()(inputs).detach().numpy()
+    teacher = Teacher.of(torch.tensor(Simulator(model.unclipped()).run(x)).float(), None, 1)
+    optimiser, losses = torch.optim.Adam(graph.parameters(), 5e-4), []
+    for _ in range(steps):
+        optimiser.zero_grad()
+        losses.append(teacher.loss(graph.train()(inputs), np.arange(len(x))))
+        losses[-1].backward()
+        optimiser.step()
+        graph.after_step()
+    return before, [loss.item() for loss in losses], graph
+
+
+@needs_shared
+@pytest.mark.parametrize("name", LOWERED)
+def test_every_case_starts_at_the_simulators_output_and_learns(name):
+    model = capmin_compiler.compile(SHARED / "cases" / name / "model.onnx", clip="14:18")
+    x = np.load(SHARED / "cases" / name / "expected.npz")["x"]
+    before, losses, graph = losses_of(model, x, 8)
+    expected = Simulator(model).run(x)
+    tolerance = (2e-2 if x.dtype == np.float16 else 1e-4) * max(1, np.abs(expected).max())
+    differing = (np.abs(before - expected) > tolerance).reshape(len(x), -1).any(axis=1)
+    assert differing.sum() <= CASES[name]["rows_allowed_to_differ"]
+    assert losses[-1] < losses[0]
+    assert all(module.latent.grad.any() for module in graph.analog)
+
+
+BINARIZERS = {
+    "sign": lambda net, x: net.Sign(x),
+    "sign twice": lambda net, x: net.Sign(net.Add(net.Sign(x), 0.1)),
+    "less": lambda net, x: net.Where(net.Less(x, 0.2), -0.5, 0.5),
+    "not": lambda net, x: net.Sub(
+        net.Mul(net.Cast(net.Not(net.LessOrEqual(x, 0.0)), to=1), 2.0), 1.0
+    ),
+    "quotient": lambda net, x: net.Div(shifted := net.Add(x, 0.01), net.Abs(shifted)),
+    "round": lambda net, x: net.Round(net.Clip(x, 0.0, 1.0)),
+}
+
+
+def two_layers(between):
+    net = Net()
+    x = net.Mul(net.MatMul(net.Sign(net.input("n", 40)), net.signs(40, 48)), 0.1)
+    return capmin_compiler.compile(
+        net.model(net.MatMul(between(net, x), np.abs(net.signs(48, 3)))), method="exact"
+    )
+
+
+@pytest.mark.parametrize("name", BINARIZERS)
+def test_the_gradient_passes_each_binarizer_the_right_way(name):
+    graph, x = (
+        TrainingGraph([two_layers(BINARIZERS[name])], CPU),
+        [np.float32(Net().normal(64, 40))],
+    )
+    graph.start_from([x])
+    graph.analog[1].start_from(torch.zeros(3), torch.ones(3))
+    graph.train()([x[0][:8]]).sum().backward()
+    rises = graph.analog[0].shift.grad
+    assert rises.min() >= 0
+    assert rises.mean() > 0
+
+
+def test_an_op_without_a_gradient_freezes_what_stands_before_it():
+    model = two_layers(lambda net, x: net.Sign(net.Softsign(x, name="odd")))
+    with pytest.warns(CapminWarning, match="the Softsign 'odd' has no gradient"):
+        before, _, graph = losses_of(model, x := np.float32(Net().normal(32, 40)), 1)
+    np.testing.assert_array_equal(before, Simulator(model).run(x))
+    assert [module.latent.grad is None for module in graph.analog] == [True, False]
+
+
+def test_retraining_helps_and_leaves_an_ordinary_file_that_remembers_it(cli):
+    model = capmin_compiler.compile("model.onnx", data="data.npz", **ONE_CYCLE)
+    model.save("model.capmin.onnx")
+    result = cli.json(*RETRAIN, "--epochs", 8, "--batch-size", 40, "--learning-rate", 0.01)
+    train = (X, small_cnn_data()["y_train"])
+    assert (
+        Simulator("out.onnx").evaluate(train).accuracy
+        > Simulator(model).evaluate(train).accuracy + 0.1
+    )
+    run = cli.json("run", "out.onnx", "--data", "data.npz", "--budget", 5)
+    assert (run["accuracy"], run["target_accuracy"]) == (result["accuracy"], pytest.approx(0.95))
+    record = cli.json("inspect", "out.onnx")["retraining"]
+    assert (record["data"], record["samples"], record["held_out"]) == ("data.npz", 360, 40)
+    assert record["merits"][record["epoch"] - 1] == max(record["merits"])
+    retrained = LoweredModel.load("out.onnx")
+    for old, new in zip(model.layers, retrained.layers, strict=True):
+        assert (old.readout, old.order.tolist()) == (new.readout, new.order.tolist())
+        assert (old.weights != new.weights).any()
+    assert not list(Path().glob("*.checkpoint"))
+
+
+def test_a_stopped_run_on_chips_and_unlabelled_data_resumes_to_the_same_file(cli, monkeypatch):
+    monkeypatch.setattr("capmin_compiler.training.retraining.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("capmin_compiler.training.retraining._CHIPS", 3)
+    circuit = Circuit(chip_current_sigma=0.05)
+    model = capmin_compiler.compile("model.onnx", levels=6, sigma=0.03, circuit=circuit)
+    settings = {"epochs": 2, "batch_size": 120}
+
+    def stop(task, done, total):
+        if (task, done) == ("Retraining", 4):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        training.retrain(model, X, "resumed.onnx", progress=stop, **settings)
+    with pytest.raises(capmin_compiler.OptionError, match=r"other settings \(seed\)"):
+        training.retrain(model, X, "resumed.onnx", seed=1, **settings)
+    steps = []
+    training.retrain(model, X, "resumed.onnx", progress=lambda *at: steps.append(at), **settings)
+    assert [done for task, done, _ in steps if task == "Retraining"] == [5, 6]
+    whole = training.retrain(model, X, "whole.onnx", **settings)
+    assert Path("resumed.onnx").read_bytes() == Path("whole.onnx").read_bytes()
+    assert json.dumps(whole.model.describe()["retraining"]["source_accuracy"]) == "null"
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (("model.onnx", "data.npz", "out.onnx"), "not lowered"),
+        (("model.capmin.onnx", "flat.npy", "out.onnx"), "samples have the shape"),
+        (("model.capmin.onnx", "data.npz", "model.capmin.onnx"), "is also an input"),
+    ],
+)
+def test_bad_input_is_refused(cli, change, words):
+    capmin_compiler.compile(small_cnn()).save("model.capmin.onnx")
+    np.save("flat.npy", np.zeros((9, 5)))
+    cli.fails("retrain", change[0], "--data", change[1], "-o", change[2], saying=words)

@@ -35,7 +35,15 @@ from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 from capmin_compiler.runtime.select import open_backend
 
-_BESIDE_A_MAPPING = ("array_size", "calibration_samples", "exclude", "parity", "seed")
+_BESIDE_A_MAPPING = (
+    "array_size",
+    "calibration_samples",
+    "exclude",
+    "parity",
+    "seed",
+    "binary_input",
+    "batch_axis",
+)
 
 
 def as_circuit(circuit: Circuit | PathLike | None) -> Circuit:

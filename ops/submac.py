@@ -27,7 +27,7 @@ class SubMacLayer:
     `index` keys the layer's random draws. Without a `window` the layer is a matrix product over
     the input's last axis. With `parity` off, the digital parity is dropped as in SPICE-Torch.
     An `order` lists the cells in the sequence in which they fill the tiles. On a chip, `neurons`
-    read in the place of `readout`.
+    read in the place of `readout`. A layer that `shares` an earlier one's array has its errors.
     """
 
     name: str
@@ -41,6 +41,7 @@ class SubMacLayer:
     parity: bool = True
     order: NDArray[np.int64] | None = None
     neurons: Neurons | None = None
+    shares: int | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -74,6 +75,14 @@ class SubMacLayer:
             f"A reduction length of {self.reduction_length} overflows the 32-bit sums.",
             ModelError,
         )
+
+    @property
+    def array(self) -> int:
+        return self.index if self.shares is None else self.shares
+
+    def draw_key(self, noise: Noise) -> int:
+        """Reads vary anew in every layer, while a chip's errors belong to the array."""
+        return self.array if noise.variation == "chip" else self.index
 
     @property
     def channels(self) -> int:
@@ -162,8 +171,8 @@ def evaluate(
     patches = patches.reshape(len(patches), layer.groups, layer.reduction_length)
     channels = layer.channels // layer.groups
     weights = layer.tiled(layer.weights).reshape(layer.groups, channels, layer.tiles, a)
-    row_keys = noise.row_keys(layer.index, first_row, len(patches))
-    channel_keys = noise.channel_keys(layer.index, layer.groups, channels)
+    row_keys = noise.row_keys(layer.draw_key(noise), first_row, len(patches))
+    channel_keys = noise.channel_keys(layer.draw_key(noise), layer.groups, channels)
 
     sums = np.empty((len(patches), layer.groups, channels), np.int64)
     step = max(1, _SUB_MACS_AT_ONCE // (channels * layer.tiles))

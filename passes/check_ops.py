@@ -23,7 +23,7 @@ class CheckOps(ir.passes.InPlacePass):
                 raise ModelError(
                     f"Node {node.name!r} uses the unknown op {node.op_type!r} of the domain"
                     f" {node.domain or 'ai.onnx'!r}. Export the model with standard ONNX ops, or"
-                    " with QONNX's BipolarQuant and Quant."
+                    " with those of QONNX."
                 )
         unused = model.opset_imports.keys() - {"", *(node.domain for node in nodes)}
         for domain in unused:

@@ -81,3 +81,24 @@ class Rewrite:
         self.graph.remove(self.node, safe=True)
         result.name = old.name
         return True
+
+
+class Arithmetic(Rewrite):
+    """Takes plain numbers as operands, in the type of the node's input."""
+
+    @property
+    def dtype(self) -> ir.DataType:
+        types = (value.dtype for value in self.node.inputs[:2] if value is not None and value.dtype)
+        return next(types, ir.DataType.FLOAT)
+
+    def __call__(self, op_type: str, *inputs: Any, **attributes: Any) -> ir.Value:
+        values = (
+            x if isinstance(x, ir.Value) else self.constant(x, self.dtype.numpy()) for x in inputs
+        )
+        return self.op(op_type, *values, **attributes)
+
+    def cast(self, value: ir.Value | None) -> ir.Value:
+        return self.op("Cast", value, to=self.dtype)
+
+    def integers(self, values: Any) -> ir.Value:
+        return self.constant(values, np.int64)

@@ -1,55 +1,163 @@
-"""Rewrites the quantizers of Brevitas and QONNX as standard ops.
+"""Rewrites the quantizers of Brevitas, QONNX and FINN as standard ops, by their specification.
 
 - BipolarQuant(x, scale) is scale where x >= 0, and -scale elsewhere.
 - Quant and IntQuant(x, scale, zero point, bits) round and clip x / scale + zero point, and map
   the integer back. With one signed bit the integer is ±1.
+- FloatQuant rounds x / scale to a float of a few bits, and saturates.
+- Trunc, in both versions, rounds to an integer, drops its low bits, and maps it back.
+- MultiThreshold counts the thresholds of its channel that x reaches, then scales and shifts.
+
+The layers of `finn_layers` are rewritten in the same walk, since each op may need the shape of what
+the ones before it give.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import onnx_ir as ir
 
-from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant
+from capmin_compiler.passes.editing import Arithmetic, NodePass, attribute, constant
+from capmin_compiler.passes.finn_layers import DOMAINS, has_rank, try_finn_layer
 
-_DOMAINS = ("qonnx.custom_op.general", "onnx.brevitas", "finn.custom_op.general")
 _ROUNDING = {"ROUND": "Round", "HALF_EVEN": "Round", "FLOOR": "Floor", "CEIL": "Ceil"}
+# Mode: what is added to the magnitude, and how that is rounded.
+_SYMMETRIC = {
+    "UP": (0, "Ceil"),
+    "DOWN": (0, "Floor"),
+    "ROUND_TO_ZERO": (0, "Floor"),
+    "HALF_UP": (0.5, "Floor"),
+    "HALF_DOWN": (-0.5, "Ceil"),
+}
+_THRESHOLDS_ONE_BY_ONE = 4
+
+
+def _mode(node: ir.Node) -> str:
+    return str(
+        attribute(node, "rounding_mode", "FLOOR" if node.op_type == "Trunc" else "ROUND")
+    ).upper()
+
+
+def _rounded(op: Arithmetic, x: ir.Value) -> ir.Value:
+    if (mode := _mode(op.node)) in _ROUNDING:
+        return op(_ROUNDING[mode], x)
+    shift, rounding = _SYMMETRIC[mode]
+    return op("Mul", op("Sign", x), op(rounding, op("Add", op("Abs", x), shift)))
+
+
+def _bipolar(op: Arithmetic, x: ir.Value, scale: ir.Value) -> ir.Value:
+    return op("Where", op("GreaterOrEqual", x, 0), scale, op("Neg", scale))
+
+
+def _clipped(op: Arithmetic, x: ir.Value, width: ir.Value) -> ir.Value:
+    """To the integers of so many bits."""
+    signed, narrow, bits = (
+        attribute(op.node, "signed", 1),
+        attribute(op.node, "narrow", 0),
+        constant(width),
+    )
+    if bits is not None and bits.size == 1:
+        half = 2.0 ** (bits.item() - 1)
+        return op("Clip", x, *((narrow - half, half - 1) if signed else (0, 2 * half - 1 - narrow)))
+    top = op("Pow", 2, op("Sub", op.cast(width), signed))
+    low = op("Sub", narrow, top) if signed else 0
+    return op("Min", op("Max", x, low), op("Sub", top, 1 if signed else 1 + narrow))
+
+
+def _quant(
+    op: Arithmetic, x: ir.Value, scale: ir.Value, zero: ir.Value, width: ir.Value
+) -> ir.Value:
+    zero, bits = op.cast(zero), constant(width)
+    shifted = op("Add", op("Div", x, scale), zero)
+    if bits is not None and (bits == 1).all() and attribute(op.node, "signed", 1):
+        integer = _bipolar(op, shifted, op.constant(1, op.dtype.numpy()))
+    else:
+        integer = _rounded(op, _clipped(op, shifted, width))
+    return op("Mul", op("Sub", integer, zero), scale)
+
+
+def _log2(op: Arithmetic, x: ir.Value) -> ir.Value:
+    return op("Div", op("Log", x), np.log(2))
+
+
+def _trunc(
+    op: Arithmetic, x: ir.Value, scale: ir.Value, zero: ir.Value, *sizes: ir.Value
+) -> ir.Value:
+    zero, integer = op.cast(zero), op("Round", op("Add", op("Div", x, scale), op.cast(zero)))
+    if len(sizes) == 2:
+        divisor = op("Pow", 2, op("Sub", *map(op.cast, sizes)))
+        return op("Mul", op("Sub", _rounded(op, op("Div", integer, divisor)), zero), scale)
+    _, out_scale, width = sizes
+    divisor = op("Pow", 2, op("Round", _log2(op, op("Div", out_scale, scale))))
+    integer = _rounded(op, _clipped(op, op("Div", integer, divisor), width))
+    return op("Mul", op("Sub", integer, op("Div", zero, divisor)), out_scale)
+
+
+def _float_quant(op: Arithmetic, x: ir.Value, scale: ir.Value, *form: ir.Value) -> ir.Value:
+    exponent_bits, mantissa_bits, bias, limit = map(op.cast, form)
+    x = op("Div", x, scale)
+    # A logarithm may round across a power of two. The step is the same on both sides of it.
+    exponent = op("Floor", _log2(op, op("Add", op("Abs", x), np.finfo(np.float32).tiny)))
+    step = op("Pow", 2, op("Sub", op("Max", exponent, op("Sub", 1, bias)), mantissa_bits))
+    top = op("Pow", 2, op("Sub", op("Sub", op("Pow", 2, exponent_bits), 1), bias))
+    top = op("Min", op("Mul", top, op("Sub", 2, op("Pow", 2, op("Neg", mantissa_bits)))), limit)
+    y = op("Mul", step, _rounded(op, op("Div", x, step)))
+    return op("Mul", op("Min", op("Max", y, op("Neg", top)), top), scale)
+
+
+def _multi_threshold(op: Arithmetic, x: ir.Value, thresholds: ir.Value) -> ir.Value:
+    assert x.shape is not None
+    rank, table = len(x.shape), constant(thresholds)
+    layout = attribute(op.node, "data_layout", "") or ("NWC" if rank == 3 else "NC")
+    behind = 0 if layout.endswith("C") and len(layout) == rank else max(0, rank - 2)
+    if table is not None and 0 < table.shape[-1] <= _THRESHOLDS_ONE_BY_ONE:
+        columns = (column.reshape(-1, *[1] * behind) for column in table.T)
+        count = op("Sum", *(op.cast(op("GreaterOrEqual", x, column)) for column in columns))
+    else:
+        last = op.integers([-1])
+        rows = (
+            op("Unsqueeze", op.cast(thresholds), op.integers(range(1, behind + 1)))
+            if behind
+            else op.cast(thresholds)
+        )
+        count = op(
+            "ReduceSum",
+            op.cast(op("GreaterOrEqual", op("Unsqueeze", x, last), rows)),
+            last,
+            keepdims=0,
+        )
+    scale, bias = attribute(op.node, "out_scale", 1.0), attribute(op.node, "out_bias", 0.0)
+    return op("Add", op("Mul", count, scale), bias)
+
+
+# Op: its expansion, and how many inputs it may have.
+_OPS: dict[str, tuple[Callable[..., ir.Value], tuple[int, ...]]] = {
+    "BipolarQuant": (_bipolar, (2,)),
+    "FloatQuant": (_float_quant, (6,)),
+    "IntQuant": (_quant, (4,)),
+    "MultiThreshold": (_multi_threshold, (2,)),
+    "Quant": (_quant, (4,)),
+    "Trunc": (_trunc, (5, 6)),
+}
 
 
 class ExpandQonnx(NodePass):
+    """What it cannot express stays, for CheckOps to name."""
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        self._model = model
+        return super().call(model)
+
     def rewrite(self, node: ir.Node) -> bool:
-        if node.domain not in _DOMAINS or None in node.inputs:
+        if try_finn_layer(self._model, node):
+            return True
+        if node.domain not in DOMAINS or node.op_type not in _OPS or None in node.inputs:
             return False
-        if node.op_type == "BipolarQuant" and len(node.inputs) == 2:
-            edit, (x, scale) = Rewrite(node), node.inputs
-            return edit.finish(_bipolar(edit, x, scale))
-        return node.op_type in ("Quant", "IntQuant") and len(node.inputs) == 4 and _try_quant(node)
-
-
-def _dtype(node: ir.Node) -> np.dtype[np.generic]:
-    types = (value.dtype for value in node.inputs[:2] if value is not None and value.dtype)
-    return next(types, ir.DataType.FLOAT).numpy()
-
-
-def _bipolar(edit: Rewrite, x: ir.Value | None, scale: ir.Value | None) -> ir.Value:
-    positive = edit.op("GreaterOrEqual", x, edit.constant(0, _dtype(edit.node)))
-    return edit.op("Where", positive, scale, edit.op("Neg", scale))
-
-
-def _try_quant(node: ir.Node) -> bool:
-    x, scale, zero_point, _ = node.inputs
-    width = constant(node.inputs[3])
-    rounding = _ROUNDING.get(str(attribute(node, "rounding_mode", "ROUND")).upper())
-    if width is None or width.size != 1 or not 1 <= width.item() <= 64 or rounding is None:
-        return False
-    edit, dtype, bits = Rewrite(node), _dtype(node), int(width.item())
-    signed, narrow = attribute(node, "signed", 1), attribute(node, "narrow", 0)
-    zero_point = edit.op("Cast", zero_point, to=ir.DataType.from_numpy(dtype))
-    shifted = edit.op("Add", edit.op("Div", x, scale), zero_point)
-    if bits == 1 and signed:
-        integer = _bipolar(edit, shifted, edit.constant(1, dtype))
-    else:
-        half = 2.0 ** (bits - 1)
-        bounds = (narrow - half, half - 1) if signed else (0, 2 * half - 1 - narrow)
-        integer = edit.op(
-            rounding, edit.op("Clip", shifted, *(edit.constant(b, dtype) for b in bounds))
-        )
-    return edit.finish(edit.op("Mul", edit.op("Sub", integer, zero_point), scale))
+        expand, counts = _OPS[node.op_type]
+        if len(node.inputs) not in counts or _mode(node) not in _ROUNDING | _SYMMETRIC:
+            return False
+        if not attribute(node, "saturation", 1):
+            return False
+        if node.op_type == "MultiThreshold" and not has_rank(self._model, node.inputs[0]):
+            return False
+        op = Arithmetic(node)
+        return op.finish(expand(op, *node.inputs))

@@ -4,64 +4,27 @@
 - Every Reshape that a trial run shows gets the constant target [-1, ...]. This also replaces
   shape arithmetic.
 - A second trial checks that a larger batch gives each sample the same values, in the outputs and
-  in every layer. If it does not, the model keeps its batch size (1, if it had none) and the
+  in every layer and random op. If not, the model keeps its batch size (1, if it had none) and the
   runtime feeds it batches of exactly that size.
 
 A model whose samples vary in size cannot be tried, and stays as it is.
 """
 
 import math
-import threading
-from typing import Any
 
 import numpy as np
 import onnx_ir as ir
-from numpy.typing import NDArray
-from onnx import helper
-from onnxruntime import RunOptions
 
 from capmin_compiler.ops.errors import ModelError, require
-from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS, MAX_TRIAL_SECONDS
-from capmin_compiler.ops.standard import onnxruntime_errors, open_session
+from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
+from capmin_compiler.ops.random import RANDOM_OPS
 from capmin_compiler.passes.editing import Rewrite, is_op
+from capmin_compiler.passes.trials import Values, random_input, trial
 
 SAMPLE_ELEMENTS = "capmin.sample_elements"
 """Key in a layer's `meta`: the elements of its output for one sample."""
 
 _TRIAL_BATCHES = 3
-
-_Values = dict[str, NDArray[Any]]
-
-
-def _random_input(value: ir.Value, size: int, rng: np.random.Generator) -> NDArray[Any]:
-    assert value.shape is not None
-    assert value.dtype is not None
-    shape, dtype = [size, *(d for d in value.shape[1:] if isinstance(d, int))], value.dtype.numpy()
-    if value.dtype.is_floating_point():
-        return rng.standard_normal(shape).astype(dtype)
-    return rng.integers(0, 256 if dtype == np.uint8 else 2, shape).astype(dtype)
-
-
-def _trial(model: ir.Model, watched: list[str], batches: list[_Values]) -> list[_Values]:
-    proto = ir.to_proto(model)
-    del proto.graph.output[:], proto.graph.value_info[:]
-    proto.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in watched)
-    session, options = open_session(proto), RunOptions()
-    watchdog = threading.Timer(MAX_TRIAL_SECONDS, setattr, (options, "terminate", True))
-    watchdog.start()
-    try:
-        with onnxruntime_errors():
-            return [dict(zip(watched, session.run(None, x, options), strict=True)) for x in batches]
-    except ModelError:
-        require(
-            not options.terminate,
-            f"A trial run passed the limit of {MAX_TRIAL_SECONDS} s. Check the model for a Loop"
-            " that does not end.",
-            ModelError,
-        )
-        raise
-    finally:
-        watchdog.cancel()
 
 
 def _set_batch(model: ir.Model, size: int | str) -> None:
@@ -74,7 +37,7 @@ def _set_batch(model: ir.Model, size: int | str) -> None:
         value.shape = ir.Shape([size, *value.shape[1:]])
 
 
-def _with_free_reshapes(model: ir.Model, seen: _Values) -> ir.Model:
+def _with_free_reshapes(model: ir.Model, seen: Values) -> ir.Model:
     model = model.clone()
     for node in list(model.graph):
         if (
@@ -89,11 +52,11 @@ def _with_free_reshapes(model: ir.Model, seen: _Values) -> ir.Model:
 
 
 def _keeps_samples_apart(
-    model: ir.Model, batches: list[_Values], apart: list[_Values], names: list[str]
+    model: ir.Model, batches: list[Values], apart: list[Values], names: list[str]
 ) -> bool:
     together = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     try:
-        (found,) = _trial(model, names, [together])
+        (found,) = trial(model, names, [together])
     except ModelError:
         return False
     for name in names:
@@ -144,17 +107,17 @@ class FreeBatch(ir.passes.FunctionalPass):
         ):
             return ir.passes.PassResult(model.clone(), modified=False)
 
-        layers = [node for node in graph if is_op(node, "Conv", "Gemm", "MatMul")]
+        layers = [node for node in graph if is_op(node, "Conv", "Gemm", "MatMul", *RANDOM_OPS)]
         checked = list(
             dict.fromkeys(v.name or "" for v in (*graph.outputs, *(n.outputs[0] for n in layers)))
         )
         reshaped = [node.outputs[0].name or "" for node in graph if is_op(node, "Reshape")]
         rng = np.random.default_rng(0)
         batches = [
-            {v.name or "": _random_input(v, size, rng) for v in graph.inputs}
+            {v.name or "": random_input(v, [size, *(v.shape or ())[1:]], rng) for v in graph.inputs}
             for _ in range(_TRIAL_BATCHES)
         ]
-        apart = _trial(model, list(dict.fromkeys(checked + reshaped)), batches)
+        apart = trial(model, list(dict.fromkeys(checked + reshaped)), batches)
         require(
             all(isinstance(found, np.ndarray) for found in apart[0].values()),
             "An output is a sequence or a map. Export the model with plain tensors.",

@@ -9,15 +9,18 @@ import onnx_ir as ir
 from onnx_ir.passes import common
 
 from capmin_compiler.ops.errors import CapminError, ModelError, first_line
+from capmin_compiler.passes.batch_first import BatchFirst
 from capmin_compiler.passes.cancel_straight_through import CancelStraightThrough
 from capmin_compiler.passes.cancel_transposes import CancelTransposes
 from capmin_compiler.passes.check_ops import CheckOps
 from capmin_compiler.passes.convert_opset import ConvertOpset
 from capmin_compiler.passes.expand_fused import ExpandFused
 from capmin_compiler.passes.expand_qonnx import ExpandQonnx
+from capmin_compiler.passes.expand_random import ExpandRandom
 from capmin_compiler.passes.fold_constants import FoldConstants
 from capmin_compiler.passes.free_batch import FreeBatch
 from capmin_compiler.passes.lower_layers import LowerLayers, Skipped
+from capmin_compiler.passes.move_scales import MoveScales
 
 Observer = Callable[[str, onnx.ModelProto], None]
 """Called with the name of each pass and the graph that it left."""
@@ -39,15 +42,30 @@ _MALFORMED = (
 
 
 @dataclass(frozen=True)
+class Settings:
+    array_size: int
+    exclude: Sequence[str] = ()
+    parity: bool = True
+    binary_input: bool = False
+    batch_axis: int | None = None
+
+
+@dataclass(frozen=True)
 class Lowering:
-    """`sample_elements` gives each lowered layer's outputs per sample, where that is fixed."""
+    """`sample_elements` gives each lowered layer's outputs per sample, where that is fixed.
+
+    `arrays` gives the first layer with the same weights as each. `input_values` are all that the
+    data may hold, if the user has said that it is binary.
+    """
 
     model: onnx.ModelProto
     skipped: list[Skipped]
     sample_elements: list[int | None]
+    arrays: list[int]
+    input_values: tuple[float, ...] | None
 
 
-def _preparation() -> list[ir.passes.PassBase]:
+def _preparation(settings: Settings) -> list[ir.passes.PassBase]:
     infer_shapes = common.ShapeInferencePass(check_type=False, strict_mode=False)
     return [
         common.InlinePass(),
@@ -61,6 +79,7 @@ def _preparation() -> list[ir.passes.PassBase]:
         common.NameFixPass(),
         ExpandQonnx(),
         ExpandFused(),
+        ExpandRandom(),
         CheckOps(),
         common.DeduplicateInitializersPass(),
         common.CommonSubexpressionEliminationPass(),
@@ -72,9 +91,11 @@ def _preparation() -> list[ir.passes.PassBase]:
         common.IdentityEliminationPass(),
         common.NameFixPass(),
         infer_shapes,
+        BatchFirst(settings.batch_axis),
         FreeBatch(),
         common.RemoveUnusedNodesPass(),
         infer_shapes,
+        MoveScales(settings.exclude),
     ]
 
 
@@ -86,19 +107,19 @@ def _name_nodes(model: onnx.ModelProto) -> None:
 
 def lower(
     source: onnx.ModelProto,
-    array_size: int,
-    exclude: Sequence[str] = (),
-    parity: bool = True,
+    settings: Settings,
     observer: Observer | None = None,
 ) -> Lowering:
     """Lower every binary layer with the exact readout. Unnamed nodes of `source` get names."""
-    lowering = LowerLayers(array_size, exclude, parity)
+    lowering = LowerLayers(
+        settings.array_size, settings.exclude, settings.parity, settings.binary_input
+    )
     name = "Import"
     try:
         _name_nodes(source)
         model = ir.from_proto(source)
         for step in [
-            *_preparation(),
+            *_preparation(settings),
             lowering,
             common.RemoveUnusedNodesPass(),
             common.NameFixPass(),
@@ -118,4 +139,6 @@ def lower(
             f" {first_line(error.__cause__ or error)!r}. Check it with onnx.checker and export it"
             " again."
         ) from error
-    return Lowering(result, lowering.skipped, lowering.sample_elements)
+    return Lowering(
+        result, lowering.skipped, lowering.sample_elements, lowering.arrays, lowering.input_values
+    )

@@ -3,8 +3,10 @@
 A layer is binary when its weights are ±scale per output channel and its input is ±scale per
 tensor; both may hold zeros. The scales, Gemm's alpha and a per-channel bias become the node's
 digital scale and bias. Every layer that stays digital is recorded with its reason.
+Layers with the same weights, such as the time steps of a spiking network, are one array.
 """
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,14 +30,16 @@ from capmin_compiler.passes.editing import (
     operand,
 )
 from capmin_compiler.passes.free_batch import SAMPLE_ELEMENTS
+from capmin_compiler.passes.reasons import input_scale, scales, why_not_binary
 from capmin_compiler.passes.value_sets import ValueSets
 
-_TOLERANCE = 1e-5
 _LAYERS = ("Conv", "Gemm", "MatMul")
 _OTHER_LAYERS = (
     *("ConvInteger", "ConvTranspose", "DeformConv", "Einsum", "FusedMatMul", "GRU", "LSTM"),
     *("MatMulInteger", "QLinearConv", "QLinearMatMul", "RNN"),
 )
+_BINARY_DATA = ((-1.0, 0.0, 1.0), (-1.0, 1.0), (0.0, 1.0))
+"""What --binary-input may mean. The first that lowers the most layers is taken."""
 
 
 @dataclass(frozen=True)
@@ -83,39 +87,57 @@ def _product(node: ir.Node) -> _Product:
     return _Product(x, weights if transposed else weights.T, Window(), swap_input, on_left)
 
 
-def _scales(rows: NDArray[Any]) -> NDArray[np.float64] | None:
-    """Each row's scale, if all of its nonzero entries have that size."""
-    if not rows.size or rows.dtype.kind != "f":
-        return None
-    sizes = np.abs(rows, dtype=np.promote_types(rows.dtype, np.float32))
-    largest = sizes.max(axis=1, keepdims=True)
-    fits = (
-        np.isfinite(largest).all() and ((sizes >= largest * (1 - _TOLERANCE)) | (sizes == 0)).all()
-    )
-    return largest[:, 0].astype(np.float64) if fits else None
+def has_binary_weights(node: ir.Node) -> bool:
+    try:
+        return is_op(node, *_LAYERS) and scales(_product(node).weights) is not None
+    except (_StaysDigitalError, ModelError):
+        return False
+
+
+def _varying_input(node: ir.Node) -> ir.Value | None:
+    return next((value for value in node.inputs[:2] if constant(value) is None), None)
 
 
 class LowerLayers(ir.passes.InPlacePass):
     """Requires folded constants and inferred types. Leaves its findings in its attributes."""
 
-    def __init__(self, array_size: int, exclude: Sequence[str] = (), parity: bool = True) -> None:
+    def __init__(
+        self,
+        array_size: int,
+        exclude: Sequence[str] = (),
+        parity: bool = True,
+        binary_input: bool = False,
+    ) -> None:
         super().__init__()
         self._readout = Readout.clipping(array_size, 0, array_size)
         self._exclude, self._parity = exclude, parity
+        self._claims: Sequence[tuple[float, ...] | None] = _BINARY_DATA if binary_input else [None]
+        self._firsts: dict[tuple[Any, ...], int] = {}
+        self.input_values: tuple[float, ...] | None = None
+        self.arrays: list[int] = []
         self.skipped: list[Skipped] = []
         self.sample_elements: list[int | None] = []
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
-        sets = ValueSets(model.graph)
         layers = [
             node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS
         ]
         self._check_excluded([node.name or "" for node in layers])
         # All inputs are judged first: lowering one layer replaces values that the analysis knows.
-        values = {
-            node: {v: sets.of(v) for v in node.inputs[:2] if constant(v) is None} for node in layers
+        analyses = {claim: ValueSets(model.graph, claim) for claim in self._claims}
+        found = {
+            claim: {node: input_scale(sets, _varying_input(node)) for node in layers}
+            for claim, sets in analyses.items()
         }
-        inputs = {node: next(iter(found.values()), None) for node, found in values.items()}
+        self.input_values = max(
+            found, key=lambda claim: sum(s is not None for s in found[claim].values())
+        )
+        inputs: dict[ir.Node, NDArray[np.float64] | str] = {}
+        for node, scale in found[self.input_values].items():
+            if scale is not None:
+                inputs[node] = scale
+            elif (value := _varying_input(node)) is not None:
+                inputs[node] = why_not_binary(analyses[self.input_values], value)
         for node in layers:
             try:
                 if node.name in self._exclude:
@@ -124,7 +146,7 @@ class LowerLayers(ir.passes.InPlacePass):
                     raise _StaysDigitalError("it is inside an If, Loop or Scan")
                 if not is_op(node, *_LAYERS):
                     raise _StaysDigitalError(f"{node.op_type} has no sub-MAC form")
-                self._lower(node, inputs[node])
+                self._lower(node, inputs.get(node, "its input is constant"))
             except (_StaysDigitalError, ModelError) as reason:
                 self.skipped.append(Skipped(node.name or "", node.op_type, str(reason).rstrip(".")))
         model.opset_imports[nodes.DOMAIN] = nodes.VERSION
@@ -136,18 +158,14 @@ class LowerLayers(ir.passes.InPlacePass):
                 hint = suggestion(name, names, "`capminc inspect` lists them.")
                 raise OptionError(f"--exclude: the model has no layer {name!r}. {hint}")
 
-    def _lower(self, node: ir.Node, inputs: NDArray[np.float64] | None) -> None:
+    def _lower(self, node: ir.Node, input_size: NDArray[np.float64] | str) -> None:
+        """`input_size` is the input's scale, or else why it has none."""
         product = _product(node)
-        weight_scales = _scales(product.weights)
-        input_scale = None if inputs is None else _scales(inputs[None])
-        reasons = ["its weights are not ±scale per output channel"] * (weight_scales is None)
-        if inputs is None:
-            reasons.append("its input is not binary: no Sign, comparison or BipolarQuant feeds it")
-        elif input_scale is None:
-            reasons.append(
-                f"its input is not ±scale: it takes {', '.join(f'{v:g}' for v in inputs)}"
-            )
-        if weight_scales is None or input_scale is None:
+        weight_scales = scales(product.weights)
+        if weight_scales is None or isinstance(input_size, str):
+            reasons = [input_size] if isinstance(input_size, str) else []
+            if weight_scales is None:
+                reasons.insert(0, "its weights are not ±scale per output channel")
             raise _StaysDigitalError(", and ".join(reasons))
 
         channels, beta = len(product.weights), attribute(node, "beta", 1.0)
@@ -160,13 +178,16 @@ class LowerLayers(ir.passes.InPlacePass):
             name=node.name or "",
             index=len(self.sample_elements),
             weights=np.sign(product.weights).astype(np.int8, order="C"),
-            scale=(weight_scales * input_scale * attribute(node, "alpha", 1.0)).astype(np.float32),
+            scale=(weight_scales * input_size * attribute(node, "alpha", 1.0)).astype(np.float32),
             bias=bias.astype(np.float32),
             readout=self._readout,
             window=product.window,
             groups=attribute(node, "group", 1),
             parity=self._parity,
         )
+        digest = hashlib.sha256(layer.weights.tobytes() + weight_scales.tobytes()).digest()
+        key = (digest, layer.weights.shape, layer.window, layer.groups)
+        self.arrays.append(self._firsts.setdefault(key, layer.index))
         self.sample_elements.append(node.meta.get(SAMPLE_ELEMENTS))
         _replace(node, product, layer, addend)
 

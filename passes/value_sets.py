@@ -1,152 +1,292 @@
-"""An analysis: the few values that each tensor can hold, where there are only a few.
+"""An analysis: the values that each tensor can hold, as a few numbers or ranges.
 
-One rule per op. A tensor without an entry can hold anything.
+An elementwise chain is a function of the tensor that it starts from, its *origin*. The origin's
+range is cut into ever finer intervals until the chain is constant on each, or is seen not to be.
+Any other op starts a new origin, with one rule per op for what it keeps of its inputs' values.
+NaN, and numbers past ±1e30, are taken not to occur.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import onnx_ir as ir
-from numpy.typing import NDArray
 
 from capmin_compiler.passes.editing import attribute, constant, is_op, operand
-
-Numbers = NDArray[np.float64]
+from capmin_compiler.passes.intervals import RULES, STEPS, Bounds, Numbers, applied, output_type
 
 _MAX_VALUES = 8
 _MAX_CONSTANT_SIZE = 2**20
+_MAX_CHAIN = 48
+_MAX_ORIGINS = 3
+_MAX_UNSETTLED = 48
+_PIECES = 16
+_MAX_ITERATIONS = 6
+_LARGEST = 1e30
 
-
-@dataclass(frozen=True)
-class _Possible:
-    """Tensors with one `origin` are elementwise functions of it: their `values` line up."""
-
-    values: Numbers
-    origin: object
-
-
-def _clip(x: Numbers, low: Numbers | None = None, high: Numbers | None = None) -> Numbers:
-    return np.minimum(
-        np.maximum(x, -np.inf if low is None else low), np.inf if high is None else high
-    )
-
-
-_COMPARISONS: dict[str, Callable[..., Any]] = {
-    "And": np.logical_and,
-    "Equal": np.equal,
-    "Greater": np.greater,
-    "GreaterOrEqual": np.greater_equal,
-    "Less": np.less,
-    "LessOrEqual": np.less_equal,
-    "Not": np.logical_not,
-    "Or": np.logical_or,
-    "Xor": np.logical_xor,
-}
-_ELEMENTWISE: dict[str, Callable[..., Any]] = _COMPARISONS | {
-    "Abs": np.abs,
-    "Add": np.add,
-    "Cast": lambda x: x,
-    "CastLike": lambda x: x,
-    "Ceil": np.ceil,
-    "Clip": _clip,
-    "Div": np.divide,
-    "Floor": np.floor,
-    "Identity": lambda x: x,
-    "Max": lambda *xs: reduce(np.maximum, xs),
-    "Min": lambda *xs: reduce(np.minimum, xs),
-    "Mul": np.multiply,
-    "Neg": np.negative,
-    "Relu": lambda x: np.maximum(x, 0),
-    "Round": np.rint,
-    "Sign": np.sign,
-    "Sub": np.subtract,
-    "Sum": lambda *xs: reduce(np.add, xs),
-    "Tanh": np.tanh,
-    "Where": np.where,
-}
 # Ops whose outputs hold nothing but elements of their first input.
 _SELECTING = (
     *("DepthToSpace", "Expand", "Flatten", "Gather", "GatherElements", "GatherND", "GlobalMaxPool"),
     *("MaxPool", "ReduceMax", "ReduceMin", "Reshape", "Slice", "SpaceToDepth", "Split", "Squeeze"),
-    *("Tile", "Transpose", "Unsqueeze"),
+    *("Tile", "Transpose", "Unsqueeze", "ConcatFromSequence", "SequenceAt", "SplitToSequence"),
 )
+# Op: the inputs of whose elements its output consists.
+_JOINING = {"ScatterElements": (0, 2), "ScatterND": (0, 2), "SequenceInsert": (0, 1)}
+# onnxruntime approximates these, so only their ranges are relied on. Its Tanh overshoots.
+_RANGES = {
+    **dict.fromkeys(["HardSigmoid", "RandomUniform", "RandomUniformLike", "Sigmoid"], (0, 1)),
+    **dict.fromkeys(["Cos", "Erf", "Sin", "Softsign", "Tanh"], (-1.000001, 1.000001)),
+    **dict.fromkeys(["Exp", "ReduceL1", "ReduceL2", "ReduceSumSquare", "Softplus"], (0, _LARGEST)),
+}
+_KEEPING_SIGN = ("AveragePool", "GlobalAveragePool", "ReduceMean", "ReduceSum", "Sqrt")
+_COMPARISONS = ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
+
+
+def _points(values: Any) -> Bounds:
+    numbers = np.asarray(values, np.float64).ravel()
+    return _merged([Bounds(numbers, numbers)])
+
+
+def _range(low: float, high: float) -> Bounds:
+    return Bounds(np.array([low], np.float64), np.array([high], np.float64))
+
+
+_ANYTHING = _range(-_LARGEST, _LARGEST)
+
+
+def _merged(parts: Iterable[Bounds]) -> Bounds:
+    """A few numbers, or else the one range around them all."""
+    low, high = np.concatenate([np.empty((2, 0)), *(np.array(part) for part in parts)], axis=1)
+    if np.isnan(low).any():
+        return _ANYTHING
+    if np.array_equal(low, high) and len(values := np.unique(low) + 0.0) <= _MAX_VALUES:
+        return Bounds(values, values)
+    return _range(*np.clip([low.min(), high.max()], -_LARGEST, _LARGEST))
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    bounds: Bounds
+    dtype: ir.DataType | None = None
+
+
+@dataclass(frozen=True)
+class _Fact:
+    """A tensor that `chain`, in this order, computes from its origin. It lies within `bounds`."""
+
+    bounds: Bounds
+    origin: _Origin
+    chain: tuple[ir.Node, ...] = ()
+
+
+def _fresh(bounds: Bounds, dtype: ir.DataType | None = None) -> _Fact:
+    return _Fact(bounds, _Origin(bounds, dtype))
+
+
+def _cut(pieces: Bounds, dtype: ir.DataType | None) -> Bounds:
+    """Each interval in up to _PIECES, evenly by the count of floats in it. None is left out."""
+    wide = dtype not in (ir.DataType.FLOAT, ir.DataType.FLOAT16, None)
+    real, whole = (np.float64, np.int64) if wide else (np.float32, np.int32)
+
+    def order(x: Numbers) -> Any:
+        return (np.abs(x).astype(real).view(whole) * np.sign(x).astype(whole)).astype(object)
+
+    def number(order: Any) -> Numbers:
+        return np.asarray(np.abs(order).astype(whole).view(real) * np.sign(order).astype(float))
+
+    first, last = order(pieces.low), order(pieces.high)
+    edges = (
+        first[:, None]
+        + (last - first + 1)[:, None] * np.arange(_PIECES + 1).astype(object) // _PIECES
+    )
+    used = edges[:, 1:] > edges[:, :-1]
+    return Bounds(number(edges[:, :-1][used]), number(edges[:, 1:][used] - 1))
 
 
 class ValueSets:
-    def __init__(self, graph: ir.Graph) -> None:
-        self._known: dict[ir.Value, _Possible | None] = {}
-        for node in graph:
-            if node.domain == "" and node.outputs and (found := self._rule(node)) is not None:
-                outputs = node.outputs if node.op_type == "Split" else node.outputs[:1]
-                self._known.update(dict.fromkeys(outputs, found))
+    """`inputs` are the only values that the graph's inputs take, if the user says so."""
+
+    def __init__(self, graph: ir.Graph, inputs: Sequence[float] | None = None) -> None:
+        self._known: dict[ir.Value, _Fact] = {}
+        self._differences: dict[tuple[ir.Value, ir.Value], _Fact] = {}
+        self._operands: dict[ir.Node, list[_Fact | None]] = {}
+        for value in graph.inputs if inputs else ():
+            self._known[value] = _fresh(_points(inputs))
+        self._analyse(graph)
 
     def of(self, value: ir.Value | None) -> Numbers | None:
-        found = self._possible(value)
-        return None if found is None else np.unique(found.values)
+        """The few values that it can hold, if there are only a few."""
+        low, high = self.bounds(value)
+        return low if len(low) and np.array_equal(low, high) else None
 
-    def _possible(self, value: ir.Value | None) -> _Possible | None:
-        if value is None:
-            return None
+    def bounds(self, value: ir.Value | None) -> Bounds:
+        return _ANYTHING if value is None else self._fact(value).bounds
+
+    def _fact(self, value: ir.Value) -> _Fact:
         if value not in self._known:
-            array = constant(value)
-            if value.dtype == ir.DataType.BOOL and array is None:
-                self._known[value] = _fresh([0, 1])
-            else:
-                small = (
-                    array is not None
-                    and array.size <= _MAX_CONSTANT_SIZE
-                    and array.dtype.kind in "biuf"
-                )
-                self._known[value] = _fresh(array) if small else None
+            array, bounds = constant(value), _ANYTHING
+            if (
+                array is not None
+                and array.size <= _MAX_CONSTANT_SIZE
+                and array.dtype.kind in "biuf"
+            ):
+                bounds = _points(array) if np.isfinite(array).all() or array.size == 1 else bounds
+            elif value.dtype == ir.DataType.BOOL:
+                bounds = _points([0, 1])
+            self._known[value] = _fresh(bounds, value.dtype)
         return self._known[value]
 
-    def _union(self, *values: ir.Value | None) -> _Possible | None:
-        sets = [found for value in values if (found := self.of(value)) is not None]
-        return _fresh(np.concatenate(sets)) if sets and len(sets) == len(values) else None
+    def _union(self, *values: ir.Value | None) -> Bounds:
+        return _merged(map(self.bounds, values))
 
-    def _rule(self, node: ir.Node) -> _Possible | None:
-        first = operand(node, 0)
-        if node.op_type in _ELEMENTWISE:
-            return self._elementwise(node) or _binarizer(node)
-        if node.op_type in _SELECTING or _selects(node):
-            return self._union(first)
-        if node.op_type == "Concat":
-            return self._union(*node.inputs)
-        if node.op_type == "Pad":
-            if operand(node, 2) is not None:
-                return self._union(first, operand(node, 2))
-            return None if (inner := self.of(first)) is None else _fresh([*inner, 0])
-        return None
+    def _analyse(self, graph: ir.Graph) -> None:
+        for node in graph:
+            if node.domain != "" or not node.outputs:
+                continue
+            if node.op_type in RULES:
+                self._known[node.outputs[0]] = self._elementwise(node)
+                continue
+            for value, bounds in zip(node.outputs, self._outputs(node), strict=False):
+                self._known[value] = _fresh(bounds, value.dtype)
 
-    def _elementwise(self, node: ir.Node) -> _Possible | None:
+    def _outputs(self, node: ir.Node) -> list[Bounds]:
+        """Of an op that is not elementwise. Outputs that are left out can hold anything."""
+        op_type, first = node.op_type, operand(node, 0)
+        if op_type in _SELECTING or _selects(node):
+            return [self.bounds(first)] * (len(node.outputs) if op_type == "Split" else 1)
+        if op_type in ("Concat", "SequenceConstruct", "SequenceEmpty"):
+            return [self._union(*node.inputs)]
+        if op_type in _JOINING and attribute(node, "reduction", "none") == "none":
+            return [self._union(*(operand(node, index) for index in _JOINING[op_type]))]
+        if op_type == "Pad":
+            fill = operand(node, 2)
+            return [
+                _merged([self.bounds(first), _points(0) if fill is None else self.bounds(fill)])
+            ]
+        if op_type == "ConstantOfShape":
+            fill = attribute(node, "value")
+            return [_points(0 if fill is None else fill.numpy())]
+        if op_type == "Tanh" and (few := self.of(first)) is not None:
+            return [_points(np.tanh(few).astype(output_type(node).numpy()))]
+        if op_type in _RANGES and not node.attributes.keys() & {"low", "high"}:
+            return [_range(*_RANGES[op_type])]
+        if op_type in _KEEPING_SIGN and self.bounds(first).low.min(initial=0) >= 0:
+            return [_range(0, _LARGEST)]
+        if op_type == "If":
+            branches = [attribute(node, name) for name in ("then_branch", "else_branch")]
+            for branch in branches:
+                self._analyse(branch)
+            return [self._union(*pair) for pair in zip(*(b.outputs for b in branches), strict=True)]
+        return self._loop(node) if op_type in ("Loop", "Scan") else []
+
+    def _loop(self, node: ir.Node) -> list[Bounds]:
+        """The carried values grow from round to round, until they stop or may be anything."""
+        body: ir.Graph = attribute(node, "body")
+        skipped, scanned = (
+            (2, 0) if node.op_type == "Loop" else (0, attribute(node, "num_scan_inputs"))
+        )
+        outputs, carried = body.outputs[skipped // 2 :], len(node.inputs) - skipped - scanned
+        state = [self.bounds(value) for value in node.inputs[skipped:]]
+        for iteration in itertools.count():
+            for value, bounds in zip(body.inputs[skipped:], state, strict=True):
+                self._known[value] = _fresh(bounds, value.dtype)
+            self._analyse(body)
+            grown = [_merged([state[i], self.bounds(outputs[i])]) for i in range(carried)]
+            changed = [i for i in range(carried) if not np.array_equal(grown[i], state[i])]
+            if not changed:
+                break
+            for i in changed:
+                settles = iteration < _MAX_ITERATIONS and np.array_equal(*grown[i])
+                state[i] = grown[i] if settles else _ANYTHING
+        return state[:carried] + [self.bounds(value) for value in outputs[carried:]]
+
+    def _operand_facts(self, node: ir.Node) -> list[_Fact | None]:
+        """Two comparisons of the same tensors are both functions of the sign of their difference."""
         inputs = node.inputs[:1] if node.op_type == "CastLike" else node.inputs
-        operands = [self._possible(value) for value in inputs]
-        # Types are unknown after an op that onnx cannot infer, such as one of onnxruntime's own.
-        dtype = node.outputs[0].dtype or ir.DataType(attribute(node, "to", ir.DataType.DOUBLE))
-        if any(p is None for p, v in zip(operands, inputs, strict=True) if v is not None):
-            return None
-        # Operands of different origins can meet in any combination.
-        sizes = {p.origin: len(p.values) for p in operands if p is not None and len(p.values) > 1}
-        if len(sizes) > 3:
-            return None
-        combinations = np.array(list(itertools.product(*map(range, sizes.values()))), np.int64)
-        picks = dict(zip(sizes, combinations.T, strict=True))
-        arguments = [
-            p and (p.values[picks[p.origin]] if len(p.values) > 1 else p.values) for p in operands
+        facts = [None if value is None else self._fact(value) for value in inputs]
+        a, b = operand(node, 0), operand(node, 1)
+        if node.op_type not in _COMPARISONS or a is None or b is None or len(_origins(facts)) < 2:
+            return facts
+        if self.of(a) is not None and self.of(b) is not None:
+            return facts
+        if (b, a) in self._differences:
+            return [_fresh(_points(0)), self._differences[b, a]]
+        return [
+            self._differences.setdefault((a, b), _fresh(_points([-1, 0, 1]))),
+            _fresh(_points(0)),
         ]
-        with np.errstate(all="ignore"):
-            result = np.asarray(_ELEMENTWISE[node.op_type](*arguments))
-            values = result.astype(dtype.numpy()).astype(np.float64)
-        return _Possible(values, next(iter(sizes))) if len(sizes) == 1 else _fresh(values)
+
+    def _elementwise(self, node: ir.Node) -> _Fact:
+        if _is_quotient_sign(node):
+            return _fresh(_points([-1, 1]))
+        facts = self._operands[node] = self._operand_facts(node)
+        origins = _origins(facts)
+        chain = (
+            *dict.fromkeys(n for fact in facts if fact and _varies(fact) for n in fact.chain),
+            node,
+        )
+        if len(origins) == 1 and len(chain) <= _MAX_CHAIN:
+            return _Fact(self._refined(origins[0], chain), origins[0], chain)
+        # Operands of different origins can meet in any combination.
+        varying = list({id(fact): fact for fact in facts if fact and _varies(fact)}.values())
+        if len(varying) > _MAX_ORIGINS:
+            return _fresh(_ANYTHING, output_type(node))
+        picks = np.array(list(itertools.product(*(range(len(f.bounds.low)) for f in varying))), int)
+        chosen = {
+            id(f): Bounds(f.bounds.low[i], f.bounds.high[i])
+            for f, i in zip(varying, picks.T, strict=False)
+        }
+        found = applied(node, [None if f is None else chosen.get(id(f), f.bounds) for f in facts])
+        return _fresh(_merged([_whole_values(node, found)]), output_type(node))
+
+    def _on(self, pieces: Bounds, chain: tuple[ir.Node, ...]) -> Bounds:
+        """What the chain gives on each piece of its origin's range."""
+        found: dict[ir.Node, Bounds] = {}
+
+        def operand_on(fact: _Fact) -> Bounds:
+            if not _varies(fact):
+                return fact.bounds
+            return found[fact.chain[-1]] if fact.chain else pieces
+
+        for node in chain:
+            found[node] = applied(
+                node, [None if f is None else operand_on(f) for f in self._operands[node]]
+            )
+        return Bounds(*(np.broadcast_to(end, pieces.low.shape) for end in found[chain[-1]]))
+
+    def _refined(self, origin: _Origin, chain: tuple[ir.Node, ...]) -> Bounds:
+        pieces, settled = origin.bounds, list[Bounds]()
+        while True:
+            low, high = found = self._on(pieces, chain)
+            open_ = (low != high) & (pieces.low < pieces.high)
+            hopeless = open_.sum() > _MAX_UNSETTLED or not any(
+                node.op_type in STEPS for node in chain
+            )
+            if hopeless or not open_.any():
+                return _merged([*settled, _whole_values(chain[-1], found)])
+            settled.append(Bounds(low[~open_], high[~open_]))
+            pieces = _cut(Bounds(pieces.low[open_], pieces.high[open_]), origin.dtype)
 
 
-def _fresh(values: Any) -> _Possible | None:
-    distinct = np.unique(np.asarray(values, np.float64))
-    return _Possible(distinct, object()) if 0 < len(distinct) <= _MAX_VALUES else None
+def _varies(fact: _Fact) -> bool:
+    low, high = fact.bounds
+    return not (len(low) == 1 and low[0] == high[0])
+
+
+def _origins(facts: list[_Fact | None]) -> list[_Origin]:
+    return list(dict.fromkeys(fact.origin for fact in facts if fact and _varies(fact)))
+
+
+def _whole_values(node: ir.Node, found: Bounds) -> Bounds:
+    """An op that gives whole numbers gives only those of its range."""
+    whole = node.op_type in STEPS and not (
+        node.op_type.startswith("Cast") and output_type(node).is_floating_point()
+    )
+    if whole and len(found.low) and (found.high < found.low + _MAX_VALUES).all():
+        return _points(np.concatenate([np.arange(a, b + 1) for a, b in zip(*found, strict=True)]))
+    return found
 
 
 def _selects(node: ir.Node) -> bool:
@@ -160,19 +300,9 @@ def _selects(node: ir.Node) -> bool:
     return node.op_type == "Pad" and attribute(node, "mode", "constant") != "constant"
 
 
-def _binarizer(node: ir.Node) -> _Possible | None:
-    """Ops that make a few values out of any."""
-    if node.op_type in _COMPARISONS:
-        return _fresh([0, 1])
-    if node.op_type == "Sign":
-        return _fresh([-1, 0, 1])
-    inner = last.producer() if node.inputs and (last := node.inputs[-1]) is not None else None
-    if inner is None:
-        return None
-    if node.op_type == "Div" and is_op(inner, "Abs") and inner.inputs[0] is node.inputs[0]:
-        return _fresh([-1, 1])
-    if node.op_type in ("Round", "Floor", "Ceil"):
-        bounds = [constant(value) for value in inner.inputs[1:]] if is_op(inner, "Clip") else []
-        unit = [None if b is None else b.tolist() for b in bounds] == [0, 1]
-        return _fresh([0, 1]) if unit or is_op(inner, "HardSigmoid", "Sigmoid") else None
-    return None
+def _is_quotient_sign(node: ir.Node) -> bool:
+    """x / |x| and |x| / x, which are constant on no interval that bounds could show."""
+    if node.op_type != "Div":
+        return False
+    pairs = ((one, other.producer()) for one, other in (node.inputs, node.inputs[::-1]) if other)
+    return any(size and is_op(size, "Abs") and size.inputs[0] is x for x, size in pairs)

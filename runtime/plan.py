@@ -9,9 +9,17 @@ from numpy.typing import NDArray
 from onnx import NodeProto, TensorProto
 
 from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.random import drawn, is_random, result_type
 from capmin_compiler.ops.standard import reads
 from capmin_compiler.runtime.backend import Backend, Batch, KernelStep
 from capmin_compiler.runtime.graph import Graph
+
+
+@dataclass(frozen=True)
+class _RandomStep(KernelStep):
+    """One of the graph's own random ops, which onnxruntime would not seed."""
+
+    node: NodeProto
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | Kerne
     nodes, kernels = defaultdict(list), defaultdict(list)
     for item in items:
         if isinstance(item, KernelStep):
-            own = max(depth[name] for name in item.sources)
+            own = max((depth[name] for name in item.sources), default=0)
             kernels[own].append(item)
             depth[item.result] = own + 1
         else:
@@ -47,7 +55,10 @@ class Plan:
     def __init__(self, graph: Graph, backend: Backend) -> None:
         self._graph, self._backend = graph, backend
         self._types = {value.name: graph.element_type(value.name) for value in graph.inputs}
-        stages = _stages(backend.plan(graph))
+        items = backend.plan(graph)
+        stages = _stages(
+            [self._seeded(x) if isinstance(x, NodeProto) and is_random(x) else x for x in items]
+        )
         if graph.constants.keys() & set(graph.outputs):
             stages.insert(0, [])
 
@@ -71,8 +82,34 @@ class Plan:
             ModelError,
         )
 
+    def _seeded(self, node: NodeProto) -> KernelStep:
+        graph = self._graph
+        fixed = next(
+            (tuple(graph.constants[n].dims) for n in node.input if n in graph.constants), None
+        )
+
+        def run(inputs: Sequence[Any], batch: Batch) -> list[Any]:
+            like, kind = tuple(inputs[0].shape) if inputs else fixed, self._types[node.output[0]]
+            samples = 1 if graph.fixed_batch_size else batch.size
+            return [
+                self._backend.upload(
+                    drawn(node, like, kind, batch.noise.seed, batch.first, samples)
+                )
+            ]
+
+        sources = tuple(name for name in node.input if name not in graph.constants)
+        return _RandomStep(sources, node.output[0], run, node)
+
     def _kernel(self, step: KernelStep) -> _Step:
         self._require_known(step.sources)
+        if isinstance(step, _RandomStep):
+            given = (
+                self._types[step.sources[0]]
+                if step.sources
+                else self._graph.element_type(step.result)
+            )
+            self._types[step.result] = result_type(step.node, given)
+            return _Step(list(step.sources), [step.result], step.kernel)
         require(
             all(self._types[name] == TensorProto.FLOAT for name in step.sources),
             "The graph is damaged: a layer's input is not float32. Compile the source model again.",

@@ -14,9 +14,14 @@ from tests.passes.test_frontend import optimised
 
 pytestmark = needs_shared
 
+FOLDERS = {
+    path.parent.name: path.parent
+    for pattern in ("cases/*/case.json", "faults/models/*/case.json")
+    for path in sorted(SHARED.glob(pattern))
+}
 CASES = {
     path.parent.name: json.loads(path.read_text())
-    for path in sorted(SHARED.glob("cases/*/case.json"))
+    for path in (folder / "case.json" for folder in FOLDERS.values())
 }
 LOWERED = [name for name, case in CASES.items() if case["reduction_lengths"]]
 OPTIONS = {
@@ -28,9 +33,7 @@ OPTIONS = {
 
 
 def compile_case(cli, name, key, source=None):
-    cli.ok(
-        "compile", source or SHARED / "cases" / name / "model.onnx", "-o", "out.onnx", *OPTIONS[key]
-    )
+    cli.ok("compile", source or FOLDERS[name] / "model.onnx", "-o", "out.onnx", *OPTIONS[key])
     lengths = sorted(
         layer["reduction_length"] for layer in cli.json("inspect", "out.onnx")["layers"]
     )
@@ -38,7 +41,7 @@ def compile_case(cli, name, key, source=None):
 
 
 def check_output(cli, name, key, backend, rows=10**6):
-    path = SHARED / "cases" / name / "expected.npz"
+    path = FOLDERS[name] / "expected.npz"
     cli.ok(
         "run",
         "out.onnx",
@@ -59,18 +62,23 @@ def check_output(cli, name, key, backend, rows=10**6):
     return y
 
 
-@pytest.mark.parametrize("key", OPTIONS)
-@pytest.mark.parametrize("name", LOWERED)
+def keys_of(name):
+    return [key for key in OPTIONS if key in np.load(FOLDERS[name] / "expected.npz")]
+
+
+@pytest.mark.parametrize(
+    ("name", "key"), [(name, key) for name in LOWERED for key in keys_of(name)]
+)
 def test_cases_match_on_cpu_reference_and_stock_onnxruntime(cli, name, key):
     compile_case(cli, name, key)
     y = check_output(cli, name, key, "cpu")
     np.testing.assert_array_equal(check_output(cli, name, key, "reference"), y)
     model = onnx.load("out.onnx")
     onnx.checker.check_model(model, full_check=True)
-    x = np.load(SHARED / "cases" / name / "expected.npz")["x"]
-    np.testing.assert_allclose(
-        run_onnx(model, x)[0], y, rtol=0, atol=2e-2 * (y.dtype == np.float16)
-    )
+    x = np.load(FOLDERS[name] / "expected.npz")["x"]
+    size = model.graph.input[0].type.tensor_type.shape.dim[0].dim_value or len(x)
+    stock = np.concatenate([run_onnx(model, x[i : i + size])[0] for i in range(0, len(x), size)])
+    np.testing.assert_allclose(stock, y, rtol=0, atol=2e-2 * (y.dtype == np.float16))
 
 
 @pytest.mark.parametrize("backend", TRITON)
@@ -78,14 +86,17 @@ def test_cases_match_on_cpu_reference_and_stock_onnxruntime(cli, name, key):
 def test_cases_match_on_triton(cli, request, name, backend):
     """A GPU gets everything. The interpreter gets a share, unless WHOLE_CASES is set."""
     whole = request.node.get_closest_marker("gpu") or os.environ.get("WHOLE_CASES")
-    for key in OPTIONS if whole else [list(OPTIONS)[LOWERED.index(name) % 4]]:
+    keys = keys_of(name)
+    for key in keys if whole else [keys[LOWERED.index(name) % len(keys)]]:
         compile_case(cli, name, key)
         check_output(cli, name, key, backend, 10**6 if whole else 4)
 
 
-@pytest.mark.parametrize("name", [name for name in LOWERED if not name.startswith("brevitas")])
+@pytest.mark.parametrize(
+    "name", [name for name in LOWERED if not name.startswith(("brevitas", "finn", "qonnx", "int8"))]
+)
 def test_cases_match_after_onnxruntimes_optimiser(cli, name):
-    source = onnx.load(SHARED / "cases" / name / "model.onnx")
+    source = onnx.load(FOLDERS[name] / "model.onnx")
     optimised(source, "optimised.onnx", onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED)
     compile_case(cli, name, "exact", "optimised.onnx")
     check_output(cli, name, "exact", "cpu")
@@ -95,7 +106,7 @@ def test_cases_match_after_onnxruntimes_optimiser(cli, name):
 def test_a_case_with_nothing_to_lower_is_refused_with_reasons(cli, name):
     cli.fails(
         "compile",
-        SHARED / "cases" / name / "model.onnx",
+        FOLDERS[name] / "model.onnx",
         "-o",
         "out.onnx",
         saying=["Nothing can be lowered", "is not binary"],
@@ -109,3 +120,9 @@ def test_the_finn_model_scores_as_published(cli, options, accuracy):
     cli.ok("compile", SHARED / "data/finn/TFC_1W1A.onnx", "-o", "out.onnx", *options)
     result = cli.json("run", "out.onnx", "--data", SHARED / "data/mnist")
     assert (result["samples"], result["accuracy"]) == (10000, pytest.approx(accuracy, abs=5e-4))
+
+
+def test_the_ternary_finn_model_lowers_whole_and_scores_as_published(cli):
+    cli.ok("compile", SHARED / "data/finn/TFC_1W2A.onnx", "-o", "out.onnx", "--method", "exact")
+    assert len(cli.json("inspect", "out.onnx")["layers"]) == 4
+    assert cli.json("run", "out.onnx", "--data", SHARED / "data/mnist")["accuracy"] == 0.9474

@@ -11,6 +11,12 @@ from capmin_compiler.ops.errors import OptionError
 DATA_HELP = "A data set's name, folder or archive, or an .npz, .npy, CSV or Parquet file."
 
 Backend = Annotated[str, Option(metavar="NAME", help="auto, cpu, triton or reference.")]
+BatchAxis = Annotated[
+    int | None, Option(metavar="N", help="The axis of the model's input that holds the batch.")
+]
+BinaryInput = Annotated[
+    bool, Option("--binary-input", help="The data is ±1 or 0/1, so the first layer is lowered too.")
+]
 BatchSize = Annotated[int | None, Option(help="Samples per batch. It never changes a result.")]
 Calibrate = Annotated[
     bool, Option("--calibrate", help="Trim each chip and refit its table, as a tester would.")

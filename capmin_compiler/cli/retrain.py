@@ -23,9 +23,6 @@ def command(
         float | None,
         Option(help="The source model's share of the loss, beside labels. [default: 0.5]"),
     ] = None,
-    gradient: Annotated[
-        str | None, Option(metavar="plain|tile", help="Whether it knows each tile's saturation.")
-    ] = None,
     hold_out: Annotated[
         int | None,
         Option(metavar="N", help="Samples that choose the epoch. [default: 10%, to 3000]"),
@@ -45,9 +42,7 @@ def command(
     from capmin_compiler.training import retrain
 
     settings = a.given(epochs=epochs, batch_size=batch_size, learning_rate=learning_rate, seed=seed)
-    settings |= a.given(
-        distillation=distillation, gradient=gradient, hold_out=hold_out, limit=limit
-    )
+    settings |= a.given(distillation=distillation, hold_out=hold_out, limit=limit)
     settings |= a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label)
     with progress_bar() as progress:
         result = retrain(lowered, data, output, threads=threads, progress=progress, **settings)

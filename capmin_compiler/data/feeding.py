@@ -34,13 +34,14 @@ class Preprocessing:
     """(x - mean) / std, with one number or one per channel, after uint8 is divided by 255.
 
     Before that, `input_range` is what 0 and 1, black and white, become, and `bgr` reverses the
-    three colours.
+    three colours. `values` are all that may come out, if the model was lowered for binary data.
     """
 
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
     input_range: tuple[float, float] | None = later(None)
     bgr: bool = later(False)
+    values: tuple[float, ...] | None = later(None)
 
     def __post_init__(self) -> None:
         require(
@@ -59,7 +60,7 @@ class Preprocessing:
     def check(self, spec: InputSpec) -> None:
         self.for_shape(spec.shape)
         require(
-            spec.dtype.kind == "f" or replace(self, bgr=False) == Preprocessing(),
+            spec.dtype.kind == "f" or replace(self, bgr=False, values=None) == Preprocessing(),
             f"The input {spec.name!r} takes {spec.dtype}, which cannot be normalised. Leave out"
             " --mean, --std and --input-range.",
         )
@@ -214,6 +215,12 @@ class Feed:
             raise DataError(
                 f"{self.samples.name}: sample {sample} holds NaN, infinity or a number that"
                 f" {spec.dtype} cannot hold. Mend or remove that sample."
+            )
+        if (values := self._preprocessing.values) and not (claimed := np.isin(x, values)).all():
+            raise DataError(
+                f"{self.samples.name}: it gives the model {x[~claimed][0]:g}, but --binary-input"
+                f" said that it holds only {', '.join(f'{value:g}' for value in values)}. Give such"
+                " data, scale it with --input-range, or compile without that flag."
             )
         return x
 

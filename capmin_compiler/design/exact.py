@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from itertools import count
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from capmin_compiler.model.lowered import LoweredModel, layers_of
 from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
-from capmin_compiler.passes.frontend import lower
+from capmin_compiler.passes.frontend import Settings, lower
 
 Normalisation = float | Sequence[float] | None
 Dump = Callable[[str, ModelProto], None]
@@ -63,23 +63,30 @@ def lower_exactly(
             ModelError,
         )
         preprocessing = preprocessing_of(metadata.read_preprocessing(file.proto), mean, std)
-        found = lower(file.proto, options.array_size, options.exclude, options.parity, dump)
+        settings = Settings(**{one.name: getattr(options, one.name) for one in fields(Settings)})
+        found = lower(file.proto, settings, dump)
         layers = layers_of(found.model)
     found.model.producer_name, found.model.producer_version = "capminc", __version__
     prior = tuple(binomial_prior(options.array_size).tolist())
+    records = [
+        LayerRecord(prior, outputs, array=None if first == index else first)
+        for index, (outputs, first) in enumerate(
+            zip(found.sample_elements, found.arrays, strict=True)
+        )
+    ]
     design = Design(
         options=options,
         circuit=circuit,
-        preprocessing=preprocessing,
-        layers=tuple(LayerRecord(prior, outputs) for outputs in found.sample_elements),
+        preprocessing=replace(preprocessing, values=found.input_values),
+        layers=tuple(records),
         skipped=tuple(DigitalLayer(**asdict(layer)) for layer in found.skipped),
         costs=costs_of((), circuit, options.array_size, None),
     )
-    model = LoweredModel(found.model, layers, design, file.name, file.paths)
+    model = LoweredModel(found.model, design.on_arrays(layers), design, file.name, file.paths)
     if layers and (size := model.graph().fixed_batch_size):
         message = (
             f"{file.name}: the graph only works on batches of {size}, so it is simulated in those,"
-            " which is slower."
+            " which is slower. If its first axis is not the batch, give --batch-axis."
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
     for spec in model.inputs:

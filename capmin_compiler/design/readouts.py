@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from capmin_compiler.hardware.costs import costs_of
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron
@@ -35,9 +33,7 @@ def with_method(
     """The model with the method's neurons. `pooled` replaces every layer's histogram."""
     if pooled is None and method.ranges == "global":
         pooled = exact.summed_histogram()
-    histograms = [
-        np.array(record.histogram) if pooled is None else pooled for record in exact.design.layers
-    ]
+    histograms = exact.array_histograms() if pooled is None else [pooled] * len(exact.layers)
     neurons = method.neurons(histograms, exact.design.circuit)
     spread = method.spread.on(exact.design.circuit)
     return with_readouts(exact, method, [neuron.readout(spread) for neuron in neurons], neurons)

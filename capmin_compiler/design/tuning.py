@@ -52,6 +52,8 @@ def _moments(
 def _reordered(
     model: LoweredModel, layer: SubMacLayer, samples: Samples, engine: Engine
 ) -> SubMacLayer:
+    if layer.shares is not None:
+        return replace(layer, order=model.layers[layer.shares].order)
     if layer.tiles == 1:
         return layer
     outputs = model.design.layers[layer.index].outputs or layer.channels

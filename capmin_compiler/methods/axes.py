@@ -33,6 +33,8 @@ class Axes:
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
+    binary_input: bool = later(False)
+    batch_axis: int | None = later(None)
     calibrate: bool = later(False)
 
     def __post_init__(self) -> None:

@@ -57,6 +57,8 @@ class Method(ABC):
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
+    binary_input: bool = later(False)
+    batch_axis: int | None = later(None)
     target_yield: float | None = later(None)
     minimise: Literal["capacitance", "energy"] | None = later(None)
 
@@ -94,6 +96,9 @@ class Method(ABC):
         require(
             self.target_yield is None or 0.01 <= self.target_yield <= 0.99,
             f"--yield must be from 0.01 to 0.99 (0.9 means 90% of chips), not {self.target_yield}.",
+        )
+        require(
+            (self.batch_axis or 0) >= 0, f"--batch-axis counts from 0, and is {self.batch_axis}."
         )
         require(
             self.calibration_samples >= 1,

@@ -73,7 +73,8 @@ class Chips:
     def differ(self) -> bool:
         if self._as_stored:
             return self.model.is_random
-        return self._circuit.has_chips or self.model.design.options.varies_on(self._circuit)
+        varies = self.model.design.options.varies_on(self._circuit)
+        return varies or self._circuit.has_chips or self.model.has_random_ops
 
     def warn_of_idle_settings(self) -> None:
         design, circuit, idle = self.model.design, self._circuit, []
@@ -107,7 +108,7 @@ class Chips:
         chip = Chip.draw(circuit, seed, channels, frozen, per_read)
         layers = [
             self._layer(
-                layer, record, chip, by_neuron, np.random.default_rng([seed, 2, layer.index])
+                layer, record, chip, by_neuron, np.random.default_rng([seed, 2, layer.array])
             )
             for layer, record in zip(model.layers, model.design.layers, strict=True)
         ]
@@ -133,7 +134,7 @@ class Chips:
         if self.calibrate:
             expected, histogram = (
                 layer.readout.p_map @ layer.readout.values,
-                np.array(record.histogram),
+                self.model.array_histograms()[layer.index],
             )
             tester = Tester(record.neuron, expected, histogram, self.model.design.read_cycles)
             settings = tester.calibrate(

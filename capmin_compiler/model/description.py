@@ -38,6 +38,7 @@ class LayerDescription:
     currents: list[float] | None
     spike_cycles: list[int | None] | None
     trim: int | None
+    array: int
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ def _layer(layer: SubMacLayer, record: LayerRecord, sub_macs: int | None) -> Lay
         offset=offset,
         currents=currents,
         spike_cycles=cycles,
+        array=layer.array,
         trim=None if neuron is None else neuron.trim,
     )
 

@@ -1,6 +1,7 @@
 """A lowered model: the graph, its analog layers, and the design behind them."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,7 @@ from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, rea
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.random import is_random
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.passes.set_layers import set_layers
@@ -82,6 +84,7 @@ class LoweredModel:
                 "Its layers and its metadata disagree. Compile the source model again.",
                 ModelError,
             )
+            layers = design.on_arrays(layers)
         return cls(file.proto, layers, design, file.name)
 
     def to_onnx(self) -> ModelProto:
@@ -107,6 +110,13 @@ class LoweredModel:
         histograms = [record.histogram for record in self.design.layers]
         return np.asarray(np.average(histograms, axis=0, weights=weights))
 
+    def array_histograms(self) -> list[Histogram]:
+        """For each layer, the levels that its array meets in all the layers that use it."""
+        shared = defaultdict(list)
+        for layer, record in zip(self.layers, self.design.layers, strict=True):
+            shared[layer.array].append(record.histogram)
+        return [np.mean(shared[layer.array], axis=0) for layer in self.layers]
+
     def with_design(self, **changes: Any) -> Self:
         return replace(self, design=replace(self.design, **changes))
 
@@ -129,7 +139,12 @@ class LoweredModel:
 
     @property
     def is_random(self) -> bool:
-        return not all(layer.readout.is_deterministic for layer in self.layers)
+        noisy = not all(layer.readout.is_deterministic for layer in self.layers)
+        return noisy or self.has_random_ops
+
+    @property
+    def has_random_ops(self) -> bool:
+        return any(map(is_random, self.structure.graph.node))
 
     def with_layer(self, layer: SubMacLayer) -> Self:
         return replace(

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +34,7 @@ class LayerRecord:
     """`histogram` holds each level's share. `outputs` counts the layer's outputs for one sample.
 
     Where co-design has recalibrated the node's scale and bias, the source model's stand here.
+    `array` is the earlier layer whose weights, and so whose hardware, this one uses again.
     """
 
     histogram: tuple[float, ...]
@@ -41,6 +42,7 @@ class LayerRecord:
     neuron: Neuron | None = None
     source_scale: tuple[float, ...] | None = None
     source_bias: tuple[float, ...] | None = None
+    array: int | None = later(None)
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,23 @@ class Design:
         if self.circuit.spike_times_ns is not None:
             return f"{name}, on your spike times, σ = {options.sigma:g}"
         return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
+
+    def on_arrays(self, layers: Sequence[SubMacLayer]) -> tuple[SubMacLayer, ...]:
+        """The layers as their nodes give them, and told which arrays they share."""
+        pairs = list(zip(layers, self.layers, strict=True))
+        require(
+            all(
+                r.array is None
+                or (
+                    0 <= r.array < layer.index
+                    and np.array_equal(layers[r.array].weights, layer.weights)
+                )
+                for layer, r in pairs
+            ),
+            "Its layers and its metadata disagree. Compile the source model again.",
+            ModelError,
+        )
+        return tuple(x if r.array is None else replace(x, shares=r.array) for x, r in pairs)
 
     def sub_macs(self, layers: Sequence[SubMacLayer]) -> list[int | None]:
         """Of each layer in one inference, where the model or the data fixes the input's size."""

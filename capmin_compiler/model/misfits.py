@@ -77,7 +77,10 @@ class _Trial:
             if low != high:
                 yield replace(now, input_range=(low, high)), f"--input-range {low:g}:{high:g}"
         mean, std = float(f"{x.mean():.3g}"), float(f"{x.std():.3g}") or 1.0
-        yield Preprocessing((mean,), (std,)), f"a compilation with --mean {mean:g} --std {std:g}"
+        yield (
+            Preprocessing((mean,), (std,), values=now.values),
+            f"a compilation with --mean {mean:g} --std {std:g}",
+        )
         if (now.mean, now.std) != ((0,), (1,)):
             yield replace(now, mean=(0.0,), std=(1.0,)), "a compilation with --mean 0 --std 1"
 

@@ -20,7 +20,7 @@ class Grid(Axes):
             require(name in known, f"methods must be one of {', '.join(known)}, not {name!r}.")
 
     def _shared(self, array_size: int) -> dict[str, Any]:
-        names = ("calibration_samples", "exclude", "parity", "seed")
+        names = ("calibration_samples", "exclude", "parity", "seed", "binary_input", "batch_axis")
         return {"array_size": array_size} | {name: getattr(self, name) for name in names}
 
     def exact(self, array_size: int) -> Exact:

@@ -1,8 +1,7 @@
-"""A sub-MAC layer that learns: the simulator's kernels forward, a smooth stand-in backward."""
+"""A sub-MAC layer that learns: the simulator's kernels forward, the exact product backward."""
 
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -11,26 +10,14 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.training.arrays import Array
 
-Gradient = Literal["plain", "tile"]
-
 LARGEST_LATENT = 0.1
 
 _MOMENTUM = 0.05
 _FEWEST_FOR_STATISTICS = 16
 _EPSILON = 1e-2
-_SMOOTHING_LEVELS = 1.5
 
 
-def _slopes(layer: SubMacLayer) -> Tensor:
-    """By a tile's sum + a: how fast the smoothed mean reading rises there."""
-    levels, readout = np.arange(layer.array_size + 1), layer.readout
-    rises, sums = np.diff(readout.p_map @ readout.values), np.arange(2 * layer.array_size + 1)
-    width = _SMOOTHING_LEVELS * np.sqrt(layer.array_size / 32)
-    nearness = np.exp(-0.5 * ((sums[:, None] / 2 - levels[:-1] - 0.5) / width) ** 2)
-    return torch.tensor(nearness @ rises / nearness.sum(axis=1), dtype=torch.float32)
-
-
-class _Plain(torch.autograd.Function):
+class _AsExact(torch.autograd.Function):
     """Gives `sums`, with the gradient of the exact product.
 
     `x` is padded, [image, channel, y, x].
@@ -45,8 +32,7 @@ class _Plain(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (x,), owner = ctx.saved_tensors, ctx.owner
-        backward = owner.by_tile if owner.slopes is not None else owner.as_exact
-        return *backward(x, gradient, ctx.needs_input_grad[0]), None, None
+        return *owner.gradients(x, gradient, ctx.needs_input_grad[0]), None, None
 
 
 class AnalogLayer(nn.Module):
@@ -61,11 +47,8 @@ class AnalogLayer(nn.Module):
     mean: Tensor
     variance: Tensor
     unit: Tensor
-    slopes: Tensor | None
 
-    def __init__(
-        self, layer: SubMacLayer, array: Array, latent: nn.Parameter, gradient: Gradient
-    ) -> None:
+    def __init__(self, layer: SubMacLayer, array: Array, latent: nn.Parameter) -> None:
         super().__init__()
         self.layer, self.array, self.latent = layer, array, latent
         self.noise, self.chip = Noise(), 0
@@ -73,7 +56,6 @@ class AnalogLayer(nn.Module):
             self.register_buffer(name, torch.tensor(values))
         for name in ("mean", "variance", "unit"):
             self.register_buffer(name, torch.ones(layer.channels))
-        self.register_buffer("slopes", _slopes(layer) if gradient == "tile" else None)
         self.gain, self.shift = (nn.Parameter(torch.zeros(layer.channels)) for _ in range(2))
 
     def _per_channel(self, values: Tensor) -> Tensor:
@@ -110,14 +92,14 @@ class AnalogLayer(nn.Module):
             images = functional.pad(images, (left, right, top, bottom))
         y = sums.reshape(len(images), layer.channels, *geometry.output)
         y = y.contiguous(memory_format=torch.channels_last)
-        y = _Plain.apply(images, self.latent, y, self)  # type: ignore[no-untyped-call]
+        y = _AsExact.apply(images, self.latent, y, self)  # type: ignore[no-untyped-call]
         enough = y.numel() >= _FEWEST_FOR_STATISTICS * layer.channels
         sizes = self.gain * self.unit, self.shift * self.unit
         y = y if layer.window.rank else y.flatten(1)
         y = functional.batch_norm(y, self.mean, self.variance, *sizes, enough, _MOMENTUM, _EPSILON)
         return y.reshape(sums.shape)
 
-    def as_exact(self, x: Tensor, gradient: Tensor, wanted: bool) -> tuple[Tensor | None, Tensor]:
+    def gradients(self, x: Tensor, gradient: Tensor, wanted: bool) -> tuple[Tensor | None, Tensor]:
         """The gradients of the input and the weights, as if every tile were read exactly."""
         signs, geometry = self.array.signs, self.geometry
         if not self.layer.window.rank:
@@ -131,27 +113,3 @@ class AnalogLayer(nn.Module):
             (wanted, True, False),
         )
         return of_x, of_weights.reshape(signs.shape)
-
-    def by_tile(self, x: Tensor, gradient: Tensor, wanted: bool) -> tuple[Tensor | None, Tensor]:
-        """The same, but a tile passes less the further it lies in the readout's flat ends."""
-        assert self.slopes is not None
-        layer, geometry, size = self.layer, self.geometry, self.layer.array_size
-        window = (geometry.kernel, geometry.dilations, 0, geometry.strides)
-        # [group, cell, row], [group, cell, channel] and [group, channel, row].
-        cells = (
-            functional.unfold(x, *window)
-            .transpose(0, 1)
-            .reshape(layer.groups, layer.reduction_length, -1)
-        )
-        signs = self.array.signs.view(layer.groups, -1, layer.reduction_length).mT
-        gradient = gradient.transpose(0, 1).reshape(layer.groups, signs.shape[2], -1)
-        of_cells, of_signs = torch.empty_like(cells), signs.new_empty(signs.shape)
-        for tile in torch.split(torch.tensor(np.argsort(layer.places), device=x.device), size):
-            inputs, weights = cells[:, tile], signs[:, tile]
-            sums = (weights.mT @ inputs).add_(size + 0.5).int()
-            passed = self.slopes.index_select(0, sums.flatten()).view_as(gradient).mul_(gradient)
-            of_signs[:, tile] = inputs @ passed.mT
-            of_cells[:, tile] = weights @ passed
-        of_cells = of_cells.view(-1, len(x), geometry.positions).transpose(0, 1)
-        of_x = functional.fold(of_cells, (x.shape[2], x.shape[3]), *window) if wanted else None
-        return of_x, of_signs.mT.reshape(self.array.signs.shape)

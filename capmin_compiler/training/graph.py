@@ -1,25 +1,26 @@
 """A lowered model as a PyTorch module, and back."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import onnx_ir as ir
 import torch
 from numpy.typing import NDArray
-from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper
 from torch import Tensor, nn
 
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning
 from capmin_compiler.ops.nodes import attributes_of
+from capmin_compiler.ops.random import drawn, is_random
 from capmin_compiler.ops.standard import onnxruntime_errors, open_session, reads
 from capmin_compiler.passes.value_sets import ValueSets
-from capmin_compiler.runtime.backend import Backend
-from capmin_compiler.training.analog import LARGEST_LATENT, AnalogLayer, Gradient
+from capmin_compiler.training.analog import LARGEST_LATENT, AnalogLayer
 from capmin_compiler.training.arrays import Array, backend_for
 from capmin_compiler.training.torch_ops import OPS, Node, NoGradientError, sign
 
@@ -52,38 +53,37 @@ class TrainingGraph(nn.Module):
     learning rate suits them all.
     """
 
-    def __init__(
-        self,
-        chips: Sequence[LoweredModel],
-        device: torch.device,
-        gradient: Gradient = "plain",
-        backend: Backend | None = None,
-    ) -> None:
+    def __init__(self, chips: Sequence[LoweredModel], device: torch.device) -> None:
         super().__init__()
         self._model, self._graph, self._device = chips[0], chips[0].graph(), device
         graph, onnx_graph = self._graph, ir.from_proto(chips[0].structure).graph
         sets = ValueSets(onnx_graph)
         self._discrete = {
-            v.name for node in onnx_graph for v in node.outputs if sets.of(v) is not None
+            v.name
+            for node in onnx_graph.all_nodes()
+            for v in node.outputs
+            if sets.of(v) is not None
         }
         used = {name for n in graph.nodes if n.output[0] not in graph.layers for name in reads(n)}
         arrays = {n: numpy_helper.to_array(t) for n, t in graph.constants.items() if n in used}
+        self._integer_types = {
+            name: array.dtype for name, array in arrays.items() if array.dtype.kind in "iu"
+        }
         self._constants = {name: _tensor(array, device) for name, array in arrays.items()}
         self._units = {n: self._unit(n) for n, array in arrays.items() if self._learns(n, array)}
         self.changes = nn.ParameterList(torch.zeros(arrays[name].shape) for name in self._units)
 
         self.analog: Any = nn.ModuleList()
-        backend, rng = backend or backend_for(device), torch.Generator().manual_seed(0)
+        backend, rng = backend_for(device), torch.Generator().manual_seed(0)
         for versions in zip(*(chip.layers for chip in chips), strict=True):
             array = Array(versions, backend, device)
             sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
             latent = nn.Parameter(array.signs * sizes.to(device))
-            self.analog.append(AnalogLayer(versions[0], array, latent, gradient))
+            if (first := versions[0].shares) is not None:
+                latent = self.analog[first].latent
+            self.analog.append(AnalogLayer(versions[0], array, latent))
         self._sessions: dict[str, Any] = {}
-        self._nodes = [
-            Node(attributes_of(node), not self._discrete.intersection(node.input), len(node.output))
-            for node in graph.nodes
-        ]
+        self._noise = Noise()
         self.to(device)
 
     def _learns(self, name: str, array: NDArray[Any]) -> bool:
@@ -109,6 +109,7 @@ class TrainingGraph(nn.Module):
         return {name: self._constants[name] + unit * change for (name, unit), change in pairs}
 
     def draw(self, noise: Noise, chip: int = 0) -> None:
+        self._noise = noise
         for module in self.analog:
             module.noise, module.chip = noise, chip
 
@@ -117,21 +118,60 @@ class TrainingGraph(nn.Module):
         values, output = self._constants | self._learnt(), output or self._graph.outputs[0]
         for value, array in zip(self._graph.inputs, inputs, strict=True):
             values[value.name] = _tensor(array, self._device)
-        for proto, node in zip(self._graph.nodes, self._nodes, strict=True):
-            if output in values:
-                break
-            results = self._run(proto, node, values)
-            results = [results] if isinstance(results, Tensor) else results
-            values.update(zip(proto.output, results, strict=False))
+        self._samples = 1 if self._graph.fixed_batch_size else len(inputs[0])
+        self._run_nodes(takewhile(lambda _: output not in values, self._graph.nodes), values)
         return values[output]
 
-    def _run(self, proto: NodeProto, node: Node, values: dict[str, Tensor]) -> Any:
+    def _run_nodes(self, nodes: Iterable[NodeProto], values: dict[str, Tensor]) -> None:
+        for proto in nodes:
+            results = self._run(proto, values)
+            values.update(
+                zip(
+                    proto.output,
+                    [results] if isinstance(results, Tensor) else results,
+                    strict=False,
+                )
+            )
+
+    def _loop(self, proto: NodeProto, body: GraphProto, values: dict[str, Tensor]) -> list[Tensor]:
+        """Unrolled, so that the gradient reaches every time step."""
+        rounds, going, *carried = (
+            values[name] if name else torch.tensor(2**62) for name in proto.input
+        )
+        own = {t.name: _tensor(numpy_helper.to_array(t), self._device) for t in body.initializer}
+        scanned: list[list[Tensor]] = []
+        while len(scanned) < rounds and going:
+            given = (torch.tensor(len(scanned), device=self._device), going, *carried)
+            inner = values | own | {v.name: x for v, x in zip(body.input, given, strict=True)}
+            self._run_nodes(body.node, inner)
+            going, *results = (inner[value.name] for value in body.output)
+            carried, found = results[: len(carried)], results[len(carried) :]
+            scanned.append(found)
+        return carried + [torch.stack(steps) for steps in zip(*scanned, strict=True)]
+
+    def _run(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
         if layer := self._graph.layers.get(proto.output[0]):
             return self.analog[layer.index](values[proto.input[0]])
+        if is_random(proto):
+            like = tuple(values[proto.input[0]].shape) if proto.input else None
+            return _tensor(
+                drawn(proto, like, TensorProto.FLOAT, self._noise.seed, 0, self._samples),
+                self._device,
+            )
+        node = Node(
+            attributes_of(proto), not self._discrete.intersection(proto.input), len(proto.output)
+        )
+        if proto.op_type == "Loop" and all(inner.op_type in OPS for inner in node.get("body").node):
+            return self._loop(proto, node.get("body"), values)
+        if proto.op_type == "QuantizeLinear":
+            node.attributes["type"] = self._integer_types.get([*proto.input, ""][2], np.uint8)
         inputs = [values[name] if name else None for name in proto.input]
-        divisor = self._graph.producers.get(proto.input[1]) if proto.op_type == "Div" else None
-        if divisor is not None and (divisor.op_type, divisor.input[0]) == ("Abs", proto.input[0]):
-            return sign(node, values[proto.input[0]])
+        for x, size in (proto.input, proto.input[::-1]) if proto.op_type == "Div" else ():
+            if (maker := self._graph.producers.get(size)) and (maker.op_type, maker.input[0]) == (
+                "Abs",
+                x,
+            ):
+                return sign(node, values[x])
         try:
             if proto.domain == "" and proto.op_type in OPS:
                 return OPS[proto.op_type](node, *inputs)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 from capmin_compiler.ops.errors import require
 
@@ -40,7 +39,6 @@ class RetrainingRecipe:
     batch_size: int = 256
     learning_rate: float = 2e-3
     distillation: float = 0.5
-    gradient: Literal["plain", "tile"] = "plain"
     hold_out: int | None = None
     limit: int | None = None
     seed: int = 0

@@ -86,7 +86,7 @@ class _Run:
             drawn = Chips(model, calibrate=True)
             chips = [drawn.draw(2**32 * (recipe.seed + 1) + chip)[0] for chip in range(_CHIPS)]
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        self.graph = TrainingGraph(chips, device, recipe.gradient)
+        self.graph = TrainingGraph(chips, device)
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
         starts = range(0, len(tuning) - self._size + 1, self._size)
         self.graph.start_from([self._feed(start, start + self._size) for start in starts or [0]])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from onnx import TensorProto
 from torch import Tensor
@@ -213,6 +214,29 @@ def _pad(node: Node, x: Tensor, pads: Tensor, value: Tensor | None = None, *axes
     return functional.pad(x, widths, value=0 if value is None else value.item())
 
 
+def _along_axis(node: Node, x: Tensor, values: Tensor | None) -> Tensor | int:
+    if values is None:
+        return 0
+    return (
+        values.view(-1, *[1] * (x.dim() - 1 - node.get("axis", 1) % x.dim()))
+        if values.numel() > 1
+        else values
+    )
+
+
+def _quantise(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
+    steps, limits = x / _along_axis(node, x, scale), np.iinfo(node.get("type"))
+    return (_through(steps, steps.detach().round()) + _along_axis(node, x, zero)).clamp(
+        limits.min, limits.max
+    )
+
+
+def _scatter(node: Node, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
+    if node.get("reduction", "none") != "none":
+        raise NoGradientError
+    return x.index_put(indices.unbind(-1), updates)
+
+
 def _plain(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lambda node, *inputs: function(*inputs)
 
@@ -232,6 +256,9 @@ OPS: dict[str, Callable[..., Tensor | tuple[Tensor, ...]]] = {
     "Clip": _clip,
     "Concat": lambda node, *xs: torch.cat(xs, node.get("axis")),
     "Conv": _conv,
+    "DequantizeLinear": lambda node, x, scale, zero=None: (
+        (x - _along_axis(node, x, zero)) * _along_axis(node, x, scale)
+    ),
     "Div": _div,
     "Dropout": lambda node, x, *_: (x, torch.ones_like(x))[: node.outputs],
     "Equal": lambda node, a, b: (a == b).float(),
@@ -263,6 +290,7 @@ OPS: dict[str, Callable[..., Tensor | tuple[Tensor, ...]]] = {
     "PRelu": lambda node, x, slope: torch.where(x < 0, x * slope, x),
     "Pad": _pad,
     "Pow": _plain(torch.pow),
+    "QuantizeLinear": _quantise,
     "Reciprocal": _plain(torch.reciprocal),
     "ReduceMax": _reduction(torch.amax),
     "ReduceMean": _reduction(torch.mean),
@@ -271,6 +299,7 @@ OPS: dict[str, Callable[..., Tensor | tuple[Tensor, ...]]] = {
     "Relu": _plain(torch.relu),
     "Reshape": _reshape,
     "Round": _rounding(torch.round),
+    "ScatterND": _scatter,
     "Shape": lambda node, x: torch.tensor(
         x.shape[node.get("start") : node.get("end")], device=x.device
     ),

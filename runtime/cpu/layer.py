@@ -159,9 +159,11 @@ class SubMacKernel:
         if self.source.reading.span:
             first, spare = batch.first_row(images * a.positions), -images % self.source.rows
             a = a._replace(
-                row_keys=batch.noise.row_keys(layer.index, first, (images + spare) * a.positions),
+                row_keys=batch.noise.row_keys(
+                    layer.draw_key(batch.noise), first, (images + spare) * a.positions
+                ),
                 channel_keys=batch.noise.channel_keys(
-                    layer.index, layer.groups, len(a.scale) // layer.groups
+                    layer.draw_key(batch.noise), layer.groups, len(a.scale) // layer.groups
                 ).ravel(),
             )
         source: Source = self.source

@@ -194,7 +194,7 @@ class TritonLayer:
         arguments |= {"first_row": batch.first_row(rows), "positions": geometry.positions}
         arguments["row_step"] = int(batch.noise.variation == "read")
         for purpose in ("row", "channel"):
-            key = batch.noise.key(layer.index, purpose).view("<i4").tolist()
+            key = batch.noise.key(layer.draw_key(batch.noise), purpose).view("<i4").tolist()
             arguments[f"{purpose}_key_low"], arguments[f"{purpose}_key_high"] = key
 
         def grid(block: dict[str, int]) -> tuple[int]:

@@ -1,0 +1,128 @@
+"""Puts the batch first in a model that has another axis there, as spiking networks have time.
+
+Transposes go behind the inputs and before the outputs, so the lowered model takes samples first.
+Unless the user names the axis, trials find it: the batch is the axis along which changing one slice
+of the inputs changes only that slice of the outputs.
+"""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import onnx_ir as ir
+
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
+from capmin_compiler.passes.trials import Values, random_input, trial
+
+_TRIED_SIZE = 3
+
+_log = logging.getLogger(__name__)
+
+
+def _sizes(value: ir.Value) -> list[int]:
+    return [dim if isinstance(dim, int) and dim > 0 else _TRIED_SIZE for dim in value.shape or ()]
+
+
+class _Probe:
+    """The outputs for one input, and with its first or its last slice along an axis redrawn."""
+
+    def __init__(self, model: ir.Model, axis: int) -> None:
+        rng, inputs = np.random.default_rng(0), model.graph.inputs
+        self.size = _sizes(inputs[0])[axis]
+        batches: list[Values] = [{v.name or "": random_input(v, _sizes(v), rng) for v in inputs}]
+        for index in (0, -1):
+            batches.append({name: x.copy() for name, x in batches[0].items()})
+            for value in inputs:
+                other = np.moveaxis(random_input(value, _sizes(value), rng), axis, 0)
+                np.moveaxis(batches[-1][value.name or ""], axis, 0)[index] = 3 * other[index]
+        self._runs = trial(model, [value.name or "" for value in model.graph.outputs], batches)
+
+    def rank(self, name: str) -> int:
+        return np.ndim(self._runs[0][name])
+
+    def spreads(self, name: str, axis: int) -> tuple[bool, bool] | None:
+        """Whether the first and the last slice reach other slices of an output that has the axis."""
+        plain, *others = (np.asarray(run[name]) for run in self._runs)
+        if plain.ndim <= axis or any(y.shape[axis] != self.size for y in (plain, *others)):
+            return None
+        first, last = (
+            np.moveaxis(~np.isclose(y, plain, 1e-2, 1e-3, True), axis, 0) for y in others
+        )
+        return bool(first[1:].any()), bool(last[:-1].any())
+
+    def place_in(self, name: str, axes: Sequence[int]) -> int | None:
+        return next((axis for axis in axes if self.spreads(name, axis) == (False, False)), None)
+
+
+def _time_is_first(model: ir.Model) -> bool:
+    inputs, names = model.graph.inputs, [value.name or "" for value in model.graph.outputs]
+    shapes = [list(value.shape or ()) for value in inputs]
+    if any(
+        len(s) < 3
+        or not isinstance(s[0], int)
+        or s[0] < 2
+        or not all(isinstance(d, int) for d in s[2:])
+        for s in shapes
+    ):
+        return False
+    if max(np.prod(_sizes(value), dtype=float) for value in inputs) > MAX_TENSOR_ELEMENTS:
+        return False
+    first = _Probe(model, 0)
+    spreads = [first.spreads(name, 0) for name in names]
+    if (False, False) in spreads:
+        return False
+    second = _Probe(model, 1)
+    # One slice is apart from all others anyway. Then time must show itself: it is summed over, or
+    # reaches later steps and no earlier ones.
+    shown = second.size > 1 or all(found in (None, (True, False)) for found in spreads)
+    return shown and all(second.place_in(name, (1, 0)) is not None for name in names)
+
+
+def _to_front(axis: int, rank: int) -> list[int]:
+    return [axis, *(other for other in range(rank) if other != axis)]
+
+
+class BatchFirst(ir.passes.InPlacePass):
+    """Requires inferred shapes. They must be inferred again afterwards."""
+
+    def __init__(self, axis: int | None = None) -> None:
+        super().__init__()
+        self._axis = axis
+
+    def call(self, model: ir.Model) -> ir.passes.PassResult:
+        graph, axis = model.graph, self._axis
+        if axis is None and _time_is_first(model):
+            axis = 1
+            _log.info(
+                "The model takes time first. Give its data with the samples first, then time."
+            )
+        if not axis:
+            return ir.passes.PassResult(model, modified=False)
+        require(
+            all(axis < len(value.shape or ()) for value in graph.inputs),
+            f"--batch-axis {axis} is past the last axis of an input. Count the axes from 0.",
+        )
+        probe = _Probe(model, axis)
+        for index, output in enumerate(list(graph.outputs)):
+            place, name = probe.place_in(output.name or "", (axis, *range(axis))), output.name
+            if place is None:
+                raise ModelError(
+                    f"No axis of the output {name!r} follows axis {axis} of the input alone. Mend"
+                    " --batch-axis."
+                )
+            if place:
+                output.name, order = f"{name}/inner", _to_front(place, probe.rank(name or ""))
+                graph.append(node := ir.node("Transpose", [output], {"perm": order}))
+                node.outputs[0].name, node.outputs[0].type = name, output.type
+                graph.outputs[index] = node.outputs[0]
+        for value in graph.inputs:
+            assert value.shape is not None
+            order, uses = _to_front(axis, len(value.shape)), list(value.uses())
+            node = ir.node("Transpose", [value], {"perm": np.argsort(order).tolist()})
+            graph.insert_before(graph[0], node)
+            node.outputs[0].name = f"{value.name}/inner"
+            for user, position in uses:
+                user.replace_input_with(position, node.outputs[0])
+            value.shape = ir.Shape([value.shape[other] for other in order])
+        return ir.passes.PassResult(model, modified=True)

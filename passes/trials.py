@@ -1,0 +1,73 @@
+"""Trial runs of a source model on random inputs, to see how it treats its axes."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+from numpy.typing import NDArray
+from onnx import ModelProto, TensorProto, helper, numpy_helper
+from onnxruntime import RunOptions
+
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.limits import MAX_TRIAL_SECONDS
+from capmin_compiler.ops.nodes import attributes_of
+from capmin_compiler.ops.random import is_random, result_type
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session
+
+Values = dict[str, NDArray[Any]]
+
+
+def _without_chance(model: ModelProto) -> None:
+    """Every random op gives 1/2, so that two runs can be compared."""
+    values = (*model.graph.input, *model.graph.value_info)
+    types, nodes = {value.name: value.type.tensor_type.elem_type for value in values}, []
+    for node in model.graph.node:
+        if not is_random(node):
+            nodes.append(node)
+            continue
+        name, kind = node.output[0], result_type(node, types.get(node.output[0], TensorProto.FLOAT))
+        half = numpy_helper.from_array(np.full(1, 0.5, helper.tensor_dtype_to_np_dtype(kind)))
+        if node.input:
+            nodes.append(helper.make_node("Shape", node.input, [f"{name}/shape"]))
+        else:
+            shape = numpy_helper.from_array(np.array(attributes_of(node)["shape"], np.int64))
+            nodes.append(helper.make_node("Constant", [], [f"{name}/shape"], value=shape))
+        nodes.append(helper.make_node("ConstantOfShape", [f"{name}/shape"], [name], value=half))
+    if len(nodes) > len(model.graph.node):
+        del model.graph.node[:]
+        model.graph.node.extend(nodes)
+
+
+def random_input(
+    value: ir.Value, sizes: Sequence[object], rng: np.random.Generator
+) -> NDArray[Any]:
+    assert value.dtype is not None
+    shape, dtype = [size for size in sizes if isinstance(size, int)], value.dtype.numpy()
+    if value.dtype.is_floating_point():
+        return rng.standard_normal(shape).astype(dtype)
+    return rng.integers(0, 256 if dtype == np.uint8 else 2, shape).astype(dtype)
+
+
+def trial(model: ir.Model, watched: list[str], batches: list[Values]) -> list[Values]:
+    proto = ir.to_proto(model)
+    _without_chance(proto)
+    del proto.graph.output[:], proto.graph.value_info[:]
+    proto.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in watched)
+    session, options = open_session(proto), RunOptions()
+    watchdog = threading.Timer(MAX_TRIAL_SECONDS, setattr, (options, "terminate", True))
+    watchdog.start()
+    try:
+        with onnxruntime_errors():
+            return [dict(zip(watched, session.run(None, x, options), strict=True)) for x in batches]
+    except ModelError:
+        require(
+            not options.terminate,
+            f"A trial run passed the limit of {MAX_TRIAL_SECONDS} s. Check the model for a Loop"
+            " that does not end.",
+            ModelError,
+        )
+        raise
+    finally:
+        watchdog.cancel()

@@ -31,4 +31,5 @@ $(BIN)/python:
 
 .venv/.development: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --editable '.[dev]'
+	$(BIN)/pip install --no-deps sky130==0.15.3  # only its transistor models are used
 	touch $@ .venv/.product

@@ -119,6 +119,7 @@ def compile(
     if spike_times is not None and mapping is None:
         options = _defaults_for_a_table(options, data is not None) | options
     method, constants, table = _method(options), as_circuit(circuit), None
+    method = method.on(constants)
     if spike_times is not None:
         table = read_spike_table(spike_times, method.array_size)
         constants = circuit_with(table, constants, spike_times)

@@ -4,7 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +95,9 @@ def sweep(
     data_options = DataOptions.taken_from(settings)
     grid, circuit_values = _grid(settings), as_circuit(circuit)
     wanted = grid.points()
+    if circuit_values.drive == "direct":  # such a circuit has no offset for a tuned method to use
+        kept = (point for point in wanted if not (point.tuned and point.offset_sigma))
+        wanted = [replace(point, drive="direct") if point.tuned else point for point in kept]
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
     for method in wanted:
         method.check(circuit_values)

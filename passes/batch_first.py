@@ -42,7 +42,7 @@ class _Probe:
         return np.ndim(self._runs[0][name])
 
     def spreads(self, name: str, axis: int) -> tuple[bool, bool] | None:
-        """Whether the first and the last slice reach other slices of an output that has the axis."""
+        """Whether the first and last slice reach other slices of an output that has the axis."""
         plain, *others = (np.asarray(run[name]) for run in self._runs)
         if plain.ndim <= axis or any(y.shape[axis] != self.size for y in (plain, *others)):
             return None

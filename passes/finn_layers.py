@@ -1,4 +1,4 @@
-"""The layers of QONNX and FINN as standard ops: channels-last ones, and those of FINN's dataflow."""
+"""The layers of QONNX and FINN as standard ops: channels-last and dataflow ones."""
 
 from collections.abc import Callable
 from typing import Any

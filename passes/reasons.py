@@ -16,7 +16,7 @@ _MAX_NODES = 200
 def scales(
     rows: NDArray[np.generic], dtype: ir.DataType | None = None
 ) -> NDArray[np.float64] | None:
-    """Each row's scale, if all of its nonzero entries have that size, up to their type's rounding."""
+    """Each row's scale, if all its nonzero entries have that size, up to their type's rounding."""
     if not rows.size or rows.dtype.kind != "f":
         return None
     tolerance = 2e-3 if rows.dtype == np.float16 or dtype == ir.DataType.FLOAT16 else 1e-5

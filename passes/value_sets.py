@@ -203,7 +203,7 @@ class ValueSets:
         return state[:carried] + [self.bounds(value) for value in outputs[carried:]]
 
     def _operand_facts(self, node: ir.Node) -> list[_Fact | None]:
-        """Two comparisons of the same tensors are both functions of the sign of their difference."""
+        """Two comparisons of the same tensors are functions of the sign of their difference."""
         inputs = node.inputs[:1] if node.op_type == "CastLike" else node.inputs
         facts = [None if value is None else self._fact(value) for value in inputs]
         a, b = operand(node, 0), operand(node, 1)

@@ -25,7 +25,8 @@ CalibrationSamples = Annotated[
     int | None, Option(help="The most training samples to calibrate on. [default: 20000]")
 ]
 CircuitFile = Annotated[
-    Path | None, Option("--circuit", metavar="FILE.toml", help="The circuit's constants.")
+    Path | None,
+    Option("--circuit", metavar="FILE.toml", help="The circuit's constants, or sky130."),
 ]
 Bgr = Annotated[bool | None, Option(help="Reverse the three colours of the data.")]
 Classes = Annotated[
@@ -54,6 +55,12 @@ Method = Annotated[
 ]
 Methods = Annotated[str | None, Option(metavar="LIST", help="[default: capmin,capmin-v,codesign]")]
 Parity = Annotated[bool, Option(help="Add each tile's parity digitally. SPICE-Torch does not.")]
+PdkRoot = Annotated[
+    Path | None, Option(metavar="DIR", help="Where sky130_fd_pr is. [default: the sky130 wheel]")
+]
+Template = Annotated[
+    Path | None, Option(metavar="FILE", help="Your own subcircuits in the place of the neuron's.")
+]
 Ranges = Annotated[
     str, Option(metavar="per-layer|global", help="Keep levels per layer, or the same in all.")
 ]

@@ -9,7 +9,18 @@ from typing import Annotated, Any
 
 import typer
 
-from capmin_compiler.cli import compile, demo, inspect, memory, retrain, run, spice, sweep, train
+from capmin_compiler.cli import (
+    characterise,
+    compile,
+    demo,
+    inspect,
+    memory,
+    retrain,
+    run,
+    spice,
+    sweep,
+    train,
+)
 from capmin_compiler.cli.console import note, say
 from capmin_compiler.common.version import __version__
 from capmin_compiler.ops.errors import CapminError, CapminWarning
@@ -21,7 +32,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (demo, compile, run, inspect, sweep, train, retrain, spice):
+for _module in (demo, compile, run, inspect, sweep, train, retrain, spice, characterise):
     app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 

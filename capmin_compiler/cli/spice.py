@@ -9,6 +9,7 @@ from typer import Argument, Option
 from capmin_compiler.cli import arguments as a
 from capmin_compiler.cli.compile import MONTE_CARLO_SAMPLES
 from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
+from capmin_compiler.ops.errors import OptionError, require
 
 if TYPE_CHECKING:
     from capmin_compiler.studies.spice import LayerCheck
@@ -49,11 +50,34 @@ def command(
     sigma: Annotated[
         float | None, Option(help="[default: the model's, or 0.05 if it has none]")
     ] = None,
-    samples: Annotated[int, Option(help="Monte Carlo samples per level.")] = MONTE_CARLO_SAMPLES,
+    samples: Annotated[
+        int | None, Option(help="Monte Carlo samples per level. [default: 1000]")
+    ] = None,
+    pdk: Annotated[
+        str | None, Option(metavar="sky130", help="Simulate chips of transistors.")
+    ] = None,
+    data: Annotated[str | None, Option(metavar="D", help=a.DATA_HELP)] = None,
+    chips: Annotated[
+        int | None, Option(help="How many. The corners take turns. [default: 3]")
+    ] = None,
+    budget: Annotated[
+        float | None, Option(metavar="POINTS", help="What a good chip may lose. [default: 1]")
+    ] = None,
+    temperature: Annotated[
+        float | None, Option(metavar="CELSIUS", help="Of the run, after calibration at 27.")
+    ] = None,
+    supply: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Of the run, such as 0.95, after calibration at 1."),
+    ] = None,
+    pdk_root: a.PdkRoot = None,
+    template: a.Template = None,
+    limit: a.Limit = None,
+    threads: a.Threads = None,
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
-    """Check the circuit model in ngspice, and write a P_map that --mapping takes."""
+    """Check a design in ngspice: its timing model or, with --pdk, chips of transistors."""
     from capmin_compiler.hardware.neuron import Spread
     from capmin_compiler.model.lowered import LoweredModel
     from capmin_compiler.studies.inspection import layer_indices
@@ -61,6 +85,20 @@ def command(
 
     model = LoweredModel.load(lowered)
     options, folder = model.design.options, out or lowered.with_suffix(".spice")
+    request = a.given(data=data, chips=chips, budget=budget, temperature=temperature, supply=supply)
+    request |= a.given(pdk_root=pdk_root, template=template, limit=limit, threads=threads)
+    require(pdk in (None, "sky130"), f"--pdk must be sky130, not {pdk!r}.")
+    for name in a.given(layer=layer, sigma=sigma, samples=samples) if pdk else request:
+        flag, side = f"--{name.replace('_', '-')}", "with" if pdk else "without"
+        raise OptionError(
+            f"{flag} has no effect {side} --pdk sky130. Leave it out, or change that."
+        )
+    if pdk:
+        from capmin_compiler.cli.transistors import Request, report
+
+        report(model, Request(**request), folder, seed, json)
+        return
+    samples = MONTE_CARLO_SAMPLES if samples is None else samples
     spread = Spread(
         (options.sigma or ASSUMED_SIGMA) if sigma is None else sigma,
         options.offset_sigma,

@@ -1,5 +1,6 @@
 """A circuit's TOML file, as people type it."""
 
+import json
 import re
 import tomllib
 from typing import Any
@@ -28,3 +29,13 @@ def settings_in(text: str, known: list[str]) -> dict[str, Any]:
         settings[name] = value
     require(settings, f"It sets nothing. Set any of {', '.join(known)}.")
     return settings
+
+
+def to_toml(settings: dict[str, Any], heading: str) -> str:
+    """Numbers get four digits, which is more than any fit deserves."""
+    lines = [f"# {heading}"]
+    for key, value in settings.items():
+        if value is not None:
+            shown = float(f"{value:.4g}") if isinstance(value, float) else value
+            lines.append(f"{key} = {json.dumps(shown)}")
+    return "\n".join(lines) + "\n"

@@ -45,14 +45,16 @@ class Tester:
     read_cycles: int
 
     def calibrate(self, probe: Probe, neurons: int, trims: range, own_tables: bool) -> Settings:
-        chosen = self._trims(probe, neurons, trims)
+        return self.refitted(probe, self.trims(probe, neurons, trims), own_tables)
+
+    def refitted(self, probe: Probe, trims: Integers, own_tables: bool) -> Settings:
         edges = self._edges()
-        shares = probe(chosen, edges)
+        shares = probe(trims, edges)
         values = self._values(shares if own_tables else shares.mean(axis=0, keepdims=True))
         differs = (values[:, 1:] != values[:, :-1]).any(axis=0)
-        return Settings(chosen, edges[differs], values[:, np.append(differs, True)])
+        return Settings(trims, edges[differs], values[:, np.append(differs, True)])
 
-    def _trims(self, probe: Probe, neurons: int, settings: range) -> Integers:
+    def trims(self, probe: Probe, neurons: int, settings: range) -> Integers:
         """By successive approximation, the setting at which the mean reading is the design's.
 
         Where several settings give it, the middle one leaves the most room for drift.

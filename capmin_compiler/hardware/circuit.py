@@ -1,6 +1,7 @@
 """The neuron circuit's constants, and the paper's Eq. 5 between capacitance and time."""
 
 import math
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -36,6 +37,7 @@ _USUAL = {
     "jitter_ps": ("picoseconds", 0.01, 1e4),
     "comparator_sigma_mv": ("millivolts", 0.1, _LARGEST),
     "comparator_uw": ("microwatts", 0.01, 1e5),
+    "reset_pj": ("picojoules", 1e-5, 100),
     "digital_pj": ("picojoules", 1e-5, 100),
     "capacitor_ff_per_um2": ("femtofarads per square micrometre", 0.01, 1e3),
     "neuron_um2": ("square micrometres", 0.01, _LARGEST),
@@ -69,9 +71,11 @@ class Circuit:
     trim_range: float | None = later(None)
     trim_bits: int | None = later(None)
     comparator_uw: float = later(0.0)
+    reset_pj: float = later(0.0)
     digital_pj: float = later(0.0)
     capacitor_ff_per_um2: float = later(2.0)
     neuron_um2: float = later(0.0)
+    drive: Literal["offset", "direct"] | None = later(None)
     spike_times_ns: tuple[tuple[float | None, ...], ...] | None = later(None)
 
     def __post_init__(self) -> None:
@@ -101,6 +105,10 @@ class Circuit:
         require(
             self.neurons is None or _within(self.neurons, 1, 2**20, whole=True),
             f"neurons is {self.neurons!r}. Give a whole number from 1 to {2**20:,}.",
+        )
+        require(
+            self.drive in (None, "offset", "direct"),
+            f'drive is {self.drive!r}. Give "offset" or "direct", as the default of co-designs.',
         )
         self._check_trim()
         if (currents := self.currents_ua) is not None:
@@ -152,14 +160,14 @@ class Circuit:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read a TOML file whose keys are this class's fields."""
+        """Read a TOML file whose keys are this class's fields, or the built-in `sky130`."""
         return cls().with_keys(path)
 
     def with_keys(self, source: PathLike | Mapping[str, Any]) -> Self:
         """This circuit, with the keys of a file or a dict replaced."""
         known = [field.name for field in fields(self) if field.name != "spike_times_ns"]
         name = "The circuit" if isinstance(source, Mapping) else source
-        text = "" if isinstance(source, Mapping) else read_text(Path(source))
+        text = "" if isinstance(source, Mapping) else read_text(_located(source))
         try:
             keys = dict(source) if isinstance(source, Mapping) else settings_in(text, known)
             for key in keys.keys() - known:
@@ -289,6 +297,13 @@ class Circuit:
             " each level; mend the list or --array-size.",
         )
         return currents
+
+
+def _located(source: PathLike) -> Path:
+    """A file of that name comes before the built-in circuit."""
+    if os.fspath(source) == "sky130" and not os.path.isfile(source):
+        return Path(__file__).with_name("sky130.toml")
+    return Path(source)
 
 
 def _within(value: Any, least: float, most: float, whole: bool = False) -> bool:

@@ -43,14 +43,19 @@ class SpiceCheck:
         return float(np.abs(self.spice_times[fired] / self.model_times[fired] - 1).max(initial=0))
 
 
-def _measure(text: str, prefix: str, count: int) -> Times:
-    """The netlist's measurements <prefix>0 and so on. One that never triggers is infinite."""
+def find_ngspice() -> str:
     program = shutil.which("ngspice")
     if program is None:
         raise BackendError(
             "ngspice is not installed. Install it with `sudo apt-get install ngspice` (Debian,"
             " Ubuntu) or `brew install ngspice` (macOS), or put it on the PATH."
         )
+    return program
+
+
+def _measure(text: str, prefix: str, count: int) -> Times:
+    """The netlist's measurements <prefix>0 and so on. One that never triggers is infinite."""
+    program = find_ngspice()
     try:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "neuron.cir").write_text(text)

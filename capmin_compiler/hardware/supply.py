@@ -60,8 +60,8 @@ def array_energies_pj(neuron: Neuron, circuit: Circuit, cycles: Numbers) -> Numb
 def _read_energy_pj(neuron: Neuron, load: Load, circuit: Circuit, latency_ns: float) -> float:
     cycles = read_lengths(neuron, round(latency_ns * circuit.clock_ghz))
     comparator = circuit.comparator_uw * cycles / circuit.clock_ghz / 1e3
-    by_level = array_energies_pj(neuron, circuit, cycles) + comparator + circuit.digital_pj
-    return float(load.histogram @ by_level)
+    by_level = array_energies_pj(neuron, circuit, cycles) + comparator
+    return float(load.histogram @ by_level) + circuit.reset_pj + circuit.digital_pj
 
 
 def _energies_pj(

@@ -109,6 +109,10 @@ class Method(ABC):
             "--offset-sigma needs an offset source. Add --drive offset.",
         )
 
+    def on(self, circuit: Circuit) -> Self:
+        """With the circuit's own default for the drive of a tuned method."""
+        return replace(self, drive=circuit.drive) if self.tuned and self.drive is None else self
+
     def check(self, circuit: Circuit) -> None:
         """Refuse options that would have no effect on this circuit, and the other way round."""
         require(

@@ -124,20 +124,12 @@ class Chips:
     ) -> SubMacLayer:
         assert record.neuron is not None
         neuron = moved(record.neuron, self.model.design.circuit, chip.circuit)
-        if chip.circuit.neurons:
-            assignment = np.arange(layer.channels)[:, None] % chip.size
-        else:
-            assignment = rng.integers(chip.size, size=(layer.channels, layer.tiles))
+        assignment = assignment_of(layer, chip.circuit, chip.size, rng)
         settings = Settings(
             np.full(chip.size, neuron.trim), neuron.last_cycles, np.array([neuron.values])
         )
         if self.calibrate:
-            expected, histogram = (
-                layer.readout.p_map @ layer.readout.values,
-                self.model.array_histograms()[layer.index],
-            )
-            tester = Tester(record.neuron, expected, histogram, self.model.design.read_cycles)
-            settings = tester.calibrate(
+            settings = tester_of(self.model, layer).calibrate(
                 partial(_probe, chip, neuron, rng),
                 chip.size,
                 chip.circuit.trim_settings,
@@ -147,6 +139,24 @@ class Chips:
         if not by_neuron:
             return replace(layer, readout=Readout(p_maps.mean(axis=0), settings.values[0]))
         return replace(layer, neurons=Neurons.of(p_maps, settings.values, assignment))
+
+
+def assignment_of(
+    layer: SubMacLayer, circuit: Circuit, neurons: int, rng: np.random.Generator
+) -> Integers:
+    """Channel c runs on neuron c mod N. Without an N, every tile takes any of the neurons."""
+    if circuit.neurons:
+        return np.arange(layer.channels)[:, None] % neurons
+    return rng.integers(neurons, size=(layer.channels, layer.tiles))
+
+
+def tester_of(model: LoweredModel, layer: SubMacLayer) -> Tester:
+    neuron, expected = (
+        model.design.layers[layer.index].neuron,
+        layer.readout.p_map @ layer.readout.values,
+    )
+    assert neuron is not None
+    return Tester(neuron, expected, model.array_histograms()[layer.index], model.design.read_cycles)
 
 
 def _probe(

@@ -17,6 +17,7 @@ def not_counted(circuit: Circuit) -> str:
         "the counter, table and adder (digital_pj)": circuit.digital_pj,
         "the area of the cells and comparator (neuron_um2)": circuit.neuron_um2,
     }
+    parts["the trim's converters and registers"] = circuit.trim is None
     missing = [part for part, value in parts.items() if not value]
     return (
         f"Not counted: {'; '.join([*missing, 'the digital layers'])}; memories, wires, input"

@@ -51,7 +51,7 @@ def _temperature(scores: Tensor, labels: Tensor | None) -> float:
 
 @dataclass(frozen=True)
 class Teacher:
-    """Without a `temperature`, the outputs are not scores of classes, and are matched as they are."""
+    """Without a `temperature`, the outputs are not class scores, and are matched as they are."""
 
     outputs: Tensor
     labels: Tensor | None

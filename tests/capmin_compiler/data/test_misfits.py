@@ -1,4 +1,4 @@
-"""Data that does not fit gives the right accuracy, or a message that names the flag that mends it."""
+"""Data that does not fit gives the right accuracy, or a message with the flag that mends it."""
 
 import io
 import json

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import onnxruntime
-from numba.core.codegen import get_host_cpu_features
 
 from capmin_compiler.runtime.cpu.jit import target
 
@@ -28,11 +27,7 @@ def machine() -> str:
         (line.partition(": ")[2] for line in lines if line.startswith("model name")),
         platform.processor(),
     )
-    popcount = "with" if "+avx512vpopcntdq" in get_host_cpu_features() else "without"
-    return (
-        f"{name}, {popcount} VPOPCNTDQ; kernels of {8 * target().lanes} bits; onnxruntime"
-        f" {onnxruntime.__version__}"
-    )
+    return f"{name}; kernels of {8 * target().lanes} bits; onnxruntime {onnxruntime.__version__}"
 
 
 def seconds(job: Callable[[], Any]) -> float:
@@ -77,7 +72,7 @@ def network(name: str) -> Any:
 def model_file(name: str, folder: Path) -> Path:
     """The demo's trained VGG3, or an untrained network. The weights are stored as ±1."""
     path = folder / f"{name}.onnx"
-    if name == "vgg3":
+    if name == "vgg3" and not path.exists():
         path.write_bytes(
             lzma.decompress((files("capmin_compiler.demo") / "vgg3.onnx.xz").read_bytes())
         )

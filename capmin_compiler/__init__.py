@@ -53,7 +53,7 @@ __all__ = [
     "sweep",
 ]
 
-# Names load on first use, so that `capminc --help` does not wait for onnxruntime and numba.
+# Names load on first use, so that `capminc --help` does not wait for onnxruntime and LLVM.
 _MODULES = {
     "Circuit": "hardware.circuit",
     "Evaluation": "simulator",

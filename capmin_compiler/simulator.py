@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from capmin_compiler.model.misfits import check_fit, is_implausible
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
-from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.runtime.select import is_small, open_backend
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,18 @@ class Simulator:
             circuit = self.model.design.circuit.with_keys(circuit)
         self._chips = Chips(self.model, "read", calibrate, circuit)
         self._chips.warn_of_idle_settings()
-        self._engine = Engine(open_backend(backend, device, fuse), threads, batch_size, progress)
-        self._executor = self._engine.executor(self.model)
+        self._open, self._progress = partial(open_backend, backend, device, fuse), progress
+        self._engine = Engine(self._open(sub_macs=0), threads, batch_size, progress)
+        self._may_take_a_gpu = backend == "auto" and device is None
+        self._engine.executor(self.model)  # so that a damaged graph is refused here
+
+    def _engine_for(self, samples: int) -> Engine:
+        """`auto` starts on the CPU, and moves to a GPU with the first job that is worth it."""
+        if self._may_take_a_gpu and not is_small(self.model.work(samples)):
+            self._may_take_a_gpu, engine = False, self._engine
+            if (backend := self._open()).name != engine.backend.name:
+                self._engine = Engine(backend, engine.threads, engine.batch_size, self._progress)
+        return self._engine
 
     @property
     def backend(self) -> str:
@@ -127,9 +138,9 @@ class Simulator:
         """
         if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
             x = {f"x{index}": array for index, array in enumerate(x)}
-        samples = self.model.load_data(x, "test", self._engine.progress)
+        samples = self.model.load_data(x, "test", self._progress)
         chips = replace(self._chips, variation=variation)
-        results = self._engine.on_chip(chips, seed, samples, self._executor, "Simulating")
+        results = self._engine_for(len(samples)).on_chip(chips, seed, samples, "Simulating")
         outputs = [
             np.concatenate(parts)
             for parts in zip(*(result.outputs for result in results), strict=True)
@@ -151,7 +162,7 @@ class Simulator:
         `on_outputs` gets the outputs of each batch of the first repeat, in order.
         """
         require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
-        samples = self.model.load_data(data, "test", self._engine.progress).limited(limit)
+        samples = self.model.load_data(data, "test", self._progress).limited(limit)
         chips = replace(self._chips, variation=variation)
         runs = repeats if chips.differ else 1
         if runs < repeats or (variation == "chip" and not chips.differ):
@@ -160,15 +171,18 @@ class Simulator:
                 " with --sigma."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
+        engine = self._engine_for(runs * len(samples))
+        if runs > 1:
+            engine = engine.sharing_fronts()
         started, accuracies = time.perf_counter(), []
         for run in range(runs):
             correct = 0
-            for result in self._engine.on_chip(chips, seed + run, samples, self._executor):
+            for result in engine.on_chip(chips, seed + run, samples):
                 if samples.labels is not None:
                     correct += correct_in(result, samples, self.model)
                 if on_outputs and run == 0:
                     on_outputs(result.outputs)
-                self._engine.progress(
+                self._progress(
                     "Simulating", run * len(samples) + result.samples.stop, runs * len(samples)
                 )
             if samples.labels is not None:
@@ -182,7 +196,7 @@ class Simulator:
 
     def reference_accuracy(self, data: DataSource) -> float:
         """What a loss is counted from: the source model's accuracy on the test split."""
-        samples = self.model.load_data(data, "test", self._engine.progress)
+        samples = self.model.load_data(data, "test", self._progress)
         require(samples.labels is not None, f"{samples.name} has no labels. Add them.", DataError)
         if record := self.model.design.retraining:
             return _recorded_accuracy(record, samples, self.model.name)

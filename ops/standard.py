@@ -3,18 +3,25 @@
 Its fusions round differently, so a result would depend on where the graph was cut.
 """
 
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
+import numpy as np
 import onnxruntime
-from onnx import GraphProto, ModelProto, NodeProto
+from onnx import GraphProto, ModelProto, NodeProto, parser
 from onnxruntime.capi import onnxruntime_pybind11_state as _state
 
 from capmin_compiler.ops.errors import ModelError, first_line
 
 Provider = str | tuple[str, dict[str, str]]
 
+_CPU = ("CPUExecutionProvider",)
+_OUT_OF_MEMORY = re.compile(
+    "Failed to allocate memory|out of memory|(CUBLAS|CUDNN)_STATUS_\\w*ALLOC(ATION)?_FAILED"
+)
 _FAILURES: tuple[type[Exception], ...] = (
     RuntimeError,
     UnicodeDecodeError,
@@ -32,7 +39,7 @@ def onnxruntime_errors() -> Iterator[None]:
         yield
     except _FAILURES as error:
         message = first_line(error, 500).rpartition(" : ")[2]
-        if "Failed to allocate memory" in message or "out of memory" in message:
+        if _OUT_OF_MEMORY.search(str(error)):
             raise MemoryError(message) from error
         raise ModelError(
             f"onnxruntime cannot run the model: {message}. Check that the data fits the model and"
@@ -40,19 +47,45 @@ def onnxruntime_errors() -> Iterator[None]:
         ) from error
 
 
-def open_session(
-    model: ModelProto, providers: Sequence[Provider] = ("CPUExecutionProvider",)
-) -> Any:
+@cache
+def _share_cpu_arena() -> None:
+    """Each session would otherwise hold on to the most memory that it ever needed."""
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
+    )
+    with suppress(*_FAILURES):  # the program has registered one of its own
+        onnxruntime.create_and_register_allocator(memory, arena_settings())
+
+
+def arena_settings() -> Any:
+    """Only an arena that grows by just what is asked for can give all of it back."""
+    return onnxruntime.OrtArenaCfg({"arena_extend_strategy": 1})
+
+
+def open_session(model: ModelProto, providers: Sequence[Provider] = _CPU) -> Any:
     """A single-threaded session. Callers run whole batches side by side instead."""
+    _share_cpu_arena()
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4
+    options.enable_mem_pattern = False  # it would take one block for all of a session's values
+    options.add_session_config_entry("session.use_env_allocators", "1")
     with onnxruntime_errors():
         # Its fallback to other providers prints to stdout.
         return onnxruntime.InferenceSession(
             model.SerializeToString(), options, list(providers), enable_fallback=False
         )
+
+
+def shrink_arena(devices: str = "cpu:0", providers: Sequence[Provider] = _CPU) -> None:
+    """onnxruntime frees an arena's unused memory only at the end of a run that asks for it."""
+    text = '<ir_version: 8, opset_import: ["": 17]> g (float[n] x) => (float[n] y) { y = Neg(x) }'
+    options = onnxruntime.RunOptions()
+    options.add_run_config_entry("memory.enable_memory_arena_shrinkage", devices)
+    with suppress(MemoryError, ModelError), onnxruntime_errors():
+        session = open_session(parser.parse_model(text), providers)
+        session.run(None, {"x": np.zeros(0, np.float32)}, options)  # a result would pin a block
 
 
 def subgraphs(node: NodeProto) -> Iterator[GraphProto]:

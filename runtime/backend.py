@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto
 
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.standard import onnxruntime_errors, open_session
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session, shrink_arena
 from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.runtime.graph import Graph
 
@@ -44,6 +45,9 @@ class Tunable(Protocol):
         """Negate these weights, which are given as the back end's tensors, to `signs`."""
 
 
+Maker = Callable[[SubMacLayer], Callable[..., Any]]
+"""Makes the kernel of one place in the graph, for whichever readout a chip or design puts there."""
+
 Session = Callable[[Sequence[Any]], Sequence[Any]]
 
 
@@ -56,6 +60,13 @@ class KernelStep:
     kernel: Callable[..., Any]
 
 
+@dataclass(frozen=True)
+class LayerStep(KernelStep):
+    """`kernel` is a Maker, for the layer whose output has the name `layer`."""
+
+    layer: str
+
+
 class Backend(ABC):
     """Tensors are NumPy arrays unless a back end overrides `upload`, `download` and `session`."""
 
@@ -63,20 +74,28 @@ class Backend(ABC):
     concurrent = True
     """Whether several threads may each run a batch."""
 
+    is_slow = False
+    """Whether it serves only for checks on a few samples."""
+
     out_of_memory: tuple[type[BaseException], ...] = (MemoryError,)
+
+    @property
+    def hardware(self) -> str:
+        """What it runs on, for a report."""
+        return "NumPy"
 
     @abstractmethod
     def sub_mac(self, layer: SubMacLayer) -> Kernel:
         """The kernel of one layer, equal to `ops.submac.evaluate` bit for bit."""
 
     @abstractmethod
-    def batch_size(self, sample_elements: int) -> int:
-        """The default, for a model whose inputs have this many elements a sample."""
+    def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
+        """The default for this plan."""
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
         """The graph in running order, with kernels in place of the nodes that they compute."""
         return [
-            KernelStep((node.input[0],), node.output[0], self.sub_mac(graph.layers[node.output[0]]))
+            LayerStep((node.input[0],), node.output[0], self.sub_mac, node.output[0])
             if node.output[0] in graph.layers
             else node
             for node in graph.nodes
@@ -96,6 +115,17 @@ class Backend(ABC):
     def upload(self, array: NDArray[Any]) -> Any:
         return array
 
-    def download(self, tensor: Any) -> NDArray[Any]:
-        array: NDArray[Any] = tensor
-        return array
+    def download(self, tensors: Sequence[Any]) -> list[NDArray[Any]]:
+        return list(tensors)
+
+    def kept(self, tensor: Any) -> tuple[Any, int]:
+        """A tensor in the form in which it waits for later runs, and its bytes."""
+        return tensor, tensor.nbytes
+
+    def running(self) -> AbstractContextManager[Any]:
+        """Surrounds all the work of one batch."""
+        return nullcontext()
+
+    def release_memory(self) -> None:
+        """Give back what allocators hold in reserve."""
+        shrink_arena()

@@ -1,6 +1,6 @@
 """Streams batches through a plan, so that memory does not grow with the data set."""
 
-import math
+import copy
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -15,8 +15,9 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import BackendError, ModelError, require
 from capmin_compiler.ops.submac import Counts
 from capmin_compiler.runtime.backend import Backend, Batch
+from capmin_compiler.runtime.fronts import Recall
 from capmin_compiler.runtime.graph import Graph
-from capmin_compiler.runtime.plan import Plan
+from capmin_compiler.runtime.plan import Plan, Values
 
 Fetch = Callable[[int, int], Sequence[NDArray[Any]]]
 """Gives the model's inputs for the samples from `start` to `stop`."""
@@ -29,6 +30,14 @@ class Result:
     samples: slice
     outputs: list[NDArray[Any]]
     histograms: dict[int, Counts]
+
+
+@dataclass(frozen=True)
+class _Job:
+    fetch: Fetch
+    noise: Noise
+    count_levels: bool
+    recall: Recall | None
 
 
 def available_cores() -> int:
@@ -55,13 +64,24 @@ class Executor:
         self._threads = (threads or available_cores()) if backend.concurrent else 1
         # The compiler frees the batch axis wherever it can; what is still fixed must be obeyed.
         self._fixed_size = graph.fixed_batch_size
-        elements = sum(math.prod(graph.sample_shape(v.name) or [2**20]) for v in graph.inputs)
-        self.batch_size = self._fixed_size or batch_size or backend.batch_size(elements)
+        self.batch_size = self._fixed_size or batch_size or self._plan.batch_size
+
+    def with_layers(self, graph: Graph) -> "Executor":
+        """For the same graph on another chip or design, without planning anew."""
+        executor = copy.copy(self)
+        executor.graph, executor._plan = graph, self._plan.with_layers(graph.layers)
+        return executor
 
     def stream(
-        self, fetch: Fetch, samples: int, noise: Noise, count_levels: bool = False
+        self,
+        fetch: Fetch,
+        samples: int,
+        noise: Noise,
+        count_levels: bool = False,
+        recall: Recall | None = None,
     ) -> Iterator[Result]:
         """The results of samples 0 to `samples`, in order."""
+        job = _Job(fetch, noise, count_levels, recall if self._plan.front_steps else None)
         pending: deque[Future[list[Result]]] = deque()
         pool = ThreadPoolExecutor(self._threads)
         try:
@@ -69,19 +89,19 @@ class Executor:
             while start < samples or pending:
                 while start < samples and len(pending) < 2 * self._threads:
                     stop = min(samples, start + self.batch_size)
-                    pending.append(pool.submit(self._run, fetch, start, stop, noise, count_levels))
+                    pending.append(pool.submit(self._run, job, start, stop))
                     start = stop
                 yield from pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _run(self, fetch: Fetch, start: int, stop: int, noise: Noise, count: bool) -> list[Result]:
+    def _run(self, job: _Job, start: int, stop: int) -> list[Result]:
         """One batch, in halves if memory runs out."""
         results = []
         while start < stop:
             size = min(stop - start, self.batch_size)
             try:
-                results.append(self._batch(fetch, start, size, noise, count))
+                results.append(self._batch(job, start, size))
                 start += size
             except self.backend.out_of_memory as error:
                 if size == 1 or self._fixed_size:
@@ -90,15 +110,27 @@ class Executor:
                         " --threads, or choose another --device or --backend."
                     ) from error
                 self.batch_size = min(self.batch_size, size // 2)
+            else:
+                continue
+            # Only here is the error gone, and with it the tensors that its frames held.
+            self.backend.release_memory()
         return results
 
-    def _batch(self, fetch: Fetch, start: int, size: int, noise: Noise, count: bool) -> Result:
-        inputs, run_size = fetch(start, start + size), max(size, self._fixed_size)
-        if run_size > size:
-            inputs = [np.resize(x, (run_size, *x.shape[1:])) for x in inputs]
-        layers = self.graph.layers.values() if count else ()
+    def _batch(self, job: _Job, start: int, size: int) -> Result:
+        layers = self.graph.layers.values() if job.count_levels else ()
         histograms = {layer.index: np.zeros(layer.array_size + 1, np.int64) for layer in layers}
-        outputs = self._plan.run(inputs, Batch(start, run_size, noise, histograms or None))
+        run_size = max(size, self._fixed_size)
+        batch = Batch(start, run_size, job.noise, histograms or None)
+
+        def front() -> Values:
+            inputs = job.fetch(start, start + size)
+            if run_size > size:
+                inputs = [np.resize(x, (run_size, *x.shape[1:])) for x in inputs]
+            return self._plan.front(inputs, batch)
+
+        with self.backend.running():
+            values = job.recall((start, size), front) if job.recall else front()
+            outputs = self._plan.finish(values, batch)
         for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=True)):
             if y.shape[:1] != (run_size,):
                 require(

@@ -1,5 +1,6 @@
 """A lowered model as the runtime sees it: standard nodes and sub-MAC nodes in running order."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -59,6 +60,11 @@ class Graph:
     def fixed_batch_size(self) -> int:
         """The one batch size that the model takes, or 0 if it takes any."""
         return max(0, *(value.type.tensor_type.shape.dim[0].dim_value for value in self.inputs))
+
+    @property
+    def input_elements(self) -> int:
+        """Of one sample. An input of any size counts as a large one."""
+        return sum(math.prod(self.sample_shape(value.name) or [2**20]) for value in self.inputs)
 
     def element_type(self, name: str) -> int:
         value = self._declared.get(name)

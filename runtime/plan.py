@@ -1,7 +1,8 @@
 """Cuts a graph into kernels and runs of standard nodes, and runs one batch through them."""
 
+import copy
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from onnx import NodeProto, TensorProto
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.random import drawn, is_random, result_type
 from capmin_compiler.ops.standard import reads
-from capmin_compiler.runtime.backend import Backend, Batch, KernelStep
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep
 from capmin_compiler.runtime.graph import Graph
 
 
@@ -27,6 +29,13 @@ class _Step:
     inputs: list[str]
     outputs: list[str]
     run: Callable[[Sequence[Any], Batch], Sequence[Any]]
+
+
+Values = dict[str, Any]
+
+
+def _of_kernel(step: KernelStep, kernel: Callable[..., Any]) -> _Step:
+    return _Step(list(step.sources), [step.result], lambda x, batch: [kernel(x[0], batch, *x[1:])])
 
 
 def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | KernelStep]:
@@ -50,12 +59,16 @@ def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | Kerne
 
 
 class Plan:
-    """Built once, with one session per run of standard nodes. Threads may share it."""
+    """Built once, with one session per run of standard nodes. Threads may share it.
+
+    Its *front* is the steps before the first that is analog or random, which all chips share.
+    """
 
     def __init__(self, graph: Graph, backend: Backend) -> None:
         self._graph, self._backend = graph, backend
         self._types = {value.name: graph.element_type(value.name) for value in graph.inputs}
         items = backend.plan(graph)
+        self.batch_size = backend.batch_size(graph, items)
         stages = _stages(
             [self._seeded(x) if isinstance(x, NodeProto) and is_random(x) else x for x in items]
         )
@@ -72,6 +85,17 @@ class Plan:
             for index, stage in enumerate(stages)
         ]
         self._require_known(graph.outputs)
+        self._analog = {i: stage for i, stage in enumerate(stages) if isinstance(stage, LayerStep)}
+        varies = (i for i, stage in enumerate(stages) if isinstance(stage, LayerStep | _RandomStep))
+        self.front_steps = next(varies, len(stages))
+
+    def with_layers(self, layers: Mapping[str, SubMacLayer]) -> "Plan":
+        """For layers that differ in their readouts, weights or scales, but not in their shapes."""
+        plan = copy.copy(self)
+        plan._steps = list(self._steps)
+        for index, step in self._analog.items():
+            plan._steps[index] = _of_kernel(step, step.kernel(layers[step.layer]))
+        return plan
 
     def _require_known(self, names: Sequence[str]) -> None:
         missing = [name for name in names if name not in self._types]
@@ -116,11 +140,9 @@ class Plan:
             ModelError,
         )
         self._types[step.result] = TensorProto.FLOAT
-        return _Step(
-            list(step.sources),
-            [step.result],
-            lambda x, batch: [step.kernel(x[0], batch, *x[1:])],
-        )
+        if isinstance(step, LayerStep):
+            return _of_kernel(step, step.kernel(self._graph.layers[step.layer]))
+        return _of_kernel(step, step.kernel)
 
     def _standard(self, nodes: list[NodeProto], index: int) -> _Step:
         constants = self._graph.constants
@@ -142,19 +164,28 @@ class Plan:
             self._types[name] = TensorProto.DataType.Value(kind[len("tensor(") : -1].upper())
         return _Step(inputs, outputs, lambda x, batch: session(x))
 
-    def run(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> list[NDArray[Any]]:
-        values = {
-            value.name: self._backend.upload(array)
-            for value, array in zip(self._graph.inputs, inputs, strict=True)
-        }
-        for index, step in enumerate(self._steps):
+    def _advance(self, values: Values, steps: range, batch: Batch) -> Values:
+        for index in steps:
+            step = self._steps[index]
             results = step.run([values[name] for name in step.inputs], batch)
             values.update(zip(step.outputs, results, strict=True))
             del results
             for name in set(step.inputs):
                 if self._last_use[name] == index:
                     del values[name]
-        return [self._backend.download(values[name]) for name in self._graph.outputs]
+        return values
+
+    def front(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> Values:
+        values = {
+            value.name: self._backend.upload(array)
+            for value, array in zip(self._graph.inputs, inputs, strict=True)
+        }
+        return self._advance(values, range(self.front_steps), batch)
+
+    def finish(self, front: Values, batch: Batch) -> list[NDArray[Any]]:
+        """The outputs. `front` is used up."""
+        values = self._advance(front, range(self.front_steps, len(self._steps)), batch)
+        return self._backend.download([values[name] for name in self._graph.outputs])
 
 
 def _reads(nodes: list[NodeProto]) -> list[str]:

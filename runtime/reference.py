@@ -1,13 +1,17 @@
 """The plain NumPy back end, which defines what the fast ones must compute."""
 
+from onnx import NodeProto
+
 from capmin_compiler.ops.submac import Floats, SubMacLayer, evaluate
-from capmin_compiler.runtime.backend import Backend, Batch, Kernel
+from capmin_compiler.runtime.backend import Backend, Batch, Kernel, KernelStep
+from capmin_compiler.runtime.graph import Graph
 
 
 class ReferenceBackend(Backend):
     name = "reference"
+    is_slow = True
 
-    def batch_size(self, sample_elements: int) -> int:
+    def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
         return 16
 
     def sub_mac(self, layer: SubMacLayer) -> Kernel:

@@ -2,13 +2,19 @@
 
 import ctypes
 import importlib.util
+import math
 import os
+import sys
 import warnings
 
 from capmin_compiler.ops.errors import BackendError, CapminWarning, first_line, require
 from capmin_compiler.runtime.backend import Backend
+from capmin_compiler.runtime.executor import available_cores
 
 BACKENDS = ("auto", "cpu", "triton", "reference")
+
+_SUB_MACS_PER_CORE_SECOND = 2e9
+_GPU_START_SECONDS = 10
 
 
 def _gpu_is_present() -> bool:
@@ -22,7 +28,13 @@ def _gpu_is_present() -> bool:
     return bool(driver.cuInit(0) == 0)
 
 
-def _triton(device: int | None) -> Backend:
+def _triton(device: int | None, fuse: bool, rank: int) -> Backend:
+    require(
+        sys.platform == "linux" or importlib.util.find_spec("triton"),
+        "Triton is published for Linux only. On Windows, run capminc under WSL 2; or use --backend"
+        " cpu.",
+        BackendError,
+    )
     missing = [name for name in ("torch", "triton") if importlib.util.find_spec(name) is None]
     require(
         not missing,
@@ -32,12 +44,12 @@ def _triton(device: int | None) -> Backend:
     )
     from capmin_compiler.runtime.triton.backend import TritonBackend
 
-    return TritonBackend(device)
+    return TritonBackend(device, fuse, rank)
 
 
-def _checked_triton() -> Backend | None:
+def _checked_triton(fuse: bool, rank: int) -> Backend | None:
     try:
-        backend = _triton(None)
+        backend = _triton(None, fuse, rank)
         from capmin_compiler.runtime.triton.backend import self_check
 
         self_check(backend)
@@ -48,7 +60,20 @@ def _checked_triton() -> Backend | None:
     return backend
 
 
-def open_backend(name: str = "auto", device: int | None = None, fuse: bool = True) -> Backend:
+def is_small(sub_macs: float) -> bool:
+    """Whether the CPU finishes so many before a GPU has loaded torch and compiled its kernels."""
+    return sub_macs <= _SUB_MACS_PER_CORE_SECOND * available_cores() * _GPU_START_SECONDS
+
+
+def open_backend(
+    name: str = "auto",
+    device: int | None = None,
+    fuse: bool = True,
+    *,
+    sub_macs: float = math.inf,
+    rank: int = 0,
+) -> Backend:
+    """`sub_macs` is about the size of the job. `rank` numbers this process among its host's."""
     require(name in BACKENDS, f"--backend must be one of {', '.join(BACKENDS)}, not {name!r}.")
     require(
         device is None or name in ("auto", "triton"),
@@ -59,8 +84,9 @@ def open_backend(name: str = "auto", device: int | None = None, fuse: bool = Tru
 
         return ReferenceBackend()
     if name == "triton" or device is not None:
-        return _triton(device)
-    if name == "auto" and _gpu_is_present() and (backend := _checked_triton()):
+        return _triton(device, fuse, rank)
+    wants_gpu = name == "auto" and not is_small(sub_macs)
+    if wants_gpu and _gpu_is_present() and (backend := _checked_triton(fuse, rank)):
         return backend
     from capmin_compiler.runtime.cpu.backend import CpuBackend
 

@@ -18,7 +18,6 @@ from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.engine import Engine, classes_of
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.runtime.executor import Executor
 
 Losses = NDArray[np.float64]
 
@@ -152,40 +151,40 @@ class Judge:
             )
         return self._rounds[number]
 
-    def _losses(self, chips: Chips, number: int, executor: Executor, most: int) -> Iterator[Losses]:
+    def _losses(self, chips: Chips, number: int, most: int) -> Iterator[Losses]:
         """The points lost on each sample so far, at checkpoints that no batch size changes."""
         found = self._round(number % _ROUNDS if chips.calibrate else number)
-        samples = found.samples.take(np.arange(min(most, len(found.samples))))
-        lost, end = np.zeros(len(samples)), min(_CHECK_EVERY, len(samples))
+        samples = found.samples
+        lost, end = np.zeros(len(samples)), min(_CHECK_EVERY, most := min(most, len(samples)))
         # Tuning takes the draws of the seed itself, so a design is judged on others.
-        for result in self._engine.on_chip(chips, self._seed + 1 + number, samples, executor):
+        for result in self._engine.on_chip(chips, self._seed + 1 + number, samples):
             rows = result.samples
             right = classes_of(result, samples, chips.model) == found.truth[rows]
             lost[rows] = 100.0 * found.was_right[rows] - 100.0 * right
             while end <= rows.stop:
                 yield lost[:end]
-                if end == len(lost):
+                if end == most:
                     return
-                end = min(end + _CHECK_EVERY, len(lost))
+                end = min(end + _CHECK_EVERY, most)
 
-    def _until_clear(self, chips: Chips, number: int, executor: Executor, most: int) -> Losses:
-        for lost in self._losses(chips, number, executor, most):
+    def _until_clear(self, chips: Chips, number: int, most: int) -> Losses:
+        for lost in self._losses(chips, number, most):
             loss, error = _estimate(lost)
             if abs(loss - self._budget) > _EARLY_ERRORS * error:
                 break
         return lost
 
     def mean_loss(self, model: LoweredModel) -> Verdict:
-        chips, executor, size = Chips(model), self._engine.executor(model), len(self._blocks[0])
+        chips, size = Chips(model), len(self._blocks[0])
         most = _NOISY_ROUNDS if chips.differ else _ROUNDS
         if not (chips.differ or self._blends):
             most = min(most, len(self._blocks))
         lost, tries = np.zeros((2, len(self._blocks), size))
         for number in range(most):
             if number == 0:
-                found = self._until_clear(chips, 0, executor, size)
+                found = self._until_clear(chips, 0, size)
             else:
-                *_, found = self._losses(chips, number, executor, size)
+                *_, found = self._losses(chips, number, size)
             place = number % len(self._blocks), slice(len(found))
             lost[place] += found
             tries[place] += 1
@@ -206,9 +205,9 @@ class Judge:
     def chip_yield(self, model: LoweredModel, target: float) -> Verdict:
         """A circuit without errors of its own has chips that freeze --sigma."""
         chips = Chips(model, "read" if model.design.circuit.has_chips else "chip", calibrate=True)
-        executor, losses, samples = self._engine.executor(model), list[float](), 0
+        losses, samples = list[float](), 0
         while True:
-            lost = self._until_clear(chips, len(losses), executor, _SAMPLES_PER_CHIP)
+            lost = self._until_clear(chips, len(losses), _SAMPLES_PER_CHIP)
             losses.append(float(lost.mean()))
             samples, good = max(samples, len(lost)), sum(loss <= self._budget for loss in losses)
             low, high = share_interval(good, len(losses), _YIELD_CONFIDENCE)

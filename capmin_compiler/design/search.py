@@ -94,7 +94,7 @@ class _Search:
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
         """The finished model, if it passes."""
         if self._tuner and model.design.options.tuned:
-            model = self._tuner.recalibrated(model, self._engine)
+            model = self._tuner.finished(model, self._engine)
         if _is_lossless(model):
             verdict = Verdict(True, 0.0, 0.0, 0)
         elif self._yield:

@@ -1,8 +1,9 @@
 """Streams samples through a lowered model, and turns its outputs into classes."""
 
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,22 +18,46 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.runtime.backend import Backend
 from capmin_compiler.runtime.executor import Executor, Result
+from capmin_compiler.runtime.fronts import Fronts
+from capmin_compiler.runtime.graph import Graph
 
 _SAMPLES_TO_MISS_A_CLASS = 20
+_MOST_PLANS = 16
+_planning = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Engine:
-    """A back end and how to drive it, shared by all the runs of one job."""
+    """A back end and how to drive it, shared by all the runs of one job.
+
+    It plans each graph once, whatever chips and designs then run on it.
+    """
 
     backend: Backend
     threads: int | None = None
     batch_size: int | None = None
     progress: Progress = silent
+    _fronts: Fronts | None = None
+    _planned: dict[tuple[int, tuple[str, ...]], Executor] = field(default_factory=dict)
+
+    def sharing_fronts(self) -> "Engine":
+        """For a job that runs the same Samples many times, and changes none of them meanwhile."""
+        return replace(self, _fronts=Fronts(self.backend))
+
+    def _plan_of(self, model: LoweredModel, graph: Graph) -> Executor:
+        key = id(graph.model), graph.outputs  # the executor keeps that object alive
+        with _planning, naming(model.name):
+            planned = self._planned.pop(key, None)
+            planned = planned or Executor(graph, self.backend, self.threads, self.batch_size)
+            self._planned[key] = planned
+            if len(self._planned) > _MOST_PLANS:
+                del self._planned[next(iter(self._planned))]
+        return planned
 
     def executor(self, model: LoweredModel, outputs: Sequence[str] = ()) -> Executor:
-        with naming(model.name):
-            return Executor(model.graph(outputs), self.backend, self.threads, self.batch_size)
+        graph = model.graph(outputs)
+        planned = self._plan_of(model, graph)
+        return planned if planned.graph.layers == graph.layers else planned.with_layers(graph)
 
     def stream(
         self,
@@ -40,24 +65,26 @@ class Engine:
         samples: Samples,
         noise: Noise = Noise(),
         *,
-        executor: Executor | None = None,
+        outputs: Sequence[str] = (),
         count_levels: bool = False,
         task: str | None = None,
     ) -> Iterator[Result]:
-        executor = executor or self.executor(model)
+        executor, recall = self.executor(model, outputs), None
+        if self._fronts:
+            key = self._plan_of(model, executor.graph), model.design.preprocessing
+            recall = self._fronts.of(samples, key)
         with naming(model.name):
-            for result in executor.stream(model.feed(samples), len(samples), noise, count_levels):
+            feed = model.feed(samples)
+            for result in executor.stream(feed, len(samples), noise, count_levels, recall):
                 if task:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result
 
     def on_chip(
-        self, chips: Chips, seed: int, samples: Samples, stored: Executor, task: str | None = None
+        self, chips: Chips, seed: int, samples: Samples, task: str | None = None
     ) -> Iterator[Result]:
-        """One repeat. `stored` runs the file's own model, and serves if the chip is just that."""
         model, noise = chips.draw(seed)
-        executor = stored if model is chips.model else None
-        return self.stream(model, samples, noise, executor=executor, task=task)
+        return self.stream(model, samples, noise, task=task)
 
     def predictions(
         self, model: LoweredModel, samples: Samples, noise: Noise = Noise()

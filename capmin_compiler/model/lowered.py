@@ -1,6 +1,7 @@
 """A lowered model: the graph, its analog layers, and the design behind them."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -109,6 +110,10 @@ class LoweredModel:
         weights = [count or 1 for count in self.design.sub_macs(self.layers)]
         histograms = [record.histogram for record in self.design.layers]
         return np.asarray(np.average(histograms, axis=0, weights=weights))
+
+    def work(self, samples: float) -> float:
+        """The sub-MACs of so many inferences; infinite if the inputs may have any size."""
+        return samples * sum(count or math.inf for count in self.design.sub_macs(self.layers))
 
     def array_histograms(self) -> list[Histogram]:
         """For each layer, the levels that its array meets in all the layers that use it."""

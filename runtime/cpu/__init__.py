@@ -1,1 +1,1 @@
-"""The CPU back end: vector kernels that Numba compiles and caches."""
+"""The CPU back end: vector kernels that LLVM compiles."""

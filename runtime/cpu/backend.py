@@ -1,24 +1,30 @@
 """The back end that `auto` picks without a GPU."""
 
+import math
 from typing import Any
 
 from onnx import NodeProto
 
 from capmin_compiler.ops.submac import Floats, SubMacLayer
-from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, Tunable
+from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep, Tunable
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.fusion import binarizer, fused_plan, margin_for
-from capmin_compiler.runtime.cpu.layer import SubMacKernel
-from capmin_compiler.runtime.cpu.planes import SAMPLES
-from capmin_compiler.runtime.cpu.walk import Binarization
+from capmin_compiler.runtime.cpu.machine import host
+from capmin_compiler.runtime.cpu.planes import SAMPLES, Planes
+from capmin_compiler.runtime.cpu.planner import CpuPlanner, binarizer
+from capmin_compiler.runtime.cpu.shuffled import ShuffledLayer
+from capmin_compiler.runtime.cpu.sliced.bits import as_bits, slab_size
+from capmin_compiler.runtime.cpu.sliced.layer import has_sliceable_shape
+from capmin_compiler.runtime.executor import available_cores
+from capmin_compiler.runtime.fusion import Binarization
 from capmin_compiler.runtime.graph import Graph
-from capmin_compiler.runtime.thresholds import Thresholds
+
+_MOST_FLOATS_IN_A_SLAB = 2**23
 
 
 class _Unfused:
     def __init__(self, layer: SubMacLayer) -> None:
-        self._signs = binarizer(layer, Binarization(Thresholds.of_sign(), margin_for([layer])))
-        self._kernel = SubMacKernel(layer)
+        self._signs = binarizer(layer, Binarization.of_sign([layer]))
+        self._kernel = ShuffledLayer(layer)
 
     def flip(self, channels: Any, cells: Any, signs: Any) -> None:
         self._kernel.flip(channels, cells)
@@ -37,12 +43,37 @@ class CpuBackend(Backend):
     def __init__(self, fuse: bool = True) -> None:
         self._fuse = fuse
 
-    def batch_size(self, sample_elements: int) -> int:
-        """Small samples need a larger batch to pay for Python; large ones should stay in cache."""
-        return SAMPLES * (4 if sample_elements <= 1024 else 1)
+    @property
+    def hardware(self) -> str:
+        return f"{available_cores()} cores of {host().cpu}, {slab_size()}-bit vectors"
+
+    def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
+        """A whole slab, if layers can be bit-sliced and no large floats stand between them.
+
+        Otherwise small samples need a larger batch to pay for Python, and large ones should stay
+        in cache.
+        """
+        made = [item.result if isinstance(item, KernelStep) else item.output[0] for item in plan]
+        floats = [math.prod(graph.sample_shape(name) or ()) for name in made]
+        slices = any(
+            item.result != item.layer and has_sliceable_shape(graph.layers[item.layer])
+            for item in plan
+            if isinstance(item, LayerStep)
+        )
+        if slices and max(graph.input_elements, *floats) * slab_size() <= _MOST_FLOATS_IN_A_SLAB:
+            return slab_size()
+        return SAMPLES * (4 if graph.input_elements <= 1024 else 1)
+
+    def kept(self, tensor: Any) -> tuple[Any, int]:
+        if not isinstance(tensor, Planes):
+            return super().kept(tensor)
+        bits = as_bits(tensor)
+        if bits and bits.nbytes < tensor.data.nbytes:
+            return bits, bits.nbytes
+        return tensor, tensor.data.nbytes
 
     def sub_mac(self, layer: SubMacLayer) -> Tunable:
         return _Unfused(layer)
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
-        return fused_plan(graph) if self._fuse else super().plan(graph)
+        return CpuPlanner(graph).plan() if self._fuse else super().plan(graph)

@@ -6,7 +6,7 @@ import numpy as np
 
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape
-from capmin_compiler.runtime.cpu.jit import compiled
+from capmin_compiler.runtime.cpu.jit import call
 from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value, transpose
 
 _SIDE = 8
@@ -53,8 +53,14 @@ class ChannelsLast:
         images = int(np.prod(self.shape)) // (positions * self.channels)
         if self.groups == 1 and min(positions, self.channels) >= _SIDE:
             out = np.empty(self.shape, np.float32)
-            compiled(_TransposeKernel())(
-                self.data, out.reshape(-1), images, positions, self.channels, pitch
+            call(
+                _TransposeKernel(),
+                self.data,
+                out.reshape(-1),
+                images,
+                positions,
+                self.channels,
+                pitch,
             )
             return out
         grouped = self.data[:images].reshape(images, positions, self.groups, -1)

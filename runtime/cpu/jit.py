@@ -1,24 +1,31 @@
-"""Turns a kernel's description into a cached Numba function that releases the GIL."""
+"""Compiles a kernel's description with LLVM, keeps the machine code on disk, and calls it."""
 
 import ctypes
 import hashlib
 import math
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
-import numba
+import llvmlite
 import numpy as np
-from numba.core import cgutils, config, types
-from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
+import platformdirs
+from llvmlite import binding, ir
 from numpy.typing import DTypeLike, NDArray
 
 from capmin_compiler.ops import draws
-from capmin_compiler.runtime.cpu.vectors import Code, Memory, Target, Value
+from capmin_compiler.runtime.cpu.machine import Machine, host
+from capmin_compiler.runtime.cpu.vectors import F32, U64, Code, Memory, Target, Value
+
+Signature = tuple[Any, ...]
+"""Nested as the arguments are: an array's dtype as a string, or "" for an int."""
+
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_DIGEST_BYTES = 32
 
 
 class Emitter(Protocol):
@@ -29,73 +36,123 @@ class Emitter(Protocol):
     def __hash__(self) -> int: ...
 
 
-_emitters: dict[str, Emitter] = {}
-_lock = threading.Lock()
-
-
 @cache
 def target() -> Target:
-    """What Numba compiles for, so that NUMBA_CPU_FEATURES restricts these kernels too."""
-    features = config.CPU_FEATURES
-    return Target.with_features(get_host_cpu_features() if features is None else features)
+    return Target.with_features(host().features)
 
 
 @cache
 def _sources_digest() -> bytes:
-    """Numba's cache watches this file alone, but the code comes from its neighbours."""
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(draws.__file__)]
+    paths = [*sorted(Path(__file__).parent.rglob("*.py")), Path(draws.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
-def _wrap(context: Any, builder: Any, kind: Any, raw: Any) -> Any:
-    if isinstance(kind, types.Array):
-        data = context.make_array(kind)(context, builder, raw).data
-        return Memory(builder, data, context.get_data_type(kind.dtype))
-    if isinstance(kind, types.BaseTuple):
-        members = zip(kind, cgutils.unpack_tuple(builder, raw), strict=True)
-        return tuple(_wrap(context, builder, *member) for member in members)
-    return Value(builder, raw)
+def flattened(arguments: tuple[Any, ...], leaves: list[Any]) -> Signature:
+    """The signature of the arguments, whose arrays and ints are appended to `leaves`."""
+    kinds: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, tuple):
+            kinds.append(flattened(argument, leaves))
+        else:
+            kinds.append(argument.dtype.str if isinstance(argument, np.ndarray) else "")
+            leaves.append(argument)
+    return tuple(kinds)
 
 
-@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
-def _emit(typing_context: Any, name: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        wrapped = _wrap(context, builder, arguments, values[1])
-        _emitters[name.literal_value].emit(Code(builder, target()), *wrapped)
-        return context.get_dummy_value()
+def _unpacked(signature: Signature, words: Iterator[Value]) -> tuple[Any, ...]:
+    def argument(kind: Any) -> Any:
+        if isinstance(kind, tuple):
+            return _unpacked(kind, words)
+        word = next(words)
+        if not kind:
+            return word
+        element = F32 if kind[1:] == "f4" else ir.IntType(8 * np.dtype(kind).itemsize)
+        return Memory(word.builder, word.builder.inttoptr(word.raw, element.as_pointer()), element)
 
-    return types.none(name, arguments), generate
-
-
-@cache
-def _dispatcher(emitter: Emitter) -> Callable[..., None]:
-    digest = hashlib.sha256(_sources_digest() + repr((emitter, target())).encode()).hexdigest()
-    name = f"{type(emitter).__name__}_{digest[:24]}"
-    _emitters[name] = emitter
-
-    def kernel(*arguments: Any) -> None:
-        _emit(name, arguments)
-
-    # A name of its own gives each variant its own cache index, which processes cannot race on.
-    kernel.__name__ = kernel.__qualname__ = name
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=False)(kernel)
-    with suppress(RuntimeError):  # no folder is writable: compile in every process
-        dispatcher.enable_caching()
-    compiled: Callable[..., None] = dispatcher
-    return compiled
+    return tuple(map(argument, signature))
 
 
-def compiled(emitter: Emitter) -> Callable[..., None]:
-    """The kernel. It takes C-contiguous arrays, ints and tuples of them, in `emit`'s order."""
-    with _lock:
-        return _dispatcher(emitter)
+def machine_code(emitter: Emitter, signature: Signature, name: str, machine: Machine) -> bytes:
+    """An object file. Its function takes a pointer to one 64-bit word for each array and int."""
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [U64.as_pointer()]), name)
+    function.attributes.add("nounwind")
+    builder = ir.IRBuilder(function.append_basic_block())
+    words = Memory(builder, function.args[0], U64)
+    arguments = _unpacked(signature, (words[index] for index in range(2**16)))
+    emitter.emit(Code(builder, Target.with_features(machine.features)), *arguments)
+    builder.ret_void()
+    return machine.compiled(str(module))
+
+
+def _cache_folder() -> Path:
+    """Numba's variable counts, since clusters with a read-only home already set it."""
+    if folder := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(folder, "capminc")
+    return platformdirs.user_cache_path("capminc") / "kernels"
+
+
+def _stored(path: Path, make: Callable[[], bytes]) -> bytes:
+    """A file ends in its digest, so that one that is cut short or half written is made anew."""
+    with suppress(OSError):
+        found = path.read_bytes()
+        if hashlib.sha256(found[:-_DIGEST_BYTES]).digest() == found[-_DIGEST_BYTES:]:
+            return found[:-_DIGEST_BYTES]
+    code = make()
+    with suppress(OSError):  # no folder is writable: compile in every process
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(code + hashlib.sha256(code).digest())
+    return code
+
+
+class _Loader:
+    """Machine code stays loaded for as long as the process lives."""
+
+    def __init__(self) -> None:
+        self._lock, self._engine = threading.Lock(), host().engine()
+        self._entries: dict[tuple[Emitter, Signature], Any] = {}
+
+    def entry(self, emitter: Emitter, signature: Signature) -> Any:
+        if (found := self._entries.get((emitter, signature))) is None:
+            with self._lock:
+                found = self._entries.get((emitter, signature)) or self._load(emitter, signature)
+                self._entries[emitter, signature] = found
+        return found
+
+    def _load(self, emitter: Emitter, signature: Signature) -> Any:
+        # The CPU is in the key, since the machines of a cluster share their home folders.
+        key = repr((emitter, signature, host(), llvmlite.__version__)).encode()
+        name = f"kernel_{hashlib.sha256(_sources_digest() + key).hexdigest()[:32]}"
+        code = _stored(
+            _cache_folder() / name, lambda: machine_code(emitter, signature, name, host())
+        )
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        return _Entry(self._engine.get_function_address(name))
+
+
+_loader = _Loader()
+
+
+def call(emitter: Emitter, *arguments: Any) -> None:
+    """Run a kernel, without the GIL. It takes C-contiguous arrays, ints and tuples of them."""
+    leaves: list[Any] = []
+    entry = _loader.entry(emitter, flattened(arguments, leaves))
+    words = [_address(leaf) if isinstance(leaf, np.ndarray) else int(leaf) for leaf in leaves]
+    entry((ctypes.c_int64 * len(words))(*words))
+
+
+def _address(array: NDArray[Any]) -> int:
+    if array.flags.writeable and array.size:  # three times as quick as `array.ctypes`
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    assert array.flags.c_contiguous
+    return int(array.ctypes.data)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An uninitialised array on a cache line boundary, where vector loads are fastest."""
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # `raw.ctypes` is slow
-    return np.ndarray(shape, dtype, raw, -address % 64)
+    return np.ndarray(shape, dtype, raw, -_address(raw) % 64)
 
 
 def aligned_copy(array: NDArray[Any]) -> NDArray[Any]:

@@ -1,187 +1,94 @@
-"""The host's side of the sub-MAC kernel: its arguments for one layer, and each call."""
+"""An analog layer on the CPU: for each batch, the faster of the two kernels that can run it."""
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import ModelError, require
-from capmin_compiler.ops.readout import ONE
-from capmin_compiler.ops.submac import Counts, SubMacLayer
-from capmin_compiler.ops.window import Shape
-from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.runtime.backend import Batch, Maker
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.counting import Tiling
-from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
-from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout, Planes
-from capmin_compiler.runtime.cpu.reading import Reading
-from capmin_compiler.runtime.cpu.residual import Residual, with_skip
-from capmin_compiler.runtime.cpu.submac import Arguments, SubMacSource
-from capmin_compiler.runtime.cpu.sums import RUN, burst_of, size_class_of
-from capmin_compiler.runtime.cpu.walk import Binarization, Source, Walk, pad_groups
-from capmin_compiler.runtime.tables import ReadTables
+from capmin_compiler.runtime.cpu.planes import Planes
+from capmin_compiler.runtime.cpu.residual import Residual
+from capmin_compiler.runtime.cpu.shuffled import ShuffledLayer
+from capmin_compiler.runtime.cpu.sliced.bits import Bits, as_bits, as_planes, slab_size
+from capmin_compiler.runtime.cpu.sliced.layer import SlicedLayer, has_sliceable_shape
+from capmin_compiler.runtime.frozen import frozen, value_tables
+from capmin_compiler.runtime.fusion import Binarization
+from capmin_compiler.runtime.memo import Memo, WeightMemos
 
-_REMEMBERED_SHAPES = 8
-
-_Placed = tuple[Walk, Arguments[Any, int]]
-"""For one layout and shape of a sample, whatever the batch's size."""
+_MOST_FROZEN_STAIRS = 7
+"""With more, the shuffling kernel draws sooner than it climbs each tile's own stairs."""
 
 
-def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
-    """The register block: as large as the registers allow, and small where reading dominates."""
-    lanes, layer = target().lanes, tiling.layer
-    rows, vectors = (4 if lanes == 64 else 2), (2 if layer.channels // layer.groups > lanes else 1)
-    if reading.kind == "gather" or reading.span * reading.row_chunks > 22:
-        rows, vectors = 1, 1
-    elif reading.span or reading.stairs > 7 or tiling.counting.wide:
-        vectors = 1
-    classes = tuple(size_class_of(top) for top in reading.largest)
-    reading = replace(reading, largest=classes)
-    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN)
+@dataclass
+class _Layer:
+    layer: SubMacLayer
+    after: Binarization | None
+    residual: Residual | None
+    as_skip: bool
+    of_weights: Memo
+    own: Memo = field(default_factory=Memo)
+    has_sliced: bool = False
 
+    def _on_chip(self, chip: Noise | None) -> SubMacLayer:
+        return self.own(("frozen", chip), partial(frozen, self.layer, chip)) if chip else self.layer
 
-class SubMacKernel:
-    """One layer, from planes to floats or, given what comes `after` it, to the next planes.
+    def _sliced(self, signs: Planes | Bits, chip: Noise | None, counts: bool) -> SlicedLayer | None:
+        # A vector that is mostly empty costs as much as a full one. But a last, short batch is not
+        # worth compiling and packing for the other kernel.
+        pays = self.has_sliced or 3 * signs.images >= slab_size()
+        if not (pays and self.after and not self.residual and has_sliceable_shape(self.layer)):
+            return None
+        settings = self._on_chip(chip), self.after, signs.layout, signs.shape, counts
+        key = "sliced", chip, signs.layout, signs.shape[1:], counts
+        return self.own(key, partial(SlicedLayer.of, *settings, self.of_weights))
 
-    With a `residual`, each call also takes the skip path.
-    """
+    def _shuffled(self, chip: Noise | None) -> ShuffledLayer:
+        return self.own(("shuffled", chip), partial(self._new_shuffled, chip))
 
-    def __init__(
-        self,
-        layer: SubMacLayer,
-        after: Binarization | None = None,
-        residual: Residual | None = None,
-    ) -> None:
-        self._layer, self._after, self._tiling = layer, after, Tiling(layer)
-        tables = ReadTables.of(layer.neurons or layer.readout)
-        reading, read_tables = Reading.of(tables)
-        self.source = _source(self._tiling, reading)
-        self._placed: dict[tuple[Layout, Shape], _Placed] = {}
+    def _new_shuffled(self, chip: Noise | None) -> ShuffledLayer:
+        layer = self._on_chip(chip)
+        tables = value_tables(layer) if chip else None
+        if (
+            tables is not None
+            and np.count_nonzero(np.diff(tables), axis=1).max() > _MOST_FROZEN_STAIRS
+        ):
+            layer = self.layer
+        return ShuffledLayer(layer, self.after, self.residual, self.of_weights)
 
-        def padded(array: Any, fill: int = 0) -> Any:
-            return pad_groups(array, layer.groups, self.source.width, fill)
-
-        weights = padded(self._tiling.packed_weights())
-        flips = after.flips if after else np.ones(1, np.float32)
-        if residual:  # the flips then come after the sum
-            self._factors, flips = residual.factors(flips, self.source.width), np.abs(flips)
-        unused = np.zeros(1, np.uint32)
-        records = np.zeros((1, 1, 1, 1), np.uint8)  # [vector, tile, entry, lane]
-        if layer.neurons and reading.by_neuron:
-            assigned = padded(layer.neurons.assignment)
-            by_vector = assigned.reshape(-1, self.source.lanes, assigned.shape[1]).swapaxes(1, 2)
-            records = reading.neuron_records(tables)[by_vector].swapaxes(2, 3)
-        self._arguments = Arguments[Any, int](
-            weights=aligned_copy(
-                weights.reshape(-1, self.source.width, weights.shape[1]).swapaxes(1, 2)
-            ),
-            step_tables=self._tiling.tables,
-            read_tables=tuple(aligned_copy(array) for array in read_tables),
-            neurons=aligned_copy(records),
-            neurons_per_lane=records[0].size // self.source.lanes,
-            neurons_per_tile=records[0, 0].size if records.shape[1] > 1 else 0,
-            scale=padded(layer.fixed_scale * flips),
-            bias=padded(layer.bias * flips),
-            padding=padded(np.zeros(layer.channels, np.uint8), fill=1),
-            tiles=layer.tiles,
-            steps=self._tiling.steps,
-            burst=burst_of(reading.largest),
-            odd=layer.array_size % 2,
-            low=tables.low + self._tiling.level_offset,
-            last_row=tables.rows - 1,
-            code_weight=2 * tables.step,
-            parity_weight=ONE * layer.parity,
-            base=layer.tiles * (2 * tables.base - layer.array_size * ONE),
-            bins=layer.array_size + self._tiling.level_offset + 2,
-            cells=None,
-            corners=None,
-            positions=0,
-            block=0,
-            planes=None,
-            images=0,
-            packed=None,
-            row_keys=unused,
-            channel_keys=unused,
-            counts=np.zeros(1, np.int64),
-        )
-
-    def flip(self, channels: NDArray[np.int64], cells: NDArray[np.int64]) -> None:
-        """Negate these weights where they are packed."""
-        layer, weights = self._layer, self._arguments.weights
-        group, within = np.divmod(channels, layer.channels // layer.groups)
-        block, lane = np.divmod(within, self.source.width)
-        steps, bits = self._tiling.sign_bits(cells)
-        np.bitwise_xor.at(
-            weights, (group * (len(weights) // layer.groups) + block, steps, lane), bits
-        )
-
-    def _place(self, layout: Layout, shape: Shape) -> _Placed:
-        layer, rank = self._layer, self._layer.window.rank
-        geometry = layer.geometry(shape)
-        cells = layout.cells(geometry) if rank else layout.elements
-        walk = Walk(
-            layer.channels,
-            layer.groups,
-            self.source.width,
-            geometry.output[2 - rank :],
-            self._after,
-        )
-        arguments = self._arguments._replace(
-            cells=np.ascontiguousarray(
-                self._tiling.spread(cells.reshape(layer.groups, -1), layout.idle)
-            ),
-            corners=layout.corners(geometry) if rank else np.zeros(1, np.int64),
-            positions=geometry.positions,
-            block=layout.block,
-        )
-        return walk, arguments
-
-    def __call__(
-        self, planes: Planes, batch: Batch, skip: Planes | ChannelsLast | None = None
-    ) -> Planes | ChannelsLast:
-        layer, histogram = self._layer, batch.histogram(self._layer)
-        key, images = (planes.layout, planes.shape[1:]), layer.image_shape(planes.shape)[0]
-        require(  # the kernel checks no bounds
-            math.prod(planes.shape) == images * len(planes.layout.elements),
+    def __call__(self, signs: Planes | Bits, batch: Batch, skip: Any = None) -> Any:
+        layer, histogram = self.layer, batch.histogram(self.layer)
+        require(  # the kernels check no bounds
+            layer.image_shape(signs.shape)[0] == signs.images
+            and np.prod(signs.shape) == signs.images * len(signs.layout.elements),
             f"The input of layer {layer.name!r} does not have the shape that the model declares."
             " Compile the source model again.",
             ModelError,
         )
-        if (placed := self._placed.get(key)) is None:
-            if len(self._placed) >= _REMEMBERED_SHAPES:
-                self._placed.clear()
-            placed = self._placed[key] = self._place(planes.layout, planes.shape)
-        (walk, a), shape = placed, layer.output_shape(planes.shape)
-        packed = aligned((a.tiles * a.steps, SAMPLES), np.uint8)
-        a = a._replace(planes=planes.data, images=images, packed=packed)
-        if self.source.reading.span:
-            first, spare = batch.first_row(images * a.positions), -images % self.source.rows
-            a = a._replace(
-                row_keys=batch.noise.row_keys(
-                    layer.draw_key(batch.noise), first, (images + spare) * a.positions
-                ),
-                channel_keys=batch.noise.channel_keys(
-                    layer.draw_key(batch.noise), layer.groups, len(a.scale) // layer.groups
-                ).ravel(),
-            )
-        source: Source = self.source
-        if histogram is not None:
-            source = replace(self.source, histogram=True, rows=1)
-            a = a._replace(
-                counts=np.zeros(a.bins ** (1 if self.source.counting.wide else 2), np.int64)
-            )
-        arguments = tuple(a)
-        if skip is not None:
-            source, arguments = with_skip(source, arguments, self._factors, skip, shape)
-        y = walk.run(source, images, arguments)
-        if histogram is not None:
-            histogram += self._levels(a.counts)
-        return y if isinstance(y, Planes) else replace(y, shape=shape)
+        chip = batch.noise if batch.noise.variation == "chip" else None
+        sliced = self._sliced(signs, chip, histogram is not None)
+        if sliced and (bits := as_bits(signs)):
+            self.has_sliced = True
+            out = sliced(bits, histogram)
+            if bits.planes is None:
+                return out
+            # Their rows are not their own now, but no row of this layer has draws of its own.
+            planes = self._shuffled(chip)(bits.planes, batch)
+            assert isinstance(planes, Planes)
+            return replace(out, apart=bits.apart, planes=planes)
+        y = self._shuffled(chip)(
+            as_planes(signs), batch, as_planes(skip) if isinstance(skip, Bits) else skip
+        )
+        return y.channels_first() if isinstance(y, ChannelsLast) and not self.as_skip else y
 
-    def _levels(self, counts: Counts) -> Counts:
-        if not self.source.counting.wide:
-            pairs = counts.reshape(self._arguments.bins, -1)
-            counts = pairs.sum(axis=0) + pairs.sum(axis=1)
-        return counts[self._tiling.level_offset :][: self._layer.array_size + 1]
+
+def layer_maker(
+    after: Binarization | None, residual: Residual | None = None, as_skip: bool = False
+) -> Maker:
+    """Floats that only serve `as_skip` for a residual block stay as the kernel writes them."""
+    memos = WeightMemos()
+    return lambda layer: _Layer(layer, after, residual, as_skip, memos.of(layer))

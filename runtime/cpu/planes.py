@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Geometry, Pair, Shape
-from capmin_compiler.runtime.cpu.jit import aligned, compiled
+from capmin_compiler.runtime.cpu.jit import aligned, call
 from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value, transpose
 from capmin_compiler.runtime.thresholds import Thresholds
 
@@ -111,6 +111,7 @@ class Planes:
     data: NDArray[np.uint8]
     layout: Layout
     shape: Shape
+    images: int
 
 
 def block_of(planes: Memory, sample: Value, block_size: Value) -> Memory:
@@ -172,11 +173,18 @@ class Binarizer:
             np.pad(np.repeat(array, count // len(array)), (0, self._spare))
             for array in thresholds.arrays
         )
-        self._kernel = compiled(_BinarizeKernel())
 
     def __call__(self, x: Floats, shape: Shape) -> Planes:
         x = np.require(x, np.float32, ["C", "A", "W"]).reshape(-1, len(self._layout.elements))
         x = np.pad(x, [(0, 0), (0, self._spare)]) if self._spare else x
         data = self._layout.allocate(len(x))
-        self._kernel(x, *x.shape, self._thresholds, self._offsets, data, self._layout.block)
-        return Planes(data, self._layout, shape)
+        call(
+            _BinarizeKernel(),
+            x,
+            *x.shape,
+            self._thresholds,
+            self._offsets,
+            data,
+            self._layout.block,
+        )
+        return Planes(data, self._layout, shape, len(x))

@@ -4,6 +4,7 @@ Float sums depend on their order. This kernel adds in (channel, kh, kw) order an
 and `fusion` uses it only after seeing it give onnxruntime's bits on this machine.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +18,17 @@ from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.jit import aligned_copy, target
 from capmin_compiler.runtime.cpu.planes import Grid, Planes
 from capmin_compiler.runtime.cpu.vectors import F32, Code, Value, Variable
-from capmin_compiler.runtime.cpu.walk import Binarization, Block, Place, Walk, pad_groups
+from capmin_compiler.runtime.cpu.walk import Block, Place, Walk, pad_groups
+from capmin_compiler.runtime.fusion import Binarization
 
 
 @dataclass(frozen=True)
 class _RealSource:
+    """So many `cells` are unrolled at a time."""
+
     rows: int
     width: int
+    cells: int
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
         x, image, corners, cells, length, weights, bias = arguments
@@ -32,10 +37,11 @@ class _RealSource:
         def block(row: Value, channel: Value) -> list[list[Value]]:
             images = [corner + (row + r) * image for r in range(self.rows)]
             sums = [Variable(code.constant(F32, 0, self.width)) for _ in images]
-            with code.loop(length) as cell:
-                w = (weights + channel * length + cell * self.width).load(self.width)
-                for pixels, total in zip(images, sums, strict=True):
-                    total.value = w.multiply_add(pixels[cells[cell]], total.value)
+            with code.loop(length, step=self.cells) as first:
+                for cell in (first + index for index in range(self.cells)):
+                    w = (weights + channel * length + cell * self.width).load(self.width)
+                    for pixels, total in zip(images, sums, strict=True):
+                        total.value = w.multiply_add(pixels[cells[cell]], total.value)
             return [[total.value + (bias + channel).load(self.width)] for total in sums]
 
         return block
@@ -53,7 +59,9 @@ class RealConvKernel:
         after: Binarization | None,
     ) -> None:
         self._shape, self._geometry = shape, window.on(shape[1:])
-        self._source = _RealSource(4, 64 if target().lanes == 64 else 16)
+        self._source = _RealSource(
+            4, 64 if target().lanes == 64 else 16, math.gcd(weights[0].size, 9)
+        )
         width = self._source.width
         if after:
             weights, bias = weights * after.flips[:, None, None, None], bias * after.flips

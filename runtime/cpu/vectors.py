@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 U8, U16, U32, U64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 F32 = ir.FloatType()
@@ -44,7 +43,13 @@ def _suffix(kind: Any) -> str:
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+    return builder.call(function, arguments)
+
+
+def _stack_slot(builder: Any, kind: Any) -> Any:
+    with builder.goto_entry_block():
+        return builder.alloca(kind)
 
 
 def _constant(kind: Any, number: float) -> Any:
@@ -107,10 +112,13 @@ class Value:
     def __xor__(self, other: "Value | int") -> "Value":
         return self._binary("xor", "", other)
 
+    def __invert__(self) -> "Value":
+        return self ^ -1
+
     def __lshift__(self, other: int) -> "Value":
         return self._binary("shl", "", other)
 
-    def __rshift__(self, other: int) -> "Value":
+    def __rshift__(self, other: "Value | int") -> "Value":
         return self._binary("lshr", "", other)
 
     def __gt__(self, other: "Value | float") -> "Value":
@@ -130,6 +138,10 @@ class Value:
 
     def minus_or_zero(self, other: "Value | int") -> "Value":
         return self._intrinsic("usub.sat", other)
+
+    def ones(self) -> "Value":
+        """How many bits are set."""
+        return self._intrinsic("ctpop")
 
     def multiply_add(self, factor: "Value", addend: "Value") -> "Value":
         return self._intrinsic("fmuladd", factor, addend)
@@ -151,6 +163,15 @@ class Value:
         """The same bits as lanes of another integer type."""
         lanes = self.lanes * self.element.width // element.width
         return self._new(self.builder.bitcast(self.raw, ir.VectorType(element, lanes)))
+
+    def as_bits(self) -> "Value":
+        """The lanes of a comparison as one integer, with lane 0 in its lowest bit."""
+        return self._new(self.builder.bitcast(self.raw, ir.IntType(self.lanes)))
+
+    def as_lanes(self) -> "Value":
+        """The inverse of `as_bits`."""
+        flags = ir.VectorType(ir.IntType(1), self.element.width)
+        return self._new(self.builder.bitcast(self.raw, flags))
 
     def pick(self, lanes: Sequence[int], other: "Value | None" = None) -> "Value":
         """The given lanes of this vector followed by `other`."""
@@ -214,7 +235,7 @@ class Variable:
 
     def __init__(self, initial: Value) -> None:
         self._builder = initial.builder
-        self._slot = cgutils.alloca_once(self._builder, initial.raw.type)
+        self._slot = _stack_slot(self._builder, initial.raw.type)
         self.value = initial
 
     @property
@@ -237,7 +258,7 @@ class Code:
         return Value(self.builder, _constant(kind, number))
 
     def scratch(self, element: Any, count: int) -> Memory:
-        slot = cgutils.alloca_once(self.builder, ir.ArrayType(element, count))
+        slot = _stack_slot(self.builder, ir.ArrayType(element, count))
         slot.align = 64
         return Memory(self.builder, self.builder.bitcast(slot, element.as_pointer()), element)
 
@@ -245,9 +266,24 @@ class Code:
     def loop(
         self, stop: Value | int, start: Value | int = 0, step: Value | int = 1
     ) -> Iterator[Value]:
-        bounds = [n.raw if isinstance(n, Value) else U64(n) for n in (start, stop, step)]
-        with cgutils.for_range_slice(self.builder, *bounds, intp=U64) as (index, _):
-            yield Value(self.builder, index)
+        builder = self.builder
+        first, last, stride = (
+            n.raw if isinstance(n, Value) else U64(n) for n in (start, stop, step)
+        )
+        before, (test, body, after) = (
+            builder.block,
+            (builder.append_basic_block() for _ in range(3)),
+        )
+        builder.branch(test)
+        builder.position_at_end(test)
+        index = builder.phi(U64)
+        index.add_incoming(first, before)
+        builder.cbranch(builder.icmp_signed("<", index, last), body, after)
+        builder.position_at_end(body)
+        yield Value(builder, index)
+        index.add_incoming(builder.add(index, stride, flags=["nsw"]), builder.block)
+        builder.branch(test)
+        builder.position_at_end(after)
 
     def settle(self, value: Value) -> Value:
         """Pin a running sum to a register here. LLVM otherwise delays its adds, and spills."""
@@ -258,6 +294,16 @@ class Code:
         return Value(
             self.builder, self.builder.asm(signature, "", f"={register},0", [value.raw], True)
         )
+
+    def add_bits(self, a: Value, b: Value, c: Value) -> tuple[Value, Value]:
+        """A full adder in every bit of three vectors of words: the sums, and the carries."""
+        if self.lanes != 64:
+            differ = a ^ b
+            return differ ^ c, (a & b) | (differ & c)
+        # LLVM does not find by itself that AVX-512 has each in one instruction.
+        name, operands = "llvm.x86.avx512.pternlog.d.512", (a.raw, b.raw, c.raw)
+        odd, most = (_call(self.builder, name, a.raw.type, *operands, U32(n)) for n in (0x96, 0xE8))
+        return Value(self.builder, odd), Value(self.builder, most)
 
     def table(self, memory: Memory) -> Value:
         """Sixteen bytes, ready for `look_up`."""

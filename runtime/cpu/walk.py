@@ -5,26 +5,25 @@ max-pools and thresholds them on the spot, so that no float tensor reaches memor
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from capmin_compiler.ops.submac import Floats
-from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
+from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.jit import aligned, compiled
+from capmin_compiler.runtime.cpu.jit import aligned, call
 from capmin_compiler.runtime.cpu.planes import (
     COLUMNS,
     SAMPLES,
     Layout,
-    Offsets,
     Planes,
     block_of,
     store_signs,
 )
 from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
-from capmin_compiler.runtime.thresholds import Thresholds
+from capmin_compiler.runtime.fusion import Binarization, pooled
 
 _WIDEST_BLOCK = 128
 
@@ -53,17 +52,6 @@ class Source(Protocol):
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
         """Emit the work that a place needs once, and return the emitter of its blocks."""
-
-
-@dataclass(frozen=True)
-class Binarization:
-    """What follows a layer: negate by `flips`, max-pool, threshold, and perhaps flatten."""
-
-    thresholds: Thresholds
-    margin: Pair
-    flatten: bool = False
-    flips: Floats = field(default_factory=lambda: np.ones(1, np.float32))
-    pool: Window | None = None
 
 
 @dataclass(frozen=True)
@@ -138,18 +126,6 @@ def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
     return np.pad(grouped, spare, constant_values=fill).reshape(-1, *array.shape[1:])
 
 
-def _pooled_positions(pool: Geometry) -> Offsets:
-    """[output, tap]. A tap on the padding repeats one inside, which leaves the maximum as it is."""
-    axes = []
-    for axis in (0, 1):
-        starts = np.arange(pool.output[axis])[:, None] * pool.strides[axis] - pool.before[axis]
-        axes.append(np.clip(starts + np.arange(pool.kernel[axis]), 0, pool.size[axis] - 1))
-    y, x = axes
-    return np.asarray(
-        (y[:, None, :, None] * pool.size[1] + x[None, :, None, :]).reshape(pool.positions, -1)
-    )
-
-
 class Walk:
     """The host's side of the walk, for one output size."""
 
@@ -158,19 +134,17 @@ class Walk:
     ) -> None:
         self._channels, self._groups, self._after = channels, groups, after
         self._padded = -(-channels // groups // width) * width
-        window = after.pool if after and after.pool else Window((1,) * len(size))
-        geometry = window.on(size)
-        self._size = geometry.output[2 - len(size) :]
-        self._positions = _pooled_positions(geometry)
+        self._positions, output = pooled(size, after)
+        self._size = output[2 - len(size) :]
         if after:
-            self._layout = layout = Layout(channels, geometry.output, after.margin)
+            self._layout = layout = Layout(channels, output, after.margin)
             arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
             self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
             offsets = np.arange(channels) * layout.steps[0]
             self._offsets = pad_groups(offsets, groups, width, layout.dump)
 
     def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
-        kernel = compiled(_WalkKernel(source, self._after is not None))
+        kernel = partial(call, _WalkKernel(source, self._after is not None))
         sizes = (images, self._groups, self._padded, *self._positions.shape)
         shape = (images, self._channels, *self._size)
         if self._after:
@@ -184,7 +158,10 @@ class Walk:
                 arguments,
             )
             return Planes(
-                data, layout, (images, len(layout.elements)) if self._after.flatten else shape
+                data,
+                layout,
+                (images, len(layout.elements)) if self._after.flatten else shape,
+                images,
             )
         # A reader with wider register blocks than ours runs past the last row.
         rows = (images + -images % SAMPLES) * len(self._positions)

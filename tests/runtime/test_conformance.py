@@ -10,6 +10,7 @@ from capmin_compiler import Readout, Simulator
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.machine import host
 from capmin_compiler.runtime.select import open_backend
 from tests.builders import (
     READOUT_KINDS,
@@ -22,13 +23,20 @@ from tests.builders import (
 from tests.conftest import FAST_BACKENDS, python
 
 SIZES = (2, 3, 7, 16, 20, 32, 32, 33, 64, 127, 128, 129, 255, 256, 700, 1024)
+CHIPS = [
+    (32, 2, False, False),
+    (32, 20, False, True),
+    (7, 5, True, True),
+    (32, 4, True, False),
+    (200, 6, False, True),
+]
 
 
 def simulate(name, layer, x, noise=Noise(), first=0, count=False):
     backend = open_backend(name)
     histograms = {layer.index: np.zeros(layer.array_size + 1, np.int64)} if count else None
     y = backend.sub_mac(layer)(backend.upload(x), Batch(first, len(x), noise, histograms))
-    return backend.download(y), histograms and histograms[layer.index]
+    return backend.download([y])[0], histograms and histograms[layer.index]
 
 
 def assert_conforms(name, *case, **options):
@@ -54,13 +62,7 @@ def test_random_layers_equal_the_reference(backend, seed):
 @pytest.mark.parametrize("backend", FAST_BACKENDS)
 @pytest.mark.parametrize(
     ("size", "readings", "noisy", "per_tile"),
-    [
-        (32, 2, False, False),
-        (32, 20, False, True),
-        (7, 5, True, True),
-        (32, 4, True, False),
-        (200, 6, False, True),
-    ],
+    CHIPS,
 )
 def test_a_chips_neurons_equal_the_reference(backend, size, readings, noisy, per_tile):
     rng = np.random.default_rng(size + readings)
@@ -114,16 +116,10 @@ def test_one_seed_gives_one_result_however_it_is_run(variation):
     assert not np.array_equal(Simulator(model).run(x, 6, variation), expected)
 
 
-def _has_avx2():
-    from numba.core.codegen import get_host_cpu_features
-
-    return "+avx2" in get_host_cpu_features().split(",")
-
-
 @pytest.mark.parametrize(
     ("cpu", "features", "lanes"),
     [("generic", "", 16)]
-    + [("haswell", "+avx2,+fma", 32), ("nehalem", "+ssse3", 16)] * _has_avx2(),
+    + [("haswell", "+avx2,+fma", 32), ("nehalem", "+ssse3", 16)] * ("+avx2" in host().features),
 )
 def test_narrower_instruction_sets_equal_the_reference(cpu, features, lanes):
     seeds = range(1, 48, 4) if lanes == 32 else (13, 16, 20, 39)
@@ -135,6 +131,9 @@ for seed in {seeds}:
     test_random_layers_equal_the_reference("cpu", seed)
 test_the_default_design_under_variation_equals_the_reference("cpu")
 test_a_chips_neurons_equal_the_reference("cpu", 32, 20, False, True)
+from tests.runtime import test_sliced
+for seed in (1, 2, 3):
+    test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
 """
     done = python("-c", script, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
     assert done.returncode == 0, done.stderr

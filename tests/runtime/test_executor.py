@@ -5,6 +5,7 @@ import capmin_compiler
 from capmin_compiler import BackendError, Simulator
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.executor import Executor
+from capmin_compiler.runtime.plan import Plan
 from capmin_compiler.runtime.reference import ReferenceBackend
 from tests.builders import Net, small_cnn, small_cnn_data
 
@@ -58,3 +59,22 @@ def test_digital_layers_do_not_depend_on_the_batch_size():
         *(Simulator(model, batch_size=size).run(x) for size in (1, 20)), strict=True
     ):
         np.testing.assert_array_equal(single, batched)
+
+
+def test_chips_share_one_plan_and_the_digital_front_within_its_bound(monkeypatch):
+    fronts, plans = [], []
+    front, plan = Plan.front, Plan.__init__
+    monkeypatch.setattr(Plan, "front", lambda *a: fronts.append(a[2].first) or front(*a))
+    monkeypatch.setattr(Plan, "__init__", lambda *a: plans.append(1) or plan(*a))
+    circuit = capmin_compiler.Circuit(chip_current_sigma=0.05, neurons=4, cell_sigma=0.05)
+    model, data = capmin_compiler.compile(small_cnn(), circuit=circuit), small_cnn_data()
+    simulator = Simulator(model, threads=1, batch_size=16)
+    alone = [simulator.evaluate(data, seed=seed, limit=48).accuracy for seed in range(3)]
+    monkeypatch.setattr("capmin_compiler.simulator.is_implausible", lambda *_: False)
+    for room, expected in ((2**28, [0, 16, 32]), (0, [0, 16, 32] * 3)):
+        monkeypatch.setattr("capmin_compiler.runtime.fronts.MOST_BYTES", room)
+        fronts.clear()
+        assert list(simulator.evaluate(data, repeats=3, limit=48).accuracies) == alone
+        assert fronts == expected
+    assert len(set(alone)) > 1
+    assert len(plans) == 1

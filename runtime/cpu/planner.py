@@ -1,0 +1,101 @@
+"""The CPU's kernels for the planner, which also fuse a first Conv and a residual Add."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from onnx import NodeProto, TensorProto, numpy_helper
+
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.nodes import attributes_of, window_of
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session
+from capmin_compiler.ops.submac import Floats, SubMacLayer
+from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep, LayerStep, Maker
+from capmin_compiler.runtime.cpu.joins import Join, join_at
+from capmin_compiler.runtime.cpu.layer import layer_maker
+from capmin_compiler.runtime.cpu.planes import Binarizer, Layout, Planes
+from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
+from capmin_compiler.runtime.fusion import Binarization, Planner, signs_of
+from capmin_compiler.runtime.graph import Graph
+
+_MAX_REAL_CELLS = 256
+
+
+def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
+    """A kernel from floats to the planes that `consumer` takes."""
+
+    @cache
+    def of_size(channels: int, height: int, width: int) -> Binarizer:
+        require(
+            len(after.thresholds.low) in (1, channels),
+            f"The input of layer {consumer.name!r} does not have the shape that the model"
+            " declares. Compile the source model again.",
+            ModelError,
+        )
+        return Binarizer(Layout(channels, (height, width), after.margin), after.thresholds)
+
+    def run(x: Floats, batch: Batch) -> Planes:
+        if after.flatten:
+            return of_size(x.shape[1], 1, x[0, 0].size)(x, (len(x), x[0].size))
+        return of_size(*consumer.image_shape(x.shape)[1:])(x, x.shape)
+
+    return run
+
+
+def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel] | None:
+    """A maker of this node's fused kernel, if it is a small Conv whose bits we reproduce."""
+    shape, attributes = graph.sample_shape(node.input[0]), attributes_of(node)
+    constants = [graph.constants.get(name) for name in node.input[1:] if name]
+    if (node.domain, node.op_type) != ("", "Conv") or attributes.get("group", 1) != 1:
+        return None
+    arrays = [numpy_helper.to_array(tensor) for tensor in constants if tensor is not None]
+    if (
+        not shape
+        or len(shape) != 3
+        or len(arrays) != len(constants)
+        or arrays[0][0].size > _MAX_REAL_CELLS
+    ):
+        return None
+    probe = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
+    session = open_session(graph.extract([node], {node.input[0]: TensorProto.FLOAT}, node.output))
+    with onnxruntime_errors():
+        (expected,) = session.run(None, {node.input[0]: probe})
+    weights, bias = (
+        arrays[0],
+        arrays[1] if len(arrays) > 1 else np.zeros(len(arrays[0]), np.float32),
+    )
+    window = window_of({"kernel_shape": weights.shape[2:]} | attributes)
+    found = RealConvKernel(weights, bias, window, shape, None)(probe)
+    if isinstance(found, Planes) or not np.array_equal(found.channels_first(), expected):
+        return None
+    return lambda after: RealConvKernel(weights, bias, window, shape, after)
+
+
+class CpuPlanner(Planner):
+    def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
+        return binarizer(consumer, after)
+
+    def analog(self, after: Binarization | None) -> Maker:
+        return layer_maker(after)
+
+    def digital(self, node: NodeProto) -> Callable[[Binarization, str], KernelStep] | None:
+        if join := join_at(self.graph, node):
+            return partial(self._joined, join)
+        if make := _real_conv(self.graph, node):
+            return lambda after, result: KernelStep((node.input[0],), result, make(after))
+        return None
+
+    def _joined(self, join: Join, after: Binarization, result: str) -> KernelStep:
+        self.absorbed.update(node.output[0] for node in (join.layer, *join.absorbed))
+        skip = join.skip
+        if join.skips_signs:
+            skip = signs_of(skip, 2)
+            self.skipped_as_signs[skip] += 1
+        else:
+            source, make = (
+                self.input_of(self.graph.producers[skip]),
+                layer_maker(None, as_skip=True),
+            )
+            self.in_place_of[skip] = LayerStep((source,), skip, make, skip)
+        sources = self.input_of(join.layer), skip
+        return LayerStep(sources, result, layer_maker(after, join.residual), join.layer.output[0])

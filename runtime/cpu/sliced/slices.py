@@ -1,0 +1,82 @@
+"""Arithmetic on bit-sliced numbers. A number is a list of vectors, its lowest bit first."""
+
+from collections.abc import Iterable
+
+from capmin_compiler.runtime.cpu.vectors import U32, Code, Memory, Value
+
+Number = list[Value]
+
+
+class Vectors:
+    """Memory that is counted in whole vectors of words."""
+
+    def __init__(self, code: Code, memory: Memory) -> None:
+        self._code, self._words, self.memory = code, code.lanes // 4, memory.view(U32)
+
+    @classmethod
+    def scratch(cls, code: Code, count: int) -> "Vectors":
+        return cls(code, code.scratch(U32, count * code.lanes // 4))
+
+    def __add__(self, index: Value | int) -> "Vectors":
+        return Vectors(self._code, self.memory + index * self._words)
+
+    def __getitem__(self, index: Value | int) -> Value:
+        return (self + index).memory.load(self._words)
+
+    def __setitem__(self, index: Value | int, value: Value) -> None:
+        (self + index).memory.store(value)
+
+
+def filled(code: Code, word: Value | int) -> Value:
+    """A vector of this word. All samples get the bit 0 from the word 0, and the bit 1 from -1."""
+    scalar = word if isinstance(word, Value) else code.constant(U32, word)
+    return scalar.repeat(code.lanes // 4)
+
+
+class Adder:
+    """Carry-save addition of many numbers, modulo 2**width.
+
+    Three bits of one weight are added as soon as they meet, so that few registers are in use.
+    """
+
+    def __init__(self, code: Code, width: int) -> None:
+        self._code = code
+        self._columns: list[list[Value]] = [[] for _ in range(width)]
+
+    def add(self, bits: Iterable[Value], first: int = 0) -> None:
+        for position, bit in enumerate(bits, first):
+            self._add_bit(bit, position)
+
+    def _add_bit(self, bit: Value, position: int) -> None:
+        if position == len(self._columns):
+            return
+        column = self._columns[position]
+        column.append(bit)
+        if len(column) == 3:
+            total, carry = self._code.add_bits(*column)
+            column[:] = [total]
+            self._add_bit(carry, position + 1)
+
+    def total(self) -> Number:
+        for position, column in enumerate(self._columns):
+            if len(column) == 2:
+                self._add_bit(column[0] & column[1], position + 1)
+                column[:] = [column[0] ^ column[1]]
+        return [column[0] if column else filled(self._code, 0) for column in self._columns]
+
+
+def at_least(code: Code, number: Number, bound: int) -> Value:
+    """Where a number reaches a constant."""
+    if bound >= 2 ** len(number):
+        return filled(code, 0)
+    reached = filled(code, -1)
+    for position, bit in enumerate(number):
+        reached = bit & reached if bound >> position & 1 else bit | reached
+    return reached
+
+
+def equal(code: Code, number: Number, constant: int) -> Value:
+    same = filled(code, -1)
+    for position, bit in enumerate(number):
+        same = same & (bit if constant >> position & 1 else ~bit)
+    return same

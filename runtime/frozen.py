@@ -1,0 +1,46 @@
+"""A frozen chip without its draws: a tile's one draw only chooses among a few tables."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.draws import Noise, draw
+from capmin_compiler.ops.neurons import Neurons
+from capmin_compiler.ops.readout import DRAWS
+from capmin_compiler.ops.submac import SubMacLayer
+
+_MOST_ENTRIES = 2**20
+
+
+def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
+    """A deterministic layer that reads as this one does on the chip, or else the layer itself."""
+    if noise.variation != "chip" or layer.neurons or layer.readout.is_deterministic:
+        return layer
+    cumulative, channels = layer.readout.cumulative, layer.channels // layer.groups
+    # All draws from one of these bounds to the next read every level alike.
+    bounds = np.union1d(cumulative, [0, DRAWS])
+    if len(bounds) * cumulative.size > _MOST_ENTRIES:
+        return layer
+    key = layer.draw_key(noise)
+    row = noise.row_keys(key, 0, 1)
+    draws = [
+        draw(row, keys, channels, layer.tiles)[:, 0].T
+        for keys in noise.channel_keys(key, layer.groups, channels)
+    ]
+    neuron_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    neurons = Neurons(
+        cumulative=DRAWS * (cumulative > bounds[:-1, None, None]),
+        fixed_values=np.tile(layer.readout.fixed_values, (len(bounds) - 1, 1)),
+        assignment=neuron_of[np.concatenate(draws)],
+    )
+    return replace(layer, neurons=neurons)
+
+
+def value_tables(layer: SubMacLayer) -> NDArray[np.int64] | None:
+    """[neuron, level]: the fixed-point value that is read, if no draw decides it."""
+    readout = layer.neurons or layer.readout
+    if not readout.is_deterministic:
+        return None
+    columns = np.atleast_2d((readout.cumulative == 0).sum(axis=-1))
+    return np.take_along_axis(np.atleast_2d(readout.fixed_values), columns, axis=1)

@@ -13,6 +13,7 @@ from capmin_compiler.cli import (
     characterise,
     compile,
     demo,
+    doctor,
     inspect,
     memory,
     retrain,
@@ -32,7 +33,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (demo, compile, run, inspect, sweep, train, retrain, spice, characterise):
+for _module in (demo, compile, run, inspect, sweep, train, retrain, spice, characterise, doctor):
     app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 

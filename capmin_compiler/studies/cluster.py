@@ -1,8 +1,12 @@
 """Measures a sweep's points on Dask `distributed`. The workers need no shared file system."""
 
 import importlib.util
+import os
 import pickle
+import threading
 import warnings
+import weakref
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -16,10 +20,34 @@ from capmin_compiler.studies.points import Job, Point
 _CONNECT_SECONDS = 10
 
 
+_of_thread = threading.local()
+
+
+def _ranks(client: Any) -> dict[str, int]:
+    """Each worker's number among those of its host, by its address."""
+    workers, seen, ranks = client.scheduler_info(n_workers=-1)["workers"], Counter[str](), {}
+    for address, worker in sorted(workers.items()):
+        ranks[address] = seen[worker["host"]]
+        seen[worker["host"]] += 1
+    return ranks
+
+
 def _measure(
-    job: Job, options: Method, backend: str, threads: int, batch_size: int | None
+    job: Job,
+    options: Method,
+    backend: str,
+    threads: int,
+    batch_size: int | None,
+    ranks: dict[str, int],
 ) -> Point:
-    return job.measure(options, Engine(open_backend(backend), threads, batch_size))
+    """A worker's thread keeps its plans from one point of a job to the next."""
+    from distributed import get_worker
+
+    if getattr(_of_thread, "job", lambda: None)() is not job:
+        rank = ranks.get(get_worker().address, os.getpid())  # a late worker takes any GPU
+        engine = Engine(open_backend(backend, rank=rank), threads, batch_size)
+        _of_thread.job, _of_thread.engine = weakref.ref(job), engine.sharing_fronts()
+    return job.measure(options, _of_thread.engine)
 
 
 @contextmanager
@@ -60,8 +88,9 @@ def measure_on_cluster(
         warnings.filterwarnings("ignore", "Sending large graph")
         # As a task and not scattered, so that the scheduler can send it again when workers die.
         shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+    ranks = _ranks(client)
     futures = [
-        client.submit(_measure, shared, point, backend, threads or 1, batch_size, pure=False)
+        client.submit(_measure, shared, point, backend, threads or 1, batch_size, ranks, pure=False)
         for point in points
     ]
     try:

@@ -1,66 +1,156 @@
 """The GPU back end. Under TRITON_INTERPRET=1 the same code runs, slowly, on CPU tensors."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 import triton
 from numpy.typing import NDArray
-from onnx import ModelProto
+from onnx import ModelProto, NodeProto
 
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.ops.errors import BackendError, first_line, require
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer, evaluate
 from capmin_compiler.ops.window import Window
-from capmin_compiler.runtime.backend import Backend, Batch, Session, Tunable
-from capmin_compiler.runtime.triton.layer import TritonLayer, shared_tuner
+from capmin_compiler.runtime.backend import (
+    Backend,
+    Batch,
+    Kernel,
+    KernelStep,
+    Maker,
+    Session,
+    Tunable,
+)
+from capmin_compiler.runtime.fusion import Binarization, Planner
+from capmin_compiler.runtime.graph import Graph
+from capmin_compiler.runtime.memo import WeightMemos
+from capmin_compiler.runtime.triton.launching import is_interpreted, shared_tuner
+from capmin_compiler.runtime.triton.layer import TritonLayer
 from capmin_compiler.runtime.triton.sessions import Sessions
+from capmin_compiler.runtime.triton.signs import Binarizer
 
 
-def _choose_device(index: int | None) -> torch.device:
-    if triton.knobs.runtime.interpret:
+def _triton_device() -> torch.device:
+    """Triton builds its launcher with a C compiler when it first meets the driver."""
+    try:
+        device: torch.device = triton.runtime.driver.active.get_active_torch_device()
+    except Exception as error:  # it raises whatever the compiler or the driver gave it
+        require(
+            torch.cuda.is_available(),
+            "The triton back end needs a GPU, and torch finds none. Use --backend cpu, or set"
+            " TRITON_INTERPRET=1 to run the kernels slowly in Triton's interpreter.",
+            BackendError,
+        )
+        raise BackendError(
+            f"Triton cannot build its launcher ({first_line(error, 120)}). Install a C compiler and"
+            " Python's headers (apt-get install gcc python3-dev), or use --backend cpu."
+        ) from error
+    return device
+
+
+def _choose_device(index: int | None, rank: int) -> torch.device:
+    if is_interpreted() or _triton_device().type == "cpu":
         return torch.device("cpu")
-    require(
-        torch.cuda.is_available(),
-        "The triton back end needs a GPU, and torch finds none. Use --backend cpu, or set"
-        " TRITON_INTERPRET=1 to run the kernels slowly in Triton's interpreter.",
-        BackendError,
-    )
     count = torch.cuda.device_count()
     require(
         0 <= (index or 0) < count,
         f"There is no GPU {index}. Give --device 0 to {count - 1}.",
         BackendError,
     )
-    return torch.device("cuda", index or 0)
+    return torch.device("cuda", rank % count if index is None else index)
+
+
+class _Unfused:
+    def __init__(self, layer: SubMacLayer, device: torch.device, tuner: Any) -> None:
+        self._signs = Binarizer(layer, Binarization.of_sign([layer]), device)
+        self._kernel = TritonLayer(layer, device, tuner)
+
+    def flip(self, channels: Any, cells: Any, signs: Any) -> None:
+        self._kernel.flip(channels, cells, signs)
+
+    def __call__(self, x: torch.Tensor, batch: Batch) -> Any:
+        return self._kernel(self._signs(x, batch), batch)
+
+
+class _Planner(Planner):
+    binarizer_pools = True
+
+    def __init__(self, graph: Graph, device: torch.device, tuner: Any) -> None:
+        super().__init__(graph)
+        self._device, self._tuner = device, tuner
+
+    def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
+        return Binarizer(consumer, after, self._device)
+
+    def analog(self, after: Binarization | None) -> Maker:
+        memos = WeightMemos()
+        return lambda layer: TritonLayer(layer, self._device, self._tuner, after, memos.of(layer))
 
 
 class TritonBackend(Backend):
+    """Without a `device`, the processes of one host take its GPUs in turn, by their `rank`.
+
+    The kernels and onnxruntime share one stream, so the host only waits for a batch's outputs.
+    """
+
     name = "triton"
     concurrent = False
     out_of_memory = (MemoryError, torch.OutOfMemoryError)
 
-    def __init__(self, device: int | None = None) -> None:
-        self.device = _choose_device(device)
-        self._sessions = Sessions(self.device)
+    def __init__(self, device: int | None = None, fuse: bool = True, rank: int = 0) -> None:
+        self.device, self._fuse = _choose_device(device, rank), fuse
+        self.is_slow = self.device.type != "cuda"
+        self.tuner = None if is_interpreted() else shared_tuner()
+        # Not the default stream, whose handle of 0 would tell onnxruntime to make its own.
+        self._stream = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None  # type: ignore[no-untyped-call]
+        self.sessions = Sessions(self.device, self._stream.cuda_stream if self._stream else 0)
 
-    def batch_size(self, sample_elements: int) -> int:
-        return 512 if sample_elements <= 4096 else 128
+    @property
+    def hardware(self) -> str:
+        if self.device.type != "cuda":
+            return "no GPU: the kernels are interpreted"
+        card = torch.cuda.get_device_properties(self.device)
+        runtime = torch.version.cuda or torch.version.hip
+        return f"{card.name}, capability {card.major}.{card.minor}, runtime {runtime}"
+
+    def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
+        return 512 if graph.input_elements <= 4096 else 128
 
     def sub_mac(self, layer: SubMacLayer) -> Tunable:
-        tuner = shared_tuner() if self.device.type == "cuda" else None
-        return TritonLayer(layer, self.device, tuner)
+        return _Unfused(layer, self.device, self.tuner)
+
+    def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
+        return (
+            _Planner(graph, self.device, self.tuner).plan() if self._fuse else super().plan(graph)
+        )
 
     def session(self, model: ModelProto) -> tuple[Session, list[str]]:
-        session = self._sessions.open(model)
+        session = self.sessions.open(model)
         return session, session.output_types
 
-    def upload(self, array: NDArray[Any]) -> torch.Tensor:
-        return torch.tensor(array, device=self.device)
+    def running(self) -> AbstractContextManager[Any]:
+        return torch.cuda.stream(self._stream) if self._stream else nullcontext()
 
-    def download(self, tensor: torch.Tensor) -> NDArray[Any]:
-        return tensor.to("cpu", copy=True).numpy()
+    def upload(self, array: NDArray[Any]) -> torch.Tensor:
+        """Only from pinned memory is a copy queued, and not waited for."""
+        tensor = torch.tensor(array)
+        return tensor.pin_memory().to(self.device, non_blocking=True) if self._stream else tensor
+
+    def wait(self) -> None:
+        if self._stream:
+            torch.cuda.current_stream(self.device).synchronize()
+
+    def download(self, tensors: Sequence[torch.Tensor]) -> list[NDArray[Any]]:
+        copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
+        self.wait()
+        return [copy.numpy().copy() for copy in copies]  # results must not hold pinned memory
+
+    def release_memory(self) -> None:
+        self.sessions.release_memory()
+        torch.cuda.empty_cache()
 
 
 def self_check(backend: Backend) -> None:
@@ -76,7 +166,9 @@ def self_check(backend: Backend) -> None:
         window=Window((3, 3), pads=(1, 1, 1, 1)),
     )
     x = rng.integers(-1, 2, (2, 5, 4, 4)).astype(np.float32)
-    found = backend.download(backend.sub_mac(layer)(backend.upload(x), Batch(0, len(x), Noise())))
+    with backend.running():
+        y = backend.sub_mac(layer)(backend.upload(x), Batch(0, len(x), Noise()))
+        (found,) = backend.download([y])
     require(
         np.array_equal(found, evaluate(layer, x, Noise())),
         "its kernels disagree with the reference",

@@ -1,7 +1,8 @@
-"""The GPU kernels: pack the gathered cells into words, then popcount, read and add the tiles.
+"""The GPU kernels: threshold floats, pack the gathered cells into words, and run the tiles.
 
-A tile takes whole 32-bit words, of sign bits and of bits that mark the active cells. Rows and
-all offsets that grow with them are 64-bit.
+Between layers a sign is a byte, in [channel, image, pixel]. A tile takes whole 32-bit words, of
+sign bits and of bits that mark the active cells. A *row* is one output of one image, after the
+pooling if there is one. Blocks are [channel, row], so that a warp's lanes lie along the rows.
 """
 
 from typing import Any
@@ -69,51 +70,120 @@ def _load_words(pointers: tl.tensor) -> tl.tensor:
     return tl.load(pointers).to(tl.uint32, bitcast=True)
 
 
+@triton.jit
+def _store_signs(out: tl.tensor, y: tl.tensor, thresholds: tl.tensor, real: tl.tensor) -> None:
+    """1 for +1 and 2 for -1. `thresholds` points at each channel's low, high and falling."""
+    falling = tl.load(thresholds + 2).to(tl.int32, bitcast=True)
+    below = tl.where(y < tl.load(thresholds), 2 - falling, 0)
+    tl.store(out, tl.where(y >= tl.load(thresholds + 1), 1 + falling, below).to(tl.uint8), real)
+
+
+@_kernel
+def binarize(
+    x: tl.tensor,
+    flips: tl.tensor,
+    limits: tl.tensor,
+    positions: tl.tensor,
+    signs: tl.tensor,
+    rows: tl.int32,
+    channels: tl.int32,
+    pixels: tl.int32,
+    outputs: tl.int32,
+    taps: tl.int32,
+    ROWS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+) -> None:
+    """From x[image, channel, pixel], through the greatest of the `positions[tap, output]`."""
+    program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
+    row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
+    first, across = program // row_blocks * CHANNELS, tl.arange(0, CHANNELS)[:, None]
+    real = (row < rows) & (first + across < channels)
+    # What lies beyond the edges repeats the last, so that no load needs a mask.
+    row, channel = tl.minimum(row, rows - 1), tl.minimum(first + across, channels - 1)
+    source, flip = (
+        x + (row // outputs * channels + channel) * pixels,
+        tl.load(flips + first + across),
+    )
+    y = tl.full([CHANNELS, ROWS], float("-inf"), tl.float32)
+    for tap in range(taps):
+        value = tl.load(source + tl.load(positions + tap * outputs + row % outputs)) * flip
+        y = tl.where(y > value, y, value)
+    _store_signs(signs + (channel * rows + row), y, limits + 3 * first + 3 * across, real)
+
+
+@triton.jit
+def _gather(
+    signs: tl.tensor, size: tl.tensor, corner: tl.tensor, cells: tl.tensor, inside: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """One word of plus bits and one of active bits, for each row.
+
+    `inside` has a bit for each cell that is neither padding nor spare. Sixteen signs of two bits
+    fill a word by one multiply-add each, and two such words then trade their odd bits.
+    """
+    bit = 2 * tl.arange(0, _WORD_BITS // 2)[:, None]
+    # A cell outside reads any sign, which is cheaper than a mask on every load.
+    last = (size - 1).to(tl.uint32)
+    first = tl.load(signs + tl.minimum((corner + tl.load(cells + bit)).to(tl.uint32), last))
+    second = tl.load(signs + tl.minimum((corner + tl.load(cells + bit + 1)).to(tl.uint32), last))
+    even = tl.sum(first.to(tl.uint32) << bit.to(tl.uint32), 0, keep_dims=True)
+    odd = tl.sum(second.to(tl.uint32) << bit.to(tl.uint32), 0, keep_dims=True)
+    plus = (even & 0x55555555) | (odd & 0x55555555) << 1
+    minus = (even >> 1 & 0x55555555) | (odd >> 1 & 0x55555555) << 1
+    return plus, (plus | minus) & inside.to(tl.uint32, bitcast=True)
+
+
 @_kernel
 def pack(
-    x: tl.tensor,
+    signs: tl.tensor,
     cells: tl.tensor,
+    corners: tl.tensor,
+    insides: tl.tensor,
     packed: tl.tensor,
-    rows: tl.int64,
-    row_pitch: tl.int64,
+    size: tl.int32,
+    rows: tl.int32,
+    row_pitch: tl.int32,
+    pixels: tl.int32,
+    outputs: tl.int32,
+    taps: tl.int32,
     words: tl.int32,
-    group_channels: tl.int32,
-    channels: tl.int32,
-    height: tl.int32,
-    width: tl.int32,
-    positions: tl.int32,
-    output_width: tl.int32,
-    stride_y: tl.int32,
-    stride_x: tl.int32,
     ROWS: tl.constexpr,
 ) -> None:
-    """packed[group, word, signs or active, row]. `cells[word, 3, bit]` is a channel, dy and dx.
+    """packed[group, tap, word, plus or active, row].
 
-    An idle cell has the channel -1.
+    It takes `cells[group, word, bit]`, `corners[tap, output]` and `insides[tap, word, output]`.
     """
-    program, row_blocks = tl.program_id(0).to(tl.int64), row_pitch // ROWS
-    row = program % row_blocks * ROWS + tl.arange(0, ROWS)
-    group_word = program // row_blocks
-    group, word = group_word // words, group_word % words
-    bit = tl.arange(0, _WORD_BITS)
-    table = cells + word * 3 * _WORD_BITS + bit
-    channel = tl.load(table)[None, :]
+    program, row_blocks = tl.program_id(0), row_pitch // ROWS
+    row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
+    number = program // row_blocks
+    word, tap, group = number % words, number // words % taps, number // words // taps
+    last = tl.minimum(row, rows - 1)
+    output = last % outputs
+    corner = last // outputs * pixels + tl.load(corners + tap * outputs + output)
+    inside = tl.load(insides + (tap * words + word) * outputs + output)
+    plus, active = _gather(signs, size, corner, cells + (group * words + word) * _WORD_BITS, inside)
+    # The minimum changes nothing. It hides that rows are adjacent, or Triton would store them in
+    # pairs, and move every loaded sign through shared memory to suit that.
+    out = packed + number.to(tl.int64) * 2 * row_pitch + tl.minimum(row, row_pitch - 1)
+    tl.store(out, plus.to(tl.int32, bitcast=True))
+    tl.store(out + row_pitch, active.to(tl.int32, bitcast=True))
 
-    position = (row % positions).to(tl.int32)
-    at_y = (position // output_width * stride_y)[:, None] + tl.load(table + _WORD_BITS)[None, :]
-    at_x = (position % output_width * stride_x)[:, None] + tl.load(table + 2 * _WORD_BITS)[None, :]
-    inside = (channel >= 0) & (at_y >= 0) & (at_y < height) & (at_x >= 0) & (at_x < width)
-    plane = (row // positions * channels + group * group_channels)[:, None] + channel
-    value = tl.load(x + (plane * height + at_y) * width + at_x, inside & (row < rows)[:, None], 0.0)
 
-    weight = (tl.full([_WORD_BITS], 1, tl.int32) << bit)[None, :]
-    out = packed + group_word * 2 * row_pitch + row
-    tl.store(out, tl.sum(tl.where(value > 0, weight, 0), 1))
-    tl.store(out + row_pitch, tl.sum(tl.where((value > 0) | (value < 0), weight, 0), 1))
+@triton.jit
+def _draws(counter: tl.tensor) -> tl.tensor:
+    """From [quad, row] to [channel, row]: one hash serves four channels."""
+    first, second = _rounds(counter[:, None, :])
+    shift = (8 * tl.arange(0, 4)).to(tl.uint32)[None, :, None]
+    draw = (second >> shift & 255) * 256 + (first >> shift & 255)
+    return tl.reshape(draw.to(tl.int32), [4 * counter.shape[0], counter.shape[1]])
 
 
 @_kernel
 def sub_mac(
+    signs: tl.tensor,
+    cells: tl.tensor,
+    corners: tl.tensor,
+    insides: tl.tensor,
+    positions: tl.tensor,
     packed: tl.tensor,
     weights: tl.tensor,
     scale: tl.tensor,
@@ -122,13 +192,19 @@ def sub_mac(
     firsts: tl.tensor,
     thresholds: tl.tensor,
     neuron_rows: tl.tensor,
+    limits: tl.tensor,
     y: tl.tensor,
     histogram: tl.tensor,
-    rows: tl.int64,
-    row_pitch: tl.int64,
     first_row: tl.int64,
+    size: tl.int32,
+    rows: tl.int32,
+    row_pitch: tl.int32,
+    row_class: tl.int32,
     row_step: tl.int32,
-    positions: tl.int32,
+    pixels: tl.int32,
+    outputs: tl.int32,
+    taps: tl.int32,
+    position_count: tl.int32,
     groups: tl.int32,
     channels: tl.int32,
     tiles: tl.int32,
@@ -145,88 +221,115 @@ def sub_mac(
     channel_key_high: tl.int32,
     WORDS: tl.constexpr,
     ZEROS: tl.constexpr,
+    GATHERS: tl.constexpr,
     TABLE: tl.constexpr,
     DEPTH: tl.constexpr,
     NEURONS: tl.constexpr,
     BINS: tl.constexpr,
+    OUTPUT: tl.constexpr,
     ROWS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    """One block of rows by channels of one group; `channels` counts those of a group.
+    """One block of one group; `channels` counts those of a group. `row_class` keys the tuning.
 
-    A tile is WORDS words. With ZEROS, weights can be idle too. With TABLE, a clamped level is
-    looked up, after DEPTH halvings among its thresholds. BINS > 0 counts the levels. On a chip,
-    `row_step` is 0 and every row takes the draws of row 0. With NEURONS, a tile's table starts at
-    `neuron_rows[tile * neuron_step + channel]`.
+    A tile is WORDS words. With ZEROS, weights can be idle too. A layer of one block of channels
+    would use each packed word once, and GATHERS them itself. With TABLE, a clamped level is looked
+    up, after DEPTH halvings among its thresholds. With NEURONS, a tile's table starts at
+    `neuron_rows[tile * neuron_step + channel]`. BINS > 0 counts the levels. The OUTPUT is
+    "signs", or floats as "images" or a "matrix".
     """
-    program, row_blocks = tl.program_id(0).to(tl.int64), tl.cdiv(rows, ROWS)
+    program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
     channel_blocks = tl.cdiv(channels, CHANNELS)
     group = program // row_blocks // channel_blocks
-    first_channel = (program // row_blocks % channel_blocks).to(tl.int32) * CHANNELS
-    block_row = program % row_blocks * ROWS
-    row, channel = block_row + tl.arange(0, ROWS), first_channel + tl.arange(0, CHANNELS)
-    real = (row < rows)[:, None] & (channel < channels)[None, :]
-    # Both operands are padded to whole blocks, so the loop's loads need no mask.
-    channel_pitch = tl.cdiv(channels, _PITCH) * _PITCH
-    inputs = packed + group * tiles * WORDS * 2 * row_pitch + block_row
-    columns = weights + group * tiles * WORDS * 2 * channel_pitch + first_channel
-    down, across = tl.arange(0, ROWS)[:, None], tl.arange(0, CHANNELS)[None, :]
-    channel_of_layer = (group * channels + tl.minimum(channel, channels - 1))[None, :]
+    first_channel = program // row_blocks % channel_blocks * CHANNELS
+    row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
+    own = (first_channel + tl.arange(0, CHANNELS))[:, None]
+    real = (row < rows) & (own < channels)
+    channel = group * channels + tl.minimum(own, channels - 1)
+    image, output = tl.minimum(row, rows - 1) // outputs, tl.minimum(row, rows - 1) % outputs
+    # All that belongs to a channel or a row is padded to whole blocks, so loads need no mask.
+    words, channel_pitch = tiles * WORDS, tl.cdiv(channels, _PITCH) * _PITCH
+    inputs = packed + (group * taps * words).to(tl.int64) * 2 * row_pitch
+    across, padded = tl.arange(0, CHANNELS)[:, None], group * channel_pitch + first_channel
 
     if DEPTH > 0:
-        row_key = _hash((first_row + row) * row_step, row_key_low, row_key_high)[:, None]
-        channel_key = _hash((group << 32) + (channel >> 2), channel_key_low, channel_key_high)[
-            None, :
-        ]
-        shift = ((channel & 3) * 8).to(tl.uint32)[None, :]
+        quad = (group.to(tl.int64) << 32) + first_channel // 4 + tl.arange(0, CHANNELS // 4)
+        channel_key = _hash(quad, channel_key_low, channel_key_high)[:, None]
     if BINS > 0 and BINS <= _MAX_LOCAL_BINS:
         counts = tl.zeros([BINS], tl.int32)
-    total = tl.zeros([ROWS, CHANNELS], tl.int32)
-    parities = tl.zeros([ROWS, CHANNELS if ZEROS else 1], tl.int32)
+    best = tl.full([CHANNELS, ROWS], float("-inf"), tl.float32)
 
-    for _tile in range(tiles):
-        mismatches = tl.zeros([ROWS, CHANNELS], tl.int32)
-        shifted = tl.zeros([ROWS, CHANNELS if ZEROS else 1], tl.int32) + array_size
-        for _word in range(WORDS):
-            active = _load_words(inputs + row_pitch + down)
-            if ZEROS:
-                active = active & _load_words(columns + channel_pitch + across)
-            mismatches += _popcount(
-                (_load_words(inputs + down) ^ _load_words(columns + across)) & active
-            )
-            shifted += _popcount(active)
-            inputs += 2 * row_pitch
-            columns += 2 * channel_pitch
-        # s + a is a, plus the active cells, minus twice the mismatches.
-        level = (shifted >> 1) - mismatches
-        parities += shifted & 1
-        if BINS > _MAX_LOCAL_BINS:
-            tl.atomic_add(histogram + level, 1, real, sem="relaxed")
-        elif BINS > 0:
-            counts += tl.histogram(tl.ravel(tl.where(real, level, BINS - 1)), BINS)
+    for tap in range(taps):
+        columns = weights + (group * words).to(tl.int64) * 2 * channel_pitch + first_channel
+        tile_rows = neuron_rows + padded
+        if GATHERS:
+            corner = image * pixels + tl.load(corners + tap * outputs + output)
+        if DEPTH > 0:
+            counter = first_row + image.to(tl.int64) * position_count
+            counter += tl.load(positions + tap * outputs + output)
+            row_key = _hash(counter * row_step, row_key_low, row_key_high)
+        total = tl.zeros([CHANNELS, ROWS], tl.int32)
+        parities = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32)
+        shared = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32)
 
-        entry = tl.minimum(tl.maximum(level, low), high)
-        if TABLE:
-            entry -= low
-            if NEURONS:
-                entry += tl.load(neuron_rows + channel_of_layer)
-                neuron_rows += neuron_step
-            if DEPTH > 0:
-                first, second = _rounds(row_key ^ channel_key)
-                draw = (((second >> shift) & 255) * 256 + ((first >> shift) & 255)).to(tl.int32)
-                row_key += _TILE_STEP
-                index = entry << DEPTH
-                for halving in tl.static_range(DEPTH):
-                    step = 1 << (DEPTH - 1 - halving)
-                    index += tl.where(draw > tl.load(thresholds + index + (step - 1)), step, 0)
-                entry = tl.load(firsts + entry) + index - (entry << DEPTH)
-            entry = tl.load(codes + entry)
-        total += entry
+        for tile in range(tiles):
+            mismatches = tl.zeros([CHANNELS, ROWS], tl.int32)
+            shifted = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32) + array_size
+            for within in range(WORDS):
+                if GATHERS:
+                    word = tile * WORDS + within
+                    inside = tl.load(insides + (tap * words + word) * outputs + output)
+                    own_cells = cells + (group * words + word) * _WORD_BITS
+                    plus, active = _gather(signs, size, corner, own_cells, inside)
+                else:
+                    plus, active = _load_words(inputs + row), _load_words(inputs + row_pitch + row)
+                    inputs += 2 * row_pitch
+                if ZEROS:
+                    active = active & _load_words(columns + channel_pitch + across)
+                mismatches += _popcount((plus ^ _load_words(columns + across)) & active)
+                shifted += _popcount(active)
+                columns += 2 * channel_pitch
+            # s + a is a, plus the active cells, minus twice the mismatches.
+            most = shifted >> 1
+            level = most - mismatches
+            parities += shifted & 1
+            if BINS > _MAX_LOCAL_BINS:
+                tl.atomic_add(histogram + level, 1, real, sem="relaxed")
+            elif BINS > 0:
+                counts += tl.histogram(tl.ravel(tl.where(real, level, BINS - 1)), BINS)
+
+            # Clamping the mismatches instead of the level saves a subtraction for each channel.
+            lost = tl.minimum(tl.maximum(mismatches, most - high), most - low)
+            if TABLE:
+                entry = most - low - lost
+                if NEURONS:
+                    entry += tl.load(tile_rows + across)
+                    tile_rows += neuron_step
+                if DEPTH > 0:
+                    draw = _draws(row_key ^ channel_key)
+                    row_key += _TILE_STEP
+                    index = entry << DEPTH
+                    for halving in tl.static_range(DEPTH):
+                        step = 1 << (DEPTH - 1 - halving)
+                        index += tl.where(draw > tl.load(thresholds + index + (step - 1)), step, 0)
+                    entry = tl.load(firsts + entry) + index - (entry << DEPTH)
+                total += tl.load(codes + entry)
+            else:
+                total -= lost
+                shared += most
+
+        sums = (total + shared) * code_weight + parities * (keep_parity * _ONE) + base
+        value = sums.to(tl.float32) * tl.load(scale + padded + across) + tl.load(
+            bias + padded + across
+        )
+        best = tl.where(best > value, best, value)
 
     if BINS > 0 and BINS <= _MAX_LOCAL_BINS:
         bins = tl.arange(0, BINS)
         tl.atomic_add(histogram + bins, counts.to(tl.int64), bins <= array_size, sem="relaxed")
-    sums = total * code_weight + parities * (keep_parity * _ONE) + base
-    out = sums.to(tl.float32) * tl.load(scale + channel_of_layer) + tl.load(bias + channel_of_layer)
-    start = (row // positions * groups * channels * positions + row % positions)[:, None]
-    tl.store(y + start + channel_of_layer * positions, out, real)
+    if OUTPUT == "signs":
+        _store_signs(y + (channel * rows + row), best, limits + 3 * padded + 3 * across, real)
+    elif OUTPUT == "images":
+        tl.store(y + ((image * groups * channels + channel) * outputs + output), best, real)
+    else:
+        tl.store(y + (row * channels + own), best, real)

@@ -2,33 +2,63 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
 import onnxruntime
 import torch
-from onnx import ModelProto
+from onnx import ModelProto, parser
 from torch.utils.dlpack import from_dlpack
 
-from capmin_compiler.ops.errors import CapminWarning, ModelError
-from capmin_compiler.ops.standard import Provider, onnxruntime_errors, open_session
+from capmin_compiler.ops.errors import CapminError, CapminWarning, ModelError, first_line
+from capmin_compiler.ops.standard import (
+    Provider,
+    arena_settings,
+    onnxruntime_errors,
+    open_session,
+    shrink_arena,
+)
 
 _CUDA = "CUDAExecutionProvider"
 _HOST = torch.device("cpu")
+_CUDA_MAJOR = "13"
+
+# Conv loads cuDNN, which happens only at its first run. Where needs the wheel's own machine code,
+# since it holds no PTX for a newer card.
+_PROBE = """
+<ir_version: 8, opset_import: ["": 17]>
+probe (float[1, 1, 2, 2] x) => (float[1, 1, 2, 2] y) <float[1, 1, 1, 1] w = {2}, float zero = {0}>
+{
+    doubled = Conv(x, w)
+    positive = Greater(x, zero)
+    y = Where(positive, doubled, x)
+}
+"""
 
 
-def cuda_providers(device: torch.device) -> list[Provider]:
+def cuda_providers(device: torch.device, stream: int) -> list[Provider]:
     """TF32 would flip thresholds, and timing cuDNN's algorithms would vary the rounding by run."""
     options = {
         "device_id": str(device.index),
+        "user_compute_stream": str(stream),
         "use_tf32": "0",
         "cudnn_conv_algo_search": "HEURISTIC",
     }
     return [(_CUDA, options), "CPUExecutionProvider"]
 
 
-def _synchronise(device: torch.device) -> None:
-    if device.type == "cuda":
-        torch.cuda.current_stream(device).synchronize()
+@cache
+def _share_arena(index: int) -> None:
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cuda",
+        onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR,
+        index,
+        onnxruntime.OrtMemType.DEFAULT,
+    )
+    with suppress(ModelError), onnxruntime_errors():  # the program has registered one of its own
+        onnxruntime.create_and_register_allocator_v2(_CUDA, memory, {}, arena_settings())
 
 
 class BoundSession:
@@ -38,6 +68,8 @@ class BoundSession:
         self, session: Any, model: ModelProto, where: torch.device, device: torch.device
     ) -> None:
         self._session, self._where, self._device = session, where, device
+        self._options = onnxruntime.RunOptions()
+        self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
         self._inputs = [
             (value.name, value.type.tensor_type.elem_type) for value in model.graph.input
         ]
@@ -55,10 +87,7 @@ class BoundSession:
                 )
             for name in self._outputs:
                 binding.bind_output(name, *place)
-            # onnxruntime has a stream of its own: each side waits for the other's work.
-            _synchronise(self._where)
-            self._session.run_with_iobinding(binding)
-            binding.synchronize_outputs()
+            self._session.run_with_iobinding(binding, self._options)
             outputs = [from_dlpack(value.__dlpack__()) for value in binding.get_outputs()]
         # DLPack may carry a bool as a byte.
         typed = (
@@ -69,32 +98,56 @@ class BoundSession:
 
 
 class Sessions:
-    """Opens sessions on the device, or on the CPU with one warning if its provider is missing."""
+    """Opens sessions on the device's `stream`, or on the CPU with one warning if that fails."""
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-        self._on_device = device.type == "cuda"
+    def __init__(self, device: torch.device, stream: int) -> None:
+        self._device, self._providers = device, cuda_providers(device, stream)
+        self._warned = False
 
-    def _try_device(self, model: ModelProto) -> Any:
-        if _CUDA not in onnxruntime.get_available_providers():
-            return None
-        try:
-            session = open_session(model, cuda_providers(self._device))
-        except ModelError:
-            return None  # if the model is at fault, the CPU session says so
+    def _on_device(self, model: ModelProto) -> BoundSession:
+        _share_arena(self._device.index)
+        session = open_session(model, self._providers)
         # A provider whose libraries do not load is dropped without an error.
-        return session if _CUDA in session.get_providers() else None
+        if _CUDA not in session.get_providers():
+            raise ModelError("its libraries did not load")
+        return BoundSession(session, model, self._device, self._device)
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why the digital layers cannot run on the GPU."""
+        if self._device.type != "cuda":
+            return "there is no GPU"
+        if _CUDA not in onnxruntime.get_available_providers():
+            return "this onnxruntime has no CUDA provider"
+        x = np.array([[[[1, -2], [3, -4]]]], np.float32)
+        try:
+            (y,) = self._on_device(parser.parse_model(_PROBE))(
+                [torch.tensor(x, device=self._device)]
+            )
+        except (CapminError, MemoryError) as error:
+            built = torch.version.cuda or "ROCm"
+            hint = "" if built.startswith(_CUDA_MAJOR) else f"; torch is built for {built}"
+            return first_line(error.__cause__ or error, 300) + hint
+        torch.cuda.synchronize(self._device)
+        return None if np.array_equal(y.cpu(), np.where(x > 0, 2 * x, x)) else "it computes wrongly"
 
     def open(self, model: ModelProto) -> BoundSession:
-        if self._on_device and (session := self._try_device(model)):
-            return BoundSession(session, model, self._device, self._device)
+        if not self.fault:
+            with suppress(ModelError):  # if the model is at fault, the CPU's session says so
+                return self._on_device(model)
         session = open_session(model)
-        if self._on_device:
-            self._on_device = False
+        if self._device.type == "cuda" and not self._warned:
+            self._warned = True
             warnings.warn(
-                "onnxruntime's CUDA provider is not usable, so the digital layers run on the CPU."
-                " It needs onnxruntime-gpu built for the same CUDA version as torch.",
+                "onnxruntime's CUDA provider is not usable, so digital layers run on the CPU:"
+                f" {self.fault or 'it refuses this model'}. It needs onnxruntime-gpu, CUDA"
+                f" {_CUDA_MAJOR} and cuDNN 9.",
                 CapminWarning,
                 stacklevel=2,
             )
         return BoundSession(session, model, _HOST, self._device)
+
+    def release_memory(self) -> None:
+        shrink_arena()
+        if not self.fault:
+            shrink_arena(f"gpu:{self._device.index}", self._providers)

@@ -1,0 +1,110 @@
+"""Signs as the GPU keeps them between layers, and the launch that makes them from floats."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.ops.window import Shape
+from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.fusion import Binarization, pooled
+from capmin_compiler.runtime.memo import Memo
+from capmin_compiler.runtime.triton import kernels
+from capmin_compiler.runtime.triton.launching import (
+    OPTIONS,
+    check_size,
+    launch,
+    untuned_shape,
+    uploaded,
+)
+
+
+@dataclass(frozen=True)
+class Signs:
+    """`data[channel, image, pixel]`, of a tensor of the given `shape`."""
+
+    data: torch.Tensor
+    shape: Shape
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.numel()
+
+    @classmethod
+    def allocate(cls, shape: Shape, after: Binarization, device: torch.device) -> "Signs":
+        """For [image, channel, ...]."""
+        (images, channels), pixels = shape[:2], math.prod(shape[2:])
+        data = torch.empty((channels, images, pixels), dtype=torch.uint8, device=device)
+        return cls(data, (images, channels * pixels) if after.flatten else shape)
+
+
+def padded(array: NDArray[Any], groups: int = 1) -> NDArray[Any]:
+    """Each group's channels, along axis 0, filled up to whole blocks."""
+    grouped = array.reshape(groups, -1, *array.shape[1:])
+    spare = [(0, 0), (0, -grouped.shape[1] % kernels.PITCH)] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(grouped, spare).reshape(-1, *array.shape[1:])
+
+
+def limits_of(after: Binarization, channels: int) -> NDArray[np.float32]:
+    """[channel, (low, high, falling)]. The last holds the bits of an integer."""
+    low, high, falling = after.thresholds.arrays
+    columns = low, high, falling.astype(np.int32).view(np.float32)
+    return np.stack([np.broadcast_to(column, channels) for column in columns], axis=1)
+
+
+class Binarizer:
+    """From floats to the signs that `consumer` takes."""
+
+    def __init__(self, consumer: SubMacLayer, after: Binarization, device: torch.device) -> None:
+        self._consumer, self._after, self._device, self._memo = consumer, after, device, Memo()
+
+    def _tables(self, channels: int, size: Shape) -> tuple[dict[str, torch.Tensor], Shape]:
+        after = self._after
+        require(
+            len(after.thresholds.low) in (1, channels),
+            f"The input of layer {self._consumer.name!r} does not have the shape that the model"
+            " declares. Compile the source model again.",
+            ModelError,
+        )
+        positions, output = pooled(size if after.pool else (math.prod(size),), after)
+        arrays = {
+            "flips": padded(np.broadcast_to(after.flips, channels)),
+            "limits": padded(limits_of(after, channels)),
+            "positions": positions.T.astype(np.int32),
+        }
+        tables = {name: uploaded(array, self._device) for name, array in arrays.items()}
+        return tables, output[2 - len(size) :] if after.pool else size
+
+    def __call__(self, x: torch.Tensor, batch: Batch) -> Signs:
+        as_matrix = not (self._consumer.window.rank or self._after.flatten)
+        images, channels, *given = (math.prod(x.shape[:-1]), x.shape[-1]) if as_matrix else x.shape
+        key = channels, tuple(given)
+        tables, size = self._memo(key, partial(self._tables, *key))
+        signs = Signs.allocate((images, channels, *size), self._after, self._device)
+        check_size(x)
+        taps, outputs = tables["positions"].shape
+        down, across = untuned_shape(images * outputs, channels)
+        launch(
+            kernels.binarize,
+            (triton.cdiv(images * outputs, down) * triton.cdiv(channels, across),),
+            self._device,
+            x=x.contiguous(),
+            signs=signs.data,
+            rows=images * outputs,
+            channels=channels,
+            pixels=math.prod(given),
+            outputs=outputs,
+            taps=taps,
+            ROWS=down,
+            CHANNELS=across,
+            **tables,
+            **OPTIONS,
+        )
+        return Signs(signs.data, tuple(x.shape)) if as_matrix else signs

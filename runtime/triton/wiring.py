@@ -1,0 +1,74 @@
+"""Which sign meets which weight, as the tables that the GPU kernels gather and multiply by."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.ops.window import Shape
+from capmin_compiler.runtime.fusion import Binarization, pooled
+from capmin_compiler.runtime.triton.kernels import PITCH, WORD_BITS
+from capmin_compiler.runtime.triton.launching import uploaded
+from capmin_compiler.runtime.triton.signs import Signs
+
+
+def _by_word(layer: SubMacLayer, cells: NDArray[Any]) -> NDArray[Any]:
+    """[row, cell] to [row, word, bit]. Zeros fill the last word of each tile."""
+    spare = [(0, 0), (0, 0), (0, -layer.array_size % WORD_BITS)]
+    return np.pad(layer.tiled(cells), spare).reshape(len(cells), -1, WORD_BITS)
+
+
+def _words(bits: NDArray[np.bool_]) -> NDArray[np.int32]:
+    return np.ascontiguousarray(np.packbits(bits, axis=-1, bitorder="little")).view("<i4")[..., 0]
+
+
+def packed_weights(layer: SubMacLayer) -> NDArray[np.int32]:
+    """[group, word, plus or active, channel]."""
+    cells = _by_word(layer, layer.weights)
+    words = _words(np.stack([cells > 0, cells != 0], axis=2))
+    grouped = words.reshape(layer.groups, -1, *words.shape[1:])
+    return np.pad(grouped.transpose(0, 2, 3, 1), [(0, 0)] * 3 + [(0, -grouped.shape[1] % PITCH)])
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """For one shape of the input, batch included. `size` is the output's, after the pooling."""
+
+    tables: dict[str, torch.Tensor]
+    size: Shape
+    positions: int
+
+    @classmethod
+    def of(cls, layer: SubMacLayer, after: Binarization | None, signs: Signs) -> Self:
+        geometry, rank = layer.geometry(signs.shape), layer.window.rank
+        channels, images, pixels = signs.data.shape
+        y, x = (
+            np.arange(geometry.output[axis])[:, None] * geometry.strides[axis]
+            + np.arange(geometry.kernel[axis]) * geometry.dilations[axis]
+            - geometry.before[axis]
+            for axis in (0, 1)
+        )
+        y, x = (
+            both.reshape(geometry.positions, -1)
+            for both in np.broadcast_arrays(y[:, None, :, None], x[None, :, None, :])
+        )
+        (height, width), taps = geometry.size, layer.window.taps
+        pixel, inside = y * width + x, (y >= 0) & (y < height) & (x >= 0) & (x < width)
+        within = pixel[0] - pixel[0, 0] if rank else np.arange(pixels)
+        cells = (np.arange(channels)[:, None] * images * pixels + within).reshape(layer.groups, -1)
+        kinds, borders = np.unique(inside, axis=0, return_inverse=True)
+        insides = _words(_by_word(layer, np.tile(kinds, layer.reduction_length // taps)))
+        positions, output = pooled(geometry.output[2 - rank :], after)
+        arrays = {
+            "cells": _by_word(layer, cells),
+            "corners": pixel[positions.T, 0],
+            "insides": insides[borders.ravel()[positions.T]].swapaxes(1, 2),
+            "positions": positions.T,
+        }
+        tables = {
+            name: uploaded(a.astype(np.int32), signs.data.device) for name, a in arrays.items()
+        }
+        return cls(tables, output[2 - rank :], geometry.positions)

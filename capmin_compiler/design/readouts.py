@@ -27,6 +27,11 @@ def with_readouts(
     )
 
 
+def with_neurons(exact: LoweredModel, method: Method, neurons: Sequence[Neuron]) -> LoweredModel:
+    spread = method.spread.on(exact.design.circuit)
+    return with_readouts(exact, method, [neuron.readout(spread) for neuron in neurons], neurons)
+
+
 def with_method(
     exact: LoweredModel, method: Method, pooled: Histogram | None = None
 ) -> LoweredModel:
@@ -34,6 +39,4 @@ def with_method(
     if pooled is None and method.ranges == "global":
         pooled = exact.summed_histogram()
     histograms = exact.array_histograms() if pooled is None else [pooled] * len(exact.layers)
-    neurons = method.neurons(histograms, exact.design.circuit)
-    spread = method.spread.on(exact.design.circuit)
-    return with_readouts(exact, method, [neuron.readout(spread) for neuron in neurons], neurons)
+    return with_neurons(exact, method, method.neurons(histograms, exact.design.circuit))

@@ -1,6 +1,7 @@
-"""The parts of a tuned method that need data: the row order, and each channel's gain and bias."""
+"""The parts of a tuned method that need data: the row order, trims, gains and biases."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.exact import with_histograms
-from capmin_compiler.design.readouts import with_method
+from capmin_compiler.design.readouts import with_method, with_neurons
 from capmin_compiler.design.row_order import narrowing_order
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
@@ -19,6 +20,7 @@ from capmin_compiler.ops.submac import SubMacLayer, patches_of
 
 TUNING_SAMPLES = 2000
 
+_RIVAL_SAMPLES = 1000
 _PATCHES = 4096
 _MAX_GAIN = 8.0
 
@@ -38,7 +40,7 @@ def _moments(
     if layer.window.rank and [node.op_type for node in users] == ["MaxPool"]:
         value = users[0].output[0]
     count, total, squares = 0, np.zeros(layer.channels), np.zeros(layer.channels)
-    for result in engine.stream(model, samples, noise, executor=engine.executor(model, [value])):
+    for result in engine.stream(model, samples, noise, outputs=[value]):
         y = result.outputs[0]
         positions = int(np.prod(y.shape[y.ndim - layer.window.rank :]))
         y = y.reshape(-1, layer.channels, positions).astype(np.float64)
@@ -59,9 +61,8 @@ def _reordered(
     outputs = model.design.layers[layer.index].outputs or layer.channels
     rows = outputs * layer.groups // layer.channels
     samples = samples.limit(max(_PATCHES // rows, 64))
-    executor = engine.executor(model, [model.layer_values[layer.index][0]])
     rng, parts = np.random.default_rng(0), []
-    for result in engine.stream(model, samples, executor=executor):
+    for result in engine.stream(model, samples, outputs=[model.layer_values[layer.index][0]]):
         for x in result.outputs[0]:
             x = x.reshape(-1, *x.shape[-layer.window.rank - 1 :])
             signs = np.sign(x).astype(np.int8).reshape(layer.image_shape(x.shape))
@@ -104,7 +105,30 @@ class Tuner:
         return cls(exact, samples, tuple(targets))
 
     def design(self, method: Method, engine: Engine) -> LoweredModel:
-        return self.recalibrated(with_method(self.exact, method), engine)
+        return self.finished(with_method(self.exact, method), engine)
+
+    def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
+        noise, last = Noise(model.design.options.seed), model.layer_values[-1][1]
+        results = engine.stream(model, self.samples.limit(_RIVAL_SAMPLES), noise, outputs=[last])
+        return np.concatenate([result.outputs[0] for result in results]).astype(np.float64)
+
+    def finished(self, model: LoweredModel, engine: Engine) -> LoweredModel:
+        """Array by array, a rival wins if it brings the last layer nearer the unclipped one."""
+        method, best = model.design.options, self.recalibrated(model, engine)
+
+        @cache
+        def sums(of: LoweredModel) -> NDArray[np.float64]:
+            return self._last_sums(of, engine)
+
+        for layer, histogram in zip(model.layers, model.array_histograms(), strict=True):
+            neurons = [record.neuron for record in best.design.layers if record.neuron]
+            rivals = method.rivals(neurons[layer.index], histogram, model.design.circuit)
+            for rival in rivals if layer.shares is None else ():
+                pairs = zip(model.layers, neurons, strict=True)
+                mixed = [rival if other.array == layer.array else own for other, own in pairs]
+                tried = self.recalibrated(with_neurons(model, method, mixed), engine)
+                best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())
+        return best
 
     def recalibrated(self, model: LoweredModel, engine: Engine) -> LoweredModel:
         """Layer by layer, each channel gets the mean and deviation that it has when unclipped."""

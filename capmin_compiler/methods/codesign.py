@@ -90,15 +90,15 @@ def _trims(neuron: Neuron, circuit: Circuit) -> list[Neuron]:
     ]
 
 
-def codesign_neuron(
+def _ranked(
     histogram: Histogram,
     charge_cycles: float,
     circuit: Circuit,
     spread: Spread,
-    drive: Drive = "offset",
-    read_cycles: int | None = None,
-) -> Neuron:
-    """The neuron with the least squared error for these levels."""
+    drive: Drive,
+    read_cycles: int | None,
+) -> Iterator[Neuron]:
+    """The neurons that a layer could have, the one with the least squared error first."""
     currents, weights = circuit.currents(len(histogram) - 1), level_weights(histogram)
     plain = Neuron(charge_cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
     plain = replace(plain, delay_cycles=circuit.delay_cycles, read_cycles=read_cycles)
@@ -110,8 +110,24 @@ def codesign_neuron(
     closed_form = replace(spread, monte_carlo=None)
     if not spread.blurs_edges:  # with variation, P_map already prices the edges
         neurons = list(filter(_is_clear_of_edges, neurons)) or neurons
-    best = max(neurons, key=lambda neuron: _fitted(neuron, weights, closed_form)[0])
-    return replace(best, values=tuple(quantised(_fitted(best, weights, closed_form)[1]).tolist()))
+    fits = [(neuron, *_fitted(neuron, weights, closed_form)) for neuron in neurons]
+    for neuron, _, values in sorted(fits, key=lambda fit: -fit[1]):
+        yield replace(neuron, values=tuple(quantised(values).tolist()))
+
+
+def codesign_neuron(
+    histogram: Histogram,
+    charge_cycles: float,
+    circuit: Circuit,
+    spread: Spread,
+    drive: Drive = "offset",
+    read_cycles: int | None = None,
+) -> Neuron:
+    return next(_ranked(histogram, charge_cycles, circuit, spread, drive, read_cycles))
+
+
+def _levels_in_time(neuron: Neuron) -> int:
+    return int(np.count_nonzero(neuron.spikes_of(neuron.crossings) == 0))
 
 
 def _middle(axes: Axes) -> float:
@@ -175,6 +191,20 @@ class CoDesign(Method):
             codesign_neuron(one, cycles, circuit, spread, self.chosen_drive, self.read_cycles)
             for one in histograms
         ]
+
+    def rivals(self, neuron: Neuron, histogram: Histogram, circuit: Circuit) -> list[Neuron]:
+        """A single comparator, trimmed a level up or down.
+
+        The squared error hardly tells them apart. But a MaxPool or an arg max behind the layer
+        cares about the high levels only, which can be worth points of accuracy.
+        """
+        if self.chosen_drive != "direct" or not circuit.trim or len(neuron.values) != 2:
+            return []
+        settings = neuron.charge_cycles, circuit, self.spread.on(circuit)
+        best: dict[int, Neuron] = {}
+        for other in _ranked(histogram, *settings, "direct", self.read_cycles):
+            best.setdefault(_levels_in_time(other) - _levels_in_time(neuron), other)
+        return [best[shift] for shift in (1, -1) if shift in best]
 
     def label(self, charge_cycles: float | None) -> str:
         read = f", reads of {self.read_cycles}" if self.read_cycles else ""

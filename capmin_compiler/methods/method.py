@@ -174,6 +174,10 @@ class Method(ABC):
     def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
         """One neuron for each layer's histogram, all on one capacitor."""
 
+    def rivals(self, neuron: Neuron, histogram: Histogram, circuit: Circuit) -> list[Neuron]:
+        """Others for the same layer and capacitor, between which only samples can decide."""
+        return []
+
     def label(self, charge_cycles: float | None) -> str:
         """The design in a few words."""
         return self.title

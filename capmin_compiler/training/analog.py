@@ -12,7 +12,6 @@ from capmin_compiler.training.arrays import Array
 
 LARGEST_LATENT = 0.1
 
-_MOMENTUM = 0.05
 _FEWEST_FOR_STATISTICS = 16
 _EPSILON = 1e-2
 
@@ -51,7 +50,7 @@ class AnalogLayer(nn.Module):
     def __init__(self, layer: SubMacLayer, array: Array, latent: nn.Parameter) -> None:
         super().__init__()
         self.layer, self.array, self.latent = layer, array, latent
-        self.noise, self.chip = Noise(), 0
+        self.noise, self.chip, self.momentum = Noise(), 0, 0.0
         for name, values in (("scale", layer.scale), ("bias", layer.bias)):
             self.register_buffer(name, torch.tensor(values))
         for name in ("mean", "variance", "unit"):
@@ -96,7 +95,9 @@ class AnalogLayer(nn.Module):
         enough = y.numel() >= _FEWEST_FOR_STATISTICS * layer.channels
         sizes = self.gain * self.unit, self.shift * self.unit
         y = y if layer.window.rank else y.flatten(1)
-        y = functional.batch_norm(y, self.mean, self.variance, *sizes, enough, _MOMENTUM, _EPSILON)
+        y = functional.batch_norm(
+            y, self.mean, self.variance, *sizes, enough, self.momentum, _EPSILON
+        )
         return y.reshape(sums.shape)
 
     def gradients(self, x: Tensor, gradient: Tensor, wanted: bool) -> tuple[Tensor | None, Tensor]:

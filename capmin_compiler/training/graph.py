@@ -223,6 +223,21 @@ class TrainingGraph(nn.Module):
             module.start_from(mean, (square - mean**2).clamp_min(0))
 
     @torch.no_grad()
+    def settle(self, batches: Sequence[Sequence[NDArray[Any]]], seed: int) -> None:
+        """Measure the statistics that the layers will be folded with, on the weights as they are.
+
+        A running mean would not do. Training leaves many signs and thresholds just at their edge,
+        where they flip at every step, and a mean over both sides fits neither.
+        """
+        for number, batch in enumerate(batches):
+            self.train().draw(Noise(seed + number), number)
+            for module in self.analog:
+                module.momentum = 1 / (number + 1)
+            self(batch)
+        for module in self.analog:
+            module.momentum = 0.0
+
+    @torch.no_grad()
     def after_step(self) -> None:
         for module in self.analog:
             module.array.follow(module.latent.clamp_(-LARGEST_LATENT, LARGEST_LATENT))

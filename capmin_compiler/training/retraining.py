@@ -89,7 +89,8 @@ class _Run:
         self.graph = TrainingGraph(chips, device)
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
         starts = range(0, len(tuning) - self._size + 1, self._size)
-        self.graph.start_from([self._feed(start, start + self._size) for start in starts or [0]])
+        self._tuning = [self._feed(start, start + self._size) for start in starts or [0]]
+        self.graph.start_from(self._tuning)
         self.optimiser = torch.optim.Adam(self.graph.parameters(), recipe.learning_rate, fused=True)
         self.per_epoch = seen // self._size
         self.steps = recipe.epochs * self.per_epoch
@@ -119,6 +120,7 @@ class _Run:
         return self.graph.exported(self._model)
 
     def merit(self) -> float:
+        self.graph.settle(self._tuning, 2**32 * (self._recipe.seed + 1))
         engine = replace(self._engine, progress=silent)
         return self.teacher.merit(outputs_of(self.exported(), self._held, engine), self._held_rows)
 
@@ -184,7 +186,7 @@ def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> t
 
 def _accuracy(model: LoweredModel, samples: Samples, engine: Engine) -> float:
     chips = Chips(model, calibrate=model.design.circuit.has_chips)
-    results = engine.on_chip(chips, 0, samples, engine.executor(model), "Scoring")
+    results = engine.on_chip(chips, 0, samples, "Scoring")
     return sum(correct_in(result, samples, model) for result in results) / len(samples)
 
 

@@ -31,8 +31,7 @@ def scores_of(model: LoweredModel) -> str:
 
 
 def outputs_of(model: LoweredModel, samples: Samples, engine: Engine) -> Tensor:
-    executor = engine.executor(model, [scores_of(model)])
-    results = engine.stream(model, samples, executor=executor, task="Running the teacher")
+    results = engine.stream(model, samples, outputs=[scores_of(model)], task="Running the teacher")
     return torch.from_numpy(np.concatenate([r.outputs[0] for r in results])).float()
 
 

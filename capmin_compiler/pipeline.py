@@ -45,6 +45,8 @@ _BESIDE_A_MAPPING = (
     "batch_axis",
 )
 
+_PASSES_OF_A_SEARCH = 20
+
 
 def as_circuit(circuit: Circuit | PathLike | None) -> Circuit:
     if isinstance(circuit, Circuit):
@@ -134,7 +136,6 @@ def compile(
     readouts = None if mapping is None else load_readouts(mapping, method.array_size, names)
 
     if data is not None:
-        engine = Engine(open_backend(backend), threads, progress=progress)
         training, unseen = result.load_data(data, "train", progress), None
         with naming(file.name):
             if searches and (held_out := read_held_out(file.proto)):
@@ -146,6 +147,10 @@ def compile(
                 " other data."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
+        work = result.work(len(samples) * (_PASSES_OF_A_SEARCH if searches else 1))
+        engine = Engine(open_backend(backend, sub_macs=work), threads, progress=progress)
+        if searches or method.tuned:
+            engine = engine.sharing_fronts()
         if not method.tuned:
             result = with_histograms(result, samples, engine)
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,12 @@ from capmin_compiler.design.exact import (
     require_layers,
     with_histograms,
 )
+from capmin_compiler.design.judging import Judge, Verdict
+from capmin_compiler.design.search import DEFAULT_BUDGET, DEFAULT_YIELD
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.methods.method import Method
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
@@ -37,7 +41,8 @@ from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.studies.cluster import connected, measure_on_cluster
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Job, Point, Study
-from capmin_compiler.studies.store import Calibration, Store
+from capmin_compiler.studies.recommendation import compile_command, recommended
+from capmin_compiler.studies.store import Calibration, Store, earlier_axes
 
 
 def _grid(settings: dict[str, Any]) -> Grid:
@@ -70,6 +75,12 @@ def _counted(model: LoweredModel, samples: Samples, store: Store, engine: Engine
     return model
 
 
+def _named(flags: dict[str, Any]) -> dict[str, Any]:
+    """What came from memory gets a name that the user must replace."""
+    files = {name: flags[name] for name in ("data", "circuit") if flags[name] is not None}
+    return flags | {k: v if isinstance(v, str | Path) else k.upper() for k, v in files.items()}
+
+
 def sweep(
     model: ModelSource,
     data: DataSource,
@@ -80,6 +91,7 @@ def sweep(
     pool: Sequence[LoweredModel | PathLike] = (),
     mean: Normalisation = None,
     std: Normalisation = None,
+    budget: float = DEFAULT_BUDGET,
     figures: str = "svg",
     scheduler: str | None = None,
     backend: str = "auto",
@@ -90,14 +102,24 @@ def sweep(
 ) -> list[dict[str, Any]]:
     """Run or resume a sweep in the folder `out`, and return the rows of its results.csv.
 
-    The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`.
+    The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`. The points
+    that the folder already holds stay in the results.
     """
+    require(0 <= budget <= 100, f"--budget must be from 0 to 100 points of accuracy, not {budget}.")
+    flags: dict[str, Any] = {
+        "data": data if calibration is None else calibration,
+        "circuit": circuit,
+    }
+    flags |= {"mean": mean, "std": std} | {
+        f.name: settings.get(f.name) for f in fields(DataOptions)
+    }
     data_options = DataOptions.taken_from(settings)
     grid, circuit_values = _grid(settings), as_circuit(circuit)
-    wanted = grid.points()
+    wanted = grid.points([_grid(settings | axes) for axes in earlier_axes(Path(out))])
     if circuit_values.drive == "direct":  # such a circuit has no offset for a tuned method to use
         kept = (point for point in wanted if not (point.tuned and point.offset_sigma))
         wanted = [replace(point, drive="direct") if point.tuned else point for point in kept]
+        wanted = list(dict.fromkeys(wanted))
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
     for method in wanted:
         method.check(circuit_values)
@@ -105,7 +127,7 @@ def sweep(
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     models = {
         size: data_options.applied(lower_exactly(file, grid.exact(size), circuit_values, mean, std))
-        for size in grid.array_size
+        for size in dict.fromkeys(point.array_size for point in wanted)
     }
     first = models[grid.array_size[0]]
     require_layers(first)
@@ -125,7 +147,10 @@ def sweep(
     for feed in map(first.feed, (test, training)):
         for start in range(0, len(feed), 1024):
             feed(start, start + 1024)
-    engine = Engine(open_backend(backend), threads, batch_size, progress)
+    work = first.work(len(test) * len(wanted) * grid.repeats)
+    engine = Engine(
+        open_backend(backend, sub_macs=work), threads, batch_size, progress
+    ).sharing_fronts()
     check_fit(first, test, engine, refuse=True)
 
     with ExitStack() as stack:
@@ -149,8 +174,8 @@ def sweep(
         unfinished = missing + [options for options, point in done.items() if not point.supply]
         tuned = {options.array_size for options in unfinished if options.tuned}
         tuning = training.limit(TUNING_SAMPLES)
-        tuners = {size: Tuner.prepare(models[size], tuning, engine) for size in tuned}
-        job = Job(grid, models, tuners, pooled, test, __version__)
+        tuner = cache(lambda size: Tuner.prepare(models[size], tuning, engine))
+        job = Job(grid, models, {size: tuner(size) for size in tuned}, pooled, test, __version__)
         measured: Iterable[Point] = (job.measure(options, engine) for options in missing)
         if client and missing:
             measured = measure_on_cluster(client, job, missing, backend, threads, batch_size)
@@ -161,6 +186,21 @@ def sweep(
             progress("Sweeping", len(done), len(wanted))
 
     points = tuple(job.completed(done[options]) for options in wanted)
-    study = Study(grid, models, test.name, len(test), same_data, pooled, points)
+    unused = training.take(np.arange(min(TUNING_SAMPLES, len(training) // 4), len(training)))
+    judge = Judge(first, [unused], False, budget, grid.seed, engine)
+
+    def verdict(options: Method) -> Verdict:
+        tuners = {options.array_size: tuner(options.array_size)} if options.tuned else {}
+        designed = replace(job, tuners=tuners).design(options, engine)
+        if circuit_values.has_chips:
+            return judge.chip_yield(designed, DEFAULT_YIELD)
+        return judge.mean_loss(designed)
+
+    best = recommended(
+        points,
+        lambda options: store.verdict(options, budget, partial(verdict, options)),
+        lambda options: None if others else compile_command(file.name, options, _named(flags)),
+    )
+    study = Study(grid, models, test.name, len(test), same_data, pooled, points, budget, best)
     write_study(study, Path(out), figures)
     return rows_of(study)

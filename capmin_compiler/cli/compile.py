@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from capmin_compiler.cli import arguments as a
-from capmin_compiler.cli.console import note, progress_bar, say, show
+from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
 from capmin_compiler.common.files import check_output
 from capmin_compiler.ops.errors import require
 
@@ -123,6 +123,7 @@ def command(
     classes: a.Classes = None,
     score: a.Score = None,
     label: a.Label = None,
+    json: a.Json = False,
 ) -> None:
     """Lower a BNN's binary layers to sub-MACs, and size the capacitor."""
     from capmin_compiler.pipeline import compile
@@ -158,5 +159,8 @@ def command(
             f"note: The level histograms are a Binomial({array_size}, 1/2) prior. --data would"
             " measure them."
         )
+    if json:
+        say_json(lowered.describe() | {"output": str(target)})
+        return
     show_model(lowered.description())
     say(f"Wrote {target}")

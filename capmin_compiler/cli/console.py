@@ -30,20 +30,10 @@ def note(text: str) -> None:
 
 
 def show(table: "Table") -> None:
-    """Aligned columns that are never cut or wrapped, so that they can be searched and copied."""
-    from rich.cells import cell_len
+    from capmin_compiler.reports.columns import lines_of
 
-    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    say(table.title)
-    for row in (rows[0], ["-" * width for width in widths], *rows[1:]):
-        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        cells = [
-            cell + gap if i < table.text_columns else gap + cell
-            for i, (cell, gap) in enumerate(zip(row, gaps, strict=True))
-        ]
-        say("  ".join(cells).rstrip())
-    say()
+    for line in lines_of(table):
+        say(line)
 
 
 @contextmanager

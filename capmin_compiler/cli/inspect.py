@@ -26,6 +26,9 @@ def command(
     p_map: Annotated[
         Path | None, Option(metavar="FILE", help="Export the P_maps as .csv or .npy.")
     ] = None,
+    figures: Annotated[
+        Path | None, Option(metavar="DIR", help="Save each layer's plots as SVG and PDF.")
+    ] = None,
     data: Annotated[
         str | None, Option(metavar="D", help="Also measure where accuracy goes.")
     ] = None,
@@ -39,8 +42,8 @@ def command(
     label: a.Label = None,
 ) -> None:
     """Show a model's analog layers, its digital ones, and its hardware."""
-    from capmin_compiler.design.exact import require_layers
     from capmin_compiler.model.data_options import DataOptions
+    from capmin_compiler.reports.notes import PRIOR
     from capmin_compiler.reports.tables import level_table
     from capmin_compiler.studies.inspection import export_p_maps, layer_indices, open_any
 
@@ -51,7 +54,9 @@ def command(
     indices = layer_indices(lowered, layer)
     if html:
         check_output(html, inputs)
-    if data or p_map:
+    if (data or p_map or figures) and not lowered.layers:
+        from capmin_compiler.design.exact import require_layers
+
         require_layers(lowered)
     description, attribution = lowered.description(), None
     if not was_lowered:
@@ -59,6 +64,8 @@ def command(
         note(
             f"note: {model} is not lowered. {found if lowered.layers else 'Nothing in it can be'}."
         )
+    if lowered.layers and not lowered.design.calibration_samples:
+        note(f"note: {PRIOR}")
     if data:
         from capmin_compiler.model.engine import Engine
         from capmin_compiler.runtime.select import open_backend
@@ -66,11 +73,18 @@ def command(
 
         with progress_bar() as progress:
             samples = lowered.load_data(data, "test", progress).limited(limit)
-            engine = Engine(open_backend(backend), threads, progress=progress)
+            work = lowered.work(len(samples) * (len(lowered.layers) + 4))
+            engine = Engine(
+                open_backend(backend, sub_macs=work), threads, progress=progress
+            ).sharing_fronts()
             attribution = attribute(lowered, samples, engine)
     written = (
         export_p_maps([lowered.layers[i].readout for i in indices], p_map, inputs) if p_map else []
     )
+    if figures:
+        from capmin_compiler.reports.model_page import export_figures
+
+        written += export_figures(lowered, indices, figures, inputs)
     if html:
         from capmin_compiler.reports.model_page import model_page
 

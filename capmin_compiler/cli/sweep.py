@@ -1,12 +1,13 @@
 """`capminc sweep`."""
 
+from json import loads
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from capmin_compiler.cli import arguments as a
-from capmin_compiler.cli.console import progress_bar, say
+from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.reports.text import percent
 
 
@@ -68,6 +69,11 @@ def command(
     score: a.Score = None,
     label: a.Label = None,
     batch_size: a.BatchSize = None,
+    budget: Annotated[
+        float,
+        Option(metavar="POINTS", help="What a good run, and the recommended design, may lose."),
+    ] = 1.0,
+    json: a.Json = False,
 ) -> None:
     """Run the paper's study on a model, and write a report."""
     from capmin_compiler.sweeper import sweep
@@ -95,6 +101,7 @@ def command(
             pool=pool or (),
             mean=a.floats("--mean", mean),
             std=a.floats("--std", std),
+            budget=budget,
             figures=figures,
             scheduler=scheduler,
             backend=backend,
@@ -108,7 +115,14 @@ def command(
             calibrate=calibrate,
             **grid,
         )
+    results = loads((out / "results.json").read_bytes())
+    if json:
+        say_json(results)
+        return
     say(f"Unclipped, the model scores {percent(rows[0]['accuracy'])}.")
+    if best := results["recommended"]:
+        say(f"{best['summary']}{' It is built by' if best['command'] else ''}")
+        say(f"  {best['command'] or ''}".rstrip())
     say(
         f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open"
         f" {out / 'report.html'}"

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from capmin_compiler.cli import arguments as a
-from capmin_compiler.cli.console import progress_bar, say
+from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.reports.text import percent
 
 
@@ -43,6 +43,7 @@ def command(
     label: a.Label = None,
     limit: a.Limit = None,
     seed: a.Seed = 0,
+    json: a.Json = False,
 ) -> None:
     """Train one of the paper's networks and export it. The same command resumes a stopped run."""
     from capmin_compiler.training import train
@@ -69,6 +70,10 @@ def command(
             ),
             **a.given(crop=crop, flip=flip, seed=seed),
         )
+    if json:
+        files = {"output": str(output), "checkpoint": str(result.checkpoint)}
+        say_json({"accuracy": result.accuracy, "samples": result.samples} | files)
+        return
     if result.accuracy is not None:
         how = " through the readouts" if through else ""
         say(f"Accuracy {percent(result.accuracy)} on {result.samples:,} test samples{how}")

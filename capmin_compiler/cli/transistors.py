@@ -54,8 +54,12 @@ def report(model: LoweredModel, request: Request, folder: Path, seed: int, json:
         samples = (
             model.load_data(request.data or "", "test", progress).limited(request.limit).cached()
         )
-        engine = Engine(open_backend(), request.threads, progress=progress)
-        reference = Simulator(model, threads=request.threads, calibrate=True).reference_accuracy(samples)
+        engine = Engine(
+            open_backend(sub_macs=0), request.threads, progress=progress
+        ).sharing_fronts()
+        reference = Simulator(model, threads=request.threads, calibrate=True).reference_accuracy(
+            samples
+        )
         assert samples.labels is not None
         if is_implausible(reference, samples.labels):
             check_fit(model, samples, engine, refuse=True)

@@ -1,13 +1,15 @@
 """Lays a model's graph out as boxes and edges. A line of digital nodes becomes one box."""
 
+import textwrap
 from dataclasses import dataclass
 
 import networkx as nx
 
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
+from capmin_compiler.reports.text import printable
 
-_WIDTH, _HEIGHT, _GAP = 146, 34, 16
+_WIDTH, _LINE, _GAP = 166, 13, 16
 _PAGE_WIDTH = 1080
 _CHARACTERS = 21
 
@@ -20,7 +22,6 @@ class Box:
     x: int = 0
     y: int = 0
     width: int = _WIDTH
-    height: int = _HEIGHT
 
     @property
     def tooltip(self) -> str:
@@ -28,12 +29,12 @@ class Box:
 
     @property
     def lines(self) -> list[str]:
-        lines = [self.words[0], ", ".join(self.words[1:])]
-        return [
-            line if len(line) <= _CHARACTERS else line[: _CHARACTERS - 1] + "…"
-            for line in lines
-            if line
-        ]
+        texts = self.words[0], ", ".join(self.words[1:])
+        return [line for text in texts for line in textwrap.wrap(printable(text), _CHARACTERS)]
+
+    @property
+    def height(self) -> int:
+        return _LINE * max(2, len(self.lines)) + 8
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,13 @@ def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
 
 
 def _edge(start: Box, end: Box) -> str:
-    x, y, to_x, to_y = start.x + _WIDTH // 2, start.y + _HEIGHT, end.x + _WIDTH // 2, end.y
+    x, y, to_x, to_y = start.x + _WIDTH // 2, start.y + start.height, end.x + _WIDTH // 2, end.y
     if to_y <= y:  # on to the next column
         gutter = end.x - _GAP
         return f"M{x} {y}v{_GAP // 2}H{gutter}V{to_y - _GAP // 2}H{to_x}V{to_y}"
     if to_y - y > _GAP and x == to_x:  # a skip connection goes round the boxes in between
         side = start.x + _WIDTH
-        return f"M{side} {y - _HEIGHT // 2}h{_GAP // 2}V{to_y + _HEIGHT // 2}H{side}"
+        return f"M{side} {y - start.height // 2}h{_GAP // 2}V{to_y + end.height // 2}H{side}"
     return f"M{x} {y}V{to_y - _GAP // 2}H{to_x}V{to_y}"
 
 
@@ -98,13 +99,15 @@ def draw(model: LoweredModel) -> Drawing:
     column_width = max(map(len, generations)) * (_WIDTH + _GAP) + _GAP
     rows = max(5, -(-len(generations) // max(1, _PAGE_WIDTH // column_width)))
     for depth, generation in enumerate(generations):
+        above = [] if depth % rows == 0 else generations[depth - 1]
+        top = max((boxes[index].y + boxes[index].height for index in above), default=0) + _GAP
         for place, index in enumerate(generation):
             boxes[index].x = depth // rows * column_width + place * (_WIDTH + _GAP) + 1
-            boxes[index].y = depth % rows * (_HEIGHT + _GAP) + _GAP
+            boxes[index].y = top
     edges = [_edge(boxes[start], boxes[end]) for start, end in flow.edges]
     return Drawing(
         boxes,
         edges,
         max(b.x for b in boxes) + _WIDTH + _GAP,
-        max(b.y for b in boxes) + _HEIGHT + _GAP,
+        max(b.y + b.height for b in boxes) + _GAP,
     )

@@ -1,22 +1,24 @@
 """`inspect --html`: one offline page about a lowered model."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from capmin_compiler.common.files import check_output, write_file
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.model.description import LayerDescription
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.drawing import draw
-from capmin_compiler.reports.notes import notes
+from capmin_compiler.reports.notes import PRIOR, notes
 from capmin_compiler.reports.pages import (
     BLUE,
     GREY,
-    RED,
     data_url,
     figure_bytes,
     new_figure,
@@ -40,7 +42,7 @@ def _histogram(axes: Any, layer: LayerDescription) -> None:
         color=BLUE,
         label=f"kept, {low}:{high}",
     )
-    axes.set(xlabel="level", ylabel="share of sub-MACs", title="Histogram")
+    axes.set(xlabel="level", ylabel="share of sub-MACs")
     axes.legend(frameon=False, fontsize=8, loc="upper left")
 
 
@@ -71,47 +73,68 @@ def _charging(axes: Any, neuron: Neuron | None, circuit: Circuit, latency_ns: fl
     crossings = crossings[:: -(-len(crossings) // _MAX_CURVES) or 1]
     if stop <= _MAX_CLOCK_EDGES:
         axes.vlines(np.arange(1, stop), 0, circuit.v0_v, color="#e3e7ec", linewidth=0.7)
+    named = {0, len(crossings) // 2, len(crossings) - 1}
     for index, crossing in enumerate(crossings):
         volts = circuit.v0_v * (
             1 - (1 - circuit.vth_v / circuit.v0_v) ** (times / (crossing - neuron.delay_cycles))
         )
-        axes.plot(times, volts, color=colormaps["viridis"](index / len(crossings)), linewidth=0.9)
-    axes.axhline(circuit.vth_v, color=RED, linewidth=1)
-    axes.plot(
-        np.floor(crossings) + 1,
-        np.full(len(crossings), circuit.vth_v),
-        "o",
-        color=RED,
-        markersize=3,
-    )
+        label = (
+            f"level {np.flatnonzero(neuron.crossings == crossing)[-1]}" if index in named else None
+        )
+        colour = colormaps["viridis"](index / len(crossings))
+        axes.plot(times, volts, color=colour, linewidth=0.9, label=label)
+    axes.axhline(circuit.vth_v, color="black", linewidth=1, label="Vth")
+    heights = np.full(len(crossings), circuit.vth_v)
+    axes.plot(np.floor(crossings) + 1, heights, "o", color="black", markersize=3, label="latched")
+    axes.legend(fontsize=7, loc="lower right", framealpha=0.85, edgecolor="none")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(
         xlim=(0, stop),
         ylim=(0, 1.5 * circuit.vth_v),
-        xlabel="clock cycles (dots: latched at Vth)",
+        xlabel="clock cycles",
         ylabel="volts",
         title="Charging",
     )
 
 
+def _figure(model: LoweredModel, layer: LayerDescription, index: int) -> Figure:
+    figure, (left, middle, right) = new_figure(3)
+    # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3)
+    design = model.design
+    _histogram(left, layer)
+    left.set_title("Histogram" if design.calibration_samples else "Histogram (only the prior)")
+    _p_map(middle, layer)
+    _charging(right, design.layers[index].neuron, design.circuit, design.costs.latency_ns)
+    return figure
+
+
+def export_figures(
+    model: LoweredModel, indices: Sequence[int], folder: Path, inputs: Sequence[Path]
+) -> list[Path]:
+    layers, written = model.description().layers, []
+    for index in indices:
+        figure = _figure(model, layers[index], index)
+        for form in ("svg", "pdf"):
+            check_output(path := folder / f"layer-{index}.{form}", inputs)
+            write_file(path, figure_bytes(figure, form))
+            written.append(path)
+    return written
+
+
 def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
-    description, layers = model.description(), []
-    for layer, record in zip(description.layers, model.design.layers, strict=True):
-        figure, (left, middle, right) = new_figure(3)
-        # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
-        figure.set_layout_engine(None)
-        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3)
-        _histogram(left, layer)
-        _p_map(middle, layer)
-        _charging(right, record.neuron, model.design.circuit, model.design.costs.latency_ns)
-        layers.append((level_table(layer), data_url(figure_bytes(figure, "svg"))))
-    source = "are the binomial prior; --data would measure them"
+    description, source = model.description(), PRIOR
+    layers = [
+        (level_table(layer), data_url(figure_bytes(_figure(model, layer, index), "svg")))
+        for index, layer in enumerate(description.layers)
+    ]
     if samples := model.design.calibration_samples:
-        source = f"were measured on {samples:,} samples"
+        source = f"The histograms were measured on {samples:,} samples."
     return render(
         "model.html",
         title=Path(model.name).name,
-        notes=[f"The histograms {source}.", *notes(description)],
+        notes=[source, *notes(description)],
         tables=summary_tables(description, attribution),
         drawing=draw(model),
         layers=layers,

@@ -5,6 +5,10 @@ from capmin_compiler.model.description import Description
 from capmin_compiler.model.metadata import Search
 from capmin_compiler.reports.text import percent
 
+PRIOR = (
+    "The level histograms are only a binomial prior, and so are the ranges and energies that follow"
+    " from them. Compile with --data to measure them."
+)
 NO_KNOWN_CIRCUIT = (
     "No circuit is known for the paper drive: it would need each level before it is measured. The"
     " direct drive needs nothing extra."

@@ -10,11 +10,21 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from capmin_compiler.common.version import __version__
+from capmin_compiler.methods.exact import Exact
+from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports.text import printable
 
 # Okabe and Ito's palette, which survives colour blindness.
 BLUE, ORANGE, GREEN = "#0072b2", "#e69f00", "#009e73"
 RED, PURPLE, GREY = "#d55e00", "#cc79a7", "#999999"
+
+
+def colour_of(method: str) -> str:
+    """The same in every figure. The unclipped model is grey."""
+    if method == Exact.method:
+        return GREY
+    others = [name for name in METHODS if name != Exact.method]
+    return (BLUE, ORANGE, GREEN, PURPLE, RED)[others.index(method) % 5]
 
 
 def new_figure(
@@ -29,9 +39,9 @@ def new_figure(
 
 
 def figure_bytes(figure: Figure, form: str) -> bytes:
-    """The same bytes every time: no date, and fixed element names."""
+    """The same bytes every time: no date, and fixed element names. Publishers want TrueType."""
     stream = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "capminc"}):
+    with matplotlib.rc_context({"svg.hashsalt": "capminc", "pdf.fonttype": 42}):
         figure.savefig(
             stream, format=form, metadata={"Date" if form == "svg" else "CreationDate": None}
         )

@@ -34,6 +34,22 @@ _PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
 # File name, title, figure and caption.
 _SECTIONS = (
     (
+        "accuracy-over-energy",
+        "Accuracy against supply energy",
+        figures.accuracy_over_energy,
+        "Further left is less energy. A grey staircase is the front at one σ: no design there is"
+        " both cheaper and better. Hollow markers have no known circuit. The axis shows the best 10"
+        " points of accuracy.",
+    ),
+    (
+        "yield",
+        "Yield",
+        figures.yield_over_energy,
+        "The share of a design's repeats that stay within the budget, with its 95% confidence"
+        " interval. More --repeats narrow it. It is a yield of chips only with --variation chip or"
+        " a circuit whose chips differ.",
+    ),
+    (
         "accuracy-over-capacitance",
         "Accuracy over capacitance",
         figures.accuracy_over_capacitance,
@@ -50,8 +66,8 @@ _SECTIONS = (
         "costs",
         "Capacitance, energy and latency",
         figures.cost_bars,
-        "The designs that the paper compares, or the nearest in this sweep, each with its test"
-        " accuracy.",
+        "The designs that the paper compares, or the nearest in this sweep, all at one σ and"
+        " each with its test accuracy.",
     ),
     ("histograms", "Level histograms", figures.histograms, "Counted on the calibration samples."),
     (
@@ -63,7 +79,7 @@ _SECTIONS = (
 )
 
 
-def _row(point: Point) -> dict[str, Any]:
+def _row(point: Point, study: Study) -> dict[str, Any]:
     options, accuracies = point.options, point.accuracies
     return {
         "method": options.method,
@@ -80,12 +96,13 @@ def _row(point: Point) -> dict[str, Any]:
         **to_json(point.costs),
         **to_json(point.supply),
         "circuit_known": not options.lacks_a_circuit,
+        "yield": study.good_repeats(point) / len(accuracies),
     }
 
 
 def rows_of(study: Study) -> list[dict[str, Any]]:
     """Numbers and our own words only: no text from a user's file reaches the CSV."""
-    return [_row(point) for point in study.points]
+    return [_row(point, study) for point in study.points]
 
 
 def _results_table(rows: list[dict[str, Any]]) -> Table:
@@ -98,6 +115,7 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
             *(quantity(per_thousand(row[key])) for key in _PER_INFERENCE),
             percent(row["accuracy"]),
             percent(row["accuracy_worst"]),
+            f"{row['yield']:.0%}",
         ]
         for row in rows
     ]
@@ -119,6 +137,7 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
             "µs an inference",
             "accuracy",
             "worst",
+            "yield",
         ],
         cells,
         2,
@@ -131,8 +150,7 @@ def _notes(study: Study) -> list[str]:
     notes = [
         f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, calibrated on"
         f" {source} ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of"
-        f" --variation {study.grid.variation}. To choose a design without looking at test data,"
-        " use compile --budget.",
+        f" --variation {study.grid.variation}. compile --budget searches more finely.",
         f"Hardware figures come from the circuit model, not from the paper: V0 = {circuit.v0_v:g}"
         f" V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz."
         " V0, I_on and σ are assumptions, since the paper gives none.",
@@ -141,6 +159,28 @@ def _notes(study: Study) -> list[str]:
         notes.append(NO_KNOWN_CIRCUIT)
     needs = (point.options.needs() for point in study.points)
     return [*notes, *dict.fromkeys(filter(None, needs)), not_counted(circuit)]
+
+
+def _recommended(study: Study) -> dict[str, Any] | None:
+    if (found := study.recommendation) is None:
+        return None
+    point, row = found.point, _row(found.point, study)
+    gain = row["baseline_supply_energy_pj"] / row["supply_energy_pj"]
+    summary = (
+        f"Recommended: {point.options.label(point.costs.charge_cycles)}, {row['drive']} drive, σ ="
+        f" {row['sigma']:g}. It has the least supply energy of the designs that stay within"
+        f" {study.budget:g} points on calibration samples:"
+        f" {quantity(row['supply_energy_pj'], 'pJ')},"
+        f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"
+        " scores"
+        f" {percent(point.accuracy)} on the test split."
+    )
+    if point.options.lacks_a_circuit:
+        summary += " No circuit is known for it, and none with a known circuit passed."
+    elif row["drive"] == "offset":
+        summary += " Its offset source is hard to build; --circuit sky130 designs without one."
+    index = study.points.index(point)
+    return {"point": index, "loss": found.loss, "summary": summary, "command": found.command}
 
 
 def write_study(study: Study, folder: Path, figure_format: str) -> None:
@@ -163,6 +203,8 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         for row, p in zip(rows, study.points, strict=True)
     ]
     header = {"format_version": STUDY_VERSION, "samples": study.samples, "grid": asdict(study.grid)}
+    best = _recommended(study)
+    header |= {"budget": study.budget, "recommended": best}
     write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))
 
     sections = []
@@ -176,6 +218,8 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
     page = render(
         "study.html",
         title=title,
+        best=best,
+        budget=study.budget,
         notes=_notes(study),
         sections=sections,
         paper=_PAPER,

@@ -1,32 +1,38 @@
-"""The figures of a sweep: counterparts of the paper's, and accuracy over capacitance."""
+"""The figures of a sweep: the front and the yield, and counterparts of the paper's."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from capmin_compiler.common.records import to_json
+from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.methods.method import METHODS
-from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure
+from capmin_compiler.methods.method import Method
+from capmin_compiler.reports.pages import GREY, colour_of, new_figure
 from capmin_compiler.reports.text import percent, printable, quantity
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Point, Study
+from capmin_compiler.studies.recommendation import supply_energy
 
 _MAX_NAMED_LAYERS = 8
 _POINTS_SHOWN = 10
+_MOST_TICKS = 28
+_ENERGY = "supply energy (pJ per sub-MAC)"
+_LINES = ("-", "--", ":", "-.")
 
 
 def _of_size(study: Study, size: int) -> list[Point]:
     return [point for point in study.points if point.options.array_size == size]
 
 
-def _panels(study: Study, width: float = 8.0) -> tuple[Figure, list[tuple[int, Any]]]:
+def _panels(study: Study, width: float = 9.0) -> tuple[Figure, list[tuple[int, Any]]]:
     figure, axes = new_figure(1, len(study.models), width=width, height=3.8)
     for size, one in zip(study.models, axes, strict=True):
         one.set_title(f"array size {size}", fontsize=10)
@@ -34,6 +40,8 @@ def _panels(study: Study, width: float = 8.0) -> tuple[Figure, list[tuple[int, A
 
 
 def _legend(axes: Any) -> None:
+    if not axes.get_legend_handles_labels()[0]:
+        return
     for text in axes.legend(
         frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5)
     ).get_texts():
@@ -47,9 +55,10 @@ def histograms(study: Study) -> Figure:
         axes.bar(range(size + 1), model.summed_histogram(), color="#d5dbe2", label="all layers")
         for layer, record in zip(model.layers, model.design.layers, strict=True):
             named = len(model.layers) <= _MAX_NAMED_LAYERS
-            label = f" {printable(layer.name)[-30:]}" if named else None
+            label = f" {textwrap.fill(printable(layer.name), 30, max_lines=4)}" if named else None
             shares = np.where(record.histogram, record.histogram, np.nan)
-            axes.plot(shares, linewidth=1, label=label)
+            colour = colormaps["cividis"](0.9 * layer.index / max(1, len(model.layers) - 1))
+            axes.plot(shares, linewidth=1, color=colour, label=label)
         if study.pooled is not None:
             axes.plot(study.pooled, "k--", label="pooled over models")
         axes.set(yscale="log", xlabel="level", ylabel="share of sub-MACs")
@@ -57,57 +66,138 @@ def histograms(study: Study) -> Figure:
     return figure
 
 
-def _curves(axes: Any, points: Sequence[Point], x: Callable[[Point], float | None]) -> None:
-    """One curve per method, drive and sigma. Bars span the repeats."""
+def _style(options: Method, sigmas: list[float]) -> dict[str, Any]:
+    """Colour and marker tell the method, the line σ, and a hollow or half marker the drive."""
+    colour, drive = colour_of(options.method), options.chosen_drive
+    return {
+        "label": f"{options.title}, {drive} drive, σ = {options.sigma:g}",
+        "color": colour,
+        "marker": options.marker,
+        "markersize": 5,
+        "fillstyle": {"paper": "none", "offset": "left", "direct": "full"}[drive],
+        "linestyle": _LINES[sigmas.index(options.sigma) % len(_LINES)],
+        "linewidth": 1.1,
+    }
+
+
+def _series(
+    study: Study, points: Sequence[Point], x: Callable[[Point], float | None]
+) -> list[tuple[list[Point], dict[str, Any]]]:
+    """One for each method, drive and sigma, with its style."""
     curves: dict[tuple[str, str, float], list[Point]] = defaultdict(list)
-    for point in points:
-        if isinstance(point.options, Exact):
-            axes.axhline(
-                100 * point.accuracy, color=GREY, linestyle="--", linewidth=1, label="unclipped"
-            )
-        else:
-            curves[point.options.method, point.options.chosen_drive, point.options.sigma].append(
-                point
-            )
-    for ((method, drive, sigma), curve), colour in zip(
-        curves.items(), cycle((BLUE, ORANGE, GREEN, PURPLE, RED, "k"))
-    ):
-        curve.sort(key=lambda point: x(point) or 0)
+    for point in sorted(points, key=lambda point: x(point) or 0):
+        if not isinstance(options := point.options, Exact):
+            curves[options.method, options.chosen_drive, options.sigma].append(point)
+    sigmas = sorted({point.options.sigma for point in study.points})
+    return [(curves[key], _style(curves[key][0].options, sigmas)) for key in sorted(curves)]
+
+
+def _curves(
+    axes: Any, study: Study, points: Sequence[Point], x: Callable[[Point], float | None]
+) -> None:
+    """Bars span the repeats."""
+    unclipped = 100 * study.points[0].accuracy
+    axes.axhline(unclipped, color=GREY, linestyle="--", linewidth=1, label="unclipped")
+    for curve, style in _series(study, points, x):
         spans = [[p.accuracy - min(p.accuracies), max(p.accuracies) - p.accuracy] for p in curve]
-        label = f"{METHODS[method].title}, {drive} drive, σ = {sigma:g}"
-        style = {
-            "color": colour,
-            "marker": METHODS[method].marker,
-            "markersize": 4,
-            "linewidth": 1.2,
-        }
         heights = [100 * p.accuracy for p in curve]
-        axes.errorbar(list(map(x, curve)), heights, 100 * np.abs(spans).T, label=label, **style)
+        axes.errorbar(list(map(x, curve)), heights, 100 * np.abs(spans).T, **style)
     axes.set_ylabel("test accuracy (%)")
     axes.grid(color="#eef1f4")
-    _legend(axes)
+
+
+def _log_axis(axes: Any, label: str) -> None:
+    axes.set(xscale="log", xlabel=label)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _show_the_best(axes: Any, points: Sequence[Point]) -> None:
+    best = 100 * max(point.accuracy for point in points)
+    axes.set_ylim(max(axes.get_ylim()[0], best - _POINTS_SHOWN), best + 1)
+
+
+def _main_points(study: Study, size: int) -> list[Point]:
+    return [point for point in _of_size(study, size) if not point.options.offset_sigma]
+
+
+def accuracy_over_energy(study: Study) -> Figure:
+    figure, panels = _panels(study)
+    for size, axes in panels:
+        points = sorted(_main_points(study, size), key=supply_energy)
+        for number, sigma in enumerate(sorted({point.options.sigma for point in points})):
+            own = [point for point in points if point.options.sigma == sigma]
+            front = np.maximum.accumulate([100 * point.accuracy for point in own])
+            style = {"color": "black", "alpha": 0.22 / (1 + number % 2), "linewidth": 5}
+            axes.step(
+                list(map(supply_energy, own)),
+                front,
+                where="post",
+                label=f"front at σ = {sigma:g}",
+                **style,
+            )
+        _curves(axes, study, points, supply_energy)
+        if (best := study.recommendation) and best.point in points:
+            place = supply_energy(best.point), 100 * best.point.accuracy
+            axes.plot(
+                *place, "o", color="black", fillstyle="none", markersize=14, label="recommended"
+            )
+        _log_axis(axes, _ENERGY)
+        _show_the_best(axes, points)
+        _legend(axes)
+    return figure
+
+
+def yield_over_energy(study: Study) -> Figure:
+    """Of the designs that were repeated, or else of all, which then pass or fail."""
+    figure, panels = _panels(study)
+    for size, axes in panels:
+        points = _main_points(study, size)
+        points = [point for point in points if len(point.accuracies) > 1] or points
+        for curve, style in _series(study, points, supply_energy):
+            counts = [(study.good_repeats(point), len(point.accuracies)) for point in curve]
+            energies = list(map(supply_energy, curve))
+            axes.plot(energies, [100 * good / tried for good, tried in counts], **style)
+            if min(tried for _, tried in counts) > 1:
+                low, high = 100 * np.array([share_interval(*count) for count in counts]).T
+                axes.vlines(energies, low, high, color=style["color"], alpha=0.25, linewidth=1)
+        axes.set(ylabel=f"repeats within {study.budget:g} points (%)", ylim=(-5, 105))
+        _log_axis(axes, _ENERGY)
+        _legend(axes)
+    return figure
+
+
+def _kept_levels(point: Point) -> int:
+    return (point.options.chosen_levels or 0) - point.options.chosen_merges
 
 
 def accuracy_over_levels(study: Study) -> Figure:
     figure, panels = _panels(study)
     for size, axes in panels:
-        points = [point for point in _of_size(study, size) if point.options.chosen_levels]
-        _curves(axes, points, lambda p: (p.options.chosen_levels or 0) - p.options.chosen_merges)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        points = [
+            p
+            for p in _of_size(study, size)
+            if p.options.chosen_levels and not isinstance(p.options, Exact)
+        ]
+        _curves(axes, study, points, _kept_levels)
+        run = sorted(set(map(_kept_levels, points)))
+        axes.set_xticks(run, minor=True)
+        axes.set_xticks(run[:: -(-len(run) // _MOST_TICKS) or 1])
         axes.set_xlabel("k, the levels kept")
         axes.invert_xaxis()
+        _legend(axes)
     return figure
 
 
 def accuracy_over_capacitance(study: Study) -> Figure:
     figure, panels = _panels(study)
     for size, axes in panels:
-        points = [point for point in _of_size(study, size) if not point.options.offset_sigma]
-        _curves(axes, points, lambda point: point.costs.capacitance_pf)
-        axes.set(xscale="log", xlabel="capacitance (pF)")
-        axes.xaxis.set_major_formatter("{x:g}")
-        best = 100 * max(point.accuracy for point in points)
-        axes.set_ylim(max(axes.get_ylim()[0], best - _POINTS_SHOWN), best + 1)
+        points = _main_points(study, size)
+        _curves(axes, study, points, lambda point: point.costs.capacitance_pf)
+        _log_axis(axes, "capacitance (pF)")
+        _show_the_best(axes, points)
+        _legend(axes)
     return figure
 
 
@@ -117,16 +207,22 @@ def accuracy_over_offset_sigma(study: Study) -> Figure | None:
         return None
     figure, panels = _panels(study)
     for size, axes in panels:
-        exact, *others = _of_size(study, size)
         wanted = replace(varied.options, array_size=size, offset_sigma=0.0)
-        points = [point for point in others if replace(point.options, offset_sigma=0.0) == wanted]
-        _curves(axes, [exact, *points], lambda point: point.options.offset_sigma)
+        points = [
+            point
+            for point in _of_size(study, size)
+            if replace(point.options, offset_sigma=0.0) == wanted
+        ]
+        _curves(axes, study, points, lambda point: point.options.offset_sigma)
+        _legend(axes)
         axes.set_xlabel(f"σ of the offset source, at T = {varied.costs.charge_cycles:g} cycles")
     return figure
 
 
 def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
-    """The paper's own choices, or the nearest in the grid. None is picked by its test accuracy."""
+    """The paper's own choices, or the nearest, at the largest σ. None is picked by its accuracy."""
+    sigma = max(point.options.sigma for point in points)
+    points = [p for p in points if p.options.sigma == sigma or isinstance(p.options, Exact)]
     best: dict[str, Point] = {point.options.method: point for point in points}
     for point in sorted(points, key=lambda point: point.options.distance(grid))[::-1]:
         best[point.options.method] = point
@@ -137,22 +233,26 @@ def cost_bars(study: Study) -> Figure:
     figure, axes = new_figure(3, len(study.models), width=3.0, height=3.0)
     quantities = {
         "capacitance_pf": "capacitance (pF)",
-        "supply_energy_pj": "supply energy (pJ per sub-MAC)",
+        "supply_energy_pj": _ENERGY,
         "latency_ns": "latency (ns)",
     }
     for row, size in enumerate(study.models):
         points, labels = _compared(_of_size(study, size), study.grid), []
         for point in points:
             options = point.options
-            name = options.label(point.costs.charge_cycles)
-            name = f"baseline, k = {size}" if isinstance(options, Exact) else name
-            labels.append(f"{name}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
+            if isinstance(options, Exact):  # it is never run with variation
+                labels.append(f"baseline, k = {size}")
+            else:
+                name = options.label(point.costs.charge_cycles)
+                labels.append(f"{name}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
         for column, (key, title) in enumerate(quantities.items()):
             one, values = (
                 axes[3 * row + column],
                 [(to_json(p.costs) | to_json(p.supply))[key] for p in points],
             )
-            bars = one.barh(range(len(points)), values, color=[GREY, BLUE, GREEN, RED])
+            bars = one.barh(
+                range(len(points)), values, color=[colour_of(p.options.method) for p in points]
+            )
             one.bar_label(bars, [quantity(value) for value in values], padding=3, fontsize=9)
             one.set_yticks(range(len(points)), labels if column == 0 else [""] * len(points))
             one.set(xlabel=title, xlim=(0, 1.3 * max(values)))

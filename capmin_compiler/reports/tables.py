@@ -1,12 +1,15 @@
 """The tables and notes about a lowered model, as text cells for the terminal and the page."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.reports.text import per_thousand, percent, quantity
-from capmin_compiler.studies.attribution import Attribution
+
+if TYPE_CHECKING:
+    from capmin_compiler.studies.attribution import Attribution
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _BAR_COUNT = 11
@@ -47,7 +50,8 @@ def layer_table(model: Description) -> Table:
         ]
         for layer in model.layers
     ]
-    header = ["layer", "weights", "tiles", "sub-MACs", "clip", "clipped", "histogram"]
+    header = ["layer", "weights", "tiles", "sub-MACs", "clip", "clipped"]
+    header.append("histogram" if model.design.calibration_samples else "prior")
     return Table(f"Analog layers ({model.design.label})", [*header, "worst diag."], rows, 2)
 
 
@@ -83,7 +87,7 @@ def hardware_table(model: Description) -> Table:
     return Table("Hardware, from the circuit model", header, rows)
 
 
-def attribution_table(model: Description, found: Attribution) -> Table:
+def attribution_table(model: Description, found: "Attribution") -> Table:
     measure = "accuracy" if found.labelled else "agreement"
     rows = [
         [layer.name, percent(effect.flipped), percent(effect.accuracy_alone)]
@@ -111,7 +115,7 @@ def level_table(layer: LayerDescription) -> Table:
     return Table(f"Layer {layer.name}", [*header, "P_map (value: probability)"], rows, 5)
 
 
-def summary_tables(model: Description, attribution: Attribution | None = None) -> list[Table]:
+def summary_tables(model: Description, attribution: "Attribution | None" = None) -> list[Table]:
     tables = [layer_table(model), digital_table(model)]
     if model.layers:
         tables.append(hardware_table(model))

@@ -60,9 +60,7 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
         None: float(np.mean(expected != found))
     }
     if values:
-        streams = (
-            engine.stream(m, samples, executor=engine.executor(m, values)) for m in (exact, model)
-        )
+        streams = (engine.stream(m, samples, outputs=values) for m in (exact, model))
         for first, second in zip(*streams, strict=True):
             for name, a, b in zip(values, first.outputs, second.outputs, strict=True):
                 flipped[name] += float(np.mean(np.sign(a) != np.sign(b))) * len(a) / len(samples)

@@ -1,5 +1,6 @@
 """The points of a sweep: the unclipped model, and what each method asks for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,14 +27,18 @@ class Grid(Axes):
     def exact(self, array_size: int) -> Exact:
         return Exact(**self._shared(array_size))
 
-    def points(self) -> list[Method]:
-        """By array size; within one, by drive and sigma, and the tuned methods last."""
-        found: list[Method] = []
+    def points(self, earlier: Sequence["Grid"] = ()) -> list[Method]:
+        """By array size; within one, by drive and sigma, and the tuned methods last.
+
+        The points of `earlier` grids come before the new ones of their size.
+        """
+        found = [point for grid in earlier for point in grid.points()]
         for size in self.array_size:
             kinds = [kind for name, kind in METHODS.items() if name in (self.methods or ())]
             points = [point for kind in kinds for point in kind.points(self, self._shared(size))]
             found += [self.exact(size), *sorted(points, key=self._place)]
-        return list(dict.fromkeys(found))
+        sizes = [point.array_size for point in found]
+        return sorted(dict.fromkeys(found), key=lambda point: sizes.index(point.array_size))
 
     def _place(self, point: Method) -> tuple[int, int]:
         if point.tuned or point.chosen_drive not in self.drive:

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from capmin_compiler.common.files import check_output, write_file
 from capmin_compiler.data.readout_tables import to_csv, to_npy
-from capmin_compiler.design.exact import lower_exactly
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.methods.capmin import CapMin
@@ -22,6 +21,8 @@ def open_any(path: Path) -> tuple[LoweredModel, bool]:
     file = read_model(path)
     if metadata.is_lowered(file.proto):
         return replace(LoweredModel.from_file(file), sources=file.paths), True
+    from capmin_compiler.design.exact import lower_exactly  # the passes take half a second to load
+
     model = lower_exactly(file, CapMin(), Circuit())
     return (with_method(model, CapMin()) if model.layers else model), False
 

@@ -36,7 +36,18 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Recommendation:
+    """`loss` is in points, on calibration samples. No `command` can rebuild a pooled design."""
+
+    point: Point
+    loss: float
+    command: str | None
+
+
+@dataclass(frozen=True)
 class Study:
+    """`grid` is the last one that was asked for, and `points` are those of all."""
+
     grid: Grid
     models: dict[int, LoweredModel]
     data_name: str
@@ -44,6 +55,13 @@ class Study:
     same_data: bool
     pooled: Histogram | None
     points: tuple[Point, ...]
+    budget: float
+    recommendation: Recommendation | None
+
+    def good_repeats(self, point: Point) -> int:
+        """How many stay within the budget of the unclipped model, which is the first point."""
+        target = self.points[0].accuracy - self.budget / 100 - 1e-12
+        return sum(accuracy >= target for accuracy in point.accuracies)
 
 
 @dataclass(frozen=True)
@@ -70,12 +88,9 @@ class Job:
             BackendError,
         )
         model, samples, accuracies = self.design(options, engine), self.samples, []
-        chips, executor = (
-            Chips(model, self.grid.variation, self.grid.calibrate),
-            engine.executor(model),
-        )
+        chips = Chips(model, self.grid.variation, self.grid.calibrate)
         for repeat in range(self.grid.repeats if chips.differ else 1):
-            results = engine.on_chip(chips, options.seed + repeat, samples, executor)
+            results = engine.on_chip(chips, options.seed + repeat, samples)
             accuracies.append(sum(correct_in(r, samples, model) for r in results) / len(samples))
         clips = tuple(layer.readout.clip for layer in model.layers)
         supply = model.design.supply_costs(model.layers)

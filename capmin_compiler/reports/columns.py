@@ -1,0 +1,75 @@
+"""Lays a table out for a terminal of 80 columns, without ever breaking a number."""
+
+import re
+from itertools import zip_longest
+
+from rich.cells import cell_len, chop_cells
+
+from capmin_compiler.reports.tables import Table
+from capmin_compiler.reports.text import printable
+
+WIDTH = 80
+
+_GAP = "  "
+_NARROWEST_PROSE = 30
+_WIDEST_NAME = 44
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """At spaces. Where two spaces part entries, such as "12: 0.5  13: 0.5", only at those."""
+    if cell_len(text) <= width:
+        return [text]
+    lines, gap = [""], _GAP if _GAP in text else " "
+    for word in re.split(f"{gap}+", text):
+        if lines[-1] and cell_len(lines[-1] + gap + word) <= width:
+            lines[-1] += gap + word
+        else:
+            lines += chop_cells(word, width)
+    return lines[1:] or [""]
+
+
+def _total(widths: list[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _widths(header: list[str], rows: list[list[str]], text_columns: int) -> list[int]:
+    """Headings wrap first, and then the widest columns of text."""
+    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
+    for index in sorted(range(len(widths)), key=lambda index: -cell_len(header[index])):
+        least = max(map(cell_len, ["", *header[index].split(), *(row[index] for row in rows)]))
+        widths[index] = max(least, widths[index] - max(0, _total(widths) - WIDTH))
+    for index in sorted(range(text_columns), key=lambda index: -widths[index]):
+        prose = any(" " in row[index] for row in rows)
+        least = min(widths[index], _NARROWEST_PROSE if prose else _WIDEST_NAME)
+        widths[index] = max(least, widths[index] - max(0, _total(widths) - WIDTH))
+    return widths
+
+
+def _parts(widths: list[int]) -> list[list[int]]:
+    """Columns that still do not fit go on below, again behind the first."""
+    parts = [[0]]
+    for index in range(1, len(widths)):
+        if len(parts[-1]) > 1 and _total([widths[i] for i in (*parts[-1], index)]) > WIDTH:
+            parts.append([0])
+        parts[-1].append(index)
+    return parts
+
+
+def lines_of(table: Table) -> list[str]:
+    header, *rows = ([printable(cell) for cell in row] for row in (table.header, *table.rows))
+    widths, lines = (
+        _widths(header, rows, table.text_columns),
+        _wrapped(printable(table.title), WIDTH),
+    )
+
+    def padded(cell: str, index: int) -> str:
+        gap = " " * (widths[index] - cell_len(cell))
+        return cell + gap if index < table.text_columns else gap + cell
+
+    for part in _parts(widths):
+        for row in (header, ["-" * width for width in widths], *rows):
+            cells = [_wrapped(row[index], widths[index]) for index in part]
+            for line in zip_longest(*cells, fillvalue=""):
+                lines.append(_GAP.join(map(padded, line, part)).rstrip())
+        lines.append("")
+    return lines

@@ -1,211 +1,135 @@
-"""How fast the simulation is, against not simulating and against other simulators.
+"""How fast the simulation is, against not simulating, other simulators and an earlier release.
 
-    python -m benchmarks.speed [--aihwkit PYTHON] [--only vgg3,kernel]
+    python -m benchmarks.speed [--cnv FILE] [--release PYTHON] [--aihwkit PYTHON]
 
 Every ratio is of medians that were measured in turn, in one run. Keep the machine otherwise idle.
 """
 
 import argparse
-import subprocess
-import sys
+import shutil
 import tempfile
-import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import psutil
 import torch
 
 import capmin_compiler
-from benchmarks import kernel, rivals
+from benchmarks import processes, rivals
 from benchmarks.timing import (
     SHAPES,
     THREADS,
-    in_turn,
     interleaved,
     machine,
-    medians,
     model_file,
     network,
     plain_pass,
     print_table,
-    seconds,
 )
 from capmin_compiler import Simulator
+from capmin_compiler.model.engine import Engine
+from capmin_compiler.runtime.select import open_backend
 
-# Samples of a pass, samples of the slow rivals' pass, and the rivals' batch size.
-SIZES = {"vgg3": (4096, 512, 32), "vgg7": (128, 16, 8), "resnet18": (64, 4, 2)}
+SAMPLES = {"vgg3": 8192, "cnv": 2048, "vgg7": 256, "resnet18": 64}
+# Samples of the slow rivals' pass, and their batch size.
+RIVAL_SIZES = {"vgg3": (512, 32), "vgg7": (16, 8), "resnet18": (4, 2)}
+PARTS = ("passes", "rivals", "chips", "memory")
 
 
-def whole_model(name: str, folder: Path, rounds: int, aihwkit: str | None) -> dict[str, str]:
-    path, (count, few, batch_size) = model_file(name, folder), SIZES[name]
-    x = np.random.default_rng(0).random((count, *SHAPES[name]), np.float32)
-    clipped = capmin_compiler.compile(path)
-    models = {
-        "clipping": clipped,
-        "co-designed table": capmin_compiler.compile(
-            path, data=x[:32], method="codesign", charge_cycles=6.5
+def _samples(path: Path) -> np.ndarray:
+    return np.random.default_rng(0).random((SAMPLES[path.stem], *SHAPES[path.stem]), np.float32)
+
+
+def _jobs(path: Path, x: np.ndarray, backend: str) -> dict[str, Callable[[], Any]]:
+    """Each is one whole pass, the digital front included."""
+    compiled = partial(capmin_compiler.compile, path)
+    tuned = partial(compiled, data=x[:64], method="codesign")
+
+    def run(model: Any, variation: str = "read", **options: Any) -> Callable[[], Any]:
+        return partial(Simulator(model, backend, THREADS, **options).run, x, 0, variation)
+
+    exact, varied = compiled(method="exact"), compiled(sigma=0.05)
+    one_cycle = tuned(drive="direct", charge_cycles=15.5, read_cycles=1, sigma=0.05)
+    engine, samples = Engine(open_backend(backend), THREADS), exact.load_data(x, "test")
+    return {
+        "clipping": run(compiled()),
+        "a one-cycle chip, with a threshold for each tile": run(one_cycle, "chip"),
+        "a one-cycle `sky130` chip, with its calibration": run(
+            tuned(**processes.ONE_CYCLE), calibrate=True
         ),
-        "per-read variation": capmin_compiler.compile(path, sigma=0.05),
+        "a chip of CapMin": run(varied, "chip"),
+        "a co-designed table": run(tuned(charge_cycles=6.5)),
+        "counting levels": lambda: list(engine.stream(exact, samples, count_levels=True)),
+        "per-read variation": run(varied),
     }
-    jobs = {key: partial(Simulator(model, "cpu", THREADS).run, x) for key, model in models.items()}
+
+
+def passes(path: Path, rounds: int) -> dict[str, str]:
+    x = _samples(path)
+    jobs = _jobs(path, x, "cpu")
     if torch.cuda.is_available():
-        jobs |= {
-            f"{key}, triton": partial(Simulator(model, "triton").run, x)
-            for key, model in models.items()
-        }
-    simulated = list(jobs)
-    jobs["plain"], best = plain_pass(path, x)
+        jobs |= {f"{key}, triton": job for key, job in _jobs(path, x, "triton").items()}
+    plain, best = plain_pass(path, x)
+    times = interleaved(jobs | {"plain": plain}, rounds)
+    return {key: f"{times['plain'] / times[key]:.1f}×" for key in jobs} | {
+        "images a second, clipping": f"{len(x) / times['clipping']:,.0f}",
+        "onnxruntime's best batch size": str(best),
+    }
+
+
+def against_rivals(path: Path, rounds: int, aihwkit: str | None) -> dict[str, str]:
+    name, x = path.stem, _samples(path)
+    (few, batch_size), simulator = (
+        RIVAL_SIZES[name],
+        Simulator(capmin_compiler.compile(path), "cpu", THREADS),
+    )
     slow = {"per-tile PyTorch": rivals.per_tile_pass(network(name), x[:few], batch_size)}
     with ExitStack() as stack:
         if aihwkit:
             slow["aihwkit"] = stack.enter_context(
                 rivals.aihwkit_pass(aihwkit, name, x[:few].shape, batch_size)
             )
-        times = interleaved(jobs | slow, rounds)
-    found = {
-        f"{key}, against plain onnxruntime": f"{times['plain'] / times[key]:.1f}×"
-        for key in simulated
-    }
-    found |= {
-        f"clipping, against {key}": f"{times[key] / few * count / times['clipping']:.0f}×"
+        times = interleaved(slow | {"ours": partial(simulator.run, x)}, rounds)
+    return {
+        f"clipping, against {key}": f"{times[key] / few * len(x) / times['ours']:.0f}×"
         for key in slow
     }
-    found["images a second, clipping"] = f"{count / times['clipping']:,.0f}"
-    found["onnxruntime's best batch size"] = str(best)
-    return found
-
-
-def thread_rows(folder: Path, rounds: int) -> list[list[str]]:
-    """On longer passes than the rivals can afford: with a batch each, the slower core decides."""
-    rows = []
-    for name, (count, *_) in SIZES.items():
-        model = capmin_compiler.compile(model_file(name, folder))
-        x = np.random.default_rng(0).random((4 * count, *SHAPES[name]), np.float32)
-        times = interleaved(
-            {n: partial(Simulator(model, "cpu", n).run, x) for n in (1, THREADS)}, rounds
-        )
-        rows.append([f"{name}, {THREADS} threads against 1", f"{times[1] / times[THREADS]:.2f}×"])
-    return rows
-
-
-def kernel_rows(folder: Path, rounds: int) -> list[list[str]]:
-    model = capmin_compiler.compile(model_file("vgg7", folder))
-    built = {size: kernel.layers_job(model, size) for size in (32, 16, 64, 128, 256)}
-    sub_macs = built[32][1]
-    found = in_turn(
-        {size: job for size, (job, _) in built.items()} | {0: kernel.limit_job(sub_macs)},
-        4 * rounds,
-    )
-    times = medians(found)
-    rate = (
-        f"{times[0] / times[32]:.0%} ({sub_macs / times[32] / 1e9:.1f} of"
-        f" {sub_macs / times[0] / 1e9:.1f} × 10⁹ sub-MACs a second)"
-    )
-    rows = [
-        ["clipping kernel on VGG7's layers, one thread, against the limit", rate],
-        ["the same, fastest against fastest", f"{min(found[0]) / min(found[32]):.0%}"],
-    ]
-    return rows + [
-        [f"time at array size {size}, against 32", f"{times[size] / times[32]:.2f}×"]
-        for size in built
-        if size != 32
-    ]
-
-
-def _capminc(*arguments: object) -> tuple[float, int, int]:
-    """A command's seconds, and its peak private and resident bytes."""
-    process = psutil.Popen(
-        [sys.executable, "-m", "capmin_compiler", *map(str, arguments)], stdout=subprocess.DEVNULL
-    )
-    peaks, done = [0, 0], threading.Event()
-
-    def watch() -> None:
-        while not done.wait(0.02):
-            try:
-                memory = process.memory_info()
-            except psutil.NoSuchProcess:
-                return
-            peaks[:] = (
-                max(peaks[0], memory.rss - getattr(memory, "shared", 0)),
-                max(peaks[1], memory.rss),
-            )
-
-    threading.Thread(target=watch).start()
-    elapsed = seconds(process.wait)
-    done.set()
-    if process.returncode:
-        raise SystemExit(f"capminc {arguments} failed.")
-    return elapsed, *peaks
-
-
-def process_rows(folder: Path, rounds: int) -> list[list[str]]:
-    def run(name: str, samples: int) -> tuple[float, int, int]:
-        lowered, data = folder / f"{name}.capmin.onnx", folder / f"{name}-{samples}.npy"
-        if not lowered.exists():
-            capmin_compiler.compile(model_file(name, folder)).save(lowered)
-        if not data.exists():
-            np.save(
-                data, np.random.default_rng(0).integers(0, 256, (samples, *SHAPES[name]), np.uint8)
-            )
-        return _capminc("run", lowered, "--data", data, "--backend", "cpu", "--threads", THREADS)
-
-    imports = partial(
-        subprocess.run, [sys.executable, "-c", "import onnx, onnxruntime, numba"], check=True
-    )
-    start = interleaved({"run": partial(run, "vgg3", 100), "imports": imports}, rounds)
-    (short, small, _), (long, large, _) = run("vgg3", 20_000), run("vgg3", 200_000)
-    return [
-        [
-            "200,000 samples against 20,000, memory-mapped",
-            f"{long / short:.1f}× the time, {large / small:.2f}× the private memory",
-        ],
-        [
-            "VGG7 at the default batch size, peak resident memory",
-            f"{run('vgg7', 512)[2] / 1e6:.0f} MB",
-        ],
-        [
-            "warm `capminc run` on 100 images, against importing onnx, onnxruntime and numba",
-            f"{start['run'] / start['imports']:.2f}×",
-        ],
-    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument(
-        "--only", default="vgg3,vgg7,resnet18,threads,kernel,process", help="default: %(default)s"
-    )
-    parser.add_argument(
-        "--aihwkit", metavar="PYTHON", help="the interpreter of an environment with aihwkit"
-    )
+    parser.add_argument("--models", default="vgg3", help="of vgg3, vgg7 and resnet18")
+    parser.add_argument("--cnv", type=Path, metavar="FILE", help="also measure CNV_W1A1.onnx")
+    parser.add_argument("--only", default=",".join(PARTS), help="default: %(default)s")
+    parser.add_argument("--release", metavar="PYTHON", help="the interpreter of an earlier release")
+    parser.add_argument("--aihwkit", metavar="PYTHON", help="an interpreter that has aihwkit")
     parser.add_argument("--rounds", type=int, default=5)
-    arguments = parser.parse_args()
-    parts = arguments.only.split(",")
+    a = parser.parse_args()
+    parts, columns = a.only.split(","), {}
     torch.set_num_threads(THREADS)
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        models = {
-            part: whole_model(part, folder, arguments.rounds, arguments.aihwkit)
-            for part in parts
-            if part in SIZES
-        }
-        if models:
-            measures = next(iter(models.values()))
-            print_table(
-                ["measure", *models],
-                [[key, *(found[key] for found in models.values())] for key in measures],
-            )
-        rows = thread_rows(folder, arguments.rounds) if "threads" in parts else []
-        rows += kernel_rows(folder, arguments.rounds) if "kernel" in parts else []
-        rows += process_rows(folder, arguments.rounds) if "process" in parts else []
-        if rows:
-            print_table(["measure", "result"], rows)
+        paths = [model_file(model, Path(name)) for model in a.models.split(",") if model]
+        if a.cnv:
+            paths.append(shutil.copyfile(a.cnv, Path(name, "cnv.onnx")))
+        for path in paths:
+            found = columns[path.stem] = passes(path, a.rounds) if "passes" in parts else {}
+            if "rivals" in parts and path.stem in RIVAL_SIZES:
+                found |= against_rivals(path, a.rounds, a.aihwkit)
+            if "chips" in parts:
+                found |= processes.chips(path)
+            if "memory" in parts:
+                found |= processes.memory(path)
+            if a.release:
+                found |= processes.against_release(path, a.release, min(a.rounds, 3))
+    measures = dict.fromkeys(key for found in columns.values() for key in found)
+    rows = [[key, *(found.get(key, "") for found in columns.values())] for key in measures]
+    print_table(["measure", *columns], rows)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from capmin_compiler.runtime.cpu.jit import target
 Key = TypeVar("Key", bound=Hashable)
 
 THREADS = 2
-SHAPES = {"vgg3": (1, 28, 28), "vgg7": (3, 32, 32), "resnet18": (3, 64, 64)}
+SHAPES = {"vgg3": (1, 28, 28), "cnv": (3, 32, 32), "vgg7": (3, 32, 32), "resnet18": (3, 64, 64)}
 
 
 def machine() -> str:

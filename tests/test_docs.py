@@ -18,7 +18,8 @@ from tests.builders import save, small_cnn, small_cnn_data
 from tests.conftest import ROOT, needs_program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SAVED_AS = {"toml": "circuit.toml", "csv": "spikes.csv"}
+BLOCK = re.compile(r"^```(sh|python|toml|csv)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @needs_program("ngspice")
@@ -34,8 +35,8 @@ def test_the_examples_run(cli, page):
     for language, text in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(text, names)
-        elif language == "toml":
-            Path("circuit.toml").write_text(text)
+        elif language in SAVED_AS:
+            Path(SAVED_AS[language]).write_text(text)
         else:
             for line in text.replace("\\\n", " ").splitlines():
                 program, *arguments = shlex.split(line, comments=True)
@@ -43,15 +44,20 @@ def test_the_examples_run(cli, page):
                 cli.ok(*arguments)
 
 
-def test_every_flag_is_documented():
+def test_every_flag_is_documented_for_the_commands_that_take_it():
     manual = (ROOT / "docs/commands.md").read_text()
-    for name, command in typer.main.get_command(app).commands.items():
+    commands = typer.main.get_command(app).commands
+    shared = {name: set() for name in commands}
+    for flags, takers in re.findall(
+        r"(?m)^\| (`.*?) \| (.*?) \|", manual.split("## Shared flags")[1]
+    ):
+        for name in commands if takers == "all" else takers.split(", "):
+            shared[name] |= set(re.findall(r"--[\w-]+", flags.replace("--no-", "--")))
+    for name, command in commands.items():
         section = manual.partition(f"\n## {name}\n")[2].partition("\n## ")[0]
-        shared = manual.partition("\n## Shared flags\n")[2].partition("\n## ")[0]
-        for flag in (option for parameter in command.params for option in parameter.opts):
-            assert not flag.startswith("--") or re.search(
-                rf"{flag}\b|--no-{flag[2:]}", section + shared
-            ), (name, flag)
+        own = set(re.findall(r"--[\w-]+", section.replace("--no-", "--")))
+        flags = {flag for one in command.params for flag in one.opts if flag.startswith("--")}
+        assert shared[name] <= flags <= own | shared[name], name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

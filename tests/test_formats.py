@@ -39,6 +39,33 @@ def test_a_study_of_version_1_resumes_without_measuring(tmp_path, monkeypatch):
     assert [row["accuracy"] for row in rows] == [point["accuracy"] for point in stored]
 
 
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_a_lowered_file_of_version_2_gives_the_same_bits(backend):
+    x, stored = np.load(FIXTURES / "outputs-v1.npz")["x"], np.load(FIXTURES / "outputs-v2.npz")
+    model = LoweredModel.load(FIXTURES / "retrained-v2.onnx")
+    for name, calibrate in (("plain", False), ("calibrated", True)):
+        found = Simulator(model, backend, calibrate=calibrate).run(x, 7)
+        np.testing.assert_array_equal(found, stored[name])
+    assert (model.describe()["format_version"], model.describe()["retraining"]["epoch"]) == (2, 1)
+
+
+def test_a_grown_study_of_version_2_resumes_without_measuring(tmp_path, monkeypatch):
+    monkeypatch.delattr(Job, "measure")
+    folder = shutil.copytree(FIXTURES / "study-v2", tmp_path / "study")
+    settings = {"sigma": 0, "circuit": "sky130", "calibrate": True, "repeats": 2}
+    with pytest.warns(capmin_compiler.CapminWarning, match="one split"):
+        rows = capmin_compiler.sweep(
+            FIXTURES / "source.onnx",
+            FIXTURES / "outputs-v1.npz",
+            folder,
+            methods="capmin",
+            levels=7,
+            **settings,
+        )
+    stored = json.loads((FIXTURES / "study-v2/results.json").read_text())["points"]
+    assert [row["accuracy"] for row in rows] == [point["accuracy"] for point in stored]
+
+
 def tiny_network(shape, classes):
     """Stands in for the MLP, whose checkpoint would take megabytes."""
     from torch import nn

@@ -21,16 +21,17 @@ from capmin_compiler.simulator import Evaluation, Simulator
 MODEL = "vgg3.onnx"
 DATA = "fashion-mnist.npz"
 LOWERED = "vgg3.capmin.onnx"
-SIGMA = 0.05
-REPEATS = 3
+RETRAINED = "vgg3.one-cycle.onnx"
+CIRCUIT = "sky130"
+CHIPS = 3
 
+_TUNED = {"method": "codesign", "drive": "direct"}
 _DESIGNS: dict[str, dict[str, Any]] = {
-    "baseline": {"levels": 32},
-    "CapMin": {},
-    "CapMin, with variation": {"sigma": SIGMA},
-    "CapMin-V, with variation": {"method": "capmin-v", "levels": 16, "sigma": SIGMA},
-    "co-design": {"method": "codesign", "charge_cycles": 6.5},
-    "co-design, with variation": {"method": "codesign", "charge_cycles": 6.5, "sigma": SIGMA},
+    "baseline": {"levels": 32, "drive": "direct"},
+    "CapMin": {"levels": 14},
+    "CapMin-V": {"method": "capmin-v", "levels": 16, "merges": 2},
+    "co-design": _TUNED | {"charge_cycles": 62},
+    "one cycle": _TUNED | {"charge_cycles": 11.8, "read_cycles": 1},
 }
 
 
@@ -46,6 +47,7 @@ def unpack(folder: Path) -> None:
     shipped = files(__package__)
     contents = {
         MODEL: lzma.decompress((shipped / f"{MODEL}.xz").read_bytes()),
+        RETRAINED: lzma.decompress((shipped / f"{RETRAINED}.xz").read_bytes()),
         DATA: (shipped / DATA).read_bytes(),
         "CREDITS.md": (shipped / "CREDITS.md").read_bytes(),
     }
@@ -63,18 +65,21 @@ def unpack(folder: Path) -> None:
 
 def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
     unpack(folder)
-    progress("Demo", 0, len(_DESIGNS))
-    exact = compile(folder / MODEL, data=folder / DATA, method="exact")
-    engine, outcomes = Engine(open_backend()), []
-    tuner = Tuner.prepare(exact, exact.load_data(folder / DATA, "train"), engine)
+    progress("Demo", 0, len(_DESIGNS) + 1)
+    source, data = folder / MODEL, folder / DATA
+    if not (folder / LOWERED).exists():
+        compile(source, data=data).save(folder / LOWERED)
+    exact = compile(source, data=data, method="exact", circuit=CIRCUIT)
+    engine, outcomes = Engine(open_backend(sub_macs=0)), []
+    tuner = Tuner.prepare(exact, exact.load_data(data, "train"), engine)
+
+    def score(name: str, model: LoweredModel) -> None:
+        evaluation = Simulator(model, calibrate=True).evaluate(data, repeats=CHIPS)
+        outcomes.append(Outcome(name, model, evaluation))
+        progress("Demo", len(outcomes), len(_DESIGNS) + 1)
+
     for name, settings in _DESIGNS.items():
         method = Method.from_json(settings)
-        model = tuner.design(method, engine) if method.tuned else with_method(exact, method)
-        if not settings and not (folder / LOWERED).exists():
-            model.save(folder / LOWERED)
-        evaluation = Simulator(model).evaluate(
-            folder / DATA, repeats=REPEATS if model.is_random else 1
-        )
-        outcomes.append(Outcome(name, model, evaluation))
-        progress("Demo", len(outcomes), len(_DESIGNS))
+        score(name, tuner.design(method, engine) if method.tuned else with_method(exact, method))
+    score("one cycle, retrained", LoweredModel.load(folder / RETRAINED))
     return outcomes

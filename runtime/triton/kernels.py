@@ -275,7 +275,8 @@ def sub_mac(
         for tile in range(tiles):
             mismatches = tl.zeros([CHANNELS, ROWS], tl.int32)
             shifted = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32) + array_size
-            for within in range(WORDS):
+            # Left to itself, ptxas unrolls a long tile further, and then spills.
+            for within in tl.range(WORDS, loop_unroll_factor=2 if WORDS > 8 else 1):
                 if GATHERS:
                     word = tile * WORDS + within
                     inside = tl.load(insides + (tap * words + word) * outputs + output)

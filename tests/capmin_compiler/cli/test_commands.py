@@ -142,7 +142,7 @@ def test_help_imports_nothing_heavy():
     done = python("-X", "importtime", *CAPMINC, "--help")
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"onnx", "onnxruntime", "numba", "numpy", "torch"}
+    assert not imported & {"onnx", "onnxruntime", "llvmlite", "numpy", "torch"}
 
 
 def test_a_full_disk_leaves_the_earlier_output(cli):

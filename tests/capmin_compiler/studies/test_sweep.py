@@ -1,5 +1,6 @@
 import csv
 import json
+import shlex
 import subprocess
 import sys
 import time
@@ -105,7 +106,9 @@ def test_every_point_equals_compile_and_run(cli):
             == point["accuracies"]
         )
         assert model.design.costs.capacitance_pf == point["capacitance_pf"]
-    assert [path.read_bytes()[:4] for path in Path("s/figures").iterdir()] == [b"%PDF"] * 5
+    figures = [path.read_bytes() for path in Path("s/figures").iterdir()]
+    assert len(figures) == 7
+    assert all(b"/FontFile2" in pdf and b"/Type3" not in pdf for pdf in figures)
 
 
 def test_a_killed_sweep_resumes_and_a_cluster_that_loses_a_worker_agrees(cli):
@@ -194,3 +197,22 @@ def test_a_sweep_needs_labels(cli):
     )
     with pytest.raises(capmin_compiler.OptionError, match="Did you mean 'sigma'"):
         capmin_compiler.sweep("model.onnx", "data.npz", "s", sigmas=[0])
+
+
+def test_a_sweep_grows_and_keeps_its_points(cli):
+    small = (*SWEEP, "--out", "s", "--methods", "capmin", "--sigma", "0")
+    cli.ok(*small, "--levels", "8,9")
+    before = finished("s")
+    points = cli.json(*small, "--levels", "10")["points"]
+    assert [point["levels"] for point in points[1:]] == [8, 9, 10]
+    assert before.items() < finished("s").items()
+
+
+def test_the_recommended_command_builds_the_recommended_design(cli):
+    grid = ("--methods", "capmin", "--levels", "2,20,28", "--drive", "paper,direct", "--sigma", 0)
+    found = cli.json(*SWEEP, "--out", "s", *grid, "--budget", 10, "--exclude", "fc2")
+    best = found["points"][found["recommended"]["point"]]
+    assert (best["levels"], best["drive"]) == (20, "direct")
+    built = cli.json(*shlex.split(found["recommended"]["command"])[1:])
+    assert built["hardware"]["supply_energy_pj"] == best["supply_energy_pj"]
+    assert cli.json("run", built["output"], "--data", "data.npz")["accuracy"] == best["accuracy"]

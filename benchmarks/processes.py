@@ -1,0 +1,122 @@
+"""Whole processes: memory, and times against an earlier release that is installed beside this."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import capmin_compiler
+from benchmarks.timing import SHAPES, THREADS, interleaved, medians, plain_pass, seconds
+
+IMAGES = 10_000
+CHIPS = 100
+ONE_CYCLE = {"method": "codesign", "charge_cycles": 11.8, "read_cycles": 1, "circuit": "sky130"}
+
+_ON_THE_CPU = ("--backend", "cpu", "--threads", THREADS)
+_TIMED_PASS = f"""
+import sys, time, numpy, capmin_compiler
+simulator, x = capmin_compiler.Simulator(sys.argv[1], "cpu", {THREADS}), numpy.load(sys.argv[2])
+simulator.run(x)
+started = time.perf_counter()
+simulator.run(x)
+print(time.perf_counter() - started)
+"""
+
+
+def _images(path: Path, count: int) -> Path:
+    data = path.with_name(f"{path.stem}-{count}.npy")
+    if not data.exists():
+        shape = count, *SHAPES[path.stem]
+        np.save(data, np.random.default_rng(0).integers(0, 256, shape, np.uint8))
+    return data
+
+
+def _capminc(python: str, cache: Path, *arguments: object) -> tuple[int, int]:
+    """A command's peak private and resident bytes. Both releases keep their kernels in `cache`."""
+    cache.mkdir(exist_ok=True)
+    process = psutil.Popen(
+        [python, "-m", "capmin_compiler", *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        cwd=cache,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(cache)},
+    )
+    peaks, done = [0, 0], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            try:
+                memory = process.memory_info()
+            except psutil.NoSuchProcess:
+                return
+            private = memory.rss - getattr(memory, "shared", 0)
+            peaks[:] = max(peaks[0], private), max(peaks[1], memory.rss)
+
+    threading.Thread(target=watch).start()
+    process.wait()
+    done.set()
+    if process.returncode:
+        raise SystemExit(f"capminc {arguments} failed.")
+    return peaks[0], peaks[1]
+
+
+def chips(path: Path) -> dict[str, str]:
+    """The whole command, with its start and every chip's calibration."""
+    lowered, data = path.with_suffix(".chips.onnx"), _images(path, IMAGES)
+    x = np.load(data) / np.float32(255)
+    capmin_compiler.compile(path, data=x[:256], **ONE_CYCLE).save(lowered)
+    command = "run", lowered, "--data", data, "--calibrate", *_ON_THE_CPU
+    run, plain = partial(_capminc, sys.executable, path.parent / "kernels"), plain_pass(path, x)[0]
+    run(*command, "--repeats", 10, "--limit", 1024)
+    peaks: list[int] = []
+    before = seconds(plain)
+    elapsed = seconds(lambda: peaks.extend(run(*command, "--repeats", CHIPS)))
+    passes = 2 * elapsed / (before + seconds(plain))
+    return {
+        f"{CHIPS} calibrated one-cycle chips on {IMAGES:,} images": f"{passes:.1f} plain passes",
+        "their peak resident memory": f"{peaks[1] / 1e6:.0f} MB",
+    }
+
+
+def memory(path: Path) -> dict[str, str]:
+    lowered = path.with_suffix(".capmin.onnx")
+    capmin_compiler.compile(path).save(lowered)
+    run = partial(_capminc, sys.executable, path.parent / "kernels", "run", lowered, *_ON_THE_CPU)
+    small, large = (run("--data", _images(path, n * IMAGES))[0] for n in (1, 10))
+    return {"private memory for ten times the images, memory-mapped": f"{large / small:.2f}×"}
+
+
+def _pass_seconds(python: str, lowered: Path, data: Path) -> float:
+    command = [python, "-c", _TIMED_PASS, str(lowered), str(data)]
+    return float(subprocess.check_output(command, cwd=lowered.parent))
+
+
+def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
+    """Our time as a share of the release's."""
+    pythons, few = (sys.executable, release), _images(path, 100)
+    lowered, found = path.with_suffix(".capmin.onnx"), {}
+
+    def warm(python: str, cache: Path = path.parent / "kernels") -> None:
+        _capminc(python, cache, "run", lowered, "--data", few, *_ON_THE_CPU)
+
+    def cold(python: str) -> None:
+        with tempfile.TemporaryDirectory() as cache:
+            compiling = "compile", path, "--data", few, "-o", lowered, *_ON_THE_CPU
+            _capminc(python, Path(cache), *compiling)
+            warm(python, Path(cache))
+
+    for name, job in (("cold compile and run", cold), ("warm run", warm)):
+        ours, theirs = interleaved({x: partial(job, x) for x in pythons}, rounds).values()
+        found[f"{name} on 100 images, of the release's time"] = f"{ours / theirs:.2f}"
+    capmin_compiler.compile(path, sigma=0.05).save(lowered)
+    times: dict[str, list[float]] = {python: [] for python in pythons}
+    for python in pythons * rounds:
+        times[python].append(_pass_seconds(python, lowered, _images(path, 2048)))
+    ours, theirs = medians(times).values()
+    return found | {"a pass with per-read variation, of the release's time": f"{ours / theirs:.2f}"}

@@ -8,7 +8,7 @@ demo: .venv/.product
 	$(BIN)/capminc demo
 
 test: .venv/.development
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: .venv/.development
 	$(BIN)/ruff check .

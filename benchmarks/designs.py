@@ -2,7 +2,7 @@
 
     python -m benchmarks.designs --out results --finn DIR --cifar10 D --mnist D
 
-DIR holds CNV_W1A1.onnx and LFC_W1A1.onnx. It takes about two hours on two cores. Every finished
+DIR holds CNV_W1A1.onnx and LFC_W1A1.onnx. It takes about four hours on one core. Every finished
 command is kept in --out, and is not run again.
 """
 
@@ -145,9 +145,9 @@ def transistors(model: Model) -> None:
     rows = []
     for name, lowered, flags in (
         ("one cycle, retrained", headline, f"--chips {CHIPS}"),
-        ("the same at 85 °C", headline, "--chips 3 --temperature 85"),
-        ("the same, supply 5% low", headline, "--chips 3 --supply 0.95"),
-        ("co-design with an offset, T = 6.5", offset, "--chips 3"),
+        ("its first chip at 85 °C", headline, "--chips 1 --temperature 85"),
+        ("its first chip, supply 5% low", headline, "--chips 1 --supply 0.95"),
+        ("co-design with an offset, T = 6.5", offset, "--chips 1"),
     ):
         found = model.on(lowered, "spice", f"--pdk sky130 {flags}")
         accuracies = [percent(pick(found["accuracies"])) for pick in (np.mean, min)]

@@ -42,7 +42,7 @@ from capmin_compiler.studies.cluster import connected, measure_on_cluster
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Job, Point, Study
 from capmin_compiler.studies.recommendation import compile_command, recommended
-from capmin_compiler.studies.store import Calibration, Store, earlier_axes
+from capmin_compiler.studies.store import Calibration, Store, check_resumable, earlier_axes
 
 
 def _grid(settings: dict[str, Any]) -> Grid:
@@ -151,19 +151,20 @@ def sweep(
     engine = Engine(
         open_backend(backend, sub_macs=work), threads, batch_size, progress
     ).sharing_fronts()
+    identity = to_json(grid) | {
+        "model": model_digest,
+        "data": [test.fingerprint(), training.fingerprint()],
+        "circuit": to_json(circuit_values),
+        "preprocessing": to_json(first.design.preprocessing),
+        "pool": [histogram.tolist() for histogram in others],
+    }
+    if first.design.score:
+        identity["score"] = first.design.score
+    check_resumable(Path(out), identity)
     check_fit(first, test, engine, refuse=True)
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler else None
-        identity = to_json(grid) | {
-            "model": model_digest,
-            "data": [test.fingerprint(), training.fingerprint()],
-            "circuit": to_json(circuit_values),
-            "preprocessing": to_json(first.design.preprocessing),
-            "pool": [histogram.tolist() for histogram in others],
-        }
-        if first.design.score:
-            identity["score"] = first.design.score
         store = Store(Path(out), identity)
         models = {size: _counted(found, training, store, engine) for size, found in models.items()}
         pooled = None

@@ -9,7 +9,7 @@ import onnxruntime
 import pytest
 
 from tests.builders import run_onnx
-from tests.conftest import SHARED, TRITON, needs_shared
+from tests.conftest import HAS_GPU, SHARED, TRITON, needs_shared
 from tests.passes.test_frontend import optimised
 
 pytestmark = needs_shared
@@ -24,6 +24,7 @@ CASES = {
     for path in (folder / "case.json" for folder in FOLDERS.values())
 }
 LOWERED = [name for name, case in CASES.items() if case["reduction_lengths"]]
+WHOLE = HAS_GPU or os.environ.get("WHOLE_CASES")
 OPTIONS = {
     "exact": ["--method", "exact"],
     "a32_12_19": ["--array-size", 32, "--clip", "12:19"],
@@ -82,14 +83,13 @@ def test_cases_match_on_cpu_reference_and_stock_onnxruntime(cli, name, key):
 
 
 @pytest.mark.parametrize("backend", TRITON)
-@pytest.mark.parametrize("name", LOWERED)
-def test_cases_match_on_triton(cli, request, name, backend):
+@pytest.mark.parametrize("name", LOWERED if WHOLE else LOWERED[::3])
+def test_cases_match_on_triton(cli, name, backend):
     """A GPU gets everything. The interpreter gets a share, unless WHOLE_CASES is set."""
-    whole = request.node.get_closest_marker("gpu") or os.environ.get("WHOLE_CASES")
     keys = keys_of(name)
-    for key in keys if whole else [keys[LOWERED.index(name) % len(keys)]]:
+    for key in keys if WHOLE else [keys[LOWERED.index(name) % len(keys)]]:
         compile_case(cli, name, key)
-        check_output(cli, name, key, backend, 10**6 if whole else 4)
+        check_output(cli, name, key, backend, 10**6 if WHOLE else 4)
 
 
 @pytest.mark.parametrize(

@@ -64,19 +64,23 @@ def _manifest(manifest: Path) -> dict[str, Any]:
     return dict(stored)
 
 
-def _check_identity(manifest: Path, before: dict[str, Any], identity: dict[str, Any]) -> None:
+def check_resumable(folder: Path, identity: dict[str, Any]) -> None:
+    """Refuse a folder whose results came from another model, other data or other options."""
+    if not (manifest := folder / "study.json").exists():
+        return
+    before, identity = _manifest(manifest)["identity"], json.loads(json.dumps(identity))
     fixed = [key for key in identity | before if key not in GROWING]
     changed = [key for key in fixed if before.get(key) != identity.get(key)]
     require(
         not changed,
-        f"{manifest.parent} holds a sweep that differs in: {', '.join(changed)}. Use the same again"
-        " to resume it, or another --out.",
+        f"{folder} holds a sweep that differs in: {', '.join(changed)}. Use the same again to"
+        " resume it, or another --out.",
         OutputError,
     )
 
 
 class Store:
-    """Refuses a folder whose results came from another model, other data or other options."""
+    """Takes a new folder, or one that has passed `check_resumable`."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self._folder, manifest = folder, folder / "study.json"
@@ -84,7 +88,6 @@ class Store:
         content: dict[str, Any] = {"format_version": STUDY_VERSION, "identity": identity}
         if manifest.exists():
             first, known = _manifest(manifest)["identity"], earlier_axes(folder)
-            _check_identity(manifest, first, identity)
             axes = {key: value for key, value in identity.items() if key in GROWING}
             if axes not in known:
                 known.append(axes)

@@ -126,7 +126,8 @@ def train(
 
     torch.manual_seed(recipe.seed)
     model = NETWORKS[network](shape, outputs)
-    digest = hashlib.sha256(f"{feed.samples.fingerprint()}{preprocessing}".encode())
+    scaling = f"Preprocessing(mean={preprocessing.mean}, std={preprocessing.std})"  # as stored
+    digest = hashlib.sha256(f"{feed.samples.fingerprint()}{scaling}".encode())
     if init is not None:
         _load_weights(model, Path(init))
         digest.update(Path(init).read_bytes())

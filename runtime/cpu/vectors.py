@@ -312,7 +312,7 @@ class Code:
     def look_up(self, table: Value, index: Value) -> Value:
         """table[index] in every byte lane, for indices below 16. It is one instruction."""
         if self._shuffle is None:
-            entries = self.scratch(U8, 16)
+            entries = self.scratch(U8, table.lanes)
             entries.store(table)
             return self.gather(entries, index)
         raw = _call(self.builder, self._shuffle, index.raw.type, table.raw, index.raw)

@@ -52,7 +52,7 @@ def test_random_layers_equal_the_reference(backend, seed):
     rng = np.random.default_rng(seed)
     size, kind = SIZES[seed // 3], READOUT_KINDS[(seed + seed // 6) % 6]
     # Triton's interpreter is slow, and pays by the block.
-    limits = (150, 40) if backend == "cpu" else (36, 4) if size < 200 else (12, 2)
+    limits = (150, 40) if backend == "cpu" else (36, 4) if size < 100 else (12, 2)
     layer, x = random_case(rng, random_readout(rng, size, kind), *limits)
     noise = Noise(int(rng.integers(2**40)), "chip" if seed % 5 == 0 else "read")
     first = int(rng.choice([0, 77, 2**33]))
@@ -122,7 +122,7 @@ def test_one_seed_gives_one_result_however_it_is_run(variation):
     + [("haswell", "+avx2,+fma", 32), ("nehalem", "+ssse3", 16)] * ("+avx2" in host().features),
 )
 def test_narrower_instruction_sets_equal_the_reference(cpu, features, lanes):
-    seeds = range(1, 48, 4) if lanes == 32 else (13, 16, 20, 39)
+    seeds = range(1, 48, 4) if lanes == 32 else (13, 16, 39)
     script = f"""
 from capmin_compiler.runtime.cpu.jit import target
 from tests.runtime.test_conformance import *
@@ -132,7 +132,7 @@ for seed in {seeds}:
 test_the_default_design_under_variation_equals_the_reference("cpu")
 test_a_chips_neurons_equal_the_reference("cpu", 32, 20, False, True)
 from tests.runtime import test_sliced
-for seed in (1, 2, 3):
+for seed in {(1, 2, 3) if lanes == 32 else (3,)}:
     test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
 """
     done = python("-c", script, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})

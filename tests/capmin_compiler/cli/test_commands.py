@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import resource
 import signal
 import subprocess
@@ -14,7 +15,7 @@ import pytest
 import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
 from tests.builders import save, small_cnn, small_cnn_data
-from tests.conftest import python
+from tests.conftest import ROOT, python
 
 RUN = ("run", "model.capmin.onnx", "--data", "data.npz")
 CAPMINC = ("-m", "capmin_compiler")
@@ -125,10 +126,10 @@ assert main(["retrain", "capmin-demo/vgg3.capmin.onnx", data, "-o", "m.onnx"]) =
 """
     done = python("-c", script, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert all(
-        words in done.stdout
-        for words in ("baseline", "CapMin-V", "co-design", "132.9 pF", "10.6 pF", "σ = 0.05")
-    )
+    assert "first 2,000" in done.stdout
+    readme = (ROOT / "README.md").read_text().split("| design |")[1].split("\n\n")[0]
+    rows = [line.strip("| ").replace("**", "").split(" | ") for line in readme.splitlines()[2:]]
+    assert rows == [re.split("  +", line) for line in done.stdout.splitlines()[3:9]]
     assert json.loads(done.stdout.splitlines()[-1])["accuracy"] > 0.88
     assert "[train] extra" in done.stderr
 
@@ -161,7 +162,7 @@ def test_a_full_disk_leaves_the_earlier_output(cli):
 
 
 def test_a_closed_pipe_and_a_full_stdout_end_cleanly(cli):
-    cli.ok("compile", "model.onnx")
+    cli.ok("compile", "model.onnx", "--data", "data.npz")
     reader, writer = os.pipe()
     os.close(reader)
     with open(writer, "wb") as closed, open("/dev/full", "wb") as full:

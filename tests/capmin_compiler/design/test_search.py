@@ -82,8 +82,26 @@ def test_a_model_that_knows_its_samples_is_judged_on_blends_of_them(demo):
 
 
 def test_the_search_judges_on_the_samples_that_training_held_out(cli):
-    cli.ok("train", "mlp", "--data", "data.npz", "-o", "m.onnx", "--epochs", 8, "--hold-out", 150)
+    y = Y % 2
+    x = X // 2 + np.uint8(100 * y)[:, None, None, None]
+    np.savez("data.npz", x_train=x, y_train=y)
+    cli.ok(
+        "train",
+        "mlp",
+        "--data",
+        "data.npz",
+        "-o",
+        "m.onnx",
+        "--epochs",
+        6,
+        "--batch-size",
+        16,
+        "--mean",
+        0.45,
+        "--hold-out",
+        150,
+    )
     search = capmin_compiler.compile("m.onnx", data="data.npz", budget=30).design.search
     assert (search.measure, search.samples) == ("accuracy on held-out samples", 150)
-    other = capmin_compiler.compile("m.onnx", data=(X[::-1], Y[::-1]), budget=30).design.search
+    other = capmin_compiler.compile("m.onnx", data=(x[::-1], y[::-1]), budget=30).design.search
     assert other.samples == 400

@@ -29,9 +29,8 @@ NOISY = "--method codesign --drive direct --sigma 0.05"
 # The design, and whether a circuit for it is known.
 ON_SKY130 = {
     "baseline": ("--levels 32", True),
-    "CapMin, `paper`": ("--budget 1", False),
-    "CapMin, `direct`": ("--drive direct --budget 1", True),
-    "CapMin-V, `paper`": ("--method capmin-v --budget 1", False),
+    "CapMin": ("--budget 1", False),
+    "CapMin-V": ("--method capmin-v --merges 2 --budget 1", False),
     "co-design": ("--method codesign --budget 1", True),
     "one cycle": (ONE_CYCLE, True),
 }
@@ -159,7 +158,7 @@ def transistors(model: Model) -> None:
 def retraining(models: list[Model]) -> None:
     rows = []
     for model in models:
-        for cycles, reads in {"VGG3": [(15.5, 1)], "CNV": [(62, 5), (15.5, 1)]}.get(model.name, []):
+        for cycles, reads in {"VGG3": [(15.5, 1)], "CNV": [(62, 5)]}.get(model.name, []):
             flags = f"{NOISY} --charge-cycles {cycles} --read-cycles {reads}"
             hardware = model.compiled(flags, retrained=True)[1]["hardware"]
             gain = hardware["baseline_supply_energy_pj"] / hardware["supply_energy_pj"]

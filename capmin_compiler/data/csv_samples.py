@@ -59,9 +59,13 @@ def _header(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
         index for index, count in enumerate(filled) if count >= min(usual, max(2, usual // 2))
     )
     # A title may be as wide as the table, so the header is the last row of text before the numbers.
+    start = first
     while first + 2 < len(rows) and not _numbers_in(rows[first + 1]):
         first += 1
     row = rows[first]
+    for above in rows[start:first]:
+        if len(above) == len(row) and any(cell.lower() in LABEL_WORDS for cell in above):
+            return above, first + 1  # a row of units follows it
     numbered = [cell for cell in row if number(cell) is not None]
     counts_up = len(numbered) > 2 and numbered == [str(i) for i in range(len(numbered))]
     if counts_up or not numbered or any(cell.lower() in LABEL_WORDS for cell in row):

@@ -181,6 +181,12 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
     names = [f"Row {level} (line {row.line})" for level, row in enumerate(rows)]
     grid = np.array([_numbers(row, row.cells[indexed:]) for row in rows])
     if width == 1 and not columns:
+        if not indexed and index == list(range(count)):
+            message = (
+                "The --mapping table holds only the levels, so each reads as itself. If a column"
+                " of readings is missing, add it."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
         return _from_table(grid[:, 0], names)
     return _from_matrix(grid, np.array(columns or range(count), np.float64), names)
 

@@ -340,3 +340,15 @@ def test_a_run_leaves_no_telemetry_and_names_a_lack_of_memory(cli, tmp_path):
     done = python(*run, cwd=".", preexec_fn=little_memory)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
     assert done.stderr.startswith("error: Out of memory")
+
+
+def test_a_row_of_units_does_not_hide_the_header(tmp_path):
+    (tmp_path / "d.csv").write_text("a,label,b\nmV,-,mV\n0.5,1,2.5\n1.5,0,3.5\n")
+    samples = capmin_compiler.load_data(tmp_path / "d.csv")
+    assert (samples.labels.tolist(), samples.inputs["x"][1].tolist()) == ([1, 0], [1.5, 3.5])
+
+
+def test_a_table_that_lacks_its_readings_is_named(cli):
+    Path("t.csv").write_text("level,reads\n" + "".join(f"{level},\n" for level in range(33)))
+    cli.ok("compile", "model.onnx", "--mapping", "t.csv")
+    assert "holds only the levels" in cli.err

@@ -26,14 +26,6 @@ PARTS = ("claims", "chips", "transistors", "retraining")
 
 ONE_CYCLE = "--method codesign --charge-cycles 11.8 --read-cycles 1"
 NOISY = "--method codesign --drive direct --sigma 0.05"
-# The design, and whether a circuit for it is known.
-ON_SKY130 = {
-    "baseline": ("--levels 32", True),
-    "CapMin": ("--budget 1", False),
-    "CapMin-V": ("--method capmin-v --merges 2 --budget 1", False),
-    "co-design": ("--method codesign --budget 1", True),
-    "one cycle": (ONE_CYCLE, True),
-}
 CLAIMS = {
     "unclipped": "--method exact",
     "CapMin, k = 14": "--levels 14",
@@ -112,27 +104,35 @@ def claims(models: list[Model]) -> None:
     print_table(["design", *(model.name for model in models)], rows)
 
 
+def _chip_row(model: Model, name: str, flags: str, retrained: bool = False) -> list[str]:
+    lowered, found = model.compiled(f"--circuit sky130 {flags}", retrained)
+    if "error" in found:
+        return [name, "none found", *[""] * 6]
+    options, frozen = found["options"], " --variation chip" if "--sigma" in flags else ""
+    size = f"k = {options['levels'] or 32}"
+    if options["charge_cycles"]:
+        size = f"T = {options['charge_cycles']:g}"
+    if options["merges"]:
+        size += f" less {options['merges']}"
+    scored = model.on(lowered, "run", f"--calibrate --repeats {CHIPS} --budget 1{frozen}")
+    row = [name, size, percent(scored["accuracy"]), _good(scored)]
+    return row + _costs(found["hardware"])
+
+
 def chips(model: Model) -> None:
-    designs = [(name, *settings, False) for name, settings in ON_SKY130.items()]
-    rows = []
-    for name, flags, known, retrained in [
-        *designs,
-        ("one cycle, retrained", ONE_CYCLE, True, True),
-    ]:
-        lowered, found = model.compiled(f"--circuit sky130 {flags}", retrained)
-        if "error" in found:
-            rows.append([name, "none found", *[""] * 6])
-            continue
-        options = found["options"]
-        size = (
-            f"T = {options['charge_cycles']:g}"
-            if options["charge_cycles"]
-            else f"k = {options['levels'] or 32}"
-        )
-        size += f" less {options['merges']}" if options["merges"] else ""
-        scored = model.on(lowered, "run", f"--calibrate --repeats {CHIPS} --budget 1")
-        row = [name + ("" if known else " †"), size, percent(scored["accuracy"]), _good(scored)]
-        rows.append(row + _costs(found["hardware"]))
+    """No circuit is known for the rows with a dagger."""
+    kept = model.compiled("--circuit sky130 --budget 1")[1].get("options", {}).get("levels") or 30
+    # As in the paper, CapMin-V keeps as many levels as CapMin. Its sigma only chooses the merges:
+    # frozen, it is trimmed out of every chip.
+    merged = f"--method capmin-v --levels {min(kept + 2, 32)} --merges 2 --sigma 0.01"
+    rows = [
+        _chip_row(model, "baseline", "--levels 32"),
+        _chip_row(model, "CapMin †", "--budget 1"),
+        _chip_row(model, "CapMin-V †", merged),
+        _chip_row(model, "co-design", "--method codesign --budget 1"),
+        _chip_row(model, "one cycle", ONE_CYCLE),
+        _chip_row(model, "one cycle, retrained", ONE_CYCLE, retrained=True),
+    ]
     rows.append(["control", "", model.accuracy("--method exact", retrained=True), *[""] * 5])
     header = ["size", "accuracy", "good chips", "capacitance", "supply energy", "area", "latency"]
     print_table([model.name, *header], rows)

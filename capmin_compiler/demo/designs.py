@@ -29,7 +29,7 @@ _TUNED = {"method": "codesign", "drive": "direct"}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "baseline": {"levels": 32, "drive": "direct"},
     "CapMin": {"levels": 14},
-    "CapMin-V": {"method": "capmin-v", "levels": 16, "merges": 2},
+    "CapMin-V": {"method": "capmin-v", "levels": 16, "merges": 2, "sigma": 0.01},
     "co-design": _TUNED | {"charge_cycles": 62},
     "one cycle": _TUNED | {"charge_cycles": 11.8, "read_cycles": 1},
 }
@@ -74,7 +74,9 @@ def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
     tuner = Tuner.prepare(exact, exact.load_data(data, "train"), engine)
 
     def score(name: str, model: LoweredModel) -> None:
-        evaluation = Simulator(model, calibrate=True).evaluate(data, repeats=CHIPS)
+        evaluation = Simulator(model, calibrate=True).evaluate(
+            data, repeats=CHIPS, variation="chip"
+        )
         outcomes.append(Outcome(name, model, evaluation))
         progress("Demo", len(outcomes), len(_DESIGNS) + 1)
 

@@ -30,7 +30,7 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "baseline": {"levels": 32, "drive": "direct"},
     "CapMin": {"levels": 14},
     "CapMin-V": {"method": "capmin-v", "levels": 16, "merges": 2, "sigma": 0.01},
-    "co-design": _TUNED | {"charge_cycles": 62},
+    "co-design": _TUNED | {"charge_cycles": 123.5},
     "one cycle": _TUNED | {"charge_cycles": 11.8, "read_cycles": 1},
 }
 

@@ -76,5 +76,5 @@ def notes(model: Description) -> list[str]:
             " with capacitance_pf would give it."
         )
     if design.circuit.has_chips:
-        found.append("Its chips differ: `run --repeats N --calibrate --budget P` gives the yield.")
+        found.append("Its chips differ: run --repeats N --calibrate --budget P gives the yield.")
     return [*found, not_counted(design.circuit)]

@@ -166,9 +166,10 @@ def _recommended(study: Study) -> dict[str, Any] | None:
         return None
     point, row = found.point, _row(found.point, study)
     gain = row["baseline_supply_energy_pj"] / row["supply_energy_pj"]
+    among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
     summary = (
         f"Recommended: {point.options.label(point.costs.charge_cycles)}, {row['drive']} drive, σ ="
-        f" {row['sigma']:g}. It has the least supply energy of the designs that stay within"
+        f" {row['sigma']:g}. It has the least supply energy of the {among} that stay within"
         f" {study.budget:g} points on calibration samples:"
         f" {quantity(row['supply_energy_pj'], 'pJ')},"
         f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"
@@ -178,7 +179,7 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
     elif row["drive"] == "offset":
-        summary += " Its offset source is hard to build; --circuit sky130 designs without one."
+        summary += " A grounded mirror cannot be its offset source; --circuit sky130 needs none."
     index = study.points.index(point)
     return {"point": index, "loss": found.loss, "summary": summary, "command": found.command}
 

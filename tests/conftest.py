@@ -97,6 +97,14 @@ def private_cache(tmp_path_factory, monkeypatch):
     return folder
 
 
+@pytest.fixture
+def one_figure(monkeypatch):
+    """Figures take most of a small sweep's time. The report's own test draws them all."""
+    from capmin_compiler.reports import study
+
+    monkeypatch.setattr(study, "_SECTIONS", study._SECTIONS[:1])
+
+
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """The shipped VGG3 and its data."""

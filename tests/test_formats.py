@@ -11,6 +11,8 @@ import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
 from capmin_compiler.studies.points import Job
 
+pytestmark = pytest.mark.usefixtures("one_figure")
+
 FIXTURES = Path(__file__).parent / "fixtures"
 
 

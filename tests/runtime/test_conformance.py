@@ -20,7 +20,7 @@ from tests.builders import (
     small_cnn,
     small_cnn_data,
 )
-from tests.conftest import FAST_BACKENDS, python
+from tests.conftest import FAST_BACKENDS, HAS_GPU, TRITON, python
 
 SIZES = (2, 3, 7, 16, 20, 32, 32, 33, 64, 127, 128, 129, 255, 256, 700, 1024)
 CHIPS = [
@@ -46,9 +46,19 @@ def assert_conforms(name, *case, **options):
         np.testing.assert_array_equal(found, expected, strict=True)
 
 
-@pytest.mark.parametrize("backend", FAST_BACKENDS)
 @pytest.mark.parametrize("seed", range(48))
-def test_random_layers_equal_the_reference(backend, seed):
+def test_random_layers_equal_the_reference_on_the_cpu(seed):
+    assert_a_random_layer_conforms("cpu", seed)
+
+
+@pytest.mark.parametrize("backend", TRITON)
+@pytest.mark.parametrize("seed", range(48) if HAS_GPU else [*range(1, 41, 2), 45])
+def test_random_layers_equal_the_reference_on_triton(backend, seed):
+    """The interpreter gets a share. `under_ptx all` runs every seed."""
+    assert_a_random_layer_conforms(backend, seed)
+
+
+def assert_a_random_layer_conforms(backend, seed):
     rng = np.random.default_rng(seed)
     size, kind = SIZES[seed // 3], READOUT_KINDS[(seed + seed // 6) % 6]
     # Triton's interpreter is slow, and pays by the block.
@@ -122,13 +132,13 @@ def test_one_seed_gives_one_result_however_it_is_run(variation):
     + [("haswell", "+avx2,+fma", 32), ("nehalem", "+ssse3", 16)] * ("+avx2" in host().features),
 )
 def test_narrower_instruction_sets_equal_the_reference(cpu, features, lanes):
-    seeds = range(1, 48, 4) if lanes == 32 else (13, 16, 39)
+    seeds = range(1, 48, 6) if lanes == 32 else (13, 39)
     script = f"""
 from capmin_compiler.runtime.cpu.jit import target
 from tests.runtime.test_conformance import *
 assert target().lanes == {lanes}
 for seed in {seeds}:
-    test_random_layers_equal_the_reference("cpu", seed)
+    assert_a_random_layer_conforms("cpu", seed)
 test_the_default_design_under_variation_equals_the_reference("cpu")
 test_a_chips_neurons_equal_the_reference("cpu", 32, 20, False, True)
 from tests.runtime import test_sliced

@@ -91,7 +91,7 @@ def test_neon_equals_the_reference(use_machine, tmp_path):
     use_machine(arm, call)
     assert "neon" in jit.target().shuffle
     test_conformance.test_the_default_design_under_variation_equals_the_reference("cpu")
-    test_conformance.test_random_layers_equal_the_reference("cpu", 13)
+    test_conformance.assert_a_random_layer_conforms("cpu", 13)
     for seed in (1, 2, 3):
         test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
     assert any(isinstance(emitter, SlicedKernel) for emitter, _ in programs)
@@ -135,7 +135,7 @@ def test_the_kernels_of_512_bits_equal_the_reference_on_any_cpu(use_machine, mon
 
     monkeypatch.setattr(vectors, "_call", instruction)
     use_machine(skylake, call)
-    for seed in (1, 2, 3):
+    for seed in (3,) if "+avx512bw" in here.features else (1, 2, 3):  # it ran them natively
         test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
     assert jit.target().lanes == 64
 

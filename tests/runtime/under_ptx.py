@@ -72,7 +72,7 @@ def everything():
         from tests.runtime import test_sliced as networks
 
     for seed in range(48):
-        suite.test_random_layers_equal_the_reference("triton", seed)
+        suite.assert_a_random_layer_conforms("triton", seed)
     for case in suite.CHIPS:
         suite.test_a_chips_neurons_equal_the_reference("triton", *case)
     for name in fusion.FUSED:

@@ -233,6 +233,7 @@ def test_a_unit_that_looks_wrong_is_named(cli, line):
     assert f"c.toml: the unit of {line.split()[0]}" in cli.err
 
 
+@pytest.mark.usefixtures("one_figure")
 def test_a_sweep_calibrates_its_chips_and_lists_the_supplys_costs(cli):
     circuit = Circuit(chip_current_sigma=0.1)
     grid = {"methods": "capmin", "levels": 20, "sigma": 0, "repeats": 2, "circuit": circuit}

@@ -16,6 +16,8 @@ from capmin_compiler import Simulator
 from capmin_compiler.studies.grid import Grid
 from tests.builders import save, small_cnn, small_cnn_data
 
+pytestmark = pytest.mark.usefixtures("one_figure")
+
 GRID = (
     "--levels",
     "14:11",
@@ -107,7 +109,7 @@ def test_every_point_equals_compile_and_run(cli):
         )
         assert model.design.costs.capacitance_pf == point["capacitance_pf"]
     figures = [path.read_bytes() for path in Path("s/figures").iterdir()]
-    assert len(figures) == 7
+    assert len(figures) == 1
     assert all(b"/FontFile2" in pdf and b"/Type3" not in pdf for pdf in figures)
 
 

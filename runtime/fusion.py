@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import NodeProto
 
+from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats, SubMacLayer
 from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
 from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep, LayerStep, Maker
@@ -34,6 +35,16 @@ class Binarization:
     @classmethod
     def of_sign(cls, consumers: list[SubMacLayer]) -> "Binarization":
         return cls(Thresholds.of_sign(), _margin_for(consumers))
+
+
+def require_declared_shape(fits: bool, layer: SubMacLayer) -> None:
+    """The kernels check no bounds, so their hosts must."""
+    require(
+        fits,
+        f"The input of layer {layer.name!r} does not have the shape that the model declares."
+        " Compile the source model again.",
+        ModelError,
+    )
 
 
 def _margin_for(layers: list[SubMacLayer]) -> Pair:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch, Maker
 from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
@@ -17,7 +16,7 @@ from capmin_compiler.runtime.cpu.shuffled import ShuffledLayer
 from capmin_compiler.runtime.cpu.sliced.bits import Bits, as_bits, as_planes, slab_size
 from capmin_compiler.runtime.cpu.sliced.layer import SlicedLayer, has_sliceable_shape
 from capmin_compiler.runtime.frozen import frozen, value_tables
-from capmin_compiler.runtime.fusion import Binarization
+from capmin_compiler.runtime.fusion import Binarization, require_declared_shape
 from capmin_compiler.runtime.memo import Memo, WeightMemos
 
 _MOST_FROZEN_STAIRS = 7
@@ -62,12 +61,10 @@ class _Layer:
 
     def __call__(self, signs: Planes | Bits, batch: Batch, skip: Any = None) -> Any:
         layer, histogram = self.layer, batch.histogram(self.layer)
-        require(  # the kernels check no bounds
+        require_declared_shape(
             layer.image_shape(signs.shape)[0] == signs.images
             and np.prod(signs.shape) == signs.images * len(signs.layout.elements),
-            f"The input of layer {layer.name!r} does not have the shape that the model declares."
-            " Compile the source model again.",
-            ModelError,
+            layer,
         )
         chip = batch.noise if batch.noise.variation == "chip" else None
         sliced = self._sliced(signs, chip, histogram is not None)

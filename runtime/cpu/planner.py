@@ -6,7 +6,6 @@ from functools import cache, partial
 import numpy as np
 from onnx import NodeProto, TensorProto, numpy_helper
 
-from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.nodes import attributes_of, window_of
 from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 from capmin_compiler.ops.submac import Floats, SubMacLayer
@@ -15,7 +14,7 @@ from capmin_compiler.runtime.cpu.joins import Join, join_at
 from capmin_compiler.runtime.cpu.layer import layer_maker
 from capmin_compiler.runtime.cpu.planes import Binarizer, Layout, Planes
 from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
-from capmin_compiler.runtime.fusion import Binarization, Planner, signs_of
+from capmin_compiler.runtime.fusion import Binarization, Planner, require_declared_shape, signs_of
 from capmin_compiler.runtime.graph import Graph
 
 _MAX_REAL_CELLS = 256
@@ -26,12 +25,7 @@ def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
 
     @cache
     def of_size(channels: int, height: int, width: int) -> Binarizer:
-        require(
-            len(after.thresholds.low) in (1, channels),
-            f"The input of layer {consumer.name!r} does not have the shape that the model"
-            " declares. Compile the source model again.",
-            ModelError,
-        )
+        require_declared_shape(len(after.thresholds.low) in (1, channels), consumer)
         return Binarizer(Layout(channels, (height, width), after.margin), after.thresholds)
 
     def run(x: Floats, batch: Batch) -> Planes:

@@ -9,12 +9,11 @@ import torch
 import triton
 
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.frozen import frozen
-from capmin_compiler.runtime.fusion import Binarization
+from capmin_compiler.runtime.fusion import Binarization, require_declared_shape
 from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.tables import ReadTables
 from capmin_compiler.runtime.triton import kernels
@@ -185,11 +184,8 @@ class TritonLayer:
     def __call__(self, signs: Signs, batch: Batch) -> Signs | torch.Tensor:
         layer, after, histogram = self._layer, self._after, batch.histogram(self._layer)
         images, layout = layer.image_shape(signs.shape)[0], tuple(signs.data.shape)
-        require(  # the kernels check no bounds
-            (images, math.prod(signs.shape)) == (layout[1], math.prod(layout)),
-            f"The input of layer {layer.name!r} does not have the shape that the model declares."
-            " Compile the source model again.",
-            ModelError,
+        require_declared_shape(
+            (images, math.prod(signs.shape)) == (layout[1], math.prod(layout)), layer
         )
         wiring = self._of_weights((signs.shape, layout), partial(Wiring.of, layer, after, signs))
         chip = batch.noise if batch.noise.variation == "chip" else None

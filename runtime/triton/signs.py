@@ -10,11 +10,10 @@ import torch
 import triton
 from numpy.typing import NDArray
 
-from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
-from capmin_compiler.runtime.fusion import Binarization, pooled
+from capmin_compiler.runtime.fusion import Binarization, pooled, require_declared_shape
 from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.triton import kernels
 from capmin_compiler.runtime.triton.launching import (
@@ -67,12 +66,7 @@ class Binarizer:
 
     def _tables(self, channels: int, size: Shape) -> tuple[dict[str, torch.Tensor], Shape]:
         after = self._after
-        require(
-            len(after.thresholds.low) in (1, channels),
-            f"The input of layer {self._consumer.name!r} does not have the shape that the model"
-            " declares. Compile the source model again.",
-            ModelError,
-        )
+        require_declared_shape(len(after.thresholds.low) in (1, channels), self._consumer)
         positions, output = pooled(size if after.pool else (math.prod(size),), after)
         arrays = {
             "flips": padded(np.broadcast_to(after.flips, channels)),

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 import capmin_compiler
@@ -66,6 +67,73 @@ def test_a_grown_study_of_version_2_resumes_without_measuring(tmp_path, monkeypa
         )
     stored = json.loads((FIXTURES / "study-v2/results.json").read_text())["points"]
     assert [row["accuracy"] for row in rows] == [point["accuracy"] for point in stored]
+
+
+SECOND = FIXTURES / "48d5929"
+SECOND_DESIGNS = ["chips", "bank", "one-cycle", "spike-times"]
+
+
+@pytest.mark.filterwarnings("ignore:.*without --calibrate")
+@pytest.mark.parametrize("name", SECOND_DESIGNS)
+@pytest.mark.parametrize("variation", ["read", "chip"])
+def test_the_chips_of_version_2_give_the_same_bits(name, variation):
+    x, stored = np.load(FIXTURES / "outputs-v1.npz")["x"], np.load(SECOND / "outputs.npz")
+    for state, calibrate in (("raw", False), ("calibrated", True)):
+        found = Simulator(SECOND / f"{name}.onnx", calibrate=calibrate).run(x, 7, variation)
+        np.testing.assert_array_equal(found, stored[f"{name}-{variation}-{state}"])
+
+
+def assert_holds(found, released):
+    if isinstance(released, dict):
+        for key in released.keys() - {"circuit_known"}:
+            assert_holds(found[key], released[key])
+    elif isinstance(released, list):
+        for pair in zip(found, released, strict=True):
+            assert_holds(*pair)
+    else:
+        assert found == pytest.approx(released)
+
+
+@pytest.mark.parametrize("name", SECOND_DESIGNS)
+def test_a_file_of_version_2_keeps_its_description_and_its_metadata(name):
+    model = LoweredModel.load(SECOND / f"{name}.onnx")
+    assert_holds(model.describe(), json.loads((SECOND / "descriptions.json").read_text())[name])
+    found, stored = (
+        {entry.key: json.loads(entry.value) for entry in proto.metadata_props}
+        for proto in (model.to_onnx(), onnx.load(SECOND / f"{name}.onnx"))
+    )
+    assert found == stored
+
+
+def test_a_study_of_co_designed_chips_resumes_without_measuring(tmp_path, monkeypatch):
+    monkeypatch.delattr(Job, "measure")
+    folder = shutil.copytree(SECOND / "study", tmp_path / "study")
+    grid = {"methods": "codesign", "charge_cycles": 60.5, "offset_sigma": [], "sigma": 0}
+    chips = {"circuit": "sky130", "calibrate": True, "repeats": 2, "budget": 60}
+    model, data = FIXTURES / "source.onnx", FIXTURES / "outputs-v1.npz"
+    with pytest.warns(capmin_compiler.CapminWarning):
+        capmin_compiler.sweep(model, data, folder, input_range="0:2", **grid, **chips)
+    found, stored = (
+        json.loads((x / "results.json").read_text()) for x in (folder, SECOND / "study")
+    )
+    assert_holds(found["points"], stored["points"])
+
+
+def test_a_stopped_retraining_of_the_second_release_resumes(tmp_path):
+    from capmin_compiler.training import retrain
+
+    shutil.copy(SECOND / "stopped.onnx.checkpoint", tmp_path)
+    steps = []
+    result = retrain(
+        SECOND / "one-cycle.onnx",
+        FIXTURES / "outputs-v1.npz",
+        tmp_path / "stopped.onnx",
+        epochs=2,
+        batch_size=9,
+        progress=lambda task, done, total: steps.append((task, done)),
+    )
+    assert [done for task, done in steps if task == "Retraining"] == [5, 6, 7, 8]
+    assert len(result.model.describe()["retraining"]["merits"]) == 2
 
 
 def tiny_network(shape, classes):

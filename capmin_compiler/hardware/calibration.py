@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron import Neuron
 from capmin_compiler.hardware.spike_times import Numbers
-from capmin_compiler.hardware.value_tables import VALUE_BITS, level_weights, quantised
+from capmin_compiler.hardware.value_tables import VALUE_BITS, in_units, level_weights, quantised
 from capmin_compiler.ops.readout import ONE
 
 Integers = NDArray[np.int64]
@@ -65,7 +65,7 @@ class Tester:
 
         def excess(trims: Integers) -> Numbers:
             read = probe(trims, self.neuron.last_cycles) @ values
-            return np.asarray((read - self.expected) @ weights)
+            return np.round((read - self.expected) @ weights, 12)  # a tie stays one on any BLAS
 
         def last_below(limit: float) -> Integers:
             """A larger setting is slower, and so reads higher levels."""
@@ -105,7 +105,7 @@ class Tester:
             totals > 0, np.arange(totals.shape[1]), (totals > 0).argmax(axis=1)[:, None]
         )
         values = np.take_along_axis(values, np.maximum.accumulate(seen, axis=1), axis=1)
-        fixed = np.rint(values * ONE).astype(np.int64)
+        fixed = np.rint(in_units(values)).astype(np.int64)
         if np.ptp(fixed) < 2**VALUE_BITS * np.gcd.reduce(fixed - fixed.min(), axis=None):
             return np.asarray(fixed / ONE)
         return quantised(values)

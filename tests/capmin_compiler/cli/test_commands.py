@@ -185,7 +185,13 @@ def test_ctrl_c_during_the_progress_bar_leaves_the_earlier_output(cli):
     master, terminal = pty.openpty()
     command = [sys.executable, *CAPMINC, *RUN, "--repeats", "1000000", "--output", "y.npy"]
     with (
-        subprocess.Popen(command, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as process,
+        subprocess.Popen(
+            command,
+            stderr=terminal,
+            env=os.environ | {"TERM": "xterm"},
+            # A suite that was started in the background would pass on that SIGINT is ignored.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process,
         open(master, "rb", 0) as screen,
     ):
         os.close(terminal)

@@ -15,6 +15,7 @@ from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron import Spread
 from capmin_compiler.hardware.ngspice import measured_energies_pj
 from capmin_compiler.hardware.supply import array_energies_pj, read_lengths
+from capmin_compiler.hardware.value_tables import quantised
 from capmin_compiler.methods.codesign import codesign_neuron
 from capmin_compiler.model.chips import Chips
 from tests.builders import small_cnn, small_cnn_data
@@ -247,3 +248,9 @@ def test_a_sweep_calibrates_its_chips_and_lists_the_supplys_costs(cli):
     assert "No circuit is known for the paper drive" in Path("s/report.html").read_text()
     with pytest.raises(capmin_compiler.OutputError, match="differs in: calibrate"):
         capmin_compiler.sweep("model.onnx", "data.npz", "s", **grid)
+
+
+def test_the_last_bits_of_a_value_do_not_change_its_table():
+    values = np.array([0, 3.3, 16, 31])
+    for error in (-1e-14, 1e-14):
+        np.testing.assert_array_equal(quantised(values + error), quantised(values))

@@ -62,7 +62,7 @@ def command(
     for text in (
         f"Accuracy is the mean of {designs.CHIPS} calibrated chips of the {designs.CIRCUIT} circuit"
         " model. Energy and latency are per sub-MAC. The retrained model is shipped.",
-        f"† {NO_KNOWN_CIRCUIT}",
+        f"† {NO_KNOWN_CIRCUIT['paper']}",
     ):
         for line in textwrap.wrap(text, WIDTH):
             say(line)

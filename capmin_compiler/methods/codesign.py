@@ -219,8 +219,7 @@ class CoDesign(Method):
         if self.chosen_drive == "direct":
             return table
         return (
-            f"{table} Its offset current source is set per layer and must follow V0 - V as the"
-            " cells do, down to 0 V, which a grounded mirror cannot. ½·C·Vth² leaves out the energy"
+            f"{table} Its offset current source is set per layer. ½·C·Vth² leaves out the energy"
             " that it draws; the supply energy has it."
         )
 

@@ -158,8 +158,8 @@ class Method(ABC):
 
     @property
     def lacks_a_circuit(self) -> bool:
-        """The paper drive gives levels other currents. The baseline, k = a, needs none of that."""
-        return self.chosen_drive == "paper" and (self.chosen_levels or 0) < self.array_size
+        """Only the direct drive can be built. The baseline, k = a, needs no other."""
+        return self.chosen_drive != "direct" and (self.chosen_levels or 0) < self.array_size
 
     @property
     def chosen_levels(self) -> int | None:

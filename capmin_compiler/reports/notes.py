@@ -9,10 +9,12 @@ PRIOR = (
     "The level histograms are only a binomial prior, and so are the ranges and energies that follow"
     " from them. Compile with --data to measure them."
 )
-NO_KNOWN_CIRCUIT = (
-    "No circuit is known for the paper drive: it would need each level before it is measured. The"
-    " direct drive needs nothing extra."
-)
+NO_KNOWN_CIRCUIT = {
+    "paper": "No circuit is known for the paper drive: it would need each level before it is"
+    " measured. The direct drive needs nothing extra.",
+    "offset": "No circuit is known for the offset drive: its source must follow V0 - V down to 0 V,"
+    " which a grounded mirror cannot. The direct drive needs nothing extra.",
+}
 
 
 def not_counted(circuit: Circuit) -> str:
@@ -66,7 +68,7 @@ def notes(model: Description) -> list[str]:
             f" {len(record.merits)} did best on {record.held_out:,} others.{source}"
         )
     if design.options.lacks_a_circuit and not design.from_mapping:
-        found.append(NO_KNOWN_CIRCUIT)
+        found.append(NO_KNOWN_CIRCUIT[design.options.chosen_drive])
     if needs := design.options.needs():
         entries = max(layer.readings for layer in model.layers)
         found.append(f"{needs} The largest table here has {entries} entries.")

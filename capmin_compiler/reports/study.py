@@ -38,7 +38,7 @@ _SECTIONS = (
         "Accuracy against supply energy",
         figures.accuracy_over_energy,
         "Further left is less energy. A grey staircase is the front at one σ: no design there is"
-        " both cheaper and better. Hollow markers have no known circuit. The axis shows the best 10"
+        " both cheaper and better. Only full markers have a known circuit. The axis shows the best 10"
         " points of accuracy.",
     ),
     (
@@ -155,8 +155,8 @@ def _notes(study: Study) -> list[str]:
         f" V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz."
         " V0, I_on and σ are assumptions, since the paper gives none.",
     ]
-    if any(point.options.lacks_a_circuit for point in study.points):
-        notes.append(NO_KNOWN_CIRCUIT)
+    drives = {x.options.chosen_drive for x in study.points if x.options.lacks_a_circuit}
+    notes += [NO_KNOWN_CIRCUIT[drive] for drive in sorted(drives)]
     needs = (point.options.needs() for point in study.points)
     return [*notes, *dict.fromkeys(filter(None, needs)), not_counted(circuit)]
 
@@ -178,8 +178,6 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
-    elif row["drive"] == "offset":
-        summary += " A grounded mirror cannot be its offset source; --circuit sky130 needs none."
     index = study.points.index(point)
     return {"point": index, "loss": found.loss, "summary": summary, "command": found.command}
 

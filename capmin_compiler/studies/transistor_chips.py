@@ -252,7 +252,7 @@ def check_buildable(model: LoweredModel) -> None:
         ModelError,
     )
     require(
-        not design.options.lacks_a_circuit,
+        not (design.options.lacks_a_circuit and design.options.chosen_drive == "paper"),
         f"{model.name}: no circuit is known for the paper drive, so there is none to simulate."
         " Compile with --drive direct or offset.",
         ModelError,

@@ -83,7 +83,7 @@ def test_the_supply_energies_of_vgg3(vgg3):
     energies = [found["paper"]["baseline_supply_energy_pj"]]
     energies += [costs["supply_energy_pj"] for costs in found.values()]
     assert energies == pytest.approx([24.2, 2.06, 13.3, 3.38], rel=0.03)
-    assert [costs["circuit_known"] for costs in found.values()] == [False, True, True]
+    assert [costs["circuit_known"] for costs in found.values()] == [False, True, False]
 
 
 @needs_program("ngspice")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from capmin_compiler.data.samples import Samples
     from capmin_compiler.data.sources import load_data
     from capmin_compiler.hardware.circuit import Circuit
+    from capmin_compiler.model.evaluation import Evaluation
     from capmin_compiler.model.lowered import LoweredModel
     from capmin_compiler.ops.errors import (
         BackendError,
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     )
     from capmin_compiler.ops.readout import Readout
     from capmin_compiler.pipeline import compile
-    from capmin_compiler.simulator import Evaluation, Simulator
+    from capmin_compiler.simulator import Simulator
     from capmin_compiler.sweeper import sweep
 
 __all__ = [
@@ -56,7 +57,7 @@ __all__ = [
 # Names load on first use, so that `capminc --help` does not wait for onnxruntime and LLVM.
 _MODULES = {
     "Circuit": "hardware.circuit",
-    "Evaluation": "simulator",
+    "Evaluation": "model.evaluation",
     "LoweredModel": "model.lowered",
     "Readout": "ops.readout",
     "Samples": "data.samples",

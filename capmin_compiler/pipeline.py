@@ -14,19 +14,21 @@ from capmin_compiler.common.records import to_json
 from capmin_compiler.data.readout_tables import MappingSource, load_readouts
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.data.spike_tables import read_spike_table
-from capmin_compiler.design.exact import (
+from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.lowering import (
     Normalisation,
     lower_exactly,
     pass_dumper,
+    profiled,
     require_layers,
-    with_histograms,
 )
 from capmin_compiler.design.measured import check_coverage, circuit_with
 from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
-from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.methods.method import METHODS, Method, flag
+from capmin_compiler.hardware.circuit import Circuit, circuit_of
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.methods.method import Method, flag, tuned_method
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
@@ -48,12 +50,6 @@ _BESIDE_A_MAPPING = (
 _PASSES_OF_A_SEARCH = 20
 
 
-def as_circuit(circuit: Circuit | PathLike | None) -> Circuit:
-    if isinstance(circuit, Circuit):
-        return circuit
-    return Circuit() if circuit is None else Circuit.load(circuit)
-
-
 def _method(options: dict[str, Any]) -> Method:
     if isinstance(clip := options.get("clip"), str):
         if not (found := re.fullmatch(r"\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*", clip)):
@@ -68,12 +64,12 @@ def _defaults_for_a_table(options: dict[str, Any], has_data: bool) -> dict[str, 
     """CapMin sizes a capacitor. A table's is given, so a tuned method serves it far better."""
     if not has_data or options.keys() & {"levels", "clip"} or options.get("ranges") == "global":
         return {"drive": "direct"}
-    return {"drive": "direct", "method": next(name for name in METHODS if METHODS[name].tuned)}
+    return {"drive": "direct", "method": tuned_method()}
 
 
-def _check(method: Method, circuit: Circuit, has_data: bool, has_mapping: bool) -> None:
-    default = to_json(Method.from_json({}), complete=True)
-    for name, value in to_json(method, complete=True).items():
+def _check(method: Method, circuit: NeuronCircuit, has_data: bool, has_mapping: bool) -> None:
+    default = to_json(Method.from_json({}))
+    for name, value in to_json(method).items():
         require(
             not has_mapping or value == default.get(name) or name in _BESIDE_A_MAPPING,
             f"--mapping gives the whole readout, so {flag(name)} would have no effect. Give one of"
@@ -84,7 +80,10 @@ def _check(method: Method, circuit: Circuit, has_data: bool, has_mapping: bool) 
         "--budget and co-design measure the model on samples. Add --data.",
     )
     require(
-        not has_mapping or not (circuit.has_chips or circuit.jitter_ps or circuit.spike_times_ns),
+        not has_mapping
+        or not (
+            circuit.has_errors("chip", "neuron", "read") or circuit.kind != ThresholdCircuit.kind
+        ),
         "--mapping gives the whole readout, so --spike-times and the circuit's errors would have no"
         " effect. Give one of them.",
     )
@@ -120,8 +119,10 @@ def compile(
     data_options = DataOptions.taken_from(options)
     if spike_times is not None and mapping is None:
         options = _defaults_for_a_table(options, data is not None) | options
-    method, constants, table = _method(options), as_circuit(circuit), None
-    method = method.on(constants)
+    constants, table = circuit_of(circuit), None
+    if not isinstance(constants, ThresholdCircuit) and not options.keys() & {"levels", "clip"}:
+        options.setdefault("method", tuned_method())
+    method = _method(options).on(constants)
     if spike_times is not None:
         table = read_spike_table(spike_times, method.array_size)
         constants = circuit_with(table, constants, spike_times)
@@ -152,14 +153,14 @@ def compile(
         if searches or method.tuned:
             engine = engine.sharing_fronts()
         if not method.tuned:
-            result = with_histograms(result, samples, engine)
+            result = profiled(result, samples, engine)
 
     if readouts is not None:
         result = with_readouts(result, method, readouts)
     elif searches:
         result = cheapest_design(result, method, training, unseen, engine)
     elif method.tuned:
-        result = Tuner.prepare(result, samples.limit(TUNING_SAMPLES), engine).design(method, engine)
+        result = Designer(result).tuning_on(samples, engine).design(method, engine)
     else:
         result = with_method(result, method)
     if table and spike_times:

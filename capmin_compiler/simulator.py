@@ -1,10 +1,8 @@
 """Runs a lowered model on data, and scores it."""
 
-import statistics
-import time
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,13 +11,13 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.data_options import DataOptions
-from capmin_compiler.model.engine import Engine, correct_in
+from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Evaluation, Exam
+from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, Retraining
 from capmin_compiler.model.misfits import check_fit, is_implausible
@@ -27,41 +25,6 @@ from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.runtime.select import is_small, open_backend
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """`accuracies` holds a fraction for each repeat, and is empty if the data has no labels."""
-
-    accuracies: tuple[float, ...]
-    samples: int
-    backend: str
-    seconds: float
-
-    @property
-    def accuracy(self) -> float | None:
-        return statistics.fmean(self.accuracies) if self.accuracies else None
-
-    @property
-    def spread(self) -> float | None:
-        """The sample standard deviation over the repeats."""
-        return statistics.stdev(self.accuracies) if len(self.accuracies) > 1 else None
-
-    @property
-    def worst(self) -> float | None:
-        return min(self.accuracies, default=None)
-
-    def share_meeting(self, accuracy: float) -> float | None:
-        """The share of repeats, or of chips, that reach this accuracy."""
-        if not self.accuracies:
-            return None
-        return statistics.fmean(found >= accuracy for found in self.accuracies)
-
-    def yield_interval(self, accuracy: float) -> tuple[float, float] | None:
-        """The 95% confidence interval of `share_meeting`, over the chips that might be made."""
-        if not self.accuracies:
-            return None
-        return share_interval(sum(x >= accuracy for x in self.accuracies), len(self.accuracies))
 
 
 def _recorded_accuracy(record: Retraining, samples: Samples, name: str) -> float:
@@ -104,9 +67,9 @@ class Simulator:
     ) -> None:
         self.model = DataOptions(**data_options).applied(LoweredModel.of(model))
         if circuit is not None and not isinstance(circuit, Circuit):
-            circuit = self.model.design.circuit.with_keys(circuit)
-        self._chips = Chips(self.model, "read", calibrate, circuit)
-        self._chips.warn_of_idle_settings()
+            circuit = Circuit(parts=self.model.design.circuit).with_keys(circuit)
+        self._lot = Lot(self.model, "read", calibrate, circuit.parts if circuit else None)
+        self._lot.warn_of_idle_settings()
         self._open, self._progress = partial(open_backend, backend, device, fuse), progress
         self._engine = Engine(self._open(sub_macs=0), threads, batch_size, progress)
         self._may_take_a_gpu = backend == "auto" and device is None
@@ -128,7 +91,7 @@ class Simulator:
     @property
     def has_chips(self) -> bool:
         """Whether the circuit makes every repeat another chip."""
-        return self._chips.are_drawn
+        return self._lot.has_chips
 
     def run(self, x: DataSource, seed: int = 0, variation: Variation = "read") -> Any:
         """The model's output for all samples, or a list of them if it has several.
@@ -139,8 +102,8 @@ class Simulator:
         if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
             x = {f"x{index}": array for index, array in enumerate(x)}
         samples = self.model.load_data(x, "test", self._progress)
-        chips = replace(self._chips, variation=variation)
-        results = self._engine_for(len(samples)).on_chip(chips, seed, samples, "Simulating")
+        (model,), noise = replace(self._lot, variation=variation).draw(seed)
+        results = self._engine_for(len(samples)).stream(model, samples, noise, task="Simulating")
         outputs = [
             np.concatenate(parts)
             for parts in zip(*(result.outputs for result in results), strict=True)
@@ -163,36 +126,20 @@ class Simulator:
         """
         require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
         samples = self.model.load_data(data, "test", self._progress).limited(limit)
-        chips = replace(self._chips, variation=variation)
-        runs = repeats if chips.differ else 1
-        if runs < repeats or (variation == "chip" and not chips.differ):
+        lot = replace(self._lot, variation=variation)
+        if not lot.repeats_differ and (repeats > 1 or variation == "chip"):
             message = (
                 "This model has no variation, so every repeat and chip is the same. Compile it"
                 " with --sigma."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
+        runs = repeats if lot.repeats_differ else 1
         engine = self._engine_for(runs * len(samples))
-        if runs > 1:
-            engine = engine.sharing_fronts()
-        started, accuracies = time.perf_counter(), []
-        for run in range(runs):
-            correct = 0
-            for result in engine.on_chip(chips, seed + run, samples):
-                if samples.labels is not None:
-                    correct += correct_in(result, samples, self.model)
-                if on_outputs and run == 0:
-                    on_outputs(result.outputs)
-                self._progress(
-                    "Simulating", run * len(samples) + result.samples.stop, runs * len(samples)
-                )
-            if samples.labels is not None:
-                accuracies.append(correct / len(samples))
-        seconds = time.perf_counter() - started
-        if samples.labels is not None and is_implausible(max(accuracies), samples.labels):
+        exam = Exam.of(samples, engine.sharing_fronts() if runs > 1 else engine)
+        found = exam.evaluate(lot, seed, repeats, on_outputs)
+        if samples.labels is not None and is_implausible(max(found.accuracies), samples.labels):
             check_fit(self.model, samples, self._engine)
-        return Evaluation(
-            tuple(accuracies) * (repeats // runs), len(samples), self.backend, seconds
-        )
+        return replace(found, accuracies=found.accuracies * (repeats // runs))
 
     def reference_accuracy(self, data: DataSource) -> float:
         """What a loss is counted from: the source model's accuracy on the test split."""
@@ -200,5 +147,4 @@ class Simulator:
         require(samples.labels is not None, f"{samples.name} has no labels. Add them.", DataError)
         if record := self.model.design.retraining:
             return _recorded_accuracy(record, samples, self.model.name)
-        predicted = self._engine.predictions(self.model.unclipped(), samples)
-        return float(np.mean(predicted == samples.labels))
+        return Exam.of(samples, self._engine).accuracy(self.model.unclipped())

@@ -4,8 +4,8 @@ import hashlib
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import fields, replace
-from functools import cache, partial
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +17,12 @@ from capmin_compiler.common.records import parse, to_json
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.exact import (
-    Normalisation,
-    lower_exactly,
-    require_layers,
-    with_histograms,
-)
-from capmin_compiler.design.judging import Judge, Verdict
-from capmin_compiler.design.search import DEFAULT_BUDGET, DEFAULT_YIELD
-from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.design.budget_check import BudgetCheck, Verdict
+from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.lowering import Normalisation, lower_exactly, profiled, require_layers
+from capmin_compiler.design.search import DEFAULT_BUDGET
+from capmin_compiler.design.tuning import TUNING_SAMPLES
+from capmin_compiler.hardware.circuit import Circuit, circuit_of
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.data_options import DataOptions
@@ -35,14 +31,13 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
-from capmin_compiler.pipeline import as_circuit
 from capmin_compiler.reports.study import rows_of, write_study
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.studies.cluster import connected, measure_on_cluster
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Job, Point, Study
 from capmin_compiler.studies.recommendation import compile_command, recommended
-from capmin_compiler.studies.store import Calibration, Store, check_resumable, earlier_axes
+from capmin_compiler.studies.store import Profile, Store
 
 
 def _grid(settings: dict[str, Any]) -> Grid:
@@ -66,12 +61,12 @@ def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> lis
     return [model.summed_histogram() for model in models]
 
 
-def _counted(model: LoweredModel, samples: Samples, store: Store, engine: Engine) -> LoweredModel:
+def _profiled(model: LoweredModel, samples: Samples, store: Store, engine: Engine) -> LoweredModel:
     size = model.design.options.array_size
-    if stored := store.calibration(size):
+    if stored := store.profile(size):
         return model.with_design(layers=stored.layers, calibration_samples=stored.samples)
-    model = with_histograms(model, samples, engine)
-    store.save_calibration(size, Calibration(len(samples), model.design.layers))
+    model = profiled(model, samples, engine)
+    store.save_profile(size, Profile(len(samples), model.design.layers))
     return model
 
 
@@ -114,15 +109,9 @@ def sweep(
         f.name: settings.get(f.name) for f in fields(DataOptions)
     }
     data_options = DataOptions.taken_from(settings)
-    grid, circuit_values = _grid(settings), as_circuit(circuit)
-    wanted = grid.points([_grid(settings | axes) for axes in earlier_axes(Path(out))])
-    if circuit_values.drive == "direct":  # such a circuit has no offset for a tuned method to use
-        kept = (point for point in wanted if not (point.tuned and point.offset_sigma))
-        wanted = [replace(point, drive="direct") if point.tuned else point for point in kept]
-        wanted = list(dict.fromkeys(wanted))
+    grid, circuit_values, store = _grid(settings), circuit_of(circuit), Store(Path(out))
+    wanted = grid.points(circuit_values, [_grid(settings | axes) for axes in store.axes])
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
-    for method in wanted:
-        method.check(circuit_values)
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     models = {
@@ -138,7 +127,7 @@ def sweep(
     training = training.shuffled(grid.calibration_samples)
     if same_data := calibration is None and training.split == test.split:
         message = (
-            f"{test.name} has one split, so designs are calibrated on the samples that score them."
+            f"{test.name} has one split, so designs are chosen on the samples that score them."
             " See --calibration."
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
@@ -160,23 +149,33 @@ def sweep(
     }
     if first.design.score:
         identity["score"] = first.design.score
-    check_resumable(Path(out), identity)
+    store.check(identity)
     check_fit(first, test, engine, refuse=True)
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler else None
-        store = Store(Path(out), identity)
-        models = {size: _counted(found, training, store, engine) for size, found in models.items()}
+        store.begin(identity)
+        models = {size: _profiled(found, training, store, engine) for size, found in models.items()}
         pooled = None
         if others:
             pooled = np.mean([*(m.summed_histogram() for m in models.values()), *others], axis=0)
-        done = {options: point for options in wanted if (point := store.point(options))}
+        designers = {size: Designer(found, pooled) for size, found in models.items()}
+
+        def designer_for(options: Method) -> Designer:
+            size = options.array_size
+            if options.tuned:
+                designers[size] = designers[size].tuning_on(training, engine)
+            return designers[size]
+
+        job, done = Job(grid, designers, test, __version__), dict[Method, Point]()
+        for options in wanted:
+            if isinstance(stored := store.point(options), Point):
+                done[options] = stored
+                continue
+            designer = designer_for(options)
+            if stored:  # costs need no simulation
+                done[options] = job.point(designer.draft(options), stored)
         missing = [options for options in wanted if options not in done]
-        unfinished = missing + [options for options, point in done.items() if not point.supply]
-        tuned = {options.array_size for options in unfinished if options.tuned}
-        tuning = training.limit(TUNING_SAMPLES)
-        tuner = cache(lambda size: Tuner.prepare(models[size], tuning, engine))
-        job = Job(grid, models, {size: tuner(size) for size in tuned}, pooled, test, __version__)
         measured: Iterable[Point] = (job.measure(options, engine) for options in missing)
         if client and missing:
             measured = measure_on_cluster(client, job, missing, backend, threads, batch_size)
@@ -186,16 +185,12 @@ def sweep(
             done[point.options] = point
             progress("Sweeping", len(done), len(wanted))
 
-    points = tuple(job.completed(done[options]) for options in wanted)
+    points = tuple(done[options] for options in wanted)
     unused = training.take(np.arange(min(TUNING_SAMPLES, len(training) // 4), len(training)))
-    judge = Judge(first, [unused], False, budget, grid.seed, engine)
+    check = BudgetCheck(first, [unused], False, budget, grid.seed, engine)
 
     def verdict(options: Method) -> Verdict:
-        tuners = {options.array_size: tuner(options.array_size)} if options.tuned else {}
-        designed = replace(job, tuners=tuners).design(options, engine)
-        if circuit_values.has_chips:
-            return judge.chip_yield(designed, DEFAULT_YIELD)
-        return judge.mean_loss(designed)
+        return check.verdict(designer_for(options).design(options, engine))
 
     best = recommended(
         points,

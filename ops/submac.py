@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise, draw
 from capmin_compiler.ops.errors import ModelError, require
-from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.ops.readout import ONE, Readout
 from capmin_compiler.ops.window import Geometry, Shape, Window
 
@@ -40,7 +40,7 @@ class SubMacLayer:
     groups: int = 1
     parity: bool = True
     order: NDArray[np.int64] | None = None
-    neurons: Neurons | None = None
+    neurons: ChipReadouts | None = None
     shares: int | None = None
 
     def __post_init__(self) -> None:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise, draw
-from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.ops.readout import DRAWS
 from capmin_compiler.ops.submac import SubMacLayer
 
@@ -29,7 +29,7 @@ def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
         for keys in noise.channel_keys(key, layer.groups, channels)
     ]
     neuron_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    neurons = Neurons(
+    neurons = ChipReadouts(
         cumulative=DRAWS * (cumulative > bounds[:-1, None, None]),
         fixed_values=np.tile(layer.readout.fixed_values, (len(bounds) - 1, 1)),
         assignment=neuron_of[np.concatenate(draws)],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.ops.neurons import Neurons
+from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_rows
 
 
@@ -29,7 +29,7 @@ class ReadTables:
     neurons: int
 
     @classmethod
-    def of(cls, readout: Readout | Neurons) -> "ReadTables":
+    def of(cls, readout: Readout | ChipReadouts) -> "ReadTables":
         values = np.atleast_2d(readout.fixed_values)
         neurons, width = values.shape
         stacked = readout.cumulative.reshape(neurons, -1, width)

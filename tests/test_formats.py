@@ -149,7 +149,7 @@ def tiny_network(shape, classes):
 
 def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
     from capmin_compiler.training import networks, train
-    from capmin_compiler.training.loop import read_checkpoint
+    from capmin_compiler.training.checkpoints import read_checkpoint
 
     monkeypatch.setitem(networks.NETWORKS, "mlp", tiny_network)
     shutil.copy(FIXTURES / "tiny-v1.checkpoint", tmp_path / "resumed.checkpoint")

@@ -1,29 +1,25 @@
 """`capminc characterise`."""
 
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
-
-from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
+from capmin_compiler.cli.declaring import takes
 from capmin_compiler.common.files import check_output, write_file
 from capmin_compiler.reports.text import percent, quantity
 
 _KEYS = ("i_on_ua", "parasitic_pf", "delay_ps", "comparator_uw", "reset_pj")
 
 
+@takes(start_here=(f.OUTPUT,), circuit=f.PROCESS, run=(f.JSON,))
 def command(
-    output: Annotated[Path, Option("--output", "-o", help="The circuit file to write.")],
-    pdk_root: a.PdkRoot = None,
-    template: a.Template = None,
-    json: a.Json = False,
+    output: Path, pdk_root: Path | None = None, template: Path | None = None, json: bool = False
 ) -> None:
     """Fit a circuit file to the SKY130 transistors, as the built-in sky130 was."""
     from capmin_compiler.common.records import to_json
     from capmin_compiler.data.circuit_files import to_toml
-    from capmin_compiler.hardware.transistors.bench import Process
-    from capmin_compiler.hardware.transistors.fitting import characterise
+    from capmin_compiler.hardware.spice.bench import Process
+    from capmin_compiler.hardware.spice.fitting import characterise
     from capmin_compiler.reports.tables import Table
 
     check_output(output, [template])

@@ -3,12 +3,11 @@
 import shlex
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from typer import Option
-
-from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
+from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.reports.text import percent, quantity
 
 if TYPE_CHECKING:
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _row(outcome: "Outcome") -> list[str]:
-    options, costs = outcome.model.design.options, outcome.model.design.costs
+    options, costs = outcome.model.design.options, outcome.model.costs
     levels = options.chosen_levels
     size = f"k = {levels}" if levels else f"T = {costs.charge_cycles:g}"
     return [
@@ -24,17 +23,13 @@ def _row(outcome: "Outcome") -> list[str]:
         size + (f" - {options.chosen_merges}" if options.chosen_merges else ""),
         percent(outcome.evaluation.accuracy),
         quantity(costs.capacitance_pf, "pF"),
-        quantity(outcome.model.description().supply.supply_energy_pj, "pJ"),
+        quantity(costs.supply_energy_pj, "pJ"),
         quantity(costs.latency_ns, "ns"),
     ]
 
 
-def command(
-    out: Annotated[Path, Option(metavar="DIR", help="Where to leave the models and data.")] = Path(
-        "capmin-demo"
-    ),
-    json: a.Json = False,
-) -> None:
+@takes(run=(Flag("out", Path, "For the models and data. [default: capmin-demo]", "DIR"), f.JSON))
+def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
     """Compile and simulate the shipped VGG3 on Fashion-MNIST. It needs no network."""
     from capmin_compiler.demo import designs
     from capmin_compiler.reports.columns import WIDTH

@@ -4,12 +4,14 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
-from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import say, say_json, show
+from capmin_compiler.cli.declaring import takes
 from capmin_compiler.ops.errors import BackendError, require
 
 
-def command(json: a.Json = False) -> None:
+@takes(run=(f.JSON,))
+def command(json: bool = False) -> None:
     """Check and time every back end on the demo's model, for a report."""
     from capmin_compiler.demo import designs
     from capmin_compiler.pipeline import compile

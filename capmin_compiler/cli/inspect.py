@@ -2,44 +2,41 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Argument, Option
-
-from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.compile import show_model
 from capmin_compiler.cli.console import note, progress_bar, say_json, show
+from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.common.files import check_output, write_file
 
 
+@takes(
+    start_here=(
+        f.SOURCE.but(help="A lowered model, or a source model to see what would be lowered."),
+        Flag("html", Path, "Write one offline page with the graph and plots.", "FILE"),
+        f.DATA.but(help="Also measure where accuracy goes.", required=False),
+    ),
+    model=(
+        Flag("layer", str, "Show this layer's P_map and spike times.", "NAME"),
+        Flag("p_map", Path, "Export the P_maps as .csv or .npy.", "FILE"),
+        Flag("figures", Path, "Save each layer's plots as SVG and PDF.", "DIR"),
+    ),
+    data=(f.LIMIT, *f.FEEDING),
+    run=(*f.ENGINE, f.JSON),
+)
 def command(
-    model: Annotated[
-        Path, Argument(help="A lowered model, or a source model to see what would be lowered.")
-    ],
-    json: a.Json = False,
-    html: Annotated[
-        Path | None, Option(metavar="FILE", help="Write one offline page with the graph and plots.")
-    ] = None,
-    layer: Annotated[
-        str | None, Option(metavar="NAME", help="Show this layer's P_map and spike times.")
-    ] = None,
-    p_map: Annotated[
-        Path | None, Option(metavar="FILE", help="Export the P_maps as .csv or .npy.")
-    ] = None,
-    figures: Annotated[
-        Path | None, Option(metavar="DIR", help="Save each layer's plots as SVG and PDF.")
-    ] = None,
-    data: Annotated[
-        str | None, Option(metavar="D", help="Also measure where accuracy goes.")
-    ] = None,
-    limit: a.Limit = None,
-    backend: a.Backend = "auto",
-    threads: a.Threads = None,
-    input_range: a.InputRange = None,
-    bgr: a.Bgr = None,
-    classes: a.Classes = None,
-    score: a.Score = None,
-    label: a.Label = None,
+    model: Path,
+    html: Path | None = None,
+    data: str | None = None,
+    layer: str | None = None,
+    p_map: Path | None = None,
+    figures: Path | None = None,
+    limit: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    json: bool = False,
+    **options: Any,
 ) -> None:
     """Show a model's analog layers, its digital ones, and its hardware."""
     from capmin_compiler.model.data_options import DataOptions
@@ -48,14 +45,13 @@ def command(
     from capmin_compiler.studies.inspection import export_p_maps, layer_indices, open_any
 
     lowered, was_lowered = open_any(model)
-    options = a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label)
     lowered = DataOptions(**options).applied(lowered)
     inputs = [*lowered.sources, *([Path(data)] if data else [])]
     indices = layer_indices(lowered, layer)
     if html:
         check_output(html, inputs)
     if (data or p_map or figures) and not lowered.layers:
-        from capmin_compiler.design.exact import require_layers
+        from capmin_compiler.design.lowering import require_layers
 
         require_layers(lowered)
     description, attribution = lowered.description(), None

@@ -23,6 +23,7 @@ from capmin_compiler.cli import (
     train,
 )
 from capmin_compiler.cli.console import note, say
+from capmin_compiler.cli.declaring import GroupedCommand
 from capmin_compiler.common.version import __version__
 from capmin_compiler.ops.errors import CapminError, CapminWarning
 
@@ -34,7 +35,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _module in (demo, compile, run, inspect, sweep, train, retrain, spice, characterise, doctor):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+    app.command(_module.__name__.rpartition(".")[2], cls=GroupedCommand)(_module.command)
 
 
 def _show_version(wanted: bool) -> None:

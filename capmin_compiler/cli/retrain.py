@@ -1,51 +1,33 @@
 """`capminc retrain`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Argument, Option
-
-from capmin_compiler.cli import arguments as a
+from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json
+from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.reports.text import percent
 
 
-def command(
-    lowered: Annotated[Path, Argument(help="A model that `capminc compile` wrote.")],
-    data: a.Data,
-    output: Annotated[Path, Option("--output", "-o", help="The retrained, lowered model.")],
-    epochs: Annotated[int | None, Option(help="[default: 6]")] = None,
-    batch_size: Annotated[int | None, Option(help="[default: 256]")] = None,
-    learning_rate: Annotated[
-        float | None, Option(help="Adam's at the start. [default: 0.002]")
-    ] = None,
-    distillation: Annotated[
-        float | None,
-        Option(help="The source model's share of the loss, beside labels. [default: 0.5]"),
-    ] = None,
-    hold_out: Annotated[
-        int | None,
-        Option(metavar="N", help="Samples that choose the epoch. [default: 10%, to 3000]"),
-    ] = None,
-    limit: a.Limit = None,
-    seed: a.Seed = 0,
-    threads: a.Threads = None,
-    input_range: a.InputRange = None,
-    bgr: a.Bgr = None,
-    classes: a.Classes = None,
-    score: a.Score = None,
-    label: a.Label = None,
-    json: a.Json = False,
-) -> None:
+@takes(
+    start_here=(f.LOWERED, f.DATA, f.OUTPUT.but(help="The retrained, lowered model.")),
+    training=(
+        Flag("epochs", int, "[default: 6]", "N"),
+        f.BATCH_SIZE.but(help="[default: 256]"),
+        Flag("learning_rate", float, "Adam's at the start. [default: 0.002]", "RATE"),
+        Flag("distillation", float, "The source's share of the loss. [default: 0.5]", "SHARE"),
+        Flag("hold_out", int, "Samples that choose the epoch. [default: 10%, to 3000]", "N"),
+    ),
+    data=(f.LIMIT, *f.FEEDING),
+    run=(f.SEED, f.THREADS, f.JSON),
+)
+def command(lowered: Path, data: str, output: Path, json: bool = False, **settings: Any) -> None:
     """Adapt a lowered model to its readouts. The same command resumes a stopped run."""
     from capmin_compiler.common.records import to_json
     from capmin_compiler.training import retrain
 
-    settings = a.given(epochs=epochs, batch_size=batch_size, learning_rate=learning_rate, seed=seed)
-    settings |= a.given(distillation=distillation, hold_out=hold_out, limit=limit)
-    settings |= a.given(input_range=input_range, bgr=bgr, classes=classes, score=score, label=label)
     with progress_bar() as progress:
-        result = retrain(lowered, data, output, threads=threads, progress=progress, **settings)
+        result = retrain(lowered, data, output, progress=progress, **settings)
     record = result.model.design.retraining
     assert record is not None
     if json:

@@ -2,14 +2,12 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Any
 
-from typer import Argument, Option
-
-from capmin_compiler.cli import arguments as a
-from capmin_compiler.cli.compile import MONTE_CARLO_SAMPLES
+from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
-from capmin_compiler.ops.errors import OptionError, require
+from capmin_compiler.cli.declaring import Flag, takes
+from capmin_compiler.ops.errors import require
 
 if TYPE_CHECKING:
     from capmin_compiler.studies.spice import LayerCheck
@@ -38,67 +36,66 @@ def _show(layer: "LayerCheck") -> None:
     say()
 
 
-def command(
-    lowered: Annotated[Path, Argument(help="A model that `capminc compile` wrote.")],
-    out: Annotated[
-        Path | None,
-        Option(
-            "--out", "-o", metavar="DIR", help="For netlists and P_maps. [default: LOWERED.spice]"
+_TIMING = (
+    Flag("layer", str, "Only this layer.", "NAME"),
+    f.SIGMA.but(help="[default: the model's, or 0.05 if it has none]"),
+    f.SAMPLES,
+)
+
+
+@takes(
+    start_here=(
+        f.LOWERED,
+        Flag(
+            "out",
+            Path,
+            "For netlists and results. [default: LOWERED.spice]",
+            "DIR",
+            ("--out", "-o"),
         ),
-    ] = None,
-    layer: Annotated[str | None, Option(metavar="NAME", help="Only this layer.")] = None,
-    sigma: Annotated[
-        float | None, Option(help="[default: the model's, or 0.05 if it has none]")
-    ] = None,
-    samples: Annotated[
-        int | None, Option(help="Monte Carlo samples per level. [default: 1000]")
-    ] = None,
-    pdk: Annotated[
-        str | None, Option(metavar="sky130", help="Simulate chips of transistors.")
-    ] = None,
-    data: Annotated[str | None, Option(metavar="D", help=a.DATA_HELP)] = None,
-    chips: Annotated[
-        int | None, Option(help="How many. The corners take turns. [default: 3]")
-    ] = None,
-    budget: Annotated[
-        float | None, Option(metavar="POINTS", help="What a good chip may lose. [default: 1]")
-    ] = None,
-    temperature: Annotated[
-        float | None, Option(metavar="CELSIUS", help="Of the run, after calibration at 27.")
-    ] = None,
-    supply: Annotated[
-        float | None,
-        Option(metavar="SHARE", help="Of the run, such as 0.95, after calibration at 1."),
-    ] = None,
-    pdk_root: a.PdkRoot = None,
-    template: a.Template = None,
-    limit: a.Limit = None,
-    threads: a.Threads = None,
-    seed: a.Seed = 0,
-    json: a.Json = False,
+        Flag("pdk", str, "Simulate chips of transistors.", "sky130"),
+    ),
+    timing_model=_TIMING,
+    transistors=(
+        f.DATA.but(required=False),
+        Flag("chips", int, "How many. The corners take turns. [default: 3]", "N"),
+        f.BUDGET,
+        Flag("temperature", float, "Of the run, after calibration at 27.", "CELSIUS"),
+        Flag("supply", float, "Of the run, such as 0.95, after calibration at 1.", "SHARE"),
+        *(*f.PROCESS, f.LIMIT, f.THREADS),
+    ),
+    run=(f.SEED, f.JSON),
+)
+def command(
+    lowered: Path,
+    out: Path | None = None,
+    pdk: str | None = None,
+    seed: int = 0,
+    json: bool = False,
+    **given: Any,
 ) -> None:
     """Check a design in ngspice: its timing model or, with --pdk, chips of transistors."""
-    from capmin_compiler.hardware.neuron import Spread
+    from capmin_compiler.hardware.errors import Spread
     from capmin_compiler.model.lowered import LoweredModel
     from capmin_compiler.studies.inspection import layer_indices
     from capmin_compiler.studies.spice import ASSUMED_SIGMA, run_spice
 
     model = LoweredModel.load(lowered)
     options, folder = model.design.options, out or lowered.with_suffix(".spice")
-    request = a.given(data=data, chips=chips, budget=budget, temperature=temperature, supply=supply)
-    request |= a.given(pdk_root=pdk_root, template=template, limit=limit, threads=threads)
     require(pdk in (None, "sky130"), f"--pdk must be sky130, not {pdk!r}.")
-    for name in a.given(layer=layer, sigma=sigma, samples=samples) if pdk else request:
-        flag, side = f"--{name.replace('_', '-')}", "with" if pdk else "without"
-        raise OptionError(
-            f"{flag} has no effect {side} --pdk sky130. Leave it out, or change that."
+    for name in given:
+        require(
+            (name in [flag.name for flag in _TIMING]) == (pdk is None),
+            f"--{name.replace('_', '-')} has no effect {'with' if pdk else 'without'} --pdk. Leave"
+            " it out, or change that.",
         )
     if pdk:
         from capmin_compiler.cli.transistors import Request, report
 
-        report(model, Request(**request), folder, seed, json)
+        report(model, Request(**given), folder, seed, json)
         return
-    samples = MONTE_CARLO_SAMPLES if samples is None else samples
+    layer, sigma = given.get("layer"), given.get("sigma")
+    samples = given.get("samples", f.MONTE_CARLO_SAMPLES)
     spread = Spread(
         (options.sigma or ASSUMED_SIGMA) if sigma is None else sigma,
         options.offset_sigma,

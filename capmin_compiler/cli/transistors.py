@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
-from capmin_compiler.hardware.transistors.bench import WIRE_FF_PER_CELL, Process
+from capmin_compiler.hardware.spice.bench import WIRE_FF_PER_CELL, Process
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.misfits import check_fit, is_implausible
 from capmin_compiler.ops.errors import require
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.reports.text import percent, quantity
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Evaluation, Simulator
+from capmin_compiler.simulator import Simulator
 from capmin_compiler.studies.transistor_chips import Conditions, check_buildable, run_chips
 
 _IDEAL = (
@@ -69,7 +70,7 @@ def report(model: LoweredModel, request: Request, folder: Path, seed: int, json:
         tuple(chip.accuracy for chip in chips), len(samples), engine.backend.name, 0
     )
     share, interval = scored.share_meeting(target), scored.yield_interval(target)
-    energy, supply = statistics.fmean(c.supply_energy_pj for c in chips), model.description().supply
+    energy, supply = statistics.fmean(c.supply_energy_pj for c in chips), model.costs
     if json:
         say_json(
             {

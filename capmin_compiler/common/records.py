@@ -6,7 +6,7 @@ A class may choose its own form, with `arranged` on the way out and `from_json` 
 import math
 import types
 import typing
-from dataclasses import field, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import Any, Literal, TypeVar
 
@@ -58,30 +58,11 @@ def parse_fields(kind: type[Record], data: dict[str, Any]) -> Record:
     return kind(**{key: _convert(known[key], value, key) for key, value in data.items()})
 
 
-def later(default: Any) -> Any:
-    """A field that version 1 of its format lacks. Files leave it out while it has its default."""
-    return field(default=default, metadata={"later": True})
-
-
-def to_json(record: Any, complete: bool = False) -> Any:
-    """The plain values that `parse` reads back; if `complete`, with every `later` field."""
+def to_json(record: Any) -> Any:
+    """The plain values that `parse` reads back."""
     if isinstance(record, list | tuple):
-        return [to_json(item, complete) for item in record]
+        return [to_json(item) for item in record]
     if not is_dataclass(record):
         return record
-    values = {
-        one.name: to_json(getattr(record, one.name), complete)
-        for one in fields(record)
-        if complete or not one.metadata or getattr(record, one.name) != one.default
-    }
+    values = {one.name: to_json(getattr(record, one.name)) for one in fields(record)}
     return record.arranged(values) if hasattr(record, "arranged") else values
-
-
-def uses_later_fields(record: Any) -> bool:
-    if isinstance(record, list | tuple):
-        return any(map(uses_later_fields, record))
-    return is_dataclass(record) and any(
-        (one.metadata and getattr(record, one.name) != one.default)
-        or uses_later_fields(getattr(record, one.name))
-        for one in fields(record)
-    )

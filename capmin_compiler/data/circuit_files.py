@@ -5,10 +5,10 @@ import re
 import tomllib
 from typing import Any
 
-from capmin_compiler.ops.errors import OptionError, require, suggestion
+from capmin_compiler.ops.errors import OptionError, require
 
 
-def settings_in(text: str, known: list[str]) -> dict[str, Any]:
+def settings_in(text: str) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -22,12 +22,9 @@ def settings_in(text: str, known: list[str]) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for key, value in [*table.items(), *section.items()]:
         name = key.strip().lower().replace("-", "_")
-        if name not in known:
-            hint = suggestion(name, known, f"The settings are {', '.join(known)}.", str, cutoff=0.5)
-            raise OptionError(f"There is no setting {key!r}. {hint}")
         require(name not in settings, f"{name} is set twice. Keep one.")
         settings[name] = value
-    require(settings, f"It sets nothing. Set any of {', '.join(known)}.")
+    require(settings, "It sets nothing. Write lines such as v0_v = 0.8.")
     return settings
 
 

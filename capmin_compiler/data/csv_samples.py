@@ -3,9 +3,7 @@
 The file is read in chunks, so that memory holds the samples and never the text.
 """
 
-import csv
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
@@ -15,35 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.data.columns import compact, feature_columns, label_column, pixels_or_numbers
-from capmin_compiler.data.csv_grid import number
+from capmin_compiler.data.grids import Line, cells_of, delimiters_of, lines_in, number
 from capmin_compiler.data.labels import LABEL_WORDS
 from capmin_compiler.data.reading import reading
-from capmin_compiler.data.text import encoding_of, is_workbook, plain
+from capmin_compiler.data.text import is_workbook
 from capmin_compiler.ops.errors import DataError, require
 
-Line = tuple[int, str]
-
-_DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_SURVEYED = 40
 _CELLS_AT_ONCE = 2**20
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-
-
-def _lines(path: Path) -> Iterator[Line]:
-    with path.open("rb") as raw:
-        start = raw.read(2**20)
-    require(not is_workbook(start), f"{path} is a workbook. Save the sheet as CSV.", DataError)
-    with path.open(encoding=encoding_of(start), errors="replace") as stream:
-        for line, text in enumerate(map(plain, stream), 1):
-            if text.strip(' \t\n,;|"') and not text.startswith(("sep=", '"sep=')):
-                yield line, text.rstrip("\n")
-
-
-def _cells(text: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return text.split()
-    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().removeprefix("=").strip("\"'") for cell in cells]
 
 
 def _numbers_in(cells: list[str]) -> int:
@@ -52,7 +30,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 def _header(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
     """The columns' names, and how many of the lines stand before the samples."""
-    rows = [_cells(text.lstrip("#"), delimiter) for _, text in lines]
+    rows = [cells_of(text.lstrip("#"), delimiter) for _, text in lines]
     filled = [sum(map(bool, row)) for row in rows]
     usual = int(np.median(filled[len(rows) // 2 :]))
     first = next(
@@ -119,7 +97,7 @@ class _Reader:
     def _carefully(self, lines: list[Line]) -> NDArray[np.float32]:
         rows, width = [], len(self.header)
         for line, text in lines:
-            cells = _cells(text, self.delimiter)
+            cells = cells_of(text, self.delimiter)
             is_note = not _numbers_in(cells) and sum(map(bool, cells)) <= min(2, width - 1)
             if cells == self.header or is_note or text.startswith("#"):
                 continue
@@ -149,14 +127,13 @@ class _Reader:
 def read_csv(path: Path, label: str | None) -> tuple[NDArray[Any], NDArray[np.str_] | None]:
     """[sample, feature], and the labels as they are written."""
     with reading(path, "CSV"):
-        lines = _lines(path)
+        with path.open("rb") as raw:
+            is_text = not is_workbook(raw.read(4))
+        require(is_text, f"{path} is a workbook. Save the sheet as CSV.", DataError)
+        lines = lines_in(path)
         first = list(islice(lines, _LINES_SURVEYED))
         require(first, f"{path} is empty. Give one row for each sample.", DataError)
-        # A comma may be a decimal comma, so it delimits only if nothing else does.
-        later = [text for _, text in first[len(first) // 2 :]]
-        delimiter = next(
-            (d for d in _DELIMITERS if 2 * sum(d in t for t in later) > len(later)), ","
-        )
+        delimiter = delimiters_of(first)[0]
         header, skipped = _header(first, delimiter)
         column = label_column(header, label, str(path))
         reader = _Reader(path, delimiter, header, column, feature_columns(header, column))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.common.records import later
 from capmin_compiler.data.images import ImageFiles
 from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
@@ -39,9 +38,9 @@ class Preprocessing:
 
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
-    input_range: tuple[float, float] | None = later(None)
-    bgr: bool = later(False)
-    values: tuple[float, ...] | None = later(None)
+    input_range: tuple[float, float] | None = None
+    bgr: bool = False
+    values: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         require(

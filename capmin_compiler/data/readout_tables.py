@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.data.arrays import read_npy
-from capmin_compiler.data.csv_grid import Row, label_number, number, read_rows
+from capmin_compiler.data.grids import Row, number
+from capmin_compiler.data.number_blocks import label_number, read_rows
 from capmin_compiler.data.text import read_bytes
 from capmin_compiler.ops.errors import CapminWarning, DataError, OptionError, require
 from capmin_compiler.ops.readout import Readout

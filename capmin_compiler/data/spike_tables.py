@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.common.files import PathLike
-from capmin_compiler.data.csv_grid import Row, number, read_splits
+from capmin_compiler.data.grids import Row, number, read_splits
 from capmin_compiler.ops.errors import OptionError, require
 
 Numbers = NDArray[np.float64]

@@ -8,15 +8,15 @@ from typing import Any
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.design.readouts import with_method
-from capmin_compiler.design.tuning import Tuner
+from capmin_compiler.design.designer import Designer
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import OutputError, require
 from capmin_compiler.pipeline import compile
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Evaluation, Simulator
+from capmin_compiler.simulator import Simulator
 
 MODEL = "vgg3.onnx"
 DATA = "fashion-mnist.npz"
@@ -71,7 +71,7 @@ def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
         compile(source, data=data).save(folder / LOWERED)
     exact = compile(source, data=data, method="exact", circuit=CIRCUIT)
     engine, outcomes = Engine(open_backend(sub_macs=0)), []
-    tuner = Tuner.prepare(exact, exact.load_data(data, "train"), engine)
+    designer = Designer(exact).tuning_on(exact.load_data(data, "train"), engine)
 
     def score(name: str, model: LoweredModel) -> None:
         evaluation = Simulator(model, calibrate=True).evaluate(
@@ -81,7 +81,6 @@ def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
         progress("Demo", len(outcomes), len(_DESIGNS) + 1)
 
     for name, settings in _DESIGNS.items():
-        method = Method.from_json(settings)
-        score(name, tuner.design(method, engine) if method.tuned else with_method(exact, method))
+        score(name, designer.design(Method.from_json(settings), engine))
     score("one cycle, retrained", LoweredModel.load(folder / RETRAINED))
     return outcomes

@@ -1,13 +1,14 @@
 """`--spike-times`: a user's table as the circuit, and whether it suits the clock and the model."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.data.spike_tables import SpikeTable
-from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.circuit import with_keys
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 
@@ -15,7 +16,9 @@ _SLOW_CYCLES = 2000
 _RARE, _COMMON = 0.01, 0.25
 
 
-def circuit_with(table: SpikeTable, circuit: Circuit, path: PathLike) -> Circuit:
+def circuit_with(table: SpikeTable, circuit: NeuronCircuit, path: PathLike) -> NeuronCircuit:
+    if not isinstance(circuit, ThresholdCircuit):
+        raise OptionError(f"{path}: the {circuit.kind} neuron has no spike times. Leave one out.")
     times = [time for row in table.times_ns for time in row if time is not None]
     doubt = (
         f"{path}: its spike times are about {np.median(times):.3g} ns, beside a clock cycle of"
@@ -26,7 +29,7 @@ def circuit_with(table: SpikeTable, circuit: Circuit, path: PathLike) -> Circuit
     if np.median(times) * circuit.clock_ghz > _SLOW_CYCLES:
         warnings.warn(doubt, CapminWarning, stacklevel=2)
     try:
-        return replace(circuit, spike_times_ns=table.times_ns)
+        return with_keys(circuit, {"spike_times_ns": table.times_ns})
     except OptionError as error:
         raise OptionError(f"{path}: {error}") from error
 

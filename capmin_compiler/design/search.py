@@ -1,4 +1,4 @@
-"""`--budget`: the cheapest design that loses no more than so many points on calibration data.
+"""`--budget`: the cheapest design that loses no more than so many points on training data.
 
 Candidates are tried from the cheapest up, since under variation a larger capacitor is not always
 better. The lossless design comes last.
@@ -11,10 +11,11 @@ from itertools import islice
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.judging import MARGIN_ERRORS, Judge, Verdict
+from capmin_compiler.design.budget_check import DEFAULT_YIELD, MARGIN_ERRORS, BudgetCheck, Verdict
+from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.readouts import with_method
-from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.methods.axes import CALIBRATION_SAMPLES
+from capmin_compiler.design.tuning import TUNING_SAMPLES
+from capmin_compiler.methods.axes import PROFILE_SAMPLES
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
@@ -24,8 +25,6 @@ from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.ops.errors import DataError, OptionError, require
 
 DEFAULT_BUDGET = 1.0
-DEFAULT_YIELD = 0.9
-"""For a circuit whose chips differ."""
 
 _WORTH_TUNING = 0.97
 """Tuning takes time, so a candidate must have at most this share of a cheaper one's error."""
@@ -51,10 +50,6 @@ def _improving(models: Iterable[LoweredModel]) -> Iterator[LoweredModel]:
             yield model
 
 
-def _supply_energy(model: LoweredModel) -> float:
-    return model.design.supply_costs(model.layers).supply_energy_pj or 0.0
-
-
 def _is_lossless(model: LoweredModel) -> bool:
     design = model.design
     return (
@@ -69,44 +64,32 @@ def _is_lossless(model: LoweredModel) -> bool:
 
 class _Search:
     def __init__(
-        self,
-        exact: LoweredModel,
-        options: Method,
-        judge: Judge,
-        tuner: Tuner | None,
-        engine: Engine,
+        self, designer: Designer, options: Method, check: BudgetCheck, engine: Engine
     ) -> None:
-        self._exact, self._options, self._circuit = exact, options, exact.design.circuit
-        self._judge, self._tuner, self._engine = judge, tuner, engine
-        self._yield = options.target_yield or (DEFAULT_YIELD if self._circuit.has_chips else None)
+        self._designer, self._options, self._check, self._engine = designer, options, check, engine
+        self._circuit = designer.exact.design.circuit
         self._verdicts: list[Verdict] = []
-
-    def _untuned(self, method: Method) -> LoweredModel:
-        return with_method(self._exact, method)
 
     def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
         if self._options.minimise != "energy":
-            return map(self._untuned, methods)
+            return map(self._designer.draft, methods)
         methods = methods + [short for one in methods for short in one.shorter_reads(self._circuit)]
-        energies = {method: _supply_energy(self._untuned(method)) for method in methods}
-        return map(self._untuned, sorted(energies, key=energies.__getitem__))
+        energies = {x: self._designer.draft(x).costs.supply_energy_pj or 0.0 for x in methods}
+        return map(self._designer.draft, sorted(energies, key=energies.__getitem__))
 
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
         """The finished model, if it passes."""
-        if self._tuner and model.design.options.tuned:
-            model = self._tuner.finished(model, self._engine)
+        model = self._designer.finished(model, self._engine)
         if _is_lossless(model):
             verdict = Verdict(True, 0.0, 0.0, 0)
-        elif self._yield:
-            verdict = self._judge.chip_yield(model, self._yield)
         else:
-            verdict = self._judge.mean_loss(model)
+            verdict = self._check.verdict(model, self._options.target_yield)
         self._verdicts.append(verdict)
         search = Search(
-            *(budget_of(self._options), self._judge.measure, verdict.samples),
+            *(budget_of(self._options), self._check.measure, verdict.samples),
             *(verdict.loss, MARGIN_ERRORS * verdict.error, 0),
             minimised=self._options.minimise or "capacitance",
-            target_yield=self._yield if verdict.chips else None,
+            target_yield=(self._options.target_yield or DEFAULT_YIELD) if verdict.chips else None,
             chips=verdict.chips,
             good_chips=verdict.good_chips,
         )
@@ -115,7 +98,7 @@ class _Search:
     def _first_to_pass(self, methods: list[Method]) -> LoweredModel | None:
         """Tuned candidates go in groups. A group is skipped if its best is over the budget."""
         candidates, stride = self._candidates(methods), 1
-        if self._tuner:
+        if self._options.tuned:
             candidates, stride = _improving(candidates), _STRIDE
         while group := list(islice(candidates, stride)):
             self._engine.progress("Trying designs", len(self._verdicts), len(methods) + 1)
@@ -129,7 +112,7 @@ class _Search:
     def _with_a_shorter_read(self, model: LoweredModel) -> LoweredModel:
         """The same capacitor takes less time and energy if late spikes tell next to nothing."""
         for method in model.design.options.shorter_reads(self._circuit):
-            shorter = self._untuned(method)
+            shorter = self._designer.draft(method)
             if _squared_error(shorter) <= _HARMLESS * _squared_error(model):
                 return self._try(shorter)[0] or model
         return model
@@ -137,7 +120,8 @@ class _Search:
     def _lossless(self) -> LoweredModel:
         shared = {one.name: getattr(self._options.chosen(), one.name) for one in fields(Method)}
         shared.update(drive="direct", offset_sigma=0.0)
-        return with_method(self._exact, Exact(**shared))
+        tuner = self._designer.tuner
+        return with_method(tuner.exact if tuner else self._designer.exact, Exact(**shared))
 
     def run(self, unclipped_accuracy: float | None) -> LoweredModel:
         methods = self._options.candidates(self._circuit)
@@ -150,10 +134,11 @@ class _Search:
             best = min(self._verdicts, key=lambda verdict: verdict.loss + verdict.error)
             chips = f", and {best.good_chips} of its {best.chips} chips pass" if best.chips else ""
             raise OptionError(
-                f"{self._exact.name}: no design stays within --budget {budget_of(self._options):g},"
-                f" not even the one that keeps every level. The best loses {best.loss:.2f} ±"
-                f" {best.error:.2f} points of {self._judge.measure}{chips}. Raise --budget, lower"
-                " the variation, give the circuit a trim, or give more labelled --data."
+                f"{self._designer.exact.name}: no design stays within --budget"
+                f" {budget_of(self._options):g}, not even the one that keeps every level. The best"
+                f" loses {best.loss:.2f} ± {best.error:.2f} points of {self._check.measure}{chips}."
+                " Raise --budget, lower the variation, give the circuit a trim, or give more"
+                " labelled --data."
             )
         found = self._with_a_shorter_read(found)
         assert found.design.search is not None
@@ -180,21 +165,18 @@ def cheapest_design(
         DataError,
     )
     accuracy = check_fit(exact, unseen or samples, engine, refuse=True)
-    first, tuner, tuning = samples.shuffled(options.calibration_samples), None, 0
+    first, designer, tuning = samples.shuffled(options.calibration_samples), Designer(exact), 0
     if options.tuned:
         tuning = min(TUNING_SAMPLES, len(first) // 4)
-        tuner = Tuner.prepare(exact, first.take(np.arange(tuning)), engine)
-        exact = tuner.exact
+        designer = designer.tuning_on(first.take(np.arange(tuning)), engine)
     # Unless --calibration-samples sets a limit, an undecided design gets further samples.
     size = len(first) - tuning
     pool = (
-        samples.shuffled(len(samples))
-        if options.calibration_samples == CALIBRATION_SAMPLES
-        else first
+        samples.shuffled(len(samples)) if options.calibration_samples == PROFILE_SAMPLES else first
     )
     rows = np.arange(tuning, len(pool))
     blocks = (
         [unseen] if unseen else [pool.take(rows[i : i + size]) for i in range(0, len(rows), size)]
     )
-    judge = Judge(exact, blocks, unseen is not None, budget_of(options), options.seed, engine)
-    return _Search(exact, options, judge, tuner, engine).run(accuracy)
+    check = BudgetCheck(exact, blocks, unseen is not None, budget_of(options), options.seed, engine)
+    return _Search(designer, options, check, engine).run(accuracy)

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.exact import with_histograms
-from capmin_compiler.design.readouts import with_method, with_neurons
+from capmin_compiler.design.lowering import profiled
+from capmin_compiler.design.readouts import with_neurons
 from capmin_compiler.design.row_order import narrowing_order
-from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
@@ -88,7 +87,7 @@ class Tuner:
             targets.append(_moments(exact, layer, samples, Noise(), engine))
             exact = exact.with_layer(_reordered(exact, layer, samples, engine))
             engine.progress("Ordering rows", layer.index + 1, len(exact.layers))
-        exact = with_histograms(exact, samples, replace(engine, progress=silent))
+        exact = profiled(exact, samples, replace(engine, progress=silent))
         records = [
             replace(
                 record,
@@ -104,9 +103,6 @@ class Tuner:
         targets = (_moments(exact, layer, samples, Noise(), engine) for layer in exact.layers)
         return cls(exact, samples, tuple(targets))
 
-    def design(self, method: Method, engine: Engine) -> LoweredModel:
-        return self.finished(with_method(self.exact, method), engine)
-
     def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
         noise, last = Noise(model.design.options.seed), model.layer_values[-1][1]
         results = engine.stream(model, self.samples.limit(_RIVAL_SAMPLES), noise, outputs=[last])
@@ -114,7 +110,7 @@ class Tuner:
 
     def finished(self, model: LoweredModel, engine: Engine) -> LoweredModel:
         """Array by array, a rival wins if it brings the last layer nearer the unclipped one."""
-        method, best = model.design.options, self.recalibrated(model, engine)
+        method, best = model.design.options, self.rescaled(model, engine)
 
         @cache
         def sums(of: LoweredModel) -> NDArray[np.float64]:
@@ -126,11 +122,11 @@ class Tuner:
             for rival in rivals if layer.shares is None else ():
                 pairs = zip(model.layers, neurons, strict=True)
                 mixed = [rival if other.array == layer.array else own for other, own in pairs]
-                tried = self.recalibrated(with_neurons(model, method, mixed), engine)
+                tried = self.rescaled(with_neurons(model, method, mixed), engine)
                 best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())
         return best
 
-    def recalibrated(self, model: LoweredModel, engine: Engine) -> LoweredModel:
+    def rescaled(self, model: LoweredModel, engine: Engine) -> LoweredModel:
         """Layer by layer, each channel gets the mean and deviation that it has when unclipped."""
         noise = Noise(model.design.options.seed)
         for layer, target in zip(model.layers, self.targets, strict=True):

@@ -7,15 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spike_times import Numbers
+from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.value_tables import VALUE_BITS, in_units, level_weights, quantised
 from capmin_compiler.ops.readout import ONE
 
-Integers = NDArray[np.int64]
 Probe = Callable[[Integers, Integers], Numbers]
 """From each neuron's trim and some clock edges to [neuron, level, j]: the share of the reads that
 were latched after edge j - 1 and by edge j."""
@@ -36,10 +33,10 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Tester:
+class Calibrator:
     """`expected` is the mean value that the design reads at each level."""
 
-    neuron: Neuron
+    neuron: NeuronSetup
     expected: Numbers
     histogram: Histogram
     read_cycles: int
@@ -65,7 +62,8 @@ class Tester:
 
         def excess(trims: Integers) -> Numbers:
             read = probe(trims, self.neuron.last_cycles) @ values
-            return np.round((read - self.expected) @ weights, 12)  # a tie stays one on any BLAS
+            # Rounded, so that a tie stays one with any BLAS.
+            return np.asarray(np.round((read - self.expected) @ weights, 12))
 
         def last_below(limit: float) -> Integers:
             """A larger setting is slower, and so reads higher levels."""

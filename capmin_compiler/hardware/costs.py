@@ -1,22 +1,35 @@
-"""What a design costs, beside the k = a baseline."""
+"""What a design costs beside the k = a baseline: each part's price, times its count."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spikes import (
-    NEVER,
-    Currents,
-    latch,
-    smallest_charge_cycles,
-    spike_cycles,
-)
+import numpy as np
+
+from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+
+
+@dataclass(frozen=True)
+class Load:
+    """One layer's work. `positions` is None where the input's size is not known."""
+
+    setup: NeuronSetup | None
+    histogram: Histogram
+    channels: int
+    tiles: int
+    positions: int | None
+
+    @property
+    def reads(self) -> int:
+        return self.channels * self.tiles * (self.positions or 1)
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Latency and energy are per sub-MAC. A figure is None where it cannot be known."""
+    """Per sub-MAC, unless a name says otherwise. A figure is None where it cannot be known."""
 
     charge_cycles: float | None
     capacitance_pf: float | None
@@ -27,63 +40,72 @@ class Costs:
     baseline_latency_ns: float
     baseline_energy_pj: float
     sub_macs: int | None
+    supply_energy_pj: float | None
+    area_um2: float | None
+    supply_energy_per_inference_pj: float | None
+    latency_per_inference_ns: float | None
+    baseline_supply_energy_pj: float | None
+    baseline_area_um2: float
+    baseline_supply_energy_per_inference_pj: float | None
+    baseline_latency_per_inference_ns: float | None
 
 
-def smallest_on(circuit: Circuit, needs: Sequence[tuple[Currents, int]]) -> float:
-    """The least T of this circuit at which each set of currents has its number of spike times."""
-    return smallest_charge_cycles(needs, circuit.delay_cycles, circuit.least_charge_cycles)
+def _read_pj(load: Load, circuit: NeuronCircuit, latency_ns: float) -> float:
+    assert load.setup is not None
+    parts = circuit.energies_pj(load.setup, latency_ns).values()
+    return sum(float((load.histogram * part).sum()) for part in parts) + circuit.digital_pj
 
 
-def baseline_charge_cycles(circuit: Circuit, array_size: int) -> float:
-    """T at k = a, where every current has a spike time of its own."""
-    return smallest_on(circuit, [(circuit.currents(array_size)[:-1], array_size)])
+def _turns(load: Load, neurons: int | None) -> int:
+    """Layers and positions follow each other, and so do the tiles that share a neuron."""
+    return (load.tiles * -(-load.channels // neurons) if neurons else 1) * (load.positions or 0)
 
 
-def full_read_cycles(charge_cycles: float, circuit: Circuit, array_size: int) -> int:
-    """The cycle of one cell's current, or of the slowest level that fires in a table."""
-    currents = circuit.currents(array_size)
-    slowest = currents[-2] if circuit.spike_times_ns is None else currents[currents > 0].min()
-    return int(spike_cycles(charge_cycles, slowest, circuit.delay_cycles))
+def _figures(loads: Sequence[Load], circuit: NeuronCircuit, sizing: Sizing) -> dict[str, Any]:
+    """Those that both a design and the baseline have."""
+    counts, counted = [load.reads for load in loads], all(load.positions for load in loads)
+    energy = area = time = None
+    if sizing.latency_ns is not None and counted:
+        time = sizing.latency_ns * sum(_turns(load, circuit.neurons) for load in loads)
+    if sizing.capacitance_pf is not None:
+        area = 1e3 * sizing.capacitance_pf / circuit.capacitor_ff_per_um2 + circuit.neuron_um2
+    if any(load.setup for load in loads) and area and sizing.latency_ns:
+        reads = [_read_pj(load, circuit, sizing.latency_ns) for load in loads]
+        energy = float(np.average(reads, weights=counts))
+    return {
+        "capacitance_pf": sizing.capacitance_pf,
+        "latency_ns": sizing.latency_ns,
+        "energy_pj": sizing.stored_pj,
+        "supply_energy_pj": energy,
+        "area_um2": area,
+        "supply_energy_per_inference_pj": energy * sum(counts) if energy and counted else None,
+        "latency_per_inference_ns": time,
+    }
 
 
-def _latency_cycles(
-    charge_cycles: float, circuit: Circuit, array_size: int, neurons: Sequence[Neuron]
-) -> int:
-    """With measured currents, a kept level may be slower than one cell's current."""
-    if neurons and neurons[0].read_cycles:
-        return neurons[0].read_cycles
-    stretch = max((neuron.stretch for neuron in neurons), default=1)
-    slowest = full_read_cycles(charge_cycles * stretch, circuit, array_size)
-    if circuit.currents_ua is None:
-        return slowest
-    fired = {int(cycle) for neuron in neurons for cycle in latch(neuron.crossings[:-1])}
-    kept = {cycle for neuron in neurons for cycle in neuron.spike_cycles}
-    return max([slowest, *(fired & kept - {NEVER})])
+def _baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
+    """The paper's neuron by its formula, with the one capacitor that k = a needs."""
+    if not isinstance(circuit, ThresholdCircuit):
+        return ThresholdCircuit(neurons=circuit.neurons)
+    unset = dict.fromkeys(("capacitance_pf", "spike_times_ns", "trim", "trim_range", "trim_bits"))
+    keys: dict[str, Any] = asdict(circuit) | unset
+    return ThresholdCircuit(**keys)
 
 
-def costs_of(
-    neurons: Sequence[Neuron], circuit: Circuit, array_size: int, sub_macs: int | None
-) -> Costs:
-    """With a user's table, only a fixed capacitance gives its figures. A bank counts in full."""
-    ideal = replace(circuit, spike_times_ns=None)
-    baseline = baseline_charge_cycles(ideal, array_size)
-    cycles = neurons[0].charge_cycles if neurons else circuit.fixed_charge_cycles
-    capacitance = latency = energy = total = None
-    if cycles is not None:
-        latency = _latency_cycles(cycles, circuit, array_size, neurons) / circuit.clock_ghz
-    if cycles is not None and (circuit.capacitance_pf or circuit.spike_times_ns is None):
-        capacitance = circuit.capacitance_pf or circuit.capacitance_for(cycles)
-        capacitance *= circuit.largest_trim if circuit.trim == "capacitor" else 1
-        energy = circuit.energy_pj(capacitance)
-        total = None if sub_macs is None else energy * sub_macs
+def costs_of(loads: Sequence[Load], circuit: NeuronCircuit, array_size: int) -> Costs:
+    ideal = _baseline_circuit(circuit)
+    setup = ideal.baseline(array_size)
+    exact = [replace(load, setup=setup) for load in loads]
+    sizing = circuit.sizing([load.setup for load in loads if load.setup], array_size)
+    own = _figures(loads, circuit, sizing)
+    baseline = _figures(exact, ideal, ideal.sizing([setup], array_size))
+    sub_macs = sum(x.reads for x in loads) if loads and all(x.positions for x in loads) else None
     return Costs(
-        charge_cycles=cycles,
-        capacitance_pf=capacitance,
-        latency_ns=latency,
-        energy_pj=energy,
-        energy_per_inference_pj=total,
-        baseline_capacitance_pf=circuit.capacitance_for(baseline),
-        baseline_latency_ns=_latency_cycles(baseline, ideal, array_size, ()) / circuit.clock_ghz,
-        baseline_energy_pj=circuit.energy_pj(circuit.capacitance_for(baseline)),
+        charge_cycles=sizing.charge_cycles,
+        energy_per_inference_pj=own["energy_pj"] * sub_macs
+        if own["energy_pj"] and sub_macs
+        else None,
         sub_macs=sub_macs,
+        **own,
+        **{f"baseline_{name}": value for name, value in baseline.items()},
     )

@@ -5,7 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-Histogram = NDArray[np.float64]
+Numbers = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Histogram = Numbers
 
 
 def binomial_prior(array_size: int) -> Histogram:

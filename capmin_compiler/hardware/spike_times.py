@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.hardware.spikes import crossing_times, latch
-
-Numbers = NDArray[np.float64]
+from capmin_compiler.hardware.clock import crossing_times, latch
+from capmin_compiler.hardware.levels import Numbers
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 

@@ -10,7 +10,7 @@ VALUE_BITS = 8
 
 
 def level_weights(histogram: Histogram) -> Histogram:
-    """A trace of the prior gives a sane value to readings that calibration never saw."""
+    """A trace of the prior gives a sane value to readings that no sample gave."""
     prior = binomial_prior(len(histogram) - 1)
     return np.asarray(histogram / histogram.sum() * (1 - 1e-6) + prior * 1e-6)
 

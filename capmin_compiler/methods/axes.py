@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from capmin_compiler.common.records import later
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import require
 
 Drive = Literal["paper", "offset", "direct"]
 
-CALIBRATION_SAMPLES = 20_000
+PROFILE_SAMPLES = 20_000
 
 
 @dataclass(frozen=True)
@@ -28,14 +27,14 @@ class Axes:
     repeats: int = 3
     variation: Variation = "read"
     ranges: Literal["per-layer", "global"] = "per-layer"
-    calibration_samples: int = CALIBRATION_SAMPLES
+    calibration_samples: int = PROFILE_SAMPLES
     limit: int | None = None
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
-    binary_input: bool = later(False)
-    batch_axis: int | None = later(None)
-    calibrate: bool = later(False)
+    binary_input: bool = False
+    batch_axis: int | None = None
+    calibrate: bool = False
 
     def __post_init__(self) -> None:
         require(self.repeats >= 1, f"--repeats must be at least 1, not {self.repeats}.")

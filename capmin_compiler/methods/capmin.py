@@ -9,16 +9,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.costs import smallest_on
+from capmin_compiler.hardware.clock import Currents, crossing_times, latch, spike_cycles
 from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spikes import (
-    Currents,
-    crossing_times,
-    latch,
-    spike_cycles,
-)
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.axes import Axes, Drive
 from capmin_compiler.methods.method import Method, register
 from capmin_compiler.ops.errors import CapminWarning, require
@@ -60,7 +55,7 @@ def _slowest_distinct(charge_cycles: float, pool: Currents, count: int, delay: f
     )
 
 
-def reassigned(neuron: Neuron, kept: Levels, currents: Currents) -> Neuron:
+def reassigned(neuron: NeuronSetup, kept: Levels, currents: Currents) -> NeuronSetup:
     """The `paper` drive: kept level i draws `currents[i]`, and any other that of its nearest."""
     size = len(neuron.currents) - 1
     steady = np.setdiff1d(np.arange(size + 1), kept)
@@ -79,18 +74,20 @@ def _neuron(
     drawn: Currents,
     histogram: Histogram,
     delay: float,
-) -> Neuron:
+) -> NeuronSetup:
     """Kept levels that share a spike time all read as the most frequent of them."""
     cycles = spike_cycles(charge_cycles, drawn, delay)
     distinct = np.unique(cycles).tolist()
     values = [float(kept[np.where(cycles == c, histogram[kept], -1).argmax()]) for c in distinct]
-    neuron = Neuron(charge_cycles, tuple(currents.tolist()), offset, tuple(distinct), tuple(values))
+    neuron = NeuronSetup(
+        charge_cycles, tuple(currents.tolist()), offset, tuple(distinct), tuple(values)
+    )
     return replace(neuron, delay_cycles=delay)
 
 
 def capmin_neurons(
-    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: Circuit
-) -> list[Neuron]:
+    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
+) -> list[NeuronSetup]:
     """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
     size = len(histograms[0]) - 1
     currents, count = circuit.currents(size), max(map(len, kept))
@@ -98,7 +95,7 @@ def capmin_neurons(
     layers = list(zip(kept, histograms, strict=True))
     # With all a + 1 levels kept there is nothing to reassign: the highest draws no current.
     if drive == "paper" and count <= size:
-        needed = smallest_on(circuit, [(currents[:-1], count)])
+        needed = circuit.smallest_charge_cycles([(currents[:-1], count)])
         charge_cycles = fixed or needed
         drawn = _slowest_distinct(charge_cycles, currents[:-1], count, delay)
         if len(drawn) < count:
@@ -113,7 +110,7 @@ def capmin_neurons(
         ]
     offsets = [_offset(currents, levels) if drive == "offset" else 0.0 for levels in kept]
     nets = [currents[levels] - offset for levels, offset in zip(kept, offsets, strict=True)]
-    charge_cycles = fixed or smallest_on(circuit, [(net, len(net)) for net in nets])
+    charge_cycles = fixed or circuit.smallest_charge_cycles([(net, len(net)) for net in nets])
     return [
         _neuron(charge_cycles, currents, offset, levels, net, histogram, delay)
         for (levels, histogram), offset, net in zip(layers, offsets, nets, strict=True)
@@ -121,8 +118,9 @@ def capmin_neurons(
 
 
 def kept_neurons(
-    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: Circuit
-) -> list[Neuron]:
+    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: NeuronCircuit
+) -> list[NeuronSetup]:
+    assert isinstance(circuit, ThresholdCircuit)
     neurons = capmin_neurons(kept, histograms, drive, circuit)
     if (fewest := min(len(neuron.values) for neuron in neurons)) < len(kept[0]):
         message = (
@@ -164,7 +162,7 @@ class CapMin(Method):
             return self.clip[1] - self.clip[0] + 1
         return self.levels or min(DEFAULT_LEVELS, self.array_size)
 
-    def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
+    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
         kept = [most_frequent(histogram, self.chosen_levels) for histogram in histograms]
         if self.clip:
             kept = [np.arange(self.clip[0], self.clip[1] + 1)] * len(histograms)
@@ -175,14 +173,14 @@ class CapMin(Method):
             return f"{self.title}, levels {self.clip[0]}:{self.clip[1]}"
         return f"{self.title}, k = {self.chosen_levels}"
 
-    def candidates(self, circuit: Circuit) -> list[Self]:
+    def candidates(self, circuit: NeuronCircuit) -> list[Self]:
         counts = [2]
         while counts[-1] <= self.array_size:
             counts.append(min(counts[-1] + max(1, counts[-1] // 16 - 1), self.array_size + 1))
         return [replace(self.chosen(), levels=count) for count in counts]
 
     @classmethod
-    def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:
+    def points(cls, axes: Axes, shared: dict[str, Any], circuit: NeuronCircuit) -> Iterator[Self]:
         """k runs from 32 to 5. A k that only the sweep's larger arrays have is left to them."""
         size = shared["array_size"]
         levels = axes.levels or range(min(size, _MOST_SWEPT), min(size, FEWEST_SWEPT) - 1, -1)

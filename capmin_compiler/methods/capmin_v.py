@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neuron import Neuron, Probabilities, Spread
+from capmin_compiler.hardware.levels import Histogram, Numbers
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.methods.axes import Axes
 from capmin_compiler.methods.capmin import FEWEST_SWEPT, CapMin, most_frequent, reassigned
 from capmin_compiler.methods.method import register
@@ -19,7 +19,7 @@ _DEFAULT_MERGES = 2
 _MERGES_TRIED = (1, 2, 3, 4)
 
 
-def merge_spike_times(p_map: Probabilities, merges: int) -> list[int]:
+def merge_spike_times(p_map: Numbers, merges: int) -> list[int]:
     """For each spike time of a square P_map, fastest first, the survivor that it now reads as."""
     owners, alive = list(range(len(p_map))), list(range(len(p_map)))
     p_map = p_map.copy()
@@ -36,8 +36,8 @@ def merge_spike_times(p_map: Probabilities, merges: int) -> list[int]:
 
 
 def capmin_v_neuron(
-    neuron: Neuron, histogram: Histogram, merges: int, spread: Spread, reassign: bool
-) -> Neuron:
+    neuron: NeuronSetup, histogram: Histogram, merges: int, p_map: Numbers, reassign: bool
+) -> NeuronSetup:
     """CapMin's neuron after the merges, on the same capacitor.
 
     With `reassign` (the `paper` drive) the surviving spike times go to the most frequent levels.
@@ -49,7 +49,7 @@ def capmin_v_neuron(
         f"--merges {merges} leaves fewer than 2 of {len(kept)} spike times. Merge fewer or keep"
         " more levels.",
     )
-    owners = merge_spike_times(neuron.probabilities(spread)[kept], merges)
+    owners = merge_spike_times(p_map[kept], merges)
     if not reassign:
         return replace(neuron, values=tuple(neuron.values[owner] for owner in owners))
     survivors = sorted(set(owners))
@@ -73,10 +73,10 @@ class CapMinV(CapMin):
         super().__post_init__()
         require(self.chosen_merges >= 0, f"--merges must not be negative, and is {self.merges}.")
 
-    def check(self, circuit: Circuit) -> None:
+    def check(self, circuit: NeuronCircuit) -> None:
         super().check(circuit)
         require(
-            self.varies_on(circuit),
+            circuit.varies(self.spread),
             "--method capmin-v merges the spike times that variation confuses. Add --sigma, such"
             " as 0.05.",
         )
@@ -85,14 +85,14 @@ class CapMinV(CapMin):
     def chosen_merges(self) -> int:
         return _DEFAULT_MERGES if self.merges is None else self.merges
 
-    def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
+    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
         neurons = super().neurons(histograms, circuit)
         if not self.chosen_merges:
             return neurons
         reassign = self.chosen_drive == "paper" and self.chosen_levels <= self.array_size
         return [
             capmin_v_neuron(
-                neuron, histogram, self.chosen_merges, self.spread.on(circuit), reassign
+                neuron, histogram, self.chosen_merges, circuit.p_map(neuron, self.spread), reassign
             )
             for neuron, histogram in zip(neurons, histograms, strict=True)
         ]
@@ -100,7 +100,7 @@ class CapMinV(CapMin):
     def label(self, charge_cycles: float | None) -> str:
         return f"{super().label(charge_cycles)}, {self.chosen_merges} merges"
 
-    def candidates(self, circuit: Circuit) -> list[Self]:
+    def candidates(self, circuit: NeuronCircuit) -> list[Self]:
         tried = _MERGES_TRIED if self.merges is None else (self.merges,)
         pairs = product(super().candidates(circuit), tried)
         found = [replace(one, merges=m) for one, m in pairs if m <= one.chosen_levels - 2]
@@ -108,7 +108,7 @@ class CapMinV(CapMin):
         return found
 
     @classmethod
-    def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:
+    def points(cls, axes: Axes, shared: dict[str, Any], circuit: NeuronCircuit) -> Iterator[Self]:
         """It merges from `merge_from` down to 5 levels."""
         start = min(axes.merge_from, shared["array_size"])
         shared = shared | {"ranges": axes.ranges, "levels": start}

@@ -13,15 +13,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from capmin_compiler.common.records import later
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.costs import baseline_charge_cycles, full_read_cycles
-from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.hardware.spikes import latch
+from capmin_compiler.hardware.clock import latch
+from capmin_compiler.hardware.levels import Histogram, Numbers
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.table import TableCircuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.hardware.value_tables import VALUE_BITS, level_weights, quantised
 from capmin_compiler.methods.axes import Axes, Drive
-from capmin_compiler.methods.method import Method, register
+from capmin_compiler.methods.method import Method, register, sizes_capacitor
 from capmin_compiler.ops.errors import require
 
 _OFFSET_STEP = 1 / 8
@@ -37,29 +37,29 @@ _MOST_TRIMS_TRIED = 64
 _SMALL_CHARGE_CYCLES = (1.5, 2.1, 2.5, 3.1, 3.5, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5, 11.5, 13.5)
 
 
-def _with_spike_times(neuron: Neuron, circuit: Circuit) -> Neuron:
+def _with_spike_times(neuron: NeuronSetup, circuit: ThresholdCircuit) -> NeuronSetup:
     """The nominal spike times, with the cycle after the read's last as the time-out."""
     charge_cycles = neuron.charge_cycles * neuron.stretch
     last = int(latch(charge_cycles + neuron.delay_cycles))
-    if circuit.spike_times_ns is not None:
-        last = full_read_cycles(charge_cycles, circuit, len(neuron.currents) - 1)
+    if isinstance(circuit, TableCircuit):
+        last = circuit.full_read_cycles(charge_cycles, len(neuron.currents) - 1)
     timeout = (neuron.read_cycles or last) + 1
     cycles = np.unique(np.append(np.minimum(latch(neuron.crossings), timeout), timeout))
     return replace(neuron, spike_cycles=tuple(cycles.tolist()), values=(0.0,) * len(cycles))
 
 
-def _fitted(neuron: Neuron, weights: Histogram, spread: Spread) -> tuple[float, Histogram]:
+def _fitted(p_map: Numbers, weights: Histogram) -> tuple[float, Histogram]:
     """The share of the levels' variance that the readings explain, and their values at gain 1."""
     levels = np.arange(len(weights))
     centred = levels - weights @ levels
-    joint = weights[:, None] * neuron.probabilities(spread)
+    joint = weights[:, None] * p_map
     shares = joint.sum(axis=0)
     means = centred @ joint / np.maximum(shares, 1e-300)
     gain = float(shares @ means**2 / (weights @ centred**2))
     return gain, np.clip(weights @ levels + means / max(gain, 1e-9), 0, levels[-1])
 
 
-def _is_clear_of_edges(neuron: Neuron) -> bool:
+def _is_clear_of_edges(neuron: NeuronSetup) -> bool:
     early, late = (
         neuron.spikes_of(neuron.crossings * (1 + side * _EDGE_MARGIN)) for side in (-1, 1)
     )
@@ -76,7 +76,7 @@ def _offsets(currents: Histogram, weights: Histogram) -> list[float]:
     return list(np.unique((steps * step).clip(0)).tolist())
 
 
-def _trims(neuron: Neuron, circuit: Circuit) -> list[Neuron]:
+def _trims(neuron: NeuronSetup, circuit: ThresholdCircuit) -> list[NeuronSetup]:
     """The settings that a layer may take for itself, the middle first."""
     cells = circuit.cell_sigma / math.sqrt(len(neuron.currents) / 2)
     shared = (circuit.chip_current_sigma, circuit.chip_capacitance_sigma)
@@ -90,43 +90,7 @@ def _trims(neuron: Neuron, circuit: Circuit) -> list[Neuron]:
     ]
 
 
-def _ranked(
-    histogram: Histogram,
-    charge_cycles: float,
-    circuit: Circuit,
-    spread: Spread,
-    drive: Drive,
-    read_cycles: int | None,
-) -> Iterator[Neuron]:
-    """The neurons that a layer could have, the one with the least squared error first."""
-    currents, weights = circuit.currents(len(histogram) - 1), level_weights(histogram)
-    plain = Neuron(charge_cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
-    plain = replace(plain, delay_cycles=circuit.delay_cycles, read_cycles=read_cycles)
-    if drive == "offset":
-        neurons = [replace(plain, offset=offset) for offset in _offsets(currents, weights)]
-    else:
-        neurons = _trims(plain, circuit)
-    neurons = [_with_spike_times(neuron, circuit) for neuron in neurons]
-    closed_form = replace(spread, monte_carlo=None)
-    if not spread.blurs_edges:  # with variation, P_map already prices the edges
-        neurons = list(filter(_is_clear_of_edges, neurons)) or neurons
-    fits = [(neuron, *_fitted(neuron, weights, closed_form)) for neuron in neurons]
-    for neuron, _, values in sorted(fits, key=lambda fit: -fit[1]):
-        yield replace(neuron, values=tuple(quantised(values).tolist()))
-
-
-def codesign_neuron(
-    histogram: Histogram,
-    charge_cycles: float,
-    circuit: Circuit,
-    spread: Spread,
-    drive: Drive = "offset",
-    read_cycles: int | None = None,
-) -> Neuron:
-    return next(_ranked(histogram, charge_cycles, circuit, spread, drive, read_cycles))
-
-
-def _levels_in_time(neuron: Neuron) -> int:
+def _levels_in_time(neuron: NeuronSetup) -> int:
     return int(np.count_nonzero(neuron.spikes_of(neuron.crossings) == 0))
 
 
@@ -144,7 +108,7 @@ class CoDesign(Method):
     tuned: ClassVar[bool] = True
 
     charge_cycles: float | None = None
-    read_cycles: int | None = later(None)
+    read_cycles: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -163,10 +127,12 @@ class CoDesign(Method):
             " --drive and --ranges, or give --drive direct.",
         )
 
-    def check(self, circuit: Circuit) -> None:
+    def check(self, circuit: NeuronCircuit) -> None:
         super().check(circuit)
+        if not isinstance(circuit, ThresholdCircuit):
+            return
         require(
-            circuit.fixed_charge_cycles is None or self.charge_cycles is None,
+            sizes_capacitor(circuit) or self.charge_cycles is None,
             "The circuit's capacitance_pf or --spike-times fixes the capacitor, so co-design has no"
             " --charge-cycles to choose. Leave one out; in a sweep, add --methods capmin,capmin-v.",
         )
@@ -181,34 +147,61 @@ class CoDesign(Method):
             " --read-cycles.",
         )
 
-    def searches(self, circuit: Circuit) -> bool:
-        return circuit.fixed_charge_cycles is None and self.charge_cycles is None
+    def searches(self, circuit: NeuronCircuit) -> bool:
+        return sizes_capacitor(circuit) and self.charge_cycles is None
 
-    def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
-        cycles, spread = circuit.fixed_charge_cycles or self.charge_cycles, self.spread.on(circuit)
+    def _setups(self, weights: Histogram, circuit: NeuronCircuit) -> list[NeuronSetup]:
+        if not isinstance(circuit, ThresholdCircuit):
+            return circuit.setups(self.array_size)
+        cycles, currents = (
+            circuit.fixed_charge_cycles or self.charge_cycles,
+            circuit.currents(self.array_size),
+        )
         assert cycles is not None
-        return [
-            codesign_neuron(one, cycles, circuit, spread, self.chosen_drive, self.read_cycles)
-            for one in histograms
-        ]
+        plain = NeuronSetup(cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
+        plain = replace(plain, delay_cycles=circuit.delay_cycles, read_cycles=self.read_cycles)
+        if self.chosen_drive == "offset":
+            setups = [replace(plain, offset=offset) for offset in _offsets(currents, weights)]
+        else:
+            setups = _trims(plain, circuit)
+        setups = [_with_spike_times(setup, circuit) for setup in setups]
+        if circuit.blurs_edges(self.spread):  # P_map then prices the edges
+            return setups
+        return list(filter(_is_clear_of_edges, setups)) or setups
 
-    def rivals(self, neuron: Neuron, histogram: Histogram, circuit: Circuit) -> list[Neuron]:
+    def _ranked(self, histogram: Histogram, circuit: NeuronCircuit) -> Iterator[NeuronSetup]:
+        """The setups that a layer could have, the one with the least squared error first."""
+        weights, closed_form = level_weights(histogram), replace(self.spread, monte_carlo=None)
+        setups = self._setups(weights, circuit)
+        fits = [(setup, *_fitted(circuit.p_map(setup, closed_form), weights)) for setup in setups]
+        for setup, _, values in sorted(fits, key=lambda fit: -fit[1]):
+            yield replace(setup, values=tuple(quantised(values).tolist()))
+
+    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
+        return [next(self._ranked(histogram, circuit)) for histogram in histograms]
+
+    def rivals(
+        self, neuron: NeuronSetup, histogram: Histogram, circuit: NeuronCircuit
+    ) -> list[NeuronSetup]:
         """A single comparator, trimmed a level up or down.
 
         The squared error hardly tells them apart. But a MaxPool or an arg max behind the layer
         cares about the high levels only, which can be worth points of accuracy.
         """
-        if self.chosen_drive != "direct" or not circuit.trim or len(neuron.values) != 2:
+        if (
+            self.chosen_drive != "direct"
+            or len(circuit.trim_settings) == 1
+            or len(neuron.values) != 2
+        ):
             return []
-        settings = neuron.charge_cycles, circuit, self.spread.on(circuit)
-        best: dict[int, Neuron] = {}
-        for other in _ranked(histogram, *settings, "direct", self.read_cycles):
+        best: dict[int, NeuronSetup] = {}
+        for other in self._ranked(histogram, circuit):
             best.setdefault(_levels_in_time(other) - _levels_in_time(neuron), other)
         return [best[shift] for shift in (1, -1) if shift in best]
 
     def label(self, charge_cycles: float | None) -> str:
         read = f", reads of {self.read_cycles}" if self.read_cycles else ""
-        return f"{self.title}, T = {charge_cycles:g} cycles{read}"
+        return f"{self.title}, T = {charge_cycles:g} cycles{read}" if charge_cycles else self.title
 
     def needs(self) -> str:
         table = (
@@ -223,10 +216,11 @@ class CoDesign(Method):
             " that it draws; the supply energy has it."
         )
 
-    def candidates(self, circuit: Circuit) -> list[Self]:
+    def candidates(self, circuit: NeuronCircuit) -> list[Self]:
+        assert isinstance(circuit, ThresholdCircuit)
         cycles = list(_SMALL_CHARGE_CYCLES)
         # On a chip that is too fast, the baseline's own spike times collide.
-        largest = baseline_charge_cycles(circuit, self.array_size) * (2 if circuit.has_chips else 1)
+        largest = circuit.baseline(self.array_size).charge_cycles * (2 if circuit.has_chips else 1)
         largest = max(largest, cycles[0])
         while cycles[-1] < largest:
             cycles.append(math.floor(cycles[-1] * 1.2) + 0.5)
@@ -240,9 +234,9 @@ class CoDesign(Method):
             replace(chosen, charge_cycles=t) for t in sorted(set(cycles)) if least <= t <= largest
         ]
 
-    def shorter_reads(self, circuit: Circuit) -> list[Self]:
+    def shorter_reads(self, circuit: NeuronCircuit) -> list[Self]:
         """Those that end when a few cells' net current fires, or most of half the array's."""
-        if self.read_cycles or not self.charge_cycles:
+        if self.read_cycles or not self.charge_cycles or not isinstance(circuit, ThresholdCircuit):
             return []
         shares = (1 / 2, 3 / 8, 1 / 4) if self.chosen_drive == "direct" else (1 / 8, 1 / 16)
         currents = [max(share * self.array_size, 2) for share in shares]
@@ -250,12 +244,15 @@ class CoDesign(Method):
         return [replace(self, read_cycles=length) for length in sorted(lengths)]
 
     @classmethod
-    def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:
+    def points(cls, axes: Axes, shared: dict[str, Any], circuit: NeuronCircuit) -> Iterator[Self]:
         """The offset's variation is swept at the largest sigma, on the middle T."""
-        shared = shared | {"drive": "offset"}
+        if not isinstance(circuit, ThresholdCircuit):
+            yield cls(**shared, drive="direct")
+            return
+        shared = shared | {"drive": circuit.drive or "offset"}
         for sigma, cycles in product(axes.sigma, axes.charge_cycles):
             yield cls(**shared, sigma=sigma, charge_cycles=cycles)
-        for varied in axes.offset_sigma if axes.charge_cycles else ():
+        for varied in axes.offset_sigma if axes.charge_cycles and circuit.drive != "direct" else ():
             sigma, cycles = max(axes.sigma), _middle(axes)
             yield cls(**shared, sigma=sigma, charge_cycles=cycles, offset_sigma=varied)
 

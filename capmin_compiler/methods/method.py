@@ -8,11 +8,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
-from capmin_compiler.common.records import later, parse_fields
-from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.common.records import parse_fields
+from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.methods.axes import CALIBRATION_SAMPLES, Axes, Drive
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.table import TableCircuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.methods.axes import PROFILE_SAMPLES, Axes, Drive
 from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.limits import MAX_ARRAY_SIZE, MIN_ARRAY_SIZE
 
@@ -23,12 +26,25 @@ _STORED = (
     *("array_size", "method", "levels", "ranges", "clip", "sigma", "offset_sigma", "monte_carlo"),
     *("merges", "drive", "budget", "charge_cycles"),
 )
+_OF_SPIKE_TIMES = (
+    *("levels", "clip", "merges", "sigma", "offset_sigma", "monte_carlo", "budget"),
+    *("charge_cycles", "read_cycles"),
+)
 _Kind = TypeVar("_Kind", bound=type["Method"])
 
 
 def register(kind: _Kind) -> _Kind:
     METHODS[kind.method] = kind
     return kind
+
+
+def tuned_method() -> str:
+    """The one for a circuit that leaves no capacitor to choose."""
+    return next(name for name in METHODS if METHODS[name].tuned)
+
+
+def sizes_capacitor(circuit: NeuronCircuit) -> bool:
+    return isinstance(circuit, ThresholdCircuit) and circuit.fixed_charge_cycles is None
 
 
 def flag(name: str) -> str:
@@ -53,14 +69,14 @@ class Method(ABC):
     monte_carlo: int | None = None
     drive: Drive | None = None
     budget: float | None = None
-    calibration_samples: int = CALIBRATION_SAMPLES
+    calibration_samples: int = PROFILE_SAMPLES
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
-    binary_input: bool = later(False)
-    batch_axis: int | None = later(None)
-    target_yield: float | None = later(None)
-    minimise: Literal["capacitance", "energy"] | None = later(None)
+    binary_input: bool = False
+    batch_axis: int | None = None
+    target_yield: float | None = None
+    minimise: Literal["capacitance", "energy"] | None = None
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Method":
@@ -109,14 +125,17 @@ class Method(ABC):
             "--offset-sigma needs an offset source. Add --drive offset.",
         )
 
-    def on(self, circuit: Circuit) -> Self:
-        """With the circuit's own default for the drive of a tuned method."""
-        return replace(self, drive=circuit.drive) if self.tuned and self.drive is None else self
+    def on(self, circuit: NeuronCircuit) -> Self:
+        """With the circuit's own defaults."""
+        drive = circuit.drive if isinstance(circuit, ThresholdCircuit) else "direct"
+        return replace(self, drive=drive) if self.tuned and self.drive is None else self
 
-    def check(self, circuit: Circuit) -> None:
+    def check(self, circuit: NeuronCircuit) -> None:
         """Refuse options that would have no effect on this circuit, and the other way round."""
+        if not isinstance(circuit, ThresholdCircuit):
+            self._check_untimed(circuit)
         require(
-            circuit.fixed_charge_cycles is None or self.budget is None,
+            sizes_capacitor(circuit) or self.budget is None,
             "The circuit's capacitance_pf or --spike-times fixes the capacitor, so --budget has"
             " nothing to choose. Leave one out.",
         )
@@ -126,20 +145,28 @@ class Method(ABC):
                 f"{flag(name)} steers a search, so it would have no effect. Add --budget.",
             )
         require(
-            self.target_yield is None or circuit.has_chips or self.varies_on(circuit),
+            self.target_yield is None or circuit.has_chips or circuit.varies(self.spread),
             "--yield would have no effect, since all chips are alike. Add --sigma, or a --circuit"
             " with errors such as chip_current_sigma.",
         )
         require(
-            circuit.spike_times_ns is None or self.chosen_drive == "direct",
+            not isinstance(circuit, TableCircuit) or self.chosen_drive == "direct",
             "--spike-times already says when each level fires, so --drive would have no effect."
             " Leave it out.",
         )
 
-    def varies_on(self, circuit: Circuit) -> bool:
-        """Whether reads or neurons differ from each other."""
-        spread = self.spread.on(circuit)
-        return spread.blurs_edges or self.offset_sigma > 0 or len(circuit.spike_times_ns or ()) > 1
+    def _check_untimed(self, circuit: NeuronCircuit) -> None:
+        """Other kinds of neuron bring their own readings, and only the values are left to fit."""
+        tuned = tuned_method()
+        given = [flag(name) for name in _OF_SPIKE_TIMES if getattr(self, name, None)]
+        given += [] if self.tuned else [f"--method {self.method}"]
+        given += ["--drive"] if self.drive not in (None, "direct") else []
+        require(
+            not given,
+            f"{next(iter(given), '')} does not apply to the {circuit.kind} neuron, whose circuit"
+            f" fixes its readings and their errors. Use --method {tuned} and --data alone, and"
+            " change the neuron in a --circuit file.",
+        )
 
     def _exclusive(self, *pairs: tuple[str, str]) -> None:
         for first, second in pairs:
@@ -171,10 +198,12 @@ class Method(ABC):
         return 0
 
     @abstractmethod
-    def neurons(self, histograms: Sequence[Histogram], circuit: Circuit) -> list[Neuron]:
+    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
         """One neuron for each layer's histogram, all on one capacitor."""
 
-    def rivals(self, neuron: Neuron, histogram: Histogram, circuit: Circuit) -> list[Neuron]:
+    def rivals(
+        self, neuron: NeuronSetup, histogram: Histogram, circuit: NeuronCircuit
+    ) -> list[NeuronSetup]:
         """Others for the same layer and capacitor, between which only samples can decide."""
         return []
 
@@ -186,23 +215,23 @@ class Method(ABC):
         """The hardware that it adds to the paper's circuit."""
         return None
 
-    def searches(self, circuit: Circuit) -> bool:
+    def searches(self, circuit: NeuronCircuit) -> bool:
         return self.budget is not None
 
     def chosen(self) -> Self:
         """Without the options that ask for a search."""
         return replace(self, budget=None, target_yield=None, minimise=None)
 
-    def candidates(self, circuit: Circuit) -> list[Self]:
+    def candidates(self, circuit: NeuronCircuit) -> list[Self]:
         """What a search tries, smallest capacitor first."""
         return []
 
-    def shorter_reads(self, circuit: Circuit) -> list[Self]:
+    def shorter_reads(self, circuit: NeuronCircuit) -> list[Self]:
         """The same candidate with reads that end sooner, shortest first."""
         return []
 
     @classmethod
-    def points(cls, axes: Axes, shared: dict[str, Any]) -> Iterator[Self]:
+    def points(cls, axes: Axes, shared: dict[str, Any], circuit: NeuronCircuit) -> Iterator[Self]:
         """Its points in a sweep. `shared` holds the options that all methods' points share."""
         for sigma in axes.sigma:
             yield cls(**shared, sigma=sigma)

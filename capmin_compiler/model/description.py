@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from capmin_compiler.common.records import to_json
-from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spikes import NEVER, latch
-from capmin_compiler.hardware.supply import SupplyCosts
-from capmin_compiler.model.metadata import Design, LayerRecord
+from capmin_compiler.hardware.clock import NEVER, latch
+from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.table import TableCircuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.model.metadata import Design, LayerRecord, stored_design
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.tables import ReadTables
@@ -45,36 +48,42 @@ class LayerDescription:
 class Description:
     design: Design
     layers: list[LayerDescription]
-    supply: SupplyCosts
+    costs: Costs
+
+    @property
+    def label(self) -> str:
+        """The design in a few words, naming the drive."""
+        design, options = self.design, self.design.options
+        if design.from_mapping:
+            return "your own table"
+        name = options.label(self.costs.charge_cycles) + (
+            ", retrained" if design.retraining else ""
+        )
+        if isinstance(design.circuit, TableCircuit):
+            return f"{name}, on your spike times, σ = {options.sigma:g}"
+        if not isinstance(design.circuit, ThresholdCircuit):
+            return f"{name}, {design.circuit.kind} neuron"
+        offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
+        return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
 
     def to_json(self) -> dict[str, Any]:
         design = self.design
         drive = None if design.from_mapping else design.options.chosen_drive
         known = None if design.from_mapping else not design.options.lacks_a_circuit
         parts = (
-            "options",
-            "circuit",
-            "preprocessing",
-            "calibration_samples",
-            "search",
-            "retraining",
-            "classes",
-            "score",
-            "label_column",
-            "skipped",
+            *("options", "circuit", "preprocessing", "calibration_samples", "search", "retraining"),
+            *("classes", "score", "label_column", "skipped"),
         )
         return {
-            "format_version": design.format_version,
-            "method": design.label,
-            **{name: to_json(getattr(design, name), complete=True) for name in parts},
+            "format_version": stored_design(design, self.costs)[0],
+            "method": self.label,
+            **{name: to_json(getattr(design, name)) for name in parts},
             "layers": to_json(self.layers),
-            "hardware": to_json(design.costs)
-            | to_json(self.supply)
-            | {"drive": drive, "circuit_known": known},
+            "hardware": to_json(self.costs) | {"drive": drive, "circuit_known": known},
         }
 
 
-def _worst_diagonal(readout: Readout, neuron: Neuron | None) -> float:
+def _worst_diagonal(readout: Readout, neuron: NeuronSetup | None) -> float:
     """The least chance that a level in the range reads as it does without variation."""
     low, high = readout.clip
     nominal = (
@@ -86,8 +95,11 @@ def _worst_diagonal(readout: Readout, neuron: Neuron | None) -> float:
     return float(chances[low : high + 1].min())
 
 
-def _layer(layer: SubMacLayer, record: LayerRecord, sub_macs: int | None) -> LayerDescription:
-    readout, (low, high), neuron = layer.readout, layer.readout.clip, record.neuron
+def _layer(
+    layer: SubMacLayer, record: LayerRecord, sub_macs: int | None, timed: bool
+) -> LayerDescription:
+    readout, (low, high) = layer.readout, layer.readout.clip
+    neuron = record.neuron if timed else None
     padded, inputs = readout.reads_levels, layer.reduction_length // layer.window.taps
     offset = currents = cycles = None
     if neuron is not None:
@@ -118,6 +130,7 @@ def _layer(layer: SubMacLayer, record: LayerRecord, sub_macs: int | None) -> Lay
     )
 
 
-def describe(layers: Sequence[SubMacLayer], design: Design) -> Description:
-    described = list(map(_layer, layers, design.layers, design.sub_macs(layers)))
-    return Description(design, described, design.supply_costs(layers))
+def describe(layers: Sequence[SubMacLayer], design: Design, costs: Costs) -> Description:
+    describe_layer = partial(_layer, timed=isinstance(design.circuit, ThresholdCircuit))
+    described = list(map(describe_layer, layers, design.layers, design.sub_macs(layers)))
+    return Description(design, described, costs)

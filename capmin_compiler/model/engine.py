@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import naming
 from capmin_compiler.ops.draws import Noise
@@ -80,12 +79,6 @@ class Engine:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result
 
-    def on_chip(
-        self, chips: Chips, seed: int, samples: Samples, task: str | None = None
-    ) -> Iterator[Result]:
-        model, noise = chips.draw(seed)
-        return self.stream(model, samples, noise, task=task)
-
     def predictions(
         self, model: LoweredModel, samples: Samples, noise: Noise = Noise()
     ) -> NDArray[np.int64]:
@@ -121,9 +114,3 @@ def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray
     if result.samples.start == 0 and samples.labels is not None and outputs:
         check_class_count(samples, outputs)
     return found
-
-
-def correct_in(result: Result, samples: Samples, model: LoweredModel) -> int:
-    """How many samples of a batch get their label."""
-    assert samples.labels is not None
-    return int((classes_of(result, samples, model) == samples.labels[result.samples]).sum())

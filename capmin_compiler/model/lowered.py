@@ -18,7 +18,9 @@ from capmin_compiler.data.feeding import Feed, InputSpec
 from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
+from capmin_compiler.hardware.costs import Costs, Load, costs_of
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model import metadata
 from capmin_compiler.model.description import Description, describe
 from capmin_compiler.model.graph_checks import check_structure
@@ -90,7 +92,7 @@ class LoweredModel:
 
     def to_onnx(self) -> ModelProto:
         model = set_layers(self.structure, self.layers)
-        metadata.write_design(model, self.design)
+        metadata.write_design(model, self.design, self.costs)
         return model
 
     def save(self, path: PathLike) -> None:
@@ -103,7 +105,23 @@ class LoweredModel:
         return self.description().to_json()
 
     def description(self) -> Description:
-        return describe(self.layers, self.design)
+        return describe(self.layers, self.design, self.costs)
+
+    @cached_property
+    def costs(self) -> Costs:
+        loads = []
+        for layer, record in zip(self.layers, self.design.layers, strict=True):
+            positions = None if record.outputs is None else record.outputs // layer.channels
+            histogram = np.array(record.histogram)
+            loads.append(Load(record.neuron, histogram, layer.channels, layer.tiles, positions))
+        return costs_of(loads, self.design.circuit, self.design.options.array_size)
+
+    @cached_property
+    def read_cycles(self) -> int:
+        """The last cycle in which a read can be latched."""
+        circuit = self.design.circuit
+        assert isinstance(circuit, ThresholdCircuit)
+        return round((self.costs.latency_ns or 0) * circuit.clock_ghz)
 
     def summed_histogram(self) -> Histogram:
         """Each level's share of all the model's sub-MACs."""

@@ -9,19 +9,17 @@ from typing import Any, Self
 import numpy as np
 from onnx import ModelProto
 
-from capmin_compiler.common.records import Record, later, parse, to_json, uses_later_fields
+from capmin_compiler.common.formats import COST_KEYS, NEWEST_VERSION, as_stored, upgrade
+from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.supply import Load, SupplyCosts, supply_costs
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.methods.method import Method
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
 from capmin_compiler.ops.submac import SubMacLayer
-
-FORMAT_VERSION = 2
 
 _VERSION_KEY = "capmin.format_version"
 _DESIGN_KEY = "capmin.design"
@@ -33,16 +31,16 @@ _HELD_OUT_KEY = "capmin.held_out"
 class LayerRecord:
     """`histogram` holds each level's share. `outputs` counts the layer's outputs for one sample.
 
-    Where co-design has recalibrated the node's scale and bias, the source model's stand here.
+    Where co-design has tuned the node's scale and bias, the source model's stand here.
     `array` is the earlier layer whose weights, and so whose hardware, this one uses again.
     """
 
     histogram: tuple[float, ...]
     outputs: int | None
-    neuron: Neuron | None = None
+    neuron: NeuronSetup | None = None
     source_scale: tuple[float, ...] | None = None
     source_bias: tuple[float, ...] | None = None
-    array: int | None = later(None)
+    array: int | None = None
 
 
 @dataclass(frozen=True)
@@ -65,11 +63,11 @@ class Search:
     loss: float
     margin: float
     candidates: int
-    minimised: str = later("capacitance")
-    target_yield: float | None = later(None)
-    chips: int = later(0)
-    good_chips: int = later(0)
-    unclipped_accuracy: float | None = later(None)
+    minimised: str = "capacitance"
+    target_yield: float | None = None
+    chips: int = 0
+    good_chips: int = 0
+    unclipped_accuracy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -119,40 +117,17 @@ class Design:
     """With no `calibration_samples`, the histograms are the binomial prior."""
 
     options: Method
-    circuit: Circuit
+    circuit: NeuronCircuit
     preprocessing: Preprocessing
     layers: tuple[LayerRecord, ...]
     skipped: tuple[DigitalLayer, ...]
-    costs: Costs
     calibration_samples: int = 0
     from_mapping: bool = False
     search: Search | None = None
-    retraining: Retraining | None = later(None)
-    classes: tuple[str, ...] | None = later(None)
-    score: str | None = later(None)
-    label_column: str | None = later(None)
-
-    @property
-    def format_version(self) -> int:
-        """The oldest that can hold it, so that older releases open all files that they can."""
-        return FORMAT_VERSION if uses_later_fields(self) else 1
-
-    @property
-    def read_cycles(self) -> int:
-        """The latency of a sub-MAC, in cycles."""
-        return round((self.costs.latency_ns or 0) * self.circuit.clock_ghz)
-
-    @property
-    def label(self) -> str:
-        """The design in a few words, naming the drive."""
-        if self.from_mapping:
-            return "your own table"
-        options = self.options
-        offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
-        name = options.label(self.costs.charge_cycles) + (", retrained" if self.retraining else "")
-        if self.circuit.spike_times_ns is not None:
-            return f"{name}, on your spike times, σ = {options.sigma:g}"
-        return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
+    retraining: Retraining | None = None
+    classes: tuple[str, ...] | None = None
+    score: str | None = None
+    label_column: str | None = None
 
     def on_arrays(self, layers: Sequence[SubMacLayer]) -> tuple[SubMacLayer, ...]:
         """The layers as their nodes give them, and told which arrays they share."""
@@ -176,15 +151,6 @@ class Design:
         pairs = zip(layers, self.layers, strict=True)
         return [None if r.outputs is None else r.outputs * layer.tiles for layer, r in pairs]
 
-    def supply_costs(self, layers: Sequence[SubMacLayer]) -> SupplyCosts:
-        """They follow from what every version stores, so files do not hold them."""
-        loads = []
-        for layer, record in zip(layers, self.layers, strict=True):
-            positions = None if record.outputs is None else record.outputs // layer.channels
-            histogram = np.array(record.histogram)
-            loads.append(Load(record.neuron, histogram, layer.channels, layer.tiles, positions))
-        return supply_costs(loads, self.circuit, self.options.array_size, self.costs)
-
 
 def _properties(model: ModelProto) -> dict[str, str]:
     return {entry.key: entry.value for entry in model.metadata_props}
@@ -195,10 +161,11 @@ def _set(model: ModelProto, key: str, value: Any) -> None:
     (entry or model.metadata_props.add(key=key)).value = json.dumps(value)
 
 
-def _get(model: ModelProto, key: str, kind: type[Record], remedy: str) -> Record:
+def _get(model: ModelProto, key: str, kind: type[Record], remedy: str, version: int = 1) -> Record:
     try:
-        return parse(kind, json.loads(_properties(model)[key]))
-    except (KeyError, OptionError, RecursionError, TypeError, ValueError) as error:
+        data = upgrade(key.removeprefix("capmin."), json.loads(_properties(model)[key]), version)
+        return parse(kind, {name: value for name, value in data.items() if name != "costs"})
+    except (AttributeError, KeyError, OptionError, RecursionError, TypeError, ValueError) as error:
         raise ModelError(f"Its metadata {key} is damaged: {first_line(error)}. {remedy}") from error
 
 
@@ -206,26 +173,34 @@ def is_lowered(model: ModelProto) -> bool:
     return any(node.domain == nodes.DOMAIN for node in model.graph.node)
 
 
-def write_design(model: ModelProto, design: Design) -> None:
-    _set(model, _VERSION_KEY, design.format_version)
-    _set(model, _DESIGN_KEY, to_json(design))
+def stored_design(design: Design, costs: Costs) -> tuple[int, Any]:
+    """The format version that it needs, and its JSON."""
+    items = list(to_json(design).items())
+    place = [key for key, _ in items].index("skipped") + 1
+    items.insert(place, ("costs", {key: getattr(costs, key) for key in COST_KEYS}))
+    return as_stored("design", dict(items))
+
+
+def write_design(model: ModelProto, design: Design, costs: Costs) -> None:
+    for key, value in zip((_VERSION_KEY, _DESIGN_KEY), stored_design(design, costs), strict=True):
+        _set(model, key, value)
 
 
 def read_design(model: ModelProto) -> Design:
     version = _properties(model).get(_VERSION_KEY)
     opsets = [opset.version for opset in model.opset_import if opset.domain == nodes.DOMAIN]
     require(
-        version in [str(n) for n in range(1, FORMAT_VERSION + 1)] and opsets == [nodes.VERSION],
+        version in [str(n) for n in range(1, NEWEST_VERSION + 1)] and opsets == [nodes.VERSION],
         f"It has format version {version!r} and {nodes.DOMAIN} opset {opsets}, but this capminc"
-        f" reads up to version {FORMAT_VERSION}. Upgrade capminc if the file is newer, or"
+        f" reads up to version {NEWEST_VERSION}. Upgrade capminc if the file is newer, or"
         " compile the source model again.",
         ModelError,
     )
-    return _get(model, _DESIGN_KEY, Design, "Compile the source model again.")
+    return _get(model, _DESIGN_KEY, Design, "Compile the source model again.", int(str(version)))
 
 
 def write_preprocessing(model: ModelProto, preprocessing: Preprocessing) -> None:
-    _set(model, _PREPROCESSING_KEY, to_json(preprocessing))
+    _set(model, _PREPROCESSING_KEY, as_stored("preprocessing", to_json(preprocessing))[1])
 
 
 def read_preprocessing(model: ModelProto) -> Preprocessing:

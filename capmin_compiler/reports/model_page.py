@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from capmin_compiler.common.files import check_output, write_file
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.neuron import Neuron
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.description import LayerDescription
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.drawing import draw
@@ -62,8 +63,10 @@ def _p_map(axes: Any, layer: LayerDescription) -> None:
     axes.figure.colorbar(image, ax=axes)
 
 
-def _charging(axes: Any, neuron: Neuron | None, circuit: Circuit, latency_ns: float | None) -> None:
-    if neuron is None or latency_ns is None:
+def _charging(
+    axes: Any, neuron: NeuronSetup | None, circuit: NeuronCircuit, latency_ns: float | None
+) -> None:
+    if neuron is None or latency_ns is None or not isinstance(circuit, ThresholdCircuit):
         axes.text(0.5, 0.5, "A table says nothing\nof the capacitor.", ha="center", va="center")
         axes.set_axis_off()
         return
@@ -106,7 +109,7 @@ def _figure(model: LoweredModel, layer: LayerDescription, index: int) -> Figure:
     _histogram(left, layer)
     left.set_title("Histogram" if design.calibration_samples else "Histogram (only the prior)")
     _p_map(middle, layer)
-    _charging(right, design.layers[index].neuron, design.circuit, design.costs.latency_ns)
+    _charging(right, design.layers[index].neuron, design.circuit, model.costs.latency_ns)
     return figure
 
 

@@ -1,7 +1,8 @@
 """What a reader must know beside a design's figures."""
 
-from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model.description import Description
+from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.metadata import Search
 from capmin_compiler.reports.text import percent
 
@@ -17,13 +18,13 @@ NO_KNOWN_CIRCUIT = {
 }
 
 
-def not_counted(circuit: Circuit) -> str:
+def not_counted(circuit: NeuronCircuit) -> str:
     parts = {
-        "the comparator's power (comparator_uw)": circuit.comparator_uw,
+        "the comparator's power (comparator_uw)": getattr(circuit, "comparator_uw", True),
         "the counter, table and adder (digital_pj)": circuit.digital_pj,
         "the area of the cells and comparator (neuron_um2)": circuit.neuron_um2,
     }
-    parts["the trim's converters and registers"] = circuit.trim is None
+    parts["the trim's converters and registers"] = len(circuit.trim_settings) == 1
     missing = [part for part, value in parts.items() if not value]
     return (
         f"Not counted: {'; '.join([*missing, 'the digital layers'])}; memories, wires, input"
@@ -36,7 +37,7 @@ def _search_note(search: Search) -> str:
         return f"Only the lossless design could be shown to stay within {search.budget:g} points."
     text = (
         f"The least {search.minimised} within {search.budget:g} points: it loses {search.loss:.2f},"
-        f" with a margin of {search.margin:.2f}, on {search.samples:,} calibration samples. The"
+        f" with a margin of {search.margin:.2f}, on {search.samples:,} training samples. The"
         f" measure is {search.measure}."
     )
     if search.target_yield is None:
@@ -72,7 +73,7 @@ def notes(model: Description) -> list[str]:
     if needs := design.options.needs():
         entries = max(layer.readings for layer in model.layers)
         found.append(f"{needs} The largest table here has {entries} entries.")
-    if design.costs.capacitance_pf is None:
+    if model.costs.capacitance_pf is None:
         found.append(
             "The table says nothing of the capacitor, so no capacitance is reported. A --circuit"
             " with capacitance_pf would give it."
@@ -80,3 +81,21 @@ def notes(model: Description) -> list[str]:
     if design.circuit.has_chips:
         found.append("Its chips differ: run --repeats N --calibrate --budget P gives the yield.")
     return [*found, not_counted(design.circuit)]
+
+
+def evaluation_lines(result: Evaluation, target: float | None, runs: str) -> list[str]:
+    """`runs` says what a repeat is."""
+    if result.accuracy is None:
+        return []
+    count, lines = len(result.accuracies), [f"Accuracy {percent(result.accuracy)}"]
+    if result.spread is not None:
+        lines[0] += (
+            f" ± {percent(result.spread)} over {count} {runs}, worst {percent(result.worst)}"
+        )
+    if target is not None and (interval := result.yield_interval(target)):
+        good = sum(accuracy >= target for accuracy in result.accuracies)
+        lines.append(
+            f"{good} of {count} {runs} reach {percent(target)}: a yield of {interval[0]:.0%} to"
+            f" {interval[1]:.0%}, with 95% confidence"
+        )
+    return lines

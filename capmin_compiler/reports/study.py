@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
+from capmin_compiler.common.formats import NEWEST_VERSION
 from capmin_compiler.common.records import to_json
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports import study_figures as figures
 from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT, not_counted
@@ -17,7 +19,7 @@ from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.reports.text import per_thousand, percent, quantity
 from capmin_compiler.studies.points import Point, Study
-from capmin_compiler.studies.store import RESULT_NAMES, STUDY_VERSION
+from capmin_compiler.studies.store import RESULT_NAMES
 
 _PAPER = Table(
     "For comparison: the paper's figures, from its transistor-level SPICE",
@@ -38,8 +40,8 @@ _SECTIONS = (
         "Accuracy against supply energy",
         figures.accuracy_over_energy,
         "Further left is less energy. A grey staircase is the front at one σ: no design there is"
-        " both cheaper and better. Only full markers have a known circuit. The axis shows the best 10"
-        " points of accuracy.",
+        " both cheaper and better. Only full markers have a known circuit. The axis shows the best"
+        " 10 points of accuracy.",
     ),
     (
         "yield",
@@ -69,7 +71,7 @@ _SECTIONS = (
         "The designs that the paper compares, or the nearest in this sweep, all at one σ and"
         " each with its test accuracy.",
     ),
-    ("histograms", "Level histograms", figures.histograms, "Counted on the calibration samples."),
+    ("histograms", "Level histograms", figures.histograms, "Counted on the training samples."),
     (
         "offset-variation",
         "What co-design costs",
@@ -94,7 +96,6 @@ def _row(point: Point, study: Study) -> dict[str, Any]:
         "accuracy_worst": min(accuracies),
         "repeats": len(accuracies),
         **to_json(point.costs),
-        **to_json(point.supply),
         "circuit_known": not options.lacks_a_circuit,
         "yield": study.good_repeats(point) / len(accuracies),
     }
@@ -148,13 +149,17 @@ def _notes(study: Study) -> list[str]:
     design = next(iter(study.models.values())).design
     circuit, source = design.circuit, "the same samples" if study.same_data else "separate samples"
     notes = [
-        f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, calibrated on"
+        f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, designed on"
         f" {source} ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of"
         f" --variation {study.grid.variation}. compile --budget searches more finely.",
-        f"Hardware figures come from the circuit model, not from the paper: V0 = {circuit.v0_v:g}"
-        f" V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA, {circuit.clock_ghz:g} GHz."
-        " V0, I_on and σ are assumptions, since the paper gives none.",
     ]
+    if isinstance(circuit, ThresholdCircuit):
+        notes.append(
+            "Hardware figures come from the circuit model, not from the paper: V0 ="
+            f" {circuit.v0_v:g} V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA,"
+            f" {circuit.clock_ghz:g} GHz. V0, I_on and σ are assumptions, since the paper gives"
+            " none."
+        )
     drives = {x.options.chosen_drive for x in study.points if x.options.lacks_a_circuit}
     notes += [NO_KNOWN_CIRCUIT[drive] for drive in sorted(drives)]
     needs = (point.options.needs() for point in study.points)
@@ -170,7 +175,7 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     summary = (
         f"Recommended: {point.options.label(point.costs.charge_cycles)}, {row['drive']} drive, σ ="
         f" {row['sigma']:g}. It has the least supply energy of the {among} that stay within"
-        f" {study.budget:g} points on calibration samples:"
+        f" {study.budget:g} points on training samples:"
         f" {quantity(row['supply_energy_pj'], 'pJ')},"
         f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"
         " scores"
@@ -201,7 +206,11 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         row | {"accuracies": p.accuracies, "clips": p.clips}
         for row, p in zip(rows, study.points, strict=True)
     ]
-    header = {"format_version": STUDY_VERSION, "samples": study.samples, "grid": asdict(study.grid)}
+    header = {
+        "format_version": NEWEST_VERSION,
+        "samples": study.samples,
+        "grid": asdict(study.grid),
+    }
     best = _recommended(study)
     header |= {"budget": study.budget, "recommended": best}
     write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))

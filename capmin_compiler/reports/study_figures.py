@@ -11,7 +11,6 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from capmin_compiler.common.records import to_json
 from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
@@ -248,7 +247,7 @@ def cost_bars(study: Study) -> Figure:
         for column, (key, title) in enumerate(quantities.items()):
             one, values = (
                 axes[3 * row + column],
-                [(to_json(p.costs) | to_json(p.supply))[key] for p in points],
+                [getattr(p.costs, key) or getattr(p.costs, f"baseline_{key}") for p in points],
             )
             bars = one.barh(
                 range(len(points)), values, color=[colour_of(p.options.method) for p in points]

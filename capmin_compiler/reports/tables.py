@@ -52,7 +52,7 @@ def layer_table(model: Description) -> Table:
     ]
     header = ["layer", "weights", "tiles", "sub-MACs", "clip", "clipped"]
     header.append("histogram" if model.design.calibration_samples else "prior")
-    return Table(f"Analog layers ({model.design.label})", [*header, "worst diag."], rows, 2)
+    return Table(f"Analog layers ({model.label})", [*header, "worst diag."], rows, 2)
 
 
 def digital_table(model: Description) -> Table:
@@ -66,21 +66,21 @@ def _cost_row(label: str, own: float | None, baseline: float | None, unit: str) 
 
 
 def hardware_table(model: Description) -> Table:
-    costs, supply = model.design.costs, model.supply
-    energies = supply.supply_energy_pj, supply.baseline_supply_energy_pj
+    costs = model.costs
+    energies = costs.supply_energy_pj, costs.baseline_supply_energy_pj
     rows = [
         _cost_row("capacitance", costs.capacitance_pf, costs.baseline_capacitance_pf, "pF"),
-        _cost_row("area per neuron", supply.area_um2, supply.baseline_area_um2, "µm²"),
+        _cost_row("area per neuron", costs.area_um2, costs.baseline_area_um2, "µm²"),
         _cost_row("latency per sub-MAC", costs.latency_ns, costs.baseline_latency_ns, "ns"),
         _cost_row("½·C·Vth² per sub-MAC", costs.energy_pj, costs.baseline_energy_pj, "pJ"),
         _cost_row("supply energy per sub-MAC", *energies, "pJ"),
     ]
     if count := costs.sub_macs:
-        own = per_thousand(supply.supply_energy_per_inference_pj)
-        baseline = per_thousand(supply.baseline_supply_energy_per_inference_pj)
+        own = per_thousand(costs.supply_energy_per_inference_pj)
+        baseline = per_thousand(costs.baseline_supply_energy_per_inference_pj)
         rows.append(_cost_row("supply energy per inference", own, baseline, "nJ"))
-        own = per_thousand(supply.latency_per_inference_ns)
-        baseline = per_thousand(supply.baseline_latency_per_inference_ns)
+        own = per_thousand(costs.latency_per_inference_ns)
+        baseline = per_thousand(costs.baseline_latency_per_inference_ns)
         rows.append(_cost_row("latency per inference", own, baseline, "µs"))
         rows.append(["sub-MACs per inference", _count(count), _count(count), ""])
     header = ["", "this design", f"baseline (k = {model.design.options.array_size})", "gain"]

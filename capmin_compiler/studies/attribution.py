@@ -1,12 +1,13 @@
 """Where accuracy goes: what each analog layer flips, and what it costs on its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.misfits import check_fit, is_implausible
 from capmin_compiler.ops.standard import reads
@@ -47,18 +48,15 @@ def _next_signs(model: LoweredModel) -> list[str | None]:
 def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
     exact, steps = model.unclipped(), len(model.layers) + 1
     engine.progress("Attributing", 0, steps)
-    expected, found = engine.predictions(exact, samples), engine.predictions(model, samples)
-    if samples.labels is not None and is_implausible(
-        float(np.mean(expected == samples.labels)), samples.labels
-    ):
+    exam = Exam.of(samples, engine, exact)
+    before, now = exam.accuracy(exact), exam.accuracy(model)
+    if samples.labels is not None and is_implausible(before, samples.labels):
         check_fit(model, samples, engine)
-    truth = expected if samples.labels is None else samples.labels
 
     after = _next_signs(model)
     values = list(dict.fromkeys(filter(None, after)))
-    flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {
-        None: float(np.mean(expected != found))
-    }
+    changed = 1 - Exam.of(replace(samples, labels=None), engine, exact).accuracy(model)
+    flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {None: changed}
     if values:
         streams = (engine.stream(m, samples, outputs=values) for m in (exact, model))
         for first, second in zip(*streams, strict=True):
@@ -67,8 +65,6 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
 
     effects = []
     for layer, signs in zip(model.layers, after, strict=True):
-        alone = engine.predictions(exact.with_layer(layer), samples)
-        effects.append(LayerEffect(flipped[signs], float(np.mean(alone == truth))))
+        effects.append(LayerEffect(flipped[signs], exam.accuracy(exact.with_layer(layer))))
         engine.progress("Attributing", layer.index + 2, steps)
-    before, now = float(np.mean(expected == truth)), float(np.mean(found == truth))
     return Attribution(len(samples), samples.labels is not None, before, now, tuple(effects))

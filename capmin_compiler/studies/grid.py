@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.axes import Axes
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import METHODS, Method
@@ -27,18 +29,30 @@ class Grid(Axes):
     def exact(self, array_size: int) -> Exact:
         return Exact(**self._shared(array_size))
 
-    def points(self, earlier: Sequence["Grid"] = ()) -> list[Method]:
+    def points(self, circuit: NeuronCircuit, earlier: Sequence["Grid"] = ()) -> list[Method]:
         """By array size; within one, by drive and sigma, and the tuned methods last.
 
         The points of `earlier` grids come before the new ones of their size.
         """
-        found = [point for grid in earlier for point in grid.points()]
+        found = [point for grid in earlier for point in grid.points(circuit)]
         for size in self.array_size:
-            kinds = [kind for name, kind in METHODS.items() if name in (self.methods or ())]
-            points = [point for kind in kinds for point in kind.points(self, self._shared(size))]
+            points = [
+                x
+                for kind in self._kinds(circuit)
+                for x in kind.points(self, self._shared(size), circuit)
+            ]
+            for point in points:
+                point.check(circuit)
             found += [self.exact(size), *sorted(points, key=self._place)]
         sizes = [point.array_size for point in found]
         return sorted(dict.fromkeys(found), key=lambda point: sizes.index(point.array_size))
+
+    def _kinds(self, circuit: NeuronCircuit) -> list[type[Method]]:
+        """Of several methods, a neuron that times no spikes takes those that apply to it."""
+        kinds = [kind for name, kind in METHODS.items() if name in (self.methods or ())]
+        if isinstance(circuit, ThresholdCircuit):
+            return kinds
+        return [kind for kind in kinds if kind.tuned] or kinds
 
     def _place(self, point: Method) -> tuple[int, int]:
         if point.tuned or point.chosen_drive not in self.drive:

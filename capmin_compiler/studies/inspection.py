@@ -7,7 +7,7 @@ from pathlib import Path
 from capmin_compiler.common.files import check_output, write_file
 from capmin_compiler.data.readout_tables import to_csv, to_npy
 from capmin_compiler.design.readouts import with_method
-from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.capmin import CapMin
 from capmin_compiler.model import metadata
 from capmin_compiler.model.lowered import LoweredModel
@@ -21,9 +21,9 @@ def open_any(path: Path) -> tuple[LoweredModel, bool]:
     file = read_model(path)
     if metadata.is_lowered(file.proto):
         return replace(LoweredModel.from_file(file), sources=file.paths), True
-    from capmin_compiler.design.exact import lower_exactly  # the passes take half a second to load
+    from capmin_compiler.design.lowering import lower_exactly
 
-    model = lower_exactly(file, CapMin(), Circuit())
+    model = lower_exactly(file, CapMin(), ThresholdCircuit())
     return (with_method(model, CapMin()) if model.layers else model), False
 
 

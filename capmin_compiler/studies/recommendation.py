@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from capmin_compiler.common.records import to_json
-from capmin_compiler.design.judging import Verdict
+from capmin_compiler.design.budget_check import Verdict
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method, flag
 from capmin_compiler.studies.points import Point, Recommendation
@@ -30,7 +30,7 @@ def compile_command(model: str, options: Method, others: dict[str, Any]) -> str:
 
 
 def supply_energy(point: Point) -> float:
-    return (point.supply and point.supply.supply_energy_pj) or 0.0
+    return point.costs.supply_energy_pj or point.costs.baseline_supply_energy_pj or 0.0
 
 
 def recommended(

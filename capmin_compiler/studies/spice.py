@@ -9,10 +9,11 @@ import numpy as np
 from capmin_compiler.common.files import check_output, write_file
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.readout_tables import to_csv, to_npy
-from capmin_compiler.hardware.netlist import netlist
-from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.hardware.ngspice import SpiceCheck, check_neuron, measured_energies_pj
-from capmin_compiler.hardware.supply import array_energies_pj, read_lengths
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.spice.ideal_netlist import netlist
+from capmin_compiler.hardware.spice.ngspice import SpiceCheck, check_neuron, measured_energies_pj
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import ModelError
 from capmin_compiler.ops.readout import Readout
@@ -42,13 +43,15 @@ class LayerCheck:
     spice_array_energy_pj: float
 
 
-def _summary(model: LoweredModel, index: int, neuron: Neuron, check: SpiceCheck) -> LayerCheck:
+def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceCheck) -> LayerCheck:
     circuit, histogram = model.design.circuit, model.design.layers[index].histogram
-    lengths = read_lengths(neuron, model.design.read_cycles)
-    energies = (
-        float(energies_pj(neuron, circuit, lengths) @ histogram)
-        for energies_pj in (array_energies_pj, measured_energies_pj)
+    assert isinstance(circuit, ThresholdCircuit)
+    lengths = circuit.read_lengths(neuron, model.costs.latency_ns or 0)
+    by_level = (
+        circuit.array_energies_pj(neuron, lengths),
+        measured_energies_pj(neuron, circuit, lengths),
     )
+    energies = (float(found @ histogram) for found in by_level)
 
     def nanoseconds(cycles: float) -> float | None:
         return float(cycles / circuit.clock_ghz) if np.isfinite(cycles) else None
@@ -77,7 +80,9 @@ def run_spice(
     progress: Progress = silent,
 ) -> tuple[list[LayerCheck], list[Path]]:
     """The checks, and the files written. Layers with the same neuron are simulated once."""
-    circuit, checks = model.design.circuit, dict[Neuron, SpiceCheck]()
+    circuit, checks = model.design.circuit, dict[NeuronSetup, SpiceCheck]()
+    if not isinstance(circuit, ThresholdCircuit):
+        raise ModelError(f"{model.name}: the {circuit.kind} neuron times no spikes. Add --pdk.")
     summaries, readouts, files = [], [], dict[Path, str | bytes]()
     for index in indices:
         name, neuron = model.layers[index].name, model.design.layers[index].neuron

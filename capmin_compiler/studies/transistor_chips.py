@@ -12,17 +12,17 @@ import numpy as np
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.records import parse, to_json
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.hardware.calibration import Integers, Tester
-from capmin_compiler.hardware.circuit import Numbers
-from capmin_compiler.hardware.spikes import latch
-from capmin_compiler.hardware.supply import read_lengths
-from capmin_compiler.hardware.transistors.bench import ROOM_CELSIUS, Bench, Process
-from capmin_compiler.hardware.transistors.models import CORNERS
-from capmin_compiler.model.chips import assignment_of, tester_of
+from capmin_compiler.hardware.calibration import Calibrator
+from capmin_compiler.hardware.clock import latch
+from capmin_compiler.hardware.levels import Integers, Numbers
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.spice.bench import ROOM_CELSIUS, Bench, Process
+from capmin_compiler.hardware.spice.models import CORNERS
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.lot import calibrator_of
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.errors import ModelError, OptionError, OutputError, first_line, require
-from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.executor import available_cores
 
@@ -129,13 +129,18 @@ class _Study:
     folder: Path
     seed: int
 
-    def _measure(self, bench: Bench, testers: list[Tester]) -> list[Measured]:
+    @property
+    def circuit(self) -> ThresholdCircuit:
+        assert isinstance(self.model.design.circuit, ThresholdCircuit)
+        return self.model.design.circuit
+
+    def _measure(self, bench: Bench, testers: list[Calibrator]) -> list[Measured]:
         """The layers that this bench's offset serves."""
         design = self.model.design
-        clock, settings = design.circuit.clock_ghz, design.circuit.trim_settings
-        probe = _Probing(bench, design.options.array_size, clock, design.read_cycles)
+        clock, settings = self.circuit.clock_ghz, self.circuit.trim_settings
+        probe = _Probing(bench, design.options.array_size, clock, self.model.read_cycles)
         trims = [int(tester.trims(probe, 1, settings)[0]) for tester in testers]
-        window = design.read_cycles / clock
+        window = self.model.read_cycles / clock
 
         def read_all() -> list[Measured]:
             read, found = cache(bench.read), []
@@ -143,7 +148,7 @@ class _Study:
                 levels = np.flatnonzero(
                     tester.histogram >= min(_RARE, tester.histogram.max())
                 ).tolist()
-                last = float(read_lengths(tester.neuron, tester.read_cycles).max()) / clock
+                last = float(self.circuit.read_lengths(tester.neuron, window).max()) / clock
                 reads = [read(level, trim, window + _LOOKS_PAST_NS, last) for level in levels]
                 times = tuple(_finite(one.spike_ns) for one in reads)
                 energies = tuple(one.array_pj + one.comparator_pj for one in reads)
@@ -166,13 +171,13 @@ class _Study:
         identity = hashlib.sha256(json.dumps(settings).encode()).hexdigest()
         if (path := stem.with_suffix(".json")).exists():
             return _load(path, identity)
-        testers = [tester_of(self.model, layer) for layer in self.model.layers]
+        testers = [calibrator_of(self.model, layer) for layer in self.model.layers]
         found: dict[int, Measured] = {}
         for part, offset in enumerate(dict.fromkeys(tester.neuron.offset for tester in testers)):
             served = [index for index, t in enumerate(testers) if t.neuron.offset == offset]
-            capacitance = design.circuit.capacitance_for(testers[0].neuron.charge_cycles)
+            capacitance = self.circuit.capacitance_for(testers[0].neuron.charge_cycles)
             netlist, size = stem.with_name(f"{stem.name}-{part}.cir"), design.options.array_size
-            with Bench(netlist, process, design.circuit, size, capacitance, offset) as bench:
+            with Bench(netlist, process, self.circuit, size, capacitance, offset) as bench:
                 found |= zip(
                     served, self._measure(bench, [testers[i] for i in served]), strict=True
                 )
@@ -181,7 +186,7 @@ class _Study:
         return stored.layers
 
     def _layer(self, chip: int, layer: SubMacLayer, neurons: list[Measured]) -> SubMacLayer:
-        circuit, size = self.model.design.circuit, layer.array_size
+        circuit, size = self.circuit, layer.array_size
 
         def shares(times: list[tuple[float | None, ...]], edges: Integers) -> Numbers:
             by_level = np.array([m.by_level(t, size) for m, t in zip(neurons, times, strict=True)])
@@ -189,15 +194,19 @@ class _Study:
                 np.searchsorted(edges, latch(by_level * circuit.clock_ghz))
             ]
 
-        settings = tester_of(self.model, layer).refitted(
+        settings = calibrator_of(self.model, layer).refitted(
             lambda _, edges: shares([one.calibrated_ns for one in neurons], edges),
             np.array([one.trim for one in neurons]),
             own_tables=circuit.neurons is not None,
         )
         rng = np.random.default_rng([self.seed, chip, layer.array])
         p_maps = shares([one.spike_ns for one in neurons], settings.edges)
-        assignment = assignment_of(layer, circuit, len(neurons), rng)
-        return replace(layer, neurons=Neurons.of(p_maps, settings.values, assignment))
+        assignment = (
+            np.arange(layer.channels)[:, None] % len(neurons)
+            if circuit.neurons
+            else rng.integers(len(neurons), size=(layer.channels, layer.tiles))
+        )
+        return replace(layer, neurons=ChipReadouts.of(p_maps, settings.values, assignment))
 
     def chip(
         self, chip: int, neurons: list[tuple[Measured, ...]], samples: Samples, engine: Engine
@@ -246,7 +255,7 @@ def _csv(neurons: list[Measured]) -> str:
 def check_buildable(model: LoweredModel) -> None:
     design = model.design
     require(
-        not design.from_mapping and design.circuit.spike_times_ns is None,
+        not design.from_mapping and type(design.circuit) is ThresholdCircuit,
         f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts. Compile"
         " with --circuit sky130.",
         ModelError,

@@ -1,6 +1,4 @@
-"""A sub-MAC layer that learns: the simulator's kernels forward, the exact product backward."""
-
-from typing import Any
+"""A sub-MAC layer of a lowered graph, with a scale and bias that learn."""
 
 import torch
 from torch import Tensor, nn
@@ -14,24 +12,6 @@ LARGEST_LATENT = 0.1
 
 _FEWEST_FOR_STATISTICS = 16
 _EPSILON = 1e-2
-
-
-class _AsExact(torch.autograd.Function):
-    """Gives `sums`, with the gradient of the exact product.
-
-    `x` is padded, [image, channel, y, x].
-    """
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, latent: Tensor, sums: Tensor, owner: "AnalogLayer") -> Tensor:
-        ctx.save_for_backward(x)
-        ctx.owner = owner
-        return sums.view_as(sums)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), owner = ctx.saved_tensors, ctx.owner
-        return *owner.gradients(x, gradient, ctx.needs_input_grad[0]), None, None
 
 
 class AnalogLayer(nn.Module):
@@ -79,38 +59,15 @@ class AnalogLayer(nn.Module):
         return self.array.sums(x, self.noise, self.chip)
 
     def forward(self, x: Tensor) -> Tensor:
-        sums, layer = self.sums(x), self.layer
+        layer = self.layer
         if not self.training:
-            return sums * self._per_channel(self.scale) + self._per_channel(self.bias)
-        self.geometry = geometry = layer.geometry(tuple(x.shape))
-        images = (x / x.detach().abs().amax().clamp_min(1e-30)).reshape(
-            layer.image_shape(tuple(x.shape))
-        )
-        (top, left), (bottom, right) = geometry.before, geometry.after
-        if top or left or bottom or right:
-            images = functional.pad(images, (left, right, top, bottom))
-        y = sums.reshape(len(images), layer.channels, *geometry.output)
-        y = y.contiguous(memory_format=torch.channels_last)
-        y = _AsExact.apply(images, self.latent, y, self)  # type: ignore[no-untyped-call]
-        enough = y.numel() >= _FEWEST_FOR_STATISTICS * layer.channels
+            return self.sums(x) * self._per_channel(self.scale) + self._per_channel(self.bias)
+        x = x / x.detach().abs().amax().clamp_min(1e-30)
+        sums = self.array.through(x, self.latent, self.noise, self.chip)
+        enough = sums.numel() >= _FEWEST_FOR_STATISTICS * layer.channels
         sizes = self.gain * self.unit, self.shift * self.unit
-        y = y if layer.window.rank else y.flatten(1)
+        y = sums if layer.window.rank else sums.reshape(-1, layer.channels)
         y = functional.batch_norm(
             y, self.mean, self.variance, *sizes, enough, self.momentum, _EPSILON
         )
         return y.reshape(sums.shape)
-
-    def gradients(self, x: Tensor, gradient: Tensor, wanted: bool) -> tuple[Tensor | None, Tensor]:
-        """The gradients of the input and the weights, as if every tile were read exactly."""
-        signs, geometry = self.array.signs, self.geometry
-        if not self.layer.window.rank:
-            gradient = gradient.flatten(1)
-            return (gradient @ signs).view_as(x) if wanted else None, gradient.T @ x.flatten(1)
-        layout = torch.channels_last
-        of_x, of_weights, _ = torch.ops.aten.convolution_backward(
-            *(gradient.contiguous(memory_format=layout), x.contiguous(memory_format=layout)),
-            signs.view(len(signs), -1, *geometry.kernel).contiguous(memory_format=layout),
-            *(None, geometry.strides, (0, 0), geometry.dilations, False, (0, 0), self.layer.groups),
-            (wanted, True, False),
-        )
-        return of_x, of_weights.reshape(signs.shape)

@@ -1,4 +1,4 @@
-"""An analog layer's weights during training: the simulator's kernels, kept in step with them."""
+"""The one way to train through readouts: the simulator's kernels forward, the product backward."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +7,50 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.ops.window import Geometry
 from capmin_compiler.runtime.backend import Backend, Batch, Tunable
 from capmin_compiler.runtime.select import open_backend
 
 
 def backend_for(device: torch.device) -> Backend:
     return open_backend("auto" if device.type == "cuda" else "cpu")
+
+
+class _AsExact(torch.autograd.Function):
+    """Gives `sums`, with the gradient of the exact product. `x` holds padded images."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, latent: Tensor, sums: Tensor, array: "Array", geometry: Geometry
+    ) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.array, ctx.geometry = array, geometry
+        return sums.view_as(sums)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x,), signs, layer, geometry = (
+            ctx.saved_tensors,
+            ctx.array.signs,
+            ctx.array.layer,
+            ctx.geometry,
+        )
+        wanted, layout = ctx.needs_input_grad[0], torch.channels_last
+        if layer.window.rank:
+            of_x, of_weights, _ = torch.ops.aten.convolution_backward(
+                *(gradient.contiguous(memory_format=layout), x.contiguous(memory_format=layout)),
+                signs.view(len(signs), -1, *geometry.kernel).contiguous(memory_format=layout),
+                *(None, geometry.strides, (0, 0), geometry.dilations, False, (0, 0), layer.groups),
+                (wanted, True, False),
+            )
+        else:
+            of_x = (gradient.flatten(1) @ signs).view_as(x) if wanted else None
+            of_weights = gradient.flatten(1).T @ x.flatten(1)
+        return of_x, of_weights.reshape(signs.shape), None, None, None
 
 
 class Array:
@@ -27,7 +62,7 @@ class Array:
     def __init__(
         self, chips: Sequence[SubMacLayer], backend: Backend, device: torch.device
     ) -> None:
-        ones = np.ones(chips[0].channels, np.float32)
+        self.layer, ones = chips[0], np.ones(chips[0].channels, np.float32)
         plain = (replace(layer, scale=ones, bias=0 * ones) for layer in chips)
         self._kernels = [cast(Tunable, backend.sub_mac(layer)) for layer in plain]
         self._on_device = backend.name == "triton"
@@ -56,3 +91,18 @@ class Array:
         x = x.detach().float().contiguous()
         kernel = self._kernels[chip % len(self._kernels)]
         return torch.as_tensor(kernel(self._handed(x), Batch(0, len(x), noise))).to(x.device)
+
+    def through(self, x: Tensor, latent: Tensor, noise: Noise, chip: int = 0) -> Tensor:
+        """The sums, with gradients for `x` and `latent` as if every tile were read exactly."""
+        layer, sums = self.layer, self.sums(x, noise, chip)
+        geometry, images = (
+            layer.geometry(tuple(x.shape)),
+            x.reshape(layer.image_shape(tuple(x.shape))),
+        )
+        (top, left), (bottom, right) = geometry.before, geometry.after
+        if top or left or bottom or right:
+            images = functional.pad(images, (left, right, top, bottom))
+        y: Tensor = sums.reshape(len(images), layer.channels, *geometry.output)
+        y = y.contiguous(memory_format=torch.channels_last)
+        y = _AsExact.apply(images.float(), latent, y, self, geometry)  # type: ignore[no-untyped-call]
+        return y.reshape(sums.shape)

@@ -13,7 +13,7 @@ from torch import nn
 
 from capmin_compiler.common.files import PathLike, write_file
 from capmin_compiler.data.feeding import Preprocessing
-from capmin_compiler.design.exact import Normalisation, preprocessing_of
+from capmin_compiler.design.lowering import Normalisation, preprocessing_of
 from capmin_compiler.model import metadata
 from capmin_compiler.training.layers import BinaryConv2d, BinaryLinear, binarize
 

@@ -1,4 +1,4 @@
-"""Fine-tuning through a Readout: the simulator's kernels forward, the plain gradient backward."""
+"""Puts a lowered model's readouts into a user's own PyTorch network."""
 
 from dataclasses import replace
 from itertools import count
@@ -28,11 +28,9 @@ class _ThroughReadout:
         self._scale = torch.tensor(layer.scale, device=device).view(self._channels)
 
     def __call__(self, module: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
-        self._array.follow(module.weight.flatten(1))
-        simulated = self._array.sums(inputs[0], Noise(next(self._seeds))) * self._scale
-        if module.bias is not None:
-            simulated += module.bias.detach().view(self._channels)
-        return simulated.to(output) + (output - output.detach())
+        self._array.follow(latent := module.weight.flatten(1))
+        y = self._array.through(inputs[0], latent.float(), Noise(next(self._seeds))) * self._scale
+        return (y if module.bias is None else y + module.bias.view(self._channels)).to(output)
 
 
 def attach_readouts(

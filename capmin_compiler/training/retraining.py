@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import time
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from capmin_compiler.common.files import PathLike, atomic_file, check_output
+from capmin_compiler.common.files import PathLike, check_output
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.exact import with_histograms
+from capmin_compiler.design.lowering import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.model.chips import Chips
 from capmin_compiler.model.data_options import DataOptions
-from capmin_compiler.model.engine import Engine, correct_in
+from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Exam
+from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, Retraining, read_held_out
 from capmin_compiler.model.misfits import check_fit
@@ -27,8 +27,11 @@ from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import DataError, ModelError, require
 from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.training.checkpoints import (
+    Checkpoint,
+    batch_rows,
+)
 from capmin_compiler.training.graph import TrainingGraph
-from capmin_compiler.training.loop import CHECKPOINT_SECONDS, CHECKPOINT_VERSION, read_checkpoint
 from capmin_compiler.training.recipes import RetrainingRecipe
 from capmin_compiler.training.teacher import Teacher, outputs_of, scores_of
 
@@ -76,15 +79,13 @@ class _Run:
             self.teacher.outputs[self._held_rows], self._held_rows
         )
         if not (model.design.options.tuned or model.design.retraining):
-            model = Tuner.keeping_order(model.unclipped(), tuning, engine).recalibrated(
-                model, engine
-            )
+            model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
         self._model, self._scores = model, scores_of(model)
         chips = [model]
         if model.design.circuit.has_chips and not model.design.from_mapping:
             # Seeds far from those that `run` starts at, so that it scores on other chips.
-            drawn = Chips(model, calibrate=True)
-            chips = [drawn.draw(2**32 * (recipe.seed + 1) + chip)[0] for chip in range(_CHIPS)]
+            drawn = Lot.as_sold(model)
+            chips = [drawn.draw(2**32 * (recipe.seed + 1) + chip)[0][0] for chip in range(_CHIPS)]
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         self.graph = TrainingGraph(chips, device)
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
@@ -96,9 +97,8 @@ class _Run:
         self.steps = recipe.epochs * self.per_epoch
 
     def step(self, step: int) -> None:
-        recipe, (epoch, batch) = self._recipe, divmod(step, self.per_epoch)
-        order = np.random.default_rng([recipe.seed, epoch]).permutation(self._seen)
-        rows = np.sort(order[batch * self._size : (batch + 1) * self._size])
+        recipe = self._recipe
+        rows = batch_rows(step, self._size, self._seen, [recipe.seed])
         warm = min(1, (step + 1) / min(_WARM_UP_STEPS, self.steps / 4))
         share = warm * (1 + math.cos(math.pi * step / self.steps)) / 2
         self.optimiser.param_groups[0]["lr"] = recipe.learning_rate * share
@@ -131,39 +131,18 @@ class _Run:
 
 def _fit(run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress) -> list[float]:
     """Train, resuming from the checkpoint, and end at the best epoch. Returns each one's merit."""
-    state: dict[str, Any] = {
-        "version": CHECKPOINT_VERSION,
-        "identity": identity,
-        "step": 0,
-        "merits": [],
-    }
-    if checkpoint.exists():
-        state = read_checkpoint(checkpoint)
-        changed = [key for key in identity if state["identity"].get(key) != identity[key]]
-        require(
-            not changed,
-            f"{checkpoint} belongs to a run with other settings ({', '.join(changed)}). Use the"
-            " same ones, remove the file, or choose another output.",
-        )
-        run.restore(state["network"])
-        run.optimiser.load_state_dict(state["optimiser"])
-    saved = time.monotonic()
-    for step in range(state["step"], run.steps):
+    stored = Checkpoint(checkpoint, identity, run.graph, run.optimiser, run.steps)
+    state = stored.state
+    merits: list[float] = state.setdefault("merits", [])
+    run.graph.after_step()
+    for step in stored.steps(run.per_epoch, "Retraining", progress):
         run.step(step)
-        if ends_epoch := (step + 1) % run.per_epoch == 0:
-            state["merits"].append(run.merit())
-            if state["merits"][-1] == max(state["merits"]):
-                state["best"] = {
-                    key: value.clone() for key, value in run.graph.state_dict().items()
-                }
-        if ends_epoch or time.monotonic() - saved > CHECKPOINT_SECONDS:
-            state |= {"step": step + 1, "network": run.graph.state_dict()}
-            with atomic_file(checkpoint) as stream:
-                torch.save(state | {"optimiser": run.optimiser.state_dict()}, stream)
-            saved = time.monotonic()
-        progress("Retraining", step + 1, run.steps)
+        if (step + 1) % run.per_epoch == 0:
+            merits.append(run.merit())
+            if merits[-1] == max(merits):
+                state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
     run.restore(state["best"])
-    return list(state["merits"])
+    return merits
 
 
 def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
@@ -182,12 +161,6 @@ def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> t
     seen = min(len(samples) - count, recipe.limit or len(samples))
     rows = np.r_[:seen, len(samples) - count : len(samples)]
     return samples.shuffled(len(samples)).take(rows).cached(), seen
-
-
-def _accuracy(model: LoweredModel, samples: Samples, engine: Engine) -> float:
-    chips = Chips(model, calibrate=model.design.circuit.has_chips)
-    results = engine.on_chip(chips, 0, samples, "Scoring")
-    return sum(correct_in(result, samples, model) for result in results) / len(samples)
 
 
 def retrain(
@@ -224,14 +197,14 @@ def retrain(
 
     records = [replace(r, source_scale=None, source_bias=None) for r in model.design.layers]
     result = run.exported().with_design(layers=tuple(records), search=None)
-    result = with_histograms(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
+    result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
     scored = test.labels is not None and test.split != training.split
     source, reference = run.source_merit if samples.labels is not None else None, None
     if earlier := model.design.retraining:
         source, reference = earlier.source_accuracy, earlier.reference
     elif scored:
-        predicted = engine.predictions(model.unclipped(), test)
-        source, reference = float(np.mean(predicted == test.labels)), HeldOut.of(test, len(test))
+        source = Exam.of(test, engine).accuracy(model.unclipped())
+        reference = HeldOut.of(test, len(test))
     record = Retraining(
         data=Path(training.name).name,
         digest=fingerprint,
@@ -246,5 +219,5 @@ def retrain(
     result = result.with_design(retraining=record)
     result.save(output)
     checkpoint.unlink(missing_ok=True)
-    accuracy = _accuracy(result, test, engine) if scored else None
+    accuracy = Exam.of(test, engine).evaluate(Lot.as_sold(result)).accuracy if scored else None
     return Retrained(result, accuracy, source if scored else None, len(test) if scored else 0)

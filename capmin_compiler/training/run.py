@@ -17,13 +17,14 @@ from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.labels import read_classes
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
-from capmin_compiler.design.exact import Normalisation, preprocessing_of
+from capmin_compiler.design.lowering import Normalisation, preprocessing_of
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, write_held_out
 from capmin_compiler.ops.errors import DataError, ModelError, first_line, require
+from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx
 from capmin_compiler.training.fine_tuning import attach_readouts
-from capmin_compiler.training.loop import TrainingSet, fit, read_checkpoint
+from capmin_compiler.training.loop import TrainingSet, fit
 from capmin_compiler.training.networks import NETWORKS, SMALLEST_SIDES, ImageShape
 from capmin_compiler.training.recipes import Recipe, paper_recipe
 

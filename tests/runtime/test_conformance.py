@@ -7,8 +7,8 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import Readout, Simulator
+from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.machine import host
 from capmin_compiler.runtime.select import open_backend
@@ -83,7 +83,7 @@ def test_a_chips_neurons_equal_the_reference(backend, size, readings, noisy, per
         p_maps = np.eye(readings)[np.sort(p_maps.argmax(axis=-1))]
     values = rng.uniform(0, size, (5, readings))
     assignment = rng.integers(0, 5, (layer.channels, layer.tiles if per_tile else 1))
-    chip = replace(layer, neurons=Neurons.of(p_maps, values, assignment))
+    chip = replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment))
     assert_conforms(backend, chip, x, Noise(3), 77)
     if not (noisy or per_tile):
         y, axis = simulate(backend, chip, x)[0], 1 if layer.window.rank else -1

@@ -8,8 +8,8 @@ import pytest
 import capmin_compiler
 from capmin_compiler import Readout, Simulator
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.neurons import Neurons
 from capmin_compiler.runtime.cpu.sliced.bits import slab_size
 from capmin_compiler.runtime.cpu.sliced.layer import SlicedLayer
 from capmin_compiler.runtime.select import open_backend
@@ -62,7 +62,7 @@ def on_a_chip(layer, form, rng):
         size / 2 + rng.integers(-4, 4, (5, 1)) / 8 + steps * (np.arange(stairs + 1) - stairs / 2)
     )
     assignment = rng.integers(0, 5, (layer.channels, layer.tiles if per_tile else 1))
-    return replace(layer, neurons=Neurons.of(p_maps, values, assignment))
+    return replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment))
 
 
 def assert_conforms(model, x, noise=Noise(), count=False, backend="cpu"):

@@ -10,16 +10,13 @@ from scipy import stats
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit, LoweredModel, Simulator
 from capmin_compiler.common.statistics import share_interval
-from capmin_compiler.hardware.chips import Chip
-from capmin_compiler.hardware.levels import binomial_prior
-from capmin_compiler.hardware.neuron import Spread
-from capmin_compiler.hardware.ngspice import measured_energies_pj
-from capmin_compiler.hardware.supply import array_energies_pj, read_lengths
+from capmin_compiler.hardware.chip import Order
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.spice.ngspice import measured_energies_pj
 from capmin_compiler.hardware.value_tables import quantised
-from capmin_compiler.methods.codesign import codesign_neuron
-from capmin_compiler.model.chips import Chips
+from capmin_compiler.model.lot import Lot
 from tests.builders import small_cnn, small_cnn_data
-from tests.capmin_compiler.hardware.test_circuit_model import neuron
+from tests.capmin_compiler.hardware.test_circuit_model import codesigned, neuron, readout
 from tests.conftest import FAST_BACKENDS, needs_program
 
 X = small_cnn_data()["x_train"]
@@ -48,8 +45,8 @@ def test_a_chips_spike_times_follow_the_formula():
         parasitic_pf=0.3,
         delay_ps=120,
     )
-    design = codesign_neuron(binomial_prior(32), 9.5, circuit, Spread())
-    chip = Chip.draw(circuit, 4, 100, Spread(), Spread())
+    design = codesigned(9.5, circuit.parts)
+    chip = circuit.chip(Order(4, 100))
     found = chip.spike_times(design, np.zeros(6, int)).sample(np.random.default_rng(0), 6).T / 2e9
 
     n, z, volts = np.arange(32.0, -1, -1), chip.own[0][:, None], chip.own[1][:, None] * 8e-3
@@ -62,16 +59,16 @@ def test_a_chips_spike_times_follow_the_formula():
 
 def test_the_closed_form_holds_with_every_error_at_once():
     circuit = Circuit(cell_sigma=0.05, comparator_sigma_mv=6, jitter_ps=60, delay_ps=300)
-    found, spread = neuron(14, "direct", circuit), Spread(0.02).on(circuit)
-    sampled = found.probabilities(replace(spread, monte_carlo=100_000))
-    np.testing.assert_allclose(sampled, found.probabilities(spread), atol=0.012)
-    assert np.abs(sampled - found.probabilities(Spread(0.02))).max() > 0.1
+    found, spread = neuron(14, "direct", circuit), Spread(0.02)
+    sampled = circuit.p_map(found, replace(spread, monte_carlo=100_000))
+    np.testing.assert_allclose(sampled, circuit.p_map(found, spread), atol=0.012)
+    assert np.abs(sampled - Circuit().p_map(found, spread)).max() > 0.1
 
 
 @pytest.mark.parametrize("drive", ["paper", "offset", "direct"])
 def test_with_a_delay_the_capacitor_still_parts_the_kept_levels(drive):
     found = neuron(14, drive, Circuit(delay_ps=170, parasitic_pf=0.2))
-    assert found.readout(Spread()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
+    assert readout(found, Spread()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
     smaller = Circuit(
         delay_ps=170, capacitance_pf=Circuit().capacitance_for(found.charge_cycles * 0.999)
     )
@@ -91,10 +88,10 @@ def test_the_supply_energies_of_vgg3(vgg3):
 def test_the_supply_energy_is_the_charge_that_ngspice_draws(vgg3, name):
     design = vgg3[name].design
     found = design.layers[1].neuron
-    lengths = read_lengths(found, design.read_cycles)
+    lengths = design.circuit.read_lengths(found, vgg3[name].costs.latency_ns)
     np.testing.assert_allclose(
         measured_energies_pj(found, design.circuit, lengths),
-        array_energies_pj(found, design.circuit, lengths),
+        design.circuit.array_energies_pj(found, lengths),
         rtol=0.005,
         atol=1e-6,
     )
@@ -122,7 +119,7 @@ def test_costs_count_the_comparator_the_bank_and_shared_neurons():
 
 def test_a_low_capacitor_is_fatal_until_the_chip_is_calibrated(vgg3, demo):
     for model in (vgg3["paper"], vgg3["co-design"]):
-        low = {"capacitance_pf": 0.9 * model.design.costs.capacitance_pf}
+        low = {"capacitance_pf": 0.9 * model.costs.capacitance_pf}
         assert 0.4 < Simulator(model, circuit=low).evaluate(demo[1]).accuracy < 0.65
     nominal = Simulator(model).evaluate(demo[1]).accuracy
     assert Simulator(model, circuit=low, calibrate=True).evaluate(demo[1]).accuracy > nominal - 0.01
@@ -142,11 +139,11 @@ def test_channels_that_share_a_neuron_share_its_errors_in_every_layer():
     model = capmin_compiler.compile(
         small_cnn(), drive="direct", circuit=Circuit(**ERRORS, neurons=7)
     )
-    first, second, _ = (layer.neurons for layer in Chips(model).draw(0)[0].layers)
+    first, second, _ = (layer.neurons for layer in Lot(model).draw(0)[0][0].layers)
     assert second.assignment.ravel().tolist() == [channel % 7 for channel in range(96)]
     np.testing.assert_array_equal(first.cumulative, second.cumulative)
     assert len(np.unique(first.cumulative, axis=0)) > 3
-    own = Chips(model, circuit=Circuit(**ERRORS)).draw(0)[0].layers[1].neurons
+    own = Lot(model, replaces=Circuit(**ERRORS).parts).draw(0)[0][0].layers[1].neurons
     assert own.assignment.shape == (96, 10)
 
 
@@ -197,7 +194,10 @@ def test_only_a_file_that_needs_version_2_has_it(tmp_path):
     for version, circuit in ((1, Circuit(v0_v=0.9)), (2, Circuit(**ERRORS))):
         capmin_compiler.compile(small_cnn(), circuit=circuit).save(tmp_path / "m.onnx")
         model = LoweredModel.load(tmp_path / "m.onnx")
-        assert (model.describe()["format_version"], model.design.circuit) == (version, circuit)
+        assert (model.describe()["format_version"], model.design.circuit) == (
+            version,
+            circuit.parts,
+        )
         assert (b"cell_sigma" in (tmp_path / "m.onnx").read_bytes()) == (version == 2)
 
 

@@ -1,3 +1,5 @@
+import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -44,6 +46,13 @@ def test_a_circuit_file_reads_the_same_from_any_editor(tmp_path, content):
 def test_a_bad_circuit_file_is_refused(cli, text, words):
     Path("c.toml").write_text(text)
     cli.fails("compile", "model.onnx", "--circuit", "c.toml", saying=["c.toml", words])
+
+
+def test_a_circuit_keeps_its_positional_arguments_attributes_and_copies():
+    circuit = Circuit(0.9, 0.3, 80, 1, None, None, 0.1, neurons=4)
+    assert (circuit.vth_v, circuit.parasitic_pf, circuit.spike_times_ns) == (0.3, 0.1, None)
+    assert replace(circuit, vth_v=0.2) == circuit.with_keys({"vth_v": 0.2}) != circuit
+    assert pickle.loads(pickle.dumps(circuit)) == circuit
 
 
 def test_measured_currents_must_fit_the_array(cli):

@@ -5,19 +5,36 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit
-from capmin_compiler.hardware.costs import costs_of
+from capmin_compiler.hardware.clock import smallest_charge_cycles
+from capmin_compiler.hardware.costs import Load, costs_of
+from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import binomial_prior
-from capmin_compiler.hardware.neuron import Spread
-from capmin_compiler.hardware.spikes import smallest_charge_cycles
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.capmin import capmin_neurons, most_frequent
 from capmin_compiler.methods.capmin_v import capmin_v_neuron, merge_spike_times
+from capmin_compiler.methods.codesign import CoDesign
+from capmin_compiler.ops.readout import Readout
 from tests.builders import small_cnn, small_cnn_data
 
 PRIOR = binomial_prior(32)
 VARIED = Spread(0.05)
+IDEAL = ThresholdCircuit()
 
 
-def neuron(k, drive="paper", circuit=Circuit(), histogram=PRIOR):
+def readout(setup, spread, circuit=IDEAL):
+    return Readout(circuit.p_map(setup, spread), setup.values)
+
+
+def costs_with(setup, circuit=IDEAL):
+    return costs_of([Load(setup, PRIOR, 10, 10, 10)], circuit, 32)
+
+
+def codesigned(charge_cycles, circuit=IDEAL, histogram=PRIOR, **options):
+    method = CoDesign(len(histogram) - 1, charge_cycles=charge_cycles, **options)
+    return method.neurons([histogram], circuit)[0]
+
+
+def neuron(k, drive="paper", circuit=IDEAL, histogram=PRIOR):
     return capmin_neurons([most_frequent(histogram, k)], [histogram], drive, circuit)[0]
 
 
@@ -33,7 +50,7 @@ def test_charge_cycles_of_each_drive(k, drive, cycles):
     ("k", "capacitance"), [(32, "132.9"), (16, "15.3"), (14, "10.6"), (5, "1.14")]
 )
 def test_capacitances(k, capacitance):
-    costs = costs_of([neuron(k)], Circuit(), 32, 1000)
+    costs = costs_with(neuron(k))
     assert round(costs.capacitance_pf, len(capacitance.split(".")[1])) == float(capacitance)
     assert costs.energy_per_inference_pj == pytest.approx(
         1000 * 0.5 * costs.capacitance_pf * 0.225**2
@@ -42,7 +59,7 @@ def test_capacitances(k, capacitance):
 
 @pytest.mark.parametrize(("capacitance", "latency"), [(135.2, 357.5), (12.27, 32.5), (9.575, 25.5)])
 def test_the_papers_capacitances_give_its_latencies(capacitance, latency):
-    assert costs_of([], Circuit(capacitance_pf=capacitance), 32, None).latency_ns == latency
+    assert costs_with(None, ThresholdCircuit(capacitance_pf=capacitance)).latency_ns == latency
 
 
 def test_the_p_map_at_k_14():
@@ -64,7 +81,7 @@ def test_the_p_map_at_k_14():
         0.999,
         0.994,
     ]
-    p_map = found.readout(VARIED).square()
+    p_map = readout(found, VARIED).square()
     np.testing.assert_allclose(np.diag(p_map)[22:8:-1], diagonal, atol=5e-4)
     assert (p_map[:9, 9] == 1).all()
     assert (p_map[23:, 22] == 1).all()
@@ -74,15 +91,15 @@ def test_the_p_map_at_k_14():
 def test_monte_carlo_approaches_the_closed_form(drive):
     spread = Spread(0.05, 0.02 * (drive == "offset"))
     found = neuron(14, drive)
-    sampled = found.probabilities(replace(spread, monte_carlo=100_000))
-    np.testing.assert_allclose(sampled, found.probabilities(spread), atol=0.007)
+    sampled = IDEAL.p_map(found, replace(spread, monte_carlo=100_000))
+    np.testing.assert_allclose(sampled, IDEAL.p_map(found, spread), atol=0.007)
 
 
 @pytest.mark.parametrize("drive", ["paper", "offset", "direct"])
 @pytest.mark.parametrize(("low", "high"), [(9, 22), (0, 5), (27, 32), (0, 32), (1, 32)])
 def test_without_variation_every_drive_clips(drive, low, high):
-    (found,) = capmin_neurons([np.arange(low, high + 1)], [PRIOR], drive, Circuit())
-    assert found.readout(Spread()).likeliest.tolist() == np.clip(range(33), low, high).tolist()
+    (found,) = capmin_neurons([np.arange(low, high + 1)], [PRIOR], drive, ThresholdCircuit())
+    assert readout(found, Spread()).likeliest.tolist() == np.clip(range(33), low, high).tolist()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -98,7 +115,7 @@ def test_the_capacitor_is_the_smallest_that_serves_all_layers(seed):
 def test_ties_go_to_the_lower_level():
     histogram = np.array([0, 5, 0, 5, 0, 0, 5, 0, 5.0])
     assert most_frequent(PRIOR, 14).tolist() == list(range(9, 23))
-    assert neuron(3, histogram=histogram).readout(Spread()).likeliest.tolist() == [
+    assert readout(neuron(3, histogram=histogram), Spread()).likeliest.tolist() == [
         1,
         1,
         1,
@@ -131,19 +148,19 @@ def test_algorithm_1_adds_columns_before_the_next_merge():
 
 def test_capmin_v_gives_the_remaining_spike_times_to_the_most_frequent_levels():
     before = neuron(16)
-    after = capmin_v_neuron(before, PRIOR, 2, VARIED, reassign=True)
+    after = capmin_v_neuron(before, PRIOR, 2, IDEAL.p_map(before, VARIED), reassign=True)
     assert after.charge_cycles == before.charge_cycles
-    assert after.readout(Spread()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
+    assert readout(after, Spread()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
     assert (
-        np.diag(after.readout(VARIED).square())[9:23].min()
-        > np.diag(before.readout(VARIED).square())[8:24].min()
+        np.diag(readout(after, VARIED).square())[9:23].min()
+        > np.diag(readout(before, VARIED).square())[8:24].min()
     )
 
 
 def test_under_offset_a_merged_level_keeps_its_row_and_reads_as_its_neighbour():
     before = neuron(16, "offset")
-    after = capmin_v_neuron(before, PRIOR, 1, VARIED, reassign=False)
-    moved = after.readout(Spread()).likeliest - before.readout(Spread()).likeliest
+    after = capmin_v_neuron(before, PRIOR, 1, IDEAL.p_map(before, VARIED), reassign=False)
+    moved = readout(after, Spread()).likeliest - readout(before, Spread()).likeliest
     assert after.currents == before.currents
     assert np.abs(moved).sum() == 1
 
@@ -164,12 +181,12 @@ def test_a_capacitor_that_is_too_small_makes_levels_read_alike(drive):
 
 @pytest.mark.parametrize("drive", ["paper", "offset", "direct"])
 def test_measured_currents_replace_the_linear_ones(drive):
-    halved = Circuit(currents_ua=tuple(50.0 * np.arange(32, -1, -1)))
-    linear, measured = (costs_of([neuron(14, drive, c)], c, 32, None) for c in (Circuit(), halved))
+    halved = ThresholdCircuit(currents_ua=tuple(50.0 * np.arange(32, -1, -1)))
+    linear, measured = (costs_with(neuron(14, drive, c), c) for c in (ThresholdCircuit(), halved))
     assert measured.capacitance_pf == pytest.approx(linear.capacitance_pf / 2)
     assert measured.latency_ns == linear.latency_ns
-    saturating = Circuit(currents_ua=tuple(3000 * np.tanh(np.arange(32, -1, -1) / 30)))
-    assert neuron(14, drive, saturating).readout(Spread()) == neuron(14).readout(Spread())
+    saturating = ThresholdCircuit(currents_ua=tuple(3000 * np.tanh(np.arange(32, -1, -1) / 30)))
+    assert readout(neuron(14, drive, saturating), Spread()) == readout(neuron(14), Spread())
 
 
 def test_histograms_decide_the_ranges():

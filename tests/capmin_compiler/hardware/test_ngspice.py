@@ -5,12 +5,10 @@ import pytest
 from scipy import stats
 
 from capmin_compiler import Circuit
-from capmin_compiler.hardware.levels import binomial_prior
-from capmin_compiler.hardware.neuron import Spread
-from capmin_compiler.hardware.ngspice import check_neuron
-from capmin_compiler.methods.codesign import codesign_neuron
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.spice.ngspice import check_neuron
 from tests.builders import save, small_cnn
-from tests.capmin_compiler.hardware.test_circuit_model import neuron
+from tests.capmin_compiler.hardware.test_circuit_model import codesigned, neuron
 from tests.conftest import needs_program
 
 needs_ngspice = needs_program("ngspice")
@@ -23,11 +21,7 @@ OTHER = Circuit(1.1, 0.4, 20, 0.5, currents_ua=tuple(700 * np.tanh(np.arange(32,
     ("k", "drive"), [(14, "paper"), (14, "offset"), (14, "direct"), (33, "direct"), (0, "codesign")]
 )
 def test_spike_times_and_readings_agree(circuit, k, drive):
-    found = (
-        neuron(k, drive, circuit)
-        if k
-        else codesign_neuron(binomial_prior(32), 6.5, circuit, Spread())
-    )
+    found = neuron(k, drive, circuit) if k else codesigned(6.5, circuit.parts)
     check = check_neuron(found, circuit, Spread(), "layer")
     assert 0 < check.time_error < 1e-3
     np.testing.assert_array_equal(np.isfinite(check.spice_times), np.isfinite(check.model_times))

@@ -11,20 +11,20 @@ import numpy as np
 import pytest
 
 from capmin_compiler import BackendError, Circuit
-from capmin_compiler.hardware.transistors import bench, fitting, models
-from capmin_compiler.hardware.transistors.bench import Bench, Process
+from capmin_compiler.hardware.spice import bench, fitting, models
+from capmin_compiler.hardware.spice.bench import Bench, Process
 from tests.conftest import needs_program
 
 has_models = importlib.util.find_spec("sky130") or os.environ.get("CI")
 pytestmark = [needs_program("ngspice"), pytest.mark.skipif(not has_models, reason="needs sky130")]
 
-TEMPLATE = Path(bench.__file__).with_name("neuron.spice").read_text()
+TEMPLATE = Path(bench.__file__).parents[1].joinpath("neurons/threshold.spice").read_text()
 ONE_CYCLE = ("--method", "codesign", "--charge-cycles", 11.8, "--read-cycles", 1)
 SPICE = ("spice", "m.onnx", "--pdk", "sky130", "--data", "data.npz", "-o", "out")
 
 
 def compile_for_one_neuron(cli, model="model.onnx", data="data.npz"):
-    built_in = Path(bench.__file__).parents[1] / "sky130.toml"
+    built_in = Path(bench.__file__).parents[1] / "neurons/sky130.toml"
     Path("one.toml").write_text(built_in.read_text().replace("neurons = 8", "neurons = 1"))
     cli.ok("compile", model, "--data", data, "--circuit", "one.toml", *ONE_CYCLE, "-o", "m.onnx")
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import capmin_compiler
-from capmin_compiler import Circuit, LoweredModel, Simulator
+from capmin_compiler import LoweredModel, Simulator
 from capmin_compiler.design.row_order import narrowing_order
+from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import binomial_prior
-from capmin_compiler.hardware.neuron import Spread
 from capmin_compiler.hardware.value_tables import VALUE_BITS
-from capmin_compiler.methods.codesign import codesign_neuron
 from capmin_compiler.runtime.tables import ReadTables
 from tests.builders import run_onnx, small_cnn, small_cnn_data
+from tests.capmin_compiler.hardware import test_circuit_model as model
 
 X = small_cnn_data()["x_train"]
 
@@ -20,7 +20,7 @@ X = small_cnn_data()["x_train"]
 @pytest.mark.parametrize("spread", [Spread(), Spread(0.02, 0.01)])
 def test_the_values_keep_the_mean_at_a_gain_of_one(size, spread):
     shares, levels = binomial_prior(size), np.arange(size + 1)
-    readout = codesign_neuron(shares, 6.5, Circuit(), spread).readout(spread)
+    readout = model.readout(model.codesigned(6.5, histogram=shares, **vars(spread)), spread)
     expected, centred = readout.p_map @ readout.values, levels - size / 2
     assert shares @ expected == pytest.approx(size / 2, abs=0.05 + size / 2000)
     assert shares @ (expected * centred) / (shares @ centred**2) == pytest.approx(1, abs=0.03)

@@ -31,7 +31,7 @@ class Comb(Method):
         return f"Comb of {self.stride}"
 
     @classmethod
-    def points(cls, axes, shared):
+    def points(cls, axes, shared, circuit):
         return (cls(**shared, stride=stride) for stride in (2, 4))
 
 

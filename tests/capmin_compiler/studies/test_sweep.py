@@ -13,6 +13,7 @@ from distributed import LocalCluster
 
 import capmin_compiler
 from capmin_compiler import Simulator
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.studies.grid import Grid
 from tests.builders import save, small_cnn, small_cnn_data
 
@@ -56,7 +57,7 @@ def wait_for_points(folder, process):
 
 
 def test_the_default_grid_is_the_papers():
-    points = Grid().points()
+    points = Grid().points(ThresholdCircuit())
     for sigma in (0, 0.05):
         assert [p.levels for p in points if (p.method, p.sigma) == ("capmin", sigma)] == list(
             range(32, 4, -1)
@@ -107,7 +108,7 @@ def test_every_point_equals_compile_and_run(cli):
             list(Simulator(model).evaluate("data.npz", repeats=point["repeats"]).accuracies)
             == point["accuracies"]
         )
-        assert model.design.costs.capacitance_pf == point["capacitance_pf"]
+        assert model.costs.capacitance_pf == point["capacitance_pf"]
     figures = [path.read_bytes() for path in Path("s/figures").iterdir()]
     assert len(figures) == 1
     assert all(b"/FontFile2" in pdf and b"/Type3" not in pdf for pdf in figures)

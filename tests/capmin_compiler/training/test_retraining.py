@@ -164,7 +164,7 @@ def test_retraining_helps_and_leaves_an_ordinary_file_that_remembers_it(cli):
 
 
 def test_a_stopped_run_on_chips_and_unlabelled_data_resumes_to_the_same_file(cli, monkeypatch):
-    monkeypatch.setattr("capmin_compiler.training.retraining.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("capmin_compiler.training.checkpoints.CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr("capmin_compiler.training.retraining._CHIPS", 3)
     circuit = Circuit(chip_current_sigma=0.05)
     model = capmin_compiler.compile("model.onnx", levels=6, sigma=0.03, circuit=circuit)

@@ -8,9 +8,9 @@ import torch
 import capmin_compiler
 from capmin_compiler import Simulator, training
 from capmin_compiler.data.feeding import Preprocessing
+from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx
 from capmin_compiler.training.layers import binary_layers
-from capmin_compiler.training.loop import read_checkpoint
 from capmin_compiler.training.networks import NETWORKS
 from capmin_compiler.training.recipes import paper_recipe
 
@@ -83,7 +83,7 @@ def test_the_recipes_are_the_papers():
 
 
 def test_a_stopped_run_resumes_to_the_same_weights(cli, monkeypatch):
-    monkeypatch.setattr("capmin_compiler.training.loop.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("capmin_compiler.training.checkpoints.CHECKPOINT_SECONDS", 0)
 
     def stop(task, done, total):
         if done == 6:

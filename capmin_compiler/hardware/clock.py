@@ -1,4 +1,4 @@
-"""Spike times: when a current is latched, and the least T that keeps currents apart."""
+"""The clock: when a current is latched, and the least T that keeps currents apart."""
 
 from collections.abc import Sequence
 

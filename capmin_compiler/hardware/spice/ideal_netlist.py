@@ -8,21 +8,26 @@ The capacitor stands for the parasitic one and the layer's trim too.
 
 from collections.abc import Sequence
 
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.neuron import Neuron, Spread
-from capmin_compiler.hardware.spikes import NEVER, crossing_times
+from capmin_compiler.hardware.clock import NEVER, crossing_times
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 
 _STEPS_TO_FASTEST = 40
 _DEVIATIONS = 6
 
 
-def horizon_cycles(neuron: Neuron) -> float:
+def horizon_cycles(neuron: NeuronSetup) -> float:
     """A crossing later than this reads as the slowest spike time."""
     return max([cycle for cycle in neuron.spike_cycles if cycle < NEVER], default=1) + 1.0
 
 
 def netlist(
-    neuron: Neuron, circuit: Circuit, levels: Sequence[int], spread: Spread, title: str
+    neuron: NeuronSetup,
+    circuit: ThresholdCircuit,
+    levels: Sequence[int],
+    spread: Spread,
+    title: str,
 ) -> str:
     """One copy of the circuit for each entry of `levels`. Copy i reports its spike time as t<i>."""
     charge_cycles = neuron.charge_cycles * neuron.stretch
@@ -57,7 +62,7 @@ def netlist(
     return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])
 
 
-def supply_netlist(neuron: Neuron, circuit: Circuit, cycles: Sequence[float]) -> str:
+def supply_netlist(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles: Sequence[float]) -> str:
     """Level i on a supply of its own, which reports the charge drawn in `cycles[i]` as q<i>."""
     capacitance = neuron.charge_cycles * (neuron.stretch if circuit.trim == "capacitor" else 1)
     conductance, seconds = circuit.i_on_ua * 1e-6 / circuit.v0_v, 1e-9 / circuit.clock_ghz

@@ -11,9 +11,9 @@ import numpy as np
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.data.text import read_text
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.ngspice import find_ngspice
-from capmin_compiler.hardware.transistors.models import find_models, library
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.spice.models import find_models, library
+from capmin_compiler.hardware.spice.ngspice import find_ngspice
 from capmin_compiler.ops.errors import BackendError, require
 
 VDD_V = 1.8
@@ -43,7 +43,7 @@ class Process:
     @classmethod
     def of(cls, root: Path | None = None, template: Path | None = None) -> Self:
         """A template may only define subcircuits: ngspice would run any commands in it."""
-        path = template or Path(__file__).with_name("neuron.spice")
+        path = template or Path(__file__).parents[1] / "neurons/threshold.spice"
         text, models = read_text(path), find_models(root)
         find_ngspice()
         cards = set(re.findall(r"(?m)^\s*(\.\w+|\*#)", text.lower())) - {
@@ -79,7 +79,7 @@ class Read:
 
 
 def _netlist(
-    process: Process, circuit: Circuit, size: int, capacitance_pf: float, offset: float
+    process: Process, circuit: ThresholdCircuit, size: int, capacitance_pf: float, offset: float
 ) -> str:
     bank = circuit.trim_bits if circuit.trim == "capacitor" and circuit.trim_bits else 0
     least = capacitance_pf * (float(circuit.trimmed(circuit.trim_settings[0])) if bank else 1)
@@ -136,7 +136,7 @@ class Bench:
         self,
         path: Path,
         process: Process,
-        circuit: Circuit,
+        circuit: ThresholdCircuit,
         size: int,
         capacitance_pf: float,
         offset: float = 0,

@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.netlist import horizon_cycles, netlist, supply_netlist
-from capmin_compiler.hardware.neuron import Neuron, Probabilities, Spread
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.spice.ideal_netlist import horizon_cycles, netlist, supply_netlist
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
 
@@ -33,8 +35,8 @@ class SpiceCheck:
     spice_times: Times
     model_spikes: NDArray[np.int64]
     spice_spikes: NDArray[np.int64]
-    model_p_map: Probabilities
-    spice_p_map: Probabilities
+    model_p_map: Numbers
+    spice_p_map: Numbers
 
     @property
     def time_error(self) -> float:
@@ -85,18 +87,22 @@ def _measure(text: str, prefix: str, count: int) -> Times:
     return found
 
 
-def _simulate(text: str, copies: int, circuit: Circuit) -> Times:
+def _simulate(text: str, copies: int, circuit: ThresholdCircuit) -> Times:
     return _measure(text, "t", copies) * circuit.clock_ghz * 1e9 + circuit.delay_cycles
 
 
-def measured_energies_pj(neuron: Neuron, circuit: Circuit, cycles: Times) -> Times:
+def measured_energies_pj(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles: Times) -> Times:
     """By level, what the array and the offset's replica draw in a read of so many cycles."""
     charges = _measure(supply_netlist(neuron, circuit, cycles.tolist()), "q", len(cycles))
     return -charges * circuit.v0_v * 1e12
 
 
 def check_neuron(
-    neuron: Neuron, circuit: Circuit, spread: Spread, name: str, progress: Progress = silent
+    neuron: NeuronSetup,
+    circuit: ThresholdCircuit,
+    spread: Spread,
+    name: str,
+    progress: Progress = silent,
 ) -> SpiceCheck:
     """Simulate every level once without variation, and `spread.monte_carlo` times with it."""
     levels, samples = range(len(neuron.currents)), spread.monte_carlo or 1
@@ -135,6 +141,6 @@ def check_neuron(
         spice_times=spice,
         model_spikes=neuron.spikes_of(neuron.crossings),
         spice_spikes=neuron.spikes_of(settled),
-        model_p_map=neuron.probabilities(replace(spread, monte_carlo=None)),
+        model_p_map=ThresholdCircuit().p_map(neuron, replace(spread, monte_carlo=None)),
         spice_p_map=neuron.count(times),
     )

@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.data.samples import Index, Rows, Samples
-from capmin_compiler.model.chips import Chips
-from capmin_compiler.model.engine import Engine, classes_of
+from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Exam, Marks
+from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 
 Losses = NDArray[np.float64]
 
+DEFAULT_YIELD = 0.9
 MARGIN_ERRORS = 2.0
 """A design must clear the budget by this many standard errors."""
 
@@ -73,9 +75,8 @@ class _Blended:
 
 @dataclass(frozen=True)
 class _Round:
-    samples: Samples
-    truth: NDArray[np.int64]
-    was_right: NDArray[np.bool_]
+    exam: Exam
+    unclipped: Marks
 
 
 def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
@@ -88,7 +89,7 @@ def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
     return mean, math.sqrt(((lost - mean * tries) ** 2).sum() + 100**2) / float(tries.sum())
 
 
-class Judge:
+class BudgetCheck:
     """Each round takes the next of the `blocks` of samples, and new draws.
 
     Unless they are `unseen`, the model may know them by heart, and lose more on them than on new
@@ -110,9 +111,8 @@ class Judge:
         self._rounds: dict[int, _Round] = {}
 
     def _scored(self, samples: Samples) -> _Round:
-        predicted = self._engine.predictions(self._exact, samples)
-        truth = predicted if samples.labels is None else samples.labels
-        return _Round(samples, truth, predicted == truth)
+        exam = Exam.of(samples, self._engine, self._exact)
+        return _Round(exam, exam.marks(self._exact))
 
     def _blended(self, samples: Samples, number: int) -> Samples:
         partners = np.random.default_rng([self._seed, number]).permutation(len(samples))
@@ -131,7 +131,7 @@ class Judge:
         )
         if self._unseen or trial.labels is None or not continuous:
             return False
-        plain, blended = (self._scored(x).was_right for x in (trial, self._blended(trial, 0)))
+        plain, blended = (self._scored(x).unclipped for x in (trial, self._blended(trial, 0)))
         return bool(plain.mean() - blended.mean() <= _MOST_LOST_TO_BLENDING)
 
     @property
@@ -151,40 +151,46 @@ class Judge:
             )
         return self._rounds[number]
 
-    def _losses(self, chips: Chips, number: int, most: int) -> Iterator[Losses]:
+    def _losses(self, lot: Lot, number: int, most: int) -> Iterator[Losses]:
         """The points lost on each sample so far, at checkpoints that no batch size changes."""
-        found = self._round(number % _ROUNDS if chips.calibrate else number)
-        samples = found.samples
-        lost, end = np.zeros(len(samples)), min(_CHECK_EVERY, most := min(most, len(samples)))
-        # Tuning takes the draws of the seed itself, so a design is judged on others.
-        for result in self._engine.on_chip(chips, self._seed + 1 + number, samples):
+        found = self._round(number % _ROUNDS if lot.has_chips else number)
+        count = len(found.unclipped)
+        lost, end = np.zeros(count), min(_CHECK_EVERY, most := min(most, count))
+        # Tuning takes the draws of the seed itself, so a design is checked on others.
+        (model,), noise = lot.draw(self._seed + 1 + number)
+        for result, marks in found.exam.batches(model, noise):
             rows = result.samples
-            right = classes_of(result, samples, chips.model) == found.truth[rows]
-            lost[rows] = 100.0 * found.was_right[rows] - 100.0 * right
+            lost[rows] = 100 * (found.unclipped[rows] - marks)
             while end <= rows.stop:
                 yield lost[:end]
                 if end == most:
                     return
                 end = min(end + _CHECK_EVERY, most)
 
-    def _until_clear(self, chips: Chips, number: int, most: int) -> Losses:
-        for lost in self._losses(chips, number, most):
+    def _until_clear(self, lot: Lot, number: int, most: int) -> Losses:
+        for lost in self._losses(lot, number, most):
             loss, error = _estimate(lost)
             if abs(loss - self._budget) > _EARLY_ERRORS * error:
                 break
         return lost
 
-    def mean_loss(self, model: LoweredModel) -> Verdict:
-        chips, size = Chips(model), len(self._blocks[0])
-        most = _NOISY_ROUNDS if chips.differ else _ROUNDS
-        if not (chips.differ or self._blends):
+    def verdict(self, model: LoweredModel, target_yield: float | None = None) -> Verdict:
+        """By the yield, if one is asked for or the circuit's chips differ. Else by the mean."""
+        if target_yield or model.design.circuit.has_chips:
+            return self._chip_yield(model, target_yield or DEFAULT_YIELD)
+        return self._mean_loss(model)
+
+    def _mean_loss(self, model: LoweredModel) -> Verdict:
+        lot, size = Lot(model), len(self._blocks[0])
+        most = _NOISY_ROUNDS if lot.repeats_differ else _ROUNDS
+        if not (lot.repeats_differ or self._blends):
             most = min(most, len(self._blocks))
         lost, tries = np.zeros((2, len(self._blocks), size))
         for number in range(most):
             if number == 0:
-                found = self._until_clear(chips, 0, size)
+                found = self._until_clear(lot, 0, size)
             else:
-                *_, found = self._losses(chips, number, size)
+                *_, found = self._losses(lot, number, size)
             place = number % len(self._blocks), slice(len(found))
             lost[place] += found
             tries[place] += 1
@@ -192,7 +198,7 @@ class Judge:
             passed = loss + MARGIN_ERRORS * error <= self._budget
             # Give up once even a kinder loss would not clear the margin of the last round. Noise
             # brings many designs close to each other, so they get more benefit of the doubt.
-            kinder = loss - error * (_EARLY_ERRORS if chips.differ else 1)
+            kinder = loss - error * (_EARLY_ERRORS if lot.repeats_differ else 1)
             last_error = error * math.sqrt(tries.sum() / (most * size))
             if (
                 passed
@@ -202,12 +208,12 @@ class Judge:
                 break
         return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
 
-    def chip_yield(self, model: LoweredModel, target: float) -> Verdict:
+    def _chip_yield(self, model: LoweredModel, target: float) -> Verdict:
         """A circuit without errors of its own has chips that freeze --sigma."""
-        chips = Chips(model, "read" if model.design.circuit.has_chips else "chip", calibrate=True)
+        lot = Lot.as_sold(model, variation="read" if model.design.circuit.has_chips else "chip")
         losses, samples = list[float](), 0
         while True:
-            lost = self._until_clear(chips, len(losses), _SAMPLES_PER_CHIP)
+            lost = self._until_clear(lot, len(losses), _SAMPLES_PER_CHIP)
             losses.append(float(lost.mean()))
             samples, good = max(samples, len(lost)), sum(loss <= self._budget for loss in losses)
             low, high = share_interval(good, len(losses), _YIELD_CONFIDENCE)

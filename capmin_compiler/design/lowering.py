@@ -14,9 +14,8 @@ from capmin_compiler.common.records import parse
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.hardware.circuit import Circuit
-from capmin_compiler.hardware.costs import costs_of
 from capmin_compiler.hardware.levels import binomial_prior
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model import metadata
 from capmin_compiler.model.engine import Engine
@@ -49,7 +48,7 @@ def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisatio
 def lower_exactly(
     file: ModelFile,
     options: Method,
-    circuit: Circuit,
+    circuit: NeuronCircuit,
     mean: Normalisation = None,
     std: Normalisation = None,
     dump: Dump | None = None,
@@ -80,7 +79,6 @@ def lower_exactly(
         preprocessing=replace(preprocessing, values=found.input_values),
         layers=tuple(records),
         skipped=tuple(DigitalLayer(**asdict(layer)) for layer in found.skipped),
-        costs=costs_of((), circuit, options.array_size, None),
     )
     model = LoweredModel(found.model, design.on_arrays(layers), design, file.name, file.paths)
     if layers and (size := model.graph().fixed_batch_size):
@@ -104,7 +102,7 @@ def require_layers(model: LoweredModel) -> None:
     )
 
 
-def with_histograms(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
+def profiled(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
     """The model with the level histograms that it has on these samples."""
     counts = np.zeros((len(model.layers), model.design.options.array_size + 1), np.int64)
     for result in engine.stream(model, samples, count_levels=True, task="Counting levels"):

@@ -13,7 +13,7 @@ Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
-class Neurons:
+class ChipReadouts:
     """`cumulative[neuron, level, j]` and `fixed_values[neuron, j]` are those of a Readout.
 
     `assignment[channel, tile]` names each tile's neuron. With one column, all of a channel's

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.hardware.circuit import Circuit, Numbers
-from capmin_compiler.hardware.neuron import Neuron
-from capmin_compiler.hardware.spikes import latch
-from capmin_compiler.hardware.supply import array_energies_pj
-from capmin_compiler.hardware.transistors.bench import Bench, Process, Read
-from capmin_compiler.hardware.transistors.models import CORNERS
+from capmin_compiler.hardware.clock import latch
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.spice.bench import Bench, Process, Read
+from capmin_compiler.hardware.spice.models import CORNERS
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
 
-CHOSEN = Circuit(neurons=8, trim="reference", trim_range=0.8, trim_bits=7, drive="direct")
+CHOSEN = ThresholdCircuit(neurons=8, trim="reference", trim_range=0.8, trim_bits=7, drive="direct")
 """What is decided and not measured. A bank that covered the corners would double the capacitor."""
 
 MISMATCHED_NEURONS = 32
@@ -44,7 +44,7 @@ class CornerFit:
     """The largest relative errors of `circuit`, from 8 to 24 cells on both capacitors."""
 
     corner: str
-    circuit: Circuit
+    circuit: ThresholdCircuit
     crossing_error: float
     spike_error: float
     energy_error: float
@@ -93,14 +93,16 @@ def fit_corner(folder: Path, process: Process) -> CornerFit:
     )
     energies = circuit.comparator_uw * cycles / circuit.clock_ghz / 1e3 + circuit.reset_pj
     for index, (n, pf) in enumerate(zip(cells, farads, strict=True)):
-        neuron = Neuron(circuit.charge_cycles(pf), (n,), 0.0, (1,), (0.0,))
-        energies[index] += array_energies_pj(neuron, circuit, cycles[index : index + 1])[0]
+        neuron = NeuronSetup(circuit.charge_cycles(pf), (n,), 0.0, (1,), (0.0,))
+        energies[index] += circuit.array_energies_pj(neuron, cycles[index : index + 1])[0]
     pairs = ((modelled, crossings), (modelled + delay, spikes), (energies, array + comparator))
     errors = (float(np.abs(model / measured - 1).max()) for model, measured in pairs)
     return CornerFit(process.corner, circuit, *errors)
 
 
-def characterise(process: Process, progress: Progress = silent) -> tuple[Circuit, list[CornerFit]]:
+def characterise(
+    process: Process, progress: Progress = silent
+) -> tuple[ThresholdCircuit, list[CornerFit]]:
     """The typical corner's circuit, with the spread of the corners and of mismatched neurons."""
     folder, middle = Path(tempfile.mkdtemp(prefix="capminc-")), _SIZE // 2
     with ThreadPoolExecutor(available_cores()) as pool:

@@ -1,0 +1,82 @@
+"""How a command declares its flags: in groups, which `--help` shows under headings."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
+
+from typer import Argument, Option
+from typer.core import TyperCommand
+
+Handler = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """`name` is the library's keyword. `read` turns the flag and its text into its value.
+
+    Without `spellings` it is the name with dashes, and a boolean also has a `--no-` form.
+    """
+
+    name: str
+    kind: Any
+    help: str
+    metavar: str | None = None
+    spellings: tuple[str, ...] = ()
+    read: Callable[[str, str], Any] | None = None
+    required: bool = False
+    positional: bool = False
+
+    def but(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def parameter(self, heading: str) -> inspect.Parameter:
+        settings: Any = {"help": self.help, "metavar": self.metavar, "show_default": False}
+        info = Argument if self.positional else Option
+        required = self.required or self.positional
+        kind = self.kind if required else self.kind | None
+        return inspect.Parameter(
+            self.name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=inspect.Parameter.empty if required else None,
+            annotation=Annotated[kind, info(*self.spellings, rich_help_panel=heading, **settings)],
+        )
+
+
+def switch(name: str, text: str) -> Flag:
+    return Flag(name, bool, text, spellings=(f"--{name.replace('_', '-')}",))
+
+
+def takes(**groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
+    """The handler gets the flags that were set. The library knows the defaults of the others."""
+    flags = {flag.name: (flag, heading) for heading, group in groups.items() for flag in group}
+
+    def declare(handler: Handler) -> Handler:
+        def command(**values: Any) -> None:
+            given = {name: value for name, value in values.items() if value is not None}
+            for name, value in given.items():
+                if read := flags[name][0].read:
+                    given[name] = read(f"--{name.replace('_', '-')}", value)
+            handler(**given)
+
+        parameters = [flag.parameter(heading) for flag, heading in flags.values()]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {one.name: one.annotation for one in parameters}
+        command.__doc__ = handler.__doc__
+        return command
+
+    return declare
+
+
+class GroupedCommand(TyperCommand):
+    """Typer shows headings only in Rich's boxes, which take long to load and wrap badly."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                heading = getattr(parameter, "rich_help_panel", None) or "run"
+                sections.setdefault(heading, []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading.replace("_", " ").capitalize()):
+                formatter.write_dl(records)

@@ -1,0 +1,100 @@
+"""The flags that several commands share, each declared once."""
+
+import re
+from pathlib import Path
+
+from capmin_compiler.cli.declaring import Flag, switch
+from capmin_compiler.ops.errors import OptionError
+
+MONTE_CARLO_SAMPLES = 1000
+
+
+def words(flag: str, text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def floats(flag: str, text: str) -> list[float]:
+    try:
+        return [float(word) for word in words(flag, text)]
+    except ValueError:
+        raise OptionError(
+            f"{flag} must be numbers with commas between them, such as 0,0.05, not {text!r}."
+        ) from None
+
+
+def integers(flag: str, text: str) -> list[int]:
+    """Whole numbers and inclusive ranges, such as 32,16:12."""
+    values: list[int] = []
+    for word in words(flag, text):
+        if not (found := re.fullmatch(r"(\d{1,4})(?:(?::|\.\.|-)(\d{1,4}))?", word)):
+            raise OptionError(
+                f"{flag} must be whole numbers or ranges, such as 32,16:12, not {text!r}."
+            )
+        first, last = int(found[1]), int(found[2] or found[1])
+        step = 1 if first <= last else -1
+        values += range(first, last + step, step)
+    return values
+
+
+SOURCE = Flag("model", Path, "A trained BNN as ONNX.", positional=True)
+LOWERED = Flag("lowered", Path, "A model that `capminc compile` wrote.", positional=True)
+OUTPUT = Flag("output", Path, "The file to write.", "FILE", ("--output", "-o"), required=True)
+
+# The model
+LOWERING = (
+    Flag("exclude", list[str], "Leave this layer digital. Repeatable.", "NAME"),
+    switch("binary_input", "The data is ±1 or 0/1, so the first layer is lowered too."),
+    Flag("batch_axis", int, "The axis of the model's input that holds the batch.", "N"),
+    Flag("parity", bool, "Add each tile's parity digitally. SPICE-Torch does not."),
+)
+
+# The data
+DATA = Flag(
+    "data",
+    str,
+    "A data set's name, folder or archive, or an .npz, .npy, CSV or Parquet file.",
+    "D",
+    required=True,
+)
+LIMIT = Flag("limit", int, "Use only this many samples.", "N")
+PROFILE_LIMIT = Flag(
+    "calibration_samples", int, "The most training samples to design on. [default: 20000]", "N"
+)
+NORMALISING = (
+    Flag("mean", str, "Subtracted, after uint8 is divided by 255.", "M[,M,M]", read=floats),
+    Flag("std", str, "What the input is then divided by.", "S[,S,S]", read=floats),
+)
+LABELLING = (
+    Flag("classes", str, "The classes, in the order of the model's outputs.", "A,B,…|FILE"),
+    Flag("label", str, "The column or array of labels.", "COLUMN"),
+)
+FEEDING = (
+    Flag("input_range", str, "What black and white become. [default: 0:1]", "LO:HI"),
+    Flag("bgr", bool, "Reverse the three colours of the data."),
+    Flag("score", str, "The output to score. [default: the first]", "OUTPUT"),
+    *LABELLING,
+)
+
+# The method
+RANGES = Flag("ranges", str, "Keep levels per layer, or the same in all.", "per-layer|global")
+SIGMA = Flag("sigma", float, "Relative deviation of the array's current, such as 0.05.", "SHARE")
+SAMPLES = Flag("samples", int, "Monte Carlo samples per level. [default: 1000]", "N")
+BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINTS")
+
+# The circuit and its chips
+CIRCUIT = Flag("circuit", Path, "The circuit's constants, or sky130.", "FILE.toml")
+CHIPS = (
+    Flag("variation", str, "Draw --sigma for every sub-MAC, or once per chip.", "read|chip"),
+    switch("calibrate", "Trim each chip and refit its table, as a tester would."),
+)
+PROCESS = (
+    Flag("pdk_root", Path, "Where sky130_fd_pr is. [default: the sky130 wheel]", "DIR"),
+    Flag("template", Path, "Your own subcircuits in the place of the neuron's.", "FILE"),
+)
+
+# The run
+SEED = Flag("seed", int, "Seed of the random draws. [default: 0]", "N")
+THREADS = Flag("threads", int, "Threads to use. [default: all cores]", "N")
+ENGINE = (Flag("backend", str, "auto, cpu, triton or reference.", "NAME"), THREADS)
+BATCH_SIZE = Flag("batch_size", int, "Samples per batch. It never changes a result.", "N")
+JSON = switch("json", "Print JSON.")

@@ -1,0 +1,115 @@
+"""The one reader of text grids: samples, readout tables and spike times, however they are saved."""
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from capmin_compiler.data.reading import check_expansion, reading
+from capmin_compiler.data.text import encoding_of, is_workbook, plain, read_bytes
+from capmin_compiler.ops.errors import DataError, OptionError, require
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+Line = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it is numbers, apart from a label in front and empty cells."""
+        numbers = [number(cell) is not None for cell in self.cells if cell]
+        return any(numbers) and all(numbers[1:])
+
+
+def number(cell: str) -> float | None:
+    """A cell's value. The comma of a cell that survived splitting is a decimal comma."""
+    text = cell.removesuffix("%").strip().lstrip("'").replace(",", ".")
+    if not _NUMBER.fullmatch(text):
+        return None
+    return float(text) / 100 if cell.endswith("%") else float(text)
+
+
+def lines_in(path: Path) -> Iterator[Line]:
+    """Those that hold anything, with their numbers. Only one is in memory at a time."""
+    with path.open("rb") as raw:
+        start = raw.read(2**20)
+    with path.open(encoding=encoding_of(start), errors="replace") as stream:
+        for line, text in enumerate(map(plain, stream), 1):
+            if text.strip(' \t\n,;|"') and not text.lstrip().startswith(("sep=", '"sep=')):
+                yield line, text.rstrip("\n")
+
+
+def delimiters_of(lines: list[Line]) -> list[str]:
+    """Those that may part the cells, the likeliest first. Titles have no say, nor do footnotes.
+
+    A comma may be a decimal comma, so it delimits only if nothing else clearly does.
+    """
+    later = [text for _, text in lines[len(lines) // 2 :]]
+    common = [d for d in "\t;|," if 2 * sum(d in text for text in later) > len(later)]
+    clear = [d for d in common if d != ","]
+    return clear or [*common, " "]
+
+
+def cells_of(text: str, delimiter: str) -> list[str]:
+    """Without the quotes and equals signs that keep a spreadsheet from converting them."""
+    if delimiter == " ":
+        cells = text.split()
+    else:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip().removeprefix("=").strip("\"'") for cell in cells]
+
+
+def _sheet(path: Path, content: bytes) -> list[Row]:
+    """The one sheet that holds anything, with the values that its formulas last had."""
+    import openpyxl
+
+    try:
+        with reading(path, "an .xlsx workbook"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                check_expansion(path, 32 * sum(member.file_size for member in archive.infolist()))
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = {}
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()
+                texts = (
+                    ["" if v is None else plain(str(v)).strip() for v in row]
+                    for row in sheet.values
+                )
+                sheets[sheet.title] = [
+                    Row(line, row) for line, row in enumerate(texts, 1) if any(row)
+                ]
+    except DataError as error:
+        raise OptionError(error) from error
+    used = [title for title, rows in sheets.items() if any(row.is_numeric for row in rows)]
+    require(
+        len(used) <= 1, f"The sheets {used[:5]} all hold numbers. Save the table's sheet alone."
+    )
+    return sheets[used[0]] if used else max(sheets.values(), key=len, default=[])
+
+
+def read_splits(path: Path, header: str | None = None) -> list[list[Row]]:
+    """All rows but blank ones and comments, once for each delimiter that the file may have.
+
+    A comment that matches `header` is a row all the same, as NumPy and SPICE tools write it.
+    """
+    if is_workbook(content := read_bytes(path)):
+        return [_sheet(path, content)]
+    lines = []
+    for line, text in lines_in(path):
+        if not text.lstrip().startswith(("#", "*")):
+            lines.append((line, text))
+        elif header and re.search(header, text):
+            lines.append((line, text.lstrip("#* ")))
+    try:
+        splits = ([Row(n, cells_of(text, d)) for n, text in lines] for d in delimiters_of(lines))
+        return [[row for row in rows if any(row.cells)] for rows in splits]
+    except csv.Error as error:
+        raise OptionError(f"It is not CSV ({error}). Save the table as CSV or .npy.") from error

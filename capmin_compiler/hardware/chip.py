@@ -1,0 +1,52 @@
+"""One drawn chip. A formula, a user's table and transistors are three sources of it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from capmin_compiler.hardware.errors import Condition, Spread
+from capmin_compiler.hardware.levels import Integers, Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+
+POOLED_NEURONS = 256
+"""Where every tile has a neuron of its own, it is one of this many that span the errors."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a chip is drawn for. `channels` is the most that a layer has.
+
+    A `frozen` spread is drawn once for the chip, and not for every read.
+    """
+
+    seed: int
+    channels: int
+    spread: Spread = Spread()
+    frozen: bool = False
+    calibrated: bool = False
+
+
+class Chip(ABC):
+    """It has `size` different neurons. Unless it reads `by_neuron`, each read takes any of them."""
+
+    size: int
+    by_neuron: bool = True
+
+    @abstractmethod
+    def shares(
+        self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
+    ) -> Numbers:
+        """[neuron, level, j]: the chance of a latch after `edges[j - 1]` and by `edges[j]`."""
+
+
+def mismatches(
+    rng: np.random.Generator, neurons: int | None, channels: int, errors: int
+) -> Numbers:
+    """[error, neuron]: standard normal numbers. Neurons beyond the channels would stay idle."""
+    if neurons:
+        return rng.standard_normal((min(neurons, channels), errors)).T
+    shares = (np.arange(POOLED_NEURONS) + 0.5) / POOLED_NEURONS
+    quantiles = [NormalDist().inv_cdf(share) for share in shares]
+    return np.array([rng.permutation(quantiles) for _ in range(errors)])

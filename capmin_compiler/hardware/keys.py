@@ -1,0 +1,68 @@
+"""A circuit's keys. Each one's unit and range stand once, beside its field."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from capmin_compiler.ops.errors import require
+
+Drawn = Literal["chip", "neuron", "cell", "read"]
+
+SMALLEST, LARGEST = 1e-6, 1e6
+LARGEST_SIGMA = 0.25
+
+
+@dataclass(frozen=True)
+class Key:
+    """Outside its `usual` range, a number was probably meant in another unit.
+
+    An error says when it is `drawn`.
+    """
+
+    least: float
+    most: float
+    remedy: str
+    unit: str = ""
+    usual: tuple[float, float] = (-LARGEST, LARGEST)
+    drawn: Drawn | None = None
+    whole: bool = False
+
+
+def number(
+    default: float | None,
+    unit: str,
+    usual: tuple[float, float],
+    least: float = 0,
+    drawn: Drawn | None = None,
+) -> Any:
+    remedy = f"Give a plain number from {least:g} to {LARGEST:g}, in the unit that ends its name."
+    return field(default=default, metadata={Key: Key(least, LARGEST, remedy, unit, usual, drawn)})
+
+
+def share(drawn: Drawn, most: float = LARGEST_SIGMA) -> Any:
+    remedy = f"Give a share from 0 to {most}, where 0.05 means 5%."
+    return field(default=0.0, metadata={Key: Key(0, most, remedy, drawn=drawn)})
+
+
+def count(default: int | None, most: int) -> Any:
+    remedy = f"Give a whole number from 1 to {most:,}."
+    return field(default=default, metadata={Key: Key(1, most, remedy, whole=True)})
+
+
+def keys_of(record: Any) -> dict[str, Key]:
+    return {one.name: one.metadata[Key] for one in fields(record) if Key in one.metadata}
+
+
+def within(value: Any, least: float, most: float, whole: bool = False) -> bool:
+    kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
+    return isinstance(value, kinds) and not isinstance(value, bool) and bool(least <= value <= most)
+
+
+def check_keys(record: Any) -> None:
+    for name, key in keys_of(record).items():
+        value, optional = getattr(record, name), getattr(type(record), name) is None
+        require(
+            (optional and value is None) or within(value, key.least, key.most, key.whole),
+            f"{name} is {value!r}. {key.remedy}",
+        )

@@ -1,0 +1,119 @@
+"""What every kind of neuron has, and the list of kinds. docs/chips.md explains the keys.
+
+A kind is a frozen dataclass whose fields are its keys, and an instance describes one circuit.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeVar
+
+from capmin_compiler.common.formats import CIRCUIT_KEYS
+from capmin_compiler.common.records import parse_fields
+from capmin_compiler.hardware.chip import Chip, Order
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.ops.errors import require
+
+KINDS: dict[str, type["NeuronCircuit"]] = {}
+
+_Kind = TypeVar("_Kind", bound=type["NeuronCircuit"])
+
+
+def register_kind(kind: _Kind) -> _Kind:
+    KINDS[kind.kind] = kind
+    return kind
+
+
+def kind_of(keys: dict[str, Any]) -> type["NeuronCircuit"]:
+    """The kind that these keys describe. Its name is removed from them."""
+    name = keys.pop("kind", "threshold")
+    require(name in list(KINDS), f"kind is {name!r}. Give one of {', '.join(KINDS)}.")
+    if name in ("threshold", "table"):
+        name = "threshold" if keys.get("spike_times_ns") is None else "table"
+    return KINDS[name]
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """What a design's neurons have in common. A figure is None where it cannot be known."""
+
+    capacitance_pf: float | None
+    latency_ns: float | None
+    stored_pj: float | None = None
+    charge_cycles: float | None = None
+
+
+@dataclass(frozen=True)
+class NeuronCircuit(ABC):
+    """With `neurons`, channel c of every layer runs on neuron c mod N."""
+
+    kind: ClassVar[str]
+    can_be_calibrated: ClassVar[bool] = False
+
+    neurons: int | None = count(None, 2**20)
+    digital_pj: float = number(0.0, "picojoules", (1e-5, 100))
+    capacitor_ff_per_um2: float = number(
+        2.0, "femtofarads per square micrometre", (0.01, 1e3), SMALLEST
+    )
+    neuron_um2: float = number(0.0, "square micrometres", (0.01, LARGEST))
+
+    def __post_init__(self) -> None:
+        check_keys(self)
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> "NeuronCircuit":
+        keys = dict(data)
+        return parse_fields(kind_of(keys), keys)
+
+    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+        return (
+            {"kind": self.kind}
+            | {key: values[key] for key in CIRCUIT_KEYS if key in values}
+            | values
+        )
+
+    def has_errors(self, *drawn: str) -> bool:
+        return any(key.drawn in drawn and getattr(self, x) for x, key in keys_of(self).items())
+
+    @property
+    def has_chips(self) -> bool:
+        """Whether one chip of this circuit differs from the next."""
+        return self.has_errors("chip", "neuron")
+
+    def varies(self, spread: Spread) -> bool:
+        """Whether a design's reads or neurons differ from each other."""
+        return self.has_errors("neuron", "read")
+
+    def is_its_p_maps(self, frozen: bool) -> bool:
+        """Whether a design's P_maps say all there is to say, so that no chip need be drawn."""
+        return False
+
+    @property
+    def trim_settings(self) -> range:
+        """Setting 0 is the middle, where a chip stands until it is calibrated."""
+        return range(1)
+
+    def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+        """A setup that was made for another circuit of this kind, on this one."""
+        return setup
+
+    def setups(self, array_size: int) -> list[NeuronSetup]:
+        """What co-design may choose among for a layer. It fits their values."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
+        """[level, reading], over all neurons of a chip that has no shared error."""
+
+    @abstractmethod
+    def chip(self, order: Order) -> Chip: ...
+
+    @abstractmethod
+    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing: ...
+
+    @abstractmethod
+    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
+        """What the supplies deliver for one read: by part, and by level where that matters."""

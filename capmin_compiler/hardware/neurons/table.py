@@ -1,0 +1,97 @@
+"""The paper's neuron as a user's own SPICE runs give it: a table in the place of Eq. 5."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from capmin_compiler.hardware.clock import spike_cycles
+from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.keys import within
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_circuit import Sizing, register_kind
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit, require_levels
+from capmin_compiler.ops.errors import require
+
+_IN_THE_TABLE = ("currents_ua", "parasitic_pf", "delay_ps", "cell_sigma", "comparator_sigma_mv")
+
+
+@register_kind
+@dataclass(frozen=True)
+class TableCircuit(ThresholdCircuit):
+    """`spike_times_ns[sample][level]` holds None for no spike."""
+
+    kind: ClassVar[str] = "table"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        table = self.spike_times_ns or ()
+        require(
+            len({len(row) for row in table}) == 1
+            and all(time is None or within(time, 1e-9, 1e12) for row in table for time in row)
+            and self._rates.any(),
+            "spike_times_ns needs a time above 0, or None, for every sample and level.",
+        )
+        for name in _IN_THE_TABLE:
+            require(
+                not getattr(self, name),
+                f"The spike times already hold what {name} describes, so it would have no effect."
+                " Leave it out of the circuit.",
+            )
+
+    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+        """To files and users it is the threshold neuron, with one more key."""
+        return super().arranged(values) | {"kind": ThresholdCircuit.kind}
+
+    @cached_property
+    def _rates(self) -> Numbers:
+        """[sample, level]: one over the spike time in cycles, and 0 for no spike."""
+        times = np.array(self.spike_times_ns, np.float64)
+        return np.asarray(np.nan_to_num(1 / (times * self.clock_ghz)))
+
+    @property
+    def has_chips(self) -> bool:
+        return (self.neurons is not None and len(self._rates) > 1) or super().has_chips
+
+    def varies(self, spread: Spread) -> bool:
+        return len(self._rates) > 1 or super().varies(spread)
+
+    @property
+    def fixed_charge_cycles(self) -> float:
+        """Without a capacitance, the T at which its currents count its cells."""
+        rates = np.median(self._rates, axis=0)
+        cells = np.arange(len(rates))[::-1]
+        return super().fixed_charge_cycles or float(cells[rates > 0].sum() / rates.sum())
+
+    def sampled_currents(self, setup: NeuronSetup | None = None) -> Numbers:
+        """The currents for which Eq. 5 gives the table's spike times."""
+        return self._rates * self.fixed_charge_cycles
+
+    def currents(self, array_size: int) -> Numbers:
+        require_levels("spike_times_ns", self._rates.shape[1], array_size)
+        return np.asarray(np.median(self.sampled_currents(), axis=0))
+
+    def full_read_cycles(self, charge_cycles: float, array_size: int) -> int:
+        """The cycle of the slowest level that fires."""
+        currents = self.currents(array_size)
+        return int(spike_cycles(charge_cycles, currents[currents > 0].min()))
+
+    def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+        """A table's currents are counted in its own T."""
+        require(
+            designed.spike_times_ns == self.spike_times_ns
+            and (designed.capacitance_pf or not self.capacitance_pf),
+            "It was designed on spike times that do not say how they change with this circuit."
+            " Replace single keys, and compile with the table's own capacitance_pf before you"
+            " replace that.",
+        )
+        change = super().adopted(setup, designed).charge_cycles / setup.charge_cycles
+        change *= self.fixed_charge_cycles * designed.clock_ghz / self.clock_ghz
+        return replace(setup, charge_cycles=change)
+
+    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing:
+        found = super().sizing(setups, array_size)
+        return found if self.capacitance_pf else replace(found, capacitance_pf=None, stored_pj=None)

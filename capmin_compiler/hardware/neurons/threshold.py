@@ -1,0 +1,317 @@
+"""The paper's neuron: one membrane, and a comparator whose spike a clocked counter times."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from capmin_compiler.hardware.chip import Chip, Order, mismatches
+from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
+from capmin_compiler.hardware.errors import ChipErrors, Condition, NeuronErrors, Spread
+from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
+from capmin_compiler.hardware.levels import Integers, Numbers
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing, register_kind
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.spike_times import SpikeTimes
+from capmin_compiler.hardware.trim import Trim
+from capmin_compiler.ops.errors import require
+
+_SMALLEST_CAPACITOR_PF = 0.001
+_LEAST_FACTOR = 0.01
+
+
+@register_kind
+@dataclass(frozen=True)
+class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, NeuronCircuit):
+    """Vth and the clock are the paper's. V0 and I_on are assumptions that give its latencies."""
+
+    kind: ClassVar[str] = "threshold"
+    can_be_calibrated: ClassVar[bool] = True
+
+    v0_v: float = number(0.8, "volts", (0.05, 20), SMALLEST)
+    vth_v: float = number(0.225, "volts", (0, LARGEST), SMALLEST)
+    i_on_ua: float = number(100.0, "microamperes", (1e-3, 1e4), SMALLEST)
+    clock_ghz: float = number(2.0, "gigahertz", (1e-4, 50), SMALLEST)
+    capacitance_pf: float | None = number(None, "picofarads", (1e-4, 1e5), SMALLEST)
+    currents_ua: tuple[float, ...] | None = None
+    parasitic_pf: float = number(0.0, "picofarads", (1e-5, 20))
+    delay_ps: float = number(0.0, "picoseconds", (1, 1e5))
+    chip_offset_sigma: float = share("chip")
+    jitter_ps: float = number(0.0, "picoseconds", (0.01, 1e4), drawn="read")
+    comparator_uw: float = number(0.0, "microwatts", (0.01, 1e5))
+    reset_pj: float = number(0.0, "picojoules", (1e-5, 100))
+    drive: Literal["offset", "direct"] | None = None
+    spike_times_ns: tuple[tuple[float | None, ...], ...] | None = None
+    """With these, the circuit is a TableCircuit."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check_trim()
+        require(
+            self.vth_v < self.v0_v,
+            f"vth_v ({self.vth_v}) is never reached. Set it below v0_v ({self.v0_v}).",
+        )
+        room_mv = 1e3 * min(self.vth_v, self.v0_v - self.vth_v) * LARGEST_SIGMA
+        require(
+            self.comparator_sigma_mv <= room_mv,
+            f"comparator_sigma_mv is {self.comparator_sigma_mv:g}, so some thresholds would lie"
+            f" outside 0 to v0_v. Give at most {room_mv:g} millivolts.",
+        )
+        require(
+            self.drive in (None, "offset", "direct"),
+            f'drive is {self.drive!r}. Give "offset" or "direct", as the default of co-designs.',
+        )
+        require(
+            self.trim != "reference" or self.vth_v * self.largest_trim < self.v0_v,
+            "At the top of trim_range the reference lies above v0_v. Narrow the range.",
+        )
+        if (currents := self.currents_ua) is not None:
+            require(
+                isinstance(currents, list | tuple | np.ndarray)
+                and all(within(current, 0, LARGEST) for current in currents)
+                and all(higher - lower >= SMALLEST for higher, lower in pairwise(currents)),
+                "currents_ua must be a list of currents that fall from level 0 to the highest"
+                " level, since cells conduct on a mismatch. Reverse the list if it rises.",
+            )
+            object.__setattr__(self, "currents_ua", tuple(map(float, currents)))
+
+    # Charging
+
+    def cycles(self, picoseconds: float) -> float:
+        return picoseconds * self.clock_ghz / 1e3
+
+    @property
+    def delay_cycles(self) -> float:
+        return self.cycles(self.delay_ps)
+
+    @property
+    def time_constants(self) -> float:
+        """How many of them the capacitor takes to reach Vth."""
+        return -math.log1p(-self.vth_v / self.v0_v)
+
+    @property
+    def cycles_per_pf(self) -> float:
+        seconds = 1e-12 * self.v0_v * self.time_constants / (self.i_on_ua * 1e-6)
+        return seconds * self.clock_ghz * 1e9
+
+    def charge_cycles(self, capacitance_pf: float) -> float:
+        """T: the clock cycles that one cell's current takes to reach Vth (Eq. 5)."""
+        return (capacitance_pf + self.parasitic_pf) * self.cycles_per_pf
+
+    def capacitance_for(self, charge_cycles: float) -> float:
+        """The capacitor that gives this T. A bank gives it at its middle setting."""
+        return charge_cycles / self.cycles_per_pf - self.parasitic_pf
+
+    @property
+    def least_charge_cycles(self) -> float:
+        """T with next to nothing beside the parasitic capacitance."""
+        return self.charge_cycles(_SMALLEST_CAPACITOR_PF) if self.parasitic_pf else 0.0
+
+    @property
+    def fixed_charge_cycles(self) -> float | None:
+        return None if self.capacitance_pf is None else self.charge_cycles(self.capacitance_pf)
+
+    def smallest_charge_cycles(self, needs: Sequence[tuple[Numbers, int]]) -> float:
+        """The least T at which each set of currents has its number of spike times."""
+        return smallest_charge_cycles(needs, self.delay_cycles, self.least_charge_cycles)
+
+    def currents(self, array_size: int) -> Numbers:
+        """The array's current at each level, in units of I_on."""
+        if self.currents_ua is None:
+            return np.arange(array_size, -1, -1, dtype=np.float64)
+        require_levels("currents_ua", len(self.currents_ua), array_size)
+        return np.array([current / self.i_on_ua for current in self.currents_ua])
+
+    def sampled_currents(self, setup: NeuronSetup) -> Numbers:
+        """[sample, level]. Only a table has several samples."""
+        return np.array([setup.currents])
+
+    def full_read_cycles(self, charge_cycles: float, array_size: int) -> int:
+        """The cycle of one cell's current."""
+        return int(spike_cycles(charge_cycles, self.currents(array_size)[-2], self.delay_cycles))
+
+    def stretch(
+        self,
+        charge_cycles: float,
+        settings: ArrayLike = 0,
+        capacitance_error: float = 0.0,
+        comparator_v: ArrayLike = 0.0,
+    ) -> Numbers:
+        """What these trim settings and errors multiply T by."""
+        trimmed = self.trimmed(settings)
+        capacitor = (1 + capacitance_error) * (trimmed if self.trim == "capacitor" else 1)
+        reference = self.vth_v * (trimmed if self.trim == "reference" else np.ones_like(trimmed))
+        share = np.clip((reference + np.asarray(comparator_v)) / self.v0_v, 1e-9, 1 - 1e-9)
+        own = 1 - self.parasitic_pf * self.cycles_per_pf / charge_cycles
+        charging = np.log1p(-share) / np.log1p(-self.vth_v / self.v0_v)
+        return np.asarray((1 + own * (capacitor - 1)) * charging)
+
+    def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+        """Its capacitor stays, unless this circuit fixes another."""
+        before = designed.capacitance_pf or designed.capacitance_for(setup.charge_cycles)
+        change = self.charge_cycles(self.capacitance_pf or before) / designed.charge_cycles(before)
+        old, new = (x.currents(len(setup.currents) - 1)[::-1] for x in (designed, self))
+        currents = tuple(np.interp(setup.currents, old, new).tolist())
+        return replace(setup, charge_cycles=setup.charge_cycles * change, currents=currents)
+
+    # Variation
+
+    @property
+    def threshold_sigma(self) -> float:
+        """The comparator's offset as a share of the spike time, to first order."""
+        return self.comparator_sigma_mv / 1e3 / (self.v0_v - self.vth_v) / self.time_constants
+
+    def blurs_edges(self, spread: Spread) -> bool:
+        """A design expects a trim to take out what is wrong with each neuron."""
+        drawn = ("read",) if self.trim else ("read", "neuron")
+        return spread.sigma > 0 or self.has_errors(*drawn)
+
+    def varies(self, spread: Spread) -> bool:
+        return self.blurs_edges(spread) or spread.offset_sigma > 0
+
+    def is_its_p_maps(self, frozen: bool) -> bool:
+        return not (self.has_chips or (frozen and (self.neurons or self.has_errors("read"))))
+
+    def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
+        """The paper's Eq. 6, with the errors of this circuit that no trim takes out."""
+        currents, untrimmed = self.sampled_currents(setup), not self.trim
+        times = SpikeTimes(
+            np.full((len(currents), 1), setup.charge_cycles * setup.stretch),
+            currents - setup.offset,
+            setup.deviations(spread, currents, self.cell_sigma * untrimmed),
+            setup.delay_cycles,
+            self.cycles(self.jitter_ps),
+            self.threshold_sigma * untrimmed,
+        )
+        if spread.monte_carlo:
+            return setup.count(times.sample(np.random.default_rng(spread.seed), spread.monte_carlo))
+        return np.asarray(times.shares(setup.last_cycles).mean(axis=0))
+
+    def chip(self, order: Order) -> Chip:
+        return ThresholdChip(self, order)
+
+    # Costs
+
+    def baseline(self, array_size: int) -> NeuronSetup:
+        """k = a, where every current has a spike time of its own."""
+        currents = self.currents(array_size)
+        cycles = self.smallest_charge_cycles([(currents[:-1], array_size)])
+        latched = np.unique(spike_cycles(cycles, currents, self.delay_cycles)).tolist()
+        values = (0.0,) * len(latched)
+        return NeuronSetup(
+            cycles, tuple(currents.tolist()), 0, tuple(latched), values, (), self.delay_cycles
+        )
+
+    def _latency_cycles(self, setups: Sequence[NeuronSetup], cycles: float, size: int) -> int:
+        """With measured currents, a kept level may be slower than one cell's current."""
+        if setups and setups[0].read_cycles:
+            return setups[0].read_cycles
+        stretch = max((setup.stretch for setup in setups), default=1)
+        slowest = self.full_read_cycles(cycles * stretch, size)
+        if self.currents_ua is None:
+            return slowest
+        fired = {int(cycle) for setup in setups for cycle in latch(setup.crossings[:-1])}
+        kept = {cycle for setup in setups for cycle in setup.spike_cycles}
+        return max([slowest, *(fired & kept - {NEVER})])
+
+    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing:
+        """With a --mapping, only a fixed capacitance gives figures. A bank counts in full."""
+        if (cycles := setups[0].charge_cycles if setups else self.fixed_charge_cycles) is None:
+            return Sizing(None, None)
+        latency = self._latency_cycles(setups, cycles, array_size) / self.clock_ghz
+        capacitance = self.capacitance_pf or self.capacitance_for(cycles)
+        capacitance *= self.largest_trim if self.trim == "capacitor" else 1
+        return Sizing(capacitance, latency, 0.5 * capacitance * self.vth_v**2, cycles)
+
+    def read_lengths(self, setup: NeuronSetup, latency_ns: float) -> Numbers:
+        """By level, in cycles: up to the latching edge, or the last edge that decides a reading."""
+        last = min([round(latency_ns * self.clock_ghz), *setup.last_cycles[-1:].tolist()])
+        return np.minimum(latch(setup.crossings), last).astype(np.float64)
+
+    def array_energies_pj(self, setup: NeuronSetup, cycles: Numbers) -> Numbers:
+        """By level: V0 · I_on · (n + offset) · ∫ (1 - V/V0) dt.
+
+        n includes what the offset sinks, and the second `offset` is its replica branch. Where the
+        offset outweighs the cells, the capacitor stays at 0 V.
+        """
+        currents = np.array(setup.currents)
+        charge_cycles = setup.charge_cycles * (setup.stretch if self.trim == "capacitor" else 1)
+        decay = (currents - setup.offset).clip(1e-9) * self.time_constants / charge_cycles
+        nanoseconds = -np.expm1(-decay * cycles) / decay / self.clock_ghz
+        microwatts = self.v0_v * self.i_on_ua * (currents + abs(setup.offset))
+        return np.asarray(microwatts * nanoseconds / 1e3)
+
+    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
+        cycles = self.read_lengths(setup, latency_ns)
+        return {
+            "array": self.array_energies_pj(setup, cycles),
+            "comparator": self.comparator_uw * cycles / self.clock_ghz / 1e3,
+            "reset": self.reset_pj,
+        }
+
+
+def require_levels(key: str, entries: int, array_size: int) -> None:
+    require(
+        entries == array_size + 1,
+        f"The circuit's {key} has {entries} entries. An array of {array_size} needs"
+        f" {array_size + 1}, one for each level; mend the list or --array-size.",
+    )
+
+
+class ThresholdChip(Chip):
+    """`current`, `capacitance` and `offset` are the relative errors that all neurons share.
+
+    `own[error, neuron]` is for the cells, the comparator, and a frozen --sigma and --offset-sigma.
+    `samples` picks each neuron's row of a table of spike times.
+    """
+
+    def __init__(self, circuit: ThresholdCircuit, order: Order) -> None:
+        self._circuit, table = circuit, len(circuit.spike_times_ns or ())
+        # The run's draws can freeze one error for each tile. Any more, and neurons must hold them.
+        trims = order.calibrated and circuit.trim
+        more = circuit.has_errors("read") or trims if order.frozen else trims and table
+        self.by_neuron = bool(circuit.neurons or circuit.has_errors("neuron") or more)
+        self._frozen, self._per_read = Spread(), order.spread
+        if self.by_neuron and order.frozen:
+            self._frozen, self._per_read = order.spread, Spread()
+
+        shared = np.random.default_rng([order.seed, 0]).standard_normal(3)
+        shared *= (
+            circuit.chip_current_sigma,
+            circuit.chip_capacitance_sigma,
+            circuit.chip_offset_sigma,
+        )
+        self.current, self.capacitance, self.offset = np.maximum(shared, _LEAST_FACTOR - 1).tolist()
+        rng, self.own = np.random.default_rng([order.seed, 1]), np.zeros((4, table or 1))
+        if circuit.neurons or circuit.has_errors("neuron") or self._frozen != Spread():
+            self.own = mismatches(rng, circuit.neurons, order.channels, 4)
+        self.size = self.own.shape[1]
+        self.samples = np.arange(self.size) % (table or 1)
+        if table and circuit.neurons:
+            self.samples = rng.integers(table, size=self.size)
+
+    def spike_times(self, setup: NeuronSetup, trims: Integers) -> SpikeTimes:
+        circuit, (cells, comparator, array, source) = self._circuit, self.own[..., None]
+        currents = circuit.sampled_currents(setup)[self.samples]
+        varies = np.isin(np.arange(currents.shape[1]), setup.steady, invert=True)
+        mismatch = np.sqrt(currents.clip(0)) * circuit.cell_sigma * cells
+        currents = currents * (1 + varies * self._frozen.sigma * array) + mismatch
+        offset = setup.offset * (1 + self.offset + varies * self._frozen.offset_sigma * source)
+        volts = circuit.comparator_sigma_mv / 1e3 * comparator
+        stretch = circuit.stretch(setup.charge_cycles, trims[:, None], self.capacitance, volts)
+        return SpikeTimes(
+            setup.charge_cycles * stretch / (1 + self.current),
+            currents - offset,
+            setup.deviations(self._per_read, currents),
+            circuit.delay_cycles,
+            circuit.cycles(circuit.jitter_ps),
+        )
+
+    def shares(
+        self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
+    ) -> Numbers:
+        return self.spike_times(setup, trims).shares(edges)

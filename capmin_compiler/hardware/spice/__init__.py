@@ -1,0 +1,1 @@
+"""Running ngspice: an ideal netlist that checks the formulas, and neurons of transistors."""

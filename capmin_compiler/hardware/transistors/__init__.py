@@ -1,1 +1,0 @@
-"""The neuron as SKY130 transistors in ngspice: models, netlist, test bench and fit."""

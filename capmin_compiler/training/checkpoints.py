@@ -1,0 +1,85 @@
+"""Checkpoints of training, so that a resumed run continues with the very next batch."""
+
+import pickle
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import nn
+
+from capmin_compiler.common.files import atomic_file
+from capmin_compiler.common.progress import Progress
+from capmin_compiler.ops.errors import ModelError, first_line, require
+
+CHECKPOINT_VERSION = 1
+CHECKPOINT_SECONDS = 120
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
+        raise ModelError(
+            f"{path} is not a readable checkpoint ({first_line(error, 100)}). Give one that"
+            " `capminc train` wrote, or remove it to start again."
+        ) from error
+    require(
+        isinstance(state, dict) and state.get("version") == CHECKPOINT_VERSION,
+        f"{path} is not a capminc checkpoint of version {CHECKPOINT_VERSION}. Upgrade capminc, or"
+        " remove the file to start again.",
+        ModelError,
+    )
+    return dict(state)
+
+
+class Checkpoint:
+    """On opening, it loads a stopped run into the network. `state` may hold further entries."""
+
+    def __init__(
+        self,
+        path: Path,
+        identity: dict[str, Any],
+        network: nn.Module,
+        optimiser: torch.optim.Optimizer,
+        last_step: int,
+    ) -> None:
+        self._path, self._network, self._optimiser, self._last = path, network, optimiser, last_step
+        self.state: dict[str, Any] = {
+            "version": CHECKPOINT_VERSION,
+            "identity": identity,
+            "step": 0,
+        }
+        if not path.exists():
+            return
+        self.state = state = read_checkpoint(path)
+        changed = [key for key in identity if state["identity"].get(key) != identity[key]]
+        require(
+            not changed and state["step"] <= last_step,
+            f"{path} belongs to a run with other settings ({', '.join(changed or ['epochs'])}). Use"
+            " the same ones, remove the file, or choose another output.",
+        )
+        network.load_state_dict(state["network"])
+        optimiser.load_state_dict(state["optimiser"])
+
+    def steps(self, per_epoch: int, task: str, progress: Progress) -> Iterator[int]:
+        """Those still to take. It saves after each epoch, and every two minutes."""
+        saved = time.monotonic()
+        for step in range(self.state["step"], self._last):
+            yield step
+            if (step + 1) % per_epoch == 0 or time.monotonic() - saved > CHECKPOINT_SECONDS:
+                self.state |= {"step": step + 1, "network": self._network.state_dict()}
+                with atomic_file(self._path) as stream:
+                    torch.save(self.state | {"optimiser": self._optimiser.state_dict()}, stream)
+                saved = time.monotonic()
+            progress(task, step + 1, self._last)
+
+
+def batch_rows(step: int, size: int, samples: int, seed: list[int]) -> NDArray[np.int64]:
+    """A step's batch. Each epoch takes the samples in another order."""
+    epoch, batch = divmod(step, samples // size)
+    order = np.random.default_rng([*seed, epoch]).permutation(samples)
+    return np.sort(order[batch * size : (batch + 1) * size])

@@ -45,6 +45,7 @@ _BESIDE_A_MAPPING = (
     "seed",
     "binary_input",
     "batch_axis",
+    "alternate",
 )
 
 _PASSES_OF_A_SEARCH = 20

@@ -16,7 +16,7 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Evaluation, Exam
+from capmin_compiler.model.evaluation import Evaluation, Exam, Marks
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, Retraining
@@ -139,12 +139,18 @@ class Simulator:
         found = exam.evaluate(lot, seed, repeats, on_outputs)
         if samples.labels is not None and is_implausible(max(found.accuracies), samples.labels):
             check_fit(self.model, samples, self._engine)
-        return replace(found, accuracies=found.accuracies * (repeats // runs))
+        times = repeats // runs
+        conditions = tuple(replace(x, accuracies=x.accuracies * times) for x in found.conditions)
+        return replace(found, accuracies=found.accuracies * times, conditions=conditions)
 
     def reference_accuracy(self, data: DataSource) -> float:
         """What a loss is counted from: the source model's accuracy on the test split."""
+        return float(np.mean(self.reference(data)))
+
+    def reference(self, data: DataSource) -> Marks | float:
+        """The source model's marks. A retrained file holds only their mean."""
         samples = self.model.load_data(data, "test", self._progress)
         require(samples.labels is not None, f"{samples.name} has no labels. Add them.", DataError)
         if record := self.model.design.retraining:
             return _recorded_accuracy(record, samples, self.model.name)
-        return Exam.of(samples, self._engine).accuracy(self.model.unclipped())
+        return Exam.of(samples, self._engine).marks(self.model.unclipped())

@@ -39,6 +39,8 @@ from capmin_compiler.studies.points import Job, Point, Study
 from capmin_compiler.studies.recommendation import compile_command, recommended
 from capmin_compiler.studies.store import Profile, Store
 
+_FEWEST_TO_JUDGE = 2000
+
 
 def _grid(settings: dict[str, Any]) -> Grid:
     """A list may come as any iterable, or as its one entry."""
@@ -68,6 +70,13 @@ def _profiled(model: LoweredModel, samples: Samples, store: Store, engine: Engin
     model = profiled(model, samples, engine)
     store.save_profile(size, Profile(len(samples), model.design.layers))
     return model
+
+
+def _judged_as_tuned(samples: Samples) -> str:
+    return (
+        f"With only {len(samples):,} training samples, co-designs are judged on the samples that"
+        f" tuned them, which flatters them. Give {TUNING_SAMPLES + _FEWEST_TO_JUDGE:,} or more."
+    )
 
 
 def _named(flags: dict[str, Any]) -> dict[str, Any]:
@@ -115,7 +124,9 @@ def sweep(
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     models = {
-        size: data_options.applied(lower_exactly(file, grid.exact(size), circuit_values, mean, std))
+        size: data_options.applied(
+            lower_exactly(file, grid.exact(size, circuit_values), circuit_values, mean, std)
+        )
         for size in dict.fromkeys(point.array_size for point in wanted)
     }
     first = models[grid.array_size[0]]
@@ -186,7 +197,10 @@ def sweep(
             progress("Sweeping", len(done), len(wanted))
 
     points = tuple(done[options] for options in wanted)
-    unused = training.take(np.arange(min(TUNING_SAMPLES, len(training) // 4), len(training)))
+    apart = len(training) >= TUNING_SAMPLES + _FEWEST_TO_JUDGE
+    unused = training.take(np.arange(TUNING_SAMPLES * apart, len(training)))
+    if caveat := None if apart or not any(x.tuned for x in wanted) else _judged_as_tuned(training):
+        warnings.warn(caveat, CapminWarning, stacklevel=2)
     check = BudgetCheck(first, [unused], False, budget, grid.seed, engine)
 
     def verdict(options: Method) -> Verdict:
@@ -197,6 +211,8 @@ def sweep(
         lambda options: store.verdict(options, budget, partial(verdict, options)),
         lambda options: None if others else compile_command(file.name, options, _named(flags)),
     )
-    study = Study(grid, models, test.name, len(test), same_data, pooled, points, budget, best)
+    study = Study(
+        grid, models, test.name, len(test), same_data, pooled, points, budget, best, caveat
+    )
     write_study(study, Path(out), figures)
     return rows_of(study)

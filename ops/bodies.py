@@ -62,7 +62,7 @@ _SUB_MACS = f"""
     padded_patches = Pad(ordered_patches, patch_pads)
     cell_shape = Concat<axis = 0>(first, first, tiles, size, last)
     cells = Reshape(padded_patches, cell_shape)
-    s = MatMul(w, cells)
+    {{count}}
 
     shifted = Add(s, a)
     half = Div(shifted, two)
@@ -80,7 +80,7 @@ _SUB_MACS = f"""
     value = Gather(values, reading)
     doubled_value = Mul(value, two)
     centred = Sub(doubled_value, a)
-    result = Add(centred, parity)
+    {{result}}
     fixed = Mul(result, unit)
     exact = Cast<to = 6>(fixed)
     sums = ReduceSum<keepdims = 0>(exact, third)
@@ -93,6 +93,29 @@ _SUB_MACS = f"""
     scaled = Mul(flat_sums, scale_column)
     flat = Add(scaled, bias_column)
 """
+
+_PLAIN = {"count": "s = MatMul(w, cells)", "result": "result = Add(centred, parity)"}
+_ALTERNATING = {
+    "count": """
+        tile_count = Squeeze(tiles)
+        tile_numbers = Range(start, tile_count, step)
+        tile_floats = Cast<to = 1>(tile_numbers)
+        odd_tiles = Mod<fmod = 1>(tile_floats, two)
+        alternate_scalar = Constant<value_int : int = @alternate>()
+        alternating = Cast<to = 1>(alternate_scalar)
+        negated = Mul(odd_tiles, alternating)
+        twice_negated = Mul(negated, two)
+        tile_signs = Sub(one, twice_negated)
+        sign_shape = Concat<axis = 0>(last, second, second)
+        sign_column = Reshape(tile_signs, sign_shape)
+        products = MatMul(w, cells)
+        s = Mul(products, sign_column)
+    """,
+    "result": """
+        as_read = Add(centred, parity)
+        result = Mul(as_read, sign_column)
+    """,
+}
 
 _LOOK_UP = """
     likeliest = ArgMax<axis = 1, keepdims = 0>(p_map)
@@ -161,12 +184,15 @@ _CONV = """
 """
 
 
-def function_body(op_type: str, opset: int, random: bool) -> FunctionProto:
+def function_body(op_type: str, opset: int, random: bool, alternate: bool) -> FunctionProto:
     unpack = {name: _UNPACK.format(name) for name in ("signs", "zeros")}
-    sub_macs = _SUB_MACS.format(read=_DRAW if random else _LOOK_UP, **unpack)
+    sub_macs = _SUB_MACS.format(
+        read=_DRAW if random else _LOOK_UP, **unpack, **(_ALTERNATING if alternate else _PLAIN)
+    )
     body = {"SubMacGemm": _GEMM, "SubMacConv": _CONV}[op_type].format(sub_macs=sub_macs)
+    attributes = [*ATTRIBUTES[op_type], *["alternate"] * alternate]
     return parser.parse_function(f"""
         <domain: "{DOMAIN}", opset_import: ["" : {opset}]>
-        {op_type} <{", ".join(ATTRIBUTES[op_type])}> (x, signs, zeros, order, scale, bias) => (y)
+        {op_type} <{", ".join(attributes)}> (x, signs, zeros, order, scale, bias) => (y)
         {{ {_CONSTANTS} {body} }}
     """)

@@ -18,27 +18,34 @@ class ChipReadouts:
 
     `assignment[channel, tile]` names each tile's neuron. With one column, all of a channel's
     tiles share it. A chip exists only while it is simulated, so no file holds this.
+
+    A neuron that reads `by_sum` tells s = 0 from s = 1. Its 2a + 2 rows are numbered by s + a.
     """
 
     cumulative: Integers
     fixed_values: Integers
     assignment: Integers
+    by_sum: bool = False
 
     @classmethod
     def of(
-        cls, p_maps: NDArray[np.float64], values: NDArray[np.float64], assignment: Integers
+        cls,
+        p_maps: NDArray[np.float64],
+        values: NDArray[np.float64],
+        assignment: Integers,
+        by_sum: bool = False,
     ) -> Self:
         sums = np.cumsum(p_maps, axis=-1)
         cumulative = np.rint(sums / sums[..., -1:] * DRAWS).astype(np.int64)
         fixed = np.broadcast_to(np.rint(values * ONE).astype(np.int64), cumulative[:, 0].shape)
-        return cls(cumulative, fixed, assignment)
+        return cls(cumulative, fixed, assignment, by_sum)
 
     @cached_property
     def is_deterministic(self) -> bool:
         return bool(np.all(self.cumulative % DRAWS == 0))
 
     def read(self, neurons: Integers, levels: Integers, draws: ArrayLike = 0) -> Integers:
-        """The fixed-point value that each neuron reads at each level, given its draw."""
+        """The fixed-point value that each neuron reads in each row, given its draw."""
         count, height, width = self.cumulative.shape
         # Row after row, the cumulative counts form one ascending list.
         starts = np.arange(count * height).reshape(count, height, 1) * DRAWS

@@ -73,6 +73,8 @@ def to_node(layer: SubMacLayer, source: str, result: str) -> tuple[NodeProto, li
         "reduction_length": layer.reduction_length,
         "values": layer.readout.values.tolist(),
     }
+    if layer.alternate:  # only then, since version 2 knows no such attribute
+        attributes["alternate"] = 1
     if layer.window.rank:
         attributes |= vars(layer.window) | {"group": layer.groups}
         if layer.window.auto_pad != "NOTSET":
@@ -103,6 +105,8 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
     require(node.op_type in ATTRIBUTES, f"{DOMAIN} has no op {node.op_type!r}.")
     require(len(node.input) == 6 and len(node.output) == 1, "It needs 6 inputs and 1 output.")
     wanted, found = ATTRIBUTES[node.op_type], {a.name: a.type for a in node.attribute}
+    if "alternate" in found:
+        wanted = wanted | {"alternate": AttributeProto.INT}
     if "pads" in wanted:
         found.setdefault("pads", AttributeProto.INTS)
     wrong = sorted({name for name, _ in wanted.items() ^ found.items()})
@@ -114,7 +118,10 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
         attributes["array_size"] == readout.array_size and attributes["clip"] == readout.clip,
         "Its array_size or clip disagrees with its P_map.",
     )
-    require(attributes["parity"] in (0, 1), "Its parity must be 0 or 1.")
+    require(
+        {attributes["parity"], attributes.get("alternate", 0)} <= {0, 1},
+        "Its parity and alternate must be 0 or 1.",
+    )
     signs, zeros = (_array(constants.get(n), TensorProto.UINT8, "weight") for n in node.input[1:3])
     scale, bias = (
         _array(constants.get(n), TensorProto.FLOAT, "scale or bias") for n in node.input[4:]
@@ -144,5 +151,6 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
         window=window,
         groups=attributes.get("group", 1),
         parity=bool(attributes["parity"]),
+        alternate=bool(attributes.get("alternate")),
         order=None if order.shape == (0,) else order.astype(np.int64),
     )

@@ -28,6 +28,9 @@ class SubMacLayer:
     the input's last axis. With `parity` off, the digital parity is dropped as in SPICE-Torch.
     An `order` lists the cells in the sequence in which they fill the tiles. On a chip, `neurons`
     read in the place of `readout`. A layer that `shares` an earlier one's array has its errors.
+
+    With `alternate`, the array holds the odd tiles negated, and their results are subtracted.
+    On a chip, a stuck cell has the weight 0, and `stuck[channel, tile]` adds what those give to s.
     """
 
     name: str
@@ -42,6 +45,8 @@ class SubMacLayer:
     order: NDArray[np.int64] | None = None
     neurons: ChipReadouts | None = None
     shares: int | None = None
+    alternate: bool = False
+    stuck: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -68,6 +73,7 @@ class SubMacLayer:
             "The order of the cells is not a permutation.",
             ModelError,
         )
+        assert self.stuck is None or self.has_zero_weights
         values = self.neurons.fixed_values / ONE if self.neurons else self.readout.values
         largest = np.abs(2 * values - self.array_size).max() + 1
         require(
@@ -140,6 +146,19 @@ class SubMacLayer:
         """Where each cell stands in the sequence that fills the tiles."""
         return np.arange(self.reduction_length) if self.order is None else np.argsort(self.order)
 
+    @property
+    def tile_signs(self) -> NDArray[np.int8]:
+        return np.where(np.arange(self.tiles) % 2 & self.alternate, -1, 1).astype(np.int8)
+
+    @property
+    def cell_signs(self) -> NDArray[np.int8]:
+        return self.tile_signs[self.places // self.array_size]
+
+    @property
+    def array_weights(self) -> NDArray[np.int8]:
+        """The weights as the array holds them."""
+        return self.weights * self.cell_signs if self.alternate else self.weights
+
     def tiled(self, cells: NDArray[Any], idle: int = 0) -> NDArray[Any]:
         """[..., cell] to [..., tile, cell of the tile]. Idle cells fill the last tile."""
         if self.order is not None:
@@ -170,7 +189,7 @@ def evaluate(
     patches = patches_of(signs.reshape(layer.image_shape(x.shape)), geometry)
     patches = patches.reshape(len(patches), layer.groups, layer.reduction_length)
     channels = layer.channels // layer.groups
-    weights = layer.tiled(layer.weights).reshape(layer.groups, channels, layer.tiles, a)
+    weights = layer.tiled(layer.array_weights).reshape(layer.groups, channels, layer.tiles, a)
     row_keys = noise.row_keys(layer.draw_key(noise), first_row, len(patches))
     channel_keys = noise.channel_keys(layer.draw_key(noise), layer.groups, channels)
 
@@ -178,11 +197,14 @@ def evaluate(
     step = max(1, _SUB_MACS_AT_ONCE // (channels * layer.tiles))
     for group in range(layer.groups):
         # float32 holds these small integers exactly, and multiplies them far faster.
+        own = slice(group * channels, (group + 1) * channels)
         w = weights[group].transpose(1, 2, 0).astype(np.float32, order="C")
         for start in range(0, len(patches), step):
             rows = slice(start, start + step)
             cells = layer.tiled(patches[rows, group]).swapaxes(0, 1).astype(np.float32, order="C")
             s = (cells @ w).astype(np.int64)  # [tile, row, channel]
+            if layer.stuck is not None:
+                s += layer.stuck[own].T[:, None]
             level, parity = (s + a) >> 1, (s + a) & layer.parity
             if histogram is not None:
                 histogram += np.bincount(level.ravel(), minlength=a + 1)
@@ -190,11 +212,14 @@ def evaluate(
             if not (layer.neurons or layer.readout).is_deterministic:
                 draws = draw(row_keys[rows], channel_keys[group], channels, layer.tiles)
             if layer.neurons:
-                own = layer.neurons.assignment[group * channels : (group + 1) * channels]
-                value = layer.neurons.read(own.T[:, None], level, draws)
+                row = s + a if layer.neurons.by_sum else level
+                value = layer.neurons.read(layer.neurons.assignment[own].T[:, None], row, draws)
             else:
                 value = layer.readout.read(level, draws)
-            sums[rows, group] = (2 * value + (parity - a) * ONE).sum(axis=0)
+            results = 2 * value + (parity - a) * ONE
+            if layer.alternate:
+                results[1::2] *= -1
+            sums[rows, group] = results.sum(axis=0)
 
     y = sums.reshape(-1, geometry.positions, layer.channels).astype(np.float32)
     y = y * layer.fixed_scale + layer.bias

@@ -9,6 +9,7 @@ import onnx_ir as ir
 from onnx_ir.passes import common
 
 from capmin_compiler.ops.errors import CapminError, ModelError, first_line
+from capmin_compiler.passes.alternate_tiles import AlternateTiles
 from capmin_compiler.passes.batch_first import BatchFirst
 from capmin_compiler.passes.cancel_straight_through import CancelStraightThrough
 from capmin_compiler.passes.cancel_transposes import CancelTransposes
@@ -48,6 +49,7 @@ class Settings:
     parity: bool = True
     binary_input: bool = False
     batch_axis: int | None = None
+    alternate: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,7 @@ def lower(
         for step in [
             *_preparation(settings),
             lowering,
+            *([AlternateTiles()] if settings.alternate else []),
             common.RemoveUnusedNodesPass(),
             common.NameFixPass(),
         ]:

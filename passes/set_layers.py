@@ -26,5 +26,5 @@ def set_layers(model: ModelProto, layers: Sequence[SubMacLayer]) -> ModelProto:
     random = not all(layer.readout.is_deterministic for layer in layers)
     del result.functions[:]
     for op_type in sorted({node.op_type for node in lowered}):
-        result.functions.append(function_body(op_type, opset, random))
+        result.functions.append(function_body(op_type, opset, random, layers[0].alternate))
     return result

@@ -38,9 +38,14 @@ def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
 
 
 def value_tables(layer: SubMacLayer) -> NDArray[np.int64] | None:
-    """[neuron, level]: the fixed-point value that is read, if no draw decides it."""
+    """[neuron, level]: the fixed-point value that is read, if no draw decides it.
+
+    A neuron that reads by the sum has two tables, for the parities 0 and 1.
+    """
     readout = layer.neurons or layer.readout
     if not readout.is_deterministic:
         return None
     columns = np.atleast_2d((readout.cumulative == 0).sum(axis=-1))
-    return np.take_along_axis(np.atleast_2d(readout.fixed_values), columns, axis=1)
+    values = np.take_along_axis(np.atleast_2d(readout.fixed_values), columns, axis=1)
+    by_parity = values.reshape(len(values), layer.array_size + 1, -1).swapaxes(1, 2)
+    return by_parity.reshape(-1, layer.array_size + 1)

@@ -37,7 +37,7 @@ class WeightMemos:
         if last := self._last:
             known, memo = last
             same = known.weights is layer.weights and known.order is layer.order
-            if same and known.array_size == layer.array_size:
+            if same and (known.array_size, known.alternate) == (layer.array_size, layer.alternate):
                 return memo
         self._last = layer, (memo := Memo())
         return memo

@@ -1,5 +1,6 @@
 """Small models, layers and readouts for the tests."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import count
 
@@ -8,6 +9,7 @@ import onnx
 import onnxruntime
 from onnx import helper, numpy_helper
 
+from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Window
@@ -167,7 +169,13 @@ def random_case(rng, readout, most_channels=150, most_images=40):
         if rank
         else (images, *[2] * rng.integers(0, 2), inputs)
     )
-    return layer, rng.choice(np.array([-0.5, 0, 0.5], np.float32), shape, p=[0.45, 0.1, 0.45])
+    x = rng.choice(np.array([-0.5, 0, 0.5], np.float32), shape, p=[0.45, 0.1, 0.45])
+    return replace(layer, alternate=bool(rng.random() < 0.5)), x
+
+
+def with_random_faults(rng, layer):
+    shares = rng.choice([0.02, 0.5]) * rng.random(3)
+    return CellFaults(*shares).with_faults(layer, int(rng.integers(100)))
 
 
 def gemm_layer(weights, readout, index=0, **fields):

@@ -82,6 +82,14 @@ def test_cases_match_on_cpu_reference_and_stock_onnxruntime(cli, name, key):
     np.testing.assert_allclose(stock, y, rtol=0, atol=2e-2 * (y.dtype == np.float16))
 
 
+@pytest.mark.parametrize("name", LOWERED)
+def test_alternating_tiles_leave_an_exact_model_as_it_is(cli, name):
+    cli.ok(
+        "compile", FOLDERS[name] / "model.onnx", "-o", "out.onnx", "--alternate", *OPTIONS["exact"]
+    )
+    check_output(cli, name, "exact", "cpu")
+
+
 @pytest.mark.parametrize("backend", TRITON)
 @pytest.mark.parametrize("name", LOWERED if WHOLE else LOWERED[::3])
 def test_cases_match_on_triton(cli, name, backend):

@@ -54,6 +54,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         Flag("levels", int, "k, the levels to keep. [default: 14]", "K"),
         Flag("clip", str, "Keep these levels in every layer.", "LO:HI"),
         f.RANGES,
+        f.ALTERNATE,
         Flag("merges", int, "Spike times that CapMin-V merges. [default: 2]", "N"),
         Flag("charge_cycles", float, "Co-design for this T instead of searching.", "T"),
         Flag("read_cycles", int, "End a co-design's read after N clock cycles.", "N"),

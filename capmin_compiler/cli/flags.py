@@ -83,6 +83,7 @@ BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINT
 
 # The circuit and its chips
 CIRCUIT = Flag("circuit", Path, "The circuit's constants, or sky130.", "FILE.toml")
+ALTERNATE = Flag("alternate", bool, "Negate every second tile, so that shared errors cancel.")
 CHIPS = (
     Flag("variation", str, "Draw --sigma for every sub-MAC, or once per chip.", "read|chip"),
     switch("calibrate", "Trim each chip and refit its table, as a tester would."),

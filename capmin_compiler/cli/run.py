@@ -46,8 +46,7 @@ def command(
 ) -> None:
     """Simulate a lowered model on the test split of the data."""
     from capmin_compiler.data.outputs import saving_outputs
-    from capmin_compiler.model.evaluation import target_of
-    from capmin_compiler.reports.notes import evaluation_lines
+    from capmin_compiler.reports.notes import could_alternate, evaluation_lines
     from capmin_compiler.simulator import Simulator
 
     require(
@@ -67,12 +66,15 @@ def command(
         names = simulator.model.graph().outputs
         with saving_outputs(output, names, len(samples)) if output else nullcontext() as save:
             result = simulator.evaluate(samples, on_outputs=save, **settings)
+        loss = None
         if budget is not None and result.accuracy is not None:
-            target_accuracy = target_of(simulator.reference_accuracy(samples), budget)
+            target_accuracy, loss = result.against(simulator.reference(samples), budget)
     if samples.split == "train":
         note(f"note: {data} has no test split, so its training split was run.")
+    if simulator.has_chips and (hint := could_alternate(simulator.model.layers)):
+        note(f"note: {hint}")
     if json:
-        say_json(result.to_json(target_accuracy) | {"classes": samples.classes})
+        say_json(result.to_json(target_accuracy, loss) | {"classes": samples.classes})
         return
     runs = "chips" if settings.get("variation") == "chip" or simulator.has_chips else "runs"
     if result.accuracy is None:
@@ -80,7 +82,7 @@ def command(
             "The data has no labels, so there is no accuracy."
             + ("" if output else " --output saves the outputs.")
         )
-    for line in evaluation_lines(result, target_accuracy, runs):
+    for line in evaluation_lines(result, target_accuracy, loss, runs):
         say(line)
     say(f"{result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s")
     if output:

@@ -35,6 +35,7 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         _list("merges", "CapMin-V's merges. [default: 1:11]", f.integers),
         _list("charge_cycles", "Co-design's T. [default: 2.5,6.5,13.5]", f.floats),
         f.RANGES,
+        f.ALTERNATE,
         Flag("pool", list[Path], "Pool this model's histogram in. Repeatable.", "LOWERED"),
     ),
     circuit=(

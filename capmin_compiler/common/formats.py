@@ -37,7 +37,10 @@ _TO_VERSION_2: dict[str, dict[str, Any]] = {
     | dict.fromkeys(("target_yield", "unclipped_accuracy")),
 }
 _TO_VERSION_3: dict[str, dict[str, Any]] = {
-    "circuit": {"kind": "threshold"},
+    "grid": {"alternate": None},
+    "options": {"alternate": None},
+    "circuit": {"kind": "threshold", "alternate": False, "pattern_sigma": 0.0}
+    | dict.fromkeys(("stuck_on_share", "stuck_off_share", "weight_flip_share"), 0.0),
 }
 _MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3}
 

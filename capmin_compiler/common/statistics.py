@@ -25,3 +25,17 @@ def share_interval(good: int, total: int, confidence: float = 0.95) -> tuple[flo
     """Clopper and Pearson's exact interval."""
     risk = (1 - confidence) / 2
     return _lower_bound(good, total, risk), 1 - _lower_bound(total - good, total, risk)
+
+
+def shows_yield(good: int, total: int, target: float) -> bool | None:
+    """Whether these chips show the yield with 90% confidence, or None if more should be tried.
+
+    Wald's likelihood ratio, against a yield with a fifth of the failures. At or below the target
+    it reaches 10 in at most one of ten sequences, however often one looks (Ville's inequality).
+    """
+    better, most = 1 - (1 - target) / 5, math.ceil(10 / (1 - target))
+    evidence = good * math.log(better / target) - (total - good) * math.log(5)
+    if evidence >= math.log(10):
+        return True
+    within_reach = evidence + (most - total) * math.log(better / target) >= math.log(10)
+    return None if within_reach and evidence > -math.log(20) else False

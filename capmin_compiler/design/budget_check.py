@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.common.statistics import share_interval
+from capmin_compiler.common.statistics import shows_yield
 from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Exam, Marks
@@ -36,8 +36,6 @@ _ROUNDS, _NOISY_ROUNDS = 3, 12
 _BLEND = 0.1
 _MOST_LOST_TO_BLENDING = 0.03
 _SAMPLES_PER_CHIP = 10_000
-_YIELD_CONFIDENCE = 0.8
-"""Of the two-sided interval, which is 90% for its lower end alone."""
 
 
 @dataclass(frozen=True)
@@ -211,15 +209,12 @@ class BudgetCheck:
     def _chip_yield(self, model: LoweredModel, target: float) -> Verdict:
         """A circuit without errors of its own has chips that freeze --sigma."""
         lot = Lot.as_sold(model, variation="read" if model.design.circuit.has_chips else "chip")
-        losses, samples = list[float](), 0
-        while True:
+        losses, samples, good = list[float](), 0, 0
+        while (passed := shows_yield(good, len(losses), target)) is None:
             lost = self._until_clear(lot, len(losses), _SAMPLES_PER_CHIP)
             losses.append(float(lost.mean()))
-            samples, good = max(samples, len(lost)), sum(loss <= self._budget for loss in losses)
-            low, high = share_interval(good, len(losses), _YIELD_CONFIDENCE)
-            self._engine.progress("Trying chips", len(losses), most := math.ceil(8 / (1 - target)))
-            if low >= target or (high < target and len(losses) > 1) or len(losses) >= most:
-                self._engine.progress("Trying chips", most, most)
-                error = float(np.std(losses) / math.sqrt(len(losses)))
-                loss = float(np.mean(losses))
-                return Verdict(low >= target, loss, error, samples, len(losses), good)
+            samples, good = max(samples, len(lost)), good + (losses[-1] <= self._budget)
+            self._engine.progress("Trying chips", len(losses), len(losses) + 1)
+        self._engine.progress("Trying chips", len(losses), len(losses))
+        error = float(np.std(losses) / math.sqrt(len(losses)))
+        return Verdict(passed, float(np.mean(losses)), error, samples, len(losses), good)

@@ -17,6 +17,7 @@ def with_readouts(
     neurons: Sequence[NeuronSetup] = (),
 ) -> LoweredModel:
     """The model with these readouts. Without neurons, they are a user's own tables."""
+    method = method.alternating(model.layers[0].alternate, model.design.circuit)
     records = [
         replace(r, neuron=neurons[i] if neurons else None)
         for i, r in enumerate(model.design.layers)

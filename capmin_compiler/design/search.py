@@ -6,7 +6,7 @@ better. The lossless design comes last.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -63,18 +63,29 @@ def _is_lossless(model: LoweredModel) -> bool:
 
 
 class _Search:
+    """It tries each of the `designers` in turn, and a later one must do better."""
+
     def __init__(
-        self, designer: Designer, options: Method, check: BudgetCheck, engine: Engine
+        self, designers: list[Designer], options: Method, check: BudgetCheck, engine: Engine
     ) -> None:
-        self._designer, self._options, self._check, self._engine = designer, options, check, engine
-        self._circuit = designer.exact.design.circuit
+        self._designers, self._options, self._check, self._engine = (
+            designers,
+            options,
+            check,
+            engine,
+        )
+        self._designer, self._circuit = designers[0], designers[0].exact.design.circuit
         self._verdicts: list[Verdict] = []
+
+    def _cost(self, model: LoweredModel) -> float:
+        costs, by_energy = model.costs, self._options.minimise == "energy"
+        return (costs.supply_energy_pj if by_energy else costs.capacitance_pf) or 0.0
 
     def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
         if self._options.minimise != "energy":
             return map(self._designer.draft, methods)
         methods = methods + [short for one in methods for short in one.shorter_reads(self._circuit)]
-        energies = {x: self._designer.draft(x).costs.supply_energy_pj or 0.0 for x in methods}
+        energies = {x: self._cost(self._designer.draft(x)) for x in methods}
         return map(self._designer.draft, sorted(energies, key=energies.__getitem__))
 
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
@@ -95,9 +106,13 @@ class _Search:
         )
         return model.with_design(search=search) if verdict.passed else None, verdict
 
-    def _first_to_pass(self, methods: list[Method]) -> LoweredModel | None:
+    def _first_to_pass(self, methods: list[Method], below: float) -> LoweredModel | None:
         """Tuned candidates go in groups. A group is skipped if its best is over the budget."""
-        candidates, stride = self._candidates(methods), 1
+        candidates: Iterator[LoweredModel]
+        candidates, stride = (
+            takewhile(lambda x: self._cost(x) < below, self._candidates(methods)),
+            1,
+        )
         if self._options.tuned:
             candidates, stride = _improving(candidates), _STRIDE
         while group := list(islice(candidates, stride)):
@@ -128,7 +143,13 @@ class _Search:
         require(
             methods, f"--budget does not apply to --method {self._options.method}. Leave it out."
         )
-        found = self._first_to_pass(methods) or self._try(self._lossless())[0]
+        found, winner = None, self._designer
+        for designer in self._designers:
+            self._designer = designer
+            if cheaper := self._first_to_pass(methods, self._cost(found) if found else np.inf):
+                found, winner = cheaper, designer
+        self._designer = winner
+        found = found or self._try(self._lossless())[0]
         self._engine.progress("Trying designs", len(methods) + 1, len(methods) + 1)
         if found is None:
             best = min(self._verdicts, key=lambda verdict: verdict.loss + verdict.error)
@@ -165,10 +186,13 @@ def cheapest_design(
         DataError,
     )
     accuracy = check_fit(exact, unseen or samples, engine, refuse=True)
-    first, designer, tuning = samples.shuffled(options.calibration_samples), Designer(exact), 0
+    first, designers, tuning = samples.shuffled(options.calibration_samples), [Designer(exact)], 0
     if options.tuned:
         tuning = min(TUNING_SAMPLES, len(first) // 4)
-        designer = designer.tuning_on(first.take(np.arange(tuning)), engine)
+        if exact.design.circuit.has_chips and options.alternate is None:
+            layers = tuple(replace(layer, alternate=True) for layer in exact.layers)
+            designers.insert(0, Designer(replace(exact, layers=layers)))
+        designers = [one.tuning_on(first.take(np.arange(tuning)), engine) for one in designers]
     # Unless --calibration-samples sets a limit, an undecided design gets further samples.
     size = len(first) - tuning
     pool = (
@@ -179,4 +203,4 @@ def cheapest_design(
         [unseen] if unseen else [pool.take(rows[i : i + size]) for i in range(0, len(rows), size)]
     )
     check = BudgetCheck(exact, blocks, unseen is not None, budget_of(options), options.seed, engine)
-    return _Search(designer, options, check, engine).run(accuracy)
+    return _Search(designers, options, check, engine).run(accuracy)

@@ -33,6 +33,8 @@ class Chip(ABC):
 
     size: int
     by_neuron: bool = True
+    by_sum: bool = False
+    """Whether `shares` has a row for each s + a, from 0 to 2a + 1, and not for each level."""
 
     @abstractmethod
     def shares(

@@ -1,4 +1,7 @@
-"""What varies, by when it is drawn. A kind of neuron inherits the groups that apply to it."""
+"""What varies, by when it is drawn. A kind of neuron inherits the groups that apply to it.
+
+Every kind has the faults of single cells, in faults.py.
+"""
 
 from dataclasses import dataclass
 
@@ -22,6 +25,13 @@ class NeuronErrors:
 
     cell_sigma: float = share("neuron")
     comparator_sigma_mv: float = number(0.0, "millivolts", (0.1, LARGEST), drawn="neuron")
+
+
+@dataclass(frozen=True)
+class ReadErrors:
+    """Which cells conduct changes from read to read, so a part of their mismatch is noise."""
+
+    pattern_sigma: float = share("read")
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import parse_fields
 from capmin_compiler.hardware.chip import Chip, Order
 from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
@@ -47,13 +48,14 @@ class Sizing:
 
 
 @dataclass(frozen=True)
-class NeuronCircuit(ABC):
+class NeuronCircuit(CellFaults, ABC):
     """With `neurons`, channel c of every layer runs on neuron c mod N."""
 
     kind: ClassVar[str]
     can_be_calibrated: ClassVar[bool] = False
 
     neurons: int | None = count(None, 2**20)
+    alternate: bool = False
     digital_pj: float = number(0.0, "picojoules", (1e-5, 100))
     capacitor_ff_per_um2: float = number(
         2.0, "femtofarads per square micrometre", (0.01, 1e3), SMALLEST
@@ -62,6 +64,11 @@ class NeuronCircuit(ABC):
 
     def __post_init__(self) -> None:
         check_keys(self)
+        self.check_faults()
+        require(
+            isinstance(self.alternate, bool),
+            f"alternate is {self.alternate!r}. Give true or false.",
+        )
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "NeuronCircuit":
@@ -81,7 +88,7 @@ class NeuronCircuit(ABC):
     @property
     def has_chips(self) -> bool:
         """Whether one chip of this circuit differs from the next."""
-        return self.has_errors("chip", "neuron")
+        return self.has_errors("chip", "neuron", "cell")
 
     def varies(self, spread: Spread) -> bool:
         """Whether a design's reads or neurons differ from each other."""

@@ -35,6 +35,7 @@ class Axes:
     binary_input: bool = False
     batch_axis: int | None = None
     calibrate: bool = False
+    alternate: bool | None = None
 
     def __post_init__(self) -> None:
         require(self.repeats >= 1, f"--repeats must be at least 1, not {self.repeats}.")

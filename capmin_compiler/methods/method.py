@@ -77,6 +77,7 @@ class Method(ABC):
     batch_axis: int | None = None
     target_yield: float | None = None
     minimise: Literal["capacitance", "energy"] | None = None
+    alternate: bool | None = None
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Method":
@@ -128,7 +129,16 @@ class Method(ABC):
     def on(self, circuit: NeuronCircuit) -> Self:
         """With the circuit's own defaults."""
         drive = circuit.drive if isinstance(circuit, ThresholdCircuit) else "direct"
-        return replace(self, drive=drive) if self.tuned and self.drive is None else self
+        found = replace(self, drive=drive) if self.tuned and self.drive is None else self
+        if self.searches(circuit) and not circuit.alternate:
+            return found  # None leaves the choice to the search
+        return found.alternating(
+            circuit.alternate if self.alternate is None else self.alternate, circuit
+        )
+
+    def alternating(self, on: bool, circuit: NeuronCircuit) -> Self:
+        """False is recorded only against the circuit's default, since it needs version 3."""
+        return replace(self, alternate=on if on or circuit.alternate else None)
 
     def check(self, circuit: NeuronCircuit) -> None:
         """Refuse options that would have no effect on this circuit, and the other way round."""

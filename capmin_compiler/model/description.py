@@ -34,6 +34,7 @@ class LayerDescription:
     readings: int
     value_bits: int
     reordered: bool
+    alternate: bool
     histogram: tuple[float, ...]
     p_map: list[list[float]]
     values: list[float]
@@ -56,9 +57,8 @@ class Description:
         design, options = self.design, self.design.options
         if design.from_mapping:
             return "your own table"
-        name = options.label(self.costs.charge_cycles) + (
-            ", retrained" if design.retraining else ""
-        )
+        name = options.label(self.costs.charge_cycles) + ", alternating" * bool(options.alternate)
+        name += ", retrained" * bool(design.retraining)
         if isinstance(design.circuit, TableCircuit):
             return f"{name}, on your spike times, σ = {options.sigma:g}"
         if not isinstance(design.circuit, ThresholdCircuit):
@@ -119,6 +119,7 @@ def _layer(
         readings=len(readout.values),
         value_bits=int(ReadTables.of(readout).codes.max()).bit_length(),
         reordered=layer.order is not None,
+        alternate=layer.alternate,
         histogram=record.histogram,
         p_map=(readout.square() if padded else readout.p_map).tolist(),
         values=list(range(layer.array_size + 1)) if padded else readout.values.tolist(),

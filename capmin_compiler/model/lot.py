@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from capmin_compiler.hardware.calibration import READS, Calibrator, Settings
 from capmin_compiler.hardware.chip import Chip, Order
 from capmin_compiler.hardware.errors import NOMINAL, Condition, Spread
+from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
@@ -41,9 +42,9 @@ class Lot:
         Noise(0, self.variation)
         name, designed = self.model.name, self.model.design.circuit
         require(
-            not (self.model.design.from_mapping and (self.calibrate or self.replaces)),
+            not (self.model.design.from_mapping and (self.calibrate or self._other_neurons)),
             f"{name}: a --mapping says nothing of the circuit, so there is none to replace or"
-            " calibrate. Compile with --spike-times or a --method instead.",
+            " calibrate, but for its faulty cells. Compile with --spike-times or a --method.",
             ModelError,
         )
         require(
@@ -78,9 +79,15 @@ class Lot:
         return [self.circuit.adopted(x.neuron, design.circuit) for x in design.layers if x.neuron]
 
     @property
+    def _other_neurons(self) -> bool:
+        """Whether the circuit is replaced in more than its faults."""
+        faults = {one.name: getattr(self.circuit, one.name) for one in fields(CellFaults)}
+        return self.circuit != replace(self.model.design.circuit, **faults)
+
+    @property
     def _as_stored(self) -> bool:
         """Whether the file's own P_maps say all there is to say."""
-        changed = self.calibrate or self.replaces or self.source
+        changed = self.calibrate or self._other_neurons or self.source
         plain = self.circuit.is_its_p_maps(self.variation == "chip")
         return self.model.design.from_mapping or (plain and not changed)
 
@@ -92,7 +99,7 @@ class Lot:
     @property
     def repeats_differ(self) -> bool:
         if self._as_stored:
-            return self.model.is_random
+            return self.model.is_random or self.circuit.has_errors("cell")
         varies = self.circuit.varies(self.model.design.options.spread)
         return varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.source)
 
@@ -113,6 +120,9 @@ class Lot:
     def draw(self, seed: int) -> tuple[list[LoweredModel], Noise]:
         """The model as this chip computes it in each condition, and the draws of its reads."""
         model, options = self.model, self.model.design.options
+        if self.circuit.has_errors("cell"):
+            faulty = (self.circuit.with_faults(layer, seed) for layer in model.layers)
+            model = replace(model, layers=tuple(faulty))
         if self._as_stored:
             return [model], Noise(seed, self.variation)
         channels = max(layer.channels for layer in model.layers)
@@ -142,7 +152,9 @@ class Lot:
         if not chip.by_neuron:
             readouts = (Readout(p_maps.mean(axis=0), settings.values[0]) for p_maps in found)
             return [replace(layer, readout=readout) for readout in readouts]
-        tables = (ChipReadouts.of(p_maps, settings.values, assignment) for p_maps in found)
+        tables = (
+            ChipReadouts.of(p_maps, settings.values, assignment, chip.by_sum) for p_maps in found
+        )
         return [replace(layer, neurons=neurons) for neurons in tables]
 
 

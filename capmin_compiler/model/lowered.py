@@ -83,7 +83,8 @@ class LoweredModel:
             levels |= {len(record.neuron.currents) for record in design.layers if record.neuron}
             require(
                 [layer.index for layer in layers] == list(range(len(design.layers)))
-                and len(levels) == 1,
+                and len(levels) == 1
+                and {layer.alternate for layer in layers} == {bool(design.options.alternate)},
                 "Its layers and its metadata disagree. Compile the source model again.",
                 ModelError,
             )

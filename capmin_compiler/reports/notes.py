@@ -1,9 +1,12 @@
 """What a reader must know beside a design's figures."""
 
+from collections.abc import Sequence
+
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.model.description import Description
-from capmin_compiler.model.evaluation import Evaluation
+from capmin_compiler.model.description import Description, LayerDescription
+from capmin_compiler.model.evaluation import Evaluation, Loss
 from capmin_compiler.model.metadata import Search
+from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.reports.text import percent
 
 PRIOR = (
@@ -43,9 +46,15 @@ def _search_note(search: Search) -> str:
     if search.target_yield is None:
         return text
     return (
-        f"{text} {search.good_chips} of {search.chips} calibrated chips met the budget, which shows"
+        f"{text} {search.good_chips} of {search.chips} chips met the budget, which shows"
         f" a yield of at least {search.target_yield:.0%} with 90% confidence."
     )
+
+
+def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | None:
+    if all(layer.alternate or layer.tiles == 1 for layer in layers):
+        return None
+    return "Compiled with --alternate, its tiles could cancel the errors that they share."
 
 
 def notes(model: Description) -> list[str]:
@@ -79,11 +88,15 @@ def notes(model: Description) -> list[str]:
             " with capacitance_pf would give it."
         )
     if design.circuit.has_chips:
-        found.append("Its chips differ: run --repeats N --calibrate --budget P gives the yield.")
+        calibrate = " --calibrate" * design.circuit.can_be_calibrated
+        found.append(f"Its chips differ: run --repeats N{calibrate} --budget P gives the yield.")
+        found += filter(None, [could_alternate(model.layers)])
     return [*found, not_counted(design.circuit)]
 
 
-def evaluation_lines(result: Evaluation, target: float | None, runs: str) -> list[str]:
+def evaluation_lines(
+    result: Evaluation, target: float | None, loss: Loss | None, runs: str
+) -> list[str]:
     """`runs` says what a repeat is."""
     if result.accuracy is None:
         return []
@@ -91,6 +104,10 @@ def evaluation_lines(result: Evaluation, target: float | None, runs: str) -> lis
     if result.spread is not None:
         lines[0] += (
             f" ± {percent(result.spread)} over {count} {runs}, worst {percent(result.worst)}"
+        )
+    if loss:
+        lines.append(
+            f"Loss {loss.points:.2f} ± {loss.error:.2f} points (standard error over samples)"
         )
     if target is not None and (interval := result.yield_interval(target)):
         good = sum(accuracy >= target for accuracy in result.accuracies)

@@ -183,6 +183,8 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
+    if study.caveat and point.options.tuned:
+        summary += f" {study.caveat}"
     index = study.points.index(point)
     return {"point": index, "loss": found.loss, "summary": summary, "command": found.command}
 

@@ -23,11 +23,19 @@ class Grid(Axes):
             require(name in known, f"methods must be one of {', '.join(known)}, not {name!r}.")
 
     def _shared(self, array_size: int) -> dict[str, Any]:
-        names = ("calibration_samples", "exclude", "parity", "seed", "binary_input", "batch_axis")
+        names = (
+            "calibration_samples",
+            "exclude",
+            "parity",
+            "seed",
+            "binary_input",
+            "batch_axis",
+            "alternate",
+        )
         return {"array_size": array_size} | {name: getattr(self, name) for name in names}
 
-    def exact(self, array_size: int) -> Exact:
-        return Exact(**self._shared(array_size))
+    def exact(self, array_size: int, circuit: NeuronCircuit) -> Exact:
+        return Exact(**self._shared(array_size)).on(circuit)
 
     def points(self, circuit: NeuronCircuit, earlier: Sequence["Grid"] = ()) -> list[Method]:
         """By array size; within one, by drive and sigma, and the tuned methods last.
@@ -37,13 +45,13 @@ class Grid(Axes):
         found = [point for grid in earlier for point in grid.points(circuit)]
         for size in self.array_size:
             points = [
-                x
+                x.on(circuit)
                 for kind in self._kinds(circuit)
                 for x in kind.points(self, self._shared(size), circuit)
             ]
             for point in points:
                 point.check(circuit)
-            found += [self.exact(size), *sorted(points, key=self._place)]
+            found += [self.exact(size, circuit), *sorted(points, key=self._place)]
         sizes = [point.array_size for point in found]
         return sorted(dict.fromkeys(found), key=lambda point: sizes.index(point.array_size))
 

@@ -58,6 +58,7 @@ class Study:
     points: tuple[Point, ...]
     budget: float
     recommendation: Recommendation | None
+    caveat: str | None = None
 
     def good_repeats(self, point: Point) -> int:
         """How many stay within the budget of the unclipped model, which is the first point."""

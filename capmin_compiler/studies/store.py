@@ -129,7 +129,8 @@ class Store:
         self._save(point, f"points/{_name(point.options)}")
 
     def verdict(self, options: Method, budget: float, check: Callable[[], Verdict]) -> Verdict:
-        name = f"verdicts/{_name(options)}-{float(budget)}"
+        """Those from before version 3 are passed over: their rule for a yield was not sound."""
+        name = f"verdicts/{_name(options)}-{float(budget)}-v3"
         if (found := self._load(Verdict, name)) is None:
             self._save(found := check(), name)
         return found

@@ -54,19 +54,30 @@ class _AsExact(torch.autograd.Function):
 
 
 class Array:
-    """One kernel for each of `chips`, the same layer with other readouts.
+    """One kernel for each of `chips`: the `layer` with other readouts, and perhaps faulty cells.
 
     `signs` is [channel, cell].
     """
 
     def __init__(
-        self, chips: Sequence[SubMacLayer], backend: Backend, device: torch.device
+        self,
+        layer: SubMacLayer,
+        chips: Sequence[SubMacLayer],
+        backend: Backend,
+        device: torch.device,
     ) -> None:
-        self.layer, ones = chips[0], np.ones(chips[0].channels, np.float32)
-        plain = (replace(layer, scale=ones, bias=0 * ones) for layer in chips)
-        self._kernels = [cast(Tunable, backend.sub_mac(layer)) for layer in plain]
+        self.layer, ones = layer, np.ones(layer.channels, np.float32)
+        plain = (replace(chip, scale=ones, bias=0 * ones) for chip in chips)
+        self._kernels = [cast(Tunable, backend.sub_mac(chip)) for chip in plain]
         self._on_device = backend.name == "triton"
-        self.signs = torch.tensor(chips[0].weights, dtype=torch.float32, device=device)
+        self.signs = torch.tensor(layer.weights, dtype=torch.float32, device=device)
+        # What a chip's faults multiply each weight by.
+        self._faults = [
+            None
+            if chip.weights is layer.weights
+            else torch.tensor(chip.weights * layer.weights, device=device)
+            for chip in chips
+        ]
 
     def _handed(self, tensor: Tensor) -> Any:
         return tensor if self._on_device else tensor.cpu().numpy()
@@ -83,8 +94,9 @@ class Array:
         active = self.signs[channels, cells] != 0
         channels, cells = channels[active], cells[active]
         self.signs[channels, cells] = signs = -self.signs[channels, cells]
-        for kernel in self._kernels:
-            kernel.flip(*map(self._handed, (channels, cells, signs)))
+        for kernel, faults in zip(self._kernels, self._faults, strict=True):
+            held = signs if faults is None else signs * faults[channels, cells]
+            kernel.flip(*(self._handed(x[held != 0]) for x in (channels, cells, held)))
 
     def sums(self, x: Tensor, noise: Noise, chip: int = 0) -> Tensor:
         """The layer's output before its scale and bias, without a gradient."""

@@ -53,10 +53,12 @@ class TrainingGraph(nn.Module):
     learning rate suits them all.
     """
 
-    def __init__(self, chips: Sequence[LoweredModel], device: torch.device) -> None:
+    def __init__(
+        self, model: LoweredModel, chips: Sequence[LoweredModel], device: torch.device
+    ) -> None:
         super().__init__()
-        self._model, self._graph, self._device = chips[0], chips[0].graph(), device
-        graph, onnx_graph = self._graph, ir.from_proto(chips[0].structure).graph
+        self._model, self._graph, self._device = model, model.graph(), device
+        graph, onnx_graph = self._graph, ir.from_proto(model.structure).graph
         sets = ValueSets(onnx_graph)
         self._discrete = {
             v.name
@@ -75,13 +77,13 @@ class TrainingGraph(nn.Module):
 
         self.analog: Any = nn.ModuleList()
         backend, rng = backend_for(device), torch.Generator().manual_seed(0)
-        for versions in zip(*(chip.layers for chip in chips), strict=True):
-            array = Array(versions, backend, device)
+        for layer, *versions in zip(model.layers, *(chip.layers for chip in chips), strict=True):
+            array = Array(layer, versions, backend, device)
             sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
             latent = nn.Parameter(array.signs * sizes.to(device))
-            if (first := versions[0].shares) is not None:
+            if (first := layer.shares) is not None:
                 latent = self.analog[first].latent
-            self.analog.append(AnalogLayer(versions[0], array, latent))
+            self.analog.append(AnalogLayer(layer, array, latent))
         self._sessions: dict[str, Any] = {}
         self._noise = Noise()
         self.to(device)

@@ -82,12 +82,12 @@ class _Run:
             model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
         self._model, self._scores = model, scores_of(model)
         chips = [model]
-        if model.design.circuit.has_chips and not model.design.from_mapping:
+        if model.design.circuit.has_chips:
             # Seeds far from those that `run` starts at, so that it scores on other chips.
             drawn = Lot.as_sold(model)
             chips = [drawn.draw(2**32 * (recipe.seed + 1) + chip)[0][0] for chip in range(_CHIPS)]
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        self.graph = TrainingGraph(chips, device)
+        self.graph = TrainingGraph(model, chips, device)
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
         starts = range(0, len(tuning) - self._size + 1, self._size)
         self._tuning = [self._feed(start, start + self._size) for start in starts or [0]]

@@ -62,16 +62,18 @@ class Counting:
         tiles: Value,
         steps: Value,
         odd: Value,
+        alternate: bool,
         out: Memory,
     ) -> Value:
         """Write each step's table number for 32 samples. Returns the parities, summed over tiles.
 
         The parity holds when no weight is zero: s + a then has the parity of the idle cells, and
-        so has a sum of base-3 numbers in which an idle cell is the digit 1.
+        so has a sum of base-3 numbers in which an idle cell is the digit 1. With `alternate`, it is
+        inverted in the odd tiles.
         """
         parities = Variable(code.constant(U32, 0, SAMPLES))
         with code.loop(tiles) as tile:
-            total = Variable((odd * IDLE).to(U8).repeat(SAMPLES))
+            total = Variable(((odd + tile * int(alternate)) * IDLE).to(U8).repeat(SAMPLES))
             together = self.steps or _CHUNK_STEPS
             with code.loop(steps, step=together) as first:
                 for step in range(together):
@@ -95,11 +97,12 @@ class Counting:
         weights: Memory,
         steps: Value,
         shape: tuple[int, int],
+        stuck: list[Value],
     ) -> Iterator[list[tuple[Value, Value]]]:
         """One tile of a register block: for each row, its vectors' (level + offset, parity).
 
         A row is given out as soon as it is counted, so that reading it overlaps with the shuffles
-        of the next row, which need another port of the CPU.
+        of the next row, which need another port of the CPU. `stuck` is added to each vector's sums.
         """
         rows, vectors = shape
         later = tables + 3**self.cells * _TABLE
@@ -130,6 +133,8 @@ class Counting:
 
         if not self.wide:
             for row in add_steps(0, self.steps, tables):
+                if stuck:  # with two cells a step, the whole sum fits a byte
+                    row = [(h + t + x, h ^ h) for (h, t), x in zip(row, stuck, strict=True)]
                 yield [(head.average(tail), (head + tail + 1) & 1) for head, tail in row]
             return
         totals = [
@@ -141,7 +146,8 @@ class Counting:
                 for total, (head, tail) in zip(running, row, strict=True):
                     total.value = total.value + (head + tail).to(U16)
         for running in totals:
-            yield [(t.value >> 1, (t.value & 1).to(U8)) for t in running]
+            sums = [t.value + stuck[v] if stuck else t.value for v, t in enumerate(running)]
+            yield [(total >> 1, (total & 1).to(U8)) for total in sums]
 
 
 @dataclass(frozen=True)
@@ -192,7 +198,7 @@ class Tiling:
 
     def packed_weights(self) -> NDArray[np.uint8]:
         """[channel, step]: the number of each step's weight pattern in `step_tables`."""
-        weights = self.layer.weights
+        weights = self.layer.array_weights
         digits = self.spread((weights > 0 if self.cells == 4 else weights + 1).view(np.uint8), 0)
         if self.cells == 2:
             return np.asarray(digits[..., 0] + 4 * digits[..., 1], np.uint8)

@@ -59,7 +59,8 @@ class Reading:
 
     A chip's neurons each have a table, which no shuffle can choose between. Without draws, `stairs`
     compares the row with each of a lane's `stairs` edges and adds the rise there. With draws,
-    `gather` starts at the lane's own rows.
+    a lane starts at its own rows. `shuffle` keeps only those in which its neuron is in doubt, which
+    for one bit are few, and `gather` has them all.
 
     A code comes in one part per entry of `largest`; part i counts 256**i and is at most that.
     """
@@ -85,23 +86,34 @@ class Reading:
             edges = np.count_nonzero(np.diff(tables.codes.reshape(-1, tables.rows)), axis=1).max()
             stairs = next(count for count in _SPANS if count >= edges)
             return cls("stairs", largest, stairs=stairs, by_neuron=True), (tables.codes,)
-        if several or max(tables.rows, len(tables.codes), tables.span + 1) > _MAX_SHUFFLED:
+        rows = np.arange(tables.neurons * tables.rows)
+        if several and tables.span and len(tables.codes) <= _MAX_SHUFFLED and tables.rows < 256:
+            ranges = tables.own_ranges() + np.arange(tables.neurons)[:, None] * tables.rows
+            rows = np.concatenate([np.arange(first, last + 1) for first, last in ranges])
+        sizes = len(rows), len(tables.codes), tables.span + 1
+        if max(sizes) > _MAX_SHUFFLED:
             span = 2 ** tables.span.bit_length() - 1
             arrays = tables.codes, tables.first, tables.padded_thresholds(span + 1)
             return cls("gather", (top,), span, by_neuron=several), arrays
         span = next(span for span in _SPANS if span >= tables.span)
-        reading = cls("shuffle", largest, span, _chunks(tables.rows), _chunks(len(tables.codes)))
-        return reading, (
+        return cls(
+            "shuffle", largest, span, _chunks(sizes[0]), _chunks(sizes[1]), by_neuron=several
+        ), (
             _byte_tables(tables.codes, parts),
-            _byte_tables(tables.first, 1),
-            _byte_tables(tables.padded_thresholds(span).T, 2),
+            _byte_tables(tables.first[rows], 1),
+            _byte_tables(tables.padded_thresholds(span)[rows].T, 2),
         )
 
     def neuron_records(self, tables: ReadTables) -> NDArray[Any]:
         """[neuron, entry]: what a lane needs to know of its neuron.
 
         For `stairs`, that is the edge and the parts' rises of each stair, from a first at row 0.
+        For `shuffle`, it is the first row that is kept, how many more follow, and where they start.
         """
+        if self.kind == "shuffle":
+            first, last = tables.own_ranges().T
+            starts = np.cumsum(last - first + 1) - (last - first + 1)
+            return np.column_stack([first, last - first, starts]).astype(np.uint8)
         if self.kind != "stairs":
             return (np.arange(tables.neurons, dtype=np.uint32) * np.uint32(tables.rows))[:, None]
         codes = tables.codes.reshape(-1, tables.rows)
@@ -143,7 +155,11 @@ class Reading:
                 row = self._gather(code, row.to(U32), counter, *arrays)
             return [row.to(U8) if self.largest[0] < 256 else row]
         codes, first, thresholds = arrays
-        look_up = _Shuffler(code, row.to(U8), self.row_chunks)
+        row = row.to(U8)
+        if self.by_neuron:
+            low, more, start = ((records + i * row.lanes).load(row.lanes) for i in range(3))
+            row = row.minus_or_zero(low).minimum(more) + start
+        look_up = _Shuffler(code, row, self.row_chunks)
         if counter is not None:
             entry = self._search(code, look_up, look_up(first), thresholds, *_draw_bytes(counter))
             look_up = _Shuffler(code, entry, self.code_chunks)

@@ -38,7 +38,8 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
         vectors = 1
     classes = tuple(size_class_of(top) for top in reading.largest)
     reading = replace(reading, largest=classes)
-    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN)
+    variant = layer.alternate, layer.stuck is not None, bool(layer.neurons and layer.neurons.by_sum)
+    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN, *variant)
 
 
 class ShuffledLayer:
@@ -63,6 +64,10 @@ class ShuffledLayer:
         def padded(array: Any, fill: int = 0) -> Any:
             return pad_groups(array, layer.groups, self.source.width, fill)
 
+        def by_vector(array: Any) -> Any:
+            """[channel, tile] to [vector, tile, lane]."""
+            return padded(array).reshape(-1, self.source.lanes, array.shape[1]).swapaxes(1, 2)
+
         def packed_weights() -> NDArray[np.uint8]:
             weights = padded(self._tiling.packed_weights())
             return aligned_copy(
@@ -75,9 +80,13 @@ class ShuffledLayer:
         unused = np.zeros(1, np.uint32)
         records = np.zeros((1, 1, 1, 1), np.uint8)  # [vector, tile, entry, lane]
         if layer.neurons and reading.by_neuron:
-            assigned = padded(layer.neurons.assignment)
-            by_vector = assigned.reshape(-1, self.source.lanes, assigned.shape[1]).swapaxes(1, 2)
-            records = reading.neuron_records(tables)[by_vector].swapaxes(2, 3)
+            assigned = by_vector(layer.neurons.assignment)
+            records = reading.neuron_records(tables)[assigned].swapaxes(2, 3)
+        stuck = unused if layer.stuck is None else by_vector(layer.stuck)
+        classes, odd_tiles = self.source.reading.largest, layer.tiles // 2 * layer.alternate
+        complement = sum(top << 8 * part for part, top in enumerate(classes))
+        base = (layer.tiles - 2 * odd_tiles) * (2 * tables.base - layer.array_size * ONE)
+        base -= odd_tiles * (2 * tables.step * complement + ONE * layer.parity)
         self._arguments = Arguments[Any, int](
             weights=self._memo(("weights", self.source.width), packed_weights),
             step_tables=self._tiling.tables,
@@ -85,18 +94,19 @@ class ShuffledLayer:
             neurons=aligned_copy(records),
             neurons_per_lane=records[0].size // self.source.lanes,
             neurons_per_tile=records[0, 0].size if records.shape[1] > 1 else 0,
+            stuck=aligned_copy(stuck.astype(np.uint16 if self.source.counting.wide else np.uint8)),
             scale=padded(layer.fixed_scale * flips),
             bias=padded(layer.bias * flips),
             padding=padded(np.zeros(layer.channels, np.uint8), fill=1),
             tiles=layer.tiles,
             steps=self._tiling.steps,
-            burst=burst_of(reading.largest),
+            burst=burst_of(classes if layer.alternate else reading.largest),
             odd=layer.array_size % 2,
             low=tables.low + self._tiling.level_offset,
-            last_row=tables.rows - 1,
+            last_row=tables.high - tables.low,
             code_weight=2 * tables.step,
             parity_weight=ONE * layer.parity,
-            base=layer.tiles * (2 * tables.base - layer.array_size * ONE),
+            base=base % 2**32,
             bins=layer.array_size + self._tiling.level_offset + 2,
             cells=None,
             corners=None,

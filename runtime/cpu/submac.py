@@ -36,6 +36,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     neurons: _Array
     neurons_per_lane: _Number
     neurons_per_tile: _Number
+    stuck: _Array
     scale: _Array
     bias: _Array
     padding: _Array
@@ -73,12 +74,17 @@ class _At(NamedTuple):
 
 @dataclass(frozen=True)
 class SubMacSource:
+    """With `alternate`, an odd tile adds its code's complement, which the base makes up for."""
+
     counting: Counting
     reading: Reading
     rows: int
     vectors: int
     lanes: int
     several_runs: bool
+    alternate: bool
+    stuck: bool
+    by_sum: bool
     histogram: bool = False
 
     @property
@@ -96,7 +102,14 @@ class SubMacSource:
         source = block_of(a.planes, place.sample, a.block)
         cells = a.cells + place.group * a.tiles * a.steps * self.counting.cells
         parities = self.counting.pack(
-            code, source + a.corners[place.position], cells, a.tiles, a.steps, a.odd, a.packed
+            code,
+            source + a.corners[place.position],
+            cells,
+            a.tiles,
+            a.steps,
+            a.odd,
+            self.alternate,
+            a.packed,
         )
         starts = code.scratch(U32, SAMPLES)
         starts.store(parities * (0 if self._counts_parity else a.parity_weight) + a.base)
@@ -146,7 +159,9 @@ class SubMacSource:
         ahead = weights + tile_bytes * a.tiles + (tile_bytes * row >> SAMPLES.bit_length() - 1)
         for line in range(0, self.counting.steps * self.width * self.rows // SAMPLES, 64):
             (ahead + line).prefetch()
-        counted = self.counting.count(code, a.step_tables, packed, weights, a.steps, shape)
+        lanes = (channel + v * self.lanes for v in range(self.vectors) if self.stuck)
+        stuck = [(a.stuck + lane * a.tiles + tile * self.lanes).load(self.lanes) for lane in lanes]
+        counted = self.counting.count(code, a.step_tables, packed, weights, a.steps, shape, stuck)
         vectors = itertools.chain.from_iterable(counted)
         for (r, v), (level, parity) in zip(np.ndindex(shape), vectors, strict=True):
             sample, lane = place.sample + row + r, channel + v * self.lanes
@@ -157,10 +172,22 @@ class SubMacSource:
                 key = a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
                 counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
             clamped = level.minus_or_zero(a.low).minimum(a.last_row)
+            if self.by_sum:
+                clamped = clamped.to(U16) if self.reading.kind == "gather" else clamped
+                clamped = clamped + clamped + parity.to(clamped.element)
             records = a.neurons + lane * a.neurons_per_lane + tile * a.neurons_per_tile
             parts = self.reading.read(code, clamped, counter, a.read_tables, records)
-            for running, part in zip(sums[r][v], [*parts, parity], strict=False):
+            parts.append(parity)
+            if self.alternate:
+                parts = self._complements(parts, tile)
+            for running, part in zip(sums[r][v], parts, strict=False):
                 running.add(part)
+
+    def _complements(self, parts: list[Value], tile: Value) -> list[Value]:
+        """In an odd tile, the largest number of each part's class less the part."""
+        tops = (*self.reading.largest, 1)
+        parts = [x.to(U32) if top > 255 else x for x, top in zip(parts, tops, strict=True)]
+        return [part ^ (tile & 1) * top for part, top in zip(parts, tops, strict=True)]
 
     def _count_levels(
         self, code: Code, a: Arguments[Memory, Value], level: Value, sample: Value, lane: Value

@@ -192,6 +192,7 @@ def sub_mac(
     firsts: tl.tensor,
     thresholds: tl.tensor,
     neuron_rows: tl.tensor,
+    stuck: tl.tensor,
     limits: tl.tensor,
     y: tl.tensor,
     histogram: tl.tensor,
@@ -225,6 +226,9 @@ def sub_mac(
     TABLE: tl.constexpr,
     DEPTH: tl.constexpr,
     NEURONS: tl.constexpr,
+    BY_SUM: tl.constexpr,
+    STUCK: tl.constexpr,
+    ALTERNATE: tl.constexpr,
     BINS: tl.constexpr,
     OUTPUT: tl.constexpr,
     ROWS: tl.constexpr,
@@ -235,8 +239,10 @@ def sub_mac(
     A tile is WORDS words. With ZEROS, weights can be idle too. A layer of one block of channels
     would use each packed word once, and GATHERS them itself. With TABLE, a clamped level is looked
     up, after DEPTH halvings among its thresholds. With NEURONS, a tile's table starts at
-    `neuron_rows[tile * neuron_step + channel]`. BINS > 0 counts the levels. The OUTPUT is
-    "signs", or floats as "images" or a "matrix".
+    `neuron_rows[tile * neuron_step + channel]`. BY_SUM, it has a row for each parity. STUCK adds
+    `stuck[tile, channel]` to s. With ALTERNATE, each tile takes the sum so far from its own result,
+    and the host knows the sign in the end. BINS > 0 counts the levels. The OUTPUT is "signs", or
+    floats as "images" or a "matrix".
     """
     program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
     channel_blocks = tl.cdiv(channels, CHANNELS)
@@ -290,6 +296,10 @@ def sub_mac(
                 mismatches += _popcount((plus ^ _load_words(columns + across)) & active)
                 shifted += _popcount(active)
                 columns += 2 * channel_pitch
+            if STUCK:
+                shifted += tl.load(stuck + tile * groups * channel_pitch + padded + across)
+            if ALTERNATE:
+                total, parities, shared = -total, -parities, -shared
             # s + a is a, plus the active cells, minus twice the mismatches.
             most = shifted >> 1
             level = most - mismatches
@@ -303,6 +313,8 @@ def sub_mac(
             lost = tl.minimum(tl.maximum(mismatches, most - high), most - low)
             if TABLE:
                 entry = most - low - lost
+                if BY_SUM:
+                    entry = 2 * entry + (shifted & 1)
                 if NEURONS:
                     entry += tl.load(tile_rows + across)
                     tile_rows += neuron_step

@@ -32,7 +32,7 @@ def autotuned(do_bench: Callable[..., Any] | None = None) -> Any:
         for rows, channels in TILE_SHAPES
     ]
     key = ["row_class", "taps", "groups", "channels", "tiles"]
-    key += ["WORDS", "ZEROS", "TABLE", "DEPTH", "NEURONS", "OUTPUT"]
+    key += ["WORDS", "ZEROS", "TABLE", "DEPTH", "NEURONS", "BY_SUM", "STUCK", "OUTPUT"]
     tune = triton.autotune(configs, key, do_bench=do_bench, cache_results=do_bench is None)
     return tune(kernels.sub_mac)
 

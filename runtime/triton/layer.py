@@ -74,7 +74,8 @@ class TritonLayer:
         size, per_group = self._layer.array_size, self._channels
         tile, within = self._places[cells] // size, self._places[cells] % size
         word = tile * -(-size // WORD_BITS) + within // WORD_BITS
-        change = (signs.long() * 2 ** (within % WORD_BITS)).int()
+        signs = signs.long() * (1 - 2 * (tile % 2 * self._layer.alternate))
+        change = (signs * 2 ** (within % WORD_BITS)).int()
         where = (channels // per_group, word, channels % per_group)
         self._weights[:, :, 0].index_put_(where, change, accumulate=True)
 
@@ -92,6 +93,9 @@ class TritonLayer:
             "codes": tables.codes,
             "firsts": tables.first,
             "neuron_rows": neuron_rows.T,
+            "stuck": np.zeros(1, np.int32)
+            if layer.stuck is None
+            else padded(layer.stuck.astype(np.int32), groups).T,
             "thresholds": tables.padded_thresholds(2 ** tables.span.bit_length()),
             "limits": padded(limits_of(after, layer.channels), groups)
             if after
@@ -100,7 +104,8 @@ class TritonLayer:
         }
         # Without a table the kernel adds up the clamped levels themselves.
         lowest = tables.base - tables.low * tables.step * tables.is_clipping
-        base = layer.tiles * (2 * lowest - layer.array_size * ONE)
+        base = int(layer.tile_signs.sum()) * (2 * lowest - layer.array_size * ONE)
+        last_sign = int(layer.tile_signs[-1])
         return {name: uploaded(array, self._device) for name, array in arrays.items()} | {
             "weights": self._weights,
             "groups": layer.groups,
@@ -110,8 +115,8 @@ class TritonLayer:
             "array_size": layer.array_size,
             "low": tables.low,
             "high": tables.high,
-            "code_weight": 2 * tables.step,
-            "keep_parity": int(layer.parity),
+            "code_weight": 2 * tables.step * last_sign,
+            "keep_parity": layer.parity * last_sign,
             "base": (base + 2**31) % 2**32 - 2**31,  # 32-bit sums wrap, and end up in range
             "WORDS": -(-layer.array_size // WORD_BITS),
             "ZEROS": layer.has_zero_weights,
@@ -119,6 +124,9 @@ class TritonLayer:
             "TABLE": not tables.is_clipping,
             "DEPTH": tables.span.bit_length(),
             "NEURONS": tables.neurons > 1,
+            "BY_SUM": tables.by_sum,
+            "STUCK": layer.stuck is not None,
+            "ALTERNATE": layer.alternate,
             "BINS": 0,
             "OUTPUT": "signs" if after else "images" if layer.window.rank else "matrix",
         }

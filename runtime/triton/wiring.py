@@ -27,7 +27,7 @@ def _words(bits: NDArray[np.bool_]) -> NDArray[np.int32]:
 
 def packed_weights(layer: SubMacLayer) -> NDArray[np.int32]:
     """[group, word, plus or active, channel]."""
-    cells = _by_word(layer, layer.weights)
+    cells = _by_word(layer, layer.array_weights)
     words = _words(np.stack([cells > 0, cells != 0], axis=2))
     grouped = words.reshape(layer.groups, -1, *words.shape[1:])
     return np.pad(grouped.transpose(0, 2, 3, 1), [(0, 0)] * 3 + [(0, -grouped.shape[1] % PITCH)])

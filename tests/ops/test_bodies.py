@@ -16,7 +16,9 @@ def stock_output(layer, x, opset=18):
     model = helper.make_model(
         helper.make_graph([node], "test", *ports, tensors),
         opset_imports=[helper.make_opsetid("", opset), helper.make_opsetid(nodes.DOMAIN, 1)],
-        functions=[function_body(node.op_type, opset, not layer.readout.is_deterministic)],
+        functions=[
+            function_body(node.op_type, opset, not layer.readout.is_deterministic, layer.alternate)
+        ],
         ir_version=10,
     )
     return run_onnx(model, x)[0]

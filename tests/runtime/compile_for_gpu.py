@@ -17,6 +17,14 @@ VARIANTS = [
     {"GATHERS": True, "ZEROS": True, "BINS": 64},
     {"GATHERS": False, "TABLE": True, "WORDS": 32, "BINS": 2048},
     {"GATHERS": False, "TABLE": True, "DEPTH": 12, "ZEROS": True, "NEURONS": True},
+    {
+        "GATHERS": False,
+        "ZEROS": True,
+        "STUCK": True,
+        "ALTERNATE": True,
+        "TABLE": True,
+        "BY_SUM": True,
+    },
 ]
 
 

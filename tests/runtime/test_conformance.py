@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import capmin_compiler
 from capmin_compiler import Readout, Simulator
@@ -19,6 +20,7 @@ from tests.builders import (
     random_readout,
     small_cnn,
     small_cnn_data,
+    with_random_faults,
 )
 from tests.conftest import FAST_BACKENDS, HAS_GPU, TRITON, python
 
@@ -66,6 +68,7 @@ def assert_a_random_layer_conforms(backend, seed):
     layer, x = random_case(rng, random_readout(rng, size, kind), *limits)
     noise = Noise(int(rng.integers(2**40)), "chip" if seed % 5 == 0 else "read")
     first = int(rng.choice([0, 77, 2**33]))
+    layer = with_random_faults(rng, layer) if seed % 7 in (1, 2, 3) else layer
     assert_conforms(backend, layer, x, noise, first, count=seed % 4 == 1)
 
 
@@ -96,12 +99,38 @@ def test_a_chips_neurons_equal_the_reference(backend, size, readings, noisy, per
 
 
 @pytest.mark.parametrize("backend", FAST_BACKENDS)
+@pytest.mark.parametrize(
+    ("size", "doubt", "by_sum"),
+    [
+        (32, 0.2, False),
+        (32, 0.2, True),
+        (32, 0, True),
+        (7, 0.2, True),
+        (200, 0.2, True),
+        (64, 9, True),
+    ],
+)
+def test_one_bit_neurons_equal_the_reference(backend, size, doubt, by_sum):
+    rng = np.random.default_rng([size, by_sum, int(10 * doubt)])
+    limits = (150, 40) if backend == "cpu" else (12, 2)
+    layer, x = random_case(rng, Readout.clipping(size, 0, size), *limits)
+    rows = np.arange((size + 1) * (1 + by_sum))
+    ones = ndtr((rows - rng.normal(rows.mean(), 1.5, (8, 1))) / (doubt or 1e-9))
+    assignment = np.arange(layer.channels)[:, None] % 8
+    p_maps, values = np.stack([1 - ones, ones], axis=-1), size / 2 + np.array([[-2.5, 3]])
+    chip = replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment, by_sum))
+    assert_conforms(backend, with_random_faults(rng, chip) if size == 7 else chip, x, Noise(3), 77)
+
+
+@pytest.mark.parametrize("backend", FAST_BACKENDS)
 @pytest.mark.parametrize(("size", "top"), [(32, 31), (32, 32), (128, 128), (255, 255), (256, 256)])
 def test_long_sums_of_extreme_levels_do_not_overflow(backend, size, top):
     tiles = 300 if backend == "cpu" else 3
     weights = np.ones((3, size * tiles), np.int8) * np.array([[1], [-1], [1]], np.int8)
     x = np.ones((2, weights.shape[1]), np.float32) * np.array([[1], [-1]], np.float32)
-    assert_conforms(backend, gemm_layer(weights, Readout.clipping(size, 0, top)), x)
+    for alternate in (False, True):
+        layer = gemm_layer(weights, Readout.clipping(size, 0, top), alternate=alternate)
+        assert_conforms(backend, layer, x)
 
 
 @pytest.mark.parametrize("backend", FAST_BACKENDS)

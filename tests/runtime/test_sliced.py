@@ -53,7 +53,9 @@ def on_a_chip(layer, form, rng):
     if form == "Clip":
         return replace(layer, readout=Readout.clipping(size, size // 3, 2 * size // 3 + 1))
     stairs = 1 if form == "Edge" else int(rng.integers(2, 15))
-    edges = np.rint(rng.normal(size / 2, size**0.5, (5, stairs, 1)))
+    if by_sum := rng.random() < 0.4:
+        levels = np.arange(2 * size + 2) / 2
+    edges = rng.normal(size / 2, size**0.5, (5, stairs, 1))
     edges[0], edges[1, 0] = size + 1, 0  # a neuron that never fires, and a stair that always does
     p_maps = np.eye(stairs + 1)[(levels >= edges).sum(axis=1)]
     per_tile = rng.random() < 0.5
@@ -62,7 +64,7 @@ def on_a_chip(layer, form, rng):
         size / 2 + rng.integers(-4, 4, (5, 1)) / 8 + steps * (np.arange(stairs + 1) - stairs / 2)
     )
     assignment = rng.integers(0, 5, (layer.channels, layer.tiles if per_tile else 1))
-    return replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment))
+    return replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment, by_sum))
 
 
 def assert_conforms(model, x, noise=Noise(), count=False, backend="cpu"):
@@ -78,6 +80,7 @@ def assert_conforms(model, x, noise=Noise(), count=False, backend="cpu"):
 def random_case(seed):
     rng = np.random.default_rng(seed)
     options = {"array_size": SIZES[seed // 4], "method": "exact", "parity": seed % 3 > 0}
+    options["alternate"] = seed // 4 % 2 == 1
     model = capmin_compiler.compile(network(rng), **options)
     layers = [on_a_chip(layer, FORMS[seed % 4], rng) for layer in model.layers]
     if seed % 5 == 0:

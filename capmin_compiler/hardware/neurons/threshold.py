@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from capmin_compiler.hardware.chip import Chip, Order, mismatches
 from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
-from capmin_compiler.hardware.errors import ChipErrors, Condition, NeuronErrors, Spread
+from capmin_compiler.hardware.errors import ChipErrors, Condition, NeuronErrors, ReadErrors, Spread
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing, register_kind
@@ -26,7 +26,7 @@ _LEAST_FACTOR = 0.01
 
 @register_kind
 @dataclass(frozen=True)
-class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, NeuronCircuit):
+class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     """Vth and the clock are the paper's. V0 and I_on are assumptions that give its latencies."""
 
     kind: ClassVar[str] = "threshold"
@@ -174,7 +174,10 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, NeuronCircuit):
         return self.blurs_edges(spread) or spread.offset_sigma > 0
 
     def is_its_p_maps(self, frozen: bool) -> bool:
-        return not (self.has_chips or (frozen and (self.neurons or self.has_errors("read"))))
+        return not (
+            self.has_errors("chip", "neuron")
+            or (frozen and (self.neurons or self.has_errors("read")))
+        )
 
     def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
         """The paper's Eq. 6, with the errors of this circuit that no trim takes out."""
@@ -182,7 +185,9 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, NeuronCircuit):
         times = SpikeTimes(
             np.full((len(currents), 1), setup.charge_cycles * setup.stretch),
             currents - setup.offset,
-            setup.deviations(spread, currents, self.cell_sigma * untrimmed),
+            setup.deviations(
+                spread, currents, math.hypot(self.cell_sigma * untrimmed, self.pattern_sigma)
+            ),
             setup.delay_cycles,
             self.cycles(self.jitter_ps),
             self.threshold_sigma * untrimmed,
@@ -306,7 +311,7 @@ class ThresholdChip(Chip):
         return SpikeTimes(
             setup.charge_cycles * stretch / (1 + self.current),
             currents - offset,
-            setup.deviations(self._per_read, currents),
+            setup.deviations(self._per_read, currents, circuit.pattern_sigma),
             circuit.delay_cycles,
             circuit.cycles(circuit.jitter_ps),
         )

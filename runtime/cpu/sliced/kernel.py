@@ -43,7 +43,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     cells: _Array  # [tile, cell]: from a corner to the cell's element
     masks: _Array  # [border, tile, cell]: whether it is active, and whether it always matches
     patterns: _Array  # [tile, channel, triple]
-    neurons: _Array  # [tile, channel]: where the neuron's record starts
+    neurons: _Array  # [border, tile, channel]: where the neuron's record starts
     records: _Array
     starts: _Array  # [border, channel]: from here a sum sets its top bit at the threshold
     inversions: _Array  # [channel]: masks to apply before and after the pooling
@@ -58,25 +58,33 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     channels: _Number
     tiles: _Number
     sum_bits: _Number
-
-
-def run_bits(form: Form) -> int:
-    return (RUN * form.top).bit_length()
+    neurons_per_border: _Number
 
 
 @dataclass(frozen=True)
 class SlicedKernel:
+    """With `alternate`, an odd tile adds its code's complement, which the starts make up for."""
+
     form: Form
     histogram: bool
+    alternate: bool
+
+    @property
+    def top(self) -> int:
+        """The most that a tile adds."""
+        return 2**self.form.code_bits - 1 if self.alternate else self.form.top
+
+    @property
+    def run_bits(self) -> int:
+        return (RUN * self.top).bit_length()
 
     def emit(self, code: Code, /, *arguments: Any) -> None:
-        _Emission(code, self.form, self.histogram, Arguments[Memory, Value](*arguments)).layer()
+        _Emission(code, self, Arguments[Memory, Value](*arguments)).layer()
 
 
 class _Emission:
-    def __init__(
-        self, code: Code, form: Form, histogram: bool, a: Arguments[Memory, Value]
-    ) -> None:
+    def __init__(self, code: Code, kernel: SlicedKernel, a: Arguments[Memory, Value]) -> None:
+        self._kernel, form, histogram = kernel, kernel.form, kernel.histogram
         self._code, self._form, self._histogram, self._a = code, form, histogram, a
         self._triples = triples_of(form.size)
         self._table = Vectors.scratch(code, 16 * self._triples)
@@ -114,7 +122,7 @@ class _Emission:
         tiles = (a.tiles - run).minimum(RUN)
         with code.loop(tiles) as index:
             self._fill_table(run + index, corner, border)
-            self._tile((run + index) * a.channels + first, count, self._codes + index * width)
+            self._tile(run + index, border, first, count, self._codes + index * width)
         with code.loop(count) as channel:
             codes = self._codes + channel * (RUN * width)
             with code.loop(RUN * width, start=tiles * width) as spare:
@@ -136,18 +144,19 @@ class _Emission:
             for pattern, (third, second, first) in enumerate(product(*reversed(matches))):
                 entries[2 * pattern], entries[2 * pattern + 1] = code.add_bits(first, second, third)
 
-    def _tile(self, row: Value, count: Value, codes: Vectors) -> None:
-        """`row` is the first channel's in the arrays of [tile, channel]."""
+    def _tile(self, tile: Value, border: Value, start: Value, count: Value, codes: Vectors) -> None:
         code, a, form = self._code, self._a, self._form
+        row, neurons = tile * a.channels + start, a.neurons + border * a.neurons_per_border
+        odd = filled(code, code.constant(U32, 0) - (tile & int(self._kernel.alternate)).to(U32))
         together = _COUNTED_TOGETHER if self._histogram else CHANNELS
         with code.loop(count, step=together) as first:
             here = (count - first).minimum(together)
             with code.loop(here) as index:
                 channel = first + index
-                record = a.records + a.neurons[row + channel]
+                record = a.records + neurons[row + channel]
                 matches = self._count(a.patterns + (row + channel) * self._triples, record)
                 for bit, value in enumerate(form.read(code, matches, record)):
-                    codes[channel * (RUN * form.code_bits) + bit] = value
+                    codes[channel * (RUN * form.code_bits) + bit] = value ^ odd
                 if self._histogram:
                     self._mark(matches, self._levels + index * self._marks)
             if self._histogram:
@@ -169,7 +178,7 @@ class _Emission:
         return adder.total()
 
     def _add_up(self, codes: Vectors, sums: Vectors) -> None:
-        code, width, bits = self._code, self._form.code_bits, run_bits(self._form)
+        code, width, bits = self._code, self._form.code_bits, self._kernel.run_bits
         adder = Adder(code, bits + 1)
         for bit in range(bits):
             adder.add([sums[bit]], first=bit)

@@ -19,7 +19,6 @@ from capmin_compiler.runtime.cpu.sliced.kernel import (
     RUN,
     Arguments,
     SlicedKernel,
-    run_bits,
     triples_of,
 )
 from capmin_compiler.runtime.cpu.sliced.readings import Integers, Reading, reading_of
@@ -45,14 +44,14 @@ def _with_spare_cells(layer: SubMacLayer, cells: NDArray[Any]) -> NDArray[Any]:
 
 
 def _patterns(layer: SubMacLayer) -> NDArray[np.uint8]:
-    plus = _with_spare_cells(layer, layer.tiled((layer.weights > 0).view(np.uint8)))
+    plus = _with_spare_cells(layer, layer.tiled((layer.array_weights > 0).view(np.uint8)))
     numbers = plus[..., ::3] + 2 * plus[..., 1::3] + 4 * plus[..., 2::3]
     return np.ascontiguousarray(numbers.swapaxes(0, 1) * (2 * target().lanes // PATTERN_BYTES))
 
 
 @dataclass(frozen=True)
 class _Wiring:
-    """What follows from the shapes alone. `parities` are summed over the tiles, by border."""
+    """What follows from the shapes alone. `parities` are by [border, tile]."""
 
     cells: Integers
     masks: NDArray[np.int32]
@@ -81,25 +80,25 @@ class _Wiring:
             ),
             masks=np.ascontiguousarray(-masks.astype(np.int32)),
             places=np.stack([corners[positions] // SAMPLES, borders.ravel()[positions]], axis=-1),
-            parities=(idle.sum(axis=-1) % 2).sum(axis=-1),
+            parities=idle.sum(axis=-1) % 2,
             layout=Layout(layer.channels, output, after.margin),
             size=output[2 - rank :],
         )
 
 
 def _bounds(
-    layer: SubMacLayer, after: Binarization, reading: Reading, parities: Integers
+    layer: SubMacLayer, after: Binarization, reading: Reading, top: int, parities: Integers
 ) -> tuple[Integers, NDArray[np.bool_]] | None:
     """The sum of codes at which each border and channel changes its sign, and where it falls.
 
     They come from the very float operations of the other kernel. None if a sign can be 0.
     """
     scale, bias = layer.fixed_scale * after.flips, layer.bias * after.flips
-    base = 2 * reading.bases + ONE * (
-        layer.parity * parities[:, None] - layer.array_size * layer.tiles
-    )
+    signs = layer.tile_signs.astype(np.int64)
+    base = 2 * (reading.bases @ signs - reading.steps * top * np.count_nonzero(signs < 0))
+    base = base + ONE * ((layer.parity * parities - layer.array_size) @ signs)[:, None]
     limits = np.stack([after.thresholds.low, after.thresholds.high])[:, None]
-    most, falls = layer.tiles * reading.form.top, scale < 0
+    most, falls = layer.tiles * top, scale < 0
     before = np.full((2, *base.shape), -1)
     with np.errstate(over="ignore"):
         for bit in reversed(range((most + 1).bit_length())):
@@ -135,23 +134,27 @@ class SlicedLayer:
         """None if the readout or the thresholds have no bit-sliced form."""
         if (tables := value_tables(layer)) is None:
             return None
-        assigned = layer.neurons.assignment if layer.neurons else 0
-        neurons = np.broadcast_to(assigned, (layer.channels, layer.tiles))
-        if (reading := reading_of(tables, neurons, may_shift=not histogram)) is None:
-            return None
         wiring = memo(
             ("wiring", layout, shape[1:]), partial(_Wiring.of, layer, after, layout, shape)
         )
-        if (found := _bounds(layer, after, reading, wiring.parities)) is None:
+        assigned = layer.neurons.assignment if layer.neurons else 0
+        neurons = np.broadcast_to(assigned, (1, layer.channels, layer.tiles))
+        if layer.neurons and layer.neurons.by_sum:
+            neurons = 2 * neurons + wiring.parities[:, None]
+        if (reading := reading_of(tables, neurons, may_shift=not histogram)) is None:
+            return None
+        kernel = SlicedKernel(reading.form, histogram, layer.alternate)
+        if (found := _bounds(layer, after, reading, kernel.top, wiring.parities)) is None:
             return None
         bounds, falls = found
-        top_bit = max((layer.tiles * reading.form.top).bit_length(), run_bits(reading.form))
+        top_bit = max((layer.tiles * kernel.top).bit_length(), kernel.run_bits)
         inversions = np.stack(np.broadcast_arrays(falls, after.thresholds.falling), axis=-1)
         arguments = Arguments[Any, int](
             cells=wiring.cells,
             masks=wiring.masks,
             patterns=memo("patterns", partial(_patterns, layer)),
-            neurons=np.ascontiguousarray(neurons.T * reading.records.shape[1], np.int32),
+            neurons=np.ascontiguousarray(neurons.mT * reading.records.shape[1], np.int32),
+            neurons_per_border=neurons[0].size if len(neurons) > 1 else 0,
             records=reading.records,
             starts=(2**top_bit - bounds).astype(np.int32),
             inversions=-inversions.astype(np.int32),
@@ -169,7 +172,7 @@ class SlicedLayer:
             sums=None,
             counts=None,
         )
-        return cls(SlicedKernel(reading.form, histogram), wiring, arguments, after.flatten)
+        return cls(kernel, wiring, arguments, after.flatten)
 
     def __call__(self, bits: Bits, histogram: Counts | None) -> Bits:
         a, form, layout, lanes = (

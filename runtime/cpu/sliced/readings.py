@@ -127,7 +127,7 @@ class Stairs(Form):
 
 @dataclass(frozen=True)
 class Reading:
-    """A channel's tiles read as `bases` plus `steps` times the sum of their codes."""
+    """A tile reads as `bases[border, channel, tile]`, plus its channel's step times its code."""
 
     form: Form
     records: NDArray[np.int32]
@@ -148,7 +148,7 @@ def _form_of(codes: Integers, may_shift: bool) -> Form | None:
 
 
 def reading_of(tables: Integers, neurons: Integers, may_shift: bool) -> Reading | None:
-    """For `tables[neuron, level]` and `neurons[channel, tile]`, if any form serves."""
+    """For `tables[neuron, level]` and `neurons[border, channel, tile]`, if any form serves."""
     rises = np.diff(tables)
     if (rises < 0).any():
         return None
@@ -158,11 +158,11 @@ def reading_of(tables: Integers, neurons: Integers, may_shift: bool) -> Reading 
         steps = own[:1]
     else:  # neurons have their own values, which serves if each channel's neurons agree
         of_tiles = own[neurons]
-        steps = of_tiles.max(axis=1)
+        steps = of_tiles.max(axis=(0, 2))
         if ((of_tiles != steps[:, None]) & (of_tiles > 0)).any():
             return None
     codes = (tables - tables[:, :1]) // np.maximum(own, 1)[:, None]
     if (form := _form_of(codes, may_shift)) is None:
         return None
     records = np.ascontiguousarray(form.records(codes), np.int32)
-    return Reading(form, records, tables[:, 0][neurons].sum(axis=1), steps)
+    return Reading(form, records, tables[:, 0][neurons], steps)

@@ -1,10 +1,8 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import capmin_compiler
-from capmin_compiler import Simulator
+from capmin_compiler import Circuit, Simulator
 from tests.builders import small_cnn, small_cnn_data
 
 X, Y = small_cnn_data()["x_train"], small_cnn_data()["y_train"]
@@ -66,14 +64,20 @@ def test_minimising_energy_also_chooses_the_length_of_a_read():
     assert frugal["search"]["minimised"] == "energy"
 
 
-def test_the_chosen_design_has_its_yield_on_other_chips(cli):
-    Path("c.toml").write_text("chip_current_sigma = 0.1")
-    options = ("--method", "codesign", "--drive", "direct", "--array-size", 8, "--budget", 45)
-    cli.ok(*SEARCH, *options, "--circuit", "c.toml", "--yield", 0.7)
-    found = cli.json("inspect", "model.capmin.onnx")
-    assert found["search"]["good_chips"] / found["search"]["chips"] > 0.7
-    chips = Simulator("model.capmin.onnx", calibrate=True).evaluate((X, Y), seed=500, repeats=20)
-    assert chips.share_meeting(0.55) >= 0.7
+def test_the_chosen_design_has_its_yield_on_other_chips_and_a_smaller_one_does_not(demo):
+    options = {"data": demo[1], "circuit": Circuit(chip_current_sigma=0.03), "alternate": True}
+    found = capmin_compiler.compile(demo[0], budget=2, target_yield=0.8, drive="direct", **options)
+    levels, search = found.design.options.levels, found.design.search
+    assert search.good_chips / search.chips > 0.8
+    shares = []
+    for model in (
+        found,
+        capmin_compiler.compile(demo[0], levels=levels - 2, drive="direct", **options),
+    ):
+        simulator = Simulator(model, calibrate=True)
+        chips = simulator.evaluate(demo[1], seed=500, repeats=20)
+        shares.append(chips.share_meeting(simulator.reference_accuracy(demo[1]) - 0.02))
+    assert shares[0] >= 0.8 > shares[1]
 
 
 def test_a_model_that_knows_its_samples_is_judged_on_blends_of_them(demo):

@@ -8,6 +8,7 @@ import torch
 
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit, LoweredModel, Readout, Simulator, training
+from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, evaluate
 from capmin_compiler.ops.window import Window
@@ -33,12 +34,17 @@ def test_weights_flipped_in_place_equal_weights_packed_anew(backend, seed, size)
     limits = (150, 9) if backend == "cpu" else (12, 2)
     layer, x = random_case(rng, random_readout(rng, size, "clip"), *limits)
     device = torch.device("cuda" if backend == "triton" and HAS_GPU else "cpu")
-    array = Array([layer], open_backend(backend), device)
+    faults = CellFaults(0.1, 0.1, 0.2) if seed % 4 else CellFaults()
+    array = Array(layer, [faults.with_faults(layer, 0)], open_backend(backend), device)
     for _ in range(2):
         latent = rng.standard_normal(layer.weights.shape)
         array.follow(torch.tensor(latent, device=device))
     weights, ones = np.sign(latent).astype(np.int8) * np.abs(layer.weights), 0 * layer.scale + 1
-    expected = evaluate(replace(layer, weights=weights, scale=ones, bias=0 * ones), x, Noise())
+    expected = evaluate(
+        faults.with_faults(replace(layer, weights=weights, scale=ones, bias=0 * ones), 0),
+        x,
+        Noise(),
+    )
     np.testing.assert_array_equal(
         array.sums(torch.tensor(x, device=device), Noise()).cpu(), expected
     )
@@ -48,7 +54,7 @@ def test_an_analog_layer_has_the_gradient_of_the_exact_product():
     rng, window = np.random.default_rng(0), Window((3, 3), (2, 1), pads=(1, 1, 1, 1))
     weights, ones = rng.choice(np.int8([-1, 1]), (6, 18)), np.ones(6, np.float32)
     layer = SubMacLayer("conv", 0, weights, ones, 0 * ones, Readout.clipping(8, 0, 8), window, 2)
-    array = Array([layer], open_backend("reference"), CPU)
+    array = Array(layer, [layer], open_backend("reference"), CPU)
     module = AnalogLayer(layer, array, torch.nn.Parameter(array.signs.clone()))
     module.start_from(torch.zeros(6), torch.ones(6))
 
@@ -64,7 +70,7 @@ def test_an_analog_layer_has_the_gradient_of_the_exact_product():
 
 def losses_of(model, x, steps):
     """Full batches towards the unclipped model."""
-    graph, feed = TrainingGraph([model], CPU), model.feed(model.load_data(x, "test"))
+    graph, feed = TrainingGraph(model, [model], CPU), model.feed(model.load_data(x, "test"))
     size = model.graph().fixed_batch_size or len(x)
     batches = [feed(start, start + size) for start in range(0, len(x), size)]
     graph.start_from(batches)
@@ -123,7 +129,7 @@ def two_layers(between):
 @pytest.mark.parametrize("name", BINARIZERS)
 def test_the_gradient_passes_each_binarizer_the_right_way(name):
     graph, x = (
-        TrainingGraph([two_layers(BINARIZERS[name])], CPU),
+        TrainingGraph(model := two_layers(BINARIZERS[name]), [model], CPU),
         [np.float32(Net().normal(64, 40))],
     )
     graph.start_from([x])

@@ -1,0 +1,47 @@
+"""Cells that are stuck, and weights that are stored wrongly. They are drawn once for a chip."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from capmin_compiler.hardware.keys import share
+from capmin_compiler.ops.errors import require
+from capmin_compiler.ops.submac import SubMacLayer
+
+
+@dataclass(frozen=True)
+class CellFaults:
+    stuck_products: ClassVar[tuple[int, int]] = (-1, 1)
+    """What a cell that always conducts, and one that never does, add to s, whatever the input."""
+
+    stuck_on_share: float = share("cell", 1)
+    stuck_off_share: float = share("cell", 1)
+    weight_flip_share: float = share("cell", 1)
+
+    def check_faults(self) -> None:
+        require(
+            self.stuck_on_share + self.stuck_off_share <= 1,
+            "stuck_on_share and stuck_off_share add up to more than all cells. Lower them.",
+        )
+
+    def with_faults(self, layer: SubMacLayer, seed: int) -> SubMacLayer:
+        """A larger share keeps the faults of a smaller one, and adds to them."""
+
+        def chances(purpose: int) -> np.ndarray:
+            rng = np.random.default_rng([seed, purpose, layer.array])
+            return rng.random(layer.weights.shape, np.float32)
+
+        if self.weight_flip_share:
+            flipped = chances(3) < self.weight_flip_share
+            layer = replace(layer, weights=np.where(flipped, -layer.weights, layer.weights))
+        if not (self.stuck_on_share or self.stuck_off_share):
+            return layer
+        drawn = chances(4)
+        on = drawn < self.stuck_on_share
+        off = (drawn >= 1 - self.stuck_off_share) & ~on
+        if not (stuck := on | off).any():
+            return layer
+        products = on * np.int8(self.stuck_products[0]) + off * np.int8(self.stuck_products[1])
+        sums = layer.tiled(products).sum(axis=-1, dtype=np.int64)
+        return replace(layer, weights=layer.weights * ~stuck, stuck=sums)

@@ -7,13 +7,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.errors import conditions_of
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Evaluation, Exam, Marks
@@ -43,6 +44,14 @@ def _recorded_accuracy(record: Retraining, samples: Samples, name: str) -> float
     return record.source_accuracy
 
 
+def reference_of(model: LoweredModel, exam: Exam) -> Marks | float:
+    """The source model's marks. A retrained file holds only their mean."""
+    require(exam.truth is not None, f"{exam.samples.name} has no labels. Add them.", DataError)
+    if record := model.design.retraining:
+        return _recorded_accuracy(record, exam.samples, model.name)
+    return exam.marks(model.unclipped())
+
+
 class Simulator:
     """A lowered model, ready to run. `backend` is auto, cpu, triton or reference.
 
@@ -62,13 +71,18 @@ class Simulator:
         fuse: bool = True,
         circuit: Circuit | PathLike | Mapping[str, Any] | None = None,
         calibrate: bool = False,
+        temperature: ArrayLike | None = None,
+        supply: ArrayLike | None = None,
         progress: Progress = silent,
         **data_options: Any,
     ) -> None:
         self.model = DataOptions(**data_options).applied(LoweredModel.of(model))
         if circuit is not None and not isinstance(circuit, Circuit):
             circuit = Circuit(parts=self.model.design.circuit).with_keys(circuit)
-        self._lot = Lot(self.model, "read", calibrate, circuit.parts if circuit else None)
+        conditions = conditions_of(temperature, supply)
+        self._lot = Lot(
+            self.model, "read", calibrate, circuit.parts if circuit else None, conditions
+        )
         self._lot.warn_of_idle_settings()
         self._open, self._progress = partial(open_backend, backend, device, fuse), progress
         self._engine = Engine(self._open(sub_macs=0), threads, batch_size, progress)
@@ -97,12 +111,12 @@ class Simulator:
         """The model's output for all samples, or a list of them if it has several.
 
         `x` is an array, or a dict or list of arrays for several inputs. It is scaled and
-        normalised as `--data` is.
+        normalised as `--data` is. Of several conditions, the first is taken.
         """
         if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
             x = {f"x{index}": array for index, array in enumerate(x)}
         samples = self.model.load_data(x, "test", self._progress)
-        (model,), noise = replace(self._lot, variation=variation).draw(seed)
+        (model, *_), noise = replace(self._lot, variation=variation).draw(seed)
         results = self._engine_for(len(samples)).stream(model, samples, noise, task="Simulating")
         outputs = [
             np.concatenate(parts)
@@ -134,8 +148,10 @@ class Simulator:
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
         runs = repeats if lot.repeats_differ else 1
-        engine = self._engine_for(runs * len(samples))
-        exam = Exam.of(samples, engine.sharing_fronts() if runs > 1 else engine)
+        engine = self._engine_for(runs * len(lot.conditions) * len(samples))
+        exam = Exam.of(
+            samples, engine.sharing_fronts() if runs * len(lot.conditions) > 1 else engine
+        )
         found = exam.evaluate(lot, seed, repeats, on_outputs)
         if samples.labels is not None and is_implausible(max(found.accuracies), samples.labels):
             check_fit(self.model, samples, self._engine)
@@ -148,9 +164,5 @@ class Simulator:
         return float(np.mean(self.reference(data)))
 
     def reference(self, data: DataSource) -> Marks | float:
-        """The source model's marks. A retrained file holds only their mean."""
         samples = self.model.load_data(data, "test", self._progress)
-        require(samples.labels is not None, f"{samples.name} has no labels. Add them.", DataError)
-        if record := self.model.design.retraining:
-            return _recorded_accuracy(record, samples, self.model.name)
-        return Exam.of(samples, self._engine).marks(self.model.unclipped())
+        return reference_of(self.model, Exam.of(samples, self._engine))

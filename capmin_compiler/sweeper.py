@@ -22,8 +22,9 @@ from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.lowering import Normalisation, lower_exactly, profiled, require_layers
 from capmin_compiler.design.search import DEFAULT_BUDGET
 from capmin_compiler.design.tuning import TUNING_SAMPLES
-from capmin_compiler.hardware.circuit import Circuit, circuit_of
+from capmin_compiler.hardware.circuit import Circuit, circuit_of, is_earlier_fit
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
@@ -72,6 +73,19 @@ def _profiled(model: LoweredModel, samples: Samples, store: Store, engine: Engin
     return model
 
 
+def _circuit(source: Circuit | PathLike | None, store: Store) -> NeuronCircuit:
+    """A built-in circuit may have been fitted again since the study began."""
+    found, stored = circuit_of(source), store.identity.get("circuit")
+    if not (isinstance(stored, dict) and is_earlier_fit(stored, source)):
+        return found
+    message = (
+        f"This study began with an earlier fit of {source}, and resumes on the circuit that it"
+        " stored. Use another --out for the present one."
+    )
+    warnings.warn(message, CapminWarning, stacklevel=3)
+    return NeuronCircuit.from_json(stored)
+
+
 def _judged_as_tuned(samples: Samples) -> str:
     return (
         f"With only {len(samples):,} training samples, co-designs are judged on the samples that"
@@ -118,8 +132,11 @@ def sweep(
         f.name: settings.get(f.name) for f in fields(DataOptions)
     }
     data_options = DataOptions.taken_from(settings)
-    grid, circuit_values, store = _grid(settings), circuit_of(circuit), Store(Path(out))
+    grid, store = _grid(settings), Store(Path(out))
+    circuit_values = _circuit(circuit, store)
     wanted = grid.points(circuit_values, [_grid(settings | axes) for axes in store.axes])
+    for condition in grid.conditions:
+        circuit_values.check_condition(condition)
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
@@ -201,7 +218,7 @@ def sweep(
     unused = training.take(np.arange(TUNING_SAMPLES * apart, len(training)))
     if caveat := None if apart or not any(x.tuned for x in wanted) else _judged_as_tuned(training):
         warnings.warn(caveat, CapminWarning, stacklevel=2)
-    check = BudgetCheck(first, [unused], False, budget, grid.seed, engine)
+    check = BudgetCheck(first, [unused], False, budget, grid.seed, engine, grid.conditions)
 
     def verdict(options: Method) -> Verdict:
         return check.verdict(designer_for(options).design(options, engine))

@@ -7,6 +7,7 @@ Layers with the same weights, such as the time steps of a spiking network, are o
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -44,9 +45,14 @@ _BINARY_DATA = ((-1.0, 0.0, 1.0), (-1.0, 1.0), (0.0, 1.0))
 
 @dataclass(frozen=True)
 class Skipped:
+    """`macs` are those of one sample, where its shapes say so."""
+
     name: str
     op_type: str
     reason: str
+    macs: int | None
+    binary_input: bool
+    binary_weights: bool
 
 
 class _StaysDigitalError(Exception):
@@ -92,6 +98,20 @@ def has_binary_weights(node: ir.Node) -> bool:
         return is_op(node, *_LAYERS) and scales(_product(node).weights) is not None
     except (_StaysDigitalError, ModelError):
         return False
+
+
+def _macs(node: ir.Node) -> int | None:
+    """Each output sums over a filter, or over the axis that two matrices share."""
+    outputs, right = node.meta.get(SAMPLE_ELEMENTS), operand(node, 1)
+    shape = list((right and right.shape) or ())
+    if is_op(node, "Conv", "ConvInteger"):
+        axes = shape[1:]
+    elif is_op(node, "Gemm", "MatMul", "MatMulInteger"):
+        axes = shape[-1:] if attribute(node, "transB") else shape[-2:][:1]
+    else:
+        return None
+    sizes = [size for size in (outputs, *axes) if isinstance(size, int)]
+    return math.prod(sizes) if axes and len(sizes) > len(axes) else None
 
 
 def _varying_input(node: ir.Node) -> ir.Value | None:
@@ -148,7 +168,11 @@ class LowerLayers(ir.passes.InPlacePass):
                     raise _StaysDigitalError(f"{node.op_type} has no sub-MAC form")
                 self._lower(node, inputs.get(node, "its input is constant"))
             except (_StaysDigitalError, ModelError) as reason:
-                self.skipped.append(Skipped(node.name or "", node.op_type, str(reason).rstrip(".")))
+                binary = not isinstance(inputs.get(node, ""), str), has_binary_weights(node)
+                why = str(reason).rstrip(".")
+                self.skipped.append(
+                    Skipped(node.name or "", node.op_type, why, _macs(node), *binary)
+                )
         model.opset_imports[nodes.DOMAIN] = nodes.VERSION
         return ir.passes.PassResult(model, modified=bool(self.sample_elements))
 

@@ -59,6 +59,10 @@ class ReadTables:
         return (self.high - self.low + 1) * (1 + self.by_sum)
 
     @property
+    def value_bits(self) -> int:
+        return int(self.codes.max()).bit_length()
+
+    @property
     def span(self) -> int:
         """The most thresholds that any level has. It is 0 for a deterministic readout."""
         return int(self.thresholds.shape[1])

@@ -72,6 +72,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
     search=(
         Flag("target_yield", float, "How many chips must meet --budget.", "SHARE", ("--yield",)),
         Flag("minimise", str, "capacitance or energy.", "AIM", ("--minimise", "--minimize")),
+        *f.CONDITIONS,
     ),
     run=(f.SEED, *f.ENGINE, Flag("dump_passes", Path, "Save every pass's graph.", "DIR"), f.JSON),
 )

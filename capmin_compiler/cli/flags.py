@@ -82,14 +82,19 @@ SAMPLES = Flag("samples", int, "Monte Carlo samples per level. [default: 1000]",
 BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINTS")
 
 # The circuit and its chips
-CIRCUIT = Flag("circuit", Path, "The circuit's constants, or sky130.", "FILE.toml")
+CIRCUIT = Flag("circuit", Path, "Your constants, sky130 or sky130-race.", "FILE.toml")
 ALTERNATE = Flag("alternate", bool, "Negate every second tile, so that shared errors cancel.")
 CHIPS = (
     Flag("variation", str, "Draw --sigma for every sub-MAC, or once per chip.", "read|chip"),
     switch("calibrate", "Trim each chip and refit its table, as a tester would."),
 )
+CONDITIONS = (
+    Flag("temperature", str, "°C. A good chip is good in all. [default: 27]", "LIST", read=floats),
+    Flag("supply", str, "Shares of V0 and VDD, such as 0.9,1.1. [default: 1]", "LIST", read=floats),
+)
+PDK = Flag("pdk", str, "Simulate chips of transistors.", "sky130|FILE.toml")
 PROCESS = (
-    Flag("pdk_root", Path, "Where sky130_fd_pr is. [default: the sky130 wheel]", "DIR"),
+    Flag("pdk_root", Path, "Where SKY130 is. [default: the sky130 wheel]", "DIR"),
     Flag("template", Path, "Your own subcircuits in the place of the neuron's.", "FILE"),
 )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from capmin_compiler.cli import flags as f
-from capmin_compiler.cli.console import note, progress_bar, say, say_json
+from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.common.files import check_output
 from capmin_compiler.ops.errors import require
@@ -23,6 +23,7 @@ from capmin_compiler.ops.errors import require
     circuit=(
         f.CIRCUIT.but(help="Run on a circuit with these keys replaced."),
         *f.CHIPS,
+        *f.CONDITIONS,
         Flag(
             "target_accuracy", float, "Report the share that reaches this, such as 0.88.", "SHARE"
         ),
@@ -47,6 +48,7 @@ def command(
     """Simulate a lowered model on the test split of the data."""
     from capmin_compiler.data.outputs import saving_outputs
     from capmin_compiler.reports.notes import could_alternate, evaluation_lines
+    from capmin_compiler.reports.tables import condition_table
     from capmin_compiler.simulator import Simulator
 
     require(
@@ -82,6 +84,8 @@ def command(
             "The data has no labels, so there is no accuracy."
             + ("" if output else " --output saves the outputs.")
         )
+    if table := condition_table(result):
+        show(table)
     for line in evaluation_lines(result, target_accuracy, loss, runs):
         say(line)
     say(f"{result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s")

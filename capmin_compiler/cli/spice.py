@@ -53,15 +53,14 @@ _TIMING = (
             "DIR",
             ("--out", "-o"),
         ),
-        Flag("pdk", str, "Simulate chips of transistors.", "sky130"),
+        f.PDK,
     ),
     timing_model=_TIMING,
     transistors=(
         f.DATA.but(required=False),
         Flag("chips", int, "How many. The corners take turns. [default: 3]", "N"),
         f.BUDGET,
-        Flag("temperature", float, "Of the run, after calibration at 27.", "CELSIUS"),
-        Flag("supply", float, "Of the run, such as 0.95, after calibration at 1.", "SHARE"),
+        *f.CONDITIONS,
         *(*f.PROCESS, f.LIMIT, f.THREADS),
     ),
     run=(f.SEED, f.JSON),
@@ -82,7 +81,6 @@ def command(
 
     model = LoweredModel.load(lowered)
     options, folder = model.design.options, out or lowered.with_suffix(".spice")
-    require(pdk in (None, "sky130"), f"--pdk must be sky130, not {pdk!r}.")
     for name in given:
         require(
             (name in [flag.name for flag in _TIMING]) == (pdk is None),
@@ -92,7 +90,7 @@ def command(
     if pdk:
         from capmin_compiler.cli.transistors import Request, report
 
-        report(model, Request(**given), folder, seed, json)
+        report(model, Request(pdk, **given), folder, seed, json)
         return
     layer, sigma = given.get("layer"), given.get("sigma")
     samples = given.get("samples", f.MONTE_CARLO_SAMPLES)

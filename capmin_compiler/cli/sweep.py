@@ -45,6 +45,7 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         _list("offset_sigma", "Of co-design's offset. [default: 0.02,0.05]", f.floats),
         Flag("repeats", int, "Runs of each point with variation. [default: 3]", "N"),
         *f.CHIPS,
+        *f.CONDITIONS,
     ),
     run=(
         Flag("figures", str, "How to save the figures. [default: svg]", "svg|pdf"),

@@ -1,32 +1,32 @@
 """`capminc spice --pdk`: a design on chips of transistors."""
 
-import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
-from capmin_compiler.hardware.spice.bench import WIRE_FF_PER_CELL, Process
+from capmin_compiler.hardware.errors import conditions_of
+from capmin_compiler.hardware.spice.process import Process
+from capmin_compiler.hardware.spice.reads import PARTS
+from capmin_compiler.hardware.spice.rig import Lab
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Evaluation
+from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.misfits import check_fit, is_implausible
 from capmin_compiler.ops.errors import require
-from capmin_compiler.reports.tables import Table
+from capmin_compiler.reports.notes import evaluation_lines
+from capmin_compiler.reports.tables import Table, condition_table
 from capmin_compiler.reports.text import percent, quantity
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.simulator import Simulator
-from capmin_compiler.studies.transistor_chips import Conditions, check_buildable, run_chips
-
-_IDEAL = (
-    "This is simulation: no silicon was made. The supplies, the reference and its trim's converter,"
-    " the weights' storage, the input drivers, the capacitors, the clocked counter and the digital"
-    f" sums are ideal. There is no noise, and the membrane's wire is {WIRE_FF_PER_CELL:g} fF a"
-    " cell."
-)
+from capmin_compiler.simulator import reference_of
+from capmin_compiler.studies.transistor_chips import check_buildable, rig_for, run_chips
 
 
 @dataclass(frozen=True)
 class Request:
+    pdk: str
     data: str | None = None
     chips: int = 3
     budget: float = 1.0
@@ -34,8 +34,8 @@ class Request:
     threads: int | None = None
     pdk_root: Path | None = None
     template: Path | None = None
-    temperature: float = Conditions.celsius
-    supply: float = Conditions.supply
+    temperature: Sequence[float] | None = None
+    supply: Sequence[float] | None = None
 
 
 def report(model: LoweredModel, request: Request, folder: Path, seed: int, json: bool) -> None:
@@ -47,64 +47,66 @@ def report(model: LoweredModel, request: Request, folder: Path, seed: int, json:
         0 <= request.budget <= 100, f"--budget must be from 0 to 100 points, not {request.budget}."
     )
     check_buildable(model)
-    conditions, process = (
-        Conditions(request.temperature, request.supply),
-        Process.of(request.pdk_root, request.template),
+    conditions, rig = (
+        conditions_of(request.temperature, request.supply),
+        rig_for(model.design.circuit),
     )
+    process = Process.open(request.pdk, request.pdk_root, request.template, rig.template, rig.parts)
     with progress_bar() as progress:
-        samples = (
-            model.load_data(request.data or "", "test", progress).limited(request.limit).cached()
-        )
-        engine = Engine(
-            open_backend(sub_macs=0), request.threads, progress=progress
-        ).sharing_fronts()
-        reference = Simulator(model, threads=request.threads, calibrate=True).reference_accuracy(
-            samples
-        )
-        assert samples.labels is not None
-        if is_implausible(reference, samples.labels):
+        samples = model.load_data(request.data or "", "test", progress)
+        samples = samples.limited(request.limit).cached()
+        engine = Engine(open_backend(sub_macs=0), request.threads, progress=progress)
+        exam = Exam.of(samples, engine.sharing_fronts())
+        reference = reference_of(model, exam)
+        if samples.labels is not None and is_implausible(float(np.mean(reference)), samples.labels):
             check_fit(model, samples, engine, refuse=True)
-        chips = run_chips(model, samples, request.chips, process, conditions, folder, seed, engine)
-    target = reference - request.budget / 100 - 1e-12
-    scored = Evaluation(
-        tuple(chip.accuracy for chip in chips), len(samples), engine.backend.name, 0
-    )
-    share, interval = scored.share_meeting(target), scored.yield_interval(target)
-    energy, supply = statistics.fmean(c.supply_energy_pj for c in chips), model.costs
+        lab = Lab(process, folder, request.threads, progress)
+        found = run_chips(model, exam, request.chips, lab, conditions, seed)
+    scored, costs = found.evaluation, model.costs
+    target, loss = scored.against(reference, request.budget)
+    energies = found.energies_pj.sum(axis=2)
     if json:
-        say_json(
-            {
-                "accuracy": scored.accuracy,
-                "accuracies": scored.accuracies,
-                "corners": [chip.corner for chip in chips],
-                "samples": len(samples),
-                "target_accuracy": target,
-                "yield": share,
-                "yield_interval": interval,
-                "supply_energy_pj": energy,
-                "supply_energies_pj": [chip.supply_energy_pj for chip in chips],
-                "model_supply_energy_pj": supply.supply_energy_pj,
-                "baseline_supply_energy_pj": supply.baseline_supply_energy_pj,
-            }
-        )
+        result = scored.to_json(target, loss)
+        for condition, own in zip(result["conditions"], energies.T, strict=True):
+            condition["supply_energies_pj"] = own.tolist()
+        result |= {
+            "corners": found.corners,
+            "supply_energy_pj": float(energies.mean()),
+            "supply_energies_pj": energies.mean(axis=1).tolist(),
+            "supply_energy_parts_pj": dict(
+                zip(PARTS, found.energies_pj.mean(axis=(0, 1)).tolist(), strict=True)
+            ),
+            "model_supply_energy_pj": costs.supply_energy_pj,
+            "baseline_supply_energy_pj": found.baseline_pj,
+            "cycle_ns": found.cycle_ns,
+            "residue_mv": found.residue_mv,
+        }
+        say_json(result)
         return
     rows = [
-        [str(number), chip.corner, percent(chip.accuracy), quantity(chip.supply_energy_pj, "pJ")]
-        for number, chip in enumerate(chips)
+        [
+            str(number),
+            corner,
+            percent(scored.accuracies[number]),
+            quantity(energies[number].mean(), "pJ"),
+        ]
+        for number, corner in enumerate(found.corners)
     ]
-    title = f"SKY130 chips at {conditions.celsius:g} °C and {conditions.supply:.0%} of the supply"
-    show(Table(title, ["chip", "corner", "accuracy", "supply energy"], rows, 2))
-    assert interval is not None
-    good = sum(chip.accuracy >= target for chip in chips)
+    show(Table(f"{process.name} chips", ["chip", "corner", "accuracy", "supply energy"], rows, 2))
+    if table := condition_table(scored):
+        show(table)
+    for line in evaluation_lines(scored, target, loss, "chips"):
+        say(line)
+    if not scored.share_meeting(target):
+        say("THE DESIGN FAILS ON TRANSISTORS.")
     say(
-        f"{good} of {len(chips)} chips reach {percent(target)}: a yield of {interval[0]:.0%} to"
-        f" {interval[1]:.0%}, with 95%"
-        f" confidence.{'' if good else ' THE DESIGN FAILS ON TRANSISTORS.'}"
+        f"A sub-MAC draws {quantity(energies.mean(), 'pJ')} in ngspice, and"
+        f" {quantity(costs.supply_energy_pj, 'pJ')} in the model. The baseline draws"
+        f" {quantity(found.baseline_pj, 'pJ')} on the same bench."
     )
     say(
-        f"A sub-MAC draws {quantity(energy, 'pJ')} in ngspice. The circuit model gives"
-        f" {quantity(supply.supply_energy_pj, 'pJ')}, and"
-        f" {quantity(supply.baseline_supply_energy_pj, 'pJ')} for its baseline."
+        f"Reads follow each other every {found.cycle_ns:g} ns, on at most {found.residue_mv:.1f} mV"
+        " left over."
     )
-    say(_IDEAL)
-    say(f"Netlists and spike times are in {folder}")
+    say("This is simulation: no silicon was made. docs/transistors.md lists what is ideal.")
+    say(f"Netlists and reads are in {folder}")

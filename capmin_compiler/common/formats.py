@@ -37,10 +37,18 @@ _TO_VERSION_2: dict[str, dict[str, Any]] = {
     | dict.fromkeys(("target_yield", "unclipped_accuracy")),
 }
 _TO_VERSION_3: dict[str, dict[str, Any]] = {
-    "grid": {"alternate": None},
-    "options": {"alternate": None},
+    "grid": dict.fromkeys(("alternate", "temperature", "supply")),
+    "options": dict.fromkeys(("alternate", "temperature", "supply")),
     "circuit": {"kind": "threshold", "alternate": False, "pattern_sigma": 0.0}
-    | dict.fromkeys(("stuck_on_share", "stuck_off_share", "weight_flip_share"), 0.0),
+    | dict.fromkeys(("stuck_on_share", "stuck_off_share", "weight_flip_share"), 0.0)
+    | dict.fromkeys(("reset_ns", "reset_pj_per_pf", "row_pj", "clock_pj"), 0.0)
+    | dict.fromkeys(("current_per_celsius", "current_per_supply"))
+    | dict.fromkeys(("delay_per_celsius", "delay_per_supply"), 0.0)
+    | dict.fromkeys(("xnor_pj", "adder_pj", "flip_flop_pj", "toggle_pj", "adder_ps"))
+    | dict.fromkeys(("low_supply_v", "low_supply_share", "xnor_um2", "adder_um2"))
+    | {"activity_exponent": 1.0, "input_bits": 8, "weight_bits": 8},
+    "layers": {"activity": None},
+    "skipped": {"work": None},
 }
 _MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3}
 
@@ -84,3 +92,14 @@ def as_stored(name: str, data: Any) -> tuple[int, Any]:
     """In the oldest version that can hold it, so that older releases open all that they can."""
     version, lean = without_implied(name, data)
     return version, lean if version < 3 else data
+
+
+EARLIER_FITS: dict[str, list[dict[str, Any]]] = {
+    "sky130": [
+        {"i_on_ua": 98.16, "parasitic_pf": 0.03145, "delay_ps": 118.4, "neurons": 8}
+        | {"chip_current_sigma": 0.1135, "cell_sigma": 0.02783, "comparator_sigma_mv": 17.88}
+        | {"trim": "reference", "trim_range": 0.8, "trim_bits": 7, "drive": "direct"}
+        | {"comparator_uw": 561.4, "reset_pj": 0.2118, "neuron_um2": 96.66}
+    ]
+}
+"""What released studies hold under the name of a built-in circuit."""

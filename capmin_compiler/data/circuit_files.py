@@ -8,14 +8,14 @@ from typing import Any
 from capmin_compiler.ops.errors import OptionError, require
 
 
-def settings_in(text: str) -> dict[str, Any]:
+def settings_in(text: str, example: str = "v0_v = 0.8") -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         line = re.search(r"line (\d+)", str(error))
         shown = f" in {text.split(chr(10))[int(line[1]) - 1].strip()[:60]!r}" if line else ""
         raise OptionError(
-            f"It is not valid TOML: {error}{shown}. Write lines such as v0_v = 0.8, with a decimal"
+            f"It is not valid TOML: {error}{shown}. Write lines such as {example}, with a decimal"
             " point and no unit."
         ) from error
     section = table.pop("circuit") if isinstance(table.get("circuit"), dict) else {}
@@ -24,7 +24,7 @@ def settings_in(text: str) -> dict[str, Any]:
         name = key.strip().lower().replace("-", "_")
         require(name not in settings, f"{name} is set twice. Keep one.")
         settings[name] = value
-    require(settings, "It sets nothing. Write lines such as v0_v = 0.8.")
+    require(settings, f"It sets nothing. Write lines such as {example}.")
     return settings
 
 

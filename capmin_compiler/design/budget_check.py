@@ -5,7 +5,7 @@ one side of the budget. One that stays undecided does not pass.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.statistics import shows_yield
 from capmin_compiler.data.samples import Index, Rows, Samples
+from capmin_compiler.hardware.errors import Condition
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Exam, Marks
 from capmin_compiler.model.lot import Lot
@@ -87,6 +88,16 @@ def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
     return mean, math.sqrt(((lost - mean * tries) ** 2).sum() + 100**2) / float(tries.sum())
 
 
+def _worst(verdicts: Iterable[Verdict]) -> Verdict:
+    """The first that fails, or else the one with the largest loss."""
+    found = []
+    for verdict in verdicts:
+        if not verdict.passed:
+            return verdict
+        found.append(verdict)
+    return max(found, key=lambda verdict: verdict.loss)
+
+
 class BudgetCheck:
     """Each round takes the next of the `blocks` of samples, and new draws.
 
@@ -102,10 +113,12 @@ class BudgetCheck:
         budget: float,
         seed: int,
         engine: Engine,
+        conditions: Sequence[Condition],
     ) -> None:
         self._exact, self._unseen = exact.unclipped(), unseen
         self._blocks, self._block = blocks, cache(lambda index: blocks[index].cached())
         self._budget, self._seed, self._engine = budget, seed, engine
+        self._conditions = conditions
         self._rounds: dict[int, _Round] = {}
 
     def _scored(self, samples: Samples) -> _Round:
@@ -176,10 +189,11 @@ class BudgetCheck:
         """By the yield, if one is asked for or the circuit's chips differ. Else by the mean."""
         if target_yield or model.design.circuit.has_chips:
             return self._chip_yield(model, target_yield or DEFAULT_YIELD)
-        return self._mean_loss(model)
+        lots = (Lot(model, conditions=[condition]) for condition in self._conditions)
+        return _worst(map(self._mean_loss, lots))
 
-    def _mean_loss(self, model: LoweredModel) -> Verdict:
-        lot, size = Lot(model), len(self._blocks[0])
+    def _mean_loss(self, lot: Lot) -> Verdict:
+        size = len(self._blocks[0])
         most = _NOISY_ROUNDS if lot.repeats_differ else _ROUNDS
         if not (lot.repeats_differ or self._blends):
             most = min(most, len(self._blocks))
@@ -206,14 +220,19 @@ class BudgetCheck:
                 break
         return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
 
+    def _chip(self, lot: Lot, condition: Condition, number: int) -> Verdict:
+        lost = self._until_clear(replace(lot, conditions=[condition]), number, _SAMPLES_PER_CHIP)
+        loss, error = _estimate(lost)
+        return Verdict(loss <= self._budget, loss, error, len(lost))
+
     def _chip_yield(self, model: LoweredModel, target: float) -> Verdict:
         """A circuit without errors of its own has chips that freeze --sigma."""
         lot = Lot.as_sold(model, variation="read" if model.design.circuit.has_chips else "chip")
         losses, samples, good = list[float](), 0, 0
         while (passed := shows_yield(good, len(losses), target)) is None:
-            lost = self._until_clear(lot, len(losses), _SAMPLES_PER_CHIP)
-            losses.append(float(lost.mean()))
-            samples, good = max(samples, len(lost)), good + (losses[-1] <= self._budget)
+            worst = _worst(self._chip(lot, x, len(losses)) for x in self._conditions)
+            losses.append(worst.loss)
+            samples, good = max(samples, worst.samples), good + worst.passed
             self._engine.progress("Trying chips", len(losses), len(losses) + 1)
         self._engine.progress("Trying chips", len(losses), len(losses))
         error = float(np.std(losses) / math.sqrt(len(losses)))

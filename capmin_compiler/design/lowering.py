@@ -14,6 +14,7 @@ from capmin_compiler.common.records import parse
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.method import Method
@@ -24,6 +25,9 @@ from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.passes.frontend import Settings, lower
+from capmin_compiler.passes.lower_layers import Skipped
+
+_ACTIVITY_SAMPLES = 256
 
 Normalisation = float | Sequence[float] | None
 Dump = Callable[[str, ModelProto], None]
@@ -78,7 +82,7 @@ def lower_exactly(
         circuit=circuit,
         preprocessing=replace(preprocessing, values=found.input_values),
         layers=tuple(records),
-        skipped=tuple(DigitalLayer(**asdict(layer)) for layer in found.skipped),
+        skipped=tuple(_digital(layer, circuit) for layer in found.skipped),
     )
     model = LoweredModel(found.model, design.on_arrays(layers), design, file.name, file.paths)
     if layers and (size := model.graph().fixed_batch_size):
@@ -92,6 +96,12 @@ def lower_exactly(
     return model
 
 
+def _digital(layer: Skipped, circuit: NeuronCircuit) -> DigitalLayer:
+    priced = layer.macs is not None and circuit.has_logic
+    work = DigitalWork(layer.macs or 0, layer.binary_input, layer.binary_weights)
+    return DigitalLayer(layer.name, layer.op_type, layer.reason, work if priced else None)
+
+
 def require_layers(model: LoweredModel) -> None:
     reasons = "".join(f"\n  {layer.name!r}: {layer.reason}" for layer in model.design.skipped)
     require(
@@ -100,6 +110,24 @@ def require_layers(model: LoweredModel) -> None:
         f" MatMul has binarized weights and inputs.{reasons or ' This one has no such op.'}",
         ModelError,
     )
+
+
+def _activities(model: LoweredModel, samples: Samples, engine: Engine) -> list[float | None]:
+    """Weights stand still while a Conv's windows, or a matrix's rows and the samples, pass by."""
+    changed, compared = np.zeros((2, len(model.layers)))
+    names = [name for name, _ in model.layer_values]
+    wanted = list(dict.fromkeys(names))
+    for result in engine.stream(model, samples.limit(_ACTIVITY_SAMPLES), outputs=wanted):
+        for layer, name in zip(model.layers, names, strict=True):
+            x, window = np.sign(result.outputs[wanted.index(name)]), layer.window
+            rows = x.reshape(-1, *x.shape[-window.rank - 1 :])
+            if layer.geometry(rows.shape).output[1] > 1:
+                differs = rows[..., window.strides[-1] :] != rows[..., : -window.strides[-1]]
+            else:
+                differs = rows[1:] != rows[:-1]
+            changed[layer.index] += np.count_nonzero(differs)
+            compared[layer.index] += differs.size
+    return [float(x / count) if count else None for x, count in zip(changed, compared, strict=True)]
 
 
 def profiled(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
@@ -115,4 +143,7 @@ def profiled(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredMo
         )
         for layer, record, found in zip(model.layers, model.design.layers, counts, strict=True)
     ]
+    if model.design.circuit.has_logic:
+        pairs = zip(records, _activities(model, samples, engine), strict=True)
+        records = [replace(record, activity=activity) for record, activity in pairs]
     return model.with_design(layers=tuple(records), calibration_samples=len(samples))

@@ -22,7 +22,9 @@ def with_readouts(
         replace(r, neuron=neurons[i] if neurons else None)
         for i, r in enumerate(model.design.layers)
     ]
-    layers = [replace(layer, readout=r) for layer, r in zip(model.layers, readouts, strict=True)]
+    parity = method.parity and (model.design.circuit.adds_parity or not neurons)
+    pairs = zip(model.layers, readouts, strict=True)
+    layers = [replace(layer, readout=readout, parity=parity) for layer, readout in pairs]
     return replace(model, layers=tuple(layers)).with_design(
         options=method, layers=tuple(records), from_mapping=not neurons
     )

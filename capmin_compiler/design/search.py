@@ -15,6 +15,7 @@ from capmin_compiler.design.budget_check import DEFAULT_YIELD, MARGIN_ERRORS, Bu
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import TUNING_SAMPLES
+from capmin_compiler.hardware.errors import NOMINAL
 from capmin_compiler.methods.axes import PROFILE_SAMPLES
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
@@ -79,7 +80,7 @@ class _Search:
 
     def _cost(self, model: LoweredModel) -> float:
         costs, by_energy = model.costs, self._options.minimise == "energy"
-        return (costs.supply_energy_pj if by_energy else costs.capacitance_pf) or 0.0
+        return (costs.fullest_energy_pj if by_energy else costs.capacitance_pf) or 0.0
 
     def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
         if self._options.minimise != "energy":
@@ -91,7 +92,7 @@ class _Search:
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
         """The finished model, if it passes."""
         model = self._designer.finished(model, self._engine)
-        if _is_lossless(model):
+        if _is_lossless(model) and self._options.conditions == (NOMINAL,):
             verdict = Verdict(True, 0.0, 0.0, 0)
         else:
             verdict = self._check.verdict(model, self._options.target_yield)
@@ -202,5 +203,13 @@ def cheapest_design(
     blocks = (
         [unseen] if unseen else [pool.take(rows[i : i + size]) for i in range(0, len(rows), size)]
     )
-    check = BudgetCheck(exact, blocks, unseen is not None, budget_of(options), options.seed, engine)
+    check = BudgetCheck(
+        exact,
+        blocks,
+        unseen is not None,
+        budget_of(options),
+        options.seed,
+        engine,
+        options.conditions,
+    )
     return _Search(designers, options, check, engine).run(accuracy)

@@ -13,9 +13,9 @@ from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.value_tables import VALUE_BITS, in_units, level_weights, quantised
 from capmin_compiler.ops.readout import ONE
 
-Probe = Callable[[Integers, Integers], Numbers]
-"""From each neuron's trim and some clock edges to [neuron, level, j]: the share of the reads that
-were latched after edge j - 1 and by edge j."""
+Probe = Callable[[Integers, Integers, bool], Numbers]
+"""From each neuron's trim, some clock edges and whether the trim is still sought, to
+[neuron, level, j]: the share of the reads that were latched after edge j - 1 and by edge j."""
 
 READS = 1000
 """How often a tester reads each level of each neuron, for one measurement."""
@@ -41,17 +41,14 @@ class Calibrator:
     histogram: Histogram
     read_cycles: int
 
-    def calibrate(self, probe: Probe, neurons: int, trims: range, own_tables: bool) -> Settings:
-        return self.refitted(probe, self.trims(probe, neurons, trims), own_tables)
-
-    def refitted(self, probe: Probe, trims: Integers, own_tables: bool) -> Settings:
-        edges = self._edges()
-        shares = probe(trims, edges)
+    def calibrate(self, probe: Probe, neurons: int, settings: range, own_tables: bool) -> Settings:
+        trims, edges = self._trims(probe, neurons, settings), self._edges()
+        shares = probe(trims, edges, False)
         values = self._values(shares if own_tables else shares.mean(axis=0, keepdims=True))
         differs = (values[:, 1:] != values[:, :-1]).any(axis=0)
         return Settings(trims, edges[differs], values[:, np.append(differs, True)])
 
-    def trims(self, probe: Probe, neurons: int, settings: range) -> Integers:
+    def _trims(self, probe: Probe, neurons: int, settings: range) -> Integers:
         """By successive approximation, the setting at which the mean reading is the design's.
 
         Where several settings give it, the middle one leaves the most room for drift.
@@ -61,7 +58,7 @@ class Calibrator:
         weights, values = level_weights(self.histogram), np.array(self.neuron.values)
 
         def excess(trims: Integers) -> Numbers:
-            read = probe(trims, self.neuron.last_cycles) @ values
+            read = probe(trims, self.neuron.last_cycles, True) @ values
             # Rounded, so that a tie stays one with any BLAS.
             return np.asarray(np.round((read - self.expected) @ weights, 12))
 

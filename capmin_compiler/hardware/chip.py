@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from capmin_compiler.hardware.errors import Condition, Spread
+from capmin_compiler.hardware.errors import NOMINAL, Condition, Spread
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 
@@ -41,6 +41,12 @@ class Chip(ABC):
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
         """[neuron, level, j]: the chance of a latch after `edges[j - 1]` and by `edges[j]`."""
+
+    def tested(
+        self, setup: NeuronSetup, trims: Integers, edges: Integers, trimming: bool
+    ) -> Numbers:
+        """The shares of a tester's reads, while it is `trimming` or else for its table."""
+        return self.shares(setup, trims, edges, NOMINAL)
 
 
 def mismatches(

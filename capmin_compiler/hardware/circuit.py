@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
 from capmin_compiler.common.files import PathLike
-from capmin_compiler.common.formats import CIRCUIT_KEYS
+from capmin_compiler.common.formats import CIRCUIT_KEYS, EARLIER_FITS
+from capmin_compiler.common.records import to_json
 from capmin_compiler.data.circuit_files import settings_in
 from capmin_compiler.data.text import read_text
 from capmin_compiler.hardware import neurons
@@ -74,6 +76,18 @@ def circuit_of(source: Circuit | PathLike | None) -> NeuronCircuit:
     if isinstance(source, Circuit):
         return source.parts
     return (Circuit() if source is None else Circuit.load(source)).parts
+
+
+@cache
+def built_in(name: str) -> NeuronCircuit:
+    return circuit_of(BUILT_IN[name])
+
+
+def is_earlier_fit(keys: dict[str, Any], source: object) -> bool:
+    """Whether a release had these keys under the name of this built-in circuit."""
+    if not isinstance(source, str | os.PathLike) or os.path.isfile(source):
+        return False
+    return any(keys == to_json(Circuit(**fit).parts) for fit in EARLIER_FITS.get(str(source), ()))
 
 
 def _located(source: PathLike) -> Path:

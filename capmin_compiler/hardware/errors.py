@@ -3,7 +3,12 @@
 Every kind has the faults of single cells, in faults.py.
 """
 
+import math
 from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from capmin_compiler.hardware.keys import LARGEST, number, share
 from capmin_compiler.ops.errors import require
@@ -76,3 +81,42 @@ class Condition:
 
 
 NOMINAL = Condition()
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A condition multiplies the cells' current by exp(per_celsius · ΔT) · supply^per_supply."""
+
+    current_per_celsius: float | None = number(None, "shares per °C", (-0.02, 0.02), -0.1, most=0.1)
+    current_per_supply: float | None = number(None, "exponents", (-10, 10), -50, most=50)
+
+    def check_condition(self, condition: Condition) -> None:
+        for flag, key, differs in (
+            ("--temperature", "current_per_celsius", condition.temperature != NOMINAL.temperature),
+            ("--supply", "current_per_supply", condition.supply != NOMINAL.supply),
+        ):
+            require(
+                getattr(self, key) is not None or not differs,
+                f"The circuit does not say how it moves with {flag}. Give it {key} (and the other"
+                " keys that end so), as `capminc characterise` does.",
+            )
+
+    def drift(self, name: str, condition: Condition) -> float:
+        """What a condition multiplies the value by whose slopes start with this name."""
+        per_celsius, per_supply = (
+            getattr(self, f"{name}_per_{x}") or 0 for x in ("celsius", "supply")
+        )
+        warmer = condition.temperature - NOMINAL.temperature
+        return math.exp(per_celsius * warmer) * float(condition.supply**per_supply)
+
+
+def conditions_of(
+    temperatures: ArrayLike | None, supplies: ArrayLike | None
+) -> tuple[Condition, ...]:
+    """Every combination. Each may be one number or a list."""
+    lists = [
+        dict.fromkeys(np.ravel(np.asarray(default if given is None else given, float)).tolist())
+        for given, default in ((temperatures, NOMINAL.temperature), (supplies, NOMINAL.supply))
+    ]
+    require(all(lists), "--temperature and --supply each need a number.")
+    return tuple(Condition(*pair) for pair in product(*lists))

@@ -35,9 +35,10 @@ def number(
     usual: tuple[float, float],
     least: float = 0,
     drawn: Drawn | None = None,
+    most: float = LARGEST,
 ) -> Any:
-    remedy = f"Give a plain number from {least:g} to {LARGEST:g}, in the unit that ends its name."
-    return field(default=default, metadata={Key: Key(least, LARGEST, remedy, unit, usual, drawn)})
+    remedy = f"Give a plain number from {least:g} to {most:g}, in the unit that ends its name."
+    return field(default=default, metadata={Key: Key(least, most, remedy, unit, usual, drawn)})
 
 
 def share(drawn: Drawn, most: float = LARGEST_SIGMA) -> Any:

@@ -11,10 +11,11 @@ from typing import Any, ClassVar, Self, TypeVar
 from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import parse_fields
 from capmin_compiler.hardware.chip import Chip, Order
-from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.errors import Slopes, Spread
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
 from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.logic import Logic
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.ops.errors import require
 
@@ -48,14 +49,19 @@ class Sizing:
 
 
 @dataclass(frozen=True)
-class NeuronCircuit(CellFaults, ABC):
+class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
     """With `neurons`, channel c of every layer runs on neuron c mod N."""
 
     kind: ClassVar[str]
     can_be_calibrated: ClassVar[bool] = False
+    adds_parity: ClassVar[bool] = True
 
     neurons: int | None = count(None, 2**20)
     alternate: bool = False
+    reset_ns: float = number(0.0, "nanoseconds", (0.05, 1e3))
+    reset_pj: float = number(0.0, "picojoules", (1e-5, 100))
+    row_pj: float = number(0.0, "picojoules", (1e-6, 1))
+    clock_pj: float = number(0.0, "picojoules", (1e-6, 100))
     digital_pj: float = number(0.0, "picojoules", (1e-5, 100))
     capacitor_ff_per_um2: float = number(
         2.0, "femtofarads per square micrometre", (0.01, 1e3), SMALLEST
@@ -65,6 +71,7 @@ class NeuronCircuit(CellFaults, ABC):
     def __post_init__(self) -> None:
         check_keys(self)
         self.check_faults()
+        self.check_logic()
         require(
             isinstance(self.alternate, bool),
             f"alternate is {self.alternate!r}. Give true or false.",
@@ -106,6 +113,10 @@ class NeuronCircuit(CellFaults, ABC):
     def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
         """A setup that was made for another circuit of this kind, on this one."""
         return setup
+
+    def gates_pj(self, array_size: int) -> dict[str, Numbers | float]:
+        """The parts of a read that no level changes."""
+        return {"reset": self.reset_pj, "rows": self.row_pj * array_size, "clocks": self.clock_pj}
 
     def setups(self, array_size: int) -> list[NeuronSetup]:
         """What co-design may choose among for a layer. It fits their values."""

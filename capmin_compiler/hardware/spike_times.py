@@ -12,7 +12,7 @@ from capmin_compiler.hardware.levels import Numbers
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
-def _above(margins: Numbers) -> Numbers:
+def chance_above(margins: Numbers) -> Numbers:
     """The chance that a standard normal number exceeds each margin."""
     chances = (margins < 0).astype(np.float64)
     near = (margins > -9) & (margins < 39)  # beyond these, float64 holds 1 and 0
@@ -50,7 +50,7 @@ class SpikeTimes:
             )
             deviations = np.hypot(self.deviations[..., None], timing)
             varies = deviations > 0
-            by_then[varies] = _above((needed - currents)[varies] / deviations[varies])
+            by_then[varies] = chance_above((needed - currents)[varies] / deviations[varies])
         return np.asarray(np.diff(by_then, prepend=0, append=1).clip(0))
 
     def sample(self, rng: np.random.Generator, count: int) -> Numbers:

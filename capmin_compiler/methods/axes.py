@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from capmin_compiler.hardware.errors import Condition, conditions_of
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import require
 
@@ -36,6 +37,12 @@ class Axes:
     batch_axis: int | None = None
     calibrate: bool = False
     alternate: bool | None = None
+    temperature: tuple[float, ...] | None = None
+    supply: tuple[float, ...] | None = None
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return conditions_of(self.temperature, self.supply)
 
     def __post_init__(self) -> None:
         require(self.repeats >= 1, f"--repeats must be at least 1, not {self.repeats}.")

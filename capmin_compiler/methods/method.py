@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 from capmin_compiler.common.records import parse_fields
-from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.errors import Condition, Spread, conditions_of
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
@@ -26,6 +26,7 @@ _STORED = (
     *("array_size", "method", "levels", "ranges", "clip", "sigma", "offset_sigma", "monte_carlo"),
     *("merges", "drive", "budget", "charge_cycles"),
 )
+_OF_A_SEARCH = ("target_yield", "minimise", "temperature", "supply")
 _OF_SPIKE_TIMES = (
     *("levels", "clip", "merges", "sigma", "offset_sigma", "monte_carlo", "budget"),
     *("charge_cycles", "read_cycles"),
@@ -78,15 +79,18 @@ class Method(ABC):
     target_yield: float | None = None
     minimise: Literal["capacitance", "energy"] | None = None
     alternate: bool | None = None
+    temperature: tuple[float, ...] | None = None
+    supply: tuple[float, ...] | None = None
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Method":
-        """From a file, or from a caller's keywords, where `exclude` may be one name."""
+        """From a file, or from a caller's keywords, where a list may be its one entry."""
         name = data.get("method", "capmin")
         require(name in list(METHODS), f"method must be one of {', '.join(METHODS)}, not {name!r}.")
         given = {key: value for key, value in data.items() if key != "method"}
-        if isinstance(given.get("exclude"), str):
-            given["exclude"] = [given["exclude"]]
+        for key in ("exclude", "temperature", "supply"):
+            if isinstance(given.get(key), str | int | float):
+                given[key] = [given[key]]
         own = {field.name for field in fields(METHODS[name])}
         for other in METHODS.values():
             for key in sorted({field.name for field in fields(other)} - own):
@@ -149,7 +153,9 @@ class Method(ABC):
             "The circuit's capacitance_pf or --spike-times fixes the capacitor, so --budget has"
             " nothing to choose. Leave one out.",
         )
-        for name in ("target_yield", "minimise"):
+        for condition in self.conditions:
+            circuit.check_condition(condition)
+        for name in _OF_A_SEARCH:
             require(
                 getattr(self, name) is None or self.searches(circuit),
                 f"{flag(name)} steers a search, so it would have no effect. Add --budget.",
@@ -188,6 +194,10 @@ class Method(ABC):
     @property
     def spread(self) -> Spread:
         return Spread(self.sigma, self.offset_sigma, self.monte_carlo, self.seed)
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return conditions_of(self.temperature, self.supply)
 
     @property
     def chosen_drive(self) -> Drive:
@@ -230,7 +240,8 @@ class Method(ABC):
 
     def chosen(self) -> Self:
         """Without the options that ask for a search."""
-        return replace(self, budget=None, target_yield=None, minimise=None)
+        unset: dict[str, Any] = dict.fromkeys(_OF_A_SEARCH)
+        return replace(self, budget=None, **unset)
 
     def candidates(self, circuit: NeuronCircuit) -> list[Self]:
         """What a search tries, smallest capacitor first."""

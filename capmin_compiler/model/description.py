@@ -52,6 +52,11 @@ class Description:
     costs: Costs
 
     @property
+    def is_untimed(self) -> bool:
+        """Whether its neuron reads without spike times."""
+        return not (self.design.from_mapping or isinstance(self.design.circuit, ThresholdCircuit))
+
+    @property
     def label(self) -> str:
         """The design in a few words, naming the drive."""
         design, options = self.design, self.design.options
@@ -61,7 +66,7 @@ class Description:
         name += ", retrained" * bool(design.retraining)
         if isinstance(design.circuit, TableCircuit):
             return f"{name}, on your spike times, σ = {options.sigma:g}"
-        if not isinstance(design.circuit, ThresholdCircuit):
+        if self.is_untimed:
             return f"{name}, {design.circuit.kind} neuron"
         offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
         return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
@@ -79,7 +84,7 @@ class Description:
             "method": self.label,
             **{name: to_json(getattr(design, name)) for name in parts},
             "layers": to_json(self.layers),
-            "hardware": to_json(self.costs) | {"drive": drive, "circuit_known": known},
+            "hardware": self.costs.flat() | {"drive": drive, "circuit_known": known},
         }
 
 
@@ -117,7 +122,7 @@ def _layer(
         clipped_share=float(sum(record.histogram[:low] + record.histogram[high + 1 :])),
         worst_diagonal=_worst_diagonal(readout, neuron),
         readings=len(readout.values),
-        value_bits=int(ReadTables.of(readout).codes.max()).bit_length(),
+        value_bits=ReadTables.of(readout).value_bits,
         reordered=layer.order is not None,
         alternate=layer.alternate,
         histogram=record.histogram,

@@ -42,7 +42,10 @@ class Lot:
         Noise(0, self.variation)
         name, designed = self.model.name, self.model.design.circuit
         require(
-            not (self.model.design.from_mapping and (self.calibrate or self._other_neurons)),
+            not (
+                self.model.design.from_mapping
+                and (self.calibrate or self._other_neurons or self._drifts)
+            ),
             f"{name}: a --mapping says nothing of the circuit, so there is none to replace or"
             " calibrate, but for its faulty cells. Compile with --spike-times or a --method.",
             ModelError,
@@ -59,6 +62,8 @@ class Lot:
         )
         try:
             _ = self._setups
+            for condition in () if self.source else self.conditions:
+                self.circuit.check_condition(condition)
         except OptionError as error:
             raise OptionError(f"{name}: {error}") from error
 
@@ -85,9 +90,13 @@ class Lot:
         return self.circuit != replace(self.model.design.circuit, **faults)
 
     @property
+    def _drifts(self) -> bool:
+        return tuple(self.conditions) != (NOMINAL,)
+
+    @property
     def _as_stored(self) -> bool:
         """Whether the file's own P_maps say all there is to say."""
-        changed = self.calibrate or self._other_neurons or self.source
+        changed = self.calibrate or self._other_neurons or self.source or self._drifts
         plain = self.circuit.is_its_p_maps(self.variation == "chip")
         return self.model.design.from_mapping or (plain and not changed)
 
@@ -142,7 +151,7 @@ class Lot:
         trims, values = np.full(chip.size, setup.trim), np.array([setup.values])
         settings = Settings(trims, setup.last_cycles, values)
         if self.calibrate:
-            settings = calibrator_of(self.model, layer).calibrate(
+            settings = _calibrator_of(self.model, layer).calibrate(
                 partial(_probe, chip, setup, rng),
                 chip.size,
                 self.circuit.trim_settings,
@@ -158,7 +167,7 @@ class Lot:
         return [replace(layer, neurons=neurons) for neurons in tables]
 
 
-def calibrator_of(model: LoweredModel, layer: SubMacLayer) -> Calibrator:
+def _calibrator_of(model: LoweredModel, layer: SubMacLayer) -> Calibrator:
     setup, readout = model.design.layers[layer.index].neuron, layer.readout
     assert setup is not None
     histogram = model.array_histograms()[layer.index]
@@ -166,10 +175,15 @@ def calibrator_of(model: LoweredModel, layer: SubMacLayer) -> Calibrator:
 
 
 def _probe(
-    chip: Chip, setup: NeuronSetup, rng: np.random.Generator, trims: Integers, edges: Integers
+    chip: Chip,
+    setup: NeuronSetup,
+    rng: np.random.Generator,
+    trims: Integers,
+    edges: Integers,
+    trimming: bool,
 ) -> Numbers:
     """All that a tester learns of the chip: counts of a finite number of reads."""
-    chances = chip.shares(setup, trims, edges, NOMINAL)
+    chances = chip.tested(setup, trims, edges, trimming)
     if np.isin(chances, (0, 1)).all():
         return chances
     return rng.multinomial(READS, chances / chances.sum(axis=-1, keepdims=True)) / READS

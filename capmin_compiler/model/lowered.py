@@ -18,8 +18,10 @@ from capmin_compiler.data.feeding import Feed, InputSpec
 from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
-from capmin_compiler.hardware.costs import Costs, Load, costs_of
+from capmin_compiler.hardware.costs import Costs, costs_of
+from capmin_compiler.hardware.inference import Load
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.logic import RANDOM_ACTIVITY
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model import metadata
 from capmin_compiler.model.description import Description, describe
@@ -34,6 +36,7 @@ from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
+from capmin_compiler.runtime.tables import ReadTables
 
 _log = logging.getLogger(__name__)
 
@@ -113,9 +116,21 @@ class LoweredModel:
         loads = []
         for layer, record in zip(self.layers, self.design.layers, strict=True):
             positions = None if record.outputs is None else record.outputs // layer.channels
-            histogram = np.array(record.histogram)
-            loads.append(Load(record.neuron, histogram, layer.channels, layer.tiles, positions))
-        return costs_of(loads, self.design.circuit, self.design.options.array_size)
+            load = Load(
+                record.neuron, np.array(record.histogram), layer.channels, layer.tiles, positions
+            )
+            if self.design.circuit.has_logic:
+                tables = ReadTables.of(layer.readout)
+                load = replace(
+                    load,
+                    readings=len(np.unique(tables.codes)),
+                    value_bits=tables.value_bits,
+                    activity=RANDOM_ACTIVITY if record.activity is None else record.activity,
+                    filled=layer.reduction_length / (layer.tiles * layer.array_size),
+                )
+            loads.append(load)
+        digital = [layer.work for layer in self.design.skipped]
+        return costs_of(loads, digital, self.design.circuit, self.design.options.array_size)
 
     @cached_property
     def read_cycles(self) -> int:

@@ -14,6 +14,7 @@ from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.methods.method import Method
@@ -33,6 +34,7 @@ class LayerRecord:
 
     Where co-design has tuned the node's scale and bias, the source model's stand here.
     `array` is the earlier layer whose weights, and so whose hardware, this one uses again.
+    `activity` is measured only for a circuit that prices logic, like a digital layer's `work`.
     """
 
     histogram: tuple[float, ...]
@@ -41,6 +43,7 @@ class LayerRecord:
     source_scale: tuple[float, ...] | None = None
     source_bias: tuple[float, ...] | None = None
     array: int | None = None
+    activity: float | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class DigitalLayer:
     name: str
     op_type: str
     reason: str
+    work: DigitalWork | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """`inspect --html`: one offline page about a lowered model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +10,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from capmin_compiler.common.files import check_output, write_file
+from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.description import LayerDescription
+from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.readout import DRAWS
 from capmin_compiler.reports.drawing import draw
+from capmin_compiler.reports.energy import stacked_bars
 from capmin_compiler.reports.notes import PRIOR, notes
 from capmin_compiler.reports.pages import (
     BLUE,
     GREY,
+    ORANGE,
     data_url,
     figure_bytes,
     new_figure,
     render,
 )
-from capmin_compiler.reports.tables import level_table, summary_tables
+from capmin_compiler.reports.tables import breakdowns, level_table, summary_tables
 from capmin_compiler.studies.attribution import Attribution
 
+_CHIPS = _NEURONS = 8
 _MAX_CURVES = 33
 _MAX_CLOCK_EDGES = 120
 
@@ -35,6 +41,10 @@ _MAX_CLOCK_EDGES = 120
 def _histogram(axes: Any, layer: LayerDescription) -> None:
     shares, (low, high) = np.array(layer.histogram), layer.clip
     edges = np.arange(len(shares) + 1) - 0.5
+    axes.set(xlabel="level", ylabel="share of sub-MACs")
+    if layer.readings == 2:
+        axes.stairs(shares, edges, fill=True, color=BLUE)
+        return
     axes.stairs(shares, edges, fill=True, color=GREY, label="clipped")
     axes.stairs(
         shares[low : high + 1],
@@ -43,7 +53,6 @@ def _histogram(axes: Any, layer: LayerDescription) -> None:
         color=BLUE,
         label=f"kept, {low}:{high}",
     )
-    axes.set(xlabel="level", ylabel="share of sub-MACs")
     axes.legend(frameon=False, fontsize=8, loc="upper left")
 
 
@@ -100,25 +109,68 @@ def _charging(
     )
 
 
-def _figure(model: LoweredModel, layer: LayerDescription, index: int) -> Figure:
-    figure, (left, middle, right) = new_figure(3)
-    # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3)
-    design = model.design
-    _histogram(left, layer)
-    left.set_title("Histogram" if design.calibration_samples else "Histogram (only the prior)")
-    _p_map(middle, layer)
-    _charging(right, design.layers[index].neuron, design.circuit, model.costs.latency_ns)
-    return figure
+def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> None:
+    """`chips` hold the chance of the higher value, by [neuron, row]."""
+    for number, chances in enumerate(chips):
+        levels = np.arange(chances.shape[1]) / (1 + (chances.shape[1] > len(layer.histogram)))
+        lines = axes.plot(levels, chances.T, color=ORANGE, linewidth=0.6, alpha=0.35)
+        lines[0].set_label(None if number else f"neurons of {len(chips)} chips")
+    higher = np.array(layer.values) > (min(layer.values) + max(layer.values)) / 2
+    axes.plot(np.array(layer.p_map) @ higher, "k.-", linewidth=1, label="as designed")
+    axes.set(ylabel="chance of a 1", title="One bit")
+    axes.legend(frameon=False, fontsize=8, loc="upper left")
+
+
+def _chances_on_chips(model: LoweredModel) -> list[list[Numbers]]:
+    """By layer and chip, for the layers that read one bit."""
+    lot, found = Lot.as_sold(model), [list[Numbers]() for _ in model.layers]
+    if not (lot.has_chips and any(len(x.readout.values) == 2 for x in model.layers)):
+        return found
+    for seed in range(_CHIPS):
+        for layer, own in zip(lot.draw(seed)[0][0].layers, found, strict=True):
+            if len(layer.readout.values) == 2:
+                cumulative = (layer.neurons or layer.readout).cumulative
+                own.append(
+                    1 - cumulative.reshape(-1, *cumulative.shape[-2:])[:_NEURONS, :, 0] / DRAWS
+                )
+    return found
+
+
+def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
+    description, chips, design = model.description(), _chances_on_chips(model), model.design
+    for index in indices:
+        layer = description.layers[index]
+        # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
+        if layer.readings == 2:
+            figure, (above, levels) = new_figure(1, 2, width=10.8, height=2.1)
+            above.sharex(levels)
+            _one_bit(above, layer, chips[index])
+        else:
+            figure, (levels, middle, right) = new_figure(3)
+            _p_map(middle, layer)
+            _charging(right, design.layers[index].neuron, design.circuit, model.costs.latency_ns)
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3, hspace=0.45)
+        _histogram(levels, layer)
+        levels.set_title(
+            "Histogram" if design.calibration_samples else "Histogram (only the prior)"
+        )
+        yield figure
+
+
+def _energy_figure(model: LoweredModel) -> str | None:
+    if not (bars := breakdowns(model.costs)):
+        return None
+    figure, (axes,) = new_figure(1, width=9.0)
+    stacked_bars(axes, bars)
+    return data_url(figure_bytes(figure, "svg"))
 
 
 def export_figures(
     model: LoweredModel, indices: Sequence[int], folder: Path, inputs: Sequence[Path]
 ) -> list[Path]:
-    layers, written = model.description().layers, []
-    for index in indices:
-        figure = _figure(model, layers[index], index)
+    written = []
+    for index, figure in zip(indices, _figures(model, indices), strict=True):
         for form in ("svg", "pdf"):
             check_output(path := folder / f"layer-{index}.{form}", inputs)
             write_file(path, figure_bytes(figure, form))
@@ -129,8 +181,10 @@ def export_figures(
 def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
     description, source = model.description(), PRIOR
     layers = [
-        (level_table(layer), data_url(figure_bytes(_figure(model, layer, index), "svg")))
-        for index, layer in enumerate(description.layers)
+        (level_table(layer), data_url(figure_bytes(figure, "svg")))
+        for layer, figure in zip(
+            description.layers, _figures(model, range(len(model.layers))), strict=True
+        )
     ]
     if samples := model.design.calibration_samples:
         source = f"The histograms were measured on {samples:,} samples."
@@ -139,6 +193,7 @@ def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
         title=Path(model.name).name,
         notes=[source, *notes(description)],
         tables=summary_tables(description, attribution),
+        energy=_energy_figure(model),
         drawing=draw(model),
         layers=layers,
     )

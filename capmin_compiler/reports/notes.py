@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.evaluation import Evaluation, Loss
@@ -19,20 +20,41 @@ NO_KNOWN_CIRCUIT = {
     "offset": "No circuit is known for the offset drive: its source must follow V0 - V down to 0 V,"
     " which a grounded mirror cannot. The direct drive needs nothing extra.",
 }
+NO_LOGIC = (
+    "The circuit prices no logic, so sums and digital layers are not counted, and there is no"
+    " digital rival. Add xnor_pj, adder_pj, flip_flop_pj and toggle_pj, or use --circuit sky130."
+)
 
 
-def not_counted(circuit: NeuronCircuit) -> str:
+def not_counted(circuit: NeuronCircuit) -> list[str]:
     parts = {
         "the comparator's power (comparator_uw)": getattr(circuit, "comparator_uw", True),
-        "the counter, table and adder (digital_pj)": circuit.digital_pj,
+        "the time of a reset (reset_ns)": circuit.reset_ns,
+        "the gates of the rows (row_pj)": circuit.row_pj,
         "the area of the cells and comparator (neuron_um2)": circuit.neuron_um2,
+        "the trim's converters, and calibration": len(circuit.trim_settings) == 1,
+        "memories, wires, leakage, control, and the making of supplies and clocks": False,
     }
-    parts["the trim's converters and registers"] = len(circuit.trim_settings) == 1
-    missing = [part for part, value in parts.items() if not value]
-    return (
-        f"Not counted: {'; '.join([*missing, 'the digital layers'])}; memories, wires, input"
-        " drivers and the clock; the time of a reset; and calibration."
+    missing = "; ".join(part for part, value in parts.items() if not value)
+    return [NO_LOGIC] * (not circuit.has_logic) + [f"Not counted: {missing}."]
+
+
+def against_rival(costs: Costs) -> str | None:
+    if (gain := costs.gain_over_rival) is None:
+        return None
+    what = "an inference" if costs.whole.total_energy_per_inference_pj else "a tile"
+    if gain <= 1:
+        return f"Digital logic wins: it is exact, and takes {1 / gain:.2f}× less energy for {what}."
+    text = f"It takes {gain:.2f}× less energy than digital logic for {what}"
+    own, rival = (
+        x.low_supply_total_energy_per_inference_pj or x.low_supply_tile_energy_pj
+        for x in (costs.whole, costs.digital_whole)
     )
+    if not (own and rival):
+        return f"{text}."
+    side = "less" if own < rival else "more"
+    ratio = max(own / rival, rival / own)
+    return f"{text}, and {ratio:.2f}× {side} with all logic at {costs.low_supply_v:g} V."
 
 
 def _search_note(search: Search) -> str:
@@ -58,9 +80,21 @@ def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | N
 
 
 def notes(model: Description) -> list[str]:
-    found, design = [], model.design
+    found, design = list[str](), model.design
     if not model.layers:
         return []
+    found += filter(None, [against_rival(model.costs)])
+    if (
+        design.search
+        and design.search.minimised == "energy"
+        and (model.costs.gain_over_rival or 2) <= 1
+    ):
+        found[0] = f"No design within the budget beats the digital rival. {found[0]}"
+    if model.costs.whole.tile_energy_pj and not model.costs.whole.energy_breakdown_pj:
+        found.append(
+            "A layer's size is not known, so an inference has no total. Fix the shape of the"
+            " model's input."
+        )
     if design.search:
         found.append(_search_note(design.search))
         if (accuracy := design.search.unclipped_accuracy) is not None:
@@ -79,7 +113,9 @@ def notes(model: Description) -> list[str]:
         )
     if design.options.lacks_a_circuit and not design.from_mapping:
         found.append(NO_KNOWN_CIRCUIT[design.options.chosen_drive])
-    if needs := design.options.needs():
+    if model.is_untimed:
+        found.append("Each layer's inputs are wired to the rows in the stored order.")
+    elif needs := design.options.needs():
         entries = max(layer.readings for layer in model.layers)
         found.append(f"{needs} The largest table here has {entries} entries.")
     if model.costs.capacitance_pf is None:
@@ -91,7 +127,7 @@ def notes(model: Description) -> list[str]:
         calibrate = " --calibrate" * design.circuit.can_be_calibrated
         found.append(f"Its chips differ: run --repeats N{calibrate} --budget P gives the yield.")
         found += filter(None, [could_alternate(model.layers)])
-    return [*found, not_counted(design.circuit)]
+    return [*found, *not_counted(design.circuit)]
 
 
 def evaluation_lines(

@@ -11,10 +11,12 @@ from typing import Any
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.formats import NEWEST_VERSION
 from capmin_compiler.common.records import to_json
+from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.inference import PARTS
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports import study_figures as figures
-from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT, not_counted
+from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT, against_rival, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.reports.text import per_thousand, percent, quantity
@@ -37,7 +39,7 @@ _PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
 _SECTIONS = (
     (
         "accuracy-over-energy",
-        "Accuracy against supply energy",
+        "Accuracy against energy",
         figures.accuracy_over_energy,
         "Further left is less energy. A grey staircase is the front at one σ: no design there is"
         " both cheaper and better. Only full markers have a known circuit. The axis shows the best"
@@ -71,6 +73,12 @@ _SECTIONS = (
         "The designs that the paper compares, or the nearest in this sweep, all at one σ and"
         " each with its test accuracy.",
     ),
+    (
+        "energy-by-part",
+        "An inference, by part",
+        figures.energy_by_part,
+        "The same designs beside exact digital logic, whose array is its XNORs and adder trees.",
+    ),
     ("histograms", "Level histograms", figures.histograms, "Counted on the training samples."),
     (
         "offset-variation",
@@ -79,6 +87,15 @@ _SECTIONS = (
         "The offset source varies too. Each point is designed for its own variation.",
     ),
 )
+
+
+def _cost_columns(costs: Costs) -> dict[str, Any]:
+    """A table has no nested cells, so each part of a breakdown has a column."""
+    keys = costs.flat()
+    for key in [key for key in keys if key.endswith("energy_breakdown_pj")]:
+        parts, prefix = keys.pop(key) or {}, key.removesuffix("energy_breakdown_pj")
+        keys |= {f"{prefix}{part}_pj": parts.get(part) for part in PARTS if not prefix}
+    return keys
 
 
 def _row(point: Point, study: Study) -> dict[str, Any]:
@@ -95,7 +112,7 @@ def _row(point: Point, study: Study) -> dict[str, Any]:
         "accuracy_std": statistics.stdev(accuracies) if len(accuracies) > 1 else 0.0,
         "accuracy_worst": min(accuracies),
         "repeats": len(accuracies),
-        **to_json(point.costs),
+        **_cost_columns(point.costs),
         "circuit_known": not options.lacks_a_circuit,
         "yield": study.good_repeats(point) / len(accuracies),
     }
@@ -162,8 +179,10 @@ def _notes(study: Study) -> list[str]:
         )
     drives = {x.options.chosen_drive for x in study.points if x.options.lacks_a_circuit}
     notes += [NO_KNOWN_CIRCUIT[drive] for drive in sorted(drives)]
-    needs = (point.options.needs() for point in study.points)
-    return [*notes, *dict.fromkeys(filter(None, needs)), not_counted(circuit)]
+    needs = (
+        point.options.needs() for point in study.points if isinstance(circuit, ThresholdCircuit)
+    )
+    return [*notes, *dict.fromkeys(filter(None, needs)), *not_counted(circuit)]
 
 
 def _recommended(study: Study) -> dict[str, Any] | None:
@@ -172,10 +191,11 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     point, row = found.point, _row(found.point, study)
     gain = row["baseline_supply_energy_pj"] / row["supply_energy_pj"]
     among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
+    energy = "total" if row["total_energy_per_inference_pj"] else "supply"
     summary = (
         f"Recommended: {point.options.label(point.costs.charge_cycles)}, {row['drive']} drive, σ ="
-        f" {row['sigma']:g}. It has the least supply energy of the {among} that stay within"
-        f" {study.budget:g} points on training samples:"
+        f" {row['sigma']:g}. It has the least {energy} energy of the {among} that stay within"
+        f" {study.budget:g} points on training samples. A read takes"
         f" {quantity(row['supply_energy_pj'], 'pJ')},"
         f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"
         " scores"
@@ -183,6 +203,9 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
+    if rival := against_rival(point.costs):
+        lost = f"No design within the budget beats the digital rival. {rival} {summary}"
+        summary = lost if (point.costs.gain_over_rival or 0) <= 1 else f"{summary} {rival}"
     if study.caveat and point.options.tuned:
         summary += f" {study.caveat}"
     index = study.points.index(point)
@@ -205,7 +228,9 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         for size, m in study.models.items()
     }
     points = [
-        row | {"accuracies": p.accuracies, "clips": p.clips}
+        row
+        | p.costs.flat()
+        | {"accuracies": p.accuracies, "clips": p.clips, "conditions": to_json(p.conditions)}
         for row, p in zip(rows, study.points, strict=True)
     ]
     header = {

@@ -12,13 +12,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from capmin_compiler.common.statistics import share_interval
+from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
-from capmin_compiler.reports.pages import GREY, colour_of, new_figure
-from capmin_compiler.reports.text import percent, printable, quantity
+from capmin_compiler.reports.energy import stacked_bars
+from capmin_compiler.reports.pages import GREY, RED, colour_of, new_figure
+from capmin_compiler.reports.tables import breakdowns
+from capmin_compiler.reports.text import per_thousand, percent, printable, quantity
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Point, Study
-from capmin_compiler.studies.recommendation import supply_energy
+from capmin_compiler.studies.recommendation import energy_of
 
 _MAX_NAMED_LAYERS = 8
 _POINTS_SHOWN = 10
@@ -112,6 +115,26 @@ def _log_axis(axes: Any, label: str) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
+def _energy(point: Point) -> float:
+    return energy_of(point) / (1e3 if point.costs.whole.total_energy_per_inference_pj else 1)
+
+
+def _energy_axis(axes: Any, costs: Costs) -> None:
+    """With the rival as a line at each supply."""
+    rival, label = costs.digital_whole, _ENERGY
+    lines = [rival.tile_energy_pj, rival.low_supply_tile_energy_pj]
+    if rival.total_energy_per_inference_pj:
+        totals = rival.total_energy_per_inference_pj, rival.low_supply_total_energy_per_inference_pj
+        lines, label = list(map(per_thousand, totals)), "total energy (nJ an inference)"
+    elif rival.tile_energy_pj:
+        label = "energy with its sums (pJ per sub-MAC)"
+    names = ("digital rival", f"digital rival at {costs.low_supply_v or 0:g} V")
+    for energy, name, style in zip(lines, names, "-:", strict=True):
+        if energy:
+            axes.axvline(energy, color=RED, linestyle=style, linewidth=1.2, label=name)
+    _log_axis(axes, label)
+
+
 def _show_the_best(axes: Any, points: Sequence[Point]) -> None:
     best = 100 * max(point.accuracy for point in points)
     axes.set_ylim(max(axes.get_ylim()[0], best - _POINTS_SHOWN), best + 1)
@@ -124,25 +147,25 @@ def _main_points(study: Study, size: int) -> list[Point]:
 def accuracy_over_energy(study: Study) -> Figure:
     figure, panels = _panels(study)
     for size, axes in panels:
-        points = sorted(_main_points(study, size), key=supply_energy)
+        points = sorted(_main_points(study, size), key=_energy)
         for number, sigma in enumerate(sorted({point.options.sigma for point in points})):
             own = [point for point in points if point.options.sigma == sigma]
             front = np.maximum.accumulate([100 * point.accuracy for point in own])
             style = {"color": "black", "alpha": 0.22 / (1 + number % 2), "linewidth": 5}
             axes.step(
-                list(map(supply_energy, own)),
+                list(map(_energy, own)),
                 front,
                 where="post",
                 label=f"front at σ = {sigma:g}",
                 **style,
             )
-        _curves(axes, study, points, supply_energy)
+        _curves(axes, study, points, _energy)
         if (best := study.recommendation) and best.point in points:
-            place = supply_energy(best.point), 100 * best.point.accuracy
+            place = _energy(best.point), 100 * best.point.accuracy
             axes.plot(
                 *place, "o", color="black", fillstyle="none", markersize=14, label="recommended"
             )
-        _log_axis(axes, _ENERGY)
+        _energy_axis(axes, points[0].costs)
         _show_the_best(axes, points)
         _legend(axes)
     return figure
@@ -154,15 +177,15 @@ def yield_over_energy(study: Study) -> Figure:
     for size, axes in panels:
         points = _main_points(study, size)
         points = [point for point in points if len(point.accuracies) > 1] or points
-        for curve, style in _series(study, points, supply_energy):
+        for curve, style in _series(study, points, _energy):
             counts = [(study.good_repeats(point), len(point.accuracies)) for point in curve]
-            energies = list(map(supply_energy, curve))
+            energies = list(map(_energy, curve))
             axes.plot(energies, [100 * good / tried for good, tried in counts], **style)
             if min(tried for _, tried in counts) > 1:
                 low, high = 100 * np.array([share_interval(*count) for count in counts]).T
                 axes.vlines(energies, low, high, color=style["color"], alpha=0.25, linewidth=1)
         axes.set(ylabel=f"repeats within {study.budget:g} points (%)", ylim=(-5, 105))
-        _log_axis(axes, _ENERGY)
+        _energy_axis(axes, points[0].costs)
         _legend(axes)
     return figure
 
@@ -226,6 +249,22 @@ def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
     for point in sorted(points, key=lambda point: point.options.distance(grid))[::-1]:
         best[point.options.method] = point
     return list(best.values())
+
+
+def energy_by_part(study: Study) -> Figure | None:
+    if study.points[0].costs.digital_whole.energy_breakdown_pj is None:
+        return None
+    figure, panels = _panels(study)
+    for size, axes in panels:
+        points = _compared(_of_size(study, size), study.grid)
+        own = [
+            (point.options.label(point.costs.charge_cycles), breakdown)
+            for point in points
+            if not isinstance(point.options, Exact)
+            and (breakdown := point.costs.whole.energy_breakdown_pj)
+        ]
+        stacked_bars(axes, own + breakdowns(points[0].costs)[-2:])
+    return figure
 
 
 def cost_bars(study: Study) -> Figure:

@@ -1,14 +1,18 @@
 """The tables and notes about a lowered model, as text cells for the terminal and the page."""
 
+import statistics
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.inference import PARTS, Breakdown
 from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.reports.text import per_thousand, percent, quantity
 
 if TYPE_CHECKING:
+    from capmin_compiler.model.evaluation import Evaluation
     from capmin_compiler.studies.attribution import Attribution
 
 _BARS = " ▁▂▃▄▅▆▇█"
@@ -52,7 +56,10 @@ def layer_table(model: Description) -> Table:
     ]
     header = ["layer", "weights", "tiles", "sub-MACs", "clip", "clipped"]
     header.append("histogram" if model.design.calibration_samples else "prior")
-    return Table(f"Analog layers ({model.label})", [*header, "worst diag."], rows, 2)
+    header.append("worst diag.")
+    if model.is_untimed:  # it keeps no range of levels
+        header, *rows = ([*row[:4], row[6]] for row in (header, *rows))
+    return Table(f"Analog layers ({model.label})", header, rows, 2)
 
 
 def digital_table(model: Description) -> Table:
@@ -60,31 +67,67 @@ def digital_table(model: Description) -> Table:
     return Table("Left digital", ["layer", "op", "reason"], rows, 3)
 
 
-def _cost_row(label: str, own: float | None, baseline: float | None, unit: str) -> list[str]:
-    gain = f"{baseline / own:.1f}×" if own and baseline else "-"
-    return [label, quantity(own, unit), quantity(baseline, unit), gain]
+def _cost_row(label: str, unit: str, own: float | None, *others: float | None) -> list[str]:
+    """Each of the others with its ratio to the design's own."""
+    ratios = [f" ({quantity(x / own)}×)" if x and own else "" for x in others]
+    return [
+        label,
+        quantity(own, unit),
+        *(quantity(x, unit) + r for x, r in zip(others, ratios, strict=True)),
+    ]
 
 
 def hardware_table(model: Description) -> Table:
-    costs = model.costs
-    energies = costs.supply_energy_pj, costs.baseline_supply_energy_pj
-    rows = [
-        _cost_row("capacitance", costs.capacitance_pf, costs.baseline_capacitance_pf, "pF"),
-        _cost_row("area per neuron", costs.area_um2, costs.baseline_area_um2, "µm²"),
-        _cost_row("latency per sub-MAC", costs.latency_ns, costs.baseline_latency_ns, "ns"),
-        _cost_row("½·C·Vth² per sub-MAC", costs.energy_pj, costs.baseline_energy_pj, "pJ"),
-        _cost_row("supply energy per sub-MAC", *energies, "pJ"),
+    """The digital rival has a column where the circuit prices logic."""
+    keys, low = model.costs.flat(), f"  with logic at {model.costs.low_supply_v or 0:g} V"
+    prefixes = ("", "baseline_", "digital_")[: 2 + model.design.circuit.has_logic]
+    figures = [
+        ("capacitance", "capacitance_pf", "pF"),
+        ("area per neuron", "area_um2", "µm²"),
+        ("latency per sub-MAC", "latency_ns", "ns"),
+        ("cycle, with the reset", "cycle_ns", "ns"),
+        ("½·C·Vth² per sub-MAC", "energy_pj", "pJ"),
+        ("supply energy per sub-MAC", "supply_energy_pj", "pJ"),
+        ("  with its sums: a tile", "tile_energy_pj", "pJ"),
+        (low, "low_supply_tile_energy_pj", "pJ"),
+        ("supply energy per inference", "supply_energy_per_inference_pj", "nJ"),
+        ("  with sums, digital layers", "total_energy_per_inference_pj", "nJ"),
+        (low, "low_supply_total_energy_per_inference_pj", "nJ"),
+        ("latency per inference", "latency_per_inference_ns", "µs"),
     ]
-    if count := costs.sub_macs:
-        own = per_thousand(costs.supply_energy_per_inference_pj)
-        baseline = per_thousand(costs.baseline_supply_energy_per_inference_pj)
-        rows.append(_cost_row("supply energy per inference", own, baseline, "nJ"))
-        own = per_thousand(costs.latency_per_inference_ns)
-        baseline = per_thousand(costs.baseline_latency_per_inference_ns)
-        rows.append(_cost_row("latency per inference", own, baseline, "µs"))
-        rows.append(["sub-MACs per inference", _count(count), _count(count), ""])
-    header = ["", "this design", f"baseline (k = {model.design.options.array_size})", "gain"]
-    return Table("Hardware, from the circuit model", header, rows)
+    rows = []
+    for label, key, unit in figures:
+        values = [keys.get(prefix + key) for prefix in prefixes]
+        if any(values):
+            scaled = map(per_thousand, values) if "inference" in key else values
+            rows.append(_cost_row(label, unit, *scaled))
+    if count := model.costs.sub_macs:
+        rows.append(["sub-MACs per inference", *[_count(count)] * len(prefixes)])
+    header = [
+        "",
+        "this design",
+        f"baseline (k = {model.design.options.array_size})",
+        "digital rival",
+    ]
+    return Table("Hardware, from the circuit model", header[: 1 + len(prefixes)], rows)
+
+
+def breakdowns(costs: Costs) -> list[tuple[str, Breakdown]]:
+    wholes = {
+        "this design": costs.whole,
+        "baseline": costs.baseline_whole,
+        "digital rival": costs.digital_whole,
+    }
+    return [(name, x.energy_breakdown_pj) for name, x in wholes.items() if x.energy_breakdown_pj]
+
+
+def breakdown_table(costs: Costs) -> Table:
+    found = breakdowns(costs)
+    rows = [
+        [part.replace("_", " "), *(quantity(getattr(x, part) / 1e3, "nJ") for _, x in found)]
+        for part in (PARTS if found else ())
+    ]
+    return Table("An inference, by part", ["", *(name for name, _ in found)], rows)
 
 
 def attribution_table(model: Description, found: "Attribution") -> Table:
@@ -99,6 +142,23 @@ def attribution_table(model: Description, found: "Attribution") -> Table:
     )
     header = ["layer", "activations flipped", f"{measure}, only this layer analog"]
     return Table(title, header, rows)
+
+
+def condition_table(result: "Evaluation") -> Table | None:
+    rows = [
+        [
+            f"{x.temperature:g} °C",
+            f"{x.supply:g}",
+            percent(statistics.fmean(x.accuracies)),
+            percent(min(x.accuracies)),
+        ]
+        for x in result.conditions
+        if x.accuracies
+    ]
+    title = "By condition. Each chip counts with its worst."
+    return (
+        Table(title, ["temperature", "supply", "mean", "worst"], rows, 0) if len(rows) > 1 else None
+    )
 
 
 def level_table(layer: LayerDescription) -> Table:
@@ -118,7 +178,7 @@ def level_table(layer: LayerDescription) -> Table:
 def summary_tables(model: Description, attribution: "Attribution | None" = None) -> list[Table]:
     tables = [layer_table(model), digital_table(model)]
     if model.layers:
-        tables.append(hardware_table(model))
+        tables += [hardware_table(model), breakdown_table(model.costs)]
     if attribution:
         tables.append(attribution_table(model, attribution))
     return [table for table in tables if table.rows]

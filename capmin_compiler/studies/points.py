@@ -12,9 +12,11 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam, target_of
+from capmin_compiler.model.evaluation import Exam, InCondition, target_of
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import BackendError, require
@@ -29,6 +31,7 @@ class Point:
     accuracies: tuple[float, ...]
     costs: Costs
     clips: tuple[tuple[int, int], ...]
+    conditions: tuple[InCondition, ...] = ()
     format_version: int = NEWEST_VERSION
 
     @property
@@ -87,6 +90,12 @@ class Job:
             BackendError,
         )
         model = self.designers[options.array_size].design(options, engine)
-        lot = Lot(model, self.grid.variation, self.grid.calibrate)
+        if isinstance(options, Exact):  # losses count from it, so no chip may touch it
+            lot = Lot(model.unclipped().with_design(circuit=ThresholdCircuit()))
+        else:
+            lot = Lot(
+                model, self.grid.variation, self.grid.calibrate, conditions=self.grid.conditions
+            )
         exam = Exam.of(self.samples, replace(engine, progress=silent))
-        return self.point(model, exam.evaluate(lot, options.seed, self.grid.repeats).accuracies)
+        found = exam.evaluate(lot, options.seed, self.grid.repeats)
+        return replace(self.point(model, found.accuracies), conditions=found.conditions)

@@ -29,8 +29,8 @@ def compile_command(model: str, options: Method, others: dict[str, Any]) -> str:
     return shlex.join(["capminc", "compile", model, *(word for words in flags for word in words)])
 
 
-def supply_energy(point: Point) -> float:
-    return point.costs.supply_energy_pj or point.costs.baseline_supply_energy_pj or 0.0
+def energy_of(point: Point) -> float:
+    return point.costs.fullest_energy_pj or point.costs.baseline_supply_energy_pj or 0.0
 
 
 def recommended(
@@ -38,7 +38,7 @@ def recommended(
     judge: Callable[[Method], Verdict],
     command: Callable[[Method], str | None],
 ) -> Recommendation | None:
-    """The least supply energy that passes at the largest σ, among known circuits if any does."""
+    """The least energy that passes at the largest σ, among known circuits if any does."""
     sigma = max(point.options.sigma for point in points)
     eligible = [
         point
@@ -46,7 +46,7 @@ def recommended(
         if point.options.sigma == sigma
         and not (point.options.offset_sigma or isinstance(point.options, Exact))
     ]
-    for point in sorted(eligible, key=lambda p: (p.options.lacks_a_circuit, supply_energy(p))):
+    for point in sorted(eligible, key=lambda p: (p.options.lacks_a_circuit, energy_of(p))):
         if (verdict := judge(point.options)).passed:
             return Recommendation(point, verdict.loss, command(point.options))
     return None

@@ -85,6 +85,10 @@ def machine_code(emitter: Emitter, signature: Signature, name: str, machine: Mac
     return machine.compiled(str(module))
 
 
+_NO_FOLDER = (OSError, KeyError, RuntimeError)
+"""None is writable, or the user has no home at all."""
+
+
 def _cache_folder() -> Path:
     """Numba's variable counts, since clusters with a read-only home already set it."""
     if folder := os.environ.get("NUMBA_CACHE_DIR"):
@@ -92,16 +96,16 @@ def _cache_folder() -> Path:
     return platformdirs.user_cache_path("capminc") / "kernels"
 
 
-def _stored(path: Path, make: Callable[[], bytes]) -> bytes:
+def _stored(name: str, make: Callable[[], bytes]) -> bytes:
     """A file ends in its digest, so that one that is cut short or half written is made anew."""
-    with suppress(OSError):
-        found = path.read_bytes()
+    with suppress(*_NO_FOLDER):
+        found = (_cache_folder() / name).read_bytes()
         if hashlib.sha256(found[:-_DIGEST_BYTES]).digest() == found[-_DIGEST_BYTES:]:
             return found[:-_DIGEST_BYTES]
     code = make()
-    with suppress(OSError):  # no folder is writable: compile in every process
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(code + hashlib.sha256(code).digest())
+    with suppress(*_NO_FOLDER):  # compile in every process, then
+        _cache_folder().mkdir(parents=True, exist_ok=True)
+        (_cache_folder() / name).write_bytes(code + hashlib.sha256(code).digest())
     return code
 
 
@@ -123,9 +127,7 @@ class _Loader:
         # The CPU is in the key, since the machines of a cluster share their home folders.
         key = repr((emitter, signature, host(), llvmlite.__version__)).encode()
         name = f"kernel_{hashlib.sha256(_sources_digest() + key).hexdigest()[:32]}"
-        code = _stored(
-            _cache_folder() / name, lambda: machine_code(emitter, signature, name, host())
-        )
+        code = _stored(name, lambda: machine_code(emitter, signature, name, host()))
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         return _Entry(self._engine.get_function_address(name))

@@ -1,5 +1,5 @@
-"""The kinds of neuron, one a file with its netlist beside it. Importing a kind registers it."""
+"""The kinds of neuron, each with its netlist beside it. Importing a kind or a rig registers it."""
 
-from capmin_compiler.hardware.neurons import table, threshold
+from capmin_compiler.hardware.neurons import race, table, threshold, threshold_rig
 
-__all__ = ["table", "threshold"]
+__all__ = ["race", "table", "threshold", "threshold_rig"]

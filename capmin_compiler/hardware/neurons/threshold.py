@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 
 from capmin_compiler.hardware.chip import Chip, Order, mismatches
 from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
-from capmin_compiler.hardware.errors import ChipErrors, Condition, NeuronErrors, ReadErrors, Spread
+from capmin_compiler.hardware.errors import (
+    NOMINAL,
+    ChipErrors,
+    Condition,
+    NeuronErrors,
+    ReadErrors,
+    Spread,
+)
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing, register_kind
@@ -43,7 +50,9 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
     chip_offset_sigma: float = share("chip")
     jitter_ps: float = number(0.0, "picoseconds", (0.01, 1e4), drawn="read")
     comparator_uw: float = number(0.0, "microwatts", (0.01, 1e5))
-    reset_pj: float = number(0.0, "picojoules", (1e-5, 100))
+    reset_pj_per_pf: float = number(0.0, "picojoules per picofarad", (1e-6, 10))
+    delay_per_celsius: float = number(0.0, "shares per °C", (-0.05, 0.05), -0.1, most=0.1)
+    delay_per_supply: float = number(0.0, "exponents", (-20, 20), -50, most=50)
     drive: Literal["offset", "direct"] | None = None
     spike_times_ns: tuple[tuple[float | None, ...], ...] | None = None
     """With these, the circuit is a TableCircuit."""
@@ -250,13 +259,18 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
         microwatts = self.v0_v * self.i_on_ua * (currents + abs(setup.offset))
         return np.asarray(microwatts * nanoseconds / 1e3)
 
-    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
-        cycles = self.read_lengths(setup, latency_ns)
-        return {
+    def parts_pj(self, setup: NeuronSetup, cycles: Numbers) -> dict[str, Numbers | float]:
+        """For reads of so many cycles. The reset's switch grows with the capacitor."""
+        parts = self.gates_pj(len(setup.currents) - 1)
+        switch = self.reset_pj_per_pf * self.capacitance_for(setup.charge_cycles)
+        return parts | {
             "array": self.array_energies_pj(setup, cycles),
             "comparator": self.comparator_uw * cycles / self.clock_ghz / 1e3,
-            "reset": self.reset_pj,
+            "reset": parts["reset"] + switch,
         }
+
+    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
+        return self.parts_pj(setup, self.read_lengths(setup, latency_ns))
 
 
 def require_levels(key: str, entries: int, array_size: int) -> None:
@@ -299,7 +313,9 @@ class ThresholdChip(Chip):
         if table and circuit.neurons:
             self.samples = rng.integers(table, size=self.size)
 
-    def spike_times(self, setup: NeuronSetup, trims: Integers) -> SpikeTimes:
+    def spike_times(
+        self, setup: NeuronSetup, trims: Integers, condition: Condition = NOMINAL
+    ) -> SpikeTimes:
         circuit, (cells, comparator, array, source) = self._circuit, self.own[..., None]
         currents = circuit.sampled_currents(setup)[self.samples]
         varies = np.isin(np.arange(currents.shape[1]), setup.steady, invert=True)
@@ -309,14 +325,17 @@ class ThresholdChip(Chip):
         volts = circuit.comparator_sigma_mv / 1e3 * comparator
         stretch = circuit.stretch(setup.charge_cycles, trims[:, None], self.capacitance, volts)
         return SpikeTimes(
-            setup.charge_cycles * stretch / (1 + self.current),
+            setup.charge_cycles
+            * stretch
+            / (1 + self.current)
+            / circuit.drift("current", condition),
             currents - offset,
             setup.deviations(self._per_read, currents, circuit.pattern_sigma),
-            circuit.delay_cycles,
+            circuit.delay_cycles * circuit.drift("delay", condition),
             circuit.cycles(circuit.jitter_ps),
         )
 
     def shares(
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
-        return self.spike_times(setup, trims).shares(edges)
+        return self.spike_times(setup, trims, condition).shares(edges)

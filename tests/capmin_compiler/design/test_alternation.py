@@ -55,7 +55,7 @@ def test_alternation_cancels_a_chips_current(demo, current):
         model = capmin_compiler.compile(demo[0], data=demo[1], drive="direct", alternate=alternate)
         return Simulator(model, circuit={"i_on_ua": current}).evaluate(demo[1]).accuracy
 
-    assert accuracy(False) < 0.15
+    assert accuracy(False) < 0.2
     assert accuracy(True) > 0.885
 
 

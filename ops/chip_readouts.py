@@ -20,12 +20,14 @@ class ChipReadouts:
     tiles share it. A chip exists only while it is simulated, so no file holds this.
 
     A neuron that reads `by_sum` tells s = 0 from s = 1. Its 2a + 2 rows are numbered by s + a.
+    Their reads may draw `in_strips`, as ops/draws.py defines.
     """
 
     cumulative: Integers
     fixed_values: Integers
     assignment: Integers
     by_sum: bool = False
+    in_strips: bool = False
 
     @classmethod
     def of(
@@ -34,11 +36,12 @@ class ChipReadouts:
         values: NDArray[np.float64],
         assignment: Integers,
         by_sum: bool = False,
+        in_strips: bool = False,
     ) -> Self:
         sums = np.cumsum(p_maps, axis=-1)
         cumulative = np.rint(sums / sums[..., -1:] * DRAWS).astype(np.int64)
         fixed = np.broadcast_to(np.rint(values * ONE).astype(np.int64), cumulative[:, 0].shape)
-        return cls(cumulative, fixed, assignment, by_sum)
+        return cls(cumulative, fixed, assignment, by_sum, in_strips)
 
     @cached_property
     def is_deterministic(self) -> bool:

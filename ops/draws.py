@@ -4,10 +4,14 @@ A row is one output position of one sample, numbered through the whole data set.
 channels are hashed to 32-bit keys once. For each tile, two multiply-and-fold rounds on
 those keys then serve four neighbouring channels: each takes one byte of the second round as
 its draw's high byte, and the same byte of the first round as its low byte.
+
+Draws *in strips* take one such hash for 512 images. It seeds Lehmer's generator modulo 65,537,
+which runs along them. All strips are then pieces of one cycle, which a kernel can keep in a table.
 """
 
 import hashlib
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -21,6 +25,29 @@ Words = NDArray[np.uint32]
 TILE_STEP = 0x9E3779B9
 FIRST_MULTIPLIER = 0x85EBCA6B
 SECOND_MULTIPLIER = 0xC2B2AE35
+
+STRIP = 512
+MODULUS = 65537
+_ROOT = 5001
+"""No power of it within a strip is a ratio a/b with ab < 120, so no two images correlate by 1%."""
+
+
+@cache
+def cycle() -> NDArray[np.uint16]:
+    """The generator's states. Here and in every draw, 0 stands for 65,536."""
+    states = np.ones(1, np.int64)
+    while len(states) < MODULUS - 1:
+        states = np.r_[states, states * pow(_ROOT, len(states), MODULUS) % MODULUS]
+    return states.astype(np.uint16)
+
+
+def strip_factors() -> NDArray[np.uint16]:
+    """By image. Image 256i + 8j + k takes 256i + j + 32k steps, which suits samples in bits."""
+    return cycle()[:STRIP].reshape(2, 8, 32).swapaxes(1, 2).flatten()
+
+
+def advanced(draws: NDArray[np.int64], factors: NDArray[np.uint16]) -> NDArray[np.int64]:
+    return np.asarray(np.where(draws, draws, MODULUS - 1) * factors % MODULUS % (MODULUS - 1))
 
 
 def _fold(words: Words) -> Words:
@@ -59,9 +86,16 @@ class Noise:
         digest = hashlib.blake2b(f"{self.seed} {layer} {purpose}".encode(), digest_size=8).digest()
         return np.frombuffer(digest, "<u4")
 
-    def row_keys(self, layer: int, first: int, count: int) -> Words:
-        rows = np.arange(first, first + count) * (self.variation == "read")
-        return _hash(rows, self.key(layer, "row"))
+    def row_keys(self, layer: int, rows: NDArray[np.int64]) -> Words:
+        return _hash(rows * (self.variation == "read"), self.key(layer, "row"))
+
+    def in_strips(
+        self, layer: int, rows: NDArray[np.int64], positions: int
+    ) -> tuple[Words, NDArray[np.uint16]]:
+        """For each row, the key of its strip and the factor that advances that strip's draws."""
+        image, position = np.divmod(rows * (self.variation == "read"), positions)
+        keys = self.row_keys(layer, image // STRIP * positions + position)
+        return keys, strip_factors()[image % STRIP]
 
     def channel_keys(self, layer: int, groups: int, channels: int) -> Words:
         """[group, quad]: one key for every four of a group's `channels`."""

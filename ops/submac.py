@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.chip_readouts import ChipReadouts
-from capmin_compiler.ops.draws import Noise, draw
+from capmin_compiler.ops.draws import Noise, Words, advanced, draw
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.readout import ONE, Readout
 from capmin_compiler.ops.window import Geometry, Shape, Window
@@ -89,6 +89,18 @@ class SubMacLayer:
     def draw_key(self, noise: Noise) -> int:
         """Reads vary anew in every layer, while a chip's errors belong to the array."""
         return self.array if noise.variation == "chip" else self.index
+
+    @property
+    def draws_in_strips(self) -> bool:
+        return bool(self.neurons and self.neurons.in_strips and not self.neurons.is_deterministic)
+
+    def row_keys(
+        self, noise: Noise, rows: Counts, positions: int
+    ) -> tuple[Words, NDArray[np.uint16] | None]:
+        """With each row's factor, if it draws in strips."""
+        if self.draws_in_strips:
+            return noise.in_strips(self.draw_key(noise), rows, positions)
+        return noise.row_keys(self.draw_key(noise), rows), None
 
     @property
     def channels(self) -> int:
@@ -190,7 +202,9 @@ def evaluate(
     patches = patches.reshape(len(patches), layer.groups, layer.reduction_length)
     channels = layer.channels // layer.groups
     weights = layer.tiled(layer.array_weights).reshape(layer.groups, channels, layer.tiles, a)
-    row_keys = noise.row_keys(layer.draw_key(noise), first_row, len(patches))
+    row_keys, factors = layer.row_keys(
+        noise, first_row + np.arange(len(patches)), geometry.positions
+    )
     channel_keys = noise.channel_keys(layer.draw_key(noise), layer.groups, channels)
 
     sums = np.empty((len(patches), layer.groups, channels), np.int64)
@@ -211,6 +225,7 @@ def evaluate(
             draws: Counts | int = 0
             if not (layer.neurons or layer.readout).is_deterministic:
                 draws = draw(row_keys[rows], channel_keys[group], channels, layer.tiles)
+                draws = draws if factors is None else advanced(draws, factors[rows, None])
             if layer.neurons:
                 row = s + a if layer.neurons.by_sum else level
                 value = layer.neurons.read(layer.neurons.assignment[own].T[:, None], row, draws)

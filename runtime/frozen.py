@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise, draw
@@ -23,7 +22,7 @@ def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
     if len(bounds) * cumulative.size > _MOST_ENTRIES:
         return layer
     key = layer.draw_key(noise)
-    row = noise.row_keys(key, 0, 1)
+    row = noise.row_keys(key, np.zeros(1, np.int64))
     draws = [
         draw(row, keys, channels, layer.tiles)[:, 0].T
         for keys in noise.channel_keys(key, layer.groups, channels)
@@ -35,17 +34,3 @@ def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
         assignment=neuron_of[np.concatenate(draws)],
     )
     return replace(layer, neurons=neurons)
-
-
-def value_tables(layer: SubMacLayer) -> NDArray[np.int64] | None:
-    """[neuron, level]: the fixed-point value that is read, if no draw decides it.
-
-    A neuron that reads by the sum has two tables, for the parities 0 and 1.
-    """
-    readout = layer.neurons or layer.readout
-    if not readout.is_deterministic:
-        return None
-    columns = np.atleast_2d((readout.cumulative == 0).sum(axis=-1))
-    values = np.take_along_axis(np.atleast_2d(readout.fixed_values), columns, axis=1)
-    by_parity = values.reshape(len(values), layer.array_size + 1, -1).swapaxes(1, 2)
-    return by_parity.reshape(-1, layer.array_size + 1)

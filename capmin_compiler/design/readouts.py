@@ -25,8 +25,13 @@ def with_readouts(
     parity = method.parity and (model.design.circuit.adds_parity or not neurons)
     pairs = zip(model.layers, readouts, strict=True)
     layers = [replace(layer, readout=readout, parity=parity) for layer, readout in pairs]
+    circuit = model.design.circuit
+    noisy = method.sigma or method.offset_sigma or circuit.has_errors("read")
     return replace(model, layers=tuple(layers)).with_design(
-        options=method, layers=tuple(records), from_mapping=not neurons
+        options=method,
+        layers=tuple(records),
+        from_mapping=not neurons,
+        draws_in_strips=bool(noisy and (circuit.neurons or circuit.has_errors("neuron"))),
     )
 
 

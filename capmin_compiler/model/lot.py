@@ -161,9 +161,8 @@ class Lot:
         if not chip.by_neuron:
             readouts = (Readout(p_maps.mean(axis=0), settings.values[0]) for p_maps in found)
             return [replace(layer, readout=readout) for readout in readouts]
-        tables = (
-            ChipReadouts.of(p_maps, settings.values, assignment, chip.by_sum) for p_maps in found
-        )
+        style = chip.by_sum, self.model.design.draws_in_strips
+        tables = (ChipReadouts.of(p_maps, settings.values, assignment, *style) for p_maps in found)
         return [replace(layer, neurons=neurons) for neurons in tables]
 
 

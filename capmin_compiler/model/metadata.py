@@ -118,7 +118,10 @@ class Retraining:
 
 @dataclass(frozen=True)
 class Design:
-    """With no `calibration_samples`, the histograms are the binomial prior."""
+    """With no `calibration_samples`, the histograms are the binomial prior.
+
+    Its chips' noise `draws_in_strips`, unless the file is older than that faster way.
+    """
 
     options: Method
     circuit: NeuronCircuit
@@ -132,6 +135,7 @@ class Design:
     classes: tuple[str, ...] | None = None
     score: str | None = None
     label_column: str | None = None
+    draws_in_strips: bool = False
 
     def on_arrays(self, layers: Sequence[SubMacLayer]) -> tuple[SubMacLayer, ...]:
         """The layers as their nodes give them, and told which arrays they share."""

@@ -15,7 +15,8 @@ from capmin_compiler.runtime.cpu.residual import Residual
 from capmin_compiler.runtime.cpu.shuffled import ShuffledLayer
 from capmin_compiler.runtime.cpu.sliced.bits import Bits, as_bits, as_planes, slab_size
 from capmin_compiler.runtime.cpu.sliced.layer import SlicedLayer, has_sliceable_shape
-from capmin_compiler.runtime.frozen import frozen, value_tables
+from capmin_compiler.runtime.cpu.sliced.outcomes import Outcomes
+from capmin_compiler.runtime.frozen import frozen
 from capmin_compiler.runtime.fusion import Binarization, require_declared_shape
 from capmin_compiler.runtime.memo import Memo, WeightMemos
 
@@ -51,12 +52,10 @@ class _Layer:
 
     def _new_shuffled(self, chip: Noise | None) -> ShuffledLayer:
         layer = self._on_chip(chip)
-        tables = value_tables(layer) if chip else None
-        if (
-            tables is not None
-            and np.count_nonzero(np.diff(tables), axis=1).max() > _MOST_FROZEN_STAIRS
-        ):
-            layer = self.layer
+        if layer is not self.layer:
+            rises = np.diff(Outcomes.of(layer).values, axis=1)
+            if np.count_nonzero(rises, axis=1).max() > _MOST_FROZEN_STAIRS:
+                layer = self.layer
         return ShuffledLayer(layer, self.after, self.residual, self.of_weights)
 
     def __call__(self, signs: Planes | Bits, batch: Batch, skip: Any = None) -> Any:
@@ -68,13 +67,14 @@ class _Layer:
         )
         chip = batch.noise if batch.noise.variation == "chip" else None
         sliced = self._sliced(signs, chip, histogram is not None)
-        if sliced and (bits := as_bits(signs)):
+        first = sliced.first_image(batch, signs.images) if sliced else None
+        if sliced and first is not None and (bits := as_bits(signs)):
             self.has_sliced = True
-            out = sliced(bits, histogram)
+            out = sliced(bits, histogram, batch.noise, first)
             if bits.planes is None:
                 return out
-            # Their rows are not their own now, but no row of this layer has draws of its own.
-            planes = self._shuffled(chip)(bits.planes, batch)
+            whole = Batch(first, signs.images, batch.noise, batch.histograms)
+            planes = self._shuffled(chip)(bits.planes, whole, picked=bits.apart)
             assert isinstance(planes, Planes)
             return replace(out, apart=bits.apart, planes=planes)
         y = self._shuffled(chip)(

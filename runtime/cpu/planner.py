@@ -60,7 +60,7 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
     )
     window = window_of({"kernel_shape": weights.shape[2:]} | attributes)
     found = RealConvKernel(weights, bias, window, shape, None)(probe)
-    if isinstance(found, Planes) or not np.array_equal(found.channels_first(), expected):
+    if isinstance(found, Planes) or not np.array_equal(found, expected):
         return None
     return lambda after: RealConvKernel(weights, bias, window, shape, after)
 

@@ -7,44 +7,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
-from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value
+from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, Code, Memory, Value
 from capmin_compiler.runtime.tables import ReadTables
 
-_CHUNK = 16
-_MAX_SHUFFLED = 3 * _CHUNK
+Draws = tuple[Value, Value]
+"""Their low and their high bytes."""
+
+CHUNK = 16
+_MAX_SHUFFLED = 3 * CHUNK
 # Rounding the number of thresholds up to one of these keeps the compiled variants few.
 _SPANS = (0, 1, 3, 5, 7, 11, 15, 23, 31, 47)
 
 
-def _chunks(entries: int) -> int:
-    return -(-entries // _CHUNK)
+def chunks_of(entries: int) -> int:
+    return -(-entries // CHUNK)
 
 
 def _byte_tables(array: NDArray[np.int32], planes: int) -> NDArray[np.uint8]:
     """[..., entry] to [..., byte, entry], low byte first, in whole chunks."""
-    padded = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _CHUNK)])
+    padded = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % CHUNK)])
     return np.ascontiguousarray(np.stack([padded >> 8 * i for i in range(planes)], -2), np.uint8)
 
 
-def _draw_bytes(counter: Value) -> tuple[Value, Value]:
-    """`ops.draws.draw`: the low and the high bytes of four draws a word."""
+def hashed(counter: Value) -> Draws:
+    """`ops.draws.draw`, for four channels a word."""
     first = counter * FIRST_MULTIPLIER
     first = first ^ (first >> 16)
     second = first * SECOND_MULTIPLIER
     return first.view(U8), (second ^ (second >> 16)).view(U8)
 
 
-class _Shuffler:
+def advanced(draws: Draws, factor: Value) -> Draws:
+    """`ops.draws.advanced`. Modulo 65,537, a product's upper word counts negatively."""
+    low, high = (byte.view(U16) for byte in draws)
+    factor, found = factor.repeat(low.lanes), []
+    for state in ((low & 255) | (high << 8), (low >> 8) | (high & 0xFF00)):
+        lower = state * factor
+        upper = (state > 0).select((state.to(U32) * factor.to(U32) >> 16).to(U16), factor)
+        found.append(lower - upper + (lower < upper).to(U16))
+    even, odd = found
+    return ((even & 255) | (odd << 8)).view(U8), ((even >> 8) | (odd & 0xFF00)).view(U8)
+
+
+class Shuffler:
     """Looks one vector of indices up in tables of several 16-byte chunks."""
 
     def __init__(self, code: Code, index: Value, chunks: int) -> None:
-        self._code, self.size = code, chunks * _CHUNK
-        self._within = index & (_CHUNK - 1) if chunks > 1 else index
-        self._beyond = [index >= chunk * _CHUNK for chunk in range(1, chunks)]
+        self._code, self.size = code, chunks * CHUNK
+        self._within = index & (CHUNK - 1) if chunks > 1 else index
+        self._beyond = [index >= chunk * CHUNK for chunk in range(1, chunks)]
 
     def __call__(self, tables: Memory, number: int = 0) -> Value:
         def chunk(index: int) -> Value:
-            table = self._code.table(tables + number * self.size + index * _CHUNK)
+            table = self._code.table(tables + number * self.size + index * CHUNK)
             return self._code.look_up(table, self._within)
 
         found = chunk(0)
@@ -97,7 +112,7 @@ class Reading:
             return cls("gather", (top,), span, by_neuron=several), arrays
         span = next(span for span in _SPANS if span >= tables.span)
         return cls(
-            "shuffle", largest, span, _chunks(sizes[0]), _chunks(sizes[1]), by_neuron=several
+            "shuffle", largest, span, chunks_of(sizes[0]), chunks_of(sizes[1]), by_neuron=several
         ), (
             _byte_tables(tables.codes, parts),
             _byte_tables(tables.first[rows], 1),
@@ -140,9 +155,9 @@ class Reading:
         return parts
 
     def read(
-        self, code: Code, row: Value, counter: Value | None, arrays: Any, records: Memory
+        self, code: Code, row: Value, draws: Draws | None, arrays: Any, records: Memory
     ) -> list[Value]:
-        """The parts of the code. `row` is the clamped level; `counter` keys the draws.
+        """The parts of the code. `row` is the clamped level.
 
         `records` holds the lanes' `neuron_records`, as [entry, lane].
         """
@@ -152,23 +167,23 @@ class Reading:
             if self.by_neuron:
                 row = row.to(U32) + records.load(row.lanes)
             if self.kind == "gather":
-                row = self._gather(code, row.to(U32), counter, *arrays)
+                row = self._gather(code, row.to(U32), draws, *arrays)
             return [row.to(U8) if self.largest[0] < 256 else row]
         codes, first, thresholds = arrays
         row = row.to(U8)
         if self.by_neuron:
             low, more, start = ((records + i * row.lanes).load(row.lanes) for i in range(3))
             row = row.minus_or_zero(low).minimum(more) + start
-        look_up = _Shuffler(code, row, self.row_chunks)
-        if counter is not None:
-            entry = self._search(code, look_up, look_up(first), thresholds, *_draw_bytes(counter))
-            look_up = _Shuffler(code, entry, self.code_chunks)
+        look_up = Shuffler(code, row, self.row_chunks)
+        if draws:
+            entry = self._search(code, look_up, look_up(first), thresholds, *draws)
+            look_up = Shuffler(code, entry, self.code_chunks)
         return [look_up(codes, part) for part in range(len(self.largest))]
 
     def _search(
         self,
         code: Code,
-        look_up: _Shuffler,
+        look_up: Shuffler,
         entry: Value,
         thresholds: Memory,
         low: Value,
@@ -197,14 +212,14 @@ class Reading:
         self,
         code: Code,
         row: Value,
-        counter: Value | None,
+        draws: Draws | None,
         codes: Memory,
         first: Memory,
         thresholds: Memory,
     ) -> Value:
-        if counter is None:
+        if draws is None:
             return code.gather(codes, row)
-        low, high = _draw_bytes(counter)
+        low, high = draws
         draw = (high.to(U32) << 8) | low.to(U32)
         start = index = row * (self.span + 1)
         for depth in reversed(range(self.span.bit_length())):

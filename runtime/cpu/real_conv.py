@@ -14,41 +14,60 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape, Window
 from capmin_compiler.runtime.backend import Batch
-from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.jit import aligned_copy, target
-from capmin_compiler.runtime.cpu.planes import Grid, Planes
-from capmin_compiler.runtime.cpu.vectors import F32, Code, Value, Variable
-from capmin_compiler.runtime.cpu.walk import Block, Place, Walk, pad_groups
-from capmin_compiler.runtime.fusion import Binarization
+from capmin_compiler.runtime.cpu.jit import aligned, call, target
+from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES, Grid, Layout, Planes
+from capmin_compiler.runtime.cpu.vectors import F32, U8, U32, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.walk import pad_groups
+from capmin_compiler.runtime.fusion import Binarization, pooled
 
 
 @dataclass(frozen=True)
-class _RealSource:
-    """So many `cells` are unrolled at a time."""
+class _Kernel:
+    """For a block of samples across the lanes: `width` channels, and `cells` at a time."""
 
-    rows: int
     width: int
     cells: int
+    binarize: bool
 
-    def at(self, code: Code, place: Place, arguments: Any) -> Block:
-        x, image, corners, cells, length, weights, bias = arguments
-        corner = x + place.sample * image + corners[place.position]
+    def emit(self, code: Code, x: Memory, out: Memory, sizes: Any, *arrays: Any) -> None:
+        (outputs, taps, channels, length), (corners, cells, weights, bias, *sink) = sizes, arrays
+        with code.loop(outputs) as output, code.loop(channels, step=self.width) as first:
+            best = [Variable(code.constant(F32, -math.inf, SAMPLES)) for _ in range(self.width)]
+            with code.loop(taps) as tap:
+                corner, own = x + corners[output * taps + tap], weights + first * length
+                sums = [Variable(code.constant(F32, 0, SAMPLES)) for _ in best]
+                with code.loop(length, step=self.cells) as start:
+                    for cell in (start + index for index in range(self.cells)):
+                        pixels = (corner + cells[cell]).load(SAMPLES)
+                        for index, total in enumerate(sums):
+                            weight = own[cell * self.width + index]
+                            total.value = pixels.multiply_add(weight, total.value)
+                for most, total in zip(best, sums, strict=True):
+                    most.value = (most.value > total.value).select(most.value, total.value)
+            for index, most in enumerate(best):
+                y, channel = most.value + bias[first + index], first + index
+                if self.binarize:
+                    _store_signs(code, y, out, output, channel, *sink)
+                else:
+                    (out + (channel * outputs + output) * SAMPLES).store(y)
 
-        def block(row: Value, channel: Value) -> list[list[Value]]:
-            images = [corner + (row + r) * image for r in range(self.rows)]
-            sums = [Variable(code.constant(F32, 0, self.width)) for _ in images]
-            with code.loop(length, step=self.cells) as first:
-                for cell in (first + index for index in range(self.cells)):
-                    w = (weights + channel * length + cell * self.width).load(self.width)
-                    for pixels, total in zip(images, sums, strict=True):
-                        total.value = w.multiply_add(pixels[cells[cell]], total.value)
-            return [[total.value + (bias + channel).load(self.width)] for total in sums]
 
-        return block
+def _store_signs(
+    code: Code, y: Value, out: Memory, output: Value, channel: Value, *sink: Memory
+) -> None:
+    pixels, offsets, low, high, falling = sink
+    idle = code.constant(U32, IDLE, SAMPLES)
+    signs = (y < low[channel]).select(idle - IDLE, idle)
+    signs = (y >= high[channel]).select(signs + IDLE, signs).to(U8)
+    negated = code.constant(U8, 2 * IDLE, SAMPLES) - signs
+    (out + pixels[output] + offsets[channel]).store((falling[channel] > 0).select(negated, signs))
 
 
 class RealConvKernel:
-    """A 2-D Conv with one group, on inputs whose samples have the given `shape`."""
+    """A 2-D Conv with one group, on inputs whose samples have the given `shape`.
+
+    It gives floats or, with what comes `after` it, planes.
+    """
 
     def __init__(
         self,
@@ -58,35 +77,45 @@ class RealConvKernel:
         shape: Shape,
         after: Binarization | None,
     ) -> None:
-        self._shape, self._geometry = shape, window.on(shape[1:])
-        self._source = _RealSource(
-            4, 64 if target().lanes == 64 else 16, math.gcd(weights[0].size, 9)
-        )
-        width = self._source.width
+        geometry, width = window.on(shape[1:]), {64: 8, 32: 2}.get(target().lanes, 1)
+        self._shape, self._after = shape, after
+        self._kernel = _Kernel(width, math.gcd(weights[0].size, 9), after is not None)
+        self._grid = grid = Grid(shape[0], geometry.size, (window.reach, window.reach))
+        positions, size = pooled(geometry.output, after)
+        self._layout = layout = Layout(len(weights), size, after.margin if after else (0, 0))
+        sink = []
         if after:
             weights, bias = weights * after.flips[:, None, None, None], bias * after.flips
-        self._walk = Walk(len(weights), 1, width, self._geometry.output, after)
-        self._grid = grid = Grid(shape[0], self._geometry.size, (window.reach, window.reach))
-        cells = grid.cells(self._geometry)
-        blocks = pad_groups(weights, 1, width).reshape(-1, width, len(cells)).swapaxes(1, 2)
-        self._arguments = (
-            grid.channels * grid.steps[0],
-            grid.corners(self._geometry),
+            offsets = pad_groups(np.arange(len(weights)) * SAMPLES, 1, width, layout.dump)
+            limits = (np.broadcast_to(x, len(weights)) for x in after.thresholds.arrays)
+            sink = [layout.pixels, offsets, *(pad_groups(x, 1, width) for x in limits)]
+        cells, weights = grid.cells(geometry) * SAMPLES, pad_groups(weights, 1, width)
+        self._sizes = (*positions.shape, len(weights), len(cells))
+        self._arrays = (
+            np.ascontiguousarray(grid.corners(geometry)[positions] * SAMPLES),
             cells,
-            len(cells),
-            aligned_copy(blocks),
+            np.ascontiguousarray(weights.reshape(-1, width, len(cells)).swapaxes(1, 2)),
             pad_groups(bias, 1, width),
+            *sink,
         )
 
-    def __call__(self, x: Floats, batch: Batch | None = None) -> Planes | ChannelsLast:
+    def __call__(self, x: Floats, batch: Batch | None = None) -> Planes | Floats:
         require(
             x.shape[1:] == self._shape,
             f"The first layer takes samples of shape {list(self._shape)}, not {list(x.shape[1:])}."
             " Give data of the size that the model was made for.",
             ModelError,
         )
-        (channels, height, width), margin = self._shape, self._grid.margin[0]
-        rows = len(x) + -len(x) % self._source.rows
-        padded = np.zeros((rows, channels, height + 2 * margin, width + 2 * margin), np.float32)
-        padded[: len(x), :, margin : margin + height, margin : margin + width] = x
-        return self._walk.run(self._source, len(x), (padded, *self._arguments))
+        (channels, height, width), margin, layout = self._shape, self._grid.margin[0], self._layout
+        padded = aligned((channels, *self._grid.padded, SAMPLES), np.float32)
+        padded.fill(0)
+        floats = -(-len(x) // SAMPLES), self._sizes[2], *layout.size, SAMPLES
+        out: Any = layout.allocate(len(x)) if self._after else np.empty(floats, np.float32)
+        for first, block in zip(range(0, len(x), SAMPLES), out, strict=True):
+            images = x[first : first + SAMPLES].transpose(1, 2, 3, 0)
+            padded[:, margin : margin + height, margin : margin + width, : images.shape[3]] = images
+            call(self._kernel, padded, block, self._sizes, *self._arrays)
+        if not self._after:
+            return np.concatenate(np.moveaxis(out, -1, 1))[: len(x), : layout.channels]
+        sample = (len(layout.elements),) if self._after.flatten else (layout.channels, *layout.size)
+        return Planes(out, layout, (len(x), *sample), len(x))

@@ -38,7 +38,8 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
         vectors = 1
     classes = tuple(size_class_of(top) for top in reading.largest)
     reading = replace(reading, largest=classes)
-    variant = layer.alternate, layer.stuck is not None, bool(layer.neurons and layer.neurons.by_sum)
+    by_sum = bool(layer.neurons and layer.neurons.by_sum)
+    variant = layer.alternate, layer.stuck is not None, by_sum, layer.draws_in_strips
     return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN, *variant)
 
 
@@ -116,6 +117,7 @@ class ShuffledLayer:
             images=0,
             packed=None,
             row_keys=unused,
+            row_factors=unused,
             channel_keys=unused,
             counts=np.zeros(1, np.int64),
         )
@@ -152,8 +154,13 @@ class ShuffledLayer:
         return walk, arguments
 
     def __call__(
-        self, planes: Planes, batch: Batch, skip: Planes | ChannelsLast | None = None
+        self,
+        planes: Planes,
+        batch: Batch,
+        skip: Planes | ChannelsLast | None = None,
+        picked: Counts | None = None,
     ) -> Planes | ChannelsLast:
+        """The planes hold all the batch's images, or those `picked` from it."""
         layer, histogram = self._layer, batch.histogram(self._layer)
         key, images = ("placed", self.source.width, planes.layout, planes.shape[1:]), planes.images
         walk, placed = self._memo(key, partial(self._place, planes.layout, planes.shape))
@@ -161,11 +168,15 @@ class ShuffledLayer:
         packed = aligned((a.tiles * a.steps, SAMPLES), np.uint8)
         a = a._replace(planes=planes.data, images=images, packed=packed)
         if self.source.reading.span:
-            first, spare = batch.first_row(images * a.positions), -images % self.source.rows
+            own = np.arange(images) if picked is None else picked
+            first = batch.first_row((images if picked is None else batch.size) * a.positions)
+            rows = np.pad(own, (0, -images % self.source.rows))[:, None] * a.positions + first
+            keys, factors = layer.row_keys(
+                batch.noise, (rows + np.arange(a.positions)).ravel(), a.positions
+            )
             a = a._replace(
-                row_keys=batch.noise.row_keys(
-                    layer.draw_key(batch.noise), first, (images + spare) * a.positions
-                ),
+                row_keys=keys,
+                row_factors=keys if factors is None else factors,
                 channel_keys=batch.noise.channel_keys(
                     layer.draw_key(batch.noise), layer.groups, len(a.scale) // layer.groups
                 ).ravel(),

@@ -9,7 +9,7 @@ import numpy as np
 from capmin_compiler.ops.draws import TILE_STEP
 from capmin_compiler.runtime.cpu.counting import Counting
 from capmin_compiler.runtime.cpu.planes import SAMPLES, block_of
-from capmin_compiler.runtime.cpu.reading import Reading
+from capmin_compiler.runtime.cpu.reading import Reading, advanced, hashed
 from capmin_compiler.runtime.cpu.sums import BYTE, RUN, Sum
 from capmin_compiler.runtime.cpu.vectors import (
     F32,
@@ -58,6 +58,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     images: _Number
     packed: _Array
     row_keys: _Array
+    row_factors: _Array
     channel_keys: _Array
     counts: _Array
 
@@ -85,6 +86,7 @@ class SubMacSource:
     alternate: bool
     stuck: bool
     by_sum: bool
+    in_strips: bool
     histogram: bool = False
 
     @property
@@ -167,16 +169,18 @@ class SubMacSource:
             sample, lane = place.sample + row + r, channel + v * self.lanes
             if self.histogram:
                 self._count_levels(code, a, level, sample, lane)
-            counter = None
+            draws = None
             if self.reading.span:
-                key = a.row_keys[sample * a.positions + place.position] + tile.to(U32) * TILE_STEP
-                counter = (a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key
+                own = sample * a.positions + place.position
+                key = a.row_keys[own] + tile.to(U32) * TILE_STEP
+                draws = hashed((a.channel_keys + (lane >> 2)).load(self.lanes // 4) ^ key)
+                draws = advanced(draws, a.row_factors[own]) if self.in_strips else draws
             clamped = level.minus_or_zero(a.low).minimum(a.last_row)
             if self.by_sum:
                 clamped = clamped.to(U16) if self.reading.kind == "gather" else clamped
                 clamped = clamped + clamped + parity.to(clamped.element)
             records = a.neurons + lane * a.neurons_per_lane + tile * a.neurons_per_tile
-            parts = self.reading.read(code, clamped, counter, a.read_tables, records)
+            parts = self.reading.read(code, clamped, draws, a.read_tables, records)
             parts.append(parity)
             if self.alternate:
                 parts = self._complements(parts, tile)

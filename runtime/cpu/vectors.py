@@ -136,6 +136,14 @@ class Value:
     def minimum(self, other: "Value | int") -> "Value":
         return self._intrinsic("umin", other)
 
+    def maximum(self, other: "Value | int") -> "Value":
+        return self._intrinsic("umax", other)
+
+    def greatest(self) -> "Value":
+        """Of all lanes."""
+        name = f"llvm.vector.reduce.umax.{_suffix(self.raw.type)}"
+        return self._new(_call(self.builder, name, self.element, self.raw))
+
     def minus_or_zero(self, other: "Value | int") -> "Value":
         return self._intrinsic("usub.sat", other)
 

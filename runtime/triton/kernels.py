@@ -26,6 +26,8 @@ _ONE = tl.constexpr(readout.ONE)
 _TILE_STEP = tl.constexpr(draws.TILE_STEP)
 _FIRST_MULTIPLIER = tl.constexpr(draws.FIRST_MULTIPLIER)
 _SECOND_MULTIPLIER = tl.constexpr(draws.SECOND_MULTIPLIER)
+_STRIP = tl.constexpr(draws.STRIP)
+_MODULUS = tl.constexpr(draws.MODULUS)
 
 
 def _kernel(function: Any) -> Any:
@@ -191,6 +193,7 @@ def sub_mac(
     codes: tl.tensor,
     firsts: tl.tensor,
     thresholds: tl.tensor,
+    factors: tl.tensor,
     neuron_rows: tl.tensor,
     stuck: tl.tensor,
     limits: tl.tensor,
@@ -225,6 +228,7 @@ def sub_mac(
     GATHERS: tl.constexpr,
     TABLE: tl.constexpr,
     DEPTH: tl.constexpr,
+    STRIPS: tl.constexpr,
     NEURONS: tl.constexpr,
     BY_SUM: tl.constexpr,
     STUCK: tl.constexpr,
@@ -238,7 +242,8 @@ def sub_mac(
 
     A tile is WORDS words. With ZEROS, weights can be idle too. A layer of one block of channels
     would use each packed word once, and GATHERS them itself. With TABLE, a clamped level is looked
-    up, after DEPTH halvings among its thresholds. With NEURONS, a tile's table starts at
+    up, after DEPTH halvings among its thresholds; draws in STRIPS advance by the `factors`.
+    With NEURONS, a tile's table starts at
     `neuron_rows[tile * neuron_step + channel]`. BY_SUM, it has a row for each parity. STUCK adds
     `stuck[tile, channel]` to s. With ALTERNATE, each tile takes the sum so far from its own result,
     and the host knows the sign in the end. BINS > 0 counts the levels. The OUTPUT is "signs", or
@@ -273,7 +278,12 @@ def sub_mac(
         if DEPTH > 0:
             counter = first_row + image.to(tl.int64) * position_count
             counter += tl.load(positions + tap * outputs + output)
-            row_key = _hash(counter * row_step, row_key_low, row_key_high)
+            counter *= row_step
+            if STRIPS:
+                number = counter // position_count
+                factor = tl.load(factors + number % _STRIP).to(tl.uint32)
+                counter = number // _STRIP * position_count + counter % position_count
+            row_key = _hash(counter, row_key_low, row_key_high)
         total = tl.zeros([CHANNELS, ROWS], tl.int32)
         parities = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32)
         shared = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32)
@@ -320,6 +330,9 @@ def sub_mac(
                     tile_rows += neuron_step
                 if DEPTH > 0:
                     draw = _draws(row_key ^ channel_key)
+                    if STRIPS:
+                        state = tl.where(draw > 0, draw, _MODULUS - 1).to(tl.uint32)
+                        draw = (state * factor % _MODULUS & (_MODULUS - 2)).to(tl.int32)
                     row_key += _TILE_STEP
                     index = entry << DEPTH
                     for halving in tl.static_range(DEPTH):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import triton
 
-from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.draws import Noise, strip_factors
 from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch
@@ -92,6 +92,7 @@ class TritonLayer:
             "bias": padded(layer.bias * flips, groups),
             "codes": tables.codes,
             "firsts": tables.first,
+            "factors": strip_factors().astype(np.int32),
             "neuron_rows": neuron_rows.T,
             "stuck": np.zeros(1, np.int32)
             if layer.stuck is None
@@ -123,6 +124,7 @@ class TritonLayer:
             "GATHERS": self._channels <= min(channels for _, channels in TILE_SHAPES),
             "TABLE": not tables.is_clipping,
             "DEPTH": tables.span.bit_length(),
+            "STRIPS": layer.draws_in_strips,
             "NEURONS": tables.neurons > 1,
             "BY_SUM": tables.by_sum,
             "STUCK": layer.stuck is not None,

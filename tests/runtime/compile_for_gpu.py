@@ -16,7 +16,7 @@ VARIANTS = [
     {"GATHERS": False},
     {"GATHERS": True, "ZEROS": True, "BINS": 64},
     {"GATHERS": False, "TABLE": True, "WORDS": 32, "BINS": 2048},
-    {"GATHERS": False, "TABLE": True, "DEPTH": 12, "ZEROS": True, "NEURONS": True},
+    {"GATHERS": False, "TABLE": True, "DEPTH": 12, "ZEROS": True, "NEURONS": True, "STRIPS": True},
     {
         "GATHERS": False,
         "ZEROS": True,

@@ -118,8 +118,8 @@ def test_one_bit_neurons_equal_the_reference(backend, size, doubt, by_sum):
     ones = ndtr((rows - rng.normal(rows.mean(), 1.5, (8, 1))) / (doubt or 1e-9))
     assignment = np.arange(layer.channels)[:, None] % 8
     p_maps, values = np.stack([1 - ones, ones], axis=-1), size / 2 + np.array([[-2.5, 3]])
-    chip = replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment, by_sum))
-    assert_conforms(backend, with_random_faults(rng, chip) if size == 7 else chip, x, Noise(3), 77)
+    chip = replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment, by_sum, by_sum))
+    assert_conforms(backend, with_random_faults(rng, chip) if size == 7 else chip, x, Noise(3), 511)
 
 
 @pytest.mark.parametrize("backend", FAST_BACKENDS)

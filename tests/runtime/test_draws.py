@@ -1,13 +1,15 @@
 """Statistics of the CPU kernel's draws. The seeds are fixed, so the outcomes are too."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from capmin_compiler import Readout
-from capmin_compiler.ops.draws import Noise, draw
+from capmin_compiler.ops.chip_readouts import ChipReadouts
+from capmin_compiler.ops.draws import Noise, advanced, cycle, draw, strip_factors
 from capmin_compiler.ops.window import Window
 from tests.builders import gemm_layer
 from tests.runtime.test_conformance import simulate
@@ -16,9 +18,12 @@ COIN = Readout([[0.5, 0.5]] * 33, [16, 16.5])
 """Every tile adds 0 or 1."""
 
 
-def coins(seed=0, index=0, tiles=1, variation="read"):
+def coins(seed=0, index=0, tiles=1, variation="read", in_strips=False):
     """[sample, channel, position]."""
     layer = gemm_layer(np.ones((64, 32 * tiles)), COIN, index, window=Window((1,)))
+    if in_strips:
+        neuron = ChipReadouts.of(COIN.p_map[None], COIN.values, np.zeros((64, 1), int), False, True)
+        layer = replace(layer, neurons=neuron)
     return simulate(
         "cpu", layer, np.ones((256, 32 * tiles, 64), np.float32), Noise(seed, variation)
     )[0]
@@ -43,8 +48,9 @@ def test_draws_follow_p_map(readings):
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2], ids=["samples", "channels", "positions"])
-def test_draws_are_uncorrelated_along_every_axis(axis):
-    series = np.moveaxis(coins(), axis, 0)
+@pytest.mark.parametrize("in_strips", [False, True])
+def test_draws_are_uncorrelated_along_every_axis(axis, in_strips):
+    series = np.moveaxis(coins(in_strips=in_strips), axis, 0)
     for lag in (1, 2, 3, 4, 16, 32):
         assert_uncorrelated(series[lag:], series[:-lag])
     # Also pair by pair, since opposite correlations would cancel above.
@@ -54,20 +60,31 @@ def test_draws_are_uncorrelated_along_every_axis(axis):
     assert scores.std() == pytest.approx(1, abs=0.08)
 
 
-def test_draws_are_uncorrelated_across_layers_seeds_and_tiles():
-    assert_uncorrelated(coins(), coins(index=1))
-    assert_uncorrelated(coins(), coins(seed=1))
-    assert_uncorrelated(coins(seed=1), coins(index=1))
-    assert_uncorrelated(coins(), coins(tiles=2) - coins())
-    sums = np.bincount(coins(tiles=8).astype(int).ravel())
+@pytest.mark.parametrize("in_strips", [False, True])
+def test_draws_are_uncorrelated_across_layers_seeds_and_tiles(in_strips):
+    tossed = partial(coins, in_strips=in_strips)
+    assert_uncorrelated(tossed(), tossed(index=1))
+    assert_uncorrelated(tossed(), tossed(seed=1))
+    assert_uncorrelated(tossed(seed=1), tossed(index=1))
+    assert_uncorrelated(tossed(), tossed(tiles=2) - tossed())
+    sums = np.bincount(tossed(tiles=8).astype(int).ravel())
     assert stats.chisquare(sums, stats.binom.pmf(range(9), 8, 0.5) * sums.sum()).pvalue > 1e-4
 
 
 def test_all_sixteen_bits_are_uniform():
     noise = Noise(3)
-    draws = draw(noise.row_keys(0, 0, 2**18), noise.channel_keys(0, 1, 4)[0], 4, 8)
+    draws = draw(noise.row_keys(0, np.arange(2**18)), noise.channel_keys(0, 1, 4)[0], 4, 8)
     for byte in range(4):
         assert stats.chisquare(np.bincount(draws[..., byte].ravel(), minlength=2**16)).pvalue > 1e-4
+
+
+def test_every_image_of_a_strip_has_every_draw_once_and_no_two_correlate():
+    seeds = np.arange(2**16)
+    assert np.array_equal(np.sort(cycle()), seeds)
+    for factor in strip_factors()[1:]:
+        draws = advanced(seeds, factor)
+        assert np.bincount(draws).max() == 1
+        assert abs(np.mean((draws >= 2**15) == (seeds >= 2**15)) * 2 - 1) < 0.01
 
 
 def test_a_chip_freezes_the_error_of_each_channel_and_tile():

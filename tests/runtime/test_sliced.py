@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import capmin_compiler
 from capmin_compiler import Readout, Simulator
@@ -13,9 +14,9 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.cpu.sliced.bits import slab_size
 from capmin_compiler.runtime.cpu.sliced.layer import SlicedLayer
 from capmin_compiler.runtime.select import open_backend
-from tests.builders import Net
+from tests.builders import Net, with_random_faults
 
-SIZES = (32, 32, 32, 2, 7, 31, 33, 64)
+SIZES = (32, 32, 256, 2, 7, 31, 33, 100)
 FORMS = ("Level", "Edge", "Clip", "Stairs")
 
 
@@ -25,7 +26,7 @@ def forms(monkeypatch):
     ran, call = set(), SlicedLayer.__call__
 
     def spy(self, *arguments):
-        ran.add(type(self._kernel.form).__name__)
+        ran.add(type(self.kernel.form).__name__)
         return call(self, *arguments)
 
     monkeypatch.setattr(SlicedLayer, "__call__", spy)
@@ -85,6 +86,8 @@ def random_case(seed):
     layers = [on_a_chip(layer, FORMS[seed % 4], rng) for layer in model.layers]
     if seed % 5 == 0:
         layers = [replace(x, order=rng.permutation(x.reduction_length)) for x in layers]
+    if seed % 3 == 2:
+        layers = [with_random_faults(rng, layer) for layer in layers]
     images = slab_size() + int(rng.integers(-40, 40))
     return replace(model, layers=tuple(layers)), rng.standard_normal((images, 11, 7, 6), np.float32)
 
@@ -92,10 +95,56 @@ def random_case(seed):
 @pytest.mark.parametrize("seed", range(4 * len(SIZES)))
 def test_random_networks_equal_the_reference(seed, forms):
     assert_conforms(*random_case(seed))
-    assert FORMS[seed % 4] in forms or (SIZES[seed // 4] == 2 and forms)
+    assert FORMS[seed % 4] in forms or (forms and (SIZES[seed // 4] == 2 or seed % 3 == 2))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 16, 23, 28])
+def with_noisy_neurons(layer, readings, doubt, rng):
+    size, by_sum = layer.array_size, bool(rng.integers(2))
+    levels = np.arange(2 * size + 2) / 2 if by_sum else np.arange(size + 1)
+    edges = np.sort(rng.normal(size / 2, readings / 3, (5, 1, readings - 1)))
+    p_maps = np.diff(ndtr((edges - levels[:, None]) / doubt), prepend=0, append=1)
+    values = size / 2 + rng.permuted(np.tile(np.arange(readings) - readings / 2, (5, 1)), axis=1)
+    values = np.sort(values) if readings == 2 else values
+    assignment = rng.integers(0, 5, (layer.channels, rng.choice([1, layer.tiles])))
+    return replace(layer, neurons=ChipReadouts.of(p_maps, values, assignment, by_sum, True))
+
+
+@pytest.mark.parametrize(
+    ("size", "readings", "doubt", "form"),
+    [
+        (32, 2, 0.2, "Doubt"),
+        (32, 2, 2, "Table"),
+        (32, 40, 0.4, "Table"),
+        (7, 5, 3, "Table"),
+        (256, 9, 0.2, "Table"),
+    ],
+)
+def test_neurons_that_draw_in_strips_equal_the_reference(size, readings, doubt, form, forms):
+    rng = np.random.default_rng([size, readings])
+    source = network(rng, lambda net, x: net.Sign(x))
+    model = capmin_compiler.compile(source, array_size=size, method="exact", alternate=size == 32)
+    layers = [with_noisy_neurons(layer, readings, doubt, rng) for layer in model.layers]
+    if readings == 5:
+        layers = [with_random_faults(rng, layer) for layer in layers]
+    model, x = (
+        replace(model, layers=tuple(layers)),
+        rng.standard_normal((700, 11, 7, 6), np.float32),
+    )
+    x[[3, 600], 3:5] = 0
+    found = [
+        np.concatenate(
+            [r.outputs[0] for r in engine.stream(model, model.load_data(x, "test"), Noise(7))]
+        )
+        for engine in (
+            Engine(open_backend(name), 1, n)
+            for name, n in (("reference", 300), ("cpu", slab_size()), ("cpu", 200))
+        )
+    ]
+    np.testing.assert_array_equal(found[1:], found[:1] * 2)
+    assert form in forms
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 6, 16, 27, 28])
 def test_counted_levels_equal_the_reference(seed, forms):
     assert_conforms(*random_case(seed), count=True)
     assert forms
@@ -109,7 +158,7 @@ def test_counted_levels_equal_the_reference(seed, forms):
             {"method": "codesign", "drive": "direct", "charge_cycles": 15.5, "read_cycles": 1},
             "Edge",
         ),
-        ({"method": "codesign", "charge_cycles": 4.5}, None),
+        ({"method": "codesign", "charge_cycles": 4.5}, "Table"),
     ],
 )
 def test_a_frozen_chip_takes_the_draws_of_the_reference(options, form, forms):
@@ -118,7 +167,7 @@ def test_a_frozen_chip_takes_the_draws_of_the_reference(options, form, forms):
     model = capmin_compiler.compile(network(rng), data=x[:20], sigma=0.05, **options)
     forms.clear()
     assert_conforms(model, x, Noise(5, "chip"))
-    assert forms == ({form} if form else set())
+    assert forms == {form}
 
 
 def test_signs_of_zero_are_left_to_the_other_kernel(forms):

@@ -298,6 +298,7 @@ class RaceRig(Rig[RaceCircuit]):
         found = self._bits_of(neuron, condition)
         reads = [read for row in found.reads.values() for read in row]
         below, above = ([_lead_mv(x) for x in reads if _reading(x) == bit] for bit in (0, 1))
+        trip = 0.0
         if below and above:
             share = np.random.default_rng(neuron.seed).random()
             trip = max(below) + share * (min(above) - max(below))
@@ -305,7 +306,7 @@ class RaceRig(Rig[RaceCircuit]):
             for row, own in found.reads.items():
                 margins = [abs(_lead_mv(x) - trip) * (2 * _reading(x) - 1) for x in own]
                 found.shares[row] = _bits(np.array(margins) / noise).mean(axis=0)
-            found.moved = sum(x.residue_mv > max(EMPTY_MV, abs(_lead_mv(x) - trip)) for x in reads)
+        found.moved = sum(x.residue_mv > max(EMPTY_MV, abs(_lead_mv(x) - trip)) for x in reads)
         found.undecided = sum((x.details[3] or 0) < _DECIDED for x in reads)
         found.shares = found.shares[[*range(len(found.shares)), -1]]
         return found

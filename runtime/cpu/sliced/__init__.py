@@ -1,1 +1,1 @@
-"""The bit-sliced kernel, for layers whose reads draw nothing: a sample is one bit of a vector."""
+"""The bit-sliced kernel: a sample is one bit of a vector."""

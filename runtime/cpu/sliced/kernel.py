@@ -2,15 +2,19 @@
 
 A tile's cells are taken three at a time. Three weights have eight patterns, so a table of eight
 two-bit counts serves all channels, and a channel only adds up the entries that its weights choose.
+Where weights can be 0, there are 27.
 """
 
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from capmin_compiler.ops.draws import TILE_STEP
+from capmin_compiler.runtime.cpu.reading import hashed
 from capmin_compiler.runtime.cpu.sliced.readings import Form
 from capmin_compiler.runtime.cpu.sliced.slices import Adder, Number, Vectors, equal, filled
-from capmin_compiler.runtime.cpu.vectors import U32, U64, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.sliced.strips import Strip
+from capmin_compiler.runtime.cpu.vectors import U16, U32, U64, Code, Memory, Value, Variable
 
 CHANNELS = 128
 """So many channels share a table, and keep their sums in the cache."""
@@ -45,6 +49,10 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     patterns: _Array  # [tile, channel, triple]
     neurons: _Array  # [border, tile, channel]: where the neuron's record starts
     records: _Array
+    tables: _Array  # of the strips
+    steps_to: _Array
+    row_keys: _Array  # [output, tap]
+    channel_keys: _Array
     starts: _Array  # [border, channel]: from here a sum sets its top bit at the threshold
     inversions: _Array  # [channel]: masks to apply before and after the pooling
     places: _Array  # [output, tap]: a corner and its border
@@ -59,15 +67,20 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     tiles: _Number
     sum_bits: _Number
     neurons_per_border: _Number
+    first_step: _Number  # of the slab in its strip
 
 
 @dataclass(frozen=True)
 class SlicedKernel:
-    """With `alternate`, an odd tile adds its code's complement, which the starts make up for."""
+    """With `alternate`, an odd tile adds its code's complement, which the starts make up for.
+
+    A weight has two `digits`, or three if it can be 0.
+    """
 
     form: Form
     histogram: bool
     alternate: bool
+    digits: int
 
     @property
     def top(self) -> int:
@@ -87,7 +100,9 @@ class _Emission:
         self._kernel, form, histogram = kernel, kernel.form, kernel.histogram
         self._code, self._form, self._histogram, self._a = code, form, histogram, a
         self._triples = triples_of(form.size)
-        self._table = Vectors.scratch(code, 16 * self._triples)
+        self._entries = 2 * kernel.digits**3
+        self._table = Vectors.scratch(code, self._entries * self._triples)
+        self._starts = code.scratch(U16, CHANNELS)
         self._codes, self._sums = Vectors(code, a.codes), Vectors(code, a.sums)
         self._marks = 4 + form.size // 4 + 1
         self._levels = Vectors.scratch(code, _COUNTED_TOGETHER * self._marks if histogram else 1)
@@ -108,7 +123,7 @@ class _Emission:
                 word = code.constant(U32, 0) - (start >> bit.to(U32) & 1)
                 self._sums[channel * a.sum_bits + bit] = filled(code, word)
             with code.loop(a.tiles, step=RUN) as run:
-                self._run(run, place[0], place[1], first, count)
+                self._run(run, output * a.taps + tap, first, count)
             out = Vectors(code, a.out) + a.pixels[output] + first
             with code.loop(count) as channel:
                 before, after = (
@@ -117,10 +132,17 @@ class _Emission:
                 reached = self._sums[(channel + 1) * a.sum_bits - 1] ^ before
                 out[channel] = (tap > 0).select((out[channel] ^ after) | reached, reached) ^ after
 
-    def _run(self, run: Value, corner: Value, border: Value, first: Value, count: Value) -> None:
+    def _run(self, run: Value, place: Value, first: Value, count: Value) -> None:
         code, a, width = self._code, self._a, self._form.code_bits
-        tiles = (a.tiles - run).minimum(RUN)
+        tiles, corner, border = (
+            (a.tiles - run).minimum(RUN),
+            *(a.places[place * 2 + i] for i in (0, 1)),
+        )
         with code.loop(tiles) as index:
+            if self._form.draws:
+                self._seed_strips(
+                    a.row_keys[place] + (run + index).to(U32) * TILE_STEP, first, count
+                )
             self._fill_table(run + index, corner, border)
             self._tile(run + index, border, first, count, self._codes + index * width)
         with code.loop(count) as channel:
@@ -128,6 +150,15 @@ class _Emission:
             with code.loop(RUN * width, start=tiles * width) as spare:
                 codes[spare] = filled(code, 0)
             self._add_up(codes, self._sums + channel * a.sum_bits)
+
+    def _seed_strips(self, key: Value, first: Value, count: Value) -> None:
+        code, a = self._code, self._a
+        with code.loop(count, step=code.lanes) as channel:
+            keys = (a.channel_keys + (first + channel >> 2)).load(code.lanes // 4)
+            low, high = hashed(keys ^ key)
+            (self._starts + channel).store(low.interleave(high).view(U16))
+        with code.loop(count) as channel:
+            (self._starts + channel).store(a.steps_to[self._starts[channel]])
 
     def _fill_table(self, tile: Value, corner: Value, border: Value) -> None:
         code, a = self._code, self._a
@@ -139,8 +170,9 @@ class _Emission:
                 masks = a.masks + (border * a.tiles * cells + cell) * 2
                 active = filled(code, masks[0])
                 of_plus = (signs[a.cells[cell]] & active) | filled(code, masks[1])
-                matches.append((of_plus ^ active, of_plus))
-            entries = self._table + triple * 16
+                of_zero = of_plus & ~active
+                matches.append((of_plus ^ active, of_plus, of_zero)[: self._kernel.digits])
+            entries = self._table + triple * self._entries
             for pattern, (third, second, first) in enumerate(product(*reversed(matches))):
                 entries[2 * pattern], entries[2 * pattern + 1] = code.add_bits(first, second, third)
 
@@ -155,7 +187,8 @@ class _Emission:
                 channel = first + index
                 record = a.records + neurons[row + channel]
                 matches = self._count(a.patterns + (row + channel) * self._triples, record)
-                for bit, value in enumerate(form.read(code, matches, record)):
+                strip = Strip(a.tables, self._starts[channel].to(U64) + a.first_step)
+                for bit, value in enumerate(form.read(code, matches, record, strip)):
                     codes[channel * (RUN * form.code_bits) + bit] = value ^ odd
                 if self._histogram:
                     self._mark(matches, self._levels + index * self._marks)
@@ -165,16 +198,17 @@ class _Emission:
     def _count(self, patterns: Memory, record: Memory) -> Number:
         code, form = self._code, self._form
         adder = Adder(code, form.count_bits + form.shifts)
+        to_plus = 2 * self._kernel.digits**2 * code.lanes // PATTERN_BYTES
         for triple in range(self._triples):
             offset = patterns[triple].to(U64)
             if form.shifts and triple == self._triples - 1:
-                offset = offset + (record[0] & 8 * code.lanes // PATTERN_BYTES).to(U64)
+                offset = offset + (record[0] & to_plus).to(U64)
             entry = Vectors(
-                code, (self._table + 16 * triple).memory + offset * (PATTERN_BYTES // 4)
+                code, (self._table + self._entries * triple).memory + offset * (PATTERN_BYTES // 4)
             )
             adder.add([entry[0], entry[1]])
         if form.shifts:
-            adder.add((filled(code, record[bit]) for bit in range(1, form.count_bits)), first=1)
+            adder.add((filled(code, record[bit]) for bit in range(1, form.count_bits + 1)), first=1)
         return adder.total()
 
     def _add_up(self, codes: Vectors, sums: Vectors) -> None:

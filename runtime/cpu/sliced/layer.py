@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.ops.draws import STRIP, Noise, strip_factors
 from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Shape
+from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.jit import aligned, call, target
 from capmin_compiler.runtime.cpu.planes import SAMPLES, Layout
-from capmin_compiler.runtime.cpu.sliced.bits import Bits
+from capmin_compiler.runtime.cpu.sliced.bits import Bits, slab_size
 from capmin_compiler.runtime.cpu.sliced.kernel import (
     CHANNELS,
     PATTERN_BYTES,
@@ -21,20 +23,19 @@ from capmin_compiler.runtime.cpu.sliced.kernel import (
     SlicedKernel,
     triples_of,
 )
-from capmin_compiler.runtime.cpu.sliced.readings import Integers, Reading, reading_of
-from capmin_compiler.runtime.frozen import value_tables
+from capmin_compiler.runtime.cpu.sliced.outcomes import Integers, Outcomes
+from capmin_compiler.runtime.cpu.sliced.readings import Reading, reading_of
+from capmin_compiler.runtime.cpu.sliced.strips import steps_to
 from capmin_compiler.runtime.fusion import Binarization, pooled
 from capmin_compiler.runtime.memo import Memo
 
-_LARGEST_ARRAY = 64
-"""Beyond this a tile's table leaves the first-level cache."""
-
 _FEWEST_CHANNELS = 8
+_LARGEST_SHUFFLED_ARRAY = 64
+"""Up to here, the other kernel is faster with a table that all tiles share."""
 
 
 def has_sliceable_shape(layer: SubMacLayer) -> bool:
-    small = layer.array_size <= _LARGEST_ARRAY and layer.groups == 1
-    return small and layer.channels >= _FEWEST_CHANNELS and not layer.has_zero_weights
+    return layer.groups == 1 and layer.channels >= _FEWEST_CHANNELS
 
 
 def _with_spare_cells(layer: SubMacLayer, cells: NDArray[Any]) -> NDArray[Any]:
@@ -43,20 +44,29 @@ def _with_spare_cells(layer: SubMacLayer, cells: NDArray[Any]) -> NDArray[Any]:
     return np.pad(cells, [(0, 0), (0, 0), (0, spare)])
 
 
-def _patterns(layer: SubMacLayer) -> NDArray[np.uint8]:
-    plus = _with_spare_cells(layer, layer.tiled((layer.array_weights > 0).view(np.uint8)))
-    numbers = plus[..., ::3] + 2 * plus[..., 1::3] + 4 * plus[..., 2::3]
-    return np.ascontiguousarray(numbers.swapaxes(0, 1) * (2 * target().lanes // PATTERN_BYTES))
+def _patterns(layer: SubMacLayer) -> NDArray[Any]:
+    """The digits of the weights -1, +1 and 0 are 0, 1 and 2."""
+    weights, base = layer.array_weights, 2 + layer.has_zero_weights
+    digits = (weights > 0).view(np.uint8) + 2 * (weights == 0).view(np.uint8)
+    digits = _with_spare_cells(layer, layer.tiled(digits))
+    numbers = digits[..., ::3] + base * digits[..., 1::3] + base**2 * digits[..., 2::3]
+    offsets = np.ascontiguousarray(numbers.swapaxes(0, 1), np.uint8 if base == 2 else np.uint16)
+    return offsets * (2 * target().lanes // PATTERN_BYTES)
 
 
 @dataclass(frozen=True)
 class _Wiring:
-    """What follows from the shapes alone. `parities` are by [border, tile]."""
+    """What follows from the shapes and weights alone.
+
+    s + a is twice the count of matches, plus `shifts[border, channel, tile]` and any stuck cells.
+    """
 
     cells: Integers
     masks: NDArray[np.int32]
     places: Integers
-    parities: Integers
+    shifts: Integers
+    positions: Integers
+    all_positions: int
     layout: Layout
     size: Shape
 
@@ -73,6 +83,11 @@ class _Wiring:
         always = idle & (np.cumsum(idle, axis=-1) % 2 == 0)
         masks = np.stack([_with_spare_cells(layer, flags) for flags in (~idle, always)], axis=-1)
         masks[:, :, -1] = True
+        shifts = idle.sum(axis=-1)[:, None] % 2
+        if layer.has_zero_weights:  # a zero is half a match too
+            zeros = layer.tiled(layer.weights == 0).swapaxes(0, 1).astype(np.float32)
+            active = (~idle).transpose(1, 2, 0).astype(np.float32)
+            shifts = shifts + (zeros @ active).T.astype(np.int64)
         positions, output = pooled(geometry.output[2 - rank :], after)
         return cls(
             cells=np.ascontiguousarray(
@@ -80,23 +95,26 @@ class _Wiring:
             ),
             masks=np.ascontiguousarray(-masks.astype(np.int32)),
             places=np.stack([corners[positions] // SAMPLES, borders.ravel()[positions]], axis=-1),
-            parities=idle.sum(axis=-1) % 2,
+            shifts=shifts,
+            positions=positions,
+            all_positions=geometry.positions,
             layout=Layout(layer.channels, output, after.margin),
             size=output[2 - rank :],
         )
 
 
 def _bounds(
-    layer: SubMacLayer, after: Binarization, reading: Reading, top: int, parities: Integers
+    layer: SubMacLayer, after: Binarization, reading: Reading, top: int, rests: Integers
 ) -> tuple[Integers, NDArray[np.bool_]] | None:
     """The sum of codes at which each border and channel changes its sign, and where it falls.
 
-    They come from the very float operations of the other kernel. None if a sign can be 0.
+    `rests` are what a code of 0 gives in each tile. The sums come from the very float operations
+    of the other kernel. None if a sign can be 0.
     """
     scale, bias = layer.fixed_scale * after.flips, layer.bias * after.flips
     signs = layer.tile_signs.astype(np.int64)
-    base = 2 * (reading.bases @ signs - reading.steps * top * np.count_nonzero(signs < 0))
-    base = base + ONE * ((layer.parity * parities - layer.array_size) @ signs)[:, None]
+    base = rests @ signs - 2 * reading.steps * top * np.count_nonzero(signs < 0)
+    base = np.broadcast_to(base, (len(base), layer.channels))
     limits = np.stack([after.thresholds.low, after.thresholds.high])[:, None]
     most, falls = layer.tiles * top, scale < 0
     before = np.full((2, *base.shape), -1)
@@ -108,18 +126,15 @@ def _bounds(
     return (before[0] + 1, falls) if np.array_equal(*before) else None
 
 
+@dataclass(frozen=True)
 class SlicedLayer:
-    """A deterministic layer and what comes `after` it, for one layout and shape of its input."""
+    """A layer and what comes `after` it, for one layout and shape of its input."""
 
-    def __init__(
-        self, kernel: SlicedKernel, wiring: _Wiring, arguments: Arguments[Any, int], flatten: bool
-    ) -> None:
-        self._kernel, self._wiring, self._arguments, self._flatten = (
-            kernel,
-            wiring,
-            arguments,
-            flatten,
-        )
+    layer: SubMacLayer
+    kernel: SlicedKernel
+    wiring: _Wiring
+    arguments: Arguments[Any, int]
+    flatten: bool
 
     @classmethod
     def of(
@@ -132,20 +147,23 @@ class SlicedLayer:
         memo: Memo,
     ) -> "SlicedLayer | None":
         """None if the readout or the thresholds have no bit-sliced form."""
-        if (tables := value_tables(layer)) is None:
+        draws = not (layer.neurons or layer.readout).is_deterministic
+        if (draws and not layer.draws_in_strips) or (histogram and layer.has_zero_weights):
             return None
         wiring = memo(
             ("wiring", layout, shape[1:]), partial(_Wiring.of, layer, after, layout, shape)
         )
-        assigned = layer.neurons.assignment if layer.neurons else 0
-        neurons = np.broadcast_to(assigned, (1, layer.channels, layer.tiles))
-        if layer.neurons and layer.neurons.by_sum:
-            neurons = 2 * neurons + wiring.parities[:, None]
-        if (reading := reading_of(tables, neurons, may_shift=not histogram)) is None:
+        shifts = wiring.shifts if layer.stuck is None else wiring.shifts + layer.stuck
+        outcomes, neurons = Outcomes.of(layer).by_count(layer, shifts)
+        large = layer.array_size > _LARGEST_SHUFFLED_ARRAY
+        looks_up = bool(layer.neurons or layer.has_zero_weights or large)
+        if (reading := reading_of(outcomes, neurons, not histogram, looks_up)) is None:
             return None
-        kernel = SlicedKernel(reading.form, histogram, layer.alternate)
-        if (found := _bounds(layer, after, reading, kernel.top, wiring.parities)) is None:
+        kernel = SlicedKernel(reading.form, histogram, layer.alternate, 2 + layer.has_zero_weights)
+        rests = 2 * reading.bases[neurons] + ONE * ((shifts & layer.parity) - layer.array_size)
+        if (found := _bounds(layer, after, reading, kernel.top, rests)) is None:
             return None
+        starts = (neurons * reading.records.shape[1]).astype(np.int32).mT
         bounds, falls = found
         top_bit = max((layer.tiles * kernel.top).bit_length(), kernel.run_bits)
         inversions = np.stack(np.broadcast_arrays(falls, after.thresholds.falling), axis=-1)
@@ -153,10 +171,15 @@ class SlicedLayer:
             cells=wiring.cells,
             masks=wiring.masks,
             patterns=memo("patterns", partial(_patterns, layer)),
-            neurons=np.ascontiguousarray(neurons.mT * reading.records.shape[1], np.int32),
-            neurons_per_border=neurons[0].size if len(neurons) > 1 else 0,
+            neurons=np.broadcast_to(starts, (len(starts), layer.tiles, layer.channels)).copy(),
+            neurons_per_border=layer.tiles * layer.channels if len(starts) > 1 else 0,
             records=reading.records,
-            starts=(2**top_bit - bounds).astype(np.int32),
+            tables=reading.tables,
+            steps_to=steps_to() if draws else np.zeros(1, np.uint16),
+            row_keys=np.zeros(1, np.uint32),
+            channel_keys=np.zeros(1, np.uint32),
+            first_step=0,
+            starts=np.ascontiguousarray(2**top_bit - bounds, np.int32),
             inversions=-inversions.astype(np.int32),
             places=wiring.places,
             pixels=wiring.layout.pixels // SAMPLES,
@@ -172,24 +195,36 @@ class SlicedLayer:
             sums=None,
             counts=None,
         )
-        return cls(kernel, wiring, arguments, after.flatten)
+        return cls(layer, kernel, wiring, arguments, after.flatten)
 
-    def __call__(self, bits: Bits, histogram: Counts | None) -> Bits:
-        a, form, layout, lanes = (
-            self._arguments,
-            self._kernel.form,
-            self._wiring.layout,
-            target().lanes,
+    def first_image(self, batch: Batch, images: int) -> int | None:
+        """In the whole data set. None if its draws need a slab that starts elsewhere."""
+        first, rest = divmod(
+            batch.first_row(images * self.wiring.all_positions), self.wiring.all_positions
         )
-        size = (len(layout.elements),) if self._flatten else (a.channels, *self._wiring.size)
-        out = Bits.allocate(layout, (bits.images, *size), bits.images)
+        fits = not rest and first % slab_size() == 0 and batch.noise.variation == "read"
+        return first if fits or not self.kernel.form.draws else None
+
+    def __call__(self, bits: Bits, histogram: Counts | None, noise: Noise, first: int) -> Bits:
+        a, form, wiring, lanes = self.arguments, self.kernel.form, self.wiring, target().lanes
+        size = (len(wiring.layout.elements),) if self.flatten else (a.channels, *wiring.size)
+        out, key = Bits.allocate(wiring.layout, (bits.images, *size), bits.images), self.layer.index
         a = a._replace(
             codes=aligned((CHANNELS, RUN * form.code_bits, lanes), np.uint8),
             sums=aligned((CHANNELS, a.sum_bits, lanes), np.uint8),
             counts=np.zeros((form.size + 1, lanes // 8), np.int64),
         )
+        if form.draws:
+            a = a._replace(channel_keys=noise.channel_keys(key, 1, a.channels + lanes))
         for signs, real, slab in zip(bits.data, bits.real(), out.data, strict=True):
-            call(self._kernel, *a._replace(signs=signs, real=real, out=slab))
+            if form.draws:
+                rows = first // STRIP * wiring.all_positions + wiring.positions.ravel()
+                a = a._replace(
+                    row_keys=noise.row_keys(key, rows),
+                    first_step=steps_to()[strip_factors()[first % STRIP]],
+                )
+            call(self.kernel, *a._replace(signs=signs, real=real, out=slab))
+            first += slab_size()
         if histogram is not None:
             histogram += a.counts.sum(axis=1)
         return out

@@ -80,3 +80,17 @@ def equal(code: Code, number: Number, constant: int) -> Value:
     for position, bit in enumerate(number):
         same = same & (bit if constant >> position & 1 else ~bit)
     return same
+
+
+def transposed(number: Number) -> list[Value]:
+    """Bit k of a byte of vector b trades places with bit b of that byte of vector k.
+
+    Eight slices so become eight vectors of bytes, and back.
+    """
+    vectors = number + [number[0] ^ number[0]] * (8 - len(number))
+    for step, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)):
+        for low in (index for index in range(8) if not index & step):
+            differ = ((vectors[low] >> step) ^ vectors[low + step]) & mask
+            vectors[low + step] = vectors[low + step] ^ differ
+            vectors[low] = vectors[low] ^ (differ << step)
+    return vectors

@@ -27,7 +27,7 @@ def readout(setup, spread, circuit=IDEAL):
 
 
 def costs_with(setup, circuit=IDEAL):
-    return costs_of([Load(setup, PRIOR, 10, 10, 10)], circuit, 32)
+    return costs_of([Load(setup, PRIOR, 10, 10, 10)], [], circuit, 32)
 
 
 def codesigned(charge_cycles, circuit=IDEAL, histogram=PRIOR, **options):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from capmin_compiler import LoweredModel
 from tests.builders import Net, save
 
 LOGIC = """
@@ -28,7 +29,7 @@ COMPILE = ("compile", "tiny.onnx", "--array-size", 8, "--data", "x.npz", "--circ
 def tiny(cli):
     """A digital layer of 4 x 24 binary weights, and 3 channels of 3 tiles: 9 reads.
 
-    The input's four columns become six signs each. One of them changes from sample to sample.
+    The input's four columns become six signs each. One of them differs in half of the samples.
     """
     net = Net()
     spread = np.where(np.repeat(np.eye(4), 6, axis=1), 1.0, 0.0)
@@ -61,7 +62,9 @@ def test_every_part_of_a_one_bit_design_and_of_the_rival(tiny):
     assert found["low_supply_total_energy_per_inference_pj"] == pytest.approx(total - 0.6 * logic)
     assert found["supply_energy_per_inference_pj"] == pytest.approx(total - logic)
 
-    tree = 8 / 4 * 0.01 + 4 * 0.03 * 0.5**0.5  # a quarter of the inputs change
+    activity = LoweredModel.load("tiny.capmin.onnx").design.layers[0].activity
+    assert activity == pytest.approx(1 / 8, abs=0.03)
+    tree = 8 * activity * 0.01 + 4 * 0.03 * (2 * activity) ** 0.5
     tile = tree + (4 * 0.03 + 5 * 0.02 + 2.5 * 0.04) + 5 * 0.03 / 3  # 3 bits into 5
     assert found["digital_tile_energy_pj"] == pytest.approx(tile)
     assert found["digital_total_energy_per_inference_pj"] == pytest.approx(9 * tile + digital)
@@ -74,17 +77,20 @@ def test_every_part_of_a_one_bit_design_and_of_the_rival(tiny):
 def test_a_timed_read_pays_for_its_counter_and_loses_to_logic(tiny):
     Path("c.toml").write_text(f'{GATES}{LOGIC}trim = "reference"\ntrim_range = 0.2\ntrim_bits = 3')
     described = tiny.json(*COMPILE, "--clip", "2:5", "--drive", "direct")
-    cycles = max(filter(None, described["layers"][0]["spike_cycles"]))
+    cycles = described["layers"][0]["spike_cycles"][5]
     width = cycles.bit_length()
     counter = 2 * cycles * 0.06 / 2 + width * 0.04
     read = counter + (width + 2) * 0.01 + (3 * 0.03 + 4 * 0.02 + 2 * 0.04)  # 2 bits into 4
     sums = 9 * read + 3 * 4 * 0.03 + 2 * 3 * 0.04
     assert described["hardware"]["energy_breakdown_pj"]["sums"] == pytest.approx(sums)
 
+    found = described["hardware"]
+    assert found["tile_energy_pj"] < found["baseline_tile_energy_pj"] < 10 * found["tile_energy_pj"]
+
+    Path("c.toml").write_text(f"comparator_uw = 5000{LOGIC}")
     lost = "No design within the budget beats the digital rival."
     assert lost in tiny.ok(*COMPILE, "--budget", 100, "--minimise", "energy")
     assert "digital rival" in tiny.out.partition("Hardware")[2].splitlines()[1]
-    Path("c.toml").write_text(LOGIC)
     grid = ("--methods", "capmin", "--levels", 32, "--sigma", 0, "--out", "study")
     study = tiny.json("sweep", "model.onnx", "--data", "data.npz", "--circuit", "c.toml", *grid)
     assert study["recommended"]["summary"].startswith(lost)

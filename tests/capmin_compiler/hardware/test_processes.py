@@ -54,7 +54,7 @@ def test_a_users_process_is_fitted_and_its_chips_resume(cli, monkeypatch):
     assert found["baseline_supply_energy_pj"] is None
 
     monkeypatch.delattr(Bench, "transient")
-    assert cli.json(*SPICE, *pdk, "--chips", 2) == found
+    assert cli.json(*SPICE, *pdk, "--chips", 2) | {"seconds": 0} == found | {"seconds": 0}
     cli.ok(*SMALL, "--circuit", "c.toml", "--method", "codesign", "--no-alternate")
     shutil.copy(ROOT / "tests/fixtures/48d5929/neuron.json", "out/chip-0/neuron-0.json")
     assert "no silicon was made" in cli.ok(*SPICE, *pdk, "--chips", 2)
@@ -121,7 +121,7 @@ def test_what_cannot_be_simulated_is_refused(cli):
     spice = (*SPICE, "--pdk", "sky130")
     cli.ok("compile", "model.onnx", "-o", "m.onnx")
     cli.fails(*spice, saying="no circuit is known for the paper drive")
-    cli.ok("compile", "model.onnx", "--circuit", "sky130", "-o", "m.onnx")
+    cli.ok("compile", "model.onnx", "--circuit", "sky130", "--drive", "direct", "-o", "m.onnx")
     cli.fails(*spice, "--pdk-root", ".", saying=INSTALL)
     cli.fails(*spice, "--samples", 5, saying="--samples has no effect")
     cli.fails(*spice, "--supply", 95, saying="0.95 is 5% low")

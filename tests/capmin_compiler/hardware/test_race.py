@@ -32,7 +32,9 @@ def test_it_compiles_with_no_other_flag_and_is_drawn_as_one_bit(cli):
 )
 def test_flags_of_the_timed_neuron_are_refused(cli, flags):
     cli.fails("compile", "model.onnx", *RACE, *flags, saying=[flags[0]])
-    cli.fails("compile", "model.onnx", *RACE[:2], saying="Use --method codesign")
+    cli.fails(
+        "compile", "model.onnx", *RACE[:2], "--method", "capmin", saying="Use --method codesign"
+    )
 
 
 @pytest.mark.parametrize("backend", FAST_BACKENDS)

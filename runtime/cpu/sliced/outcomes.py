@@ -1,0 +1,51 @@
+"""What each neuron can read at each count of matches: all that a form is chosen and filled from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.readout import DRAWS
+from capmin_compiler.ops.submac import SubMacLayer
+
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A read gives `values[neuron, count, j]`, where its draw reaches j of that row's `bounds`."""
+
+    values: Integers
+    bounds: Integers
+
+    @classmethod
+    def of(cls, layer: SubMacLayer) -> Self:
+        """By the rows of the layer's own tables."""
+        readout = layer.neurons or layer.readout
+        values = np.atleast_2d(readout.fixed_values)[:, None]
+        cumulative = readout.cumulative.reshape(len(values), -1, values.shape[-1])
+        first, last = ((cumulative < x).sum(axis=-1, keepdims=True) for x in (1, DRAWS))
+        columns = np.minimum(first + np.arange((last - first).max() + 1), last)
+        bounds = np.take_along_axis(cumulative, columns[..., :-1], axis=-1)
+        return cls(np.take_along_axis(values, columns, axis=-1), bounds)
+
+    def by_count(self, layer: SubMacLayer, shifts: Integers) -> tuple[Self, Integers]:
+        """For tiles in which s + a is twice the count, plus `shifts[border, channel, tile]`.
+
+        Each pair of a neuron and a shift becomes a neuron. Those of the tiles are returned too.
+        """
+        by_sum = bool(layer.neurons and layer.neurons.by_sum)
+        shifts = shifts if by_sum else shifts >> 1
+        least, kinds = int(shifts.min()), int(np.ptp(shifts)) + 1
+        assigned = layer.neurons.assignment if layer.neurons else np.zeros((1, 1), np.int64)
+        pairs = assigned * kinds + (shifts - least if kinds > 1 else np.zeros((1, 1, 1), np.int64))
+        used = np.bincount(pairs.ravel()) > 0
+        neurons, own = np.divmod(np.flatnonzero(used)[:, None], kinds)
+        rows = np.arange(layer.array_size + 1) * (1 + by_sum) + own + least
+        where = neurons, rows.clip(0, self.values.shape[1] - 1)
+        return type(self)(self.values[where], self.bounds[where]), (np.cumsum(used) - 1)[pairs]
+
+    @property
+    def draws(self) -> bool:
+        return self.bounds.size > 0

@@ -17,9 +17,10 @@ from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.hardware.errors import conditions_of
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Evaluation, Exam, Marks
+from capmin_compiler.model.evaluation import Evaluation, Exam
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Marks
 from capmin_compiler.model.metadata import HeldOut, Retraining
 from capmin_compiler.model.misfits import check_fit, is_implausible
 from capmin_compiler.model.onnx_files import ModelSource
@@ -46,8 +47,13 @@ def _recorded_accuracy(record: Retraining, samples: Samples, name: str) -> float
 
 def reference_of(model: LoweredModel, exam: Exam) -> Marks | float:
     """The source model's marks. A retrained file holds only their mean."""
-    require(exam.truth is not None, f"{exam.samples.name} has no labels. Add them.", DataError)
     if record := model.design.retraining:
+        require(
+            exam.samples.answers is not None,
+            f"{exam.samples.name} has no labels, and {model.name} is retrained, so it no longer"
+            " holds its source to compare with. Add labels.",
+            DataError,
+        )
         return _recorded_accuracy(record, exam.samples, model.name)
     return exam.marks(model.unclipped())
 
@@ -133,10 +139,12 @@ class Simulator:
         variation: Variation = "read",
         limit: int | None = None,
         on_outputs: Callable[[list[NDArray[Any]]], None] | None = None,
+        compare: bool = False,
     ) -> Evaluation:
         """Score the test split. Repeat i uses the seed `seed + i`.
 
-        `on_outputs` gets the outputs of each batch of the first repeat, in order.
+        `on_outputs` gets the outputs of each batch of the first repeat, in order. Data without
+        labels is scored only if it is to `compare` with the unclipped model's outputs.
         """
         require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
         samples = self.model.load_data(data, "test", self._progress).limited(limit)
@@ -149,15 +157,15 @@ class Simulator:
             warnings.warn(message, CapminWarning, stacklevel=2)
         runs = repeats if lot.repeats_differ else 1
         engine = self._engine_for(runs * len(lot.conditions) * len(samples))
-        exam = Exam.of(
-            samples, engine.sharing_fronts() if runs * len(lot.conditions) > 1 else engine
-        )
+        engine = engine.sharing_fronts() if runs * len(lot.conditions) > 1 else engine
+        exam = Exam.of(samples, engine, self.model.unclipped() if compare else None)
         found = exam.evaluate(lot, seed, repeats, on_outputs)
         if samples.labels is not None and is_implausible(max(found.accuracies), samples.labels):
             check_fit(self.model, samples, self._engine)
         times = repeats // runs
         conditions = tuple(replace(x, accuracies=x.accuracies * times) for x in found.conditions)
-        return replace(found, accuracies=found.accuracies * times, conditions=conditions)
+        accuracies, one_class = found.accuracies * times, found.one_class * times
+        return replace(found, accuracies=accuracies, conditions=conditions, one_class=one_class)
 
     def reference_accuracy(self, data: DataSource) -> float:
         """What a loss is counted from: the source model's accuracy on the test split."""
@@ -165,4 +173,4 @@ class Simulator:
 
     def reference(self, data: DataSource) -> Marks | float:
         samples = self.model.load_data(data, "test", self._progress)
-        return reference_of(self.model, Exam.of(samples, self._engine))
+        return reference_of(self.model, Exam.of(samples, self._engine, self.model.unclipped()))

@@ -17,7 +17,7 @@ from capmin_compiler.common.records import parse, to_json
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.budget_check import BudgetCheck, Verdict
+from capmin_compiler.design.budget_check import BudgetCheck, Verdict, certifiable
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.lowering import Normalisation, lower_exactly, profiled, require_layers
 from capmin_compiler.design.search import DEFAULT_BUDGET
@@ -28,10 +28,11 @@ from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.model.onnx_files import ModelSource, read_model
-from capmin_compiler.ops.errors import CapminWarning, DataError, require
+from capmin_compiler.ops.errors import CapminWarning, require
 from capmin_compiler.reports.study import rows_of, write_study
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.studies.cluster import connected, measure_on_cluster
@@ -149,8 +150,6 @@ def sweep(
     first = models[grid.array_size[0]]
     require_layers(first)
     test = first.load_data(data, "test", progress)
-    if test.labels is None:
-        raise DataError(f"{test.name}: a sweep measures accuracy. Give data with labels.")
     training = first.load_data(data if calibration is None else calibration, "train", progress)
     training = training.shuffled(grid.calibration_samples)
     if same_data := calibration is None and training.split == test.split:
@@ -175,10 +174,11 @@ def sweep(
         "preprocessing": to_json(first.design.preprocessing),
         "pool": [histogram.tolist() for histogram in others],
     }
-    if first.design.score:
-        identity["score"] = first.design.score
+    identity |= {key: x for key in ("score", "measure") if (x := getattr(first.design, key))}
     store.check(identity)
     check_fit(first, test, engine, refuse=True)
+    exam = Exam.of(test, engine, first.unclipped())
+    certifiable(exam, first.unclipped())
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler)) if scheduler else None
@@ -195,7 +195,7 @@ def sweep(
                 designers[size] = designers[size].tuning_on(training, engine)
             return designers[size]
 
-        job, done = Job(grid, designers, test, __version__), dict[Method, Point]()
+        job, done = Job(grid, designers, test, exam.key, __version__), dict[Method, Point]()
         for options in wanted:
             if isinstance(stored := store.point(options), Point):
                 done[options] = stored
@@ -229,7 +229,17 @@ def sweep(
         lambda options: None if others else compile_command(file.name, options, _named(flags)),
     )
     study = Study(
-        grid, models, test.name, len(test), same_data, pooled, points, budget, best, caveat
+        grid,
+        models,
+        test.name,
+        len(test),
+        same_data,
+        pooled,
+        points,
+        budget,
+        best,
+        caveat,
+        exam.measure,
     )
     write_study(study, Path(out), figures)
     return rows_of(study)

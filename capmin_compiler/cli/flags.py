@@ -72,6 +72,7 @@ FEEDING = (
     Flag("input_range", str, "What black and white become. [default: 0:1]", "LO:HI"),
     Flag("bgr", bool, "Reverse the three colours of the data."),
     Flag("score", str, "The output to score. [default: the first]", "OUTPUT"),
+    Flag("measure", str, "[default: what the labels and outputs show]", "accuracy|r2"),
     *LABELLING,
 )
 

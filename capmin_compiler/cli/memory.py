@@ -1,6 +1,8 @@
-"""Tells a lack of memory from other failures. Under `ulimit -v` it comes in many disguises."""
+"""The program's memory. Under `ulimit -v`, a lack of it comes in many disguises."""
 
+import ctypes
 import errno
+import platform
 import re
 import sys
 
@@ -39,3 +41,11 @@ def message() -> str:
     if limit is None:
         return f"Out of memory. {remedy}"
     return f"Out of memory, under a limit of {limit >> 20:,} MiB. Raise `ulimit -v`. {remedy}"
+
+
+def keep_freed_memory() -> None:
+    """glibc maps each large tensor anew, and the page faults take a quarter of a training step."""
+    if platform.libc_ver()[0] == "glibc":
+        most_mappings, trim_threshold = -4, -1
+        ctypes.CDLL(None).mallopt(most_mappings, 0)
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)

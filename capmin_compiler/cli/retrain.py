@@ -6,6 +6,7 @@ from typing import Any
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.cli.declaring import Flag, takes
+from capmin_compiler.cli.memory import keep_freed_memory
 from capmin_compiler.reports.text import percent
 
 
@@ -18,6 +19,7 @@ from capmin_compiler.reports.text import percent
         Flag("distillation", float, "The source's share of the loss. [default: 0.5]", "SHARE"),
         Flag("hold_out", int, "Samples that choose the epoch. [default: 10%, to 3000]", "N"),
     ),
+    circuit=f.CONDITIONS,
     data=(f.LIMIT, *f.FEEDING),
     run=(f.SEED, f.THREADS, f.JSON),
 )
@@ -26,6 +28,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
     from capmin_compiler.common.records import to_json
     from capmin_compiler.training import retrain
 
+    keep_freed_memory()
     with progress_bar() as progress:
         result = retrain(lowered, data, output, progress=progress, **settings)
     record = result.model.design.retraining
@@ -35,13 +38,16 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
         say_json(scores | {"samples": result.samples, "retraining": to_json(record)})
         return
     merits = " ".join(map(percent, record.merits))
+    kept = (
+        f"Epoch {record.epoch} is kept." if record.epoch else "None beats the start, which is kept."
+    )
     say(
-        f"By epoch, on {record.held_out:,} held-out samples: {merits}. Epoch {record.epoch} is"
-        " kept."
+        f"On {record.held_out:,} held-out samples, {percent(record.start_merit)} at the start, and"
+        f" by epoch: {merits or 'none'}. {kept}"
     )
     if result.accuracy is not None:
         say(
-            f"Accuracy {percent(result.accuracy)} on {result.samples:,} test samples, against"
+            f"It scores {percent(result.accuracy)} on {result.samples:,} test samples, against"
             f" {percent(result.source_accuracy)} for the unclipped source model"
         )
     say("For a control, retrain the source model compiled with --method exact in the same way.")

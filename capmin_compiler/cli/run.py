@@ -67,7 +67,8 @@ def command(
         samples = simulator.model.load_data(data, "test", progress).limited(limit)
         names = simulator.model.graph().outputs
         with saving_outputs(output, names, len(samples)) if output else nullcontext() as save:
-            result = simulator.evaluate(samples, on_outputs=save, **settings)
+            compare = budget is not None or "measure" in options
+            result = simulator.evaluate(samples, on_outputs=save, compare=compare, **settings)
         loss = None
         if budget is not None and result.accuracy is not None:
             target_accuracy, loss = result.against(simulator.reference(samples), budget)
@@ -81,9 +82,11 @@ def command(
     runs = "chips" if settings.get("variation") == "chip" or simulator.has_chips else "runs"
     if result.accuracy is None:
         say(
-            "The data has no labels, so there is no accuracy."
-            + ("" if output else " --output saves the outputs.")
+            "The data has no labels, so there is no accuracy. --budget compares with the unclipped"
+            " model." + ("" if output else " --output saves the outputs.")
         )
+    elif samples.answers is None:
+        say("The data has no labels, so the unclipped model's outputs stand for them.")
     if table := condition_table(result):
         show(table)
     for line in evaluation_lines(result, target_accuracy, loss, runs):

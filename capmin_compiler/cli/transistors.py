@@ -56,7 +56,7 @@ def report(model: LoweredModel, request: Request, folder: Path, seed: int, json:
         samples = model.load_data(request.data or "", "test", progress)
         samples = samples.limited(request.limit).cached()
         engine = Engine(open_backend(sub_macs=0), request.threads, progress=progress)
-        exam = Exam.of(samples, engine.sharing_fronts())
+        exam = Exam.of(samples, engine.sharing_fronts(), model.unclipped())
         reference = reference_of(model, exam)
         if samples.labels is not None and is_implausible(float(np.mean(reference)), samples.labels):
             check_fit(model, samples, engine, refuse=True)

@@ -37,7 +37,8 @@ _TO_VERSION_2: dict[str, dict[str, Any]] = {
     | dict.fromkeys(("target_yield", "unclipped_accuracy")),
 }
 _TO_VERSION_3: dict[str, dict[str, Any]] = {
-    "design": {"draws_in_strips": False},
+    "design": {"draws_in_strips": False, "measure": None},
+    "retraining": {"start_merit": None},
     "grid": dict.fromkeys(("alternate", "temperature", "supply")),
     "options": dict.fromkeys(("alternate", "temperature", "supply")),
     "circuit": {"kind": "threshold", "alternate": False, "pattern_sigma": 0.0}

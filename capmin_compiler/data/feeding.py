@@ -210,9 +210,10 @@ class Feed:
             raw, x = x, np.ascontiguousarray(x, spec.dtype)
             sound = np.isfinite(x) if spec.dtype.kind == "f" else x == raw
         if not sound.all():
-            sample = np.arange(len(self))[index][sound.reshape(len(x), -1).all(axis=1).argmin()]
+            sample = self.samples.place_of(index)[sound.reshape(len(x), -1).all(axis=1).argmin()]
             raise DataError(
-                f"{self.samples.name}: sample {sample} holds NaN, infinity or a number that"
+                f"{self.samples.name}: sample {sample}, counted from 0, holds NaN, infinity or a"
+                " number that"
                 f" {spec.dtype} cannot hold. Mend or remove that sample."
             )
         if (values := self._preprocessing.values) and not (claimed := np.isin(x, values)).all():

@@ -1,7 +1,8 @@
-"""Labels as people write them, turned into class numbers."""
+"""Labels as people write them, turned into class numbers or other targets."""
 
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from capmin_compiler.data.grids import number
 from capmin_compiler.data.text import read_text
 from capmin_compiler.ops.errors import CapminWarning, DataError, require, suggestion
 
@@ -21,6 +23,7 @@ LABEL_WORDS = (
 )
 _WHOLE = re.compile(r"[+-]?\d{1,9}([.,]0*)?", re.ASCII)
 _SHOWN = 60
+_MOST_NUMBERS_AS_NAMES = 20
 
 
 def listed(names: Iterable[str]) -> str:
@@ -30,9 +33,9 @@ def listed(names: Iterable[str]) -> str:
 
 
 def _words(y: NDArray[Any]) -> NDArray[np.str_]:
-    return np.char.strip(
-        np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y.astype(str)
-    )
+    text = np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y.astype(str)
+    words, index = np.unique(np.char.strip(text), return_inverse=True)
+    return np.array([unicodedata.normalize("NFC", word) for word in words.tolist()], str)[index]
 
 
 def names_in(labels: ArrayLike) -> set[str]:
@@ -43,12 +46,21 @@ def names_in(labels: ArrayLike) -> set[str]:
     ):
         return set()
     names = set(np.unique(_words(y)).tolist())
-    return set() if all(map(_WHOLE.fullmatch, names)) else names
+    measured = len(names) > _MOST_NUMBERS_AS_NAMES and None not in map(number, names)
+    return set() if measured or all(map(_WHOLE.fullmatch, names)) else names
 
 
 def class_order(by_split: dict[str, set[str]], name: str) -> Classes:
     """Sorted by name, as in torchvision and scikit-learn, but over all splits."""
     everywhere: set[str] = set().union(*by_split.values())
+    spellings: dict[str, str] = {}
+    for word in sorted(everywhere):
+        if (other := spellings.setdefault(" ".join(word.casefold().split()), word)) != word:
+            message = (
+                f"{name}: {other!r} and {word!r} differ only in case or spaces, and are taken as"
+                " two classes. If they are one, spell them alike."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
     trained, others = (
         by_split.get("train"),
         [s for word, s in by_split.items() if word != "train" and s],
@@ -70,7 +82,7 @@ def _from_text(
 ) -> tuple[NDArray[Any], Classes | None]:
     words, index = np.unique(_words(y), return_inverse=True)
     if not (names := names_in(y)):
-        return np.array([int(re.split("[.,]", word)[0]) for word in words])[index], classes
+        return np.array([number(word) for word in words])[index], classes
     odd = [word for word in words if not _WHOLE.fullmatch(word)]
     require(
         "" not in names
@@ -83,41 +95,45 @@ def _from_text(
     return np.array([classes.index(word) for word in words])[index], classes
 
 
-def class_numbers(
-    labels: ArrayLike, count: int, classes: Classes | None, name: str
-) -> tuple[NDArray[np.int64], Classes | None]:
-    """From class numbers, names, ±1 or one-hot rows. The names come back in their order."""
-    y = np.asarray(labels)
+def read_labels(
+    given: ArrayLike, count: int, classes: Classes | None, name: str
+) -> tuple[NDArray[np.int64] | None, NDArray[Any] | None, Classes | None]:
+    """A class for each sample, from numbers, names, ±1 or one-hot rows, and the classes' names.
+
+    Between them stand the labels as they are, unless they are plain class numbers.
+    """
+    y = np.asarray(given)
     if y.shape == (1, count):
         y = y[0]
     require(
-        y.shape[:1] == (count,) and y.ndim <= 2 and y.size,
-        f"{name}: labels of shape {list(y.shape)} do not fit {count} samples. Give one class number"
-        " or one one-hot row for each sample.",
+        y.shape[:1] == (count,) and y.size,
+        f"{name}: labels of shape {list(y.shape)} do not fit {count} samples. Give the labels of"
+        " each sample along the first axis.",
         DataError,
     )
     if y.dtype.kind in "SU" or (y.dtype == object and all(isinstance(v, str) for v in y.flat)):
         y, classes = _from_text(y, classes, name)
-    if y.dtype.kind in "if" and np.array_equal(np.unique(y), [-1, 1]):
-        y, classes = y > 0, ("-1", "1") if y.size == count else None
-    whole = y.dtype.kind in "biuf" and bool(
-        np.all((y >= 0) & (y < 2**31) & (np.floor(y * 1.0) == y))
-    )
     require(
-        whole,
-        f"{name}: the labels are not class numbers. Give whole numbers from 0 up, ±1, or names.",
+        y.dtype.kind in "biuf" and np.isfinite(y).all(),
+        f"{name}: the labels are not all finite numbers or names. Give every sample its label.",
         DataError,
     )
-    if y.ndim == 2 and y.shape[1] > 1:
-        one_hot = y.sum(axis=1) == 1
-        require(
-            one_hot.all(),
-            f"{name}: label row {one_hot.argmin()} is not one-hot. Give each sample exactly one"
-            " class.",
-            DataError,
-        )
-        y = y.argmax(axis=1)
-    return y.reshape(count).astype(np.int64), classes
+    if y.size == count and np.array_equal(np.unique(y), [-1, 1]):
+        return (y.reshape(count) > 0).astype(np.int64), y, ("-1", "1")
+    if y.size == count and are_class_numbers(y):
+        return y.reshape(count).astype(np.int64), None, classes
+    if y.ndim == 2 and y.size > count and are_flags(y) and ((y > 0).sum(axis=1) == 1).all():
+        return y.argmax(axis=1), y, classes
+    return None, y, classes
+
+
+def are_class_numbers(y: NDArray[Any]) -> bool:
+    return bool(y.min() >= 0 and y.max() < 2**31 and (y.dtype.kind != "f" or not (y % 1).any()))
+
+
+def are_flags(y: NDArray[Any]) -> bool:
+    """0 and 1, or -1 and 1."""
+    return bool(((y == 1) | (y == (-1 if y.min() == -1 else 0))).all())
 
 
 def read_classes(source: str | os.PathLike[str] | Sequence[object]) -> Classes:
@@ -129,7 +145,8 @@ def read_classes(source: str | os.PathLike[str] | Sequence[object]) -> Classes:
         source = (
             re.split("[,;\t]", text) if len(parts) == 1 else [part.strip(" \t,;") for part in parts]
         )
-    names = tuple(str(name).strip().strip('"').strip() for name in source)
+    bare = (str(name).strip().strip('"').strip() for name in source)
+    names = tuple(unicodedata.normalize("NFC", name) for name in bare)
     require(
         len(set(names)) == len(names) > 1 and all(names),
         f"--classes needs two names or more, each once, and got {listed(names)!r}. List them in the"

@@ -10,7 +10,8 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.data.labels import Classes, class_numbers, listed
+from capmin_compiler.data.grids import number
+from capmin_compiler.data.labels import Classes, listed, read_labels
 from capmin_compiler.ops.errors import CapminWarning, DataError, require, suggestion
 
 Split = Literal["train", "test"]
@@ -64,6 +65,7 @@ class Samples:
     `split` is the split that was read, if the source has any. `by_class` says that the samples
     are sorted by class, so that the first few would not be a fair share. `digits` marks
     SVHN, which has a recipe of its own. `classes` names the labels, if they came as names.
+    `targets` are labels of any other form. `places` says where each sample stands in its source.
     """
 
     inputs: Mapping[str, Rows]
@@ -73,6 +75,8 @@ class Samples:
     by_class: bool = field(default=False, kw_only=True)
     digits: bool = field(default=False, kw_only=True)
     classes: Classes | None = field(default=None, kw_only=True)
+    targets: NDArray[Any] | None = field(default=None, kw_only=True)
+    places: NDArray[np.int64] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for key, rows in self.inputs.items():
@@ -90,7 +94,8 @@ class Samples:
             DataError,
         )
         if self.labels is not None:
-            labels, classes = class_numbers(self.labels, len(self), self.classes, self.name)
+            labels, targets, classes = read_labels(self.labels, len(self), self.classes, self.name)
+            object.__setattr__(self, "targets", self.targets if targets is None else targets)
             object.__setattr__(self, "labels", labels)
             object.__setattr__(self, "classes", classes)
 
@@ -99,9 +104,32 @@ class Samples:
 
     def take(self, rows: NDArray[np.int64]) -> "Samples":
         inputs = {key: _Subset(whole, rows) for key, whole in self.inputs.items()}
-        return replace(
-            self, inputs=inputs, labels=None if self.labels is None else self.labels[rows]
+        labels, targets = (None if y is None else y[rows] for y in (self.labels, self.targets))
+        places = self.place_of(rows)
+        return replace(self, inputs=inputs, labels=labels, targets=targets, places=places)
+
+    def place_of(self, rows: Index) -> NDArray[np.int64]:
+        return (np.arange(len(self)) if self.places is None else self.places)[rows]
+
+    @property
+    def answers(self) -> NDArray[Any] | None:
+        return self.targets if self.labels is None else self.labels
+
+    def unlabelled(self) -> "Samples":
+        return replace(self, labels=None, targets=None)
+
+    def as_quantities(self) -> "Samples":
+        """Labels that look like classes are taken as the numbers that they are."""
+        if self.labels is None or self.targets is not None:
+            return replace(self, labels=None, classes=None)
+        values = np.array(list(map(number, self.classes or ())), np.float64)
+        require(
+            np.isfinite(values).all(),
+            f"{self.name}: its labels are names, so there is no R². Give --measure accuracy.",
+            DataError,
         )
+        targets = values[self.labels] if self.classes else self.labels
+        return replace(self, labels=None, classes=None, targets=targets)
 
     def limit(self, count: int | None) -> "Samples":
         """The first `count` samples, or evenly spaced ones if they are sorted by class."""
@@ -138,7 +166,7 @@ class Samples:
             {name: i for i, name in enumerate(classes)},
         )
         if self.classes is None and not any(name.isdigit() for name in classes):
-            numbers = {str(number): number for number in numbers.values()}  # they only get names
+            numbers = {str(place): place for place in numbers.values()}  # they only get names
         for name in names:
             if name not in numbers:
                 hint = suggestion(name, classes, f"The data has the classes {listed(names)}.")
@@ -171,7 +199,7 @@ class Samples:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for rows in (*self.inputs.values(), *([] if self.labels is None else [self.labels])):
+        for rows in (*self.inputs.values(), *([] if self.answers is None else [self.answers])):
             digest.update(f"{rows.shape}{rows.dtype}".encode())
             for start in range(0, len(self), 1024):
                 digest.update(np.ascontiguousarray(rows[start : start + 1024]).tobytes())

@@ -8,18 +8,20 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.common.statistics import shows_yield
-from capmin_compiler.data.samples import Index, Rows, Samples
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.design.blending import blended, takes_blending
 from capmin_compiler.hardware.errors import Condition
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam, Marks
+from capmin_compiler.model.evaluation import Exam, Variety
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Marks
+from capmin_compiler.ops.errors import DataError, require
 
 Losses = NDArray[np.float64]
 
@@ -34,8 +36,6 @@ _CHECK_EVERY = 500
 _ROUNDS, _NOISY_ROUNDS = 3, 12
 """The most rounds of samples for a design without variation, and for one with it."""
 
-_BLEND = 0.1
-_MOST_LOST_TO_BLENDING = 0.03
 _SAMPLES_PER_CHIP = 10_000
 
 
@@ -52,30 +52,29 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class _Blended:
-    """Each sample with a little of another one, which keeps its class but is new to the model."""
-
-    whole: Rows
-    partners: NDArray[np.int64]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.whole.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.whole.dtype
-
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        own, other = (self.whole[rows].astype(np.float32) for rows in (index, self.partners[index]))
-        mixed = own + np.float32(_BLEND) * (other - own)
-        return np.asarray(mixed if self.dtype.kind == "f" else np.rint(mixed), self.dtype)
-
-
-@dataclass(frozen=True)
 class _Round:
+    """The unclipped model gives a second class at the sample `varies_at`, or 0 if it has none."""
+
     exam: Exam
     unclipped: Marks
+    varies_at: int
+
+
+def certifiable(exam: Exam, source: LoweredModel) -> _Round:
+    """No design can be told from another on a model that gives every sample one class."""
+    parts, variety = [], Variety()
+    for result, answers, marks in exam.batches(source):
+        parts.append(marks)
+        variety.add(answers, result.samples.start)
+    classes = exam.measure == "accuracy"
+    require(
+        variety.first_other or not classes,
+        f"{exam.samples.name}: {source.name} gives every sample one class, so no design can be told"
+        " from another. If its outputs are quantities, give --measure r2. Otherwise check the"
+        " data's scale, and give samples of several classes.",
+        DataError,
+    )
+    return _Round(exam, np.concatenate(parts), classes * (variety.first_other or 0))
 
 
 def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
@@ -121,59 +120,53 @@ class BudgetCheck:
         self._conditions = conditions
         self._rounds: dict[int, _Round] = {}
 
-    def _scored(self, samples: Samples) -> _Round:
-        exam = Exam.of(samples, self._engine, self._exact)
-        return _Round(exam, exam.marks(self._exact))
-
-    def _blended(self, samples: Samples, number: int) -> Samples:
-        partners = np.random.default_rng([self._seed, number]).permutation(len(samples))
-        return replace(
-            samples,
-            inputs={name: _Blended(rows, partners) for name, rows in samples.inputs.items()},
-        )
-
     @cached_property
     def _blends(self) -> bool:
-        """Only for inputs on a continuous scale, and only if the model takes it well."""
-        trial = self._block(0).limit(2 * _CHECK_EVERY)
-        continuous = all(
-            (rows.dtype.kind == "f" or rows.dtype == np.uint8) and len(np.unique(rows[:64])) > 16
-            for rows in trial.inputs.values()
-        )
-        if self._unseen or trial.labels is None or not continuous:
-            return False
-        plain, blended = (self._scored(x).unclipped for x in (trial, self._blended(trial, 0)))
-        return bool(plain.mean() - blended.mean() <= _MOST_LOST_TO_BLENDING)
+        first = self._block(0)
+        return not self._unseen and takes_blending(self._exact, first, self._seed, self._engine)
 
     @property
     def measure(self) -> str:
-        if self._blocks[0].labels is None:
-            return "agreement with the unclipped model"
+        name = "R²" if self._round(0).exam.measure == "r2" else "accuracy"
+        if self._blocks[0].answers is None:
+            return f"{'R² against' if name == 'R²' else 'agreement with'} the unclipped model"
         if self._blends:
             return "accuracy on blended training samples"
-        return "accuracy on held-out samples" if self._unseen else "accuracy"
+        return f"{name} on held-out samples" if self._unseen else name
 
     def _round(self, number: int) -> _Round:
         number %= _NOISY_ROUNDS if self._blends else len(self._blocks)
         if number not in self._rounds:
             samples = self._block(number % len(self._blocks))
-            self._rounds[number] = self._scored(
-                self._blended(samples, number) if self._blends else samples
+            samples = blended(samples, self._seed, number) if self._blends else samples
+            exam = Exam.of(samples, self._engine, self._exact)
+            # A later block may be a handful of samples.
+            marked = (
+                _Round(exam, exam.marks(self._exact), 0)
+                if len(samples) < len(self._blocks[0])
+                else None
             )
+            self._rounds[number] = marked or certifiable(exam, self._exact)
         return self._rounds[number]
 
     def _losses(self, lot: Lot, number: int, most: int) -> Iterator[Losses]:
-        """The points lost on each sample so far, at checkpoints that no batch size changes."""
+        """The points lost on each sample so far, at checkpoints that no batch size changes.
+
+        A design that gives one class where the unclipped model gives several loses all.
+        """
         found = self._round(number % _ROUNDS if lot.has_chips else number)
         count = len(found.unclipped)
-        lost, end = np.zeros(count), min(_CHECK_EVERY, most := min(most, count))
+        lost, variety, most = np.zeros(count), Variety(), min(most, count)
+        end = min((found.varies_at // _CHECK_EVERY + 1) * _CHECK_EVERY, most)
         # Tuning takes the draws of the seed itself, so a design is checked on others.
         (model,), noise = lot.draw(self._seed + 1 + number)
-        for result, marks in found.exam.batches(model, noise):
+        for result, answers, marks in found.exam.batches(model, noise):
             rows = result.samples
             lost[rows] = 100 * (found.unclipped[rows] - marks)
+            variety.add(answers, rows.start)
             while end <= rows.stop:
-                yield lost[:end]
+                one_class = 0 < found.varies_at < end <= (variety.first_other or end)
+                yield np.full(end, 100.0) if one_class else lost[:end]
                 if end == most:
                     return
                 end = min(end + _CHECK_EVERY, most)

@@ -5,15 +5,15 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.records import parse
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.labels import read_classes
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.scoring import Scorer
-from capmin_compiler.ops.errors import OptionError
+from capmin_compiler.model.scoring import Measure, Scorer
+from capmin_compiler.ops.errors import OptionError, require
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class DataOptions:
     classes: PathLike | Sequence[object] | None = None
     score: str | None = None
     label: str | None = None
+    measure: Measure | None = None
 
     @classmethod
     def taken_from(cls, settings: dict[str, Any]) -> Self:
@@ -44,6 +45,10 @@ class DataOptions:
         return low, high
 
     def applied(self, model: LoweredModel) -> LoweredModel:
+        require(
+            self.measure in (None, *get_args(Measure)),
+            f"--measure must be accuracy or r2, not {self.measure!r}.",
+        )
         design, given = model.design, {"input_range": self._range(), "bgr": self.bgr}
         changes = {name: value for name, value in given.items() if value is not None}
         preprocessing = parse(Preprocessing, asdict(design.preprocessing) | changes)
@@ -52,6 +57,7 @@ class DataOptions:
         model = model.with_design(
             preprocessing=preprocessing,
             classes=design.classes if self.classes is None else read_classes(self.classes),
+            measure=self.measure or design.measure,
             score=self.score or design.score,
             label_column=design.label_column if self.label is None else str(self.label),
         )

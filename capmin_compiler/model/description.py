@@ -77,7 +77,7 @@ class Description:
         known = None if design.from_mapping else not design.options.lacks_a_circuit
         parts = (
             *("options", "circuit", "preprocessing", "calibration_samples", "search", "retraining"),
-            *("classes", "score", "label_column", "skipped"),
+            *("classes", "score", "label_column", "measure", "skipped"),
         )
         return {
             "format_version": stored_design(design, self.costs)[0],

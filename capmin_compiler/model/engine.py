@@ -1,26 +1,19 @@
-"""Streams samples through a lowered model, and turns its outputs into classes."""
+"""Streams samples through a lowered model."""
 
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-from numpy.typing import NDArray
-
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import naming
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.errors import CapminWarning, DataError, require
 from capmin_compiler.runtime.backend import Backend
 from capmin_compiler.runtime.executor import Executor, Result
 from capmin_compiler.runtime.fronts import Fronts
 from capmin_compiler.runtime.graph import Graph
 
-_SAMPLES_TO_MISS_A_CLASS = 20
 _MOST_PLANS = 16
 _planning = threading.Lock()
 
@@ -78,39 +71,3 @@ class Engine:
                 if task:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result
-
-    def predictions(
-        self, model: LoweredModel, samples: Samples, noise: Noise = Noise()
-    ) -> NDArray[np.int64]:
-        return np.concatenate(
-            [classes_of(result, samples, model) for result in self.stream(model, samples, noise)]
-        )
-
-
-def check_class_count(samples: Samples, outputs: int) -> None:
-    assert samples.labels is not None
-    highest, names = int(samples.labels.max()), samples.classes
-    order = f" In order, they are {listed(names)}." if names else ""
-    require(
-        highest < outputs,
-        f"{samples.name}: the labels run to {highest}, but the model has {outputs} classes.{order}"
-        f" Number them from 0 to {outputs - 1}, or list them in the order of its outputs with"
-        " --classes.",
-        DataError,
-    )
-    count = len(names) if names else highest + 1
-    if count != outputs and (names or len(samples) >= _SAMPLES_TO_MISS_A_CLASS * count):
-        message = (
-            f"{samples.name} has {count} classes, and the model {outputs} outputs.{order} List all"
-            " of the model's classes with --classes, or choose another output with --score."
-        )
-        warnings.warn(message, CapminWarning, stacklevel=2)
-
-
-def classes_of(result: Result, samples: Samples, model: LoweredModel) -> NDArray[np.int64]:
-    """The class that the model picks for each sample of a batch."""
-    y = result.outputs[model.scorer.index]
-    found, outputs = model.scorer.classes(y, model.name, samples.name), model.scorer.class_count(y)
-    if result.samples.start == 0 and samples.labels is not None and outputs:
-        check_class_count(samples, outputs)
-    return found

@@ -213,7 +213,9 @@ class LoweredModel:
         samples = load_data(
             source, split, input_names=names, label=design.label_column, progress=progress
         )
-        if design.classes:
+        if design.measure == "r2":
+            samples = samples.as_quantities()
+        elif design.classes:
             samples = samples.with_classes(design.classes)
         elif samples.classes:
             order = listed(samples.classes)

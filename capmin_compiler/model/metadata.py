@@ -18,6 +18,7 @@ from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.scoring import Measure
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
 from capmin_compiler.ops.submac import SubMacLayer
@@ -85,7 +86,7 @@ class HeldOut:
     @classmethod
     def of(cls, held: Samples, total: int) -> Self:
         """The digest is of the labels, since readers may give the same images in other shapes."""
-        labels = b"" if held.labels is None else held.labels.tobytes()
+        labels = b"" if held.answers is None else held.answers.tobytes()
         return cls(len(held), total, hashlib.sha256(labels).hexdigest())
 
     def split(self, samples: Samples) -> tuple[Samples, Samples | None]:
@@ -99,7 +100,7 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class Retraining:
-    """`merits` holds each epoch's accuracy, or agreement, on the `held_out` training samples.
+    """`merits` holds each epoch's score on the `held_out` training samples. Epoch 0 is the start.
 
     Losses are counted from `source_accuracy`. It was measured on the test split that `reference`
     identifies or, without one, on the held-out samples.
@@ -114,6 +115,7 @@ class Retraining:
     seed: int
     source_accuracy: float | None
     reference: HeldOut | None
+    start_merit: float | None = None
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,7 @@ class Design:
     score: str | None = None
     label_column: str | None = None
     draws_in_strips: bool = False
+    measure: Measure | None = None
 
     def on_arrays(self, layers: Sequence[SubMacLayer]) -> tuple[SubMacLayer, ...]:
         """The layers as their nodes give them, and told which arrays they share."""

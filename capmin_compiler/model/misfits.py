@@ -16,8 +16,9 @@ from capmin_compiler.common.progress import silent
 from capmin_compiler.data.feeding import Preprocessing, has_colours
 from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.model.engine import Engine, check_class_count
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import check_class_count
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops.errors import CapminError, CapminWarning, DataError
 
@@ -116,7 +117,7 @@ class _Trial:
 
     def by_sign(self, scores: NDArray[np.generic]) -> Iterator[Explanation]:
         if (self.model.scorer.class_count(scores) or 0) > 2:
-            lowest = scores.reshape(len(scores), -1).argmin(axis=1)
+            lowest = self.model.scorer.scores(scores).argmin(axis=1)
             yield (
                 float(np.mean(lowest == self.labels)),
                 "the model exported with its scores negated",

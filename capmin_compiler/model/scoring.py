@@ -1,5 +1,6 @@
 """From a model's outputs to classes: which output counts, and what its numbers are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,17 +10,31 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.errors import DataError, ModelError, OptionError, require, suggestion
 from capmin_compiler.runtime.graph import Graph
 
-_RESHAPING = ("Cast", "Flatten", "Gather", "Identity", "Reshape", "Slice", "Squeeze", "Unsqueeze")
+Measure = Literal["accuracy", "r2"]
+
+_RESHAPING = (
+    *("Cast", "Flatten", "Gather", "Identity", "Reshape", "Slice", "Squeeze", "Transpose"),
+    "Unsqueeze",
+)
+_RECORDING = ("Concat", "ConcatFromSequence", "Loop", "Scan")
 _PROBABILITIES = ("HardSigmoid", "Sigmoid", "Softmax")
+
+
+def is_record(shape: Sequence[int]) -> bool:
+    return len([size for size in shape[1:] if size > 1]) == 2 and shape[1] > 1
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """`kind` is what the graph shows of the output: a `class`, a `probability`, or any `scores`."""
+    """`kind` is what the graph shows of the output: a `class`, a `probability`, or any `scores`.
+
+    One that is `joined` from parts may be a record over time.
+    """
 
     index: int
     output: str
     kind: Literal["class", "probability", "scores"]
+    joined: bool = False
 
     @classmethod
     def of(cls, graph: Graph, output: str | None = None) -> "Scorer":
@@ -39,21 +54,33 @@ class Scorer:
             node and op_type == "TopK" and name == node.output[1]
         ):
             return cls(index, output, "class")
-        return cls(index, output, "probability" if op_type in _PROBABILITIES else "scores")
+        kind: Any = "probability" if op_type in _PROBABILITIES else "scores"
+        return cls(index, output, kind, op_type in _RECORDING)
+
+    @property
+    def threshold(self) -> float:
+        """Above it, one score says yes."""
+        return 0.5 if self.kind == "probability" else 0.0
+
+    def scores(self, y: NDArray[Any]) -> NDArray[Any]:
+        """[sample, class]. A record of [sample, time, class] counts by its sum over time."""
+        if is_record(y.shape) and self.kind != "class":
+            y = y.sum(axis=1, dtype=np.float64)
+        return y.reshape(len(y), -1)
 
     def class_count(self, y: NDArray[Any]) -> int | None:
         """None where the output is already a class."""
         if self.kind == "class" or (y[0].size == 1 and y.dtype.kind in "iu"):
             return None
-        return max(2, y[0].size)
+        return max(2, self.scores(y[:1]).size)
 
     def classes(self, y: NDArray[Any], model: str, data: str) -> NDArray[np.int64]:
-        scores = y.reshape(len(y), -1)
+        scores = self.scores(y)
         require(
             scores.shape[1] in (1, *y.shape[1:]),
             f"{data}: the model's output {self.output!r} has the shape {list(y.shape[1:])}, which"
             " is not one score per class, so there is no accuracy. Choose another with --score, or"
-            " run it on data without labels, and with --output.",
+            " give labels of its shape.",
             DataError,
         )
         require(
@@ -65,5 +92,5 @@ class Scorer:
         if self.class_count(y) is None:
             return scores[:, 0].astype(np.int64)
         if scores.shape[1] == 1:
-            return (scores[:, 0] > (0.5 if self.kind == "probability" else 0)).astype(np.int64)
+            return (scores[:, 0] > self.threshold).astype(np.int64)
         return np.asarray(scores.argmax(axis=1))

@@ -8,7 +8,7 @@ from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.evaluation import Evaluation, Loss
 from capmin_compiler.model.metadata import Search
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.reports.text import percent
+from capmin_compiler.reports.text import TITLES, percent
 
 PRIOR = (
     "The level histograms are only a binomial prior, and so are the ranges and energies that follow"
@@ -107,9 +107,9 @@ def notes(model: Description) -> list[str]:
             if record.source_accuracy is None
             else f" Its source scored {percent(record.source_accuracy)}."
         )
+        kept = f"epoch {record.epoch} of {len(record.merits)}" if record.epoch else "the start"
         found.append(
-            f"Retrained on {record.samples:,} samples of {record.data}; epoch {record.epoch} of"
-            f" {len(record.merits)} did best on {record.held_out:,} others.{source}"
+            f"Retrained on {record.samples:,} samples of {record.data}, keeping {kept}.{source}"
         )
     if design.options.lacks_a_circuit and not design.from_mapping:
         found.append(NO_KNOWN_CIRCUIT[design.options.chosen_drive])
@@ -136,7 +136,7 @@ def evaluation_lines(
     """`runs` says what a repeat is."""
     if result.accuracy is None:
         return []
-    count, lines = len(result.accuracies), [f"Accuracy {percent(result.accuracy)}"]
+    count, lines = len(result.accuracies), [f"{TITLES[result.measure]} {percent(result.accuracy)}"]
     if result.spread is not None:
         lines[0] += (
             f" ± {percent(result.spread)} over {count} {runs}, worst {percent(result.worst)}"
@@ -146,7 +146,7 @@ def evaluation_lines(
             f"Loss {loss.points:.2f} ± {loss.error:.2f} points (standard error over samples)"
         )
     if target is not None and (interval := result.yield_interval(target)):
-        good = sum(accuracy >= target for accuracy in result.accuracies)
+        good = result.meeting(target)
         lines.append(
             f"{good} of {count} {runs} reach {percent(target)}: a yield of {interval[0]:.0%} to"
             f" {interval[1]:.0%}, with 95% confidence"

@@ -19,7 +19,7 @@ from capmin_compiler.reports import study_figures as figures
 from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT, against_rival, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
-from capmin_compiler.reports.text import per_thousand, percent, quantity
+from capmin_compiler.reports.text import TITLES, per_thousand, percent, quantity
 from capmin_compiler.studies.points import Point, Study
 from capmin_compiler.studies.store import RESULT_NAMES
 
@@ -166,10 +166,13 @@ def _notes(study: Study) -> list[str]:
     design = next(iter(study.models.values())).design
     circuit, source = design.circuit, "the same samples" if study.same_data else "separate samples"
     notes = [
-        f"Accuracy on {study.samples:,} samples of {Path(study.data_name).name}, designed on"
+        f"{TITLES[study.measure]} on {study.samples:,} samples of {Path(study.data_name).name},"
+        " designed on"
         f" {source} ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of"
         f" --variation {study.grid.variation}. compile --budget searches more finely.",
     ]
+    if study.measure == "r2":
+        notes.append("Wherever the figures and tables say accuracy, it is R², in percent.")
     if isinstance(circuit, ThresholdCircuit):
         notes.append(
             "Hardware figures come from the circuit model, not from the paper: V0 ="
@@ -239,7 +242,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         "grid": asdict(study.grid),
     }
     best = _recommended(study)
-    header |= {"budget": study.budget, "recommended": best}
+    header |= {"budget": study.budget, "measure": study.measure, "recommended": best}
     write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))
 
     sections = []

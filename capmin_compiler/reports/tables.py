@@ -131,7 +131,7 @@ def breakdown_table(costs: Costs) -> Table:
 
 
 def attribution_table(model: Description, found: "Attribution") -> Table:
-    measure = "accuracy" if found.labelled else "agreement"
+    measure = "R²" if found.measure == "r2" else "accuracy" if found.labelled else "agreement"
     rows = [
         [layer.name, percent(effect.flipped), percent(effect.accuracy_alone)]
         for layer, effect in zip(model.layers, found.layers, strict=True)

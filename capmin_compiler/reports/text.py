@@ -27,3 +27,7 @@ def quantity(value: float | None, unit: str = "") -> str:
 
 def per_thousand(value: float | None) -> float | None:
     return None if value is None else value / 1e3
+
+
+TITLES = {"accuracy": "Accuracy", "r2": "R²"}
+"""Of the measures. Both are shown in percent, so that a point is 0.01 of either."""

@@ -1,6 +1,6 @@
 """Where accuracy goes: what each analog layer flips, and what it costs on its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
@@ -9,7 +9,9 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Key
 from capmin_compiler.model.misfits import check_fit, is_implausible
+from capmin_compiler.model.scoring import Measure
 from capmin_compiler.ops.standard import reads
 
 
@@ -33,6 +35,7 @@ class Attribution:
     unclipped_accuracy: float
     accuracy: float
     layers: tuple[LayerEffect, ...]
+    measure: Measure
 
 
 def _next_signs(model: LoweredModel) -> list[str | None]:
@@ -55,7 +58,9 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
 
     after = _next_signs(model)
     values = list(dict.fromkeys(filter(None, after)))
-    changed = 1 - Exam.of(replace(samples, labels=None), engine, exact).accuracy(model)
+    assert exam.key is not None
+    answers = np.concatenate([found for _, found, _ in exam.batches(exact)])
+    changed = 1 - Exam(samples, engine, Key(exam.key.marker, answers)).accuracy(model)
     flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {None: changed}
     if values:
         streams = (engine.stream(m, samples, outputs=values) for m in (exact, model))
@@ -67,4 +72,5 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
     for layer, signs in zip(model.layers, after, strict=True):
         effects.append(LayerEffect(flipped[signs], exam.accuracy(exact.with_layer(layer))))
         engine.progress("Attributing", layer.index + 2, steps)
-    return Attribution(len(samples), samples.labels is not None, before, now, tuple(effects))
+    labelled = samples.answers is not None
+    return Attribution(len(samples), labelled, before, now, tuple(effects), exam.measure)

@@ -56,7 +56,7 @@ def _examined(name: str, model: LoweredModel, samples: Samples, expected: np.nda
         samples = samples.limit(_COMPARED)
     same = np.array_equal(_outputs(model, samples, engine), expected)
     started = time.perf_counter()
-    engine.predictions(model, samples)
+    list(engine.stream(model, samples))
     rate = len(samples) / (time.perf_counter() - started)
     return Finding(name, True, engine.backend.hardware, same, rate)
 

@@ -19,6 +19,8 @@ from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Exam, InCondition, target_of
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Key
+from capmin_compiler.model.scoring import Measure
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.studies.grid import Grid
 
@@ -62,6 +64,7 @@ class Study:
     budget: float
     recommendation: Recommendation | None
     caveat: str | None = None
+    measure: Measure = "accuracy"
 
     def good_repeats(self, point: Point) -> int:
         """How many stay within the budget of the unclipped model, which is the first point."""
@@ -71,11 +74,12 @@ class Study:
 
 @dataclass(frozen=True)
 class Job:
-    """A designer for each array size, and the test samples."""
+    """A designer for each array size, and the test samples with their right answers."""
 
     grid: Grid
     designers: dict[int, Designer]
     samples: Samples
+    key: Key | None
     version: str
 
     def point(self, model: LoweredModel, accuracies: Sequence[float]) -> Point:
@@ -96,6 +100,6 @@ class Job:
             lot = Lot(
                 model, self.grid.variation, self.grid.calibrate, conditions=self.grid.conditions
             )
-        exam = Exam.of(self.samples, replace(engine, progress=silent))
+        exam = Exam(self.samples, replace(engine, progress=silent), self.key)
         found = exam.evaluate(lot, options.seed, self.grid.repeats)
         return replace(self.point(model, found.accuracies), conditions=found.conditions)

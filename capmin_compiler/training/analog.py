@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.training.arrays import Array
 
@@ -30,7 +29,8 @@ class AnalogLayer(nn.Module):
     def __init__(self, layer: SubMacLayer, array: Array, latent: nn.Parameter) -> None:
         super().__init__()
         self.layer, self.array, self.latent = layer, array, latent
-        self.noise, self.chip, self.momentum = Noise(), 0, 0.0
+        self.momentum = 0.0
+        self.readings: Tensor | None = None
         for name, values in (("scale", layer.scale), ("bias", layer.bias)):
             self.register_buffer(name, torch.tensor(values))
         for name in ("mean", "variance", "unit"):
@@ -55,15 +55,13 @@ class AnalogLayer(nn.Module):
         self.scale.copy_(self.gain * self.unit / torch.sqrt(self.variance + _EPSILON))
         self.bias.copy_(self.shift * self.unit - self.scale * self.mean)
 
-    def sums(self, x: Tensor) -> Tensor:
-        return self.array.sums(x, self.noise, self.chip)
-
     def forward(self, x: Tensor) -> Tensor:
         layer = self.layer
         if not self.training:
-            return self.sums(x) * self._per_channel(self.scale) + self._per_channel(self.bias)
-        x = x / x.detach().abs().amax().clamp_min(1e-30)
-        sums = self.array.through(x, self.latent, self.noise, self.chip)
+            return self.array.sums(x) * self._per_channel(self.scale) + self._per_channel(self.bias)
+        if (size := float(x.detach()[:8].abs().amax() or x.detach().abs().amax())) not in (0, 1):
+            x = x / size
+        sums = self.array.through(x, self.latent, self.readings)
         enough = sums.numel() >= _FEWEST_FOR_STATISTICS * layer.channels
         sizes = self.gain * self.unit, self.shift * self.unit
         y = sums if layer.window.rank else sums.reshape(-1, layer.channels)

@@ -1,6 +1,5 @@
 """The one way to train through readouts: the simulator's kernels forward, the product backward."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,10 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.ops.submac import SubMacLayer, patches_of
 from capmin_compiler.ops.window import Geometry
 from capmin_compiler.runtime.backend import Backend, Batch, Tunable
 from capmin_compiler.runtime.select import open_backend
+
+_SAMPLED_CHANNELS, _SAMPLED_READS = 32, 2**18
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -21,11 +22,20 @@ def backend_for(device: torch.device) -> Backend:
 
 
 class _AsExact(torch.autograd.Function):
-    """Gives `sums`, with the gradient of the exact product. `x` holds padded images."""
+    """Gives `sums`, with the gradient of the exact product. `x` holds padded images.
+
+    `readings` are the mean value of each level, if its table learns.
+    """
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, latent: Tensor, sums: Tensor, array: "Array", geometry: Geometry
+        ctx: Any,
+        x: Tensor,
+        latent: Tensor,
+        readings: Tensor | None,
+        sums: Tensor,
+        array: "Array",
+        geometry: Geometry,
     ) -> Tensor:
         ctx.save_for_backward(x)
         ctx.array, ctx.geometry = array, geometry
@@ -50,34 +60,55 @@ class _AsExact(torch.autograd.Function):
         else:
             of_x = (gradient.flatten(1) @ signs).view_as(x) if wanted else None
             of_weights = gradient.flatten(1).T @ x.flatten(1)
-        return of_x, of_weights.reshape(signs.shape), None, None, None
+        of_readings = (
+            _by_level(ctx.array, x, gradient, geometry) if ctx.needs_input_grad[2] else None
+        )
+        return of_x, of_weights.reshape(signs.shape), of_readings, None, None, None
+
+
+def _by_level(array: "Array", x: Tensor, gradient: Tensor, geometry: Geometry) -> Tensor:
+    """The gradient of the value that each level reads as, from a few images and channels."""
+    layer, rng = array.layer, np.random.default_rng(array.draws.seed)
+    per_group, group = layer.channels // layer.groups, int(rng.integers(layer.groups))
+    channels = group * per_group + rng.permutation(per_group)[:_SAMPLED_CHANNELS]
+    images = max(1, _SAMPLED_READS // (len(channels) * layer.tiles * geometry.positions))
+    signs = x[:images].sign().to(torch.int8).cpu().numpy()
+    patches = patches_of(signs, replace(geometry, before=(0, 0), after=(0, 0)))
+    cells = layer.tiled(patches.reshape(len(patches), layer.groups, -1)[:, group]).swapaxes(0, 1)
+    weights = layer.tiled(array.signs[channels].cpu().numpy() * layer.cell_signs)
+    sums = torch.from_numpy(cells.astype(np.float32)) @ torch.from_numpy(weights).permute(1, 2, 0)
+    rows = gradient[:images, channels].movedim(1, -1).reshape(1, -1, len(channels)).cpu()
+    pulls = 2 * rows * torch.from_numpy(layer.tile_signs).view(-1, 1, 1)
+    levels = (sums.long() + layer.array_size) >> 1
+    return torch.bincount(levels.flatten(), pulls.flatten(), layer.array_size + 1).to(gradient)
 
 
 class Array:
-    """One kernel for each of `chips`: the `layer` with other readouts, and perhaps faulty cells.
+    """A layer's weights as they learn, and the kernel of the chip that they are on.
 
     `signs` is [channel, cell].
     """
 
-    def __init__(
-        self,
-        layer: SubMacLayer,
-        chips: Sequence[SubMacLayer],
-        backend: Backend,
-        device: torch.device,
-    ) -> None:
-        self.layer, ones = layer, np.ones(layer.channels, np.float32)
-        plain = (replace(chip, scale=ones, bias=0 * ones) for chip in chips)
-        self._kernels = [cast(Tunable, backend.sub_mac(chip)) for chip in plain]
-        self._on_device = backend.name == "triton"
+    def __init__(self, layer: SubMacLayer, backend: Backend, device: torch.device) -> None:
+        self.layer, self._backend, self._on_device = layer, backend, backend.name == "triton"
         self.signs = torch.tensor(layer.weights, dtype=torch.float32, device=device)
-        # What a chip's faults multiply each weight by.
-        self._faults = [
-            None
-            if chip.weights is layer.weights
-            else torch.tensor(chip.weights * layer.weights, device=device)
-            for chip in chips
-        ]
+        self.draws, self._weights = Noise(), layer.weights.copy()
+        self._kernel: Tunable | None = None
+        self._faults: Tensor | None = None
+
+    def now(self, layer: SubMacLayer) -> SubMacLayer:
+        """With the weights as they are."""
+        return replace(layer, weights=self._weights.copy())
+
+    def put_on(self, chip: SubMacLayer) -> None:
+        """`chip` is made from `now`, with other readouts and perhaps faulty cells."""
+        ones = np.ones(chip.channels, np.float32)
+        self._kernel = cast(
+            Tunable, self._backend.sub_mac(replace(chip, scale=ones, bias=0 * ones))
+        )
+        self._faults = None
+        if not np.array_equal(chip.weights, self._weights):  # what each weight is multiplied by
+            self._faults = torch.tensor(chip.weights * self._weights, device=self.signs.device)
 
     def _handed(self, tensor: Tensor) -> Any:
         return tensor if self._on_device else tensor.cpu().numpy()
@@ -85,28 +116,31 @@ class Array:
     @torch.no_grad()
     def follow(self, latent: Tensor) -> None:
         """Take the signs of latent weights, where 0 counts as +1. Weights of 0 stay 0."""
-        changed = (latent < 0) ^ (self.signs < 0)
-        if changed.is_cuda:
-            channels, cells = changed.nonzero(as_tuple=True)
+        if latent.is_cuda:
+            channels, cells = ((latent < 0) ^ (self.signs < 0)).nonzero(as_tuple=True)
         else:  # NumPy finds a few among millions several times as fast
-            found = torch.from_numpy(np.flatnonzero(changed.numpy()))
-            channels, cells = found // changed.shape[1], found % changed.shape[1]
+            changed = np.flatnonzero((latent.detach().numpy() < 0) ^ (self._weights < 0))
+            channels, cells = map(torch.from_numpy, np.divmod(changed, latent.shape[1]))
         active = self.signs[channels, cells] != 0
         channels, cells = channels[active], cells[active]
         self.signs[channels, cells] = signs = -self.signs[channels, cells]
-        for kernel, faults in zip(self._kernels, self._faults, strict=True):
-            held = signs if faults is None else signs * faults[channels, cells]
-            kernel.flip(*(self._handed(x[held != 0]) for x in (channels, cells, held)))
+        self._weights[channels.cpu().numpy(), cells.cpu().numpy()] *= -1
+        if self._kernel:
+            held = signs if self._faults is None else signs * self._faults[channels, cells]
+            self._kernel.flip(*(self._handed(x[held != 0]) for x in (channels, cells, held)))
 
-    def sums(self, x: Tensor, noise: Noise, chip: int = 0) -> Tensor:
+    def sums(self, x: Tensor) -> Tensor:
         """The layer's output before its scale and bias, without a gradient."""
+        if self._kernel is None:
+            self.put_on(self.now(self.layer))
+        assert self._kernel is not None
         x = x.detach().float().contiguous()
-        kernel = self._kernels[chip % len(self._kernels)]
-        return torch.as_tensor(kernel(self._handed(x), Batch(0, len(x), noise))).to(x.device)
+        y = self._kernel(self._handed(x), Batch(0, len(x), self.draws))
+        return torch.as_tensor(y).to(x.device)
 
-    def through(self, x: Tensor, latent: Tensor, noise: Noise, chip: int = 0) -> Tensor:
+    def through(self, x: Tensor, latent: Tensor, readings: Tensor | None = None) -> Tensor:
         """The sums, with gradients for `x` and `latent` as if every tile were read exactly."""
-        layer, sums = self.layer, self.sums(x, noise, chip)
+        layer, sums = self.layer, self.sums(x)
         geometry, images = (
             layer.geometry(tuple(x.shape)),
             x.reshape(layer.image_shape(tuple(x.shape))),
@@ -116,5 +150,5 @@ class Array:
             images = functional.pad(images, (left, right, top, bottom))
         y: Tensor = sums.reshape(len(images), layer.channels, *geometry.output)
         y = y.contiguous(memory_format=torch.channels_last)
-        y = _AsExact.apply(images.float(), latent, y, self, geometry)  # type: ignore[no-untyped-call]
+        y = _AsExact.apply(images.float(), latent, readings, y, self, geometry)  # type: ignore[no-untyped-call]
         return y.reshape(sums.shape)

@@ -62,7 +62,11 @@ class Checkpoint:
             f"{path} belongs to a run with other settings ({', '.join(changed or ['epochs'])}). Use"
             " the same ones, remove the file, or choose another output.",
         )
-        network.load_state_dict(state["network"])
+        # What earlier releases did not train comes last, and stays as it starts.
+        network.load_state_dict(network.state_dict() | state["network"])
+        state["optimiser"]["param_groups"][0]["params"] = list(
+            range(len(optimiser.param_groups[0]["params"]))
+        )
         optimiser.load_state_dict(state["optimiser"])
 
     def steps(self, per_epoch: int, task: str, progress: Progress) -> Iterator[int]:

@@ -23,13 +23,14 @@ class _ThroughReadout:
 
     def __init__(self, layer: SubMacLayer, module: Any, backend: Backend, first_seed: int) -> None:
         device, full = module.weight.device, replace(layer, weights=layer.weights | 1)
-        self._array, self._seeds = Array(full, [full], backend, device), count(first_seed)
+        self._array, self._seeds = Array(full, backend, device), count(first_seed)
         self._channels = (-1, *[1] * layer.window.rank)
         self._scale = torch.tensor(layer.scale, device=device).view(self._channels)
 
     def __call__(self, module: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
         self._array.follow(latent := module.weight.flatten(1))
-        y = self._array.through(inputs[0], latent.float(), Noise(next(self._seeds))) * self._scale
+        self._array.draws = Noise(next(self._seeds))
+        y = self._array.through(inputs[0], latent.float()) * self._scale
         return (y if module.bias is None else y + module.bias.view(self._channels)).to(output)
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import onnx_ir as ir
@@ -18,10 +18,12 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning
 from capmin_compiler.ops.nodes import attributes_of
 from capmin_compiler.ops.random import drawn, is_random
-from capmin_compiler.ops.standard import onnxruntime_errors, open_session, reads
+from capmin_compiler.ops.standard import reads
 from capmin_compiler.passes.value_sets import ValueSets
 from capmin_compiler.training.analog import LARGEST_LATENT, AnalogLayer
 from capmin_compiler.training.arrays import Array, backend_for
+from capmin_compiler.training.stock import StockNodes, agree, as_tensor
+from capmin_compiler.training.tables import Tables
 from capmin_compiler.training.torch_ops import OPS, Node, NoGradientError, sign
 
 # Op: the inputs that may learn, if they are constants.
@@ -30,32 +32,27 @@ _LEARNING_PER_CHANNEL = (
     *("Add", "Div", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Mul", "PRelu", "Sub"),
 )
 _QUANTISED_LEVELS = 4
-
-
-def _tensor(array: NDArray[Any], device: torch.device) -> Tensor:
-    kind = torch.int64 if array.dtype.kind in "iu" else torch.float32
-    return torch.tensor(array, device=device).to(kind)
+# What an op of the table raises for a mode, an attribute or an input that it does not know.
+_UNKNOWN = (NoGradientError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def _is_quantised(weights: NDArray[Any]) -> bool:
     """Such weights stay as they are: real ones would need multipliers that the model does not."""
+    if weights.ndim < 2:
+        return False
     for rows in (weights.reshape(len(weights), -1), weights.reshape(len(weights), -1).T):
         sizes = np.diff(np.sort(np.abs(rows), axis=1), axis=1) != 0
-        if weights.ndim > 1 and rows.shape[1] > _QUANTISED_LEVELS > sizes.sum(axis=1).max():
+        if rows.shape[1] > _QUANTISED_LEVELS > sizes.sum(axis=1).max():
             return True
     return False
 
 
 class TrainingGraph(nn.Module):
-    """`chips` are the same model with the readouts of other chips, for `draw` to choose among.
-
-    A constant learns as its first value plus its own size times a parameter, so that one
+    """A constant learns as its first value plus its own size times a parameter, so that one
     learning rate suits them all.
     """
 
-    def __init__(
-        self, model: LoweredModel, chips: Sequence[LoweredModel], device: torch.device
-    ) -> None:
+    def __init__(self, model: LoweredModel, device: torch.device) -> None:
         super().__init__()
         self._model, self._graph, self._device = model, model.graph(), device
         graph, onnx_graph = self._graph, ir.from_proto(model.structure).graph
@@ -71,21 +68,21 @@ class TrainingGraph(nn.Module):
         self._integer_types = {
             name: array.dtype for name, array in arrays.items() if array.dtype.kind in "iu"
         }
-        self._constants = {name: _tensor(array, device) for name, array in arrays.items()}
+        self._constants = {name: as_tensor(array, device) for name, array in arrays.items()}
         self._units = {n: self._unit(n) for n, array in arrays.items() if self._learns(n, array)}
         self.changes = nn.ParameterList(torch.zeros(arrays[name].shape) for name in self._units)
 
         self.analog: Any = nn.ModuleList()
         backend, rng = backend_for(device), torch.Generator().manual_seed(0)
-        for layer, *versions in zip(model.layers, *(chip.layers for chip in chips), strict=True):
-            array = Array(layer, versions, backend, device)
+        for layer in model.layers:
+            array = Array(layer, backend, device)
             sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
             latent = nn.Parameter(array.signs * sizes.to(device))
             if (first := layer.shares) is not None:
-                latent = self.analog[first].latent
+                latent = cast(nn.Parameter, self.analog[first].latent)
             self.analog.append(AnalogLayer(layer, array, latent))
-        self._sessions: dict[str, Any] = {}
-        self._noise = Noise()
+        self.tables, self._stock = Tables(model), StockNodes(graph, device)
+        self._noise, self._checking, self._frozen = Noise(), False, set[str]()
         self.to(device)
 
     def _learns(self, name: str, array: NDArray[Any]) -> bool:
@@ -110,16 +107,43 @@ class TrainingGraph(nn.Module):
         pairs = zip(self._units.items(), self.changes, strict=True)
         return {name: self._constants[name] + unit * change for (name, unit), change in pairs}
 
-    def draw(self, noise: Noise, chip: int = 0) -> None:
+    def draw(self, noise: Noise) -> None:
         self._noise = noise
         for module in self.analog:
-            module.noise, module.chip = noise, chip
+            module.array.draws = noise
+
+    def as_designed(self) -> LoweredModel:
+        """With the weights and tables as they are, for a lot of chips."""
+        model = self.tables.applied(self._model)
+        layers = (module.array.now(x) for module, x in zip(self.analog, model.layers, strict=True))
+        return replace(model, layers=tuple(layers))
+
+    def put_on(self, chip: LoweredModel) -> None:
+        for module, layer in zip(self.analog, chip.layers, strict=True):
+            module.array.put_on(layer)
+
+    def check(self, inputs: Sequence[NDArray[Any]], output: str) -> Tensor:
+        """Run every node beside onnxruntime.
+
+        One that fails or differs is left to that from now on.
+        """
+        self._checking = True
+        try:
+            found: Tensor = self.eval()(inputs, output)
+        finally:
+            self._checking = False
+        for name, change in zip(self._units, self.changes, strict=True):
+            users = self._graph.consumers[name]
+            change.requires_grad_(not any(node.output[0] in self._frozen for node in users))
+        return found
 
     def forward(self, inputs: Sequence[NDArray[Any]], output: str | None = None) -> Tensor:
         """The model's first output, or the value of that name."""
         values, output = self._constants | self._learnt(), output or self._graph.outputs[0]
         for value, array in zip(self._graph.inputs, inputs, strict=True):
-            values[value.name] = _tensor(array, self._device)
+            values[value.name] = as_tensor(array, self._device)
+        for module in self.analog:
+            module.readings = self.tables.readings(module.layer.index)
         self._samples = 1 if self._graph.fixed_batch_size else len(inputs[0])
         self._run_nodes(takewhile(lambda _: output not in values, self._graph.nodes), values)
         return values[output]
@@ -140,7 +164,7 @@ class TrainingGraph(nn.Module):
         rounds, going, *carried = (
             values[name] if name else torch.tensor(2**62) for name in proto.input
         )
-        own = {t.name: _tensor(numpy_helper.to_array(t), self._device) for t in body.initializer}
+        own = {t.name: as_tensor(numpy_helper.to_array(t), self._device) for t in body.initializer}
         scanned: list[list[Tensor]] = []
         while len(scanned) < rounds and going:
             given = (torch.tensor(len(scanned), device=self._device), going, *carried)
@@ -156,17 +180,44 @@ class TrainingGraph(nn.Module):
             return self.analog[layer.index](values[proto.input[0]])
         if is_random(proto):
             like = tuple(values[proto.input[0]].shape) if proto.input else None
-            return _tensor(
+            return as_tensor(
                 drawn(proto, like, TensorProto.FLOAT, self._noise.seed, 0, self._samples),
                 self._device,
             )
+        name = proto.output[0]
+        if self._checking and self._graph.producers.get(name) is proto:
+            return self._checked(proto, values)
+        return self._stock.run(proto, values) if name in self._frozen else self._own(proto, values)
+
+    def _checked(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        cause = "has no gradient here"
+        try:
+            found = self._own(proto, dict(values))
+            if agree(found, self._stock.run(proto, values)):
+                return found
+            cause = "gives other results in PyTorch than in `run`"
+        except _UNKNOWN:
+            pass
+        self._frozen.add(proto.output[0])
+        given = [x for name in reads(proto) if isinstance(x := values.get(name), Tensor)]
+        if any(x.requires_grad for x in given):
+            message = (
+                f"{self._model.name}: the {proto.op_type} {proto.name!r} {cause}, so it and what"
+                " stands only before it are frozen."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+        return self._stock.run(proto, values)
+
+    def _own(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
         node = Node(
             attributes_of(proto), not self._discrete.intersection(proto.input), len(proto.output)
         )
         if proto.op_type == "Loop" and all(inner.op_type in OPS for inner in node.get("body").node):
             return self._loop(proto, node.get("body"), values)
         if proto.op_type == "QuantizeLinear":
-            node.attributes["type"] = self._integer_types.get([*proto.input, ""][2], np.uint8)
+            node.attributes["type"] = self._integer_types.get(
+                [*proto.input, ""][2]
+            ) or helper.tensor_dtype_to_np_dtype(node.get("output_dtype") or TensorProto.UINT8)
         inputs = [values[name] if name else None for name in proto.input]
         for x, size in (proto.input, proto.input[::-1]) if proto.op_type == "Div" else ():
             if (maker := self._graph.producers.get(size)) and (maker.op_type, maker.input[0]) == (
@@ -174,35 +225,9 @@ class TrainingGraph(nn.Module):
                 x,
             ):
                 return sign(node, values[x])
-        try:
-            if proto.domain == "" and proto.op_type in OPS:
-                return OPS[proto.op_type](node, *inputs)
-        except NoGradientError:
-            pass
-        return self._without_gradient(proto, values)
-
-    def _without_gradient(self, node: NodeProto, values: dict[str, Tensor]) -> list[Tensor]:
-        """onnxruntime runs what the table lacks."""
-        graph, arrays = self._graph, {}
-        for name in dict.fromkeys(name for name in reads(node) if name not in graph.constants):
-            array = values[name].detach().cpu().numpy()
-            if (kind := graph.element_type(name)) != TensorProto.UNDEFINED:
-                array = array.astype(helper.tensor_dtype_to_np_dtype(kind))
-            arrays[name] = array
-        if node.output[0] not in self._sessions:
-            kinds = {
-                name: int(helper.np_dtype_to_tensor_dtype(a.dtype)) for name, a in arrays.items()
-            }
-            self._sessions[node.output[0]] = open_session(graph.extract([node], kinds, node.output))
-        with onnxruntime_errors():
-            results = self._sessions[node.output[0]].run(None, arrays)
-        if any(values[name].requires_grad for name in arrays):
-            message = (
-                f"{self._model.name}: the {node.op_type} {node.name!r} has no gradient here, so"
-                " what stands only before it is frozen."
-            )
-            warnings.warn(message, CapminWarning, stacklevel=2)
-        return [_tensor(result, self._device) for result in results]
+        if proto.domain or proto.op_type not in OPS:
+            raise NoGradientError
+        return OPS[proto.op_type](node, *inputs)
 
     @torch.no_grad()
     def start_from(self, batches: Sequence[Sequence[NDArray[Any]]]) -> None:
@@ -211,7 +236,10 @@ class TrainingGraph(nn.Module):
 
         def measure(module: Any, inputs: tuple[Tensor, ...]) -> None:
             sums = (
-                module.sums(inputs[0]).movedim(-1 - module.layer.window.rank, 0).flatten(1).double()
+                module.array.sums(inputs[0])
+                .movedim(-1 - module.layer.window.rank, 0)
+                .flatten(1)
+                .double()
             )
             moments[module].append(torch.stack([sums.mean(1), sums.square().mean(1)]))
 
@@ -225,14 +253,14 @@ class TrainingGraph(nn.Module):
             module.start_from(mean, (square - mean**2).clamp_min(0))
 
     @torch.no_grad()
-    def settle(self, batches: Sequence[Sequence[NDArray[Any]]], seed: int) -> None:
+    def settle(self, batches: Iterable[Sequence[NDArray[Any]]], seed: int) -> None:
         """Measure the statistics that the layers will be folded with, on the weights as they are.
 
         A running mean would not do. Training leaves many signs and thresholds just at their edge,
         where they flip at every step, and a mean over both sides fits neither.
         """
         for number, batch in enumerate(batches):
-            self.train().draw(Noise(seed + number), number)
+            self.train().draw(Noise(seed + number))
             for module in self.analog:
                 module.momentum = 1 / (number + 1)
             self(batch)
@@ -245,8 +273,9 @@ class TrainingGraph(nn.Module):
             module.array.follow(module.latent.clamp_(-LARGEST_LATENT, LARGEST_LATENT))
 
     @torch.no_grad()
-    def exported(self, model: LoweredModel) -> LoweredModel:
-        """The model, which has this graph, with all that has been learnt."""
+    def exported(self) -> LoweredModel:
+        """The model with all that has been learnt."""
+        model = self.as_designed()
         structure, learnt, layers = ModelProto(), self._learnt(), []
         structure.CopyFrom(model.structure)
         for tensor in (tensor for tensor in structure.graph.initializer if tensor.name in learnt):
@@ -256,6 +285,5 @@ class TrainingGraph(nn.Module):
         for layer, module in zip(model.layers, self.analog, strict=True):
             module.fold()
             scale, bias = (values.cpu().numpy().copy() for values in (module.scale, module.bias))
-            weights = module.array.signs.to(torch.int8).cpu().numpy()
-            layers.append(replace(layer, weights=weights, scale=scale, bias=bias))
+            layers.append(replace(layer, scale=scale, bias=bias))
         return replace(model, structure=structure, layers=tuple(layers))

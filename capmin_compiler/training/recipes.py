@@ -42,6 +42,8 @@ class RetrainingRecipe:
     hold_out: int | None = None
     limit: int | None = None
     seed: int = 0
+    temperature: tuple[float, ...] | None = None
+    supply: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         _check(self)

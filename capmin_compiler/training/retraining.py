@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+import warnings
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,26 +18,31 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.lowering import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.hardware.errors import conditions_of
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Marks
 from capmin_compiler.model.metadata import HeldOut, Retraining, read_held_out
 from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.errors import DataError, ModelError, require
+from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.training.checkpoints import (
     Checkpoint,
     batch_rows,
 )
+from capmin_compiler.training.choosing import Jury, clearly_better
 from capmin_compiler.training.graph import TrainingGraph
 from capmin_compiler.training.recipes import RetrainingRecipe
 from capmin_compiler.training.teacher import Teacher, outputs_of, scores_of
 
-_CHIPS = 16
+_STEPS_A_CHIP = 4
+_SETTLING_CHIPS = 8
+_MOST_ROUNDED = 0.1
 _MOST_HELD_OUT = 3000
 _WARM_UP_STEPS = 20
 
@@ -50,8 +57,15 @@ class Retrained:
     samples: int
 
 
+class _DivergedError(Exception):
+    """The loss is not finite, or leads to nothing that could learn."""
+
+
 class _Run:
-    """Samples from `seen` on are held out. Step i takes the same batch and draws in every run."""
+    """Samples from `seen` on are held out.
+
+    Step i takes the same batch, chip and draws in any run.
+    """
 
     def __init__(
         self,
@@ -61,40 +75,56 @@ class _Run:
         recipe: RetrainingRecipe,
         engine: Engine,
     ) -> None:
-        self._seen, self._recipe, self._engine, self._feed = (
-            seen,
-            recipe,
-            engine,
-            model.feed(samples),
+        self._seen, self._recipe, self._feed = seen, recipe, model.feed(samples)
+        # Far from the seeds that `run` starts at, so that it scores on other chips.
+        self._first_seed, source = 2**32 * (recipe.seed + 1), model.source()
+        self.conditions = model.design.options.conditions
+        if recipe.temperature or recipe.supply:
+            self.conditions = conditions_of(recipe.temperature, recipe.supply)
+        held, tuning = (
+            samples.take(np.arange(seen, len(samples))),
+            samples.limit(min(seen, TUNING_SAMPLES)),
         )
-        self._held_rows = np.arange(seen, len(samples))
-        self._held, tuning = (
-            samples.take(self._held_rows),
-            samples.take(np.arange(min(seen, TUNING_SAMPLES))),
+        self.jury = Jury(model, held, self.conditions, self._first_seed + 2**31, engine)
+        exam = Exam.of(samples, engine, source)
+        next(exam.batches(source))
+        assert exam.key is not None
+        self._scores = scores_of(model, exam.measure == "r2")
+        outputs, labelled = (
+            outputs_of(source, self._scores, samples, engine),
+            samples.answers is not None,
         )
-        self.teacher = Teacher.of(
-            outputs_of(model.source(), samples, engine), samples.labels, recipe.distillation
-        )
-        self.source_merit = self.teacher.merit(
-            self.teacher.outputs[self._held_rows], self._held_rows
-        )
+        self._teacher = Teacher.of(outputs, exam.key, labelled, recipe.distillation)
         if not (model.design.options.tuned or model.design.retraining):
             model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
-        self._model, self._scores = model, scores_of(model)
-        chips = [model]
-        if model.design.circuit.has_chips:
-            # Seeds far from those that `run` starts at, so that it scores on other chips.
-            drawn = Lot.as_sold(model)
-            chips = [drawn.draw(2**32 * (recipe.seed + 1) + chip)[0][0] for chip in range(_CHIPS)]
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        self.graph = TrainingGraph(model, chips, device)
+        self.graph, self._chip = TrainingGraph(model, device), -1
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
         starts = range(0, len(tuning) - self._size + 1, self._size)
         self._tuning = [self._feed(start, start + self._size) for start in starts or [0]]
+        self._compare_with_run(model, samples.limit(self._size), engine)
         self.graph.start_from(self._tuning)
         self.optimiser = torch.optim.Adam(self.graph.parameters(), recipe.learning_rate, fused=True)
         self.per_epoch = seen // self._size
         self.steps = recipe.epochs * self.per_epoch
+
+    def _compare_with_run(self, model: LoweredModel, samples: Samples, engine: Engine) -> None:
+        expected = outputs_of(model, self._scores, samples, replace(engine, progress=silent))
+        found = self.graph.check(self._feed(0, len(samples)), self._scores).detach().cpu()
+        errors = (found.reshape(expected.shape) - expected).abs().reshape(len(samples), -1).amax(1)
+        if (share := float((errors > 0.02 * expected.abs().max()).float().mean())) > _MOST_ROUNDED:
+            message = (
+                f"{model.name}: in PyTorch, {share:.0%} of the samples give other outputs than in"
+                " `run`, through rounding at a threshold. Each epoch is still judged by `run`."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+
+    def _put_on_chip(self, number: int) -> None:
+        """Each is a fresh one, in the next of the conditions."""
+        condition = self.conditions[number % len(self.conditions)]
+        lot = Lot.as_sold(self.graph.as_designed(), conditions=[condition])
+        self.graph.put_on(lot.draw(self._first_seed + number)[0][0])
+        self._chip = number
 
     def step(self, step: int) -> None:
         recipe = self._recipe
@@ -102,47 +132,63 @@ class _Run:
         warm = min(1, (step + 1) / min(_WARM_UP_STEPS, self.steps / 4))
         share = warm * (1 + math.cos(math.pi * step / self.steps)) / 2
         self.optimiser.param_groups[0]["lr"] = recipe.learning_rate * share
-        self.graph.train().draw(Noise(2**32 * (recipe.seed + 1) + step), step)
+        if step // _STEPS_A_CHIP != self._chip:
+            self._put_on_chip(step // _STEPS_A_CHIP)
+        self.graph.train().draw(Noise(self._first_seed + step))
         self.optimiser.zero_grad()
-        loss = self.teacher.loss(self.graph(self._feed.rows(rows), self._scores), rows)
-        require(
-            loss.requires_grad and torch.isfinite(loss),
-            f"{self._model.name}: the loss is not finite, or no gradient leads from it to anything"
-            " that could learn. Lower --learning-rate, or export the model without the ops that the"
-            " warnings name.",
-            ModelError,
-        )
+        loss = self._teacher.loss(self.graph(self._feed.rows(rows), self._scores), rows)
+        if not (loss.requires_grad and torch.isfinite(loss)):
+            raise _DivergedError
         torch.autograd.backward(loss)
         self.optimiser.step()
         self.graph.after_step()
 
-    def exported(self) -> LoweredModel:
-        return self.graph.exported(self._model)
+    def _on_other_chips(self) -> Iterator[list[Any]]:
+        for number, batch in enumerate(self._tuning):
+            if number < _SETTLING_CHIPS:
+                self._put_on_chip(self.steps + number)
+            yield batch
 
-    def merit(self) -> float:
-        self.graph.settle(self._tuning, 2**32 * (self._recipe.seed + 1))
-        engine = replace(self._engine, progress=silent)
-        return self.teacher.merit(outputs_of(self.exported(), self._held, engine), self._held_rows)
+    def marks(self) -> Marks:
+        self.graph.settle(self._on_other_chips(), self._first_seed)
+        try:
+            return self.jury.marks(self.graph.exported())
+        except ModelError as error:  # a scale or an output that is not finite
+            raise _DivergedError from error
 
     def restore(self, network: dict[str, Any]) -> None:
-        self.graph.load_state_dict(network)
+        self.graph.load_state_dict(network, strict=False)
         self.graph.after_step()
 
 
-def _fit(run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress) -> list[float]:
-    """Train, resuming from the checkpoint, and end at the best epoch. Returns each one's merit."""
+def _fit(
+    run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress
+) -> tuple[list[float], int]:
+    """Train, resuming from the checkpoint. Returns each epoch's merit and the chosen one."""
     stored = Checkpoint(checkpoint, identity, run.graph, run.optimiser, run.steps)
     state = stored.state
     merits: list[float] = state.setdefault("merits", [])
     run.graph.after_step()
-    for step in stored.steps(run.per_epoch, "Retraining", progress):
-        run.step(step)
-        if (step + 1) % run.per_epoch == 0:
-            merits.append(run.merit())
-            if merits[-1] == max(merits):
-                state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
+    try:
+        for step in stored.steps(run.per_epoch, "Retraining", progress):
+            run.step(step)
+            if (step + 1) % run.per_epoch == 0:
+                merits.append(float((marks := run.marks()).mean()))
+                if "marks" not in state or not clearly_better(state["marks"].numpy(), marks):
+                    state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
+                    state |= {"marks": torch.from_numpy(marks), "epoch": len(merits)}
+    except _DivergedError:
+        message = (
+            f"Retraining stopped in epoch {len(merits) + 1}: the loss is not finite, or no gradient"
+            " leads from it to anything that could learn. Lower --learning-rate, or export the"
+            " model without any ops that are named as frozen."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=3)
+    if "best" not in state:
+        return merits, 0
     run.restore(state["best"])
-    return merits
+    wins = run.jury.beats_the_start(run.jury.marks(run.graph.exported()))
+    return merits, wins * state.get("epoch", len(merits) - merits[::-1].index(max(merits)))
 
 
 def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
@@ -177,7 +223,12 @@ def retrain(
     `settings` are the flags of `capminc retrain`, such as `epochs=4`.
     """
     model = DataOptions.taken_from(settings).applied(LoweredModel.of(lowered))
-    recipe = parse(RetrainingRecipe, settings)
+    lists = {
+        key: np.ravel(settings[key])
+        for key in ("temperature", "supply")
+        if settings.get(key) is not None
+    }
+    recipe = parse(RetrainingRecipe, settings | lists)
     checkpoint = Path(f"{output}.checkpoint")
     for path in (output, checkpoint):
         check_output(
@@ -185,39 +236,51 @@ def retrain(
         )
     engine = Engine(open_backend(), threads, progress=progress)
     training, test = (model.load_data(data, split, progress) for split in ("train", "test"))
+    if training.split == "test":
+        message = (
+            f"{training.name} has only a test split, so it is trained on. Score it on other data."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
     samples, seen = _split(model, training, recipe)
     check_fit(model, samples, engine, refuse=True)
     if threads:
         torch.set_num_threads(threads)
     run, fingerprint = _Run(model, samples, seen, recipe, engine), samples.fingerprint()
     digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
-    merits = _fit(
+    merits, epoch = _fit(
         run, checkpoint, asdict(recipe) | {"model": digest, "data": fingerprint}, progress
     )
 
     records = [replace(r, source_scale=None, source_bias=None) for r in model.design.layers]
-    result = run.exported().with_design(layers=tuple(records), search=None)
+    result = (run.graph.exported() if epoch else model).with_design(
+        layers=tuple(records), search=None
+    )
     result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
-    scored = test.labels is not None and test.split != training.split
-    source, reference = run.source_merit if samples.labels is not None else None, None
+    scored = test.answers is not None and test.split != training.split
+    source, reference = None, None
     if earlier := model.design.retraining:
         source, reference = earlier.source_accuracy, earlier.reference
     elif scored:
         source = Exam.of(test, engine).accuracy(model.unclipped())
         reference = HeldOut.of(test, len(test))
+    elif samples.answers is not None:
+        held = samples.take(np.arange(seen, len(samples)))
+        source = Exam.of(held, engine).accuracy(model.unclipped())
     record = Retraining(
         data=Path(training.name).name,
         digest=fingerprint,
         samples=seen,
         held_out=len(samples) - seen,
         merits=tuple(merits),
-        epoch=len(merits) - merits[::-1].index(max(merits)),
+        epoch=epoch,
         seed=recipe.seed,
         source_accuracy=source,
         reference=reference,
+        start_merit=float(run.jury.start.mean()),
     )
     result = result.with_design(retraining=record)
     result.save(output)
     checkpoint.unlink(missing_ok=True)
-    accuracy = Exam.of(test, engine).evaluate(Lot.as_sold(result)).accuracy if scored else None
+    lot = Lot.as_sold(result, conditions=run.conditions)
+    accuracy = Exam.of(test, engine).evaluate(lot).accuracy if scored else None
     return Retrained(result, accuracy, source if scored else None, len(test) if scored else 0)

@@ -12,6 +12,8 @@ from torch.nn import functional
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Key, Marker
+from capmin_compiler.model.scoring import is_record
 
 _SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
 _SOFTER = 2.0
@@ -21,17 +23,16 @@ _CONFIDENCE = 0.9
 _FITTED_ON = 5000
 
 
-def scores_of(model: LoweredModel) -> str:
-    """The value that holds the model's scores before any softmax."""
-    graph = model.graph()
-    name = model.scorer.output
-    while (node := graph.producers.get(name)) is not None and node.op_type in _SQUASHING:
+def scores_of(model: LoweredModel, quantities: bool) -> str:
+    """The value that holds the model's scores before any softmax. Quantities are the output."""
+    graph, name = model.graph(), model.scorer.output
+    while not quantities and (node := graph.producers.get(name)) and node.op_type in _SQUASHING:
         name = node.input[0]
     return name
 
 
-def outputs_of(model: LoweredModel, samples: Samples, engine: Engine) -> Tensor:
-    results = engine.stream(model, samples, outputs=[scores_of(model)], task="Running the teacher")
+def outputs_of(model: LoweredModel, name: str, samples: Samples, engine: Engine) -> Tensor:
+    results = engine.stream(model, samples, outputs=[name], task="Running the teacher")
     return torch.from_numpy(np.concatenate([r.outputs[0] for r in results])).float()
 
 
@@ -50,47 +51,51 @@ def _temperature(scores: Tensor, labels: Tensor | None) -> float:
 
 @dataclass(frozen=True)
 class Teacher:
-    """Without a `temperature`, the outputs are not class scores, and are matched as they are."""
+    """`outputs` are the source's: logits along axis 1 or, without a `temperature`, quantities."""
 
+    marker: Marker
     outputs: Tensor
     labels: Tensor | None
     temperature: float | None
     distillation: float
-    variance: float
+    variances: Tensor
 
     @classmethod
-    def of(cls, outputs: Tensor, labels: NDArray[np.int64] | None, distillation: float) -> Self:
-        variance = float(outputs[:_FITTED_ON].var()) or 1.0
-        if max(outputs.shape[1:], default=1) != outputs[0].numel():
-            return cls(outputs, None, None, 1.0, variance)
-        scores, truth = _as_scores(outputs), None if labels is None else torch.from_numpy(labels)
-        temperature = _temperature(
-            scores[:_FITTED_ON], None if truth is None else truth[:_FITTED_ON]
-        )
-        return cls(scores, truth, temperature, 1.0 if truth is None else distillation, variance)
+    def of(cls, outputs: Tensor, key: Key, labelled: bool, distillation: float) -> Self:
+        marker, outputs = key.marker, _arranged(outputs, key.marker)
+        share = distillation if labelled else 1.0
+        if marker.form == "values":
+            labels = torch.from_numpy(key.truth).float() if labelled else None
+            return cls(marker, outputs, labels, None, share, torch.tensor(key.variances).float())
+        labels = torch.from_numpy(key.truth).long() if labelled else None
+        rows = slice(max(1, _FITTED_ON // outputs.shape[2]))
+        temperature = _temperature(outputs[rows], None if labels is None else labels[rows])
+        return cls(marker, outputs, labels, temperature, share, torch.ones(1))
 
     def loss(self, outputs: Tensor, rows: NDArray[np.int64]) -> Tensor:
-        wanted = self.outputs[rows].to(outputs.device)
+        found, wanted = _arranged(outputs, self.marker), self.outputs[rows].to(outputs.device)
+        labels = None if self.labels is None else self.labels[rows].to(outputs.device)
         if self.temperature is None:
-            return functional.mse_loss(outputs.reshape(wanted.shape), wanted) / self.variance
-        logits = _as_scores(outputs) / self.temperature
+            aim = wanted if labels is None else torch.lerp(labels, wanted, self.distillation)
+            return ((found - aim).square() / self.variances.to(found.device)).mean()
+        logits = found / self.temperature
         soft = (wanted / (_SOFTER * self.temperature)).softmax(1)
         apart = functional.kl_div((logits / _SOFTER).log_softmax(1), soft, reduction="batchmean")
-        loss = self.distillation * _SOFTER**2 * apart
-        if self.labels is None:
+        loss = self.distillation * _SOFTER**2 * apart / logits.shape[2]
+        if labels is None:
             return loss
-        labels = self.labels[rows].to(outputs.device)
         return loss + (1 - self.distillation) * functional.cross_entropy(logits, labels)
 
-    def merit(self, outputs: Tensor, rows: NDArray[np.int64]) -> float:
-        """The accuracy; without labels the agreement; for other outputs the variance explained."""
-        if self.temperature is None:
-            return 1 - float(self.loss(outputs, rows))
-        truth = self.outputs[rows].argmax(1) if self.labels is None else self.labels[rows]
-        return float((_as_scores(outputs).argmax(1) == truth).double().mean())
 
-
-def _as_scores(outputs: Tensor) -> Tensor:
-    """One logit stands against a score of 0 for the first class."""
-    scores = outputs.reshape(len(outputs), -1)
-    return functional.pad(scores, (1, 0)) if scores.shape[1] == 1 else scores
+def _arranged(outputs: Tensor, marker: Marker) -> Tensor:
+    """[sample, quantity], or [sample, class, place]. One logit stands against 0 for "no"."""
+    flat = outputs.reshape(len(outputs), -1)
+    if marker.form == "values":
+        return flat
+    if marker.form == "places":
+        scores = outputs.movedim(marker.axis or 1, 1)
+        return scores.reshape(*scores.shape[:2], -1)
+    if marker.form == "flags" or flat.shape[1] == 1:
+        return functional.pad(flat[:, None], (0, 0, 1, 0))
+    scores = outputs.sum(1) if is_record(outputs.shape) else outputs
+    return scores.reshape(len(scores), -1, 1)

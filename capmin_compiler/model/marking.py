@@ -1,0 +1,188 @@
+"""What a sample scores: by its class, a class for each place, several flags, or by R²."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.labels import are_class_numbers, are_flags, listed
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.scoring import Measure, Scorer, is_record
+from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
+
+Array = NDArray[Any]
+Marks = NDArray[np.float64]
+"""What each sample scores, with 1 for right. Their mean is the accuracy, or R²."""
+
+_SAMPLES_TO_MISS_A_CLASS = 20
+_NEARLY_ONE_HOT = 0.9
+
+
+@dataclass(frozen=True)
+class Marker:
+    """How outputs become answers. For `places`, the classes lie along `axis`, if on any."""
+
+    scorer: Scorer
+    model: str
+    data: str
+    form: Literal["class", "places", "flags", "values"]
+    axis: int | None = None
+
+    @classmethod
+    def unlabelled(cls, model: LoweredModel, y: Array, data: str) -> Self:
+        scorer, measure, names = model.scorer, model.design.measure, (model.name, data)
+        if measure == "r2" or (measure is None and _is_one_quantity(scorer, y)):
+            return cls(scorer, *names, "values")
+        if scorer.kind == "class":
+            return cls(scorer, *names, "class" if y[0].size in (1, *y.shape[1:]) else "places")
+        if y[0].size in (1, *y.shape[1:]) or (is_record(y.shape) and scorer.joined):
+            return cls(scorer, *names, "class")
+        require(measure, _unclear(model, y, data, "there are no labels"), DataError)
+        return cls(scorer, *names, "places", 1) if y.shape[1] > 1 else cls(scorer, *names, "flags")
+
+    @property
+    def measure(self) -> Measure:
+        return "r2" if self.form == "values" else "accuracy"
+
+    def answers(self, y: Array) -> Array:
+        """[sample, answer]."""
+        if self.form == "class":
+            return self.scorer.classes(y, self.model, self.data)[:, None]
+        require(
+            np.isfinite(y).all(),
+            f"{self.model}: The output holds NaN or infinity, so it has no score. Check the model's"
+            " BatchNorm statistics and the scale of the data.",
+            ModelError,
+        )
+        if self.form == "flags":
+            y = y > self.scorer.threshold
+        return (y if self.axis is None else y.argmax(axis=self.axis)).reshape(len(y), -1)
+
+
+@dataclass(frozen=True)
+class Key:
+    """The right answers, as [sample, answer]."""
+
+    marker: Marker
+    truth: Array
+
+    @classmethod
+    def of_labels(cls, model: LoweredModel, y: Array, samples: Samples) -> Self:
+        """From one batch's outputs."""
+        scorer, names, given = model.scorer, (model.name, samples.name), samples.answers
+        assert given is not None
+        if samples.labels is not None:
+            if outputs := scorer.class_count(y):
+                check_class_count(samples, outputs)
+            return cls(Marker(scorer, *names, "class"), given[:, None])
+        form, axis = _form_of(model, y, given, samples.name)
+        if form == "places" and axis and given[0].size == y[0].size:
+            given = given.reshape(-1, *y.shape[1:]).argmax(axis=axis)
+        truth = (given > 0 if form == "flags" else given).reshape(len(given), -1)
+        return cls(Marker(scorer, *names, form, axis), truth)
+
+    @cached_property
+    def variances(self) -> Array:
+        """Each of a few outputs counts alike. The many of an image share one variance."""
+        own = self.truth.var(axis=0, dtype=np.float64)
+        require(
+            own.any(),
+            f"{self.marker.data}: all samples have the same target, so there is no R². Give more"
+            " samples, and check the scale of the data.",
+            DataError,
+        )
+        return np.asarray(own if own.all() and len(own) <= 64 else own.mean())
+
+    def marks(self, answers: Array, rows: slice) -> Marks:
+        if self.marker.form != "values":
+            return np.asarray((answers == self.truth[rows]).mean(axis=1))
+        errors = np.square(answers.astype(np.float64) - self.truth[rows]) / self.variances
+        return np.asarray(1 - errors.mean(axis=1))
+
+
+def _is_one_quantity(scorer: Scorer, y: Array) -> bool:
+    return scorer.kind == "scores" and y[0].size == 1 and y.dtype.kind == "f"
+
+
+def _unclear(model: LoweredModel, y: Array, data: str, why: str) -> str:
+    return (
+        f"{data}: the output {model.scorer.output!r} has the shape {list(y.shape[1:])} and {why},"
+        " so the measure is not clear. Give --measure r2 for quantities, or --measure accuracy for"
+        " classes, one or several a sample."
+    )
+
+
+def _solid(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape[1:] if size > 1]
+
+
+def _form_of(model: LoweredModel, y: Array, given: Array, data: str) -> tuple[Any, int | None]:
+    """For labels that are not one class a sample."""
+    measure, same = model.design.measure, _solid(given.shape) == _solid(y.shape)
+    axes = [
+        axis
+        for axis in (1, y.ndim - 1)
+        if y.ndim > 2 and _solid(given.shape) == _solid(y.shape[:axis] + y.shape[axis + 1 :])
+    ]
+    if not same and axes and measure != "r2" and are_class_numbers(given):
+        require(
+            given.max() < y.shape[axes[0]],
+            f"{data}: the labels run to {given.max():g}, but the model has {y.shape[axes[0]]}"
+            " classes for each place. Number them from 0.",
+            DataError,
+        )
+        return "places", axes[0]
+    require(
+        same,
+        f"{data}: the labels are not class numbers, and as targets their shape"
+        f" {list(given.shape[1:])} is not the output's, {list(y.shape[1:])}. Give whole numbers"
+        " from"
+        " 0 up, ±1 or names, or targets of that shape.",
+        DataError,
+    )
+    if measure == "r2":
+        return "values", None
+    if model.scorer.kind == "class":
+        return "places", None
+    sums = given.reshape(-1, *y.shape[1:]).clip(0).sum(axis=min(1, y.ndim - 1))
+    shared = np.isclose(sums, 1, atol=1e-3) & (y[0].size > 1)
+    if are_flags(given):
+        if shared.all():
+            return "places", 1
+        doubt = _unclear(model, y, data, f"label row {shared.argmin()} alone is not one-hot")
+        require(measure or shared.mean() < _NEARLY_ONE_HOT, doubt, DataError)
+        return "flags", None
+    if shared.all() and given.min() >= 0:
+        require(measure, _unclear(model, y, data, "its labels are probabilities"), DataError)
+        return "places", 1
+    require(
+        measure is None,
+        f"{data}: the labels are not class numbers, so there is no accuracy. Give --measure r2.",
+        DataError,
+    )
+    return "values", None
+
+
+def check_class_count(samples: Samples, outputs: int) -> None:
+    assert samples.labels is not None
+    highest, names = int(samples.labels.max()), samples.classes
+    order = f" In order, they are {listed(names)}." if names else ""
+    quantity = " If they are quantities, give --measure r2." * (outputs == 2)
+    require(
+        highest < outputs,
+        f"{samples.name}: the labels run to {highest}, but the model has {outputs} classes.{order}"
+        f" Number them from 0 to {outputs - 1}, or list them in the order of its outputs with"
+        f" --classes.{quantity}",
+        DataError,
+    )
+    count = len(names) if names else highest + 1
+    if count != outputs and (names or len(samples) >= _SAMPLES_TO_MISS_A_CLASS * count):
+        message = (
+            f"{samples.name} has {count} classes, and the model {outputs} outputs.{order} List all"
+            " of the model's classes with --classes, or choose another output with --score."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)

@@ -1,0 +1,71 @@
+"""Nodes of a training graph as onnxruntime runs them: the check of an op, and its stand-in."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from onnx import NodeProto, TensorProto, helper
+from torch import Tensor
+
+from capmin_compiler.ops.standard import onnxruntime_errors, open_session, reads
+from capmin_compiler.runtime.graph import Graph
+
+_TOLERANCE = 4e-3
+"""Of the largest value. It leaves room for float16, which trains as float32."""
+
+_MOST_TIES = 0.002
+
+
+def as_tensor(array: NDArray[Any], device: torch.device) -> Tensor:
+    kind = torch.int64 if array.dtype.kind in "iu" else torch.float32
+    return torch.tensor(array, device=device).to(kind)
+
+
+def agree(found: Any, expected: list[Any]) -> bool:
+    """Up to rounding, which may put a few values on the other side of a step."""
+    for own, other in zip([found] if isinstance(found, Tensor) else found, expected, strict=True):
+        if other is None or own.shape != other.shape:
+            return False
+        size = float(other.double().nan_to_num(0, 0, 0).abs().max()) if other.numel() else 0
+        close = torch.isclose(own.double(), other.double(), 0, _TOLERANCE * size, equal_nan=True)
+        if (~close).sum() > _MOST_TIES * close.numel():
+            return False
+    return True
+
+
+class StockNodes:
+    """A value that is no tensor, such as a sequence, is None.
+
+    Its node runs again with each user.
+    """
+
+    def __init__(self, graph: Graph, device: torch.device) -> None:
+        self._graph, self._device, self._sessions = graph, device, dict[str, Any]()
+
+    def _with_makers(self, node: NodeProto, values: dict[str, Any]) -> list[NodeProto]:
+        needed, kept = {name for name in reads(node) if values.get(name, 0) is None}, [node]
+        for earlier in reversed(self._graph.nodes if needed else []):
+            if needed.intersection(earlier.output):
+                kept.insert(0, earlier)
+                needed |= {name for name in reads(earlier) if values.get(name, 0) is None}
+        return kept
+
+    def run(self, node: NodeProto, values: dict[str, Any]) -> list[Any]:
+        graph, nodes, arrays = self._graph, self._with_makers(node, values), {}
+        made = {name for one in nodes for name in one.output}
+        for name in {name for one in nodes for name in reads(one)} - made - graph.constants.keys():
+            array = values[name].detach().cpu().numpy()
+            if (kind := graph.element_type(name)) != TensorProto.UNDEFINED:
+                array = array.astype(helper.tensor_dtype_to_np_dtype(kind))
+            arrays[name] = array
+        if node.output[0] not in self._sessions:
+            kinds = {
+                name: int(helper.np_dtype_to_tensor_dtype(x.dtype)) for name, x in arrays.items()
+            }
+            outputs = filter(None, node.output)
+            self._sessions[node.output[0]] = open_session(graph.extract(nodes, kinds, outputs))
+        with onnxruntime_errors():
+            results = iter(self._sessions[node.output[0]].run(None, arrays))
+        found = [next(results) if name else None for name in node.output]
+        return [as_tensor(y, self._device) if isinstance(y, np.ndarray) else None for y in found]

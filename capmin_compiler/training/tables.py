@@ -1,0 +1,51 @@
+"""A co-design's tables of values, as they learn."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from capmin_compiler.design.readouts import with_neurons
+from capmin_compiler.hardware.value_tables import quantised
+from capmin_compiler.model.lowered import LoweredModel
+
+
+class Tables(nn.Module):
+    """Other methods have no table, and a layer's scale and bias already span two values."""
+
+    def __init__(self, model: LoweredModel) -> None:
+        super().__init__()
+        design, self._arrays = model.design, [layer.array for layer in model.layers]
+        self._setups = [record.neuron for record in design.layers if record.neuron]
+        learning = {
+            array: setup
+            for array, setup in zip(self._arrays, self._setups, strict=False)
+            if design.options.tuned and len(set(setup.values)) > 2
+        }
+        self._p_maps = {
+            array: torch.tensor(design.circuit.p_map(setup, design.options.spread)).float()
+            for array, setup in learning.items()
+        }
+        self.changes = nn.ParameterDict(
+            {str(array): torch.zeros(len(setup.values)) for array, setup in learning.items()}
+        )
+
+    def readings(self, layer: int) -> Tensor | None:
+        """How the mean value of each level has changed."""
+        if (array := self._arrays[layer]) not in self._p_maps:
+            return None
+        changes: Tensor = self.changes[str(array)]
+        return self._p_maps[array].to(changes.device) @ changes
+
+    def applied(self, model: LoweredModel) -> LoweredModel:
+        if not any(changes.any() for changes in self.changes.values()):
+            return model
+        setups = list(self._setups)
+        for index, array in enumerate(self._arrays):
+            if array in self._p_maps:
+                values = setups[index].values + self.changes[str(array)].detach().cpu().numpy()
+                size = model.design.options.array_size
+                values = quantised(np.clip(values, -size, 2 * size))
+                setups[index] = replace(setups[index], values=tuple(values.tolist()))
+        return with_neurons(model, model.design.options, setups)

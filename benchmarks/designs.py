@@ -2,177 +2,216 @@
 
     python -m benchmarks.designs --out results --finn DIR --cifar10 D --mnist D
 
-DIR holds CNV_W1A1.onnx and LFC_W1A1.onnx. It takes about four hours on one core. Every finished
-command is kept in --out, and is not run again.
+DIR holds CNV_W1A1.onnx and LFC_W1A1.onnx. Every finished command is kept in --out, and is not run
+again.
 """
 
 import argparse
-import json
-import shlex
-import subprocess
-import sys
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from benchmarks.commands import Json, Lowered, Model
 from benchmarks.timing import model_file, print_table
 from capmin_compiler import load_data
+from capmin_compiler.hardware.circuit import circuit_of
+from capmin_compiler.hardware.logic import count_bits
+from capmin_compiler.hardware.neurons.race import RaceRig
+from capmin_compiler.hardware.spice import logic_tile
+from capmin_compiler.hardware.spice.process import Process
+from capmin_compiler.hardware.spice.rig import Lab
 from capmin_compiler.reports.text import percent, quantity
 
-CHIPS = 20
-PARTS = ("claims", "chips", "transistors", "retraining")
-
-ONE_CYCLE = "--method codesign --charge-cycles 11.8 --read-cycles 1"
-NOISY = "--method codesign --drive direct --sigma 0.05"
+RACE = "--circuit sky130-race"
+ONE_CYCLE = "--circuit sky130 --method codesign --charge-cycles 11.8 --read-cycles 1"
+EXTREMES = "--temperature -20,85 --supply 0.9,1.1"
 CLAIMS = {
-    "unclipped": "--method exact",
+    "exact": "--method exact",
     "CapMin, k = 14": "--levels 14",
     "CapMin, k = 8": "--levels 8",
     "CapMin, k = 14, σ = 0.05": "--levels 14 --sigma 0.05",
     "CapMin-V, k = 16 less 2, σ = 0.05": "--method capmin-v --levels 16 --merges 2 --sigma 0.05",
 }
+# CapMin-V's sigma only chooses its merges: frozen, it is trimmed out of every chip.
+CALIBRATED = {
+    "baseline": "--circuit sky130 --levels 32",
+    "CapMin †": "--circuit sky130 --levels 14",
+    "CapMin-V †": "--circuit sky130 --method capmin-v --levels 16 --merges 2 --sigma 0.01",
+    "co-design": "--circuit sky130 --method codesign --charge-cycles 123.5",
+    "one cycle": ONE_CYCLE,
+}
 
 
-@dataclass(frozen=True)
-class Model:
-    """`recipe` holds its flags for `retrain`."""
-
-    name: str
-    source: Path
-    data: str
-    recipe: str
-    folder: Path
-    threads: int
-
-    def path(self, flags: str, ending: str = "") -> Path:
-        return self.folder / f"{self.name}{flags.replace('--', '').replace(' ', '-')}{ending}"
-
-    def capminc(self, kept: Path, *arguments: object) -> dict[str, Any]:
-        """The command's JSON. A search that finds no design gives its message as `error`."""
-        if not kept.exists():
-            words = list(map(str, arguments))
-            if words[0] != "inspect":
-                words += ["--data", self.data, "--threads", str(self.threads)]
-            print("capminc", shlex.join(words), file=sys.stderr, flush=True)
-            command = [sys.executable, "-m", "capmin_compiler", *words, "--json"]
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
-            if done.returncode and "no design stays within" not in done.stderr:
-                raise SystemExit(done.stderr)
-            kept.write_text(done.stdout or json.dumps({"error": done.stderr.splitlines()[-1]}))
-        found: dict[str, Any] = json.loads(kept.read_text())
-        return found
-
-    def compiled(self, flags: str, retrained: bool = False) -> tuple[Path, dict[str, Any]]:
-        lowered, kept = (self.path(f" {flags}", ending) for ending in (".onnx", ".json"))
-        found = self.capminc(kept, "compile", self.source, *flags.split(), "-o", lowered)
-        if not retrained:
-            return lowered, found
-        out, kept = (self.path(f" {flags} retrained", ending) for ending in (".onnx", ".json"))
-        self.capminc(kept, "retrain", lowered, *self.recipe.split(), "-o", out)
-        return out, self.on(out, "inspect")
-
-    def on(self, lowered: Path, command: str, flags: str = "") -> dict[str, Any]:
-        name = f"{lowered.stem}-{command}{flags.replace(' ', '')}"
-        out = ["-o", lowered.with_name(name)] if command == "spice" else []
-        return self.capminc(
-            lowered.with_name(f"{name}.json"), command, lowered, *flags.split(), *out
-        )
-
-    def accuracy(self, flags: str, retrained: bool = False) -> str:
-        repeats = "--repeats 3" if "--sigma" in flags else ""
-        return percent(self.on(self.compiled(flags, retrained)[0], "run", repeats)["accuracy"])
+def _good(accuracies: Sequence[float], target: float) -> int:
+    return sum(accuracy >= target for accuracy in accuracies)
 
 
-def _costs(hardware: dict[str, Any]) -> list[str]:
-    units = {
-        "capacitance_pf": "pF",
-        "supply_energy_pj": "pJ",
-        "area_um2": "µm²",
-        "latency_ns": "ns",
-    }
-    return [quantity(hardware[key], unit) for key, unit in units.items()]
+def _chips(found: Json) -> list[str]:
+    """The mean, the worst, and how many are good."""
+    every = found["accuracies"]
+    good = f"{_good(every, found['target_accuracy'])} of {len(every)}"
+    return [percent(float(np.mean(every))), percent(min(every)), good]
 
 
-def _good(found: dict[str, Any]) -> str:
-    return f"{round(found['yield'] * len(found['accuracies']))} of {len(found['accuracies'])}"
+def _mean(design: Lowered, flags: str = "") -> str:
+    return percent(design.run(flags)["accuracy"])
+
+
+def _retrained(model: Model, seed: int = 0) -> Lowered:
+    """CNV keeps its last layer digital: 16 bits for each class are too coarse a score."""
+    design = model.compiled(RACE + " --exclude fc3" * (model.name == "CNV"))
+    return design.retrained(f"--seed {seed}" if seed else "")
 
 
 def claims(models: list[Model]) -> None:
-    rows = [[name, *(model.accuracy(flags) for model in models)] for name, flags in CLAIMS.items()]
+    rows = [
+        [name, *(_mean(x.compiled(flags), "--repeats 3" * ("sigma" in flags)) for x in models)]
+        for name, flags in CLAIMS.items()
+    ]
     print_table(["design", *(model.name for model in models)], rows)
 
 
-def _chip_row(model: Model, name: str, flags: str, retrained: bool = False) -> list[str]:
-    lowered, found = model.compiled(f"--circuit sky130 {flags}", retrained)
-    if "error" in found:
-        return [name, "none found", *[""] * 6]
-    options, frozen = found["options"], " --variation chip" if "--sigma" in flags else ""
-    size = f"k = {options['levels'] or 32}"
-    if options["charge_cycles"]:
-        size = f"T = {options['charge_cycles']:g}"
-    if options["merges"]:
-        size += f" less {options['merges']}"
-    scored = model.on(lowered, "run", f"--calibrate --repeats {CHIPS} --budget 1{frozen}")
-    row = [name, size, percent(scored["accuracy"]), _good(scored)]
-    return row + _costs(found["hardware"])
+def design_points(model: Model) -> dict[str, tuple[Json, Json]]:
+    """Each design's run on five chips, and its costs."""
+    points, chips = {}, "--repeats 5 --budget 1"
+    for name, flags in CALIBRATED.items():
+        design, frozen = model.compiled(flags), " --variation chip" * ("sigma" in flags)
+        points[name] = design.run(f"{chips} --calibrate{frozen}"), design.hardware()
+    for name, design in (("race", model.compiled(RACE)), ("race, retrained", _retrained(model))):
+        points[name] = design.run(chips), design.hardware()
+    return points
 
 
-def chips(model: Model) -> None:
-    """No circuit is known for the rows with a dagger."""
-    kept = model.compiled("--circuit sky130 --budget 1")[1].get("options", {}).get("levels") or 30
-    # As in the paper, CapMin-V keeps as many levels as CapMin. Its sigma only chooses the merges:
-    # frozen, it is trimmed out of every chip.
-    merged = f"--method capmin-v --levels {min(kept + 2, 32)} --merges 2 --sigma 0.01"
-    rows = [
-        _chip_row(model, "baseline", "--levels 32"),
-        _chip_row(model, "CapMin †", "--budget 1"),
-        _chip_row(model, "CapMin-V †", merged),
-        _chip_row(model, "co-design", "--method codesign --budget 1"),
-        _chip_row(model, "one cycle", ONE_CYCLE),
-        _chip_row(model, "one cycle, retrained", ONE_CYCLE, retrained=True),
-    ]
-    rows.append(["control", "", model.accuracy("--method exact", retrained=True), *[""] * 5])
-    header = ["size", "accuracy", "good chips", "capacitance", "supply energy", "area", "latency"]
-    print_table([model.name, *header], rows)
+def _over_rival(costs: Json, key: str) -> str:
+    keys = (key, f"low_supply_{key}")
+    return ", ".join(f"{costs[f'digital_{one}'] / costs[one]:.2g}" for one in keys)
 
 
-def transistors(model: Model) -> None:
-    headline = model.compiled(f"--circuit sky130 {ONE_CYCLE}", retrained=True)[0]
-    offset = model.compiled("--method codesign --charge-cycles 6.5")[0]
-    rows = []
-    for name, lowered, flags in (
-        ("one cycle, retrained", headline, f"--chips {CHIPS}"),
-        ("its first chip at 85 °C", headline, "--chips 1 --temperature 85"),
-        ("its first chip, supply 5% low", headline, "--chips 1 --supply 0.95"),
-        ("co-design with an offset, T = 6.5", offset, "--chips 1"),
-    ):
-        found = model.on(lowered, "spice", f"--pdk sky130 {flags}")
-        accuracies = [percent(pick(found["accuracies"])) for pick in (np.mean, min)]
-        energies = [quantity(found[f"{by}supply_energy_pj"], "pJ") for by in ("", "model_")]
-        rows.append([name, *accuracies, _good(found), *energies])
-    print_table(["design", "mean", "worst", "good chips", "ngspice's energy", "model's"], rows)
+def designs(models: list[Model]) -> None:
+    for model in models:
+        rows, points = [], design_points(model)
+        for name, (found, costs) in points.items():
+            row = [name, percent(found["accuracy"]), quantity(costs["capacitance_pf"], "pF")]
+            row += [quantity(costs[f"{key}_energy_pj"], "pJ") for key in ("supply", "tile")]
+            row.append(quantity(costs["total_energy_per_inference_pj"] / 1e3, "nJ"))
+            keys = ("tile_energy_pj", "total_energy_per_inference_pj")
+            rows.append(row + [_over_rival(costs, key) for key in keys])
+        costs = points["race"][1]
+        row = ["digital rival", _mean(model.compiled("--method exact")), "", ""]
+        row.append(quantity(costs["digital_tile_energy_pj"], "pJ"))
+        row.append(quantity(costs["digital_total_energy_per_inference_pj"] / 1e3, "nJ"))
+        header = [model.name, "accuracy", "capacitance", "read", "tile", "inference"]
+        print_table([*header, "gain, tile", "gain, inference"], [*rows, [*row, "", ""]])
 
 
 def retraining(models: list[Model]) -> None:
     rows = []
     for model in models:
-        for cycles, reads in {"VGG3": [(15.5, 1)], "CNV": [(62, 5)]}.get(model.name, []):
-            flags = f"{NOISY} --charge-cycles {cycles} --read-cycles {reads}"
-            hardware = model.compiled(flags, retrained=True)[1]["hardware"]
-            gain = hardware["baseline_supply_energy_pj"] / hardware["supply_energy_pj"]
-            accuracies = [model.accuracy(flags, retrained) for retrained in (False, True)]
-            control = model.accuracy("--method exact", retrained=True)
-            rows.append([model.name, str(cycles), str(reads), f"{gain:.1f}×", *accuracies, control])
-    print_table(["model", "T", "cycles", "less energy", "before", "retrained", "control"], rows)
+        budget = 1.5 if model.name == "CNV" else 1
+        for seed in range(3 if model.name == "VGG3" else 1):
+            found = _retrained(model, seed).run(f"--repeats 20 --budget {budget}")
+            rows.append([f"{model.name}, seed {seed}", f"{budget:g}", *_chips(found)])
+    print_table(["race, retrained", "budget", "mean", "worst", "good chips"], rows)
+
+
+def controls(models: list[Model]) -> None:
+    row = [_mean(model.compiled("--method exact").retrained()) for model in models]
+    print_table(["", *(model.name for model in models)], [["control", *row]])
+
+
+def race(models: list[Model]) -> None:
+    """A chip's accuracy is that of its worst condition."""
+    rows = []
+    for model in (model for model in models if model.name != "CNV"):
+        plain = model.compiled(RACE)
+        tried = [("", plain, 10, EXTREMES)]
+        tried.append((", `--no-alternate`", model.compiled(f"{RACE} --no-alternate"), 10, EXTREMES))
+        if model.name == "VGG3":
+            tried.append((", retrained", _retrained(model), 20, EXTREMES))
+            tried.append((", retrained, at 27 °C and 1", _retrained(model), 20, ""))
+        for name, design, chips, conditions in tried:
+            found = design.spice(f"--chips {chips} {conditions}", "race")
+            row = [model.name + name, *_chips(found)]
+            row.append(_mean(design, f"--repeats {chips} {conditions}"))
+            rows.append([*row, quantity(found["supply_energy_pj"], "pJ")])
+    print_table(["race", "mean", "worst", "good chips", "fitted model's mean", "read"], rows)
+
+
+def arrays(models: list[Model]) -> None:
+    rows = []
+    for size in (32, 64, 128):
+        design = models[0].compiled(RACE + f" --array-size {size}" * (size != 32))
+        found, costs = design.spice("--chips 1", f"race-{size}"), design.hardware()
+        row = [str(size), _mean(design, "--repeats 5 --budget 1"), percent(found["accuracy"])]
+        row += [quantity(x["supply_energy_pj"], "pJ") for x in (costs, found)]
+        rows.append([*row, quantity(costs["total_energy_per_inference_pj"] / 1e3, "nJ")])
+    print_table(["cells", "accuracy", "in ngspice", "read", "in ngspice", "inference"], rows)
+
+
+def one_cycle(models: list[Model]) -> None:
+    rows, conditions = [], "--temperature 27,85 --supply 1,0.95 --budget 3"
+    for name, flag in (("plain", ""), ("alternating", " --alternate")):
+        design = models[0].compiled(ONE_CYCLE + flag)
+        found = design.spice(f"--chips 5 {conditions}", "threshold")
+        fitted = design.run(f"--repeats 5 --calibrate {conditions}")
+        for pair in zip(found["conditions"], fitted["conditions"], strict=True):
+            row = [f"{name}, {pair[0]['temperature']:g} °C, {pair[0]['supply']:g}"]
+            for own in (one["accuracies"] for one in pair):
+                row += [percent(float(np.mean(own))), str(_good(own, found["target_accuracy"]))]
+            rows.append([*row, quantity(float(np.mean(pair[0]["supply_energies_pj"])), "pJ")])
+    print_table(["one cycle", "ngspice", "good", "fitted model", "good", "read"], rows)
+
+
+def alternation(models: list[Model]) -> None:
+    rows, currents = [], (90, 95, 100, 105, 110)
+    for model in models:
+        levels = 18 if model.name == "CNV" else 14
+        for name, flag in (("plain", ""), ("alternating", " --alternate")):
+            design = model.compiled(f"--drive direct --levels {levels}{flag}")
+            row = [_mean(design, model.circuit(i_on_ua=current)) for current in currents]
+            rows.append([f"{model.name}, k = {levels}, {name}", *row])
+    print_table(["`i_on_ua`", *map(str, currents)], rows)
+
+
+def faults(models: list[Model]) -> None:
+    rows, shares = [], (0.002, 0.01, 0.02, 0.05, 0.1)
+    for model in (model for model in models if model.name != "LFC"):
+        circuits = [model.circuit(stuck_on_share=x / 2, stuck_off_share=x / 2) for x in shares]
+        for name, flag in (("plain", ""), ("alternating", " --alternate")):
+            design = model.compiled(f"--method exact{flag}")
+            row = [_mean(design, f"{circuit} --repeats 3") for circuit in circuits]
+            rows.append([f"{model.name}, {name}", *row])
+    print_table(["stuck cells", *(f"{100 * share:g}%" for share in shares)], rows)
+
+
+def logic(models: list[Model]) -> None:
+    """The constants come from a tile of 16 cells, so this one tests how they scale."""
+    sky130 = Process.open("sky130", None, None, RaceRig.template, RaceRig.parts)
+    cells, tile = logic_tile.standard_cells(sky130), logic_tile.Tile(32, 12)
+    assert cells is not None
+    found = logic_tile.simulate(tile, Lab(cells, models[0].folder / "logic", 1)).total_pj.mean()
+    priced = circuit_of("sky130")
+    counted = priced.tree_pj(tile.size, tile.activity)
+    counted += priced.accumulator_pj(count_bits(tile.size), tile.sum_bits)
+    row = [quantity(float(found), "pJ"), quantity(counted, "pJ")]
+    print_table(["the rival's tile in ngspice", "as counted"], [row])
+
+
+PARTS: dict[str, Callable[[list[Model]], None]] = {
+    part.__name__: part
+    for part in (
+        *(designs, retraining, controls, race, arrays, one_cycle),
+        *(alternation, faults, logic, claims),
+    )
+}
 
 
 def _halves(source: str, path: Path) -> str:
     """The even-numbered test images design, and the odd-numbered ones score."""
-    samples = load_data(source, "test")
-    x, y = next(iter(samples.inputs.values()))[:], np.asarray(samples.labels)
     if not path.exists():
+        samples = load_data(source, "test")
+        x, y = next(iter(samples.inputs.values()))[:], np.asarray(samples.labels)
         np.savez(path, x_train=x[::2], y_train=y[::2], x_test=x[1::2], y_test=y[1::2])
     return str(path)
 
@@ -189,20 +228,15 @@ def main() -> None:
     parser.add_argument("--parts", default=",".join(PARTS), help="default: %(default)s")
     parser.add_argument("--threads", type=int, default=1, help="retraining's rounding follows it")
     a = parser.parse_args()
-    a.out.mkdir(parents=True, exist_ok=True)
-    known = {"VGG3": (model_file("vgg3", a.out), "fashion-mnist", "")}
+    (out := a.out.resolve()).mkdir(parents=True, exist_ok=True)
+    known = {"VGG3": (model_file("vgg3", out), "fashion-mnist")}
     if a.finn:
-        known["CNV"] = a.finn / "CNV_W1A1.onnx", a.cifar10, "--epochs 2 --batch-size 128"
-        known["LFC"] = a.finn / "LFC_W1A1.onnx", _halves(a.mnist, a.out / "mnist.npz"), ""
-    models = [Model(name, *known[name], a.out, a.threads) for name in known if name in a.models]
+        cifar10 = str(Path(a.cifar10).resolve()) if Path(a.cifar10).exists() else a.cifar10
+        known["CNV"] = a.finn.resolve() / "CNV_W1A1.onnx", cifar10
+        known["LFC"] = a.finn.resolve() / "LFC_W1A1.onnx", _halves(a.mnist, out / "mnist.npz")
+    models = [Model(name, *known[name], out, a.threads) for name in known if name in a.models]
     for part in a.parts.split(","):
-        if part in ("claims", "retraining"):
-            (claims if part == "claims" else retraining)(models)
-        for model in models:
-            if part == "chips":
-                chips(model)
-            if part == "transistors" and model.name == "VGG3":
-                transistors(model)
+        PARTS[part](models)
 
 
 if __name__ == "__main__":

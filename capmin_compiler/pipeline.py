@@ -16,13 +16,13 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.data.spike_tables import read_spike_table
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.lowering import (
+    FrontEnd,
     Normalisation,
-    lower_exactly,
     pass_dumper,
-    profiled,
     require_layers,
 )
 from capmin_compiler.design.measured import check_coverage, circuit_with
+from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.hardware.circuit import Circuit, circuit_of
@@ -131,14 +131,18 @@ def compile(
     searches, file = method.searches(constants), read_model(model)
     sources = (*file.paths, *_paths([data, circuit, mapping, spike_times, data_options.classes]))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
-    result = replace(lower_exactly(file, method, constants, mean, std, dump), sources=sources)
+    front = FrontEnd(file, method, constants, mean, std, dump)
+    require_layers(front.model)
+    result = data_options.applied(front.model)
+    training = None if data is None else result.load_data(data, "train", progress)
+    result = front.checked(None if training is None else result.feed(training))
     require_layers(result)
-    result = data_options.applied(result)
+    result = replace(data_options.applied(result), sources=sources)
     names = [layer.name for layer in result.layers]
     readouts = None if mapping is None else load_readouts(mapping, method.array_size, names)
 
-    if data is not None:
-        training, unseen = result.load_data(data, "train", progress), None
+    if training is not None:
+        unseen = None
         with naming(file.name):
             if searches and (held_out := read_held_out(file.proto)):
                 training, unseen = held_out.split(training)
@@ -158,7 +162,7 @@ def compile(
 
     if readouts is not None:
         result = with_readouts(result, method, readouts)
-    elif searches:
+    elif searches and training is not None:
         result = cheapest_design(result, method, training, unseen, engine)
     elif method.tuned:
         result = Designer(result).tuning_on(samples, engine).design(method, engine)

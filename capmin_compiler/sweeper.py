@@ -19,7 +19,8 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.budget_check import BudgetCheck, Verdict, certifiable
 from capmin_compiler.design.designer import Designer
-from capmin_compiler.design.lowering import Normalisation, lower_exactly, profiled, require_layers
+from capmin_compiler.design.lowering import FrontEnd, Normalisation, require_layers
+from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.search import DEFAULT_BUDGET
 from capmin_compiler.design.tuning import TUNING_SAMPLES
 from capmin_compiler.hardware.circuit import Circuit, circuit_of, is_earlier_fit
@@ -47,7 +48,7 @@ _FEWEST_TO_JUDGE = 2000
 def _grid(settings: dict[str, Any]) -> Grid:
     """A list may come as any iterable, or as its one entry."""
     for name in (field.name for field in fields(Grid) if "tuple" in str(field.type)):
-        if (value := settings.get(name)) is not None:
+        if (value := settings.get(name)) is not None and not isinstance(value, bool):
             several = isinstance(value, Iterable) and not isinstance(value, str)
             settings[name] = list(value) if several else [value]
     return parse(Grid, settings)
@@ -141,16 +142,17 @@ def sweep(
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
     file, others = read_model(model), _pool_histograms(pool, grid)
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
-    models = {
-        size: data_options.applied(
-            lower_exactly(file, grid.exact(size, circuit_values), circuit_values, mean, std)
-        )
+    fronts = {
+        size: FrontEnd(file, grid.exact(size, circuit_values), circuit_values, mean, std)
         for size in dict.fromkeys(point.array_size for point in wanted)
     }
-    first = models[grid.array_size[0]]
+    first = data_options.applied(fronts[grid.array_size[0]].model)
     require_layers(first)
     test = first.load_data(data, "test", progress)
     training = first.load_data(data if calibration is None else calibration, "train", progress)
+    examples = first.feed(training)
+    models = {size: data_options.applied(x.checked(examples)) for size, x in fronts.items()}
+    require_layers(first := models[grid.array_size[0]])
     training = training.shuffled(grid.calibration_samples)
     if same_data := calibration is None and training.split == test.split:
         message = (

@@ -6,7 +6,9 @@ of the inputs changes only that slice of the outputs.
 """
 
 import logging
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import onnx_ir as ir
@@ -22,6 +24,10 @@ _log = logging.getLogger(__name__)
 
 def _sizes(value: ir.Value) -> list[int]:
     return [dim if isinstance(dim, int) and dim > 0 else _TRIED_SIZE for dim in value.shape or ()]
+
+
+def _too_large(model: ir.Model) -> bool:
+    return max(math.prod(_sizes(v)) for v in model.graph.inputs) > MAX_TENSOR_ELEMENTS
 
 
 class _Probe:
@@ -66,7 +72,7 @@ def _time_is_first(model: ir.Model) -> bool:
         for s in shapes
     ):
         return False
-    if max(np.prod(_sizes(value), dtype=float) for value in inputs) > MAX_TENSOR_ELEMENTS:
+    if _too_large(model):
         return False
     first = _Probe(model, 0)
     spreads = [first.spreads(name, 0) for name in names]
@@ -81,6 +87,39 @@ def _time_is_first(model: ir.Model) -> bool:
 
 def _to_front(axis: int, rank: int) -> list[int]:
     return [axis, *(other for other in range(rank) if other != axis)]
+
+
+def _turn_output(graph: ir.Graph, index: int, order: list[int]) -> None:
+    output = graph.outputs[index]
+    name, output.name = output.name, f"{output.name}/inner"
+    graph.append(node := ir.node("Transpose", [output], {"perm": order}))
+    node.outputs[0].name, node.outputs[0].type = name, output.type
+    graph.outputs[index] = node.outputs[0]
+
+
+def _turn_records(model: ir.Model) -> bool:
+    """A model that takes samples first may still give a record with time first."""
+    graph, turned = model.graph, False
+    sizes = [value.shape[0] if value.shape else None for value in graph.inputs]
+    suspects = [
+        index
+        for index, value in enumerate(graph.outputs)
+        if value.shape is None
+        or len(value.shape) > 2
+        or (
+            len(value.shape) == 2 and isinstance(value.shape[0], int) and value.shape[0] != sizes[0]
+        )
+    ]
+    if not suspects or _too_large(model):
+        return False
+    with suppress(ModelError):  # inputs of a size that was only guessed
+        probe = _Probe(model, 0)
+        for index in suspects:
+            if probe.place_in(name := graph.outputs[index].name or "", (0, 1)):
+                _turn_output(graph, index, _to_front(1, probe.rank(name)))
+                _log.info("The output %r has time first. It is given with the samples first.", name)
+                turned = True
+    return turned
 
 
 class BatchFirst(ir.passes.InPlacePass):
@@ -98,24 +137,21 @@ class BatchFirst(ir.passes.InPlacePass):
                 "The model takes time first. Give its data with the samples first, then time."
             )
         if not axis:
-            return ir.passes.PassResult(model, modified=False)
+            return ir.passes.PassResult(model, modified=_turn_records(model))
         require(
             all(axis < len(value.shape or ()) for value in graph.inputs),
             f"--batch-axis {axis} is past the last axis of an input. Count the axes from 0.",
         )
         probe = _Probe(model, axis)
         for index, output in enumerate(list(graph.outputs)):
-            place, name = probe.place_in(output.name or "", (axis, *range(axis))), output.name
+            place = probe.place_in(name := output.name or "", (axis, *range(axis)))
             if place is None:
                 raise ModelError(
                     f"No axis of the output {name!r} follows axis {axis} of the input alone. Mend"
                     " --batch-axis."
                 )
             if place:
-                output.name, order = f"{name}/inner", _to_front(place, probe.rank(name or ""))
-                graph.append(node := ir.node("Transpose", [output], {"perm": order}))
-                node.outputs[0].name, node.outputs[0].type = name, output.type
-                graph.outputs[index] = node.outputs[0]
+                _turn_output(graph, index, _to_front(place, probe.rank(name)))
         for value in graph.inputs:
             assert value.shape is not None
             order, uses = _to_front(axis, len(value.shape)), list(value.uses())

@@ -11,11 +11,15 @@ The layers of `finn_layers` are rewritten in the same walk, since each op may ne
 the ones before it give.
 """
 
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import onnx_ir as ir
+from numpy.typing import NDArray
 
+from capmin_compiler.ops.errors import CapminWarning
 from capmin_compiler.passes.editing import Arithmetic, NodePass, attribute, constant
 from capmin_compiler.passes.finn_layers import DOMAINS, has_rank, try_finn_layer
 
@@ -104,11 +108,26 @@ def _float_quant(op: Arithmetic, x: ir.Value, scale: ir.Value, *form: ir.Value) 
     return op("Mul", op("Min", op("Max", y, op("Neg", top)), top), scale)
 
 
+def _channels_are_last(node: ir.Node, shape: ir.Shape, table: NDArray[Any] | None) -> bool:
+    """Without a layout, the axis that fits the thresholds. QONNX's default decides a tie."""
+    if layout := attribute(node, "data_layout", ""):
+        return bool(layout.endswith("C") and layout != "NC")
+    usual, channels = len(shape) == 3, 1 if table is None else len(table)
+    first, last = shape[1] == channels, shape[-1] == channels
+    if first and last and channels > 1:
+        message = (
+            f"The MultiThreshold {node.name!r} has no data_layout, and its thresholds fit both the"
+            f" second axis and the last. The {'last' if usual else 'second'} is taken. If that is"
+            " wrong, set the attribute."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
+    return usual if first == last else last
+
+
 def _multi_threshold(op: Arithmetic, x: ir.Value, thresholds: ir.Value) -> ir.Value:
     assert x.shape is not None
     rank, table = len(x.shape), constant(thresholds)
-    layout = attribute(op.node, "data_layout", "") or ("NWC" if rank == 3 else "NC")
-    behind = 0 if layout.endswith("C") and len(layout) == rank else max(0, rank - 2)
+    behind = 0 if rank < 3 or _channels_are_last(op.node, x.shape, table) else rank - 2
     if table is not None and 0 < table.shape[-1] <= _THRESHOLDS_ONE_BY_ONE:
         columns = (column.reshape(-1, *[1] * behind) for column in table.T)
         count = op("Sum", *(op.cast(op("GreaterOrEqual", x, column)) for column in columns))

@@ -19,12 +19,10 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
 from capmin_compiler.ops.random import RANDOM_OPS
 from capmin_compiler.passes.editing import Rewrite, is_op
-from capmin_compiler.passes.trials import Values, random_input, trial
+from capmin_compiler.passes.trials import SCALES, Values, differs, random_input, trial
 
 SAMPLE_ELEMENTS = "capmin.sample_elements"
 """Key in a layer's `meta`: the elements of its output for one sample."""
-
-_TRIAL_BATCHES = 3
 
 
 def _set_batch(model: ir.Model, size: int | str) -> None:
@@ -59,13 +57,10 @@ def _keeps_samples_apart(
         (found,) = trial(model, names, [together])
     except ModelError:
         return False
-    for name in names:
-        expected = np.concatenate([np.atleast_1d(values[name]) for values in apart])
-        if found[name].shape != expected.shape:
-            return False
-        if not np.allclose(found[name], expected, rtol=1e-2, atol=1e-3, equal_nan=True):
-            return False
-    return True
+    return not any(
+        differs(found[name], np.concatenate([np.atleast_1d(values[name]) for values in apart]))
+        for name in names
+    )
 
 
 def _check_sizes(model: ir.Model, batch: int) -> None:
@@ -84,6 +79,10 @@ def _check_sizes(model: ir.Model, batch: int) -> None:
 
 class FreeBatch(ir.passes.FunctionalPass):
     """Requires folded constants and inferred shapes. Shapes must be inferred again afterwards."""
+
+    def __init__(self, keep: bool = False) -> None:
+        super().__init__()
+        self._keep = keep
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         graph = model.graph
@@ -105,7 +104,10 @@ class FreeBatch(ir.passes.FunctionalPass):
             for v in graph.inputs
             for dim in (v.shape or [None])[1:]
         ):
-            return ir.passes.PassResult(model.clone(), modified=False)
+            result = model.clone()
+            if self._keep:
+                _set_batch(result, size)
+            return ir.passes.PassResult(result, modified=self._keep)
 
         layers = [node for node in graph if is_op(node, "Conv", "Gemm", "MatMul", *RANDOM_OPS)]
         checked = list(
@@ -114,8 +116,11 @@ class FreeBatch(ir.passes.FunctionalPass):
         reshaped = [node.outputs[0].name or "" for node in graph if is_op(node, "Reshape")]
         rng = np.random.default_rng(0)
         batches = [
-            {v.name or "": random_input(v, [size, *(v.shape or ())[1:]], rng) for v in graph.inputs}
-            for _ in range(_TRIAL_BATCHES)
+            {
+                v.name or "": random_input(v, [size, *(v.shape or ())[1:]], rng, scale)
+                for v in graph.inputs
+            }
+            for scale in SCALES
         ]
         apart = trial(model, list(dict.fromkeys(checked + reshaped)), batches)
         require(
@@ -127,7 +132,7 @@ class FreeBatch(ir.passes.FunctionalPass):
         batch: int | str = "batch"
         for result in (_with_free_reshapes(model, apart[0]), model.clone()):
             _set_batch(result, batch)
-            if _keeps_samples_apart(result, batches, apart, checked):
+            if not self._keep and _keeps_samples_apart(result, batches, apart, checked):
                 break
         else:
             _set_batch(result, batch := size)

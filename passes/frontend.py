@@ -15,7 +15,9 @@ from capmin_compiler.passes.cancel_straight_through import CancelStraightThrough
 from capmin_compiler.passes.cancel_transposes import CancelTransposes
 from capmin_compiler.passes.check_ops import CheckOps
 from capmin_compiler.passes.convert_opset import ConvertOpset
+from capmin_compiler.passes.expand_einsum import ExpandEinsum
 from capmin_compiler.passes.expand_fused import ExpandFused
+from capmin_compiler.passes.expand_masks import ExpandMasks
 from capmin_compiler.passes.expand_qonnx import ExpandQonnx
 from capmin_compiler.passes.expand_random import ExpandRandom
 from capmin_compiler.passes.fold_constants import FoldConstants
@@ -47,9 +49,17 @@ class Settings:
     array_size: int
     exclude: Sequence[str] = ()
     parity: bool = True
-    binary_input: bool = False
+    binary_input: bool | tuple[str, ...] = False
     batch_axis: int | None = None
     alternate: bool | None = None
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """What a cross-check has shown must not be done."""
+
+    digital: tuple[str, ...] = ()
+    keep_batch: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,18 +67,23 @@ class Lowering:
     """`sample_elements` gives each lowered layer's outputs per sample, where that is fixed.
 
     `arrays` gives the first layer with the same weights as each. `input_values` are all that the
-    data may hold, if the user has said that it is binary.
+    data may hold, if the user has said that it is binary. `source` has standard ops and the batch
+    first, and is otherwise as it came.
     """
 
     model: onnx.ModelProto
+    source: onnx.ModelProto
     skipped: list[Skipped]
     sample_elements: list[int | None]
     arrays: list[int]
     input_values: tuple[float, ...] | None
 
 
-def _preparation(settings: Settings) -> list[ir.passes.PassBase]:
-    infer_shapes = common.ShapeInferencePass(check_type=False, strict_mode=False)
+def _infer_shapes() -> ir.passes.PassBase:
+    return common.ShapeInferencePass(check_type=False, strict_mode=False)
+
+
+def _standardising(settings: Settings) -> list[ir.passes.PassBase]:
     return [
         common.InlinePass(),
         common.RemoveUnusedFunctionsPass(),  # type: ignore[no-untyped-call]
@@ -85,19 +100,27 @@ def _preparation(settings: Settings) -> list[ir.passes.PassBase]:
         CheckOps(),
         common.DeduplicateInitializersPass(),
         common.CommonSubexpressionEliminationPass(),
-        infer_shapes,
+        _infer_shapes(),
         CancelStraightThrough(),
         common.RemoveUnusedNodesPass(),
+        BatchFirst(settings.batch_axis),
+    ]
+
+
+def _preparing(settings: Settings, fallback: Fallback) -> list[ir.passes.PassBase]:
+    return [
         FoldConstants(),
         CancelTransposes(),
         common.IdentityEliminationPass(),
         common.NameFixPass(),
-        infer_shapes,
-        BatchFirst(settings.batch_axis),
-        FreeBatch(),
+        _infer_shapes(),
+        ExpandMasks(),
+        ExpandEinsum(),
         common.RemoveUnusedNodesPass(),
-        infer_shapes,
-        MoveScales(settings.exclude),
+        FreeBatch(fallback.keep_batch),
+        common.RemoveUnusedNodesPass(),
+        _infer_shapes(),
+        MoveScales([*settings.exclude, *fallback.digital]),
     ]
 
 
@@ -111,26 +134,34 @@ def lower(
     source: onnx.ModelProto,
     settings: Settings,
     observer: Observer | None = None,
+    fallback: Fallback = Fallback(),
 ) -> Lowering:
     """Lower every binary layer with the exact readout. Unnamed nodes of `source` get names."""
     lowering = LowerLayers(
-        settings.array_size, settings.exclude, settings.parity, settings.binary_input
+        settings.array_size,
+        settings.exclude,
+        settings.parity,
+        settings.binary_input,
+        fallback.digital,
     )
     name = "Import"
-    try:
-        _name_nodes(source)
-        model = ir.from_proto(source)
-        for step in [
-            *_preparation(settings),
-            lowering,
-            *([AlternateTiles()] if settings.alternate else []),
-            common.RemoveUnusedNodesPass(),
-            common.NameFixPass(),
-        ]:
+
+    def through(model: ir.Model, *steps: ir.passes.PassBase) -> ir.Model:
+        nonlocal name
+        for step in steps:
             name = type(step).__name__.removesuffix("Pass")
             model = step(model).model
             if observer:
                 observer(name, ir.to_proto(model))
+        return model
+
+    try:
+        _name_nodes(source)
+        model = through(ir.from_proto(source), *_standardising(settings))
+        standard = ir.to_proto(model)
+        model = through(model, *_preparing(settings, fallback), lowering)
+        model = through(model, *[AlternateTiles()] * bool(settings.alternate))
+        model = through(model, common.RemoveUnusedNodesPass(), common.NameFixPass())
         for node in model.graph.all_nodes():
             node.metadata_props.clear()  # exporters store stack traces with their users' paths here
         result = ir.to_proto(model)
@@ -143,5 +174,10 @@ def lower(
             " again."
         ) from error
     return Lowering(
-        result, lowering.skipped, lowering.sample_elements, lowering.arrays, lowering.input_values
+        result,
+        standard,
+        lowering.skipped,
+        lowering.sample_elements,
+        lowering.arrays,
+        lowering.input_values,
     )

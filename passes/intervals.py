@@ -73,9 +73,18 @@ def _clip(
 
 
 def _cast(node: ir.Node, x: Bounds, *_: Any) -> Bounds:
-    if output_type(node) != ir.DataType.BOOL:
-        return x
-    return _not(node, _equal(node, x, Bounds(np.zeros(1), np.zeros(1))))
+    kind = output_type(node)
+    if kind == ir.DataType.STRING:
+        return Bounds(np.full(1, np.nan), np.full(1, np.nan))
+    if kind == ir.DataType.BOOL:
+        return _not(node, _equal(node, x, Bounds(np.zeros(1), np.zeros(1))))
+    if kind in (ir.DataType.INT32, ir.DataType.INT64):
+        most = np.nextafter(2.0 ** (kind.bitwidth - 1), 0)
+        return Bounds(x.low.clip(-most, most), x.high.clip(-most, most))
+    if kind.bitwidth < 8 or kind.name.startswith("FLOAT8"):  # runtimes round these as they like
+        kept = (x.low == x.high) & (x.low.astype(kind.numpy()).astype(float) == x.low)
+        return Bounds(np.where(kept, x.low, np.nan), np.where(kept, x.low, np.nan))
+    return x
 
 
 def _leaky(node: ir.Node, x: Bounds, slope: Bounds) -> Bounds:

@@ -8,6 +8,7 @@ Layers with the same weights, such as the time steps of a spiking network, are o
 
 import hashlib
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from onnx import numpy_helper
 
 from capmin_compiler.ops import nodes
-from capmin_compiler.ops.errors import ModelError, OptionError, suggestion
+from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, suggestion
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Window
@@ -93,11 +94,21 @@ def _product(node: ir.Node) -> _Product:
     return _Product(x, weights if transposed else weights.T, Window(), swap_input, on_left)
 
 
-def has_binary_weights(node: ir.Node) -> bool:
+def _weights_key(node: ir.Node) -> tuple[Any, ...] | None:
+    """What layers on one array have in common. Only binary weights have it."""
     try:
-        return is_op(node, *_LAYERS) and scales(_product(node).weights) is not None
+        product = _product(node) if is_op(node, *_LAYERS) else None
     except (_StaysDigitalError, ModelError):
-        return False
+        return None
+    if product is None or (sizes := scales(product.weights)) is None:
+        return None
+    signs = np.sign(product.weights).astype(np.int8)
+    digest = hashlib.sha256(signs.tobytes() + sizes.tobytes()).digest()
+    return digest, signs.shape, product.window, attribute(node, "group", 1)
+
+
+def has_binary_weights(node: ir.Node) -> bool:
+    return _weights_key(node) is not None
 
 
 def _macs(node: ir.Node) -> int | None:
@@ -126,13 +137,15 @@ class LowerLayers(ir.passes.InPlacePass):
         array_size: int,
         exclude: Sequence[str] = (),
         parity: bool = True,
-        binary_input: bool = False,
+        binary_input: bool | Sequence[str] = False,
+        unsound: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self._readout = Readout.clipping(array_size, 0, array_size)
-        self._exclude, self._parity = exclude, parity
+        self._exclude, self._parity, self._unsound = exclude, parity, unsound
+        self._binary_names = () if isinstance(binary_input, bool) else binary_input
         self._claims: Sequence[tuple[float, ...] | None] = _BINARY_DATA if binary_input else [None]
-        self._firsts: dict[tuple[Any, ...], int] = {}
+        self._firsts: dict[tuple[Any, ...] | None, int] = {}
         self.input_values: tuple[float, ...] | None = None
         self.arrays: list[int] = []
         self.skipped: list[Skipped] = []
@@ -143,8 +156,15 @@ class LowerLayers(ir.passes.InPlacePass):
             node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS
         ]
         self._check_excluded([node.name or "" for node in layers])
+        taken = [value.name or "" for value in model.graph.inputs]
+        for name in set(self._binary_names) - set(taken):
+            hint = suggestion(name, taken, f"It has {taken}.")
+            raise OptionError(f"--binary-input: the model has no input {name!r}. {hint}")
+        weights = {node: _weights_key(node) for node in layers}
         # All inputs are judged first: lowering one layer replaces values that the analysis knows.
-        analyses = {claim: ValueSets(model.graph, claim) for claim in self._claims}
+        analyses = {
+            claim: ValueSets(model.graph, claim, self._binary_names) for claim in self._claims
+        }
         found = {
             claim: {node: input_scale(sets, _varying_input(node)) for node in layers}
             for claim, sets in analyses.items()
@@ -162,17 +182,28 @@ class LowerLayers(ir.passes.InPlacePass):
             try:
                 if node.name in self._exclude:
                     raise _StaysDigitalError("it is excluded by name")
+                if node.name in self._unsound:
+                    raise _StaysDigitalError("lowered, it gave other results than the source")
                 if node.graph is not model.graph:
                     raise _StaysDigitalError("it is inside an If, Loop or Scan")
                 if not is_op(node, *_LAYERS):
                     raise _StaysDigitalError(f"{node.op_type} has no sub-MAC form")
                 self._lower(node, inputs.get(node, "its input is constant"))
+                self.arrays.append(self._firsts.setdefault(weights[node], len(self.arrays)))
             except (_StaysDigitalError, ModelError) as reason:
-                binary = not isinstance(inputs.get(node, ""), str), has_binary_weights(node)
+                binary = not isinstance(inputs.get(node, ""), str), weights[node] is not None
                 why = str(reason).rstrip(".")
                 self.skipped.append(
                     Skipped(node.name or "", node.op_type, why, _macs(node), *binary)
                 )
+        left = [n for n in layers if n.graph is not None and n.name not in self._exclude]
+        if steps := [node.name for node in left if weights[node] in self._firsts]:
+            message = (
+                f"The weights of {len(steps)} digital layers, such as {steps[0]!r}, are also those"
+                " of an analog one, so the array's costs count only some of its steps. `capminc"
+                " inspect` says why each stays digital."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
         model.opset_imports[nodes.DOMAIN] = nodes.VERSION
         return ir.passes.PassResult(model, modified=bool(self.sample_elements))
 
@@ -209,9 +240,6 @@ class LowerLayers(ir.passes.InPlacePass):
             groups=attribute(node, "group", 1),
             parity=self._parity,
         )
-        digest = hashlib.sha256(layer.weights.tobytes() + weight_scales.tobytes()).digest()
-        key = (digest, layer.weights.shape, layer.window, layer.groups)
-        self.arrays.append(self._firsts.setdefault(key, layer.index))
         self.sample_elements.append(node.meta.get(SAMPLE_ELEMENTS))
         _replace(node, product, layer, addend)
 

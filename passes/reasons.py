@@ -63,7 +63,9 @@ def why_not_binary(sets: ValueSets, value: ir.Value) -> str:
         varying = [v for v in node.inputs if v is not None and constant(v) is None]
         if any(input_scale(sets, v) is not None for v in varying):
             kind = "binary" if sets.of(value) is None else "±scale"
-            return f"its input is not {kind}: it is before, but {_gives(sets, start)}"
+            return (
+                f"its input is not {kind}: {_gives(sets, start)}, although it takes a binary tensor"
+            )
         queue.extend(v for v in varying if v not in seen)
         seen.update(varying)
     if sets.of(value) is not None:

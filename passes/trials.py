@@ -18,6 +18,19 @@ from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 
 Values = dict[str, NDArray[Any]]
 
+SCALES = (1, 4, 0.25)
+"""Of the trial batches. Samples of one size would hide a statistic that is taken over them all."""
+
+
+def differs(found: NDArray[Any], expected: NDArray[Any]) -> bool:
+    """By more than rounding."""
+    if found.shape != expected.shape or expected.dtype.kind not in "biuf":
+        return not np.array_equal(found, expected)
+    tolerance = 1e-2 if expected.dtype == np.float16 else 1e-3
+    found, expected = found.astype(np.float64), expected.astype(np.float64)
+    typical = np.abs(sizes).mean() if (sizes := expected[np.isfinite(expected)]).size else 0
+    return not np.allclose(found, expected, tolerance, tolerance * typical + 1e-5, equal_nan=True)
+
 
 def _without_chance(model: ModelProto) -> None:
     """Every random op gives 1/2, so that two runs can be compared."""
@@ -41,17 +54,18 @@ def _without_chance(model: ModelProto) -> None:
 
 
 def random_input(
-    value: ir.Value, sizes: Sequence[object], rng: np.random.Generator
+    value: ir.Value, sizes: Sequence[object], rng: np.random.Generator, scale: float = 1
 ) -> NDArray[Any]:
     assert value.dtype is not None
     shape, dtype = [size for size in sizes if isinstance(size, int)], value.dtype.numpy()
     if value.dtype.is_floating_point():
-        return rng.standard_normal(shape).astype(dtype)
+        return (scale * rng.standard_normal(shape)).astype(dtype)
     return rng.integers(0, 256 if dtype == np.uint8 else 2, shape).astype(dtype)
 
 
-def trial(model: ir.Model, watched: list[str], batches: list[Values]) -> list[Values]:
-    proto = ir.to_proto(model)
+def trial(model: ir.Model | ModelProto, watched: list[str], batches: list[Values]) -> list[Values]:
+    """A ModelProto is changed."""
+    proto = model if isinstance(model, ModelProto) else ir.to_proto(model)
     _without_chance(proto)
     del proto.graph.output[:], proto.graph.value_info[:]
     proto.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in watched)

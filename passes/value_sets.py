@@ -3,33 +3,40 @@
 An elementwise chain is a function of the tensor that it starts from, its *origin*. The origin's
 range is cut into ever finer intervals until the chain is constant on each, or is seen not to be.
 Any other op starts a new origin, with one rule per op for what it keeps of its inputs' values.
-NaN, and numbers past ±1e30, are taken not to occur.
+NaN, numbers past ±1e30, and casts past the range of int32 or int64 are taken not to occur.
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import onnx_ir as ir
 
 from capmin_compiler.passes.editing import attribute, constant, is_op, operand
-from capmin_compiler.passes.intervals import RULES, STEPS, Bounds, Numbers, applied, output_type
+from capmin_compiler.passes.intervals import RULES, Bounds, Numbers, applied, output_type
+from capmin_compiler.passes.look_back import looked_back
+from capmin_compiler.passes.pieces import (
+    ANYTHING,
+    LARGEST,
+    few,
+    merged,
+    points,
+    refined,
+    span,
+    whole_values,
+)
 
-_MAX_VALUES = 8
 _MAX_CONSTANT_SIZE = 2**20
 _MAX_CHAIN = 48
 _MAX_ORIGINS = 3
-_MAX_UNSETTLED = 48
-_PIECES = 16
 _MAX_ITERATIONS = 6
-_LARGEST = 1e30
 
 # Ops whose outputs hold nothing but elements of their first input.
 _SELECTING = (
     *("DepthToSpace", "Expand", "Flatten", "Gather", "GatherElements", "GatherND", "GlobalMaxPool"),
-    *("MaxPool", "ReduceMax", "ReduceMin", "Reshape", "Slice", "SpaceToDepth", "Split", "Squeeze"),
+    *("ReduceMax", "ReduceMin", "Reshape", "Slice", "SpaceToDepth", "Split", "Squeeze"),
     *("Tile", "Transpose", "Unsqueeze", "ConcatFromSequence", "SequenceAt", "SplitToSequence"),
 )
 # Op: the inputs of whose elements its output consists.
@@ -38,32 +45,10 @@ _JOINING = {"ScatterElements": (0, 2), "ScatterND": (0, 2), "SequenceInsert": (0
 _RANGES = {
     **dict.fromkeys(["HardSigmoid", "RandomUniform", "RandomUniformLike", "Sigmoid"], (0, 1)),
     **dict.fromkeys(["Cos", "Erf", "Sin", "Softsign", "Tanh"], (-1.000001, 1.000001)),
-    **dict.fromkeys(["Exp", "ReduceL1", "ReduceL2", "ReduceSumSquare", "Softplus"], (0, _LARGEST)),
+    **dict.fromkeys(["Exp", "ReduceL1", "ReduceL2", "ReduceSumSquare", "Softplus"], (0, LARGEST)),
 }
 _KEEPING_SIGN = ("AveragePool", "GlobalAveragePool", "ReduceMean", "ReduceSum", "Sqrt")
 _COMPARISONS = ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
-
-
-def _points(values: Any) -> Bounds:
-    numbers = np.asarray(values, np.float64).ravel()
-    return _merged([Bounds(numbers, numbers)])
-
-
-def _range(low: float, high: float) -> Bounds:
-    return Bounds(np.array([low], np.float64), np.array([high], np.float64))
-
-
-_ANYTHING = _range(-_LARGEST, _LARGEST)
-
-
-def _merged(parts: Iterable[Bounds]) -> Bounds:
-    """A few numbers, or else the one range around them all."""
-    low, high = np.concatenate([np.empty((2, 0)), *(np.array(part) for part in parts)], axis=1)
-    if np.isnan(low).any():
-        return _ANYTHING
-    if np.array_equal(low, high) and len(values := np.unique(low) + 0.0) <= _MAX_VALUES:
-        return Bounds(values, values)
-    return _range(*np.clip([low.min(), high.max()], -_LARGEST, _LARGEST))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,68 +70,55 @@ def _fresh(bounds: Bounds, dtype: ir.DataType | None = None) -> _Fact:
     return _Fact(bounds, _Origin(bounds, dtype))
 
 
-def _cut(pieces: Bounds, dtype: ir.DataType | None) -> Bounds:
-    """Each interval in up to _PIECES, evenly by the count of floats in it. None is left out."""
-    wide = dtype not in (ir.DataType.FLOAT, ir.DataType.FLOAT16, None)
-    real, whole = (np.float64, np.int64) if wide else (np.float32, np.int32)
-
-    def order(x: Numbers) -> Any:
-        return (np.abs(x).astype(real).view(whole) * np.sign(x).astype(whole)).astype(object)
-
-    def number(order: Any) -> Numbers:
-        return np.asarray(np.abs(order).astype(whole).view(real) * np.sign(order).astype(float))
-
-    first, last = order(pieces.low), order(pieces.high)
-    edges = (
-        first[:, None]
-        + (last - first + 1)[:, None] * np.arange(_PIECES + 1).astype(object) // _PIECES
-    )
-    used = edges[:, 1:] > edges[:, :-1]
-    return Bounds(number(edges[:, :-1][used]), number(edges[:, 1:][used] - 1))
-
-
 class ValueSets:
-    """`inputs` are the only values that the graph's inputs take, if the user says so."""
+    """The graph's inputs, or those of `names`, are said to take only the values `inputs`."""
 
-    def __init__(self, graph: ir.Graph, inputs: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, graph: ir.Graph, inputs: Sequence[float] | None = None, names: Sequence[str] = ()
+    ) -> None:
         self._known: dict[ir.Value, _Fact] = {}
         self._differences: dict[tuple[ir.Value, ir.Value], _Fact] = {}
         self._operands: dict[ir.Node, list[_Fact | None]] = {}
+        self._places: dict[ir.Node, int] = {}
         for value in graph.inputs if inputs else ():
-            self._known[value] = _fresh(_points(inputs))
+            if not names or value.name in names:
+                self._known[value] = _fresh(points(inputs))
         self._analyse(graph)
 
     def of(self, value: ir.Value | None) -> Numbers | None:
         """The few values that it can hold, if there are only a few."""
-        low, high = self.bounds(value)
-        return low if len(low) and np.array_equal(low, high) else None
+        return few(self.bounds(value))
 
     def bounds(self, value: ir.Value | None) -> Bounds:
-        return _ANYTHING if value is None else self._fact(value).bounds
+        return ANYTHING if value is None else self._fact(value).bounds
 
     def _fact(self, value: ir.Value) -> _Fact:
         if value not in self._known:
-            array, bounds = constant(value), _ANYTHING
+            array, bounds = constant(value), ANYTHING
             if (
                 array is not None
                 and array.size <= _MAX_CONSTANT_SIZE
                 and array.dtype.kind in "biuf"
             ):
-                bounds = _points(array) if np.isfinite(array).all() or array.size == 1 else bounds
+                bounds = points(array) if np.isfinite(array).all() or array.size == 1 else bounds
             elif value.dtype == ir.DataType.BOOL:
-                bounds = _points([0, 1])
+                bounds = points([0, 1])
             self._known[value] = _fresh(bounds, value.dtype)
         return self._known[value]
 
     def _union(self, *values: ir.Value | None) -> Bounds:
-        return _merged(map(self.bounds, values))
+        return merged(map(self.bounds, values))
 
     def _analyse(self, graph: ir.Graph) -> None:
         for node in graph:
             if node.domain != "" or not node.outputs:
                 continue
             if node.op_type in RULES:
-                self._known[node.outputs[0]] = self._elementwise(node)
+                self._places.setdefault(node, len(self._places))
+                fact = self._elementwise(node)
+                if (found := looked_back(node, fact.bounds, self.bounds, self._places)) is not None:
+                    fact = _fresh(found, output_type(node))
+                self._known[node.outputs[0]] = fact
                 continue
             for value, bounds in zip(node.outputs, self._outputs(node), strict=False):
                 self._known[value] = _fresh(bounds, value.dtype)
@@ -162,18 +134,16 @@ class ValueSets:
             return [self._union(*(operand(node, index) for index in _JOINING[op_type]))]
         if op_type == "Pad":
             fill = operand(node, 2)
-            return [
-                _merged([self.bounds(first), _points(0) if fill is None else self.bounds(fill)])
-            ]
+            return [merged([self.bounds(first), points(0) if fill is None else self.bounds(fill)])]
         if op_type == "ConstantOfShape":
             fill = attribute(node, "value")
-            return [_points(0 if fill is None else fill.numpy())]
-        if op_type == "Tanh" and (few := self.of(first)) is not None:
-            return [_points(np.tanh(few).astype(output_type(node).numpy()))]
+            return [points(0 if fill is None else fill.numpy())]
+        if op_type == "Tanh" and (values := self.of(first)) is not None:
+            return [points(np.tanh(values).astype(output_type(node).numpy()))]
         if op_type in _RANGES and not node.attributes.keys() & {"low", "high"}:
-            return [_range(*_RANGES[op_type])]
+            return [span(*_RANGES[op_type])]
         if op_type in _KEEPING_SIGN and self.bounds(first).low.min(initial=0) >= 0:
-            return [_range(0, _LARGEST)]
+            return [span(0, LARGEST)]
         if op_type == "If":
             branches = [attribute(node, name) for name in ("then_branch", "else_branch")]
             for branch in branches:
@@ -193,13 +163,13 @@ class ValueSets:
             for value, bounds in zip(body.inputs[skipped:], state, strict=True):
                 self._known[value] = _fresh(bounds, value.dtype)
             self._analyse(body)
-            grown = [_merged([state[i], self.bounds(outputs[i])]) for i in range(carried)]
+            grown = [merged([state[i], self.bounds(outputs[i])]) for i in range(carried)]
             changed = [i for i in range(carried) if not np.array_equal(grown[i], state[i])]
             if not changed:
                 break
             for i in changed:
                 settles = iteration < _MAX_ITERATIONS and np.array_equal(*grown[i])
-                state[i] = grown[i] if settles else _ANYTHING
+                state[i] = grown[i] if settles else ANYTHING
         return state[:carried] + [self.bounds(value) for value in outputs[carried:]]
 
     def _operand_facts(self, node: ir.Node) -> list[_Fact | None]:
@@ -212,15 +182,15 @@ class ValueSets:
         if self.of(a) is not None and self.of(b) is not None:
             return facts
         if (b, a) in self._differences:
-            return [_fresh(_points(0)), self._differences[b, a]]
+            return [_fresh(points(0)), self._differences[b, a]]
         return [
-            self._differences.setdefault((a, b), _fresh(_points([-1, 0, 1]))),
-            _fresh(_points(0)),
+            self._differences.setdefault((a, b), _fresh(points([-1, 0, 1]))),
+            _fresh(points(0)),
         ]
 
     def _elementwise(self, node: ir.Node) -> _Fact:
         if _is_quotient_sign(node):
-            return _fresh(_points([-1, 1]))
+            return _fresh(points([-1, 1]))
         facts = self._operands[node] = self._operand_facts(node)
         origins = _origins(facts)
         chain = (
@@ -228,18 +198,19 @@ class ValueSets:
             node,
         )
         if len(origins) == 1 and len(chain) <= _MAX_CHAIN:
-            return _Fact(self._refined(origins[0], chain), origins[0], chain)
+            (origin,), on = origins, partial(self._on, chain=chain)
+            return _Fact(refined(origin.bounds, origin.dtype, chain, on), origin, chain)
         # Operands of different origins can meet in any combination.
         varying = list({id(fact): fact for fact in facts if fact and _varies(fact)}.values())
         if len(varying) > _MAX_ORIGINS:
-            return _fresh(_ANYTHING, output_type(node))
+            return _fresh(ANYTHING, output_type(node))
         picks = np.array(list(itertools.product(*(range(len(f.bounds.low)) for f in varying))), int)
         chosen = {
             id(f): Bounds(f.bounds.low[i], f.bounds.high[i])
             for f, i in zip(varying, picks.T, strict=False)
         }
         found = applied(node, [None if f is None else chosen.get(id(f), f.bounds) for f in facts])
-        return _fresh(_merged([_whole_values(node, found)]), output_type(node))
+        return _fresh(merged([whole_values(node, found)]), output_type(node))
 
     def _on(self, pieces: Bounds, chain: tuple[ir.Node, ...]) -> Bounds:
         """What the chain gives on each piece of its origin's range."""
@@ -254,20 +225,7 @@ class ValueSets:
             found[node] = applied(
                 node, [None if f is None else operand_on(f) for f in self._operands[node]]
             )
-        return Bounds(*(np.broadcast_to(end, pieces.low.shape) for end in found[chain[-1]]))
-
-    def _refined(self, origin: _Origin, chain: tuple[ir.Node, ...]) -> Bounds:
-        pieces, settled = origin.bounds, list[Bounds]()
-        while True:
-            low, high = found = self._on(pieces, chain)
-            open_ = (low != high) & (pieces.low < pieces.high)
-            hopeless = open_.sum() > _MAX_UNSETTLED or not any(
-                node.op_type in STEPS for node in chain
-            )
-            if hopeless or not open_.any():
-                return _merged([*settled, _whole_values(chain[-1], found)])
-            settled.append(Bounds(low[~open_], high[~open_]))
-            pieces = _cut(Bounds(pieces.low[open_], pieces.high[open_]), origin.dtype)
+        return found[chain[-1]]
 
 
 def _varies(fact: _Fact) -> bool:
@@ -279,21 +237,17 @@ def _origins(facts: list[_Fact | None]) -> list[_Origin]:
     return list(dict.fromkeys(fact.origin for fact in facts if fact and _varies(fact)))
 
 
-def _whole_values(node: ir.Node, found: Bounds) -> Bounds:
-    """An op that gives whole numbers gives only those of its range."""
-    whole = node.op_type in STEPS and not (
-        node.op_type.startswith("Cast") and output_type(node).is_floating_point()
-    )
-    if whole and len(found.low) and (found.high < found.low + _MAX_VALUES).all():
-        return _points(np.concatenate([np.arange(a, b + 1) for a, b in zip(*found, strict=True)]))
-    return found
-
-
 def _selects(node: ir.Node) -> bool:
     """Ops that only select elements in some of their modes."""
     if node.op_type == "Resize":
         crops = attribute(node, "coordinate_transformation_mode") == "tf_crop_and_resize"
         return bool(attribute(node, "mode", "nearest") == "nearest" and not crops)
+    if node.op_type == "MaxPool":  # a dilated window can miss a small input, and meet only padding
+        steps, x = attribute(node, "dilations", ()), operand(node, 0)
+        sizes = x.shape[2:] if x is not None and x.shape is not None else [None] * len(steps)
+        padded = any(attribute(node, "pads", ())) or "SAME" in attribute(node, "auto_pad", "")
+        pairs = zip(steps, sizes, strict=False)
+        return not padded or all(d <= (size if isinstance(size, int) else 1) for d, size in pairs)
     if node.op_type == "Dropout":
         training = operand(node, 2)
         return training is None or ((flag := constant(training)) is not None and not flag.any())

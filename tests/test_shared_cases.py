@@ -16,7 +16,11 @@ pytestmark = needs_shared
 
 FOLDERS = {
     path.parent.name: path.parent
-    for pattern in ("cases/*/case.json", "faults/models/*/case.json")
+    for pattern in (
+        "cases/*/case.json",
+        "faults/models/*/case.json",
+        "faults/open/models/*/case.json",
+    )
     for path in sorted(SHARED.glob(pattern))
 }
 CASES = {

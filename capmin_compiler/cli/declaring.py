@@ -1,6 +1,7 @@
 """How a command declares its flags: in groups, which `--help` shows under headings."""
 
 import inspect
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
@@ -9,6 +10,9 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 Handler = Callable[..., None]
+
+OPTIONAL_NAME = "[NAME]"
+"""The metavar of a flag that may stand alone, and then has the empty name."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,23 @@ def takes(**groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
     return declare
 
 
+def _is_name(word: str) -> bool:
+    return not (word.startswith("-") or word.endswith(".onnx") or os.path.isfile(word))
+
+
 class GroupedCommand(TyperCommand):
     """Typer shows headings only in Rich's boxes, which take long to load and wrap badly."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """A flag or a file that follows an optional name's flag is not that name."""
+        optional = [
+            word for one in self.params if one.metavar == OPTIONAL_NAME for word in one.opts
+        ]
+        words = [
+            f"{word}=" if word in optional and not _is_name(after) else word
+            for word, after in zip(args, [*args[1:], "-"], strict=False)
+        ]
+        return super().parse_args(ctx, words)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from capmin_compiler.cli.declaring import Flag, switch
+from capmin_compiler.cli.declaring import OPTIONAL_NAME, Flag, switch
 from capmin_compiler.ops.errors import OptionError
 
 MONTE_CARLO_SAMPLES = 1000
@@ -43,7 +43,13 @@ OUTPUT = Flag("output", Path, "The file to write.", "FILE", ("--output", "-o"), 
 # The model
 LOWERING = (
     Flag("exclude", list[str], "Leave this layer digital. Repeatable.", "NAME"),
-    switch("binary_input", "The data is ±1 or 0/1, so the first layer is lowered too."),
+    Flag(
+        "binary_input",
+        list[str],
+        "The data is ±1 or 0/1, so the first layer is lowered too. NAME picks one input.",
+        OPTIONAL_NAME,
+        read=lambda _, names: names if all(names) else True,
+    ),
     Flag("batch_axis", int, "The axis of the model's input that holds the batch.", "N"),
     Flag("parity", bool, "Add each tile's parity digitally. SPICE-Torch does not."),
 )

@@ -49,6 +49,7 @@ _TO_VERSION_3: dict[str, dict[str, Any]] = {
     | dict.fromkeys(("xnor_pj", "adder_pj", "flip_flop_pj", "toggle_pj", "adder_ps"))
     | dict.fromkeys(("low_supply_v", "low_supply_share", "xnor_um2", "adder_um2"))
     | {"activity_exponent": 1.0, "input_bits": 8, "weight_bits": 8},
+    "preprocessing": {"binary_inputs": None},
     "layers": {"activity": None},
     "skipped": {"work": None},
 }

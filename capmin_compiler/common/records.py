@@ -28,7 +28,9 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
     if isinstance(data, np.generic | np.ndarray):
         data = data.tolist()
     if origin in (types.UnionType, typing.Union):
-        return None if data is None else _convert(arguments[0], data, name)
+        lists = [one for one in arguments if typing.get_origin(one) is tuple]
+        chosen = lists[0] if lists and isinstance(data, list | tuple) else arguments[0]
+        return None if data is None and type(None) in arguments else _convert(chosen, data, name)
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(data, dict):
         return getattr(kind, "from_json", partial(parse_fields, kind))(data)
     if origin is tuple and isinstance(data, list | tuple):

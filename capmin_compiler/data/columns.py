@@ -1,11 +1,12 @@
 """Which columns of a table of samples hold the labels and the features."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from capmin_compiler.data.grids import REMARKS
 from capmin_compiler.data.labels import LABEL_WORDS
 from capmin_compiler.ops.errors import DataError, require, suggestion
 
@@ -39,9 +40,17 @@ def label_column(header: Sequence[str], label: str | None, name: str) -> int | N
     raise DataError(f"{name} has no column {label!r} for --label. {hint}")
 
 
-def feature_columns(header: Sequence[str], label: int | None) -> list[int]:
-    """All but the labels, and a row's number or name as pandas and Kaggle add it."""
-    return [i for i, name in enumerate(header) if i != label and not _INDEX.fullmatch(_plain(name))]
+def feature_columns(
+    header: Sequence[str], label: int | None, is_text: Callable[[int], bool]
+) -> list[int]:
+    """All but the labels, remarks, and a row's number or name as pandas and Kaggle add it."""
+    return [
+        index
+        for index, name in enumerate(header)
+        if index != label
+        and not _INDEX.fullmatch(_plain(name))
+        and not (REMARKS.search(name) and is_text(index))
+    ]
 
 
 def compact(values: NDArray[np.float32]) -> NDArray[np.float32] | NDArray[np.uint8]:

@@ -3,7 +3,9 @@
 The file is read in chunks, so that memory holds the samples and never the text.
 """
 
+import logging
 import re
+import warnings
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
@@ -13,24 +15,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.data.columns import compact, feature_columns, label_column, pixels_or_numbers
-from capmin_compiler.data.grids import Line, cells_of, delimiters_of, lines_in, number
+from capmin_compiler.data.grids import SHEET_ERROR, Line, cells_of, delimiters_of, lines_in, number
 from capmin_compiler.data.labels import LABEL_WORDS
 from capmin_compiler.data.reading import reading
 from capmin_compiler.data.text import is_workbook
-from capmin_compiler.ops.errors import DataError, require
+from capmin_compiler.ops.errors import CapminWarning, DataError, require
 
 _LINES_SURVEYED = 40
 _CELLS_AT_ONCE = 2**20
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
+_log = logging.getLogger(__name__)
+
 
 def _numbers_in(cells: list[str]) -> int:
-    return sum(number(cell) is not None for cell in cells)
+    """With the cells that should have been numbers."""
+    return sum(number(cell) is not None or bool(SHEET_ERROR.match(cell)) for cell in cells)
+
+
+def _is_comment(text: str) -> bool:
+    return text.startswith("#") and not SHEET_ERROR.match(text)
 
 
 def _header(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
     """The columns' names, and how many of the lines stand before the samples."""
-    rows = [cells_of(text.lstrip("#"), delimiter) for _, text in lines]
+    rows = [cells_of(text.lstrip("#" * _is_comment(text)), delimiter) for _, text in lines]
     filled = [sum(map(bool, row)) for row in rows]
     usual = int(np.median(filled[len(rows) // 2 :]))
     first = next(
@@ -61,6 +70,8 @@ class _Reader:
     features: list[int]
     labels: list[str] = field(default_factory=list)
     decimal_marks: set[str] = field(default_factory=set)
+    passed_over: dict[int, bool] = field(default_factory=dict)
+    """For each such line, whether it looks like a sample."""
 
     def _error(self, line: int, problem: str) -> DataError:
         return DataError(f"{self.path}: line {line} {problem}")
@@ -99,7 +110,10 @@ class _Reader:
         for line, text in lines:
             cells = cells_of(text, self.delimiter)
             is_note = not _numbers_in(cells) and sum(map(bool, cells)) <= min(2, width - 1)
-            if cells == self.header or is_note or text.startswith("#"):
+            if cells == self.header:
+                continue
+            if is_note or _is_comment(text):
+                self.passed_over[line] = len(cells) == width and any(cells[1:])
                 continue
             if any(cells[width:]):
                 raise self._error(
@@ -111,6 +125,17 @@ class _Reader:
             if self.label is not None:
                 self.labels.append(cells[self.label])
         return np.array(rows, np.float32).reshape(-1, len(self.features))
+
+    def tell_of_remarks(self) -> None:
+        lines = [line for line, like in self.passed_over.items() if like] or list(self.passed_over)
+        message = (
+            f"{self.path}: {len(self.passed_over)} of its lines are taken as remarks, such as line"
+            f" {min(lines, default=0)}."
+        )
+        if any(self.passed_over.values()):
+            warnings.warn(f"{message} Mend or remove those.", CapminWarning, stacklevel=2)
+        elif lines:
+            _log.info(message)
 
     def chunk(self, lines: list[Line]) -> NDArray[Any]:
         values = self._quickly(lines)
@@ -136,12 +161,18 @@ def read_csv(path: Path, label: str | None) -> tuple[NDArray[Any], NDArray[np.st
         delimiter = delimiters_of(first)[0]
         header, skipped = _header(first, delimiter)
         column = label_column(header, label, str(path))
-        reader = _Reader(path, delimiter, header, column, feature_columns(header, column))
+        surveyed = [cells_of(text, delimiter) for _, text in first[skipped:]]
+        features = feature_columns(
+            header,
+            column,
+            lambda i: 2 * sum(_numbers_in(row[i : i + 1]) for row in surveyed) < len(surveyed),
+        )
+        reader = _Reader(path, delimiter, header, column, features)
         require(reader.features, f"{path} has no column of features. Add them.", DataError)
         rows, chunks = chain(first[skipped:], lines), []
         while found := list(islice(rows, max(1, _CELLS_AT_ONCE // len(header)))):
             chunks.append(reader.chunk(found))
     require(sum(map(len, chunks)), f"{path} has no samples. Give one row for each.", DataError)
-    return pixels_or_numbers(np.concatenate(chunks)), None if column is None else np.array(
-        reader.labels
-    )
+    reader.tell_of_remarks()
+    labels = None if column is None else np.array(reader.labels)
+    return pixels_or_numbers(np.concatenate(chunks)), labels

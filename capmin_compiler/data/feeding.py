@@ -33,7 +33,8 @@ class Preprocessing:
     """(x - mean) / std, with one number or one per channel, after uint8 is divided by 255.
 
     Before that, `input_range` is what 0 and 1, black and white, become, and `bgr` reverses the
-    three colours. `values` are all that may come out, if the model was lowered for binary data.
+    three colours. `values` are all that may come out, if the model was lowered for binary data:
+    for `binary_inputs`, or else for all.
     """
 
     mean: tuple[float, ...] = (0.0,)
@@ -41,6 +42,7 @@ class Preprocessing:
     input_range: tuple[float, float] | None = None
     bgr: bool = False
     values: tuple[float, ...] | None = None
+    binary_inputs: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -56,10 +58,13 @@ class Preprocessing:
             f"--input-range needs two different numbers, such as 0:255, not {self.input_range}.",
         )
 
+    def values_of(self, name: str) -> tuple[float, ...] | None:
+        return self.values if name in (self.binary_inputs or [name]) else None
+
     def check(self, spec: InputSpec) -> None:
         self.for_shape(spec.shape)
         require(
-            spec.dtype.kind == "f" or replace(self, bgr=False, values=None) == Preprocessing(),
+            spec.dtype.kind == "f" or (self.mean, self.std, self.input_range) == ((0,), (1,), None),
             f"The input {spec.name!r} takes {spec.dtype}, which cannot be normalised. Leave out"
             " --mean, --std and --input-range.",
         )
@@ -213,10 +218,10 @@ class Feed:
             sample = self.samples.place_of(index)[sound.reshape(len(x), -1).all(axis=1).argmin()]
             raise DataError(
                 f"{self.samples.name}: sample {sample}, counted from 0, holds NaN, infinity or a"
-                " number that"
-                f" {spec.dtype} cannot hold. Mend or remove that sample."
+                f" number that {spec.dtype} cannot hold. Mend or remove that sample."
             )
-        if (values := self._preprocessing.values) and not (claimed := np.isin(x, values)).all():
+        values = self._preprocessing.values_of(spec.name)
+        if values and not (claimed := np.isin(x, values)).all():
             raise DataError(
                 f"{self.samples.name}: it gives the model {x[~claimed][0]:g}, but --binary-input"
                 f" said that it holds only {', '.join(f'{value:g}' for value in values)}. Give such"

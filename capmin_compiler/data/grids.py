@@ -14,6 +14,10 @@ from capmin_compiler.ops.errors import DataError, OptionError, require
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
+REMARKS = re.compile(r"(?i)remark|comment|note|description")
+SHEET_ERROR = re.compile(r'"?#([A-Z/0]{3,8}[!?]|N/A|NV\b|#+(?=[,;\t"]))')
+"""What a spreadsheet saves for a failed formula or a narrow column. It starts no comment."""
+
 Line = tuple[int, str]
 
 
@@ -104,7 +108,7 @@ def read_splits(path: Path, header: str | None = None) -> list[list[Row]]:
         return [_sheet(path, content)]
     lines = []
     for line, text in lines_in(path):
-        if not text.lstrip().startswith(("#", "*")):
+        if not text.lstrip().startswith(("#", "*")) or SHEET_ERROR.match(text):
             lines.append((line, text))
         elif header and re.search(header, text):
             lines.append((line, text.lstrip("#* ")))

@@ -3,12 +3,11 @@
 import re
 from pathlib import Path
 
-from capmin_compiler.data.grids import Row, number, read_splits
+from capmin_compiler.data.grids import REMARKS, Row, number, read_splits
 from capmin_compiler.ops.errors import require
 
 _LABEL = re.compile(r"[^\W\d]+[ _=]?(\d{1,9})")
 _LEVEL_COLUMN = re.compile(r"(?i)((true|input|in)[ _])?levels?|popcount|in|input")
-_REMARKS = re.compile(r"(?i)remark|comment|note|description")
 
 
 def label_number(cell: str) -> float | None:
@@ -29,7 +28,7 @@ def _arranged(rows: list[Row]) -> list[Row]:
         remarks = [
             index
             for index, name in enumerate(header.cells)
-            if _REMARKS.search(name)
+            if REMARKS.search(name)
             or (
                 label_number(name) is None
                 and any(cells[index] for cells in below)

@@ -28,15 +28,26 @@ def _class_names(schema: Any, column: str) -> Classes | None:
     return None
 
 
-def _samples(table: Any, columns: list[int], name: str) -> Rows:
-    import pyarrow
+def _typed(values: NDArray[Any]) -> NDArray[Any]:
+    """Bytes and floats mean what they do in NumPy's files. Wider integers may be pixels."""
+    if values.dtype == np.uint8 or values.dtype.kind == "f":
+        return values
+    return pixels_or_numbers(compact(values.astype(np.float32)))
 
-    kinds = pyarrow.types
-    nested = [
-        i
-        for i in columns
-        if kinds.is_nested(table.schema[i].type) or kinds.is_binary(table.schema[i].type)
-    ]
+
+def _holds_files(kind: Any) -> bool:
+    from pyarrow import types
+
+    tests = (types.is_struct, types.is_binary, types.is_large_binary, types.is_binary_view)
+    return any(test(kind) for test in tests)
+
+
+def _samples(table: Any, label: int | None, name: str) -> Rows:
+    from pyarrow import FixedShapeTensorType, types
+
+    kinds = [getattr(kind, "storage_type", kind) for kind in table.schema.types]
+    columns = feature_columns(table.column_names, label, lambda i: "string" in str(kinds[i]))
+    nested = [i for i in columns if types.is_nested(kinds[i]) or _holds_files(kinds[i])]
     require(
         len(nested) == 1 or (columns and not nested),
         f"{name}: cannot tell the input among {table.column_names[:12]}. Keep one column of images"
@@ -44,23 +55,25 @@ def _samples(table: Any, columns: list[int], name: str) -> Rows:
         DataError,
     )
     if not nested:
-        flat = np.stack([table.column(i).to_numpy().astype(np.float32) for i in columns], axis=1)
-        return pixels_or_numbers(compact(flat))
+        return _typed(np.stack([table.column(i).to_numpy() for i in columns], axis=1))
     column = table.column(nested[0])
-    if kinds.is_struct(column.type) or kinds.is_binary(column.type):
+    if _holds_files(column.type):
         cells = column.to_pylist()
         images = [cell["bytes"] if isinstance(cell, dict) else cell for cell in cells]
         require(
             all(images), f"{name} names its images without holding them. Embed them.", DataError
         )
         return ImageFiles.of(images)
+    require(not column.null_count, f"{name}: some rows have no input. Remove them.", DataError)
     values, shape = column.combine_chunks(), [len(column)]
-    while kinds.is_nested(values.type):
+    if isinstance(values.type, FixedShapeTensorType):
+        return _typed(values.to_numpy_ndarray())
+    values = getattr(values, "storage", values)
+    while types.is_nested(values.type):
         lengths = np.unique(values.value_lengths().to_numpy())
         require(len(lengths) == 1, f"{name}: its lists differ in length. Pad them.", DataError)
         values, shape = values.flatten(), [*shape, int(lengths[0])]
-    array = values.to_numpy(zero_copy_only=False).reshape(shape)
-    return pixels_or_numbers(compact(array.astype(np.float32)))
+    return _typed(values.to_numpy(zero_copy_only=False).reshape(shape))
 
 
 def read_parquet(
@@ -81,7 +94,7 @@ def read_parquet(
         check_expansion(paths[0], sum(group.total_byte_size for group in groups))
         table = pyarrow.concat_tables([file.read() for file in files])
         column = label_column(table.column_names, label, str(paths[0]))
-        x = _samples(table, feature_columns(table.column_names, column), str(paths[0]))
+        x = _samples(table, column, str(paths[0]))
         y = None if column is None else np.array(table.column(column).to_pylist())
     if column is None or y is None or (y.dtype.kind == "i" and (y == -1).all()):
         return x, None, None  # Hugging Face hides a test split's labels as -1

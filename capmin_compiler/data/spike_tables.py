@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.common.files import PathLike
-from capmin_compiler.data.grids import Row, number, read_splits
-from capmin_compiler.ops.errors import OptionError, require
+from capmin_compiler.data.grids import REMARKS, Row, lines_in, number, read_splits
+from capmin_compiler.data.spice_outputs import spice_rows
+from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 
 Numbers = NDArray[np.float64]
 
@@ -20,8 +22,12 @@ MAX_SAMPLES = 256
 
 _NANOSECONDS = {"": 1e9, "m": 1e6, "u": 1e3, "µ": 1e3, "μ": 1e3, "n": 1.0, "p": 1e-3, "f": 1e-6}
 _TIME_COLUMN = re.compile(r"spike_?times?(?:_?(?:in_)?([muµμnpf]?)s)?")
-_WITH_UNIT = re.compile(r"(.*[\d.,]) ?(?:([muµμnpf])s?|s)")
-_NO_SPIKE = ("", "failed", "inf", "+inf", "infinity", "∞")
+_WITH_UNIT = re.compile(r"(.*[\d.,]) ?(?=.)([kmuµμnpf]?)(s?)")
+_FACTORS = {"k": 1e3, "m": 1e-3}
+"""In a column that has its unit, SPICE's 970m is 0.97 of that."""
+
+_COUNTERS = ("", "index", "run", "step", "seed", "unnamed_0")
+_NO_SPIKE = ("", "failed", "nan", "-nan", "inf", "+inf", "infinity", "∞")
 _ERRORS_ALLOWED = 4.0
 
 
@@ -40,29 +46,58 @@ class _Columns:
     time: int
     sample: int | None
     unit: str | None
+    others: tuple[int, ...]
 
 
-def _columns(row: Row) -> _Columns | None:
+def _columns(row: Row, below: list[Row]) -> _Columns | None:
     names = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in row.cells]
     levels = [i for i, name in enumerate(names) if name in ("cells", "level")]
     times = [(i, found) for i, name in enumerate(names) if (found := _TIME_COLUMN.fullmatch(name))]
     if not levels or not times:
         return None
+    # ngspice's wrdata repeats its scale before every vector.
+    copies = {(names[i], *(tuple(one.cells[i : i + 1]) for one in below)) for i in levels}
     require(
-        len(times) == 1 and len({names[i] for i in levels}) == len(levels),
+        len(times) == 1 and len({names[i] for i in levels}) == len(copies),
         f"Line {row.line} names several columns of spike times or levels. Keep one of each, with a"
         " row for each sample.",
     )
     sample = names.index("sample") if "sample" in names else None
-    return _Columns(names[levels[0]] == "cells", levels[0], times[0][0], sample, times[0][1][1])
+    ((time, unit),) = times
+    others = tuple(
+        index
+        for index, name in enumerate(names)
+        if index not in (*levels, time, sample) and not (name in _COUNTERS or REMARKS.search(name))
+    )
+    return _Columns(names[levels[0]] == "cells", levels[0], time, sample, unit[1], others)
+
+
+def _warn_of_pooling(path: Path, rows: list[Row], columns: _Columns) -> None:
+    for index in columns.others:
+        seen = defaultdict(set)
+        for row in rows[1:]:
+            if len(row.cells) > max(index, columns.level):
+                seen[number(row.cells[columns.level])].add(row.cells[index])
+        if len(values := max(seen.values(), key=len, default=set())) > 1:
+            message = (
+                f"{path}: its column {rows[0].cells[index][:30]!r} takes {len(values)} values at"
+                " one level, and their rows are pooled as samples. If that is a temperature, a"
+                " supply or a corner, keep one value in a table. If not, remove the column."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
 
 
 def _time_ns(cell: str, unit: str | None, line: int) -> float:
     if cell.lower() in _NO_SPIKE:
         return math.inf
-    if own := _WITH_UNIT.fullmatch(cell):
-        cell, unit = own[1], own[2] or ""
-    value = None if cell.endswith("%") else number(cell)
+    digits, factor = cell, 1.0
+    if own := _WITH_UNIT.fullmatch(cell.lower()):
+        digits, prefix, seconds = own.groups()
+        if prefix == "k" or (prefix in _FACTORS and not seconds and unit not in (None, prefix)):
+            factor = _FACTORS[prefix]
+        else:
+            unit = prefix
+    value = None if cell.endswith("%") else number(digits)
     if value is None or value <= 0:
         raise OptionError(
             f"Line {line} has the spike time {cell[:30]!r}. Give a number above 0, or `failed` for"
@@ -72,7 +107,7 @@ def _time_ns(cell: str, unit: str | None, line: int) -> float:
         raise OptionError(
             "Its spike times have no unit. Name the column spike_time_ns, or _s or _ps."
         )
-    return value * _NANOSECONDS[unit]
+    return value * factor * _NANOSECONDS[unit]
 
 
 def _by_cells(rows: list[Row], columns: _Columns, size: int) -> dict[int, dict[object, float]]:
@@ -150,15 +185,16 @@ def _filled(cells: list[int], rates: Numbers, size: int) -> Numbers:
 
 
 def _read(path: Path, size: int) -> SpikeTable:
-    for rows in read_splits(
-        path, header=r"(?i)(cells|level).*spike.?time|spike.?time.*(cells|level)"
-    ):
+    splits = read_splits(path, header=r"(?i)(cells|level).*spike.?time|spike.?time.*(cells|level)")
+    measured = spice_rows(list(lines_in(path)))
+    for rows in splits if measured is None else [measured]:
         for index, row in enumerate(rows):
-            if columns := _columns(row):
+            if columns := _columns(row, rows[index + 1 :]):
                 found = _by_cells(rows[index:], columns, size)
                 require(found, "It has no rows below its header. Add one for each level.")
                 cells, rates = sorted(found), 1 / _grid(found)
                 _check_falling(cells, rates)
+                _warn_of_pooling(path, rows[index:], columns)
                 by_level = _filled(cells, rates, size)[:, ::-1].tolist()
                 times = [[float(f"{1 / r:.9g}") if r else None for r in one] for one in by_level]
                 missing = [level for level in range(size + 1) if size - level not in found]

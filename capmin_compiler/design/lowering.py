@@ -1,33 +1,37 @@
-"""The front half of a compilation: an exactly lowered model, and its level histograms."""
+"""The front half of a compilation: an exactly lowered model, checked against its source."""
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields, replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import onnx_ir as ir
+from numpy.typing import NDArray
 from onnx import ModelProto
 
 from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.records import parse
 from capmin_compiler.common.version import __version__
-from capmin_compiler.data.feeding import Preprocessing
-from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model import metadata
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel, layers_of
 from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
-from capmin_compiler.passes.frontend import Settings, lower
+from capmin_compiler.passes.cross_check import cross_check
+from capmin_compiler.passes.frontend import Fallback, Lowering, Settings, lower
 from capmin_compiler.passes.lower_layers import Skipped
+from capmin_compiler.passes.trials import SCALES, Values, random_input
 
-_ACTIVITY_SAMPLES = 256
+_TRIED_SIZE = 32
+"""For an axis that may have any size."""
 
 Normalisation = float | Sequence[float] | None
 Dump = Callable[[str, ModelProto], None]
@@ -49,26 +53,106 @@ def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisatio
     return parse(Preprocessing, asdict(base) | given)
 
 
-def lower_exactly(
+class FrontEnd:
+    """`model` has the binary layers, if any, with the exact readout and the binomial prior.
+
+    It serves to load the data. `checked` gives the model to go on with.
+    """
+
+    def __init__(
+        self,
+        file: ModelFile,
+        options: Method,
+        circuit: NeuronCircuit,
+        mean: Normalisation = None,
+        std: Normalisation = None,
+        dump: Dump | None = None,
+    ) -> None:
+        self._file, self._options, self._circuit = file, options, circuit
+        self._settings = Settings(**{x.name: getattr(options, x.name) for x in fields(Settings)})
+        with naming(file.name):
+            require(
+                not metadata.is_lowered(file.proto),
+                "This model is already lowered. Give the source model here, or use `capminc run`"
+                " on this one.",
+                ModelError,
+            )
+            self._preprocessing = preprocessing_of(
+                metadata.read_preprocessing(file.proto), mean, std
+            )
+        self._dump = dump
+        self._lower(Fallback())
+
+    def _lower(self, fallback: Fallback) -> None:
+        with naming(self._file.name):
+            self._found = lower(self._file.proto, self._settings, self._dump, fallback)
+            self.model = _model_of(
+                self._found, self._file, self._options, self._circuit, self._preprocessing
+            )
+
+    def _batches(self, feed: Feed | None) -> list[Values]:
+        """Of the source's own size: the user's samples, or else random ones."""
+        values, rng = ir.from_proto(self._found.source).graph.inputs, np.random.default_rng(1)
+        size = values[0].shape[0] if values[0].shape else None
+        size, specs = size if isinstance(size, int) and size > 0 else 1, self.model.inputs
+        if feed is not None:
+            rows = np.linspace(0, len(feed) - 1, len(SCALES) * size).astype(np.int64)
+            found = map(feed.rows, rows.reshape(-1, size))
+            return [{spec.name: x for spec, x in zip(specs, xs, strict=True)} for xs in found]
+
+        def drawn(value: ir.Value, spec: InputSpec, scale: float) -> NDArray[Any]:
+            shape = [size, *(length or _TRIED_SIZE for length in spec.shape)]
+            if claimed := self.model.design.preprocessing.values_of(spec.name):
+                return rng.choice(claimed, shape).astype(spec.dtype)
+            return random_input(value, shape, rng, scale)
+
+        pairs = list(zip(values, specs, strict=True))
+        return [{spec.name: drawn(v, spec, scale) for v, spec in pairs} for scale in SCALES]
+
+    def checked(self, feed: Feed | None = None) -> LoweredModel:
+        """Run beside the source, and lowered again without whatever makes them differ."""
+        fallback, name, doubts = Fallback(), self._file.name, []
+        while self.model.layers:
+            free = not self.model.graph().fixed_batch_size
+            with naming(name):
+                found = cross_check(
+                    self._found.source, self._found.model, self._batches(feed), free
+                )
+            wider = Fallback(
+                tuple(dict.fromkeys(fallback.digital + found.layers)),
+                fallback.keep_batch or found.in_a_batch,
+            )
+            if wider == fallback:
+                doubts += [
+                    f"the lowered graph's output {output!r} differs from the source's, and no layer"
+                    " explains it. Do not rely on the results. Simplify the model's export."
+                    for output in found.outputs[:1]
+                ]
+                break
+            self._lower(fallback := wider)
+        if fallback.digital:
+            doubts.append(
+                f"lowered, {', '.join(map(repr, fallback.digital))} gave other results than the"
+                " source, and stays digital. Check that its input is binary for every sample."
+            )
+        if self.model.layers and (size := self.model.graph().fixed_batch_size):
+            doubts.append(
+                f"the graph only works on batches of {size}, so it is simulated in those, which is"
+                " slower. If its first axis is not the batch, give --batch-axis."
+            )
+        for doubt in doubts:
+            warnings.warn(f"{name}: {doubt}", CapminWarning, stacklevel=2)
+        return self.model
+
+
+def _model_of(
+    found: Lowering,
     file: ModelFile,
     options: Method,
     circuit: NeuronCircuit,
-    mean: Normalisation = None,
-    std: Normalisation = None,
-    dump: Dump | None = None,
+    preprocessing: Preprocessing,
 ) -> LoweredModel:
-    """The binary layers, if any, lowered with the exact readout and the binomial prior."""
-    with naming(file.name):
-        require(
-            not metadata.is_lowered(file.proto),
-            "This model is already lowered. Give the source model here, or use `capminc run` on"
-            " this one.",
-            ModelError,
-        )
-        preprocessing = preprocessing_of(metadata.read_preprocessing(file.proto), mean, std)
-        settings = Settings(**{one.name: getattr(options, one.name) for one in fields(Settings)})
-        found = lower(file.proto, settings, dump)
-        layers = layers_of(found.model)
+    layers, named = layers_of(found.model), options.binary_input
     found.model.producer_name, found.model.producer_version = "capminc", __version__
     prior = tuple(binomial_prior(options.array_size).tolist())
     records = [
@@ -80,17 +164,15 @@ def lower_exactly(
     design = Design(
         options=options,
         circuit=circuit,
-        preprocessing=replace(preprocessing, values=found.input_values),
+        preprocessing=replace(
+            preprocessing,
+            values=found.input_values,
+            binary_inputs=None if isinstance(named, bool) else named,
+        ),
         layers=tuple(records),
         skipped=tuple(_digital(layer, circuit) for layer in found.skipped),
     )
     model = LoweredModel(found.model, design.on_arrays(layers), design, file.name, file.paths)
-    if layers and (size := model.graph().fixed_batch_size):
-        message = (
-            f"{file.name}: the graph only works on batches of {size}, so it is simulated in those,"
-            " which is slower. If its first axis is not the batch, give --batch-axis."
-        )
-        warnings.warn(message, CapminWarning, stacklevel=2)
     for spec in model.inputs:
         preprocessing.check(spec)
     return model
@@ -110,40 +192,3 @@ def require_layers(model: LoweredModel) -> None:
         f" MatMul has binarized weights and inputs.{reasons or ' This one has no such op.'}",
         ModelError,
     )
-
-
-def _activities(model: LoweredModel, samples: Samples, engine: Engine) -> list[float | None]:
-    """Weights stand still while a Conv's windows, or a matrix's rows and the samples, pass by."""
-    changed, compared = np.zeros((2, len(model.layers)))
-    names = [name for name, _ in model.layer_values]
-    wanted = list(dict.fromkeys(names))
-    for result in engine.stream(model, samples.limit(_ACTIVITY_SAMPLES), outputs=wanted):
-        for layer, name in zip(model.layers, names, strict=True):
-            x, window = np.sign(result.outputs[wanted.index(name)]), layer.window
-            rows = x.reshape(-1, *x.shape[-window.rank - 1 :])
-            if layer.geometry(rows.shape).output[1] > 1:
-                differs = rows[..., window.strides[-1] :] != rows[..., : -window.strides[-1]]
-            else:
-                differs = rows[1:] != rows[:-1]
-            changed[layer.index] += np.count_nonzero(differs)
-            compared[layer.index] += differs.size
-    return [float(x / count) if count else None for x, count in zip(changed, compared, strict=True)]
-
-
-def profiled(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
-    """The model with the level histograms that it has on these samples."""
-    counts = np.zeros((len(model.layers), model.design.options.array_size + 1), np.int64)
-    for result in engine.stream(model, samples, count_levels=True, task="Counting levels"):
-        counts += [result.histograms[layer.index] for layer in model.layers]
-    records = [
-        replace(
-            record,
-            histogram=tuple((found / found.sum()).tolist()),
-            outputs=record.outputs or int(found.sum()) // (len(samples) * layer.tiles),
-        )
-        for layer, record, found in zip(model.layers, model.design.layers, counts, strict=True)
-    ]
-    if model.design.circuit.has_logic:
-        pairs = zip(records, _activities(model, samples, engine), strict=True)
-        records = [replace(record, activity=activity) for record, activity in pairs]
-    return model.with_design(layers=tuple(records), calibration_samples=len(samples))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.lowering import profiled
+from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_neurons
 from capmin_compiler.design.row_order import narrowing_order
 from capmin_compiler.model.engine import Engine

@@ -33,7 +33,7 @@ class Axes:
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
-    binary_input: bool = False
+    binary_input: bool | tuple[str, ...] = False
     batch_axis: int | None = None
     calibrate: bool = False
     alternate: bool | None = None

@@ -74,7 +74,7 @@ class Method(ABC):
     exclude: tuple[str, ...] = ()
     parity: bool = True
     seed: int = 0
-    binary_input: bool = False
+    binary_input: bool | tuple[str, ...] = False
     batch_axis: int | None = None
     target_yield: float | None = None
     minimise: Literal["capacitance", "energy"] | None = None
@@ -91,6 +91,8 @@ class Method(ABC):
         for key in ("exclude", "temperature", "supply"):
             if isinstance(given.get(key), str | int | float):
                 given[key] = [given[key]]
+        if isinstance(given.get("binary_input"), str):
+            given["binary_input"] = [given["binary_input"]]
         own = {field.name for field in fields(METHODS[name])}
         for other in METHODS.values():
             for key in sorted({field.name for field in fields(other)} - own):

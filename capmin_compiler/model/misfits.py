@@ -79,7 +79,7 @@ class _Trial:
                 yield replace(now, input_range=(low, high)), f"--input-range {low:g}:{high:g}"
         mean, std = float(f"{x.mean():.3g}"), float(f"{x.std():.3g}") or 1.0
         yield (
-            Preprocessing((mean,), (std,), values=now.values),
+            replace(now, mean=(mean,), std=(std,), input_range=None, bgr=False),
             f"a compilation with --mean {mean:g} --std {std:g}",
         )
         if (now.mean, now.std) != ((0,), (1,)):

@@ -89,6 +89,12 @@ def _parse(path: Path, proto: ModelProto) -> None:
         content = path.read_bytes()
     except OSError as error:
         raise ModelError(f"{error.strerror}. Give the path of an .onnx file.") from error
+    require(
+        not (content.startswith(b"\x89HDF") and b"NIRGraph" in content),
+        "This is not ONNX but a NIR graph. Load it into snnTorch or Norse, unroll its time steps,"
+        " and export that with torch.onnx.export.",
+        ModelError,
+    )
     for offset, mark, remedy in _OTHER_FORMATS:
         require(not content.startswith(mark, offset), f"This is not ONNX but {remedy}.", ModelError)
     try:

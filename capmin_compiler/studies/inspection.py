@@ -21,9 +21,9 @@ def open_any(path: Path) -> tuple[LoweredModel, bool]:
     file = read_model(path)
     if metadata.is_lowered(file.proto):
         return replace(LoweredModel.from_file(file), sources=file.paths), True
-    from capmin_compiler.design.lowering import lower_exactly
+    from capmin_compiler.design.lowering import FrontEnd
 
-    model = lower_exactly(file, CapMin(), ThresholdCircuit())
+    model = FrontEnd(file, CapMin(), ThresholdCircuit()).checked()
     return (with_method(model, CapMin()) if model.layers else model), False
 
 

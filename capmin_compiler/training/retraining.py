@@ -16,7 +16,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.lowering import profiled
+from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.errors import conditions_of
 from capmin_compiler.model.data_options import DataOptions

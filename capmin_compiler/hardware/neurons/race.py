@@ -132,8 +132,9 @@ class _Stimulus:
 class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     """Each membrane has `capacitance_pf`, `parasitic_pf`, and `cell_ff` for every cell.
 
-    The pulse falls within `charge_ns`, and the latch and the reset follow. `baseline` names the
-    built-in circuit whose k = a neuron it is compared with.
+    The pulse falls within `charge_ns`, and the latch and the reset follow. `latch_ns` lets a near
+    tie settle with slow PMOS, cold and on a low supply. `baseline` names the built-in circuit whose
+    k = a neuron it is compared with.
     """
 
     kind: ClassVar[str] = "race"
@@ -148,7 +149,7 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     cell_ff: float = number(0.0, "femtofarads", (0.01, 1e3))
     pulse_ps: float = number(220.0, "picoseconds", (1, 1e5), SMALLEST)
     charge_ns: float = number(1.0, "nanoseconds", (0.1, 100), 0.1)
-    latch_ns: float = number(2.5, "nanoseconds", (0.1, 100), 0.1)
+    latch_ns: float = number(4.0, "nanoseconds", (0.1, 100), 0.1)
     comparator_noise_mv: float = number(0.0, "millivolts", (0.01, LARGEST), drawn="read")
     comparator_pj: float = number(0.0, "picojoules", (1e-5, 100))
     baseline: str | None = None

@@ -1,0 +1,75 @@
+"""Runs `capminc` as a user would, and keeps each command's JSON so that it runs only once."""
+
+import json
+import shlex
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Json = dict[str, Any]
+
+
+def _stem(*words: str) -> str:
+    return "-".join(" ".join(words).replace("--", "").replace("/", "").split())
+
+
+@dataclass(frozen=True)
+class Model:
+    """Commands run in `folder`."""
+
+    name: str
+    source: Path
+    data: str
+    folder: Path
+    threads: int
+
+    def capminc(self, stem: str, command: str, *arguments: object) -> Json:
+        kept, words = self.folder / f"{stem}.json", [command, *map(str, arguments)]
+        if not kept.exists():
+            if command != "inspect":
+                words += ["--data", self.data, "--threads", str(self.threads)]
+            print("capminc", shlex.join(words), file=sys.stderr, flush=True)
+            line = [sys.executable, "-m", "capmin_compiler", *words, "--json"]
+            done = subprocess.run(line, cwd=self.folder, stdout=subprocess.PIPE, check=True)
+            kept.write_bytes(done.stdout)
+        found: Json = json.loads(kept.read_text())
+        return found
+
+    def compiled(self, flags: str) -> "Lowered":
+        stem = _stem(self.name, flags)
+        self.capminc(stem, "compile", self.source, *flags.split(), "-o", f"{stem}.onnx")
+        return Lowered(self, stem)
+
+    def circuit(self, **keys: float) -> str:
+        """The flag for a circuit file with these keys."""
+        name = "-".join(f"{key}-{value:g}" for key, value in keys.items()) + ".toml"
+        (self.folder / name).write_text("".join(f"{key} = {x}\n" for key, x in keys.items()))
+        return f"--circuit {name}"
+
+
+@dataclass(frozen=True)
+class Lowered:
+    model: Model
+    stem: str
+
+    def _on(self, command: str, flags: str = "", *more: str) -> Json:
+        stem = _stem(self.stem, command, flags)
+        return self.model.capminc(stem, command, f"{self.stem}.onnx", *flags.split(), *more)
+
+    def retrained(self, flags: str = "") -> "Lowered":
+        stem = _stem(self.stem, "retrain", flags)
+        self._on("retrain", flags, "-o", f"{stem}.onnx")
+        return Lowered(self.model, stem)
+
+    def run(self, flags: str = "") -> Json:
+        return self._on("run", flags)
+
+    def hardware(self) -> Json:
+        found: Json = self._on("inspect")["hardware"]
+        return found
+
+    def spice(self, flags: str, neurons: str) -> Json:
+        """Designs with the same `neurons` share their transients."""
+        return self._on("spice", f"--pdk sky130 {flags}", "-o", f"{neurons}.spice")

@@ -1,0 +1,64 @@
+"""Rewrites an Einsum of a tensor and constant binary weights as a MatMul.
+
+The axes that both have and the output lacks are summed over. Each other axis must stand in one
+operand and in the output. Transposes and Reshapes bring the axes into that order and back.
+"""
+
+import math
+
+import numpy as np
+import onnx_ir as ir
+
+from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op
+from capmin_compiler.passes.reasons import scales
+
+
+def _labels(equation: str, ranks: list[int]) -> list[str]:
+    """Of both operands and the output. An ellipsis becomes a digit for each of its axes."""
+    left, arrow, output = equation.replace(" ", "").partition("->")
+    terms = left.split(",")
+    hidden = [rank - len(x.replace("...", "")) for x, rank in zip(terms, ranks, strict=True)]
+    digits = "".join(map(str, range(max(hidden))))
+    terms = [
+        x.replace("...", digits[len(digits) - n :]) for x, n in zip(terms, hidden, strict=True)
+    ]
+    if not arrow:
+        output = "..." + "".join(sorted(x for x in left if x.isalpha() and left.count(x) == 1))
+    return [*terms, output.replace("...", digits)]
+
+
+def _arranged(edit: Rewrite, x: ir.Value, have: str, want: str) -> ir.Value:
+    return x if have == want else edit.op("Transpose", x, perm=list(map(have.index, want)))
+
+
+class ExpandEinsum(NodePass):
+    """Requires folded constants and inferred shapes."""
+
+    def rewrite(self, node: ir.Node) -> bool:
+        if not is_op(node, "Einsum") or len(node.inputs) != 2:
+            return False
+        equation, side = attribute(node, "equation"), int(constant(node.inputs[0]) is None)
+        x, weights = node.inputs[1 - side], constant(node.inputs[side])
+        if x is None or weights is None or (x.shape is None and "..." in equation):
+            return False
+        ranks = [0 if v is None or v.shape is None else len(v.shape) for v in node.inputs]
+        *terms, output = _labels(equation, ranks)
+        of_x, of_weights = terms[1 - side], terms[side]
+        summed = "".join(label for label in of_x if label in of_weights)
+        kept, new = ("".join(a for a in term if a not in summed) for term in (of_x, of_weights))
+        repeats = any(len(set(term)) < len(term) for term in terms)
+        if repeats or not summed or not kept or sorted(kept + new) != sorted(output):
+            return False
+        weights = weights.transpose(list(map(of_weights.index, summed + new)))
+        shape, cells = weights.shape[len(summed) :], math.prod(weights.shape[: len(summed)])
+        if scales((matrix := weights.reshape(cells, -1)).T) is None:
+            return False
+
+        edit, same = Rewrite(node), [0] * len(kept)
+        x = _arranged(edit, x, of_x, kept + summed)
+        if len(summed) > 1:
+            x = edit.op("Reshape", x, edit.constant([*same, cells], np.int64))
+        y = edit.op("MatMul", x, edit.constant(matrix), name=node.name)
+        if len(new) != 1:
+            y = edit.op("Reshape", y, edit.constant([*same, *shape], np.int64))
+        return edit.finish(_arranged(edit, y, kept + new, output))

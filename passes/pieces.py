@@ -1,0 +1,88 @@
+"""Sets of values as a few numbers or a range, and cutting a range until a function is flat."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+
+from capmin_compiler.passes.intervals import STEPS, Bounds, Numbers, output_type
+
+LARGEST = 1e30
+
+_MAX_VALUES = 8
+_MAX_UNSETTLED = 48
+_PIECES = 16
+
+
+def points(values: Any) -> Bounds:
+    numbers = np.asarray(values, np.float64).ravel()
+    return merged([Bounds(numbers, numbers)])
+
+
+def span(low: float, high: float) -> Bounds:
+    return Bounds(np.array([low], np.float64), np.array([high], np.float64))
+
+
+ANYTHING = span(-LARGEST, LARGEST)
+
+
+def merged(parts: Iterable[Bounds]) -> Bounds:
+    """A few numbers, or else the one range around them all."""
+    low, high = np.concatenate([np.empty((2, 0)), *(np.array(part) for part in parts)], axis=1)
+    if np.isnan(low).any():
+        return ANYTHING
+    if np.array_equal(low, high) and len(values := np.unique(low) + 0.0) <= _MAX_VALUES:
+        return Bounds(values, values)
+    return span(*np.clip([low.min(), high.max()], -LARGEST, LARGEST))
+
+
+def _cut(pieces: Bounds, dtype: ir.DataType | None) -> Bounds:
+    """Each interval in up to _PIECES, evenly by the count of floats in it. None is left out."""
+    wide = dtype not in (ir.DataType.FLOAT, ir.DataType.FLOAT16, None)
+    real, whole = (np.float64, np.int64) if wide else (np.float32, np.int32)
+
+    def order(x: Numbers) -> Any:
+        return (np.abs(x).astype(real).view(whole) * np.sign(x).astype(whole)).astype(object)
+
+    def number(order: Any) -> Numbers:
+        return np.asarray(np.abs(order).astype(whole).view(real) * np.sign(order).astype(float))
+
+    first, last = order(pieces.low), order(pieces.high)
+    edges = (
+        first[:, None]
+        + (last - first + 1)[:, None] * np.arange(_PIECES + 1).astype(object) // _PIECES
+    )
+    used = edges[:, 1:] > edges[:, :-1]
+    return Bounds(number(edges[:, :-1][used]), number(edges[:, 1:][used] - 1))
+
+
+def whole_values(node: ir.Node, found: Bounds) -> Bounds:
+    """An op that gives whole numbers gives only those of its range."""
+    whole = node.op_type in STEPS and not (
+        node.op_type.startswith("Cast") and output_type(node).is_floating_point()
+    )
+    if whole and len(found.low) and (found.high < found.low + _MAX_VALUES).all():
+        return points(np.concatenate([np.arange(a, b + 1) for a, b in zip(*found, strict=True)]))
+    return found
+
+
+def few(bounds: Bounds) -> Numbers | None:
+    return bounds.low if len(bounds.low) and np.array_equal(*bounds) else None
+
+
+def refined(
+    pieces: Bounds,
+    dtype: ir.DataType | None,
+    chain: Sequence[ir.Node],
+    on: Callable[[Bounds], Bounds],
+) -> Bounds:
+    """What a chain gives from one tensor within `pieces`. `on` bounds it on each piece."""
+    settled, has_steps = list[Bounds](), any(node.op_type in STEPS for node in chain)
+    while True:
+        low, high = found = Bounds(*(np.broadcast_to(x, pieces.low.shape) for x in on(pieces)))
+        open_ = (low != high) & (pieces.low < pieces.high)
+        if open_.sum() > _MAX_UNSETTLED or not has_steps or not open_.any():
+            return merged([*settled, whole_values(chain[-1], found)])
+        settled.append(Bounds(low[~open_], high[~open_]))
+        pieces = _cut(Bounds(pieces.low[open_], pieces.high[open_]), dtype)

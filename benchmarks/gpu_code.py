@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -25,9 +26,11 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 import capmin_compiler
+from benchmarks.processes import ONE_CYCLE
 from benchmarks.timing import SHAPES, model_file, print_table
-from capmin_compiler import LoweredModel
+from capmin_compiler import Circuit, LoweredModel
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.lot import Lot
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.triton import backend, kernels, layer, signs
 from capmin_compiler.runtime.triton.launching import OPTIONS
@@ -140,6 +143,11 @@ def per_sub_mac(model: LoweredModel, noise: Noise, target: str) -> dict[str, flo
     return {name: count / model.work(IMAGES) for name, count in counts.items()}
 
 
+def _chip(lot: Lot) -> tuple[LoweredModel, Noise]:
+    (model,), noise = lot.draw(0)
+    return model, noise
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -149,8 +157,17 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = model_file("vgg3", Path(folder))
         clipped, varied = (capmin_compiler.compile(path, sigma=sigma) for sigma in (0, 0.05))
+        x = np.random.default_rng(0).random((64, *SHAPES["vgg3"]), np.float32)
+        tuned = partial(capmin_compiler.compile, path, data=x)
+        alternating = capmin_compiler.compile(path, alternate=True)
+        race, one_cycle = tuned(circuit="sky130-race"), tuned(**ONE_CYCLE)
+    stuck = Circuit(stuck_on_share=0.005, stuck_off_share=0.005).parts
     cases = {
         "clipping": (clipped, Noise()),
+        "clipping, with alternating tiles": (alternating, Noise()),
+        "clipping, with stuck cells": _chip(Lot(clipped, replaces=stuck)),
+        "a race chip": _chip(Lot.as_sold(race)),
+        "a one-cycle chip": _chip(Lot.as_sold(one_cycle)),
         "a frozen chip": (varied, Noise(0, "chip")),
         "per-read variation": (varied, Noise()),
     }

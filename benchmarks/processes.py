@@ -15,10 +15,10 @@ import capmin_compiler
 from benchmarks.timing import SHAPES, THREADS, interleaved, medians, plain_pass, seconds
 
 IMAGES = 10_000
-CHIPS = 100
 ONE_CYCLE = {"method": "codesign", "charge_cycles": 11.8, "read_cycles": 1, "circuit": "sky130"}
 
 _ON_THE_CPU = ("--backend", "cpu", "--threads", THREADS)
+_NINE_CONDITIONS = ("--temperature", "-20,27,85", "--supply", "0.9,1,1.1")
 _TIMED_PASS = f"""
 import sys, time, numpy, capmin_compiler
 simulator, x = capmin_compiler.Simulator(sys.argv[1], "cpu", {THREADS}), numpy.load(sys.argv[2])
@@ -67,20 +67,24 @@ def _capminc(python: str, cache: Path, *arguments: object) -> tuple[int, int]:
 
 
 def chips(path: Path) -> dict[str, str]:
-    """The whole command, with its start and every chip's calibration."""
+    """Whole commands, with their start."""
     lowered, data = path.with_suffix(".chips.onnx"), _images(path, IMAGES)
     x = np.load(data) / np.float32(255)
-    capmin_compiler.compile(path, data=x[:256], **ONE_CYCLE).save(lowered)
-    command = "run", lowered, "--data", data, "--calibrate", *_ON_THE_CPU
+    capmin_compiler.compile(path, data=x[:256], circuit="sky130-race").save(lowered)
+    command = "run", lowered, "--data", data, *_ON_THE_CPU
     run, plain = partial(_capminc, sys.executable, path.parent / "kernels"), plain_pass(path, x)[0]
-    run(*command, "--repeats", 10, "--limit", 1024)
+    run(*command, *_NINE_CONDITIONS, "--repeats", 10, "--limit", 1024)
     peaks: list[int] = []
     before = seconds(plain)
-    elapsed = seconds(lambda: peaks.extend(run(*command, "--repeats", CHIPS)))
+    elapsed = seconds(lambda: peaks.extend(run(*command, *_NINE_CONDITIONS, "--repeats", 20)))
     passes = 2 * elapsed / (before + seconds(plain))
+    few, many = (
+        seconds(partial(run, *command, "--limit", 1024, "--repeats", n)) for n in (20, 200)
+    )
     return {
-        f"{CHIPS} calibrated one-cycle chips on {IMAGES:,} images": f"{passes:.1f} plain passes",
+        f"20 race chips in nine conditions on {IMAGES:,} images": f"{passes:.1f} plain passes",
         "their peak resident memory": f"{peaks[1] / 1e6:.0f} MB",
+        "the time of 200 chips over that of 20, on 1,024 images": f"{many / few:.1f}×",
     }
 
 
@@ -114,9 +118,11 @@ def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
     for name, job in (("cold compile and run", cold), ("warm run", warm)):
         ours, theirs = interleaved({x: partial(job, x) for x in pythons}, rounds).values()
         found[f"{name} on 100 images, of the release's time"] = f"{ours / theirs:.2f}"
-    capmin_compiler.compile(path, sigma=0.05).save(lowered)
-    times: dict[str, list[float]] = {python: [] for python in pythons}
-    for python in pythons * rounds:
-        times[python].append(_pass_seconds(python, lowered, _images(path, 2048)))
-    ours, theirs = medians(times).values()
-    return found | {"a pass with per-read variation, of the release's time": f"{ours / theirs:.2f}"}
+    for name, sigma in (("clipping", 0), ("σ in each read", 0.05)):
+        capmin_compiler.compile(path, sigma=sigma).save(lowered)
+        times: dict[str, list[float]] = {python: [] for python in pythons}
+        for python in pythons * rounds:
+            times[python].append(_pass_seconds(python, lowered, _images(path, 4096)))
+        ours, theirs = medians(times).values()
+        found[f"a pass with {name}, of the release's time"] = f"{ours / theirs:.2f}"
+    return found

@@ -52,18 +52,24 @@ def _jobs(path: Path, x: np.ndarray, backend: str) -> dict[str, Callable[[], Any
         return partial(Simulator(model, backend, THREADS, **options).run, x, 0, variation)
 
     exact, varied = compiled(method="exact"), compiled(sigma=0.05)
-    one_cycle = tuned(drive="direct", charge_cycles=15.5, read_cycles=1, sigma=0.05)
+    one_cycle, long = tuned(**processes.ONE_CYCLE), tuned(circuit="sky130", charge_cycles=123.5)
     engine, samples = Engine(open_backend(backend), THREADS), exact.load_data(x, "test")
-    return {
-        "clipping": run(compiled()),
-        "a one-cycle chip, with a threshold for each tile": run(one_cycle, "chip"),
-        "a one-cycle `sky130` chip, with its calibration": run(
-            tuned(**processes.ONE_CYCLE), calibrate=True
-        ),
-        "a chip of CapMin": run(varied, "chip"),
+    stuck = {"stuck_on_share": 0.005, "stuck_off_share": 0.005}
+    jobs = {"clipping": run(compiled())}
+    if path.stem in ("vgg7", "resnet18"):
+        return jobs
+    return jobs | {
+        "clipping, with alternating tiles": run(compiled(alternate=True)),
+        "arrays of 128": run(compiled(array_size=128, levels=28)),
+        "arrays of 256": run(compiled(array_size=256, levels=40)),
+        "clipping, with 1% of the cells stuck": run(compiled(), circuit=stuck),
+        "a `sky130-race` chip": run(tuned(circuit="sky130-race")),
+        "a calibrated `sky130` chip, one cycle": run(one_cycle, calibrate=True),
+        "the same at T = 123.5": run(long, calibrate=True),
+        "a frozen chip of CapMin": run(varied, "chip"),
         "a co-designed table": run(tuned(charge_cycles=6.5)),
         "counting levels": lambda: list(engine.stream(exact, samples, count_levels=True)),
-        "per-read variation": run(varied),
+        "CapMin with σ = 0.05 in each read": run(varied),
     }
 
 
@@ -121,11 +127,11 @@ def main() -> None:
             found = columns[path.stem] = passes(path, a.rounds) if "passes" in parts else {}
             if "rivals" in parts and path.stem in RIVAL_SIZES:
                 found |= against_rivals(path, a.rounds, a.aihwkit)
-            if "chips" in parts:
+            if "chips" in parts and path.stem == "vgg3":
                 found |= processes.chips(path)
-            if "memory" in parts:
+            if "memory" in parts and path.stem == "vgg3":
                 found |= processes.memory(path)
-            if a.release:
+            if a.release and path.stem in ("vgg3", "cnv"):
                 found |= processes.against_release(path, a.release, min(a.rounds, 3))
     measures = dict.fromkeys(key for found in columns.values() for key in found)
     rows = [[key, *(found.get(key, "") for found in columns.values())] for key in measures]

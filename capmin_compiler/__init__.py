@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     )
     from capmin_compiler.ops.readout import Readout
     from capmin_compiler.pipeline import compile
+    from capmin_compiler.reports.model_page import plot_energy, plot_layer
     from capmin_compiler.simulator import Simulator
     from capmin_compiler.sweeper import sweep
 
@@ -51,6 +52,8 @@ __all__ = [
     "Simulator",
     "compile",
     "load_data",
+    "plot_energy",
+    "plot_layer",
     "sweep",
 ]
 
@@ -64,6 +67,8 @@ _MODULES = {
     "Simulator": "simulator",
     "compile": "pipeline",
     "load_data": "data.sources",
+    "plot_energy": "reports.model_page",
+    "plot_layer": "reports.model_page",
     "sweep": "sweeper",
 }
 

@@ -144,7 +144,7 @@ class Simulator:
         """Score the test split. Repeat i uses the seed `seed + i`.
 
         `on_outputs` gets the outputs of each batch of the first repeat, in order. Data without
-        labels is scored only if it is to `compare` with the unclipped model's outputs.
+        labels is scored only if it is to `compare` with the exact model's outputs.
         """
         require(repeats >= 1, f"--repeats must be at least 1, not {repeats}.")
         samples = self.model.load_data(data, "test", self._progress).limited(limit)

@@ -103,7 +103,7 @@ def small_cnn(names=("conv", "fc1", "fc2"), batch="n"):
 
 @cache
 def small_cnn_data():
-    """Labelled by the model itself, so that the unclipped accuracy is 1."""
+    """Labelled by the model itself, so that the exact accuracy is 1."""
     data = {}
     for seed, (split, samples) in enumerate((("train", 400), ("test", 100))):
         x = np.random.default_rng(seed).integers(0, 256, (samples, 3, 8, 8), np.uint8)

@@ -8,10 +8,13 @@ import re
 import shlex
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
 import typer
+from nbclient import NotebookClient
 
+from capmin_compiler import __version__
 from capmin_compiler.cli.main import app
 from capmin_compiler.demo import designs
 from tests.builders import save, small_cnn, small_cnn_data
@@ -67,3 +70,15 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_the_tutorial_runs_and_shows_tables_and_plots(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [x.get("data", {}) for cell in notebook.cells for x in cell.get("outputs", [])]
+    assert sum("image/png" in x for x in shown) == 3
+    assert sum("<table" in x.get("text/html", "") for x in shown) == 4
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -30,9 +30,11 @@ def _mapping(entries: list[str]) -> list[str] | dict[str, str] | None:
 
 
 def show_model(description: "Description", attribution: "Attribution | None" = None) -> None:
-    from capmin_compiler.reports.notes import notes
+    from capmin_compiler.reports.notes import answer, notes
     from capmin_compiler.reports.tables import summary_tables
 
+    for text in [*(lines := answer(description)), *[""] * bool(lines)]:
+        say(text)
     for table in summary_tables(description, attribution):
         show(table)
     for text in notes(description):

@@ -1,43 +1,45 @@
 """`capminc demo`."""
 
 import shlex
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
-from capmin_compiler.reports.text import percent, quantity
+from capmin_compiler.reports.text import per_thousand, percent, quantity
 
 if TYPE_CHECKING:
     from capmin_compiler.demo.designs import Outcome
+    from capmin_compiler.hardware.inference import Whole
 
 
 def _row(outcome: "Outcome") -> list[str]:
     options, costs = outcome.model.design.options, outcome.model.costs
-    levels = options.chosen_levels
-    size = f"k = {levels}" if levels else f"T = {costs.charge_cycles:g}"
+    name = outcome.name + (f", k = {options.chosen_levels}" if options.chosen_levels else "")
+    name += f" less {options.chosen_merges}" if options.chosen_merges else ""
     return [
-        outcome.name + (" †" if options.lacks_a_circuit else ""),
-        size + (f" - {options.chosen_merges}" if options.chosen_merges else ""),
+        name + " †" * options.lacks_a_circuit,
         percent(outcome.evaluation.accuracy),
         quantity(costs.capacitance_pf, "pF"),
-        quantity(costs.supply_energy_pj, "pJ"),
-        quantity(costs.latency_ns, "ns"),
+        *_energies(costs.whole),
     ]
+
+
+def _energies(whole: "Whole") -> list[str]:
+    inference = per_thousand(whole.total_energy_per_inference_pj)
+    return [quantity(whole.tile_energy_pj, "pJ"), quantity(inference, "nJ")]
 
 
 @takes(run=(Flag("out", Path, "For the models and data. [default: capmin-demo]", "DIR"), f.JSON))
 def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
     """Compile and simulate the shipped VGG3 on Fashion-MNIST. It needs no network."""
     from capmin_compiler.demo import designs
-    from capmin_compiler.reports.columns import WIDTH
-    from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT
+    from capmin_compiler.reports.notes import no_known_circuit
     from capmin_compiler.reports.tables import Table
 
     with progress_bar() as progress:
-        outcomes = designs.run_demo(out, progress)
+        outcomes, exact = designs.run_demo(out, progress)
     samples = outcomes[0].evaluation.samples
     if json:
         described = [
@@ -49,25 +51,24 @@ def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
             | {key: x.model.describe()[key] for key in ("options", "hardware")}
             for x in outcomes
         ]
-        say_json({"samples": samples, "designs": described})
+        say_json({"samples": samples, "designs": described, "exact_accuracy": exact})
         return
     title = f"VGG3 on the first {samples:,} of Fashion-MNIST's 10,000 test images"
-    header = ["design", "size", "accuracy", "capacitance", "supply energy", "latency"]
-    show(Table(title, header, list(map(_row, outcomes)), 2))
-    for text in (
-        f"Accuracy is the mean of {designs.CHIPS} calibrated chips of the {designs.CIRCUIT} circuit"
-        " model. Energy and latency are per sub-MAC. The retrained model is shipped.",
-        f"† {NO_KNOWN_CIRCUIT['paper']}",
-    ):
-        for line in textwrap.wrap(text, WIDTH):
-            say(line)
+    header, costs = (
+        ["design", "accuracy", "capacitance", "tile", "inference"],
+        outcomes[-2].model.costs,
+    )
+    rival = ["digital rival", percent(exact), "-", *_energies(costs.digital_whole)]
+    show(Table(title, header, [*map(_row, outcomes), rival]))
+    say(f"Each is the mean of {designs.CHIPS} chips in SKY130. Only the paper's need calibration.")
+    say(f"† {no_known_circuit('paper')}")
     model, data, retrained, page, study = (
         shlex.quote(str(out / name))
         for name in (designs.MODEL, designs.DATA, designs.RETRAINED, "vgg3.html", "sweep")
     )
     say()
     say("Try next:")
-    say(f"  capminc run {retrained} --data {data} --calibrate --repeats 20")
+    say(f"  capminc run {retrained} --data {data} --repeats 20 --temperature -20,85")
     say(f"  capminc inspect {retrained} --html {page}")
     say(f"  capminc compile {model} --data {data} --levels 10")
     say(f"  capminc sweep {model} --data {data} --out {study}")

@@ -48,7 +48,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
     if result.accuracy is not None:
         say(
             f"It scores {percent(result.accuracy)} on {result.samples:,} test samples, against"
-            f" {percent(result.source_accuracy)} for the unclipped source model"
+            f" {percent(result.source_accuracy)} for the source model"
         )
     say("For a control, retrain the source model compiled with --method exact in the same way.")
     say(f"Wrote {output}")

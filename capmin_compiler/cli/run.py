@@ -82,11 +82,11 @@ def command(
     runs = "chips" if settings.get("variation") == "chip" or simulator.has_chips else "runs"
     if result.accuracy is None:
         say(
-            "The data has no labels, so there is no accuracy. --budget compares with the unclipped"
+            "The data has no labels, so there is no accuracy. --budget compares with the exact"
             " model." + ("" if output else " --output saves the outputs.")
         )
     elif samples.answers is None:
-        say("The data has no labels, so the unclipped model's outputs stand for them.")
+        say("The data has no labels, so the exact model's outputs stand for them.")
     if table := condition_table(result):
         show(table)
     for line in evaluation_lines(result, target_accuracy, loss, runs):

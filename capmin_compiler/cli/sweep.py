@@ -63,7 +63,7 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
     if json:
         say_json(results)
         return
-    say(f"Unclipped, the model scores {percent(rows[0]['accuracy'])}.")
+    say(f"The exact model scores {percent(rows[0]['accuracy'])}.")
     if best := results["recommended"]:
         say(f"{best['summary']}{' It is built by' if best['command'] else ''}")
         say(f"  {best['command'] or ''}".rstrip())

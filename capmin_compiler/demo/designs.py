@@ -8,30 +8,26 @@ from typing import Any
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.readouts import with_method
 from capmin_compiler.methods.method import Method
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import OutputError, require
 from capmin_compiler.pipeline import compile
-from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulator import Simulator
 
 MODEL = "vgg3.onnx"
 DATA = "fashion-mnist.npz"
 LOWERED = "vgg3.capmin.onnx"
-RETRAINED = "vgg3.one-cycle.onnx"
-CIRCUIT = "sky130"
+RETRAINED = "vgg3.race.onnx"
 CHIPS = 3
 
-_TUNED = {"method": "codesign", "drive": "direct"}
-_DESIGNS: dict[str, dict[str, Any]] = {
+_PACKED = (MODEL, RETRAINED, "vgg3.one-cycle.onnx")
+_OF_THE_PAPER: dict[str, dict[str, Any]] = {
     "baseline": {"levels": 32, "drive": "direct"},
     "CapMin": {"levels": 14},
     "CapMin-V": {"method": "capmin-v", "levels": 16, "merges": 2, "sigma": 0.01},
-    "co-design": _TUNED | {"charge_cycles": 123.5},
-    "one cycle": _TUNED | {"charge_cycles": 11.8, "read_cycles": 1},
 }
 
 
@@ -45,12 +41,8 @@ class Outcome:
 def unpack(folder: Path) -> None:
     """Copy the model and data out, but never over another file of the same name."""
     shipped = files(__package__)
-    contents = {
-        MODEL: lzma.decompress((shipped / f"{MODEL}.xz").read_bytes()),
-        RETRAINED: lzma.decompress((shipped / f"{RETRAINED}.xz").read_bytes()),
-        DATA: (shipped / DATA).read_bytes(),
-        "CREDITS.md": (shipped / "CREDITS.md").read_bytes(),
-    }
+    contents = {name: lzma.decompress((shipped / f"{name}.xz").read_bytes()) for name in _PACKED}
+    contents |= {name: (shipped / name).read_bytes() for name in (DATA, "CREDITS.md")}
     for name, content in contents.items():
         path = folder / name
         require(
@@ -63,24 +55,24 @@ def unpack(folder: Path) -> None:
             write_file(folder / name, content)
 
 
-def run_demo(folder: Path, progress: Progress = silent) -> list[Outcome]:
+def run_demo(folder: Path, progress: Progress = silent) -> tuple[list[Outcome], float]:
+    """The designs, and the exact accuracy, which is the digital rival's."""
     unpack(folder)
-    progress("Demo", 0, len(_DESIGNS) + 1)
+    progress("Demo", 0, steps := len(_OF_THE_PAPER) + 2)
     source, data = folder / MODEL, folder / DATA
     if not (folder / LOWERED).exists():
         compile(source, data=data).save(folder / LOWERED)
-    exact = compile(source, data=data, method="exact", circuit=CIRCUIT)
-    engine, outcomes = Engine(open_backend(sub_macs=0)), []
-    designer = Designer(exact).tuning_on(exact.load_data(data, "train"), engine)
+    exact, outcomes = compile(source, data=data, method="exact", circuit="sky130"), []
 
     def score(name: str, model: LoweredModel) -> None:
-        evaluation = Simulator(model, calibrate=True).evaluate(
-            data, repeats=CHIPS, variation="chip"
-        )
-        outcomes.append(Outcome(name, model, evaluation))
-        progress("Demo", len(outcomes), len(_DESIGNS) + 1)
+        simulator = Simulator(model, calibrate=model.design.circuit.can_be_calibrated)
+        variation: Variation = "chip" if model.design.options.sigma else "read"
+        found = simulator.evaluate(data, repeats=CHIPS, variation=variation)
+        outcomes.append(Outcome(name, model, found))
+        progress("Demo", len(outcomes), steps)
 
-    for name, settings in _DESIGNS.items():
-        score(name, designer.design(Method.from_json(settings), engine))
-    score("one cycle, retrained", LoweredModel.load(folder / RETRAINED))
-    return outcomes
+    for name, settings in _OF_THE_PAPER.items():
+        score(name, with_method(exact, Method.from_json(settings)))
+    score("race", compile(source, data=data, circuit="sky130-race"))
+    score("race, retrained", LoweredModel.load(folder / RETRAINED))
+    return outcomes, Simulator(exact, calibrate=True).reference_accuracy(data)

@@ -1,6 +1,6 @@
 """Whether a design stays within a budget: one rule for all methods.
 
-A design is compared with the unclipped model, sample by sample, until its loss lies clearly on
+A design is compared with the exact model, sample by sample, until its loss lies clearly on
 one side of the budget. One that stays undecided does not pass.
 """
 
@@ -53,7 +53,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class _Round:
-    """The unclipped model gives a second class at the sample `varies_at`, or 0 if it has none."""
+    """The exact model gives a second class at the sample `varies_at`, or 0 if it has none."""
 
     exam: Exam
     unclipped: Marks
@@ -101,7 +101,7 @@ class BudgetCheck:
     """Each round takes the next of the `blocks` of samples, and new draws.
 
     Unless they are `unseen`, the model may know them by heart, and lose more on them than on new
-    ones. Each round then blends them anew, which also averages the unclipped model's luck out.
+    ones. Each round then blends them anew, which also averages the exact model's luck out.
     """
 
     def __init__(
@@ -129,7 +129,7 @@ class BudgetCheck:
     def measure(self) -> str:
         name = "R²" if self._round(0).exam.measure == "r2" else "accuracy"
         if self._blocks[0].answers is None:
-            return f"{'R² against' if name == 'R²' else 'agreement with'} the unclipped model"
+            return f"{'R² against' if name == 'R²' else 'agreement with'} the exact model"
         if self._blends:
             return "accuracy on blended training samples"
         return f"{name} on held-out samples" if self._unseen else name
@@ -152,7 +152,7 @@ class BudgetCheck:
     def _losses(self, lot: Lot, number: int, most: int) -> Iterator[Losses]:
         """The points lost on each sample so far, at checkpoints that no batch size changes.
 
-        A design that gives one class where the unclipped model gives several loses all.
+        A design that gives one class where the exact model gives several loses all.
         """
         found = self._round(number % _ROUNDS if lot.has_chips else number)
         count = len(found.unclipped)

@@ -1,7 +1,7 @@
 """`--budget`: the cheapest design that loses no more than so many points on training data.
 
 Candidates are tried from the cheapest up, since under variation a larger capacitor is not always
-better. The lossless design comes last.
+better. A design that keeps every level comes last.
 """
 
 from collections.abc import Iterable, Iterator

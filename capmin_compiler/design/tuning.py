@@ -109,7 +109,7 @@ class Tuner:
         return np.concatenate([result.outputs[0] for result in results]).astype(np.float64)
 
     def finished(self, model: LoweredModel, engine: Engine) -> LoweredModel:
-        """Array by array, a rival wins if it brings the last layer nearer the unclipped one."""
+        """Array by array, a rival wins if it brings the last layer nearer the exact one."""
         method, best = model.design.options, self.rescaled(model, engine)
 
         @cache
@@ -127,7 +127,7 @@ class Tuner:
         return best
 
     def rescaled(self, model: LoweredModel, engine: Engine) -> LoweredModel:
-        """Layer by layer, each channel gets the mean and deviation that it has when unclipped."""
+        """Layer by layer, each channel gets the mean and deviation of the exact model."""
         noise = Noise(model.design.options.seed)
         for layer, target in zip(model.layers, self.targets, strict=True):
             found = _moments(model, layer, self.samples, noise, engine)

@@ -204,17 +204,8 @@ class CoDesign(Method):
         return f"{self.title}, T = {charge_cycles:g} cycles{read}" if charge_cycles else self.title
 
     def needs(self) -> str:
-        table = (
-            "Beyond the paper's circuit, co-design needs a table per layer from spike times to"
-            f" values of {VALUE_BITS} bits, adders that wide, and the layer's inputs wired to the"
-            " rows in the stored order."
-        )
-        if self.chosen_drive == "direct":
-            return table
-        return (
-            f"{table} Its offset current source is set per layer. ½·C·Vth² leaves out the energy"
-            " that it draws; the supply energy has it."
-        )
+        source = "" if self.chosen_drive == "direct" else "an offset source, "
+        return f"Co-design adds {source}tables of {VALUE_BITS}-bit values, and a stored row order."
 
     def candidates(self, circuit: NeuronCircuit) -> list[Self]:
         assert isinstance(circuit, ThresholdCircuit)

@@ -26,6 +26,6 @@ class Exact(Method):
 
     def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
         if not isinstance(circuit, ThresholdCircuit):
-            return []  # a sweep's unclipped point, which this neuron cannot read
+            return []  # a sweep's exact point, which this neuron cannot read
         kept = [np.arange(self.chosen_levels)] * len(histograms)
         return kept_neurons(kept, histograms, self.chosen_drive, circuit)

@@ -116,6 +116,11 @@ class Evaluation:
             warnings.warn(doubt, CapminWarning, stacklevel=2)
         return target_of(float(np.mean(reference)), budget), loss
 
+    def _repr_html_(self) -> str:
+        from capmin_compiler.reports.notebook import evaluation_html
+
+        return evaluation_html(self)
+
     def to_json(self, target: float | None, loss: Loss | None = None) -> dict[str, Any]:
         share = None if target is None else self.share_meeting(target)
         return {

@@ -108,6 +108,11 @@ class LoweredModel:
         """What `capminc inspect --json` prints."""
         return self.description().to_json()
 
+    def _repr_html_(self) -> str:
+        from capmin_compiler.reports.notebook import model_html
+
+        return model_html(self)
+
     def description(self) -> Description:
         return describe(self.layers, self.design, self.costs)
 

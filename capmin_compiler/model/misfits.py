@@ -189,7 +189,7 @@ def check_fit(
     explained = best >= accuracy + max(_LEAST_GAIN, 3 * error)
     if model.design.retraining and not explained:
         return accuracy  # with no source model to ask, the design may be at fault
-    subject = "it" if model.design.retraining else "even unclipped, it"
+    subject = "it" if model.design.retraining else "even with an exact readout, it"
     message = (
         f"{samples.name} does not seem to fit {model.name}: {subject}"
         f" scores {accuracy:.1%} on {len(labels)} samples, and the hardware is not the cause."

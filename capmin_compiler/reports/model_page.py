@@ -17,10 +17,12 @@ from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.description import LayerDescription
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource
+from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.readout import DRAWS
 from capmin_compiler.reports.drawing import draw
 from capmin_compiler.reports.energy import stacked_bars
-from capmin_compiler.reports.notes import PRIOR, notes
+from capmin_compiler.reports.notes import PRIOR, answer, notes
 from capmin_compiler.reports.pages import (
     BLUE,
     GREY,
@@ -32,6 +34,7 @@ from capmin_compiler.reports.pages import (
 )
 from capmin_compiler.reports.tables import breakdowns, level_table, summary_tables
 from capmin_compiler.studies.attribution import Attribution
+from capmin_compiler.studies.inspection import layer_indices
 
 _CHIPS = _NEURONS = 8
 _MAX_CURVES = 33
@@ -158,12 +161,23 @@ def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
         yield figure
 
 
-def _energy_figure(model: LoweredModel) -> str | None:
-    if not (bars := breakdowns(model.costs)):
-        return None
+def plot_layer(lowered: LoweredModel | ModelSource, layer: str) -> Figure:
+    """A layer's histogram and how its levels are read, as `inspect --html` draws them."""
+    model = LoweredModel.of(lowered)
+    return next(_figures(model, layer_indices(model, layer)))
+
+
+def plot_energy(lowered: LoweredModel | ModelSource) -> Figure:
+    """An inference by part, beside the baseline and the digital rival."""
+    model = LoweredModel.of(lowered)
+    require(
+        bars := breakdowns(model.costs),
+        f"{model.name}: an inference has no total. Compile a model of fixed shapes with a circuit"
+        " that prices logic, such as sky130.",
+    )
     figure, (axes,) = new_figure(1, width=9.0)
     stacked_bars(axes, bars)
-    return data_url(figure_bytes(figure, "svg"))
+    return figure
 
 
 def export_figures(
@@ -191,9 +205,10 @@ def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
     return render(
         "model.html",
         title=Path(model.name).name,
+        answer=answer(description),
         notes=[source, *notes(description)],
         tables=summary_tables(description, attribution),
-        energy=_energy_figure(model),
+        energy=breakdowns(model.costs) and data_url(figure_bytes(plot_energy(model), "svg")),
         drawing=draw(model),
         layers=layers,
     )

@@ -8,35 +8,22 @@ from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.evaluation import Evaluation, Loss
 from capmin_compiler.model.metadata import Search
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.reports.text import TITLES, percent
+from capmin_compiler.reports.text import TITLES, percent, quantity
 
-PRIOR = (
-    "The level histograms are only a binomial prior, and so are the ranges and energies that follow"
-    " from them. Compile with --data to measure them."
-)
-NO_KNOWN_CIRCUIT = {
-    "paper": "No circuit is known for the paper drive: it would need each level before it is"
-    " measured. The direct drive needs nothing extra.",
-    "offset": "No circuit is known for the offset drive: its source must follow V0 - V down to 0 V,"
-    " which a grounded mirror cannot. The direct drive needs nothing extra.",
-}
-NO_LOGIC = (
-    "The circuit prices no logic, so sums and digital layers are not counted, and there is no"
-    " digital rival. Add xnor_pj, adder_pj, flip_flop_pj and toggle_pj, or use --circuit sky130."
-)
+PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
+NO_LOGIC = "The circuit prices no logic, so there is no digital rival. Use --circuit sky130."
+NOT_COUNTED = "Not counted: memories, wires, leakage and more. See docs/hardware.md, under Costs."
+
+
+def no_known_circuit(drive: str) -> str:
+    return f"No circuit is known for the {drive} drive. The direct drive needs nothing extra."
 
 
 def not_counted(circuit: NeuronCircuit) -> list[str]:
-    parts = {
-        "the comparator's power (comparator_uw)": getattr(circuit, "comparator_uw", True),
-        "the time of a reset (reset_ns)": circuit.reset_ns,
-        "the gates of the rows (row_pj)": circuit.row_pj,
-        "the area of the cells and comparator (neuron_um2)": circuit.neuron_um2,
-        "the trim's converters, and calibration": len(circuit.trim_settings) == 1,
-        "memories, wires, leakage, control, and the making of supplies and clocks": False,
-    }
-    missing = "; ".join(part for part, value in parts.items() if not value)
-    return [NO_LOGIC] * (not circuit.has_logic) + [f"Not counted: {missing}."]
+    keys = ("comparator_uw", "reset_ns", "row_pj", "neuron_um2")
+    unset = ", ".join(key for key in keys if not getattr(circuit, key, True))
+    found = [f"These count as 0 until the circuit sets them: {unset}."] * bool(unset)
+    return [NO_LOGIC] * (not circuit.has_logic) + [*found, NOT_COUNTED]
 
 
 def against_rival(costs: Costs) -> str | None:
@@ -57,20 +44,20 @@ def against_rival(costs: Costs) -> str | None:
     return f"{text}, and {ratio:.2f}× {side} with all logic at {costs.low_supply_v:g} V."
 
 
-def _search_note(search: Search) -> str:
+def _search_notes(search: Search) -> list[str]:
     if not search.samples:
-        return f"Only the lossless design could be shown to stay within {search.budget:g} points."
-    text = (
-        f"The least {search.minimised} within {search.budget:g} points: it loses {search.loss:.2f},"
-        f" with a margin of {search.margin:.2f}, on {search.samples:,} training samples. The"
-        f" measure is {search.measure}."
-    )
-    if search.target_yield is None:
-        return text
-    return (
-        f"{text} {search.good_chips} of {search.chips} chips met the budget, which shows"
-        f" a yield of at least {search.target_yield:.0%} with 90% confidence."
-    )
+        return [f"Only a design that keeps every level stays within {search.budget:g} points."]
+    found = [
+        f"It has the least {search.minimised} within {search.budget:g} points: it loses"
+        f" {search.loss:.2f}, with a margin of {search.margin:.2f}.",
+        f"The measure is {search.measure}, over {search.samples:,} training samples.",
+    ]
+    if search.target_yield is not None:
+        found.append(
+            f"{search.good_chips} of {search.chips} chips met the budget, which shows"
+            f" a yield of at least {search.target_yield:.0%} with 90% confidence."
+        )
+    return found
 
 
 def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | None:
@@ -79,50 +66,48 @@ def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | N
     return "Compiled with --alternate, its tiles could cancel the errors that they share."
 
 
+def answer(model: Description) -> list[str]:
+    """What a reader came for: the size, the energy, and whether logic would be cheaper."""
+    costs, search, found = model.costs, model.design.search, list[str]()
+    if not model.layers:
+        return []
+    if costs.capacitance_pf and costs.supply_energy_pj:
+        found.append(
+            f"A neuron needs {quantity(costs.capacitance_pf, 'pF')}, and"
+            f" {quantity(costs.supply_energy_pj, 'pJ')} for a read."
+        )
+        if total := costs.whole.total_energy_per_inference_pj:
+            found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
+    if search and search.minimised == "energy" and (costs.gain_over_rival or 2) <= 1:
+        found.insert(0, "No design within the budget beats the digital rival.")
+    found += filter(None, [against_rival(costs)])
+    return found + (_search_notes(search) if search else [])
+
+
 def notes(model: Description) -> list[str]:
+    """A line each."""
     found, design = list[str](), model.design
     if not model.layers:
         return []
-    found += filter(None, [against_rival(model.costs)])
-    if (
-        design.search
-        and design.search.minimised == "energy"
-        and (model.costs.gain_over_rival or 2) <= 1
-    ):
-        found[0] = f"No design within the budget beats the digital rival. {found[0]}"
     if model.costs.whole.tile_energy_pj and not model.costs.whole.energy_breakdown_pj:
         found.append(
-            "A layer's size is not known, so an inference has no total. Fix the shape of the"
-            " model's input."
+            "An inference has no total, since a layer's size is not known. Fix the shapes."
         )
-    if design.search:
-        found.append(_search_note(design.search))
-        if (accuracy := design.search.unclipped_accuracy) is not None:
-            found.append(
-                f"Unclipped, the model scores {accuracy:.1%} on up to 512 of those samples."
-            )
+    if design.search and (accuracy := design.search.unclipped_accuracy) is not None:
+        found.append(f"The exact model scores {accuracy:.1%} on up to 512 training samples.")
     if record := design.retraining:
-        source = (
-            ""
-            if record.source_accuracy is None
-            else f" Its source scored {percent(record.source_accuracy)}."
-        )
         kept = f"epoch {record.epoch} of {len(record.merits)}" if record.epoch else "the start"
-        found.append(
-            f"Retrained on {record.samples:,} samples of {record.data}, keeping {kept}.{source}"
-        )
+        found.append(f"Retrained on {record.samples:,} samples of {record.data}, keeping {kept}.")
+        if record.source_accuracy is not None:
+            found.append(f"Its source model scored {percent(record.source_accuracy)}.")
     if design.options.lacks_a_circuit and not design.from_mapping:
-        found.append(NO_KNOWN_CIRCUIT[design.options.chosen_drive])
+        found.append(no_known_circuit(design.options.chosen_drive))
     if model.is_untimed:
         found.append("Each layer's inputs are wired to the rows in the stored order.")
     elif needs := design.options.needs():
-        entries = max(layer.readings for layer in model.layers)
-        found.append(f"{needs} The largest table here has {entries} entries.")
+        found.append(needs)
     if model.costs.capacitance_pf is None:
-        found.append(
-            "The table says nothing of the capacitor, so no capacitance is reported. A --circuit"
-            " with capacitance_pf would give it."
-        )
+        found.append("A table says nothing of the capacitor. Give a --circuit with capacitance_pf.")
     if design.circuit.has_chips:
         calibrate = " --calibrate" * design.circuit.can_be_calibrated
         found.append(f"Its chips differ: run --repeats N{calibrate} --budget P gives the yield.")

@@ -20,17 +20,25 @@ RED, PURPLE, GREY = "#d55e00", "#cc79a7", "#999999"
 
 
 def colour_of(method: str) -> str:
-    """The same in every figure. The unclipped model is grey."""
+    """The same in every figure. The exact model is grey."""
     if method == Exact.method:
         return GREY
     others = [name for name in METHODS if name != Exact.method]
     return (BLUE, ORANGE, GREEN, PURPLE, RED)[others.index(method) % 5]
 
 
+class _ShownFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png", dpi=80)
+        return stream.getvalue()
+
+
 def new_figure(
     columns: int, rows: int = 1, width: float = 3.6, height: float = 2.9
 ) -> tuple[Figure, list[Any]]:
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    figure = _ShownFigure(figsize=(width * columns, height * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)

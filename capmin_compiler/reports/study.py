@@ -16,7 +16,7 @@ from capmin_compiler.hardware.inference import PARTS
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports import study_figures as figures
-from capmin_compiler.reports.notes import NO_KNOWN_CIRCUIT, against_rival, not_counted
+from capmin_compiler.reports.notes import against_rival, no_known_circuit, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.reports.text import TITLES, per_thousand, percent, quantity
@@ -181,7 +181,7 @@ def _notes(study: Study) -> list[str]:
             " none."
         )
     drives = {x.options.chosen_drive for x in study.points if x.options.lacks_a_circuit}
-    notes += [NO_KNOWN_CIRCUIT[drive] for drive in sorted(drives)]
+    notes += [no_known_circuit(drive) for drive in sorted(drives)]
     needs = (
         point.options.needs() for point in study.points if isinstance(circuit, ThresholdCircuit)
     )

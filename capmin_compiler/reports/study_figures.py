@@ -99,7 +99,7 @@ def _curves(
 ) -> None:
     """Bars span the repeats."""
     unclipped = 100 * study.points[0].accuracy
-    axes.axhline(unclipped, color=GREY, linestyle="--", linewidth=1, label="unclipped")
+    axes.axhline(unclipped, color=GREY, linestyle="--", linewidth=1, label="exact")
     for curve, style in _series(study, points, x):
         spans = [[p.accuracy - min(p.accuracies), max(p.accuracies) - p.accuracy] for p in curve]
         heights = [100 * p.accuracy for p in curve]

@@ -137,7 +137,7 @@ def attribution_table(model: Description, found: "Attribution") -> Table:
         for layer, effect in zip(model.layers, found.layers, strict=True)
     ]
     title = (
-        f"Where {measure} goes: {percent(found.unclipped_accuracy)} unclipped,"
+        f"Where {measure} goes: {percent(found.unclipped_accuracy)} in the exact model,"
         f" {percent(found.accuracy)} in this design, on {found.samples:,} samples"
     )
     header = ["layer", "activations flipped", f"{measure}, only this layer analog"]

@@ -17,7 +17,7 @@ from capmin_compiler.ops.standard import reads
 
 @dataclass(frozen=True)
 class LayerEffect:
-    """`flipped` is the share of the signs after the layer that differ from the unclipped model's.
+    """`flipped` is the share of the signs after the layer that differ from the exact model's.
 
     After the last layer there are no signs, and it is the share of changed predictions.
     """
@@ -28,7 +28,7 @@ class LayerEffect:
 
 @dataclass(frozen=True)
 class Attribution:
-    """Without labels, an accuracy is the agreement with the unclipped model."""
+    """Without labels, an accuracy is the agreement with the exact model."""
 
     samples: int
     labelled: bool

@@ -1,4 +1,4 @@
-"""The points of a sweep: the unclipped model, and what each method asks for."""
+"""The points of a sweep: the exact model, and what each method asks for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -67,7 +67,7 @@ class Study:
     measure: Measure = "accuracy"
 
     def good_repeats(self, point: Point) -> int:
-        """How many stay within the budget of the unclipped model, which is the first point."""
+        """How many stay within the budget of the exact model, which is the first point."""
         target = target_of(self.points[0].accuracy, self.budget)
         return sum(accuracy >= target for accuracy in point.accuracies)
 

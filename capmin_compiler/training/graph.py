@@ -177,7 +177,8 @@ class TrainingGraph(nn.Module):
 
     def _run(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
         if layer := self._graph.layers.get(proto.output[0]):
-            return self.analog[layer.index](values[proto.input[0]])
+            y = self.analog[layer.index](values[proto.input[0]])
+            return y.requires_grad_() if self._checking else y  # so that `check` sees what learns
         if is_random(proto):
             like = tuple(values[proto.input[0]].shape) if proto.input else None
             return as_tensor(

@@ -35,10 +35,7 @@ def agree(found: Any, expected: list[Any]) -> bool:
 
 
 class StockNodes:
-    """A value that is no tensor, such as a sequence, is None.
-
-    Its node runs again with each user.
-    """
+    """A value that is no tensor, such as a sequence, is None. Its node runs with each user."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self._graph, self._device, self._sessions = graph, device, dict[str, Any]()
@@ -53,6 +50,9 @@ class StockNodes:
 
     def run(self, node: NodeProto, values: dict[str, Any]) -> list[Any]:
         graph, nodes, arrays = self._graph, self._with_makers(node, values), {}
+        kinds = (graph.element_type(name) for name in node.output)
+        if any(kind > TensorProto.COMPLEX128 for kind in kinds):  # NumPy lacks int4 and its like
+            return [None] * len(node.output)
         made = {name for one in nodes for name in one.output}
         for name in {name for one in nodes for name in reads(one)} - made - graph.constants.keys():
             array = values[name].detach().cpu().numpy()
@@ -60,11 +60,11 @@ class StockNodes:
                 array = array.astype(helper.tensor_dtype_to_np_dtype(kind))
             arrays[name] = array
         if node.output[0] not in self._sessions:
-            kinds = {
+            types = {
                 name: int(helper.np_dtype_to_tensor_dtype(x.dtype)) for name, x in arrays.items()
             }
             outputs = filter(None, node.output)
-            self._sessions[node.output[0]] = open_session(graph.extract(nodes, kinds, outputs))
+            self._sessions[node.output[0]] = open_session(graph.extract(nodes, types, outputs))
         with onnxruntime_errors():
             results = iter(self._sessions[node.output[0]].run(None, arrays))
         found = [next(results) if name else None for name in node.output]

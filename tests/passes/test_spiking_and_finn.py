@@ -203,7 +203,7 @@ def test_weights_that_are_used_again_are_one_array_with_one_set_of_errors(
 
 
 def test_retraining_keeps_an_array_one(tmp_path):
-    data = np.float32(Net().normal(200, 3, 70))
+    data = np.float32(Net().normal(12, 3, 70))[np.arange(400) % 12]
     model = capmin_compiler.compile(
         spiking("n", True), data=data, method="codesign", charge_cycles=1.5
     )

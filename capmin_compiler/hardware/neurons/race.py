@@ -262,13 +262,13 @@ class RaceRig(Rig[RaceCircuit]):
     parts = ("cell", "reset", "pulse", "latch")
     by_sum = True
 
-    def _stimulus(self, size: int | None = None) -> _Stimulus:
+    def stimulus(self, size: int | None = None) -> _Stimulus:
         c = self.circuit
         sizes = size or self.size, self.lab.process.vdd_v, c.v0_v, c.capacitance_pf
         return _Stimulus(*sizes, c.charge_ns, c.latch_ns, c.reset_ns or _RESET_NS)
 
     def prepare(self, setups: Sequence[NeuronSetup]) -> float:
-        self.lab.check_mismatch(stimulus := self._stimulus())
+        self.lab.check_mismatch(stimulus := self.stimulus())
         return stimulus.charge_ns + stimulus.latch_ns + stimulus.reset_ns
 
     def _pattern(self, row: int, number: int) -> Pattern:
@@ -279,7 +279,7 @@ class RaceRig(Rig[RaceCircuit]):
 
     def _bits_of(self, neuron: SimulatedNeuron, condition: Condition) -> Survey:
         def read(wanted: list[tuple[int, int]]) -> list[Read]:
-            return neuron.reads(self._stimulus(), condition, [self._pattern(*x) for x in wanted])
+            return neuron.reads(self.stimulus(), condition, [self._pattern(*x) for x in wanted])
 
         return survey(read, _reading, range(self.size - 1, self.size + 2), 2 * self.size + 1, 2)
 
@@ -316,7 +316,7 @@ class RaceRig(Rig[RaceCircuit]):
         self, neuron: SimulatedNeuron, condition: Condition, size: int
     ) -> tuple[float, float, Read]:
         """A membrane's time constants for each cell and its capacitance, from a read of s = 2."""
-        (read,) = neuron.reads(self._stimulus(size), condition, [Pattern((size - 1) // 2)])
+        (read,) = neuron.reads(self.stimulus(size), condition, [Pattern((size - 1) // 2)])
         v0 = self.circuit.v0_v * condition.supply
         volts = ((read.details[0] or 0) + (read.details[1] or 0)) / 2e3
         require(
@@ -345,7 +345,7 @@ class RaceRig(Rig[RaceCircuit]):
             "cell_ff": 1e3 * cell_pf,
             "parasitic_pf": max(0.0, farads - size * cell_pf - self.circuit.capacitance_pf),
             "pulse_ps": pulse_ps,
-            "reset_ns": self._stimulus().reset_ns,
+            "reset_ns": self.stimulus().reset_ns,
             "comparator_pj": comparator,
             "reset_pj": reset,
             "row_pj": rows / size,

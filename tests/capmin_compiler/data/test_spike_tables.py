@@ -39,11 +39,35 @@ def ideal(cells=range(33), charge_ns=30.3):
             "Run of May\ncells\tspike_time", lambda s, n, t: f"{n}\t{t}" + "n" * (t != 9), "FAILED"
         ),
         table("cells,spike_time_ps", lambda s, n, t: f"{n},{t * 1000 if t != 9 else 9}"),
+        table("cells,spike_time_ns", lambda s, n, t: f"{n},{t * 1000:g}M" if n else "0,9", "NaN"),
+        table("cells,spike_time", lambda s, n, t: f"{n},{t}" + "NS" * (t != 9)),
+        table("cells cells cells spike_time_ns", lambda s, n, t: f"{n} {n} {n} {t}"),
+        table(
+            "$DATA1 SOURCE='HSPICE'\n.TITLE '* one'\nindex cells spike_time\ntemper alter#",
+            lambda s, n, t: f"{4 * s + n} {n}.0 {t}{'n' * (t != 9)}\n25.0 1",
+        ),
+        table(
+            "Spikes  Mon May  6 2024\n-------\nIndex   cells   spike_time_ns\n-------",
+            lambda s, n, t: f"{4 * s + n}\t{n}\t{t}\t",
+        ),
+        table("Circuit: one.net", lambda s, n, t: f".step run={s} cells={n}")
+        + table(
+            "\n\nMeasurement: spike_time_ns\n  step\tv(m)=0.2",
+            lambda s, n, t: f"  {4 * s + 4 - n}\t{t}",
+        ),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_a_table_reads_the_same_however_it_is_saved(tmp_path, text):
     (tmp_path / "t.csv").write_text(text, encoding="utf-16")
     assert read_spike_table(tmp_path / "t.csv", 3).times_ns == TIMES
+
+
+def test_a_column_that_varies_is_not_pooled_in_silence(tmp_path):
+    text = table("corner,cells,spike_time_ns", lambda s, n, t: f"{'sf'[s] * 2},{n},{t}")
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.warns(capmin_compiler.CapminWarning, match="'corner' takes 2 values"):
+        read_spike_table(tmp_path / "t.csv", 3)
 
 
 @pytest.mark.parametrize("method", ["capmin", "codesign"])

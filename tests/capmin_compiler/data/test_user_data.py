@@ -111,3 +111,34 @@ def test_several_inputs_come_by_name_and_several_outputs_go_to_an_npz(cli):
     cli.fails(
         "run", "model.capmin.onnx", "--data", "x.npy", saying="the model's inputs are ['y', 'x']"
     )
+
+
+def test_a_csv_loses_no_row_in_silence(tmp_path):
+    rows, path = [f"{i}.5,1,{i % 2},{'checked' * (i == 2)}" for i in range(6)], tmp_path / "x.csv"
+
+    def loaded(*changed):
+        path.write_text("\n".join(["a,b,label,Remarks", *changed]))
+        return capmin_compiler.load_data(path).inputs["x"]
+
+    assert loaded(*rows).shape == (6, 2)
+    for place in (0, 3):
+        with pytest.raises(capmin_compiler.DataError, match=f"line {place + 2} has '#N/A'"):
+            loaded(*rows[:place], "#N/A,#N/A,1,", *rows[place:])
+    with pytest.warns(capmin_compiler.CapminWarning, match="such as line 8"):
+        loaded(*rows, "#6.5,1,0,")
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.float32])
+def test_parquet_keeps_the_type_of_its_numbers(tmp_path, kind):
+    import pyarrow
+    import pyarrow.parquet
+
+    x = (X if kind is np.float32 else X // 4).astype(kind)
+    columns = {
+        (len(x), -1): pyarrow.array(list(x.reshape(len(x), -1))),
+        x.shape: pyarrow.FixedShapeTensorArray.from_numpy_ndarray(x),
+    }
+    for shape, column in columns.items():
+        pyarrow.parquet.write_table(pyarrow.table({"x": column}), tmp_path / "x.parquet")
+        found = capmin_compiler.load_data(tmp_path / "x.parquet").inputs["x"]
+        np.testing.assert_array_equal(found, x.reshape(shape), strict=True)

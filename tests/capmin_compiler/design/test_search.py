@@ -27,7 +27,7 @@ def test_the_search_keeps_a_margin_on_held_out_samples_and_never_reads_the_test_
         "compile", "model.onnx", "--data", "unlabelled.npz", "--method", "codesign", "--budget", 45
     )
     search = cli.json("inspect", "model.capmin.onnx")["search"]
-    assert (search["samples"], search["measure"]) == (300, "agreement with the unclipped model")
+    assert (search["samples"], search["measure"]) == (300, "agreement with the exact model")
     assert 0 < search["margin"] <= 45 - search["loss"]
     assert all(
         words in out for words in ("offset current source", "8 bits", "leaves out the energy")
@@ -41,7 +41,7 @@ def test_the_search_says_so_if_no_design_is_good_enough(cli):
 
 @pytest.mark.parametrize("method", ["capmin", "codesign"])
 def test_the_lossless_design_is_the_last_resort(cli, method):
-    assert "Only the lossless" in cli.ok(
+    assert "Only a design that keeps every level" in cli.ok(
         *SEARCH, "--method", method, "--array-size", 4, "--budget", 0
     )
     assert cli.json("run", "model.capmin.onnx", "--data", "data.npz")["accuracy"] == 1

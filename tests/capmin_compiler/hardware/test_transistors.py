@@ -97,7 +97,7 @@ def test_a_calibrated_chip_scores_as_the_model_predicts_until_its_supply_drops(c
 
 def test_the_race_neuron_reads_the_sign_of_s_within_its_energy_and_capacitance(tmp_path):
     circuit, process = built_in("sky130-race"), sky130(TEMPLATES["race"])
-    stimulus = RaceRig(circuit, 32, Lab(process, tmp_path))._stimulus()
+    stimulus = RaceRig(circuit, 32, Lab(process, tmp_path)).stimulus()
     patterns = [Pattern(15), Pattern(10, idle=11), Pattern(11, idle=11)]
     for corner, condition in (("ss", Condition(-20.0, 0.9)), ("tt", NOMINAL)):
         with SimulatedNeuron(tmp_path / corner, process, corner, None) as neuron:

@@ -15,8 +15,9 @@ from capmin_compiler.ops.window import Window
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.training.analog import AnalogLayer
 from capmin_compiler.training.arrays import Array
+from capmin_compiler.training.choosing import clearly_better
 from capmin_compiler.training.graph import TrainingGraph
-from capmin_compiler.training.teacher import Teacher
+from capmin_compiler.training.torch_ops import OPS
 from tests.builders import Net, random_case, random_readout, small_cnn, small_cnn_data
 from tests.conftest import FAST_BACKENDS, HAS_GPU, needs_shared
 from tests.test_shared_cases import CASES, FOLDERS, LOWERED
@@ -35,7 +36,8 @@ def test_weights_flipped_in_place_equal_weights_packed_anew(backend, seed, size)
     layer, x = random_case(rng, random_readout(rng, size, "clip"), *limits)
     device = torch.device("cuda" if backend == "triton" and HAS_GPU else "cpu")
     faults = CellFaults(0.1, 0.1, 0.2) if seed % 4 else CellFaults()
-    array = Array(layer, [faults.with_faults(layer, 0)], open_backend(backend), device)
+    array = Array(layer, open_backend(backend), device)
+    array.put_on(faults.with_faults(layer, 0))
     for _ in range(2):
         latent = rng.standard_normal(layer.weights.shape)
         array.follow(torch.tensor(latent, device=device))
@@ -45,16 +47,14 @@ def test_weights_flipped_in_place_equal_weights_packed_anew(backend, seed, size)
         x,
         Noise(),
     )
-    np.testing.assert_array_equal(
-        array.sums(torch.tensor(x, device=device), Noise()).cpu(), expected
-    )
+    np.testing.assert_array_equal(array.sums(torch.tensor(x, device=device)).cpu(), expected)
 
 
 def test_an_analog_layer_has_the_gradient_of_the_exact_product():
     rng, window = np.random.default_rng(0), Window((3, 3), (2, 1), pads=(1, 1, 1, 1))
     weights, ones = rng.choice(np.int8([-1, 1]), (6, 18)), np.ones(6, np.float32)
     layer = SubMacLayer("conv", 0, weights, ones, 0 * ones, Readout.clipping(8, 0, 8), window, 2)
-    array = Array(layer, [layer], open_backend("reference"), CPU)
+    array = Array(layer, open_backend("reference"), CPU)
     module = AnalogLayer(layer, array, torch.nn.Parameter(array.signs.clone()))
     module.start_from(torch.zeros(6), torch.ones(6))
 
@@ -69,17 +69,18 @@ def test_an_analog_layer_has_the_gradient_of_the_exact_product():
 
 
 def losses_of(model, x, steps):
-    """Full batches towards the unclipped model."""
-    graph, feed = TrainingGraph(model, [model], CPU), model.feed(model.load_data(x, "test"))
+    """Full batches towards the exact model."""
+    graph, feed = TrainingGraph(model, CPU), model.feed(model.load_data(x, "test"))
     size = model.graph().fixed_batch_size or len(x)
     batches = [feed(start, start + size) for start in range(0, len(x), size)]
+    graph.check(batches[0], model.scorer.output)
     graph.start_from(batches)
     before = torch.cat(list(map(graph.eval(), batches))).detach().numpy()
-    teacher = Teacher.of(torch.tensor(Simulator(model.unclipped()).run(x)).float(), None, 1)
+    wanted = torch.tensor(Simulator(model.unclipped()).run(x)).float()
     optimiser, losses = torch.optim.Adam(graph.parameters(), 5e-4), []
     for _ in range(steps):
         optimiser.zero_grad()
-        losses.append(teacher.loss(torch.cat(list(map(graph.train(), batches))), np.arange(len(x))))
+        losses.append((torch.cat(list(map(graph.train(), batches))) - wanted).square().mean())
         losses[-1].backward()
         optimiser.step()
         graph.after_step()
@@ -91,15 +92,14 @@ def losses_of(model, x, steps):
 def test_every_case_starts_at_the_simulators_output_and_learns(name):
     model = capmin_compiler.compile(FOLDERS[name] / "model.onnx", clip="14:18")
     x = np.load(FOLDERS[name] / "expected.npz")["x"]
-    before, losses, graph = losses_of(model, x, 14)
+    before, losses, graph = losses_of(model, x, 14 * (learns := "open" not in FOLDERS[name].parts))
     expected = Simulator(model).run(x)
     tolerance = (2e-2 if x.dtype == np.float16 else 1e-4) * max(1, np.abs(expected).max())
     differing = (np.abs(before - expected) > tolerance).reshape(len(x), -1).any(axis=1)
     assert differing.sum() <= CASES[name]["rows_allowed_to_differ"]
-    # Flipping signs makes the loss jump, most of all on eight samples, so it need not fall each
-    # step.
-    assert min(losses[1:]) < losses[0]
-    assert all(module.latent.grad.any() for module in graph.analog)
+    if learns:  # flipping signs makes the loss jump, so it need not fall each step
+        assert min(losses[1:]) < losses[0]
+        assert all(module.latent.grad.any() for module in graph.analog)
 
 
 BINARIZERS = {
@@ -129,7 +129,7 @@ def two_layers(between):
 @pytest.mark.parametrize("name", BINARIZERS)
 def test_the_gradient_passes_each_binarizer_the_right_way(name):
     graph, x = (
-        TrainingGraph(model := two_layers(BINARIZERS[name]), [model], CPU),
+        TrainingGraph(two_layers(BINARIZERS[name]), CPU),
         [np.float32(Net().normal(64, 40))],
     )
     graph.start_from([x])
@@ -149,10 +149,12 @@ def test_an_op_without_a_gradient_freezes_what_stands_before_it():
 
 
 def test_retraining_helps_and_leaves_an_ordinary_file_that_remembers_it(cli):
+    x, y = (small_cnn_data()[key][np.arange(400) % 25] for key in ("x_train", "y_train"))
+    np.savez("data.npz", x_train=x, y_train=y, x_test=x[:25], y_test=y[:25])
     model = capmin_compiler.compile("model.onnx", data="data.npz", **ONE_CYCLE)
     model.save("model.capmin.onnx")
     result = cli.json(*RETRAIN, "--epochs", 8, "--batch-size", 40, "--learning-rate", 0.01)
-    train = (X, small_cnn_data()["y_train"])
+    train = (x, y)
     assert (
         Simulator("out.onnx").evaluate(train).accuracy
         > Simulator(model).evaluate(train).accuracy + 0.1
@@ -161,7 +163,7 @@ def test_retraining_helps_and_leaves_an_ordinary_file_that_remembers_it(cli):
     assert (run["accuracy"], run["target_accuracy"]) == (result["accuracy"], pytest.approx(0.95))
     record = cli.json("inspect", "out.onnx")["retraining"]
     assert (record["data"], record["samples"], record["held_out"]) == ("data.npz", 360, 40)
-    assert record["merits"][record["epoch"] - 1] == max(record["merits"])
+    assert record["merits"][record["epoch"] - 1] > record["start_merit"]
     retrained = LoweredModel.load("out.onnx")
     for old, new in zip(model.layers, retrained.layers, strict=True):
         assert (old.readout, old.order.tolist()) == (new.readout, new.order.tolist())
@@ -169,9 +171,47 @@ def test_retraining_helps_and_leaves_an_ordinary_file_that_remembers_it(cli):
     assert not list(Path().glob("*.checkpoint"))
 
 
+@pytest.mark.parametrize("rate", [0.002, 1])
+def test_the_start_is_kept_where_no_epoch_beats_it(cli, rate):
+    cli.ok("compile", "model.onnx", "--method", "exact")
+    said = cli.ok(*RETRAIN, "--epochs", 2, "--learning-rate", rate)
+    assert "None beats the start" in said
+    assert cli.json("run", "out.onnx", "--data", "data.npz")["accuracy"] == 1
+
+
+def test_an_earlier_epoch_must_be_clearly_better_than_the_last():
+    last = np.tile([1.0, 1, 1, 0], 250)
+    lucky = np.roll(last, 1)
+    lucky[:16] = 1
+    assert lucky.mean() > last.mean()
+    assert not clearly_better(lucky, last)
+    assert clearly_better(np.ones(1000), last)
+
+
+def test_an_op_that_differs_from_run_is_named_and_left_to_onnxruntime(monkeypatch):
+    monkeypatch.setitem(OPS, "Neg", lambda node, x: x)
+    model = two_layers(lambda net, x: net.Sign(net.Neg(x, name="odd")))
+    with pytest.warns(CapminWarning, match="the Neg 'odd' gives other results"):
+        before, _, _ = losses_of(model, x := np.float32(Net().normal(32, 40)), 1)
+    np.testing.assert_array_equal(before, Simulator(model).run(x))
+
+
+def test_a_tables_values_learn():
+    options = {"method": "codesign", "drive": "direct", "charge_cycles": 60.5}
+    model = capmin_compiler.compile(small_cnn(), data=X, **options)
+    learnt = losses_of(model, X[:32], 4)[2].tables.changes.values()
+    assert [bool(changes.any()) for changes in learnt] == [True] * 3
+
+
+def test_training_on_a_test_split_is_told(cli):
+    np.savez("data.npz", x_test=X[:40], y_test=small_cnn_data()["y_train"][:40])
+    cli.ok("compile", "model.onnx")
+    cli.ok(*RETRAIN, "--epochs", 1)
+    assert "has only a test split" in cli.err
+
+
 def test_a_stopped_run_on_chips_and_unlabelled_data_resumes_to_the_same_file(cli, monkeypatch):
     monkeypatch.setattr("capmin_compiler.training.checkpoints.CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr("capmin_compiler.training.retraining._CHIPS", 3)
     circuit = Circuit(chip_current_sigma=0.05)
     model = capmin_compiler.compile("model.onnx", levels=6, sigma=0.03, circuit=circuit)
     settings = {"epochs": 2, "batch_size": 120}

@@ -1,0 +1,130 @@
+"""Draws the manual's pictures into docs/pictures.
+
+    python -m benchmarks.pictures --results results
+
+It takes VGG3's designs from the folder of `benchmarks.designs`, and makes any that it lacks. The
+pictures have a white ground of their own, so that they read on dark pages too.
+"""
+
+import argparse
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
+
+import capmin_compiler
+from benchmarks import diagrams
+from benchmarks.commands import Model
+from benchmarks.designs import RACE, design_points
+from benchmarks.timing import model_file
+from capmin_compiler.hardware.circuit import circuit_of
+from capmin_compiler.hardware.errors import NOMINAL
+from capmin_compiler.hardware.neurons.race import RaceRig
+from capmin_compiler.hardware.spice.bench import Bench, Waves
+from capmin_compiler.hardware.spice.process import Process
+from capmin_compiler.hardware.spice.reads import Pattern
+from capmin_compiler.hardware.spice.rig import Lab
+from capmin_compiler.reports.model_page import model_page
+from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, figure_bytes, new_figure
+
+_LABEL_OFFSETS = {"CapMin †": (0, -15), "co-design": (14, -15), "CapMin-V †": (0, 8)}
+
+
+def accuracy_over_energy(model: Model) -> Figure:
+    figure, (axes,) = new_figure(1, width=7.6, height=3.1)
+    points, exact = design_points(model), model.compiled("--method exact").run()["accuracy"]
+    groups = {"the paper's designs": ORANGE, "ours": BLUE}
+    for name, (found, costs) in points.items():
+        group = "the paper's designs" if name.startswith(("baseline", "CapMin")) else "ours"
+        at = costs["total_energy_per_inference_pj"] / 1e6, 100 * found["accuracy"]
+        axes.plot(*at, "o", color=groups[group], markersize=8)
+        offset = _LABEL_OFFSETS.get(name, (0, 8))
+        axes.annotate(name, at, offset, textcoords="offset points", ha="center", fontsize=9)
+    for name, colour in groups.items():
+        axes.plot([], [], "o", color=colour, label=name)
+    for key, fill, volts in (("", "full", 1.8), ("low_supply_", "none", 1.2)):
+        energy = points["race"][1][f"digital_{key}total_energy_per_inference_pj"] / 1e6
+        label = f"digital logic at {volts} V"
+        axes.plot(energy, 100 * exact, "s", color=GREEN, fillstyle=fill, markersize=8, label=label)
+    axes.axhline(100 * exact, color=GREY, linestyle="--", linewidth=0.8, zorder=0)
+    axes.set(xscale="log", xlabel="energy of an inference (µJ)", ylabel="accuracy (%)")
+    axes.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+    axes.margins(0.08, 0.15)
+    axes.legend(frameon=False, fontsize=9, loc="lower right")
+    return figure
+
+
+class _Scope(Bench):
+    def transient(self, *arguments: Any) -> Waves:
+        self.waves = super().transient(*arguments)
+        return self.waves
+
+
+def waveforms(folder: Path) -> Figure:
+    """Two reads back to back, at the typical corner."""
+    process = Process.open("sky130", None, None, RaceRig.template, RaceRig.parts)
+    stimulus = RaceRig(circuit_of("sky130-race"), 32, Lab(process, folder)).stimulus()
+    scope = _Scope(folder / "race.cir", process, "tt", None, stimulus.wiring())
+    try:
+        stimulus.reads(scope, np.array([Pattern(n).products(32, 0) for n in (12, 17)]), NOMINAL)
+    finally:
+        scope.close()
+    figure, rows = new_figure(1, 3, width=8.0, height=1.25)
+    traces = (
+        {"pulse": "the rows' pulse"},
+        {"match": "matches' membrane", "mismatch": "mismatches' membrane"},
+        {"one": "the latch says 1", "zero": "the latch says 0"},
+    )
+    for axes, names in zip(rows, traces, strict=True):
+        for (node, name), colour in zip(names.items(), (BLUE, ORANGE), strict=False):
+            axes.plot(scope.waves.time, scope.waves.vectors[f"v({node})"], color=colour, label=name)
+        axes.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1, 0.5))
+        axes.set_ylabel("volts")
+    rows[0].set_title("20 of 32 cells match, and then 15", fontsize=10)
+    rows[-1].set_xlabel("nanoseconds")
+    return figure
+
+
+def screenshot(lowered: Path, path: Path) -> None:
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 900, "height": 1000})
+        page.set_content(model_page(capmin_compiler.LoweredModel.load(lowered), None))
+        page.screenshot(path=path)
+        browser.close()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--results", type=Path, required=True)
+    parser.add_argument("--out", type=Path, default=Path("docs/pictures"))
+    a = parser.parse_args()
+    for folder in (results := a.results.resolve(), a.out):
+        folder.mkdir(parents=True, exist_ok=True)
+    model = Model("VGG3", model_file("vgg3", results), "fashion-mnist", results, 1)
+    clipped = results / f"{model.compiled('--levels 8 --sigma 0.05').stem}.onnx"
+    with tempfile.TemporaryDirectory() as name:
+        figures = {
+            "tiles": diagrams.tiles(),
+            "neurons": diagrams.neurons(),
+            "alternation": diagrams.alternation(),
+            "waveforms": waveforms(Path(name)),
+            "layer": capmin_compiler.plot_layer(clipped, "conv2"),
+            "accuracy-over-energy": accuracy_over_energy(model),
+        }
+        race = shutil.copy(results / f"{model.compiled(RACE).stem}.onnx", Path(name, "race.onnx"))
+        screenshot(race, a.out / "inspect.png")
+    matplotlib.rcParams["path.simplify_threshold"] = 0.3
+    for stem, figure in figures.items():
+        (a.out / f"{stem}.svg").write_bytes(figure_bytes(figure, "svg"))
+
+
+if __name__ == "__main__":
+    main()

@@ -14,7 +14,7 @@ from capmin_compiler.studies.points import Point, Recommendation
 def _words(name: str, value: Any) -> list[str]:
     if isinstance(value, bool):
         return [flag(name if value else f"no_{name}")]
-    if name == "exclude":
+    if name in ("exclude", "binary_input"):
         return [word for layer in value for word in (flag(name), layer)]
     if isinstance(value, list | tuple):
         value = (":" if name == "input_range" else ",").join(map(str, value))

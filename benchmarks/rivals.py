@@ -96,16 +96,12 @@ def _serve_aihwkit(name: str, batch_size: int, shape: list[int]) -> None:
     config.mapping.max_input_size, config.mapping.max_output_size = ARRAY_SIZE, 0
     config.mapping.weight_scaling_omega = 0.0
     forward = config.forward
-    forward.inp_res, forward.out_res, forward.out_noise, forward.out_bound = (
-        -1,
-        -1,
-        0.0,
-        float(HIGH),
-    )
-    forward.bound_management, forward.noise_management = (
-        BoundManagementType.NONE,
-        NoiseManagementType.NONE,
-    )
+    forward.inp_res = -1
+    forward.out_res = -1
+    forward.out_noise = 0.0
+    forward.out_bound = float(HIGH)
+    forward.bound_management = BoundManagementType.NONE
+    forward.noise_management = NoiseManagementType.NONE
 
     def analog(layer: Any) -> nn.Module:
         layer.weight.data = binarize(layer.weight.detach())

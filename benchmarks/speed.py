@@ -88,10 +88,8 @@ def passes(path: Path, rounds: int) -> dict[str, str]:
 
 def against_rivals(path: Path, rounds: int, aihwkit: str | None) -> dict[str, str]:
     name, x = path.stem, _samples(path)
-    (few, batch_size), simulator = (
-        RIVAL_SIZES[name],
-        Simulator(capmin_compiler.compile(path), "cpu", THREADS),
-    )
+    (few, batch_size) = RIVAL_SIZES[name]
+    simulator = Simulator(capmin_compiler.compile(path), "cpu", THREADS)
     slow = {"per-tile PyTorch": rivals.per_tile_pass(network(name), x[:few], batch_size)}
     with ExitStack() as stack:
         if aihwkit:

@@ -34,10 +34,8 @@ def residual_chain(nodes: int) -> onnx.ModelProto:
     """Residual blocks of five nodes, with weights so small that the graph decides the time."""
     rng, graph, constants = np.random.default_rng(0), [], []
     for block in range(nodes // 5):
-        x, names = (
-            f"x{block}",
-            [f"{name}{block}" for name in ("w", "gamma", "beta", "mean", "variance")],
-        )
+        x = f"x{block}"
+        names = [f"{name}{block}" for name in ("w", "gamma", "beta", "mean", "variance")]
         arrays = [rng.standard_normal((16, 16, 3, 3)), *(rng.random((4, 16)) + 0.5)]
         constants += [
             numpy_helper.from_array(a.astype(np.float32), n)

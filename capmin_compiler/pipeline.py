@@ -28,7 +28,7 @@ from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.hardware.circuit import Circuit, circuit_of
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.methods.method import Method, flag, tuned_method
+from capmin_compiler.methods.method import OF_ANY_METHOD, Method, flag, tuned_method
 from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
@@ -36,17 +36,6 @@ from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 from capmin_compiler.runtime.select import open_backend
-
-_BESIDE_A_MAPPING = (
-    "array_size",
-    "calibration_samples",
-    "exclude",
-    "parity",
-    "seed",
-    "binary_input",
-    "batch_axis",
-    "alternate",
-)
 
 _PASSES_OF_A_SEARCH = 20
 
@@ -72,7 +61,7 @@ def _check(method: Method, circuit: NeuronCircuit, has_data: bool, has_mapping: 
     default = to_json(Method.from_json({}))
     for name, value in to_json(method).items():
         require(
-            not has_mapping or value == default.get(name) or name in _BESIDE_A_MAPPING,
+            not has_mapping or value == default.get(name) or name in ("array_size", *OF_ANY_METHOD),
             f"--mapping gives the whole readout, so {flag(name)} would have no effect. Give one of"
             " them.",
         )

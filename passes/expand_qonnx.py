@@ -54,11 +54,9 @@ def _bipolar(op: Arithmetic, x: ir.Value, scale: ir.Value) -> ir.Value:
 
 def _clipped(op: Arithmetic, x: ir.Value, width: ir.Value) -> ir.Value:
     """To the integers of so many bits."""
-    signed, narrow, bits = (
-        attribute(op.node, "signed", 1),
-        attribute(op.node, "narrow", 0),
-        constant(width),
-    )
+    signed = attribute(op.node, "signed", 1)
+    narrow = attribute(op.node, "narrow", 0)
+    bits = constant(width)
     if bits is not None and bits.size == 1:
         half = 2.0 ** (bits.item() - 1)
         return op("Clip", x, *((narrow - half, half - 1) if signed else (0, 2 * half - 1 - narrow)))

@@ -69,10 +69,8 @@ def _im2col(op: Arithmetic) -> ir.Value:
     top, left, bottom, right = attribute(node, "pad_amount", [0] * 4)
     pads = op.integers([0, top, left, 0, 0, bottom, right, 0])
     x = op("Pad", node.inputs[0], pads, attribute(node, "pad_value", 0))
-    kernel, dilations = (
-        np.array(attribute(node, "kernel_size")),
-        attribute(node, "dilations", [1, 1]),
-    )
+    kernel = np.array(attribute(node, "kernel_size"))
+    dilations = attribute(node, "dilations", [1, 1])
     taps = []
     for tap in np.ndindex(*kernel):
         ends = (np.array(tap) - kernel + 1) * dilations

@@ -107,10 +107,8 @@ def small_cnn_data():
     data = {}
     for seed, (split, samples) in enumerate((("train", 400), ("test", 100))):
         x = np.random.default_rng(seed).integers(0, 256, (samples, 3, 8, 8), np.uint8)
-        data[f"x_{split}"], data[f"y_{split}"] = (
-            x,
-            run_onnx(small_cnn(), x / np.float32(255))[0].argmax(1),
-        )
+        data[f"x_{split}"] = x
+        data[f"y_{split}"] = run_onnx(small_cnn(), x / np.float32(255))[0].argmax(1)
     return data
 
 

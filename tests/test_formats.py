@@ -20,10 +20,8 @@ FIXTURES = Path(__file__).parent / "fixtures"
 @pytest.mark.parametrize("name", ["capmin-v", "codesign"])
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
 def test_lowered_files_of_version_1_give_the_same_bits(name, backend):
-    stored, model = (
-        np.load(FIXTURES / "outputs-v1.npz"),
-        LoweredModel.load(FIXTURES / f"{name}-v1.onnx"),
-    )
+    stored = np.load(FIXTURES / "outputs-v1.npz")
+    model = LoweredModel.load(FIXTURES / f"{name}-v1.onnx")
     for variation in ("read", "chip"):
         found = Simulator(model, backend).run(stored["x"], 7, variation)
         np.testing.assert_array_equal(found, stored[f"{name}-{variation}"])
@@ -186,3 +184,29 @@ def test_every_public_name_loads_and_is_documented():
         for name in module.__all__:
             assert getattr(module, name).__name__ == name
             assert f"`{name}" in documented
+
+
+THIRD = FIXTURES / "v3"
+
+
+@pytest.mark.parametrize("name", ["race", "chips"])
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_the_chips_of_version_3_give_the_same_bits(name, backend):
+    x, model = np.load(FIXTURES / "outputs-v1.npz")["x"], LoweredModel.load(THIRD / f"{name}.onnx")
+    simulator = Simulator(model, backend, calibrate=name == "chips", temperature=85)
+    np.testing.assert_array_equal(simulator.run(x, 7), np.load(THIRD / "outputs.npz")[name])
+    assert model.describe()["format_version"] == 3
+
+
+def test_a_study_of_version_3_resumes_without_measuring(tmp_path, monkeypatch):
+    monkeypatch.delattr(Job, "measure")
+    folder = shutil.copytree(THIRD / "study", tmp_path / "study")
+    settings = {"circuit": "sky130-race", "temperature": [-20, 85], "repeats": 2, "budget": 90}
+    with pytest.warns(capmin_compiler.CapminWarning):
+        capmin_compiler.sweep(
+            FIXTURES / "source.onnx", FIXTURES / "outputs-v1.npz", folder, **settings
+        )
+    found, stored = (
+        json.loads((x / "results.json").read_text()) for x in (folder, THIRD / "study")
+    )
+    assert_holds(found["points"], stored["points"])

@@ -54,10 +54,8 @@ def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
         say_json({"samples": samples, "designs": described, "exact_accuracy": exact})
         return
     title = f"VGG3 on the first {samples:,} of Fashion-MNIST's 10,000 test images"
-    header, costs = (
-        ["design", "accuracy", "capacitance", "tile", "inference"],
-        outcomes[-2].model.costs,
-    )
+    header = ["design", "accuracy", "capacitance", "tile", "inference"]
+    costs = outcomes[-2].model.costs
     rival = ["digital rival", percent(exact), "-", *_energies(costs.digital_whole)]
     show(Table(title, header, [*map(_row, outcomes), rival]))
     say(f"Each is the mean of {designs.CHIPS} chips in SKY130. Only the paper's need calibration.")

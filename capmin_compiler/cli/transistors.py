@@ -47,10 +47,8 @@ def report(model: LoweredModel, request: Request, folder: Path, seed: int, json:
         0 <= request.budget <= 100, f"--budget must be from 0 to 100 points, not {request.budget}."
     )
     check_buildable(model)
-    conditions, rig = (
-        conditions_of(request.temperature, request.supply),
-        rig_for(model.design.circuit),
-    )
+    conditions = conditions_of(request.temperature, request.supply)
+    rig = rig_for(model.design.circuit)
     process = Process.open(request.pdk, request.pdk_root, request.template, rig.template, rig.parts)
     with progress_bar() as progress:
         samples = model.load_data(request.data or "", "test", progress)

@@ -61,10 +61,8 @@ def class_order(by_split: dict[str, set[str]], name: str) -> Classes:
                 " two classes. If they are one, spell them alike."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
-    trained, others = (
-        by_split.get("train"),
-        [s for word, s in by_split.items() if word != "train" and s],
-    )
+    trained = by_split.get("train")
+    others = [s for word, s in by_split.items() if word != "train" and s]
     if trained and (unknown := sorted(everywhere - trained)):
         hint = suggestion(
             unknown[0].lower(), trained, "Rename them, or set the order with --classes."

@@ -161,10 +161,8 @@ class Samples:
         if self.labels is None or classes == self.classes:
             return self
         labels, index = np.unique(self.labels, return_inverse=True)
-        names, numbers = (
-            list(map(self.name_of, labels)),
-            {name: i for i, name in enumerate(classes)},
-        )
+        names = list(map(self.name_of, labels))
+        numbers = {name: i for i, name in enumerate(classes)}
         if self.classes is None and not any(name.isdigit() for name in classes):
             numbers = {str(place): place for place in numbers.values()}  # they only get names
         for name in names:

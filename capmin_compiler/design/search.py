@@ -69,12 +69,10 @@ class _Search:
     def __init__(
         self, designers: list[Designer], options: Method, check: BudgetCheck, engine: Engine
     ) -> None:
-        self._designers, self._options, self._check, self._engine = (
-            designers,
-            options,
-            check,
-            engine,
-        )
+        self._designers = designers
+        self._options = options
+        self._check = check
+        self._engine = engine
         self._designer, self._circuit = designers[0], designers[0].exact.design.circuit
         self._verdicts: list[Verdict] = []
 
@@ -110,10 +108,8 @@ class _Search:
     def _first_to_pass(self, methods: list[Method], below: float) -> LoweredModel | None:
         """Tuned candidates go in groups. A group is skipped if its best is over the budget."""
         candidates: Iterator[LoweredModel]
-        candidates, stride = (
-            takewhile(lambda x: self._cost(x) < below, self._candidates(methods)),
-            1,
-        )
+        candidates = takewhile(lambda x: self._cost(x) < below, self._candidates(methods))
+        stride = 1
         if self._options.tuned:
             candidates, stride = _improving(candidates), _STRIDE
         while group := list(islice(candidates, stride)):

@@ -96,10 +96,8 @@ def neuron_pj(load: Load, circuit: NeuronCircuit, latency_ns: float) -> dict[str
 def _sums_pj(load: Load, circuit: NeuronCircuit) -> float:
     """For each read: its way into the sum, and its share of the threshold and of the trim."""
     assert load.setup is not None
-    neurons, sum_bits = (
-        min(circuit.neurons or load.channels, load.channels),
-        load.tiles.bit_length(),
-    )
+    neurons = min(circuit.neurons or load.channels, load.channels)
+    sum_bits = load.tiles.bit_length()
     if load.readings <= 2:  # a gate passes the bit on to a counter, which half of the bits advance
         read = circuit.gates_of_pj(1) + circuit.counter_pj(1 / 2)
     else:

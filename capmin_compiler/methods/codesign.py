@@ -153,10 +153,8 @@ class CoDesign(Method):
     def _setups(self, weights: Histogram, circuit: NeuronCircuit) -> list[NeuronSetup]:
         if not isinstance(circuit, ThresholdCircuit):
             return circuit.setups(self.array_size)
-        cycles, currents = (
-            circuit.fixed_charge_cycles or self.charge_cycles,
-            circuit.currents(self.array_size),
-        )
+        cycles = circuit.fixed_charge_cycles or self.charge_cycles
+        currents = circuit.currents(self.array_size)
         assert cycles is not None
         plain = NeuronSetup(cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
         plain = replace(plain, delay_cycles=circuit.delay_cycles, read_cycles=self.read_cycles)

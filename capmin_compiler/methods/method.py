@@ -26,6 +26,12 @@ _STORED = (
     *("array_size", "method", "levels", "ranges", "clip", "sigma", "offset_sigma", "monte_carlo"),
     *("merges", "drive", "budget", "charge_cycles"),
 )
+OF_ANY_METHOD = (
+    *("calibration_samples", "exclude", "parity", "seed"),
+    *("binary_input", "batch_axis", "alternate"),
+)
+"""The options that hold whatever the readout is."""
+
 _OF_A_SEARCH = ("target_yield", "minimise", "temperature", "supply")
 _OF_SPIKE_TIMES = (
     *("levels", "clip", "merges", "sigma", "offset_sigma", "monte_carlo", "budget"),

@@ -267,10 +267,8 @@ class Exam:
             models, noise = lot.draw(seed + run)
             found: list[_Pass] = []
             for model in models:
-                key, done = (
-                    _tables_of(model, lot.model),
-                    (run * len(models) + len(found)) * len(self.samples),
-                )
+                key = _tables_of(model, lot.model)
+                done = (run * len(models) + len(found)) * len(self.samples)
                 one = passes.get(key) or self._pass(model, noise, on_outputs, done, steps)
                 if key and len(passes) < _MOST_PASSES_KEPT:
                     passes[key] = one

@@ -140,8 +140,7 @@ def _form_of(model: LoweredModel, y: Array, given: Array, data: str) -> tuple[An
         same,
         f"{data}: the labels are not class numbers, and as targets their shape"
         f" {list(given.shape[1:])} is not the output's, {list(y.shape[1:])}. Give whole numbers"
-        " from"
-        " 0 up, ±1 or names, or targets of that shape.",
+        " from 0 up, ±1 or names, or targets of that shape.",
         DataError,
     )
     if measure == "r2":

@@ -168,10 +168,8 @@ def check_fit(
     few, labels = samples.take(rows).cached(), samples.labels[rows]
     trial = _Trial(model.source(), few, labels, replace(engine, progress=silent))
     outputs = trial.outputs(trial.model, few)
-    predicted, count = (
-        trial.predicted(outputs),
-        model.scorer.class_count(outputs[model.scorer.index]),
-    )
+    predicted = trial.predicted(outputs)
+    count = model.scorer.class_count(outputs[model.scorer.index])
     if count:
         check_class_count(samples, count)
     accuracy = float(np.mean(predicted == labels))

@@ -57,10 +57,8 @@ def _parts(widths: list[int]) -> list[list[int]]:
 
 def lines_of(table: Table) -> list[str]:
     header, *rows = ([printable(cell) for cell in row] for row in (table.header, *table.rows))
-    widths, lines = (
-        _widths(header, rows, table.text_columns),
-        _wrapped(printable(table.title), WIDTH),
-    )
+    widths = _widths(header, rows, table.text_columns)
+    lines = _wrapped(printable(table.title), WIDTH)
 
     def padded(cell: str, index: int) -> str:
         gap = " " * (widths[index] - cell_len(cell))

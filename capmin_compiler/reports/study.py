@@ -201,8 +201,7 @@ def _recommended(study: Study) -> dict[str, Any] | None:
         f" {study.budget:g} points on training samples. A read takes"
         f" {quantity(row['supply_energy_pj'], 'pJ')},"
         f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"
-        " scores"
-        f" {percent(point.accuracy)} on the test split."
+        f" scores {percent(point.accuracy)} on the test split."
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."

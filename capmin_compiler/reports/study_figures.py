@@ -284,10 +284,8 @@ def cost_bars(study: Study) -> Figure:
                 name = options.label(point.costs.charge_cycles)
                 labels.append(f"{name}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
         for column, (key, title) in enumerate(quantities.items()):
-            one, values = (
-                axes[3 * row + column],
-                [getattr(p.costs, key) or getattr(p.costs, f"baseline_{key}") for p in points],
-            )
+            one = axes[3 * row + column]
+            values = [getattr(p.costs, key) or getattr(p.costs, f"baseline_{key}") for p in points]
             bars = one.barh(
                 range(len(points)), values, color=[colour_of(p.options.method) for p in points]
             )

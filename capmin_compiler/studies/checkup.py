@@ -63,10 +63,8 @@ def _examined(name: str, model: LoweredModel, samples: Samples, expected: np.nda
 
 def findings(model: LoweredModel, samples: Samples) -> list[Finding]:
     """The model should have variation, so that the draws are compared too."""
-    expected, found = (
-        _outputs(model, samples.limit(_COMPARED), Engine(open_backend("reference"))),
-        [],
-    )
+    expected = _outputs(model, samples.limit(_COMPARED), Engine(open_backend("reference")))
+    found = []
     for name in ("reference", "cpu", "triton"):
         with warnings.catch_warnings(record=True) as caught:
             try:

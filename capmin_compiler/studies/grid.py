@@ -8,7 +8,7 @@ from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.axes import Axes
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.methods.method import METHODS, Method
+from capmin_compiler.methods.method import METHODS, OF_ANY_METHOD, Method
 from capmin_compiler.ops.errors import require
 
 
@@ -23,16 +23,7 @@ class Grid(Axes):
             require(name in known, f"methods must be one of {', '.join(known)}, not {name!r}.")
 
     def _shared(self, array_size: int) -> dict[str, Any]:
-        names = (
-            "calibration_samples",
-            "exclude",
-            "parity",
-            "seed",
-            "binary_input",
-            "batch_axis",
-            "alternate",
-        )
-        return {"array_size": array_size} | {name: getattr(self, name) for name in names}
+        return {"array_size": array_size} | {name: getattr(self, name) for name in OF_ANY_METHOD}
 
     def exact(self, array_size: int, circuit: NeuronCircuit) -> Exact:
         return Exact(**self._shared(array_size)).on(circuit)

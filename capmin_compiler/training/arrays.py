@@ -43,12 +43,10 @@ class _AsExact(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), signs, layer, geometry = (
-            ctx.saved_tensors,
-            ctx.array.signs,
-            ctx.array.layer,
-            ctx.geometry,
-        )
+        (x,) = ctx.saved_tensors
+        signs = ctx.array.signs
+        layer = ctx.array.layer
+        geometry = ctx.geometry
         wanted, layout = ctx.needs_input_grad[0], torch.channels_last
         if layer.window.rank:
             of_x, of_weights, _ = torch.ops.aten.convolution_backward(
@@ -141,10 +139,8 @@ class Array:
     def through(self, x: Tensor, latent: Tensor, readings: Tensor | None = None) -> Tensor:
         """The sums, with gradients for `x` and `latent` as if every tile were read exactly."""
         layer, sums = self.layer, self.sums(x)
-        geometry, images = (
-            layer.geometry(tuple(x.shape)),
-            x.reshape(layer.image_shape(tuple(x.shape))),
-        )
+        geometry = layer.geometry(tuple(x.shape))
+        images = x.reshape(layer.image_shape(tuple(x.shape)))
         (top, left), (bottom, right) = geometry.before, geometry.after
         if top or left or bottom or right:
             images = functional.pad(images, (left, right, top, bottom))

@@ -81,19 +81,15 @@ class _Run:
         self.conditions = model.design.options.conditions
         if recipe.temperature or recipe.supply:
             self.conditions = conditions_of(recipe.temperature, recipe.supply)
-        held, tuning = (
-            samples.take(np.arange(seen, len(samples))),
-            samples.limit(min(seen, TUNING_SAMPLES)),
-        )
+        held = samples.take(np.arange(seen, len(samples)))
+        tuning = samples.take(np.arange(min(seen, TUNING_SAMPLES)))
         self.jury = Jury(model, held, self.conditions, self._first_seed + 2**31, engine)
         exam = Exam.of(samples, engine, source)
         next(exam.batches(source))
         assert exam.key is not None
         self._scores = scores_of(model, exam.measure == "r2")
-        outputs, labelled = (
-            outputs_of(source, self._scores, samples, engine),
-            samples.answers is not None,
-        )
+        outputs = outputs_of(source, self._scores, samples, engine)
+        labelled = samples.answers is not None
         self._teacher = Teacher.of(outputs, exam.key, labelled, recipe.distillation)
         if not (model.design.options.tuned or model.design.retraining):
             model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
@@ -102,7 +98,7 @@ class _Run:
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
         starts = range(0, len(tuning) - self._size + 1, self._size)
         self._tuning = [self._feed(start, start + self._size) for start in starts or [0]]
-        self._compare_with_run(model, samples.limit(self._size), engine)
+        self._compare_with_run(model, samples.take(np.arange(self._size)), engine)
         self.graph.start_from(self._tuning)
         self.optimiser = torch.optim.Adam(self.graph.parameters(), recipe.learning_rate, fused=True)
         self.per_epoch = seen // self._size

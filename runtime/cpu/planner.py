@@ -54,10 +54,8 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
     session = open_session(graph.extract([node], {node.input[0]: TensorProto.FLOAT}, node.output))
     with onnxruntime_errors():
         (expected,) = session.run(None, {node.input[0]: probe})
-    weights, bias = (
-        arrays[0],
-        arrays[1] if len(arrays) > 1 else np.zeros(len(arrays[0]), np.float32),
-    )
+    weights = arrays[0]
+    bias = arrays[1] if len(arrays) > 1 else np.zeros(len(arrays[0]), np.float32)
     window = window_of({"kernel_shape": weights.shape[2:]} | attributes)
     found = RealConvKernel(weights, bias, window, shape, None)(probe)
     if isinstance(found, Planes) or not np.array_equal(found, expected):
@@ -86,10 +84,8 @@ class CpuPlanner(Planner):
             skip = signs_of(skip, 2)
             self.skipped_as_signs[skip] += 1
         else:
-            source, make = (
-                self.input_of(self.graph.producers[skip]),
-                layer_maker(None, as_skip=True),
-            )
+            source = self.input_of(self.graph.producers[skip])
+            make = layer_maker(None, as_skip=True)
             self.in_place_of[skip] = LayerStep((source,), skip, make, skip)
         sources = self.input_of(join.layer), skip
         return LayerStep(sources, result, layer_maker(after, join.residual), join.layer.output[0])

@@ -278,10 +278,8 @@ class Code:
         first, last, stride = (
             n.raw if isinstance(n, Value) else U64(n) for n in (start, stop, step)
         )
-        before, (test, body, after) = (
-            builder.block,
-            (builder.append_basic_block() for _ in range(3)),
-        )
+        before = builder.block
+        (test, body, after) = (builder.append_basic_block() for _ in range(3))
         builder.branch(test)
         builder.position_at_end(test)
         index = builder.phi(U64)

@@ -102,10 +102,8 @@ def binarize(
     real = (row < rows) & (first + across < channels)
     # What lies beyond the edges repeats the last, so that no load needs a mask.
     row, channel = tl.minimum(row, rows - 1), tl.minimum(first + across, channels - 1)
-    source, flip = (
-        x + (row // outputs * channels + channel) * pixels,
-        tl.load(flips + first + across),
-    )
+    source = x + (row // outputs * channels + channel) * pixels
+    flip = tl.load(flips + first + across)
     y = tl.full([CHANNELS, ROWS], float("-inf"), tl.float32)
     for tap in range(taps):
         value = tl.load(source + tl.load(positions + tap * outputs + row % outputs)) * flip

@@ -30,11 +30,9 @@ def assert_lowers(model, inputs, layers=1, expected=None, tolerance=1e-4, **opti
 def test_random_convolutions_equal_onnxruntime(seed):
     net = Net(seed=seed)
     rng, rank = net.rng, seed % 2 + 1
-    window, groups, inputs = (
-        random_window(rng, rank),
-        int(rng.integers(1, 4)),
-        int(rng.integers(1, 20)),
-    )
+    window = random_window(rng, rank)
+    groups = int(rng.integers(1, 4))
+    inputs = int(rng.integers(1, 20))
     attributes = {
         k: v
         for k, v in vars(window).items()

@@ -38,10 +38,8 @@ def test_out_of_memory_halves_the_batch_and_goes_on():
 
 
 def test_batches_are_fetched_only_a_little_ahead():
-    executor, fetched = (
-        Executor(capmin_compiler.compile(small_cnn()).graph(), ReferenceBackend(), 2, 1),
-        [],
-    )
+    executor = Executor(capmin_compiler.compile(small_cnn()).graph(), ReferenceBackend(), 2, 1)
+    fetched = []
     stream = executor.stream(lambda a, b: fetched.append(a) or [X[:1]], 10**9, Noise())
     next(stream)
     stream.close()

@@ -101,10 +101,8 @@ def test_the_kernels_of_512_bits_equal_the_reference_on_any_cpu(use_machine, mon
     """They are compiled for AVX-512, and run with its two instructions spelt out."""
     from capmin_compiler.runtime.cpu import vectors
 
-    skylake, real_call = (
-        Machine("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512bw"),
-        vectors._call,
-    )
+    skylake = Machine("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512bw")
+    real_call = vectors._call
     entries, engine, here, spelt_out = {}, machine.host().engine(), machine.host(), []
 
     def instruction(builder, name, result, *arguments):

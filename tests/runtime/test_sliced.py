@@ -126,10 +126,8 @@ def test_neurons_that_draw_in_strips_equal_the_reference(size, readings, doubt, 
     layers = [with_noisy_neurons(layer, readings, doubt, rng) for layer in model.layers]
     if readings == 5:
         layers = [with_random_faults(rng, layer) for layer in layers]
-    model, x = (
-        replace(model, layers=tuple(layers)),
-        rng.standard_normal((700, 11, 7, 6), np.float32),
-    )
+    model = replace(model, layers=tuple(layers))
+    x = rng.standard_normal((700, 11, 7, 6), np.float32)
     x[[3, 600], 3:5] = 0
     found = [
         np.concatenate(

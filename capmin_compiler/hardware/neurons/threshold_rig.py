@@ -89,11 +89,9 @@ class _Stimulus:
         return "\n".join(lines)
 
     def reads(self, bench: Bench, products: Integers, condition: Condition) -> list[Read]:
-        vdd, v0, window = (
-            self.vdd_v * condition.supply,
-            self.v0_v * condition.supply,
-            self.window_ns,
-        )
+        vdd = self.vdd_v * condition.supply
+        v0 = self.v0_v * condition.supply
+        window = self.window_ns
         period = window + self.reset_ns
         starts = (0.1 + period * np.arange(len(products))).tolist()
         sources: dict[str, Waveform] = {"Vsupply": v0, "Vdd": vdd, "Vhigh": vdd}
@@ -155,10 +153,8 @@ class ThresholdRig(Rig[ThresholdCircuit]):
             circuit.trimmed(trim if circuit.trim == "reference" else 0)
         )
         if circuit.trim == "capacitor":
-            step, code = (
-                capacitance_pf * float(circuit.trimmed(1) - 1),
-                trim - circuit.trim_settings.start,
-            )
+            step = capacitance_pf * float(circuit.trimmed(1) - 1)
+            code = trim - circuit.trim_settings.start
             bank = [(step * 2**bit, bool(code >> bit & 1)) for bit in range(circuit.trim_bits or 0)]
             capacitance_pf *= float(circuit.trimmed(circuit.trim_settings.start))
         return _Stimulus(
@@ -215,10 +211,8 @@ class ThresholdRig(Rig[ThresholdCircuit]):
         self, neuron: SimulatedNeuron, setup: NeuronSetup, trim: int, edges: Integers
     ) -> list[int]:
         """By level. Neither a higher level nor a larger trim fires sooner, so few need a read."""
-        known, stimulus = (
-            self._tested.setdefault((neuron, setup.offset), []),
-            self._of_setup(setup, trim),
-        )
+        known = self._tested.setdefault((neuron, setup.offset), [])
+        stimulus = self._of_setup(setup, trim)
 
         def reading(level: int) -> int:
             earliest = max((c for a, b, c in known if a <= level and b <= trim), default=0)
@@ -334,10 +328,8 @@ class ThresholdRig(Rig[ThresholdCircuit]):
             self._times(neuron, pf, list(map(Pattern, counts))) for pf in self._capacitances_pf
         ]
         crossings, spikes, energies = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
-        cells, farads = (
-            np.tile(counts, 2).astype(float),
-            np.repeat(self._capacitances_pf, len(counts)),
-        )
+        cells = np.tile(counts, 2).astype(float)
+        farads = np.repeat(self._capacitances_pf, len(counts))
         per_pf, rest = _relative_fit([farads / cells, 1 / cells], crossings)
         modelled = (per_pf * farads + rest) / cells
         delay = float(np.mean((spikes - modelled)[: len(counts)]))

@@ -82,11 +82,9 @@ class Bench:
             f".param {process.mismatch_switch}={int(seed is not None)}",
         ]
         self._path, self._netlist = path, "\n".join([*lines, process.template, wiring, ""])
-        self._waves, self._commands, self._set = (
-            path.with_suffix(".waves"),
-            list[str](),
-            dict[str, str](),
-        )
+        self._waves = path.with_suffix(".waves")
+        self._commands = list[str]()
+        self._set = dict[str, str]()
         write_file(models, process.models(corner))
         write_file(path, f"{self._netlist}.end\n")
         self._spice = subprocess.Popen(

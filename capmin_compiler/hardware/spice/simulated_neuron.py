@@ -52,10 +52,8 @@ class SimulatedNeuron:
 
     def __init__(self, stem: Path, process: Process, corner: str, seed: int | None) -> None:
         self._stem, self.process, self.corner, self.seed = stem, process, corner, seed
-        self._path, self._identity = (
-            Path(f"{stem}.reads.json"),
-            _digest(process.digest, corner, seed),
-        )
+        self._path = Path(f"{stem}.reads.json")
+        self._identity = _digest(process.digest, corner, seed)
         self._reads, self._benches = self._load(), dict[str, Bench]()
 
     def _load(self) -> dict[str, Read]:

@@ -114,10 +114,8 @@ class _Emission:
             code.loop(a.outputs) as output,
             code.loop(a.taps) as tap,
         ):
-            count, place = (
-                (a.channels - first).minimum(CHANNELS),
-                a.places + (output * a.taps + tap) * 2,
-            )
+            count = (a.channels - first).minimum(CHANNELS)
+            place = a.places + (output * a.taps + tap) * 2
             with code.loop(count) as channel, code.loop(a.sum_bits) as bit:
                 start = a.starts[place[1] * a.channels + first + channel]
                 word = code.constant(U32, 0) - (start >> bit.to(U32) & 1)

@@ -112,10 +112,8 @@ def test_the_race_neuron_reads_the_sign_of_s_within_its_energy_and_capacitance(t
 
 
 def test_a_tile_of_standard_cells_is_checked_for_its_sums(tmp_path):
-    lab, tile = (
-        Lab(logic_tile.standard_cells(sky130("")), tmp_path),
-        logic_tile.Tile(4, 3, cycles=2),
-    )
+    lab = Lab(logic_tile.standard_cells(sky130("")), tmp_path)
+    tile = logic_tile.Tile(4, 3, cycles=2)
     found, circuit = logic_tile.simulate(tile, lab), built_in("sky130")
     expected = circuit.tree_pj(4, 0.5) + circuit.accumulator_pj(2, 3)
     assert found.total_pj.mean() == pytest.approx(expected, rel=0.4)

@@ -26,11 +26,9 @@ def visit():
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
 
         def load(path, images):
-            page, url, trouble = (
-                browser.new_context(offline=True).new_page(),
-                Path(path).resolve().as_uri(),
-                [],
-            )
+            page = browser.new_context(offline=True).new_page()
+            url = Path(path).resolve().as_uri()
+            trouble = []
             page.on("console", lambda message: trouble.append(message.text))
             page.on("pageerror", lambda error: trouble.append(str(error)))
             page.on("request", lambda request: request.url == url or trouble.append(request.url))

@@ -128,10 +128,8 @@ def two_layers(between):
 
 @pytest.mark.parametrize("name", BINARIZERS)
 def test_the_gradient_passes_each_binarizer_the_right_way(name):
-    graph, x = (
-        TrainingGraph(two_layers(BINARIZERS[name]), CPU),
-        [np.float32(Net().normal(64, 40))],
-    )
+    graph = TrainingGraph(two_layers(BINARIZERS[name]), CPU)
+    x = [np.float32(Net().normal(64, 40))]
     graph.start_from([x])
     graph.analog[1].start_from(torch.zeros(3), torch.ones(3))
     graph.train()([x[0][:8]]).sum().backward()
@@ -201,6 +199,15 @@ def test_a_tables_values_learn():
     model = capmin_compiler.compile(small_cnn(), data=X, **options)
     learnt = losses_of(model, X[:32], 4)[2].tables.changes.values()
     assert [bool(changes.any()) for changes in learnt] == [True] * 3
+
+
+def test_class_folders_are_compared_with_run_on_the_same_samples(cli):
+    for number, (x, label) in enumerate(zip(X[:60], small_cnn_data()["y_train"], strict=False)):
+        Path(f"train/{label}").mkdir(parents=True, exist_ok=True)
+        np.save(f"train/{label}/{number}.npy", x)
+    cli.ok("compile", "model.onnx")
+    cli.ok(*RETRAIN[:3], "train", "-o", "out.onnx", "--epochs", 1, "--batch-size", 16)
+    assert "other outputs" not in cli.err
 
 
 def test_training_on_a_test_split_is_told(cli):

@@ -60,11 +60,9 @@ def test_each_network_trains_exports_lowers_and_equals_pytorch(name, shape):
 
 
 def test_the_recipes_are_the_papers():
-    grey, svhn, photos = (
-        paper_recipe("vgg3", False),
-        paper_recipe("vgg7", True, True),
-        paper_recipe("resnet18", True),
-    )
+    grey = paper_recipe("vgg3", False)
+    svhn = paper_recipe("vgg7", True, True)
+    photos = paper_recipe("resnet18", True)
     assert (grey.epochs, grey.batch_size, grey.rate(9), grey.rate(10), grey.crop) == (
         100,
         256,

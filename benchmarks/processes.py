@@ -13,6 +13,7 @@ import psutil
 
 import capmin_compiler
 from benchmarks.timing import SHAPES, THREADS, interleaved, medians, plain_pass, seconds
+from capmin_compiler.demo import designs
 
 IMAGES = 10_000
 ONE_CYCLE = {"method": "codesign", "charge_cycles": 11.8, "read_cycles": 1, "circuit": "sky130"}
@@ -126,3 +127,18 @@ def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
         ours, theirs = medians(times).values()
         found[f"a pass with {name}, of the release's time"] = f"{ours / theirs:.2f}"
     return found
+
+
+def retraining_against_release(path: Path, release: str) -> dict[str, str]:
+    """A run of five epochs less one of two, so that what both begin and end with drops out."""
+    designs.unpack(folder := path.parent / "demo")
+    command = "retrain", folder / "vgg3.one-cycle.onnx", "--data", "fashion-mnist"
+    command += "-o", folder / "retrained.onnx", "--limit", 5120, "--hold-out", 256
+
+    def epochs(python: str, count: int) -> float:
+        flags = "--epochs", count, "--threads", THREADS
+        return seconds(partial(_capminc, python, path.parent / "kernels", *command, *flags))
+
+    times = {x: [epochs(x, count) for count in (1, 2, 5)] for x in (sys.executable, release)}
+    ours, theirs = (five - two for _, two, five in times.values())
+    return {"an epoch of retraining, of the release's time": f"{ours / theirs:.2f}"}

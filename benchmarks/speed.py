@@ -131,6 +131,8 @@ def main() -> None:
                 found |= processes.memory(path)
             if a.release and path.stem in ("vgg3", "cnv"):
                 found |= processes.against_release(path, a.release, min(a.rounds, 3))
+            if a.release and path.stem == "vgg3":
+                found |= processes.retraining_against_release(path, a.release)
     measures = dict.fromkeys(key for found in columns.values() for key in found)
     rows = [[key, *(found.get(key, "") for found in columns.values())] for key in measures]
     print_table(["measure", *columns], rows)

@@ -55,9 +55,10 @@ def class_order(by_split: dict[str, set[str]], name: str) -> Classes:
     everywhere: set[str] = set().union(*by_split.values())
     spellings: dict[str, str] = {}
     for word in sorted(everywhere):
-        if (other := spellings.setdefault(" ".join(word.casefold().split()), word)) != word:
+        bare = " ".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".,;")
+        if (other := spellings.setdefault(bare, word)) != word:
             message = (
-                f"{name}: {other!r} and {word!r} differ only in case or spaces, and are taken as"
+                f"{name}: {other!r} and {word!r} differ only in case or form, and are taken as"
                 " two classes. If they are one, spell them alike."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)

@@ -74,11 +74,13 @@ def neurons() -> Figure:
         drawing.add(parts.Line().at(gate.in2).left(0.4))
         drawing.add(parts.Line().down(1))
         drawing.add(parts.Dot(open=True).label("Vth", loc="bottom"))
+        drawing.draw(show=False)
     with schemdraw.Drawing(canvas=right, show=False, fontsize=10, lw=1.2) as drawing:
         _membrane(drawing, 0, "matching cells")
         _membrane(drawing, -3.2, "mismatching cells", 7.1)
         gate = _decider(drawing, 0, "latch", "one\nbit")
         drawing.add(parts.Wire("|-").at((7.1, -3.2)).to(gate.in2))
+        drawing.draw(show=False)
     for axes, title in ((left, "The paper's threshold neuron"), (right, "The race neuron")):
         axes.set(xlim=(-1.3, 12.2), ylim=(-5.6, 1.6), title=title, aspect="equal")
         axes.set_axis_off()

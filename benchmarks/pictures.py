@@ -32,7 +32,7 @@ from capmin_compiler.hardware.spice.rig import Lab
 from capmin_compiler.reports.model_page import model_page
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, figure_bytes, new_figure
 
-_LABEL_OFFSETS = {"CapMin †": (0, -15), "co-design": (14, -15), "CapMin-V †": (0, 8)}
+_LABEL_OFFSETS = dict.fromkeys(("CapMin †", "co-design", "baseline", "race, retrained"), (0, -16))
 
 
 def accuracy_over_energy(model: Model) -> Figure:
@@ -51,9 +51,15 @@ def accuracy_over_energy(model: Model) -> Figure:
         energy = points["race"][1][f"digital_{key}total_energy_per_inference_pj"] / 1e6
         label = f"digital logic at {volts} V"
         axes.plot(energy, 100 * exact, "s", color=GREEN, fillstyle=fill, markersize=8, label=label)
+    found, costs = points["race, retrained"]
+    at = costs["low_supply_total_energy_per_inference_pj"] / 1e6, 100 * found["accuracy"]
+    axes.plot(
+        *at, "o", color=BLUE, fillstyle="none", markersize=8, label="ours, its logic at 1.2 V"
+    )
     axes.axhline(100 * exact, color=GREY, linestyle="--", linewidth=0.8, zorder=0)
     axes.set(xscale="log", xlabel="energy of an inference (µJ)", ylabel="accuracy (%)")
-    axes.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+    axes.set_xticks([0.3, 1, 3, 10], ["0.3", "1", "3", "10"])
+    axes.set_title("VGG3 on Fashion-MNIST, simulated in SKY130", fontsize=10)
     axes.margins(0.08, 0.15)
     axes.legend(frameon=False, fontsize=9, loc="lower right")
     return figure

@@ -67,6 +67,8 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
     if best := results["recommended"]:
         say(f"{best['summary']}{' It is built by' if best['command'] else ''}")
         say(f"  {best['command'] or ''}".rstrip())
+    else:
+        say("No design was shown to stay within the budget on training samples.")
     say(
         f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open"
         f" {out / 'report.html'}"

@@ -155,7 +155,9 @@ def costs_of(
         replace(x, setup=setup, readings=array_size + 1, value_bits=array_size.bit_length())
         for x in loads
     ]
-    sizing = circuit.sizing([load.setup for load in loads if load.setup], array_size)
+    setups, sizing = [load.setup for load in loads if load.setup], Sizing(None, None)
+    if setups or isinstance(circuit, ThresholdCircuit):  # no other kind can read exactly
+        sizing = circuit.sizing(setups, array_size)
     own = _figures(loads, digital, circuit, sizing)
     baseline = _figures(exact, digital, ideal, ideal.sizing([setup], array_size))
     sub_macs = sum(x.reads for x in loads) if loads and all(x.positions for x in loads) else None

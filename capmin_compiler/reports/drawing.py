@@ -62,11 +62,9 @@ def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
         names = {name for name in reads(node) if name in owner}
         sources = {owner[name] for name in names}
         if layer := graph.layers.get(node.output[0]):
-            box = Box(
-                "analog",
-                [layer.name, "{} tiles, clip {}:{}".format(layer.tiles, *layer.readout.clip)],
-                layer.index,
-            )
+            one_bit = len(layer.readout.values) == 2
+            read = "one bit" if one_bit else "clip {}:{}".format(*layer.readout.clip)
+            box = Box("analog", [layer.name, f"{layer.tiles} tiles, {read}"], layer.index)
             index = add(box, sources)
         elif (
             len(names) == 1

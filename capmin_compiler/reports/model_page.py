@@ -143,17 +143,19 @@ def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
     description, chips, design = model.description(), _chances_on_chips(model), model.design
     for index in indices:
         layer = description.layers[index]
+        one_bit = layer.readings == 2
+        figure, panels = new_figure(1, 2, width=10.8, height=2.1) if one_bit else new_figure(3)
         # Fixed margins: an automatic layout draws every figure twice, and there is one per layer.
-        if layer.readings == 2:
-            figure, (above, levels) = new_figure(1, 2, width=10.8, height=2.1)
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3, hspace=0.45)
+        if one_bit:
+            above, levels = panels
             above.sharex(levels)
             _one_bit(above, layer, chips[index])
         else:
-            figure, (levels, middle, right) = new_figure(3)
+            levels, middle, right = panels
             _p_map(middle, layer)
             _charging(right, design.layers[index].neuron, design.circuit, model.costs.latency_ns)
-        figure.set_layout_engine(None)
-        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.16, top=0.9, wspace=0.3, hspace=0.45)
         _histogram(levels, layer)
         levels.set_title(
             "Histogram" if design.calibration_samples else "Histogram (only the prior)"

@@ -195,9 +195,12 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     gain = row["baseline_supply_energy_pj"] / row["supply_energy_pj"]
     among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
     energy = "total" if row["total_energy_per_inference_pj"] else "supply"
+    circuit = next(iter(study.models.values())).design.circuit
+    how = f"{row['drive']} drive, σ = {row['sigma']:g}"
+    how = how if isinstance(circuit, ThresholdCircuit) else f"{circuit.kind} neuron"
     summary = (
-        f"Recommended: {point.options.label(point.costs.charge_cycles)}, {row['drive']} drive, σ ="
-        f" {row['sigma']:g}. It has the least {energy} energy of the {among} that stay within"
+        f"Recommended: {point.options.label(point.costs.charge_cycles)}, {how}. It has"
+        f" the least {energy} energy of the {among} that stay within"
         f" {study.budget:g} points on training samples. A read takes"
         f" {quantity(row['supply_energy_pj'], 'pJ')},"
         f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"

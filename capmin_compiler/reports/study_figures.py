@@ -137,7 +137,9 @@ def _energy_axis(axes: Any, costs: Costs) -> None:
 
 def _show_the_best(axes: Any, points: Sequence[Point]) -> None:
     best = 100 * max(point.accuracy for point in points)
-    axes.set_ylim(max(axes.get_ylim()[0], best - _POINTS_SHOWN), best + 1)
+    designs = [100 * x.accuracy for x in points if not isinstance(x.options, Exact)]
+    lowest = min(best - _POINTS_SHOWN, max(designs, default=best) - 1)
+    axes.set_ylim(max(axes.get_ylim()[0], lowest), best + 1)
 
 
 def _main_points(study: Study, size: int) -> list[Point]:
@@ -149,7 +151,7 @@ def accuracy_over_energy(study: Study) -> Figure:
     for size, axes in panels:
         points = sorted(_main_points(study, size), key=_energy)
         for number, sigma in enumerate(sorted({point.options.sigma for point in points})):
-            own = [point for point in points if point.options.sigma == sigma]
+            own = [x for x in points if x.options.sigma == sigma and x.costs.fullest_energy_pj]
             front = np.maximum.accumulate([100 * point.accuracy for point in own])
             style = {"color": "black", "alpha": 0.22 / (1 + number % 2), "linewidth": 5}
             axes.step(
@@ -194,7 +196,13 @@ def _kept_levels(point: Point) -> int:
     return (point.options.chosen_levels or 0) - point.options.chosen_merges
 
 
-def accuracy_over_levels(study: Study) -> Figure:
+def accuracy_over_levels(study: Study) -> Figure | None:
+    if not any(
+        point.options.chosen_levels
+        for point in study.points
+        if not isinstance(point.options, Exact)
+    ):
+        return None
     figure, panels = _panels(study)
     for size, axes in panels:
         points = [

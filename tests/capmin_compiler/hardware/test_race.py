@@ -84,7 +84,7 @@ def test_it_is_swept_over_conditions_and_retrained(cli):
         "0.9,1.1",
     )
     exact, point = cli.json("sweep", "model.onnx", *flags, "--out", "study")["points"]
-    assert exact["accuracy"] == 1
+    assert (exact["accuracy"], exact["capacitance_pf"]) == (1, None)
     assert point["accuracies"] == np.min([x["accuracies"] for x in point["conditions"]], 0).tolist()
     cli.ok("compile", "model.onnx", *RACE, "-o", "m.onnx")
     cli.ok("retrain", "m.onnx", "--data", "data.npz", "--epochs", 1, "-o", "r.onnx")

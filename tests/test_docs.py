@@ -72,7 +72,8 @@ def test_links_lead_somewhere(page):
         assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
 
 
-def test_the_tutorial_runs_and_shows_tables_and_plots(tmp_path):
+def test_the_tutorial_runs_and_shows_tables_and_plots(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # beside another test, a second one only spins
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [x.get("data", {}) for cell in notebook.cells for x in cell.get("outputs", [])]

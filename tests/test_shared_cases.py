@@ -104,9 +104,10 @@ def test_cases_match_on_triton(cli, name, backend):
         check_output(cli, name, key, backend, 10**6 if WHOLE else 4)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in LOWERED if not name.startswith(("brevitas", "finn", "qonnx", "int8"))]
-)
+NOT_FOR_THE_OPTIMISER = ("brevitas", "finn", "qonnx", "multithreshold", "int8")
+
+
+@pytest.mark.parametrize("name", [x for x in LOWERED if not x.startswith(NOT_FOR_THE_OPTIMISER)])
 def test_cases_match_after_onnxruntimes_optimiser(cli, name):
     source = onnx.load(FOLDERS[name] / "model.onnx")
     optimised(source, "optimised.onnx", onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED)

@@ -12,15 +12,15 @@ from capmin_compiler.data.readout_tables import to_csv, to_npy
 from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.hardware.spice.ideal_check import (
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.errors import ModelError
+from capmin_compiler.ops.readout import Readout
+from capmin_compiler.studies.ideal_check import (
     SpiceCheck,
     check_neuron,
     measured_energies_pj,
 )
-from capmin_compiler.hardware.spice.ideal_netlist import netlist
-from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.ops.errors import ModelError
-from capmin_compiler.ops.readout import Readout
+from capmin_compiler.studies.ideal_netlist import netlist
 
 ASSUMED_SIGMA = 0.05
 

@@ -31,7 +31,7 @@ int main(void) {
     if (sizes[i] >= 0) fwrite((void *)words[i], 1, sizes[i], stdout);
 }
 """
-CALLERS = ("channels_last", "planes", "walk", "sliced.bits", "sliced.layer")
+CALLERS = ("real_conv", "channels_last", "planes", "walk", "sliced.bits", "sliced.layer")
 
 
 @pytest.fixture

@@ -44,7 +44,10 @@ class Outcomes:
         neurons, own = np.divmod(np.flatnonzero(used)[:, None], kinds)
         rows = np.arange(layer.array_size + 1) * (1 + by_sum) + own + least
         where = neurons, rows.clip(0, self.values.shape[1] - 1)
-        return type(self)(self.values[where], self.bounds[where]), (np.cumsum(used) - 1)[pairs]
+        values, bounds = self.values[where], self.bounds[where]
+        if (bounds == DRAWS).all():  # no tile of this layer meets a row that is in doubt
+            values, bounds = values[..., :1], bounds[..., :0]
+        return type(self)(values, bounds), (np.cumsum(used) - 1)[pairs]
 
     @property
     def draws(self) -> bool:

@@ -114,7 +114,7 @@ def test_a_bad_table_is_refused_naming_the_file_and_row(tmp_path, content, words
 @pytest.mark.parametrize("array", [TABLE, MATRIX, COUNTS.astype(np.int32), np.stack([TABLE] * 3)])
 def test_npy_tables_report_no_capacitance(cli, array):
     np.save("t.npy", array)
-    assert "no capacitance" in cli.ok(
+    assert "says nothing of the capacitor" in cli.ok(
         "compile", "model.onnx", "--array-size", SIZE, "--mapping", "t.npy"
     )
     found = cli.json("inspect", "model.capmin.onnx")

@@ -29,9 +29,7 @@ def test_the_search_keeps_a_margin_on_held_out_samples_and_never_reads_the_test_
     search = cli.json("inspect", "model.capmin.onnx")["search"]
     assert (search["samples"], search["measure"]) == (300, "agreement with the exact model")
     assert 0 < search["margin"] <= 45 - search["loss"]
-    assert all(
-        words in out for words in ("offset current source", "8 bits", "leaves out the energy")
-    )
+    assert all(words in out for words in ("an offset source", "8-bit values", "row order"))
 
 
 def test_the_search_says_so_if_no_design_is_good_enough(cli):

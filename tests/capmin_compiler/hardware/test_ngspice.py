@@ -6,7 +6,7 @@ from scipy import stats
 
 from capmin_compiler import Circuit
 from capmin_compiler.hardware.errors import Spread
-from capmin_compiler.hardware.spice.ideal_check import check_neuron
+from capmin_compiler.studies.ideal_check import check_neuron
 from tests.builders import save, small_cnn
 from tests.capmin_compiler.hardware.test_circuit_model import codesigned, neuron
 from tests.conftest import needs_program

@@ -100,7 +100,7 @@ def test_a_template_may_have_fingers_indents_and_mim_capacitors(tmp_path):
     own = Process.open("sky130", None, tmp_path / "mine.spice", Path(), race.RaceRig.parts)
     volts = []
     for name, process in (("own", own), ("default", sky130(TEMPLATES["race"]))):
-        stimulus = race.RaceRig(built_in("sky130-race"), 4, Lab(process, tmp_path))._stimulus()
+        stimulus = race.RaceRig(built_in("sky130-race"), 4, Lab(process, tmp_path)).stimulus()
         with SimulatedNeuron(tmp_path / name / "n", process, "tt", None) as neuron:
             volts.append(neuron.reads(stimulus, NOMINAL, [Pattern(1)])[0].details[0])
     assert 0.3 * volts[1] < volts[0] < 0.8 * volts[1]

@@ -193,11 +193,11 @@ def test_pooling_gives_each_model_an_equal_say(cli):
     assert json.loads(Path("s/results.json").read_text())["points"][1]["clips"] == [[3, 4]] * 3
 
 
-def test_a_sweep_needs_labels(cli):
+def test_a_sweep_without_labels_compares_with_the_exact_model(cli):
     np.save("x.npy", small_cnn_data()["x_test"])
-    cli.fails(
-        "sweep", "model.onnx", "--data", "x.npy", "--out", "s", saying="Give data with labels"
-    )
+    grid = ("--methods", "capmin", "--levels", 4, "--sigma", 0, "--out", "s")
+    exact, clipped = cli.json("sweep", "model.onnx", "--data", "x.npy", *grid)["points"]
+    assert exact["accuracy"] == 1 > clipped["accuracy"]
     with pytest.raises(capmin_compiler.OptionError, match="Did you mean 'sigma'"):
         capmin_compiler.sweep("model.onnx", "data.npz", "s", sigmas=[0])
 

@@ -15,10 +15,10 @@ from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.hardware.spice.ideal_netlist import horizon_cycles, netlist, supply_netlist
 from capmin_compiler.hardware.spice.ngspice import environment, find_ngspice
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
+from capmin_compiler.studies.ideal_netlist import horizon_cycles, netlist, supply_netlist
 
 Times = NDArray[np.float64]
 

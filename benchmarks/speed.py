@@ -52,7 +52,8 @@ def _jobs(path: Path, x: np.ndarray, backend: str) -> dict[str, Callable[[], Any
         return partial(Simulator(model, backend, THREADS, **options).run, x, 0, variation)
 
     exact, varied = compiled(method="exact"), compiled(sigma=0.05)
-    one_cycle, long = tuned(**processes.ONE_CYCLE), tuned(circuit="sky130", charge_cycles=123.5)
+    one_cycle = partial(tuned, **processes.ONE_CYCLE)
+    long = partial(tuned, circuit="sky130", charge_cycles=123.5)
     engine, samples = Engine(open_backend(backend), THREADS), exact.load_data(x, "test")
     stuck = {"stuck_on_share": 0.005, "stuck_off_share": 0.005}
     jobs = {"clipping": run(compiled())}
@@ -64,8 +65,10 @@ def _jobs(path: Path, x: np.ndarray, backend: str) -> dict[str, Callable[[], Any
         "arrays of 256": run(compiled(array_size=256, levels=40)),
         "clipping, with 1% of the cells stuck": run(compiled(), circuit=stuck),
         "a `sky130-race` chip": run(tuned(circuit="sky130-race")),
-        "a calibrated `sky130` chip, one cycle": run(one_cycle, calibrate=True),
-        "the same at T = 123.5": run(long, calibrate=True),
+        "a calibrated `sky130` chip, one cycle": run(one_cycle(), calibrate=True),
+        "that, with σ = 0.05 in each read too": run(one_cycle(sigma=0.05), calibrate=True),
+        "a calibrated `sky130` chip, T = 123.5": run(long(), calibrate=True),
+        "that, with σ = 0.05 as well": run(long(sigma=0.05), calibrate=True),
         "a frozen chip of CapMin": run(varied, "chip"),
         "a co-designed table": run(tuned(charge_cycles=6.5)),
         "counting levels": lambda: list(engine.stream(exact, samples, count_levels=True)),

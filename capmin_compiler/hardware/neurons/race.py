@@ -54,6 +54,7 @@ MISMATCHED_NEURONS = 60
 
 _BOLTZMANN_PJ = 1.380649e-11
 _RESET_NS = 1.5
+_STEP_NS = 0.1
 _DECIDED = 0.5
 """The share of the supply that the latch's outputs must stand apart."""
 
@@ -87,6 +88,15 @@ class _Stimulus:
         return "\n".join([*lines, *row_wiring(self.size, " ".join(_MEMBRANES))])
 
     def reads(self, bench: Bench, products: Integers, condition: Condition) -> list[Read]:
+        """Long steps of Gear's method can hold a fast latch at its balance, which no chip does."""
+        found = self._reads(bench, products, condition, _STEP_NS)
+        if any(map(_is_undecided, found)):
+            found = self._reads(bench, products, condition, _STEP_NS / 5)
+        return found
+
+    def _reads(
+        self, bench: Bench, products: Integers, condition: Condition, step_ns: float
+    ) -> list[Read]:
         vdd, v0 = self.vdd_v * condition.supply, self.v0_v * condition.supply
         length = self.charge_ns + self.latch_ns
         starts = (0.1 + (length + self.reset_ns) * np.arange(len(products))).tolist()
@@ -100,7 +110,7 @@ class _Stimulus:
         vectors = [f"v({node})" for node in (*_MEMBRANES, "one", "zero", "pulse")]
         vectors += [f"i({source})" for source in _SOURCES]
         stop = starts[-1] + length + self.reset_ns
-        waves = bench.transient(sources, condition.temperature, stop, 0.1, vectors)
+        waves = bench.transient(sources, condition.temperature, stop, step_ns, vectors)
 
         def measured(start: float) -> Read:
             span, end = (start - 0.05, start - 0.05 + length + self.reset_ns), start + length
@@ -132,9 +142,8 @@ class _Stimulus:
 class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     """Each membrane has `capacitance_pf`, `parasitic_pf`, and `cell_ff` for every cell.
 
-    The pulse falls within `charge_ns`, and the latch and the reset follow. `latch_ns` lets a near
-    tie settle with slow PMOS, cold and on a low supply. `baseline` names the built-in circuit whose
-    k = a neuron it is compared with.
+    The pulse falls within `charge_ns`, and the latch and the reset follow. `baseline` names the
+    built-in circuit whose k = a neuron it is compared with.
     """
 
     kind: ClassVar[str] = "race"
@@ -251,6 +260,10 @@ def _lead_mv(read: Read) -> float:
     return (read.details[0] or 0) - (read.details[1] or 0)
 
 
+def _is_undecided(read: Read) -> bool:
+    return (read.details[3] or 0) < _DECIDED
+
+
 def _reading(read: Read) -> int:
     return int(read.spike_ns is None)
 
@@ -308,7 +321,7 @@ class RaceRig(Rig[RaceCircuit]):
                 margins = [abs(_lead_mv(x) - trip) * (2 * _reading(x) - 1) for x in own]
                 found.shares[row] = _bits(np.array(margins) / noise).mean(axis=0)
         found.moved = sum(x.residue_mv > max(EMPTY_MV, abs(_lead_mv(x) - trip)) for x in reads)
-        found.undecided = sum((x.details[3] or 0) < _DECIDED for x in reads)
+        found.undecided = sum(map(_is_undecided, reads))
         found.shares = found.shares[[*range(len(found.shares)), -1]]
         return found
 

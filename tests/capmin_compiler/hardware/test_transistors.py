@@ -111,6 +111,17 @@ def test_the_race_neuron_reads_the_sign_of_s_within_its_energy_and_capacitance(t
     assert circuit.sizing((), 32).capacitance_pf < 0.5
 
 
+def test_a_fast_latch_decides_a_near_tie(tmp_path):
+    """With the usual steps alone, this neuron's latch hangs at its balance."""
+    process = sky130(TEMPLATES["race"])
+    stimulus = RaceRig(built_in("sky130-race"), 32, Lab(process, tmp_path)).stimulus()
+    seed = int(np.random.default_rng([0, 2, 5]).integers(2**30))
+    with SimulatedNeuron(tmp_path / "fast", process, "ff", seed) as neuron:
+        (read,) = neuron.reads(stimulus, Condition(85, 1.1), [Pattern(16)])
+    assert read.details[3] > 0.9
+    assert sum(read.energies_pj) < 0.45
+
+
 def test_a_tile_of_standard_cells_is_checked_for_its_sums(tmp_path):
     lab = Lab(logic_tile.standard_cells(sky130("")), tmp_path)
     tile = logic_tile.Tile(4, 3, cycles=2)

@@ -116,7 +116,10 @@ def retraining(models: list[Model]) -> None:
 
 
 def controls(models: list[Model]) -> None:
-    row = [_mean(model.compiled("--method exact").retrained()) for model in models]
+    row = []
+    for model in models:
+        flags = "--hold-out 0" + " --epochs 3" * (model.name == "CNV")
+        row.append(_mean(model.compiled("--method exact").retrained(flags)))
     print_table(["", *(model.name for model in models)], [["control", *row]])
 
 

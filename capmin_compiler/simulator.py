@@ -33,8 +33,8 @@ def _recorded_accuracy(record: Retraining, samples: Samples, name: str) -> float
     """A retrained model no longer holds its source, only what that scored."""
     if record.source_accuracy is None:
         raise DataError(
-            f"{name} was retrained without labels, so its source's accuracy is not known. Give"
-            " --target-accuracy."
+            f"{name} was retrained without labels to score, so its source's accuracy is not known."
+            " Give --target-accuracy."
         )
     if record.reference != HeldOut.of(samples, len(samples)):
         message = (

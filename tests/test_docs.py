@@ -69,7 +69,9 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+        assert anchor in [
+            heading.lower().replace("'", "").replace(" ", "-") for heading in headings
+        ], anchor
 
 
 def test_the_tutorial_runs_and_shows_tables_and_plots(tmp_path, monkeypatch):

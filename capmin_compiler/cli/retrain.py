@@ -37,18 +37,22 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
         scores = {"accuracy": result.accuracy, "source_accuracy": result.source_accuracy}
         say_json(scores | {"samples": result.samples, "retraining": to_json(record)})
         return
-    merits = " ".join(map(percent, record.merits))
-    kept = (
-        f"Epoch {record.epoch} is kept." if record.epoch else "None beats the start, which is kept."
-    )
-    say(
-        f"On {record.held_out:,} held-out samples, {percent(record.start_merit)} at the start, and"
-        f" by epoch: {merits or 'none'}. {kept}"
-    )
+    if record.held_out:
+        say(
+            f"On {record.held_out:,} held-out samples, {percent(record.start_merit)} at the start,"
+            f" and by epoch: {' '.join(map(percent, record.merits)) or 'none'}."
+        )
+    if record.epoch:
+        say(f"Epoch {record.epoch} is kept.")
+    else:
+        say("None beats the start, which is kept.")
+        say("If the source knows these samples by heart, --hold-out 0 keeps the last epoch.")
     if result.accuracy is not None:
         say(
             f"It scores {percent(result.accuracy)} on {result.samples:,} test samples, against"
             f" {percent(result.source_accuracy)} for the source model"
         )
-    say("For a control, retrain the source model compiled with --method exact in the same way.")
+    say(
+        "For a control, compile the source with --method exact, and retrain that with --hold-out 0."
+    )
     say(f"Wrote {output}")

@@ -96,7 +96,7 @@ def notes(model: Description) -> list[str]:
     if design.search and (accuracy := design.search.unclipped_accuracy) is not None:
         found.append(f"The exact model scores {accuracy:.1%} on up to 512 training samples.")
     if record := design.retraining:
-        kept = f"epoch {record.epoch} of {len(record.merits)}" if record.epoch else "the start"
+        kept = f"epoch {record.epoch}" if record.epoch else "the start"
         found.append(f"Retrained on {record.samples:,} samples of {record.data}, keeping {kept}.")
         if record.source_accuracy is not None:
             found.append(f"Its source model scored {percent(record.source_accuracy)}.")

@@ -51,8 +51,10 @@ class RetrainingRecipe:
             0 <= self.distillation <= 1,
             f"--distillation must be from 0 to 1, not {self.distillation}.",
         )
-        for flag, count in (("--hold-out", self.hold_out), ("--limit", self.limit)):
-            require(count is None or count >= 1, f"{flag} must be at least 1, not {count}.")
+        for flag, count, least in (("--hold-out", self.hold_out, 0), ("--limit", self.limit, 1)):
+            require(
+                count is None or count >= least, f"{flag} must be at least {least}, not {count}."
+            )
 
 
 def _check(recipe: Recipe | RetrainingRecipe) -> None:

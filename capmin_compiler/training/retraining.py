@@ -83,7 +83,9 @@ class _Run:
             self.conditions = conditions_of(recipe.temperature, recipe.supply)
         held = samples.take(np.arange(seen, len(samples)))
         tuning = samples.take(np.arange(min(seen, TUNING_SAMPLES)))
-        self.jury = Jury(model, held, self.conditions, self._first_seed + 2**31, engine)
+        self.jury: Jury | None = None
+        if len(held):
+            self.jury = Jury(model, held, self.conditions, self._first_seed + 2**31, engine)
         exam = Exam.of(samples, engine, source)
         next(exam.batches(source))
         assert exam.key is not None
@@ -145,10 +147,12 @@ class _Run:
                 self._put_on_chip(self.steps + number)
             yield batch
 
-    def marks(self) -> Marks:
+    def marks(self) -> Marks | None:
+        """Of the model as it stands, which is then ready to be exported."""
         self.graph.settle(self._on_other_chips(), self._first_seed)
         try:
-            return self.jury.marks(self.graph.exported())
+            model = self.graph.exported()
+            return None if self.jury is None else self.jury.marks(model)
         except ModelError as error:  # a scale or an output that is not finite
             raise _DivergedError from error
 
@@ -169,13 +173,16 @@ def _fit(
         for step in stored.steps(run.per_epoch, "Retraining", progress):
             run.step(step)
             if (step + 1) % run.per_epoch == 0:
-                merits.append(float((marks := run.marks()).mean()))
-                if "marks" not in state or not clearly_better(state["marks"].numpy(), marks):
-                    state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
-                    state |= {"marks": torch.from_numpy(marks), "epoch": len(merits)}
+                if (marks := run.marks()) is not None:
+                    merits.append(float(marks.mean()))
+                    if "marks" in state and clearly_better(state["marks"].numpy(), marks):
+                        continue
+                    state["marks"] = torch.from_numpy(marks)
+                state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
+                state["epoch"] = (step + 1) // run.per_epoch
     except _DivergedError:
         message = (
-            f"Retraining stopped in epoch {len(merits) + 1}: the loss is not finite, or no gradient"
+            f"Retraining stopped in step {step + 1}: the loss is not finite, or no gradient"
             " leads from it to anything that could learn. Lower --learning-rate, or export the"
             " model without any ops that are named as frozen."
         )
@@ -183,8 +190,9 @@ def _fit(
     if "best" not in state:
         return merits, 0
     run.restore(state["best"])
-    wins = run.jury.beats_the_start(run.jury.marks(run.graph.exported()))
-    return merits, wins * state.get("epoch", len(merits) - merits[::-1].index(max(merits)))
+    if run.jury and not run.jury.beats_the_start(run.jury.marks(run.graph.exported())):
+        return merits, 0
+    return merits, state.get("epoch") or len(merits) - merits[::-1].index(max(merits))
 
 
 def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
@@ -194,12 +202,15 @@ def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> t
         f"{samples.name}: retraining needs at least 4 samples. Add some.",
         DataError,
     )
-    count = recipe.hold_out or min(_MOST_HELD_OUT, max(1, len(samples) // 10))
+    count = recipe.hold_out
+    if count is None:
+        count = min(_MOST_HELD_OUT, max(1, len(samples) // 10))
     with naming(model.name):
         recorded = read_held_out(model.structure)
     if recipe.hold_out is None and recorded and recorded.split(samples)[1] is not None:
         count = recorded.count
-    samples.split_off(count)
+    if count:
+        samples.split_off(count)
     seen = min(len(samples) - count, recipe.limit or len(samples))
     rows = np.r_[:seen, len(samples) - count : len(samples)]
     return samples.shuffled(len(samples)).take(rows).cached(), seen
@@ -259,7 +270,7 @@ def retrain(
     elif scored:
         source = Exam.of(test, engine).accuracy(model.unclipped())
         reference = HeldOut.of(test, len(test))
-    elif samples.answers is not None:
+    elif samples.answers is not None and seen < len(samples):
         held = samples.take(np.arange(seen, len(samples)))
         source = Exam.of(held, engine).accuracy(model.unclipped())
     record = Retraining(
@@ -272,7 +283,7 @@ def retrain(
         seed=recipe.seed,
         source_accuracy=source,
         reference=reference,
-        start_merit=float(run.jury.start.mean()),
+        start_merit=None if run.jury is None else float(run.jury.start.mean()),
     )
     result = result.with_design(retraining=record)
     result.save(output)

@@ -177,6 +177,13 @@ def test_the_start_is_kept_where_no_epoch_beats_it(cli, rate):
     assert cli.json("run", "out.onnx", "--data", "data.npz")["accuracy"] == 1
 
 
+def test_with_nothing_held_out_the_last_epoch_is_kept(cli):
+    cli.ok("compile", "model.onnx", "--method", "exact")
+    found = cli.json(*RETRAIN, "--epochs", 2, "--hold-out", 0, "--learning-rate", 0.1)
+    assert [found["retraining"][key] for key in ("epoch", "held_out", "samples")] == [2, 0, 400]
+    assert found["accuracy"] < found["source_accuracy"]
+
+
 def test_an_earlier_epoch_must_be_clearly_better_than_the_last():
     last = np.tile([1.0, 1, 1, 0], 250)
     lucky = np.roll(last, 1)

@@ -81,10 +81,10 @@ class _Run:
         self.conditions = model.design.options.conditions
         if recipe.temperature or recipe.supply:
             self.conditions = conditions_of(recipe.temperature, recipe.supply)
-        held = samples.take(np.arange(seen, len(samples)))
         tuning = samples.take(np.arange(min(seen, TUNING_SAMPLES)))
         self.jury: Jury | None = None
-        if len(held):
+        if seen < len(samples):
+            held = samples.take(np.arange(seen, len(samples)))
             self.jury = Jury(model, held, self.conditions, self._first_seed + 2**31, engine)
         exam = Exam.of(samples, engine, source)
         next(exam.batches(source))

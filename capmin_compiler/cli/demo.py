@@ -35,7 +35,7 @@ def _energies(whole: "Whole") -> list[str]:
 def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
     """Compile and simulate the shipped VGG3 on Fashion-MNIST. It needs no network."""
     from capmin_compiler.demo import designs
-    from capmin_compiler.reports.notes import no_known_circuit
+    from capmin_compiler.reports.notes import COMPUTATION_ONLY, no_known_circuit
     from capmin_compiler.reports.tables import Table
 
     with progress_bar() as progress:
@@ -59,6 +59,7 @@ def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
     rival = ["digital rival", percent(exact), "-", *_energies(costs.digital_whole)]
     show(Table(title, header, [*map(_row, outcomes), rival]))
     say(f"Each is the mean of {designs.CHIPS} chips in SKY130. Only the paper's need calibration.")
+    say(COMPUTATION_ONLY)
     say(f"† {no_known_circuit('paper')}")
     model, data, retrained, page, study = (
         shlex.quote(str(out / name))

@@ -13,6 +13,10 @@ from capmin_compiler.reports.text import TITLES, percent, quantity
 PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
 NO_LOGIC = "The circuit prices no logic, so there is no digital rival. Use --circuit sky130."
 NOT_COUNTED = "Not counted: memories, wires, leakage and more. See docs/hardware.md, under Costs."
+COMPUTATION_ONLY = (
+    "These energies count computation only. With memories and wires, we estimate that the race"
+    " neuron's gain on VGG3 falls from 2.4× to between 1.1× and 1.8×."
+)
 
 
 def no_known_circuit(drive: str) -> str:
@@ -29,7 +33,8 @@ def not_counted(circuit: NeuronCircuit) -> list[str]:
 def against_rival(costs: Costs) -> str | None:
     if (gain := costs.gain_over_rival) is None:
         return None
-    what = "an inference" if costs.whole.total_energy_per_inference_pj else "a tile"
+    unit = "an inference" if costs.whole.total_energy_per_inference_pj else "a tile"
+    what = f"the computation of {unit}"
     if gain <= 1:
         return f"Digital logic wins: it is exact, and takes {1 / gain:.2f}× less energy for {what}."
     text = f"It takes {gain:.2f}× less energy than digital logic for {what}"
@@ -80,7 +85,8 @@ def answer(model: Description) -> list[str]:
             found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
     if search and search.minimised == "energy" and (costs.gain_over_rival or 2) <= 1:
         found.insert(0, "No design within the budget beats the digital rival.")
-    found += filter(None, [against_rival(costs)])
+    if comparison := against_rival(costs):
+        found += [comparison, COMPUTATION_ONLY]
     return found + (_search_notes(search) if search else [])
 
 

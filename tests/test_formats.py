@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
+from capmin_compiler.common import formats
+from capmin_compiler.model import metadata
 from capmin_compiler.studies.points import Job
 
 pytestmark = pytest.mark.usefixtures("one_figure")
@@ -186,27 +189,107 @@ def test_every_public_name_loads_and_is_documented():
             assert f"`{name}" in documented
 
 
-THIRD = FIXTURES / "v3"
+THIRD = FIXTURES / "2ac4163"
+EARLY_THIRD = THIRD / "early"
+THIRD_DESIGNS = ["race", "faults", "searched", "mapping", "retrained"]
 
 
 @pytest.mark.parametrize("name", ["race", "chips"])
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
 def test_the_chips_of_version_3_give_the_same_bits(name, backend):
-    x, model = np.load(FIXTURES / "outputs-v1.npz")["x"], LoweredModel.load(THIRD / f"{name}.onnx")
+    x, model = (
+        np.load(FIXTURES / "outputs-v1.npz")["x"],
+        LoweredModel.load(EARLY_THIRD / f"{name}.onnx"),
+    )
     simulator = Simulator(model, backend, calibrate=name == "chips", temperature=85)
-    np.testing.assert_array_equal(simulator.run(x, 7), np.load(THIRD / "outputs.npz")[name])
+    np.testing.assert_array_equal(simulator.run(x, 7), np.load(EARLY_THIRD / "outputs.npz")[name])
     assert model.describe()["format_version"] == 3
 
 
 def test_a_study_of_version_3_resumes_without_measuring(tmp_path, monkeypatch):
     monkeypatch.delattr(Job, "measure")
-    folder = shutil.copytree(THIRD / "study", tmp_path / "study")
+    folder = shutil.copytree(EARLY_THIRD / "study", tmp_path / "study")
     settings = {"circuit": "sky130-race", "temperature": [-20, 85], "repeats": 2, "budget": 90}
     with pytest.warns(capmin_compiler.CapminWarning):
         capmin_compiler.sweep(
             FIXTURES / "source.onnx", FIXTURES / "outputs-v1.npz", folder, **settings
         )
     found, stored = (
+        json.loads((x / "results.json").read_text()) for x in (folder, EARLY_THIRD / "study")
+    )
+    assert_holds(found["points"], stored["points"])
+
+
+@pytest.mark.filterwarnings("ignore:.*no effect")
+@pytest.mark.parametrize("name", THIRD_DESIGNS)
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_the_files_of_the_third_release_give_the_same_bits(name, backend):
+    x = np.load(FIXTURES / "outputs-v1.npz")["x"]
+    stored = np.load(THIRD / "outputs.npz")
+    scenario = {"temperature": 85, "supply": 0.98, "calibrate": name in ("faults", "searched")}
+    simulator = Simulator(THIRD / f"{name}.onnx", backend, **{} if name == "mapping" else scenario)
+    for variation in ("read", "chip"):
+        np.testing.assert_array_equal(simulator.run(x, 7, variation), stored[f"{name}-{variation}"])
+
+
+@pytest.mark.parametrize("name", THIRD_DESIGNS)
+def test_a_file_of_the_third_release_keeps_its_description_and_its_bytes(name):
+    """A checkpoint of `retrain` names its model by a digest of these bytes."""
+    model = LoweredModel.load(THIRD / f"{name}.onnx")
+    assert_holds(model.describe(), json.loads((THIRD / "descriptions.json").read_text())[name])
+    assert model.to_onnx() == onnx.load(THIRD / f"{name}.onnx")
+
+
+def test_a_study_of_the_third_release_resumes_without_measuring(tmp_path, monkeypatch):
+    monkeypatch.delattr(Job, "measure")
+    folder = shutil.copytree(THIRD / "study", tmp_path / "study")
+    grid = {"methods": ["capmin", "codesign"], "levels": 12, "drive": "direct", "sigma": 0}
+    grid |= {"charge_cycles": 60.5, "offset_sigma": [], "alternate": True}
+    chips = {"circuit": "sky130", "calibrate": True, "repeats": 2, "temperature": [27, 30]}
+    with pytest.warns(capmin_compiler.CapminWarning):
+        capmin_compiler.sweep(
+            FIXTURES / "source.onnx", FIXTURES / "outputs-v1.npz", folder, budget=5, **grid, **chips
+        )
+    found, stored = (
         json.loads((x / "results.json").read_text()) for x in (folder, THIRD / "study")
     )
     assert_holds(found["points"], stored["points"])
+
+
+def test_a_stopped_retraining_of_the_third_release_resumes(tmp_path):
+    from capmin_compiler.training import retrain
+
+    shutil.copy(THIRD / "stopped.onnx.checkpoint", tmp_path)
+    steps = []
+    retrain(
+        THIRD / "race.onnx",
+        FIXTURES / "outputs-v1.npz",
+        tmp_path / "stopped.onnx",
+        epochs=2,
+        batch_size=9,
+        temperature=[-20, 85],
+        progress=lambda task, done, total: steps.append((task, done)),
+    )
+    assert [done for task, done in steps if task == "Retraining"] == [5, 6, 7, 8]
+
+
+def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatch):
+    def stored(proto):
+        return {entry.key: json.loads(entry.value) for entry in proto.metadata_props}
+
+    @dataclass(frozen=True)
+    class LaterDesign(metadata.Design):
+        mock: str = "no default to rely on"
+
+    later = formats.newest_version() + 1
+    monkeypatch.setitem(formats.MIGRATIONS, later, {"design": {"mock": "implied"}})
+    monkeypatch.setattr(metadata, "Design", LaterDesign)
+    for path in (FIXTURES / "codesign-v1.onnx", SECOND / "chips.onnx", THIRD / "race.onnx"):
+        model = LoweredModel.load(path)
+        assert model.design.mock == "implied"
+        assert stored(model.to_onnx()) == stored(onnx.load(path))
+    assert model.describe()["format_version"] == 3
+
+    using_it = model.with_design(mock="set").to_onnx()
+    assert stored(using_it)["capmin.format_version"] == later
+    assert LoweredModel.load(using_it).design.mock == "set"

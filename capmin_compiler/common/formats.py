@@ -14,13 +14,13 @@ CIRCUIT_KEYS = (
     *("trim_bits", "comparator_uw", "reset_pj", "digital_pj", "capacitor_ff_per_um2"),
     *("neuron_um2", "drive", "spike_times_ns"),
 )
-"""Those of version 2, in the order of its files and of `Circuit`'s positional arguments."""
+"""The circuit keys of version 2, in the order of its files and of `Circuit`'s arguments."""
 
 COST_KEYS = (
     *("charge_cycles", "capacitance_pf", "latency_ns", "energy_pj", "energy_per_inference_pj"),
     *("baseline_capacitance_pf", "baseline_latency_ns", "baseline_energy_pj", "sub_macs"),
 )
-"""What a lowered file holds of its costs. Only earlier releases read them."""
+"""The costs that are written into a lowered file. Only earlier releases read them."""
 
 _TO_VERSION_2: dict[str, dict[str, Any]] = {
     "design": dict.fromkeys(("retraining", "classes", "score", "label_column")),
@@ -53,13 +53,20 @@ _TO_VERSION_3: dict[str, dict[str, Any]] = {
     "layers": {"activity": None},
     "skipped": {"work": None},
 }
-_MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3}
+MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3}
 
-NEWEST_VERSION = max(_MIGRATIONS)
+_FIRST_COMPLETE_VERSION = 3
+"""From this version on, a file holds every key of its own version. Version 2 left out those that
+had their implied value."""
+
+
+def newest_version() -> int:
+    """Return the newest format version that this release reads and writes."""
+    return max(MIGRATIONS)
 
 
 def _records(name: str, data: Any) -> list[tuple[str, dict[str, Any]]]:
-    """All records in plain data, each by the key that it stands under."""
+    """Return every dict nested in `data`, each with the key that it is stored under."""
     if isinstance(data, list):
         return [found for item in data if isinstance(item, dict) for found in _records(name, item)]
     if not isinstance(data, dict):
@@ -68,33 +75,44 @@ def _records(name: str, data: Any) -> list[tuple[str, dict[str, Any]]]:
 
 
 def upgrade(name: str, data: Any, version: int) -> Any:
-    """Fill in, in place, what a file of this version leaves out.
+    """Add, in place, the keys that a file of this version lacks, with the values that it implies.
 
-    From version 3 on that is nothing. Version 2 left its own keys out too, where it could.
+    `name` is the key that `data` is stored under, such as "design".
     """
-    for record, values in _records(name, data) if version < 3 else ():
-        for added in _MIGRATIONS.values():
-            values.update(added.get(record, {}) | values)
+    complete_up_to = version if version >= _FIRST_COMPLETE_VERSION else 1
+    for record, values in _records(name, data):
+        for added_in, added in MIGRATIONS.items():
+            if added_in > complete_up_to:
+                values.update(added.get(record, {}) | values)
     return data
 
 
-def without_implied(name: str, data: Any) -> tuple[int, Any]:
-    """The oldest version that can hold the data, and the data without what older files imply."""
-    oldest, lean = 1, copy.deepcopy(data)
+def without_implied(name: str, data: Any, after_version: int = 1) -> tuple[int, Any]:
+    """Return the oldest version that can hold `data`, and a copy without its implied values.
+
+    Only keys that were added after `after_version` are removed.
+    """
+    oldest = 1
+    lean = copy.deepcopy(data)
     for record, values in _records(name, lean):
-        for version, added in _MIGRATIONS.items():
+        for added_in, added in MIGRATIONS.items():
             for key in added.get(record, {}).keys() & values.keys():
-                if values[key] == added[record][key]:
+                if values[key] != added[record][key]:
+                    oldest = max(oldest, added_in)
+                elif added_in > after_version:
                     del values[key]
-                else:
-                    oldest = max(oldest, version)
     return oldest, lean
 
 
 def as_stored(name: str, data: Any) -> tuple[int, Any]:
-    """In the oldest version that can hold it, so that older releases open all that they can."""
+    """Return the oldest version that can hold `data`, and the data as that version stores it.
+
+    Writing the oldest version lets older releases open every file that they can understand.
+    """
     version, lean = without_implied(name, data)
-    return version, lean if version < 3 else data
+    if version < _FIRST_COMPLETE_VERSION:
+        return version, lean
+    return without_implied(name, data, after_version=version)
 
 
 EARLIER_FITS: dict[str, list[dict[str, Any]]] = {
@@ -105,4 +123,4 @@ EARLIER_FITS: dict[str, list[dict[str, Any]]] = {
         | {"comparator_uw": 561.4, "reset_pj": 0.2118, "neuron_um2": 96.66}
     ]
 }
-"""What released studies hold under the name of a built-in circuit."""
+"""The keys that each built-in circuit had in earlier releases. Their studies resume on these."""

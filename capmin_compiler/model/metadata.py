@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from onnx import ModelProto
 
-from capmin_compiler.common.formats import COST_KEYS, NEWEST_VERSION, as_stored, upgrade
+from capmin_compiler.common.formats import COST_KEYS, newest_version, as_stored, upgrade
 from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
@@ -201,9 +201,9 @@ def read_design(model: ModelProto) -> Design:
     version = _properties(model).get(_VERSION_KEY)
     opsets = [opset.version for opset in model.opset_import if opset.domain == nodes.DOMAIN]
     require(
-        version in [str(n) for n in range(1, NEWEST_VERSION + 1)] and opsets == [nodes.VERSION],
+        version in [str(n) for n in range(1, newest_version() + 1)] and opsets == [nodes.VERSION],
         f"It has format version {version!r} and {nodes.DOMAIN} opset {opsets}, but this capminc"
-        f" reads up to version {NEWEST_VERSION}. Upgrade capminc if the file is newer, or"
+        f" reads up to version {newest_version()}. Upgrade capminc if the file is newer, or"
         " compile the source model again.",
         ModelError,
     )

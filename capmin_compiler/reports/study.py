@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
-from capmin_compiler.common.formats import NEWEST_VERSION
+from capmin_compiler.common.formats import newest_version
 from capmin_compiler.common.records import to_json
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.inference import PARTS
@@ -239,7 +239,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         for row, p in zip(rows, study.points, strict=True)
     ]
     header = {
-        "format_version": NEWEST_VERSION,
+        "format_version": newest_version(),
         "samples": study.samples,
         "grid": asdict(study.grid),
     }

@@ -1,11 +1,11 @@
 """Measures one point of a sweep. A job holds all that takes, so it can travel to a worker."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from capmin_compiler.common.formats import NEWEST_VERSION
+from capmin_compiler.common.formats import newest_version
 from capmin_compiler.common.progress import silent
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
@@ -34,7 +34,7 @@ class Point:
     costs: Costs
     clips: tuple[tuple[int, int], ...]
     conditions: tuple[InCondition, ...] = ()
-    format_version: int = NEWEST_VERSION
+    format_version: int = field(default_factory=newest_version)
 
     @property
     def accuracy(self) -> float:

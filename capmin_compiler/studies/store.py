@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
-from capmin_compiler.common.formats import NEWEST_VERSION, upgrade, without_implied
+from capmin_compiler.common.formats import newest_version, upgrade, without_implied
 from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.design.budget_check import Verdict
 from capmin_compiler.methods.exact import Exact
@@ -49,11 +49,11 @@ def _manifest(path: Path) -> dict[str, Any]:
     stored = _read(path)
     require(
         isinstance(stored, dict)
-        and stored.get("format_version") in range(1, NEWEST_VERSION + 1)
+        and stored.get("format_version") in range(1, newest_version() + 1)
         and isinstance(stored.get("identity"), dict)
         and isinstance(stored.setdefault("grown", []), list)
         and all(isinstance(axes, dict) for axes in stored["grown"]),
-        f"{path} is not a study of format version {NEWEST_VERSION} or older. Upgrade capminc, or"
+        f"{path} is not a study of format version {newest_version()} or older. Upgrade capminc, or"
         " use another --out.",
         OutputError,
     )
@@ -96,7 +96,7 @@ class Store:
     def begin(self, identity: dict[str, Any]) -> None:
         axes = _growing(json.loads(json.dumps(identity)))
         grown = self.axes if axes in self.axes else [*self.axes, axes]
-        content = {"format_version": NEWEST_VERSION, "identity": self.identity or identity}
+        content = {"format_version": newest_version(), "identity": self.identity or identity}
         write_file(
             self._folder / "study.json", json.dumps(content | {"grown": grown[1:]}, indent=1)
         )
@@ -122,7 +122,7 @@ class Store:
         name = f"points/{_name(options)}"
         if (found := self._load(_Measured, name, "accuracies")) is None:
             return None
-        current = _read(self._folder / f"{name}.json").get("format_version") == NEWEST_VERSION
+        current = _read(self._folder / f"{name}.json").get("format_version") == newest_version()
         return self._load(Point, name) if current else found.accuracies
 
     def save_point(self, point: Point) -> None:

@@ -1,4 +1,4 @@
-"""The back end that `auto` picks without a GPU."""
+"""This module defines the CPU back end, which `auto` selects when there is no GPU."""
 
 import math
 from typing import Any
@@ -22,11 +22,14 @@ _MOST_FLOATS_IN_A_SLAB = 2**23
 
 
 class _Unfused:
+    """This callable runs one layer from floats to floats with the byte-shuffle kernel."""
+
     def __init__(self, layer: SubMacLayer) -> None:
         self._signs = binarizer(layer, Binarization.of_sign([layer]))
         self._kernel = ShuffledLayer(layer)
 
     def flip(self, channels: Any, cells: Any, signs: Any) -> None:
+        """Negate the given weights in place, as retraining needs."""
         self._kernel.flip(channels, cells)
 
     def __call__(self, x: Floats, batch: Batch) -> Floats:
@@ -36,7 +39,11 @@ class _Unfused:
 
 
 class CpuBackend(Backend):
-    """With `fuse` off, every layer takes and gives floats. The results are the same."""
+    """This back end runs analog layers with vector kernels compiled for the host CPU.
+
+    With `fuse` on, activations stay signs between layers. With it off, every layer takes and
+    returns floats. The results are the same.
+    """
 
     name = "cpu"
 
@@ -45,13 +52,15 @@ class CpuBackend(Backend):
 
     @property
     def hardware(self) -> str:
+        """Describe the cores and the vector width, for a report."""
         return f"{available_cores()} cores of {host().cpu}, {slab_size()}-bit vectors"
 
     def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
-        """A whole slab, if layers can be bit-sliced and no large floats stand between them.
+        """Return the default batch size for this plan.
 
-        Otherwise small samples need a larger batch to pay for Python, and large ones should stay
-        in cache.
+        It is one slab (as many samples as a vector has bits) if a layer can use the sample-parallel
+        kernel and the plan has no large float tensors. Otherwise, small samples get a larger batch
+        to amortise Python's overhead, and large ones a smaller batch that stays in the cache.
         """
         made = [item.result if isinstance(item, KernelStep) else item.output[0] for item in plan]
         floats = [math.prod(graph.sample_shape(name) or ()) for name in made]
@@ -65,6 +74,7 @@ class CpuBackend(Backend):
         return SAMPLES * (4 if graph.input_elements <= 1024 else 1)
 
     def kept(self, tensor: Any) -> tuple[Any, int]:
+        """Return the tensor in its smallest form for reuse in later runs, and its size in bytes."""
         if not isinstance(tensor, Planes):
             return super().kept(tensor)
         bits = as_bits(tensor)
@@ -73,7 +83,9 @@ class CpuBackend(Backend):
         return tensor, tensor.data.nbytes
 
     def sub_mac(self, layer: SubMacLayer) -> Tunable:
+        """Return a kernel that runs the layer from floats to floats."""
         return _Unfused(layer)
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
+        """Return the graph's steps in running order, fused unless `fuse` is off."""
         return CpuPlanner(graph).plan() if self._fuse else super().plan(graph)

@@ -1,4 +1,4 @@
-"""A layer's floats as the kernels write them, and their transposition to ONNX's layout."""
+"""This module holds the byte-shuffle kernel's float output and transposes it to ONNX's layout."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,8 @@ _SIDE = 8
 
 @dataclass(frozen=True)
 class _TransposeKernel:
+    """This kernel transposes [image, position, channel] to [image, channel, position]."""
+
     def emit(
         self,
         code: Code,
@@ -24,7 +26,10 @@ class _TransposeKernel:
         channels: Value,
         pitch: Value,
     ) -> None:
-        """The last square of each axis steps back to overlap the one before it."""
+        """Emit the transposition in squares of 8 × 8. `pitch` is the length of an input row.
+
+        Where a size is not a multiple of 8, the last square moves back to overlap the one before.
+        """
         with (
             code.loop(images) as image,
             code.loop(channels, step=_SIDE) as across,
@@ -41,7 +46,15 @@ class _TransposeKernel:
 
 @dataclass(frozen=True)
 class ChannelsLast:
-    """`data[image, position, channel]`, with images and each group's channels padded."""
+    """This class holds a layer's float output with the channels as the last axis.
+
+    Attributes:
+        data: The floats, as [image, position, channel]. The images and each group's channels are
+            padded.
+        groups: The number of convolution groups.
+        channels: The number of real channels in all groups together.
+        shape: The tensor's shape in the ONNX graph.
+    """
 
     data: Floats
     groups: int
@@ -49,6 +62,7 @@ class ChannelsLast:
     shape: Shape
 
     def channels_first(self) -> Floats:
+        """Return the floats in ONNX's layout, without the padding."""
         _, positions, pitch = self.data.shape
         images = int(np.prod(self.shape)) // (positions * self.channels)
         if self.groups == 1 and min(positions, self.channels) >= _SIDE:

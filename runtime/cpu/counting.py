@@ -1,8 +1,13 @@
-"""The first half of a sub-MAC: packing cells, and the vector popcount that gives the levels.
+"""This module computes the tiles' levels for the byte-shuffle kernel, with a vector popcount.
 
-Channels lie across byte lanes, and each byte packs the weights of one *step*: four cells, or
-two if weights can be zero. The step's inputs choose a 16-entry table of its dot product with
-every weight pattern, so one byte shuffle does the xor, the idle mask and the popcount.
+It is the first half of a sub-MAC, and `reading.py` is the second. Each byte lane of a vector is one
+channel, and each byte packs the weights of one *step*: four cells, or two if weights can be zero.
+The step's inputs select a 16-entry table of their dot product with every weight pattern. One byte
+shuffle (a table look-up in every lane) therefore does the xor, the masking of idle cells, whose
+input is 0, and the popcount.
+
+Below, s is a tile's dot product and a is the array size. The level is (s + a) // 2, and the parity
+is (s + a) % 2.
 """
 
 import itertools
@@ -21,7 +26,11 @@ from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, U64, Code, Memory,
 
 _TABLE = 16
 _MAX_BYTE_STEPS = 32
-"""A step adds at most 8, so 31 fit a byte and the closing average takes one more."""
+"""Tiles of up to this many steps are summed in bytes.
+
+A step adds at most 8, so 31 steps fit in a byte. The last step is added by an averaging
+instruction, which cannot overflow.
+"""
 
 _CHUNK_STEPS = 16
 """Longer tiles are summed in chunks of this many steps and widened to 16 bits."""
@@ -29,7 +38,11 @@ _CHUNK_STEPS = 16
 
 @cache
 def step_tables(cells: int, bias: int) -> NDArray[np.uint8]:
-    """[first step or not, inputs, weights]: w·x + cells, and `bias` more in a tile's first step."""
+    """Return w·x + cells for every pattern of a step's inputs x and weights w.
+
+    The result is indexed as [table set, inputs, weights]. Set 0 is for a tile's first step and has
+    `bias` added. Set 1 is for all later steps.
+    """
 
     def patterns(digits: tuple[int, ...]) -> NDArray[np.int64]:
         return np.array(list(itertools.product(digits, repeat=cells)))[:, ::-1]
@@ -41,17 +54,27 @@ def step_tables(cells: int, bias: int) -> NDArray[np.uint8]:
 
 @dataclass(frozen=True)
 class Counting:
-    """A tile is `steps` steps of `cells` cells. With `steps` 0 their number is an argument."""
+    """A Counting emits the code that computes the levels of tiles of one size.
+
+    Attributes:
+        cells: The number of cells in a step, 4 or 2.
+        steps: The number of steps in a tile, or 0 if that is passed at run time.
+    """
 
     cells: int
     steps: int
 
     @property
     def wide(self) -> bool:
+        """Return whether tiles are too long to sum in bytes, and need 16-bit lanes."""
         return self.steps == 0
 
     def steps_in(self, code: Code, argument: Value) -> Value:
-        """The steps of a tile: a constant, so that addresses fold, unless tiles are wide."""
+        """Return the number of steps in a tile.
+
+        It is a constant, so that LLVM can fold the addresses, unless tiles are wide. Then it is the
+        run-time `argument`.
+        """
         return argument if self.wide else code.constant(U64, self.steps)
 
     def pack(
@@ -65,11 +88,12 @@ class Counting:
         alternate: bool,
         out: Memory,
     ) -> Value:
-        """Write each step's table number for 32 samples. Returns the parities, summed over tiles.
+        """Emit code that writes each step's table number to `out`, for 32 samples.
 
-        The parity holds when no weight is zero: s + a then has the parity of the idle cells, and
-        so has a sum of base-3 numbers in which an idle cell is the digit 1. With `alternate`, it is
-        inverted in the odd tiles.
+        Return each sample's parities, summed over the tiles. They are valid only if no weight is
+        zero. Then the parity of s + a is that of the number of idle cells. The sum of the table
+        numbers has that parity too, because they are base-3 numbers in which an idle cell is the
+        digit 1. With `alternate`, the parity is inverted in the odd tiles.
         """
         parities = Variable(code.constant(U32, 0, SAMPLES))
         with code.loop(tiles) as tile:
@@ -85,7 +109,10 @@ class Counting:
         return parities.value >> 1
 
     def _number(self, source: Memory, cells: Memory) -> Value:
-        """No byte overflows, so two are multiplied at once; x86 cannot multiply bytes."""
+        """Return a step's table number, times IDLE: its inputs read as a base-3 number.
+
+        x86 cannot multiply bytes. No byte overflows, so pairs are multiplied as 16-bit numbers.
+        """
         first, *rest = ((source + cells[i]).load(SAMPLES).view(U16) for i in range(self.cells))
         return sum((digit * 3**i for i, digit in enumerate(rest, 1)), first).view(U8)
 
@@ -99,10 +126,13 @@ class Counting:
         shape: tuple[int, int],
         stuck: list[Value],
     ) -> Iterator[list[tuple[Value, Value]]]:
-        """One tile of a register block: for each row, its vectors' (level + offset, parity).
+        """Emit the counting of one tile for `shape` = (samples, vectors of channels).
 
-        A row is given out as soon as it is counted, so that reading it overlaps with the shuffles
-        of the next row, which need another port of the CPU. `stuck` is added to each vector's sums.
+        Yield a list for each row (sample), with (level + `Tiling.level_offset`, parity) for each
+        vector. `stuck` is added to each vector's sums.
+
+        A row is yielded as soon as it is counted. The caller's code that reads it then overlaps
+        with the next row's shuffles, which use another execution port of the CPU.
         """
         rows, vectors = shape
         later = tables + 3**self.cells * _TABLE
@@ -110,7 +140,7 @@ class Counting:
         def add_steps(
             start: Value | int, count: int, first_tables: Memory
         ) -> Iterator[list[tuple[Value, Value]]]:
-            """By row and vector: the sum of all steps but the last, and the last."""
+            """Yield for each row and vector the sum of all steps but the last, and the last."""
             sums: dict[tuple[int, int], Value] = {}
             inputs = packed + start * SAMPLES
             patterns = weights + start * (vectors * code.lanes)
@@ -152,21 +182,27 @@ class Counting:
 
 @dataclass(frozen=True)
 class Tiling:
-    """How a layer's tiles are cut into steps. Idle cells fill the last steps of every tile."""
+    """A Tiling cuts the tiles of `layer` into steps, and packs its weights accordingly.
+
+    Idle cells, called fillers, complete the last steps of every tile.
+    """
 
     layer: SubMacLayer
 
     @property
     def cells(self) -> int:
+        """Return the number of cells in a step."""
         return 2 if self.layer.has_zero_weights else 4
 
     @property
     def steps(self) -> int:
+        """Return the number of steps in a tile: at least 2, and whole chunks for wide tiles."""
         steps = max(2, -(-self.layer.array_size // self.cells))
         return steps if steps <= _MAX_BYTE_STEPS else steps + -steps % _CHUNK_STEPS
 
     @property
     def counting(self) -> Counting:
+        """Return the `Counting` for tiles of this size."""
         return Counting(self.cells, self.steps if self.steps <= _MAX_BYTE_STEPS else 0)
 
     @property
@@ -175,29 +211,33 @@ class Tiling:
 
     @property
     def tables(self) -> NDArray[np.uint8]:
-        """With this bias a tile sums to s + a + 2 * level_offset - 1."""
+        """Return the step tables, biased so that a tile sums to s + a + 2 * level_offset - 1."""
         return step_tables(self.cells, 1 - self._fillers % 2)
 
     @property
     def level_offset(self) -> int:
+        """Return what the fillers and the tables' bias add to every counted level."""
         return self._fillers // 2 + 1
 
     def spread(self, cells: NDArray[Any], idle: int) -> NDArray[Any]:
-        """[row, cell] to [row, step of any tile, cell of the step]."""
+        """Rearrange [row, cell] to [row, step, cell of the step], with `idle` as the filler.
+
+        The steps of all tiles follow each other along one axis.
+        """
         cells = self.layer.tiled(cells, idle)
         if self._fillers:
             cells = np.pad(cells, [(0, 0), (0, 0), (0, self._fillers)], constant_values=idle)
         return cells.reshape(len(cells), -1, self.cells)
 
     def sign_bits(self, cells: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-        """The step of `packed_weights` that holds each cell, and the bit that is its sign."""
+        """Return the step of `packed_weights` that holds each cell, and its sign bit's mask."""
         tile, within = np.divmod(self.layer.places[cells], self.layer.array_size)
         step, digit = np.divmod(within, self.cells)
         bits = 1 << digit if self.cells == 4 else 2 << 2 * digit
         return tile * self.steps + step, bits.astype(np.uint8)
 
     def packed_weights(self) -> NDArray[np.uint8]:
-        """[channel, step]: the number of each step's weight pattern in `step_tables`."""
+        """Return each step's weight pattern as an index into `step_tables`, by [channel, step]."""
         weights = self.layer.array_weights
         digits = self.spread((weights > 0 if self.cells == 4 else weights + 1).view(np.uint8), 0)
         if self.cells == 2:

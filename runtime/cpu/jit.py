@@ -1,4 +1,4 @@
-"""Compiles a kernel's description with LLVM, keeps the machine code on disk, and calls it."""
+"""This module compiles kernels with LLVM, caches their machine code on disk, and calls them."""
 
 import ctypes
 import hashlib
@@ -22,33 +22,40 @@ from capmin_compiler.runtime.cpu.machine import Machine, host
 from capmin_compiler.runtime.cpu.vectors import F32, U64, Code, Memory, Target, Value
 
 Signature = tuple[Any, ...]
-"""Nested as the arguments are: an array's dtype as a string, or "" for an int."""
+"""A signature is nested like the arguments: a dtype string for an array, and "" for an int."""
 
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _DIGEST_BYTES = 32
 
 
 class Emitter(Protocol):
-    """A frozen dataclass whose fields are all that the emitted code depends on."""
+    """An emitter describes one variant of a kernel and generates its code.
 
-    def emit(self, code: Code, /, *arguments: Any) -> None: ...
+    It must be a frozen dataclass, and the code may depend only on its fields, because they are the
+    key under which the machine code is cached.
+    """
+
+    def emit(self, code: Code, /, *arguments: Any) -> None:
+        """Emit the kernel's body. Arrays arrive as `Memory` objects, and ints as `Value`s."""
 
     def __hash__(self) -> int: ...
 
 
 @cache
 def target() -> Target:
+    """Return the vector width and the byte-shuffle instruction of the host CPU."""
     return Target.with_features(host().features)
 
 
 @cache
 def _sources_digest() -> bytes:
+    """Return a hash of the kernels' source files, so that any edit invalidates the cache."""
     paths = [*sorted(Path(__file__).parent.rglob("*.py")), Path(draws.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
 def flattened(arguments: tuple[Any, ...], leaves: list[Any]) -> Signature:
-    """The signature of the arguments, whose arrays and ints are appended to `leaves`."""
+    """Return the signature of the arguments, and append their arrays and ints to `leaves`."""
     kinds: list[Any] = []
     for argument in arguments:
         if isinstance(argument, tuple):
@@ -60,6 +67,8 @@ def flattened(arguments: tuple[Any, ...], leaves: list[Any]) -> Signature:
 
 
 def _unpacked(signature: Signature, words: Iterator[Value]) -> tuple[Any, ...]:
+    """Rebuild the nested arguments inside the kernel from one 64-bit word each."""
+
     def argument(kind: Any) -> Any:
         if isinstance(kind, tuple):
             return _unpacked(kind, words)
@@ -73,7 +82,10 @@ def _unpacked(signature: Signature, words: Iterator[Value]) -> tuple[Any, ...]:
 
 
 def machine_code(emitter: Emitter, signature: Signature, name: str, machine: Machine) -> bytes:
-    """An object file. Its function takes a pointer to one 64-bit word for each array and int."""
+    """Compile the kernel and return it as an object file.
+
+    The function `name` in it takes a pointer to a list of 64-bit words, one for each array and int.
+    """
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [U64.as_pointer()]), name)
     function.attributes.add("nounwind")
@@ -86,37 +98,45 @@ def machine_code(emitter: Emitter, signature: Signature, name: str, machine: Mac
 
 
 _NO_FOLDER = (OSError, KeyError, RuntimeError)
-"""None is writable, or the user has no home at all."""
+"""These errors mean that the cache folder is unusable, or that the user has no home folder."""
 
 
 def _cache_folder() -> Path:
-    """Numba's variable counts, since clusters with a read-only home already set it."""
+    """Return the folder in which compiled kernels are cached.
+
+    NUMBA_CACHE_DIR overrides the default, because clusters with read-only home folders already set
+    it.
+    """
     if folder := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(folder, "capminc")
     return platformdirs.user_cache_path("capminc") / "kernels"
 
 
 def _stored(name: str, make: Callable[[], bytes]) -> bytes:
-    """A file ends in its digest, so that one that is cut short or half written is made anew."""
+    """Return the cached machine code called `name`, or build it with `make` and cache it.
+
+    Each file ends with its own hash, so that a truncated or half-written file is rebuilt.
+    """
     with suppress(*_NO_FOLDER):
         found = (_cache_folder() / name).read_bytes()
         if hashlib.sha256(found[:-_DIGEST_BYTES]).digest() == found[-_DIGEST_BYTES:]:
             return found[:-_DIGEST_BYTES]
     code = make()
-    with suppress(*_NO_FOLDER):  # compile in every process, then
+    with suppress(*_NO_FOLDER):  # without a cache, every process compiles for itself
         _cache_folder().mkdir(parents=True, exist_ok=True)
         (_cache_folder() / name).write_bytes(code + hashlib.sha256(code).digest())
     return code
 
 
 class _Loader:
-    """Machine code stays loaded for as long as the process lives."""
+    """The loader loads each kernel once, and keeps its machine code until the process ends."""
 
     def __init__(self) -> None:
         self._lock, self._engine = threading.Lock(), host().engine()
         self._entries: dict[tuple[Emitter, Signature], Any] = {}
 
     def entry(self, emitter: Emitter, signature: Signature) -> Any:
+        """Return the kernel as a callable C function, compiling and loading it if necessary."""
         if (found := self._entries.get((emitter, signature))) is None:
             with self._lock:
                 found = self._entries.get((emitter, signature)) or self._load(emitter, signature)
@@ -145,6 +165,7 @@ def call(emitter: Emitter, *arguments: Any) -> None:
 
 
 def _address(array: NDArray[Any]) -> int:
+    """Return the address of a C-contiguous array's first element."""
     if array.flags.writeable and array.size:  # three times as quick as `array.ctypes`
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     assert array.flags.c_contiguous
@@ -152,12 +173,13 @@ def _address(array: NDArray[Any]) -> int:
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """An uninitialised array on a cache line boundary, where vector loads are fastest."""
+    """Return an uninitialised array aligned to a cache line, where vector loads are fastest."""
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -_address(raw) % 64)
 
 
 def aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a copy of the array that is aligned to a cache line."""
     copy = aligned(array.shape, array.dtype)
     copy[...] = array
     return copy

@@ -1,4 +1,4 @@
-"""Recognises an Add that ends a residual block, in a form that `residual` computes exactly."""
+"""This module finds the Adds that end residual blocks and that `residual.py` computes exactly."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,15 @@ from capmin_compiler.runtime.thresholds import chain_of
 
 @dataclass(frozen=True)
 class Join:
-    """The sub-MAC node `layer` runs the Add. `skip` names signs, or another layer's output."""
+    """A Join describes a residual Add that can be fused into an analog layer's kernel.
+
+    Attributes:
+        layer: The sub-MAC node whose kernel performs the Add.
+        skip: The name of the tensor on the skip path.
+        skips_signs: Whether that tensor holds signs. Otherwise it is another layer's output.
+        residual: The scale and shift of each of the Add's two inputs.
+        absorbed: The BatchNormalization nodes that the kernel replaces.
+    """
 
     layer: NodeProto
     skip: str
@@ -24,7 +32,10 @@ class Join:
 
 
 def _batch_norm(graph: Graph, node: NodeProto, channels: int) -> Affine | None:
-    """The node as an Affine, if that gives onnxruntime's bits on this machine."""
+    """Return a BatchNormalization as an Affine, or None if that is not exact.
+
+    A run on random inputs must match onnxruntime bit for bit on this machine.
+    """
     arrays = [
         numpy_helper.to_array(graph.constants[name])
         for name in node.input[1:]
@@ -49,7 +60,11 @@ def _batch_norm(graph: Graph, node: NodeProto, channels: int) -> Affine | None:
 def _layer_path(
     graph: Graph, value: str, channels: int
 ) -> tuple[NodeProto, Affine, list[NodeProto]] | None:
-    """A 2-D sub-MAC layer whose output goes only to `value`, through at most a BatchNorm."""
+    """Find the 2-D sub-MAC layer whose output goes only to `value`, through at most a BatchNorm.
+
+    Return the layer's node, the BatchNorm as an Affine (or the identity) and the nodes in between.
+    Return None if there is no such layer.
+    """
     node, between = graph.producers.get(value), []
     affine: Affine | None = Affine(np.ones(channels, np.float32), np.zeros(channels, np.float32))
     if (
@@ -71,7 +86,7 @@ def _layer_path(
 
 
 def _sign_size(graph: Graph, value: str) -> float | None:
-    """c, if the value is exactly c times the signs that a 2-D layer takes."""
+    """Return c if `value` is exactly c times the signs that a 2-D layer takes, or else None."""
     layers = (graph.layers.get(user.output[0]) for user in graph.consumers[value])
     node = graph.producers.get(value)
     if not any(layer and layer.window.rank == 2 for layer in layers):
@@ -88,6 +103,7 @@ def _sign_size(graph: Graph, value: str) -> float | None:
 
 
 def join_at(graph: Graph, node: NodeProto) -> Join | None:
+    """Return the Join for this node, or None if it is not an Add that can be fused."""
     shape = graph.sample_shape(node.output[0])
     if (
         (node.domain, node.op_type) != ("", "Add")

@@ -1,4 +1,8 @@
-"""An analog layer on the CPU: for each batch, the faster of the two kernels that can run it."""
+"""This module runs an analog layer on the CPU, choosing one of two kernels for each batch.
+
+The sample-parallel kernel (`sliced/`) is used where it applies and is faster. The byte-shuffle
+kernel (`shuffled.py`) runs everything else.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,11 +25,27 @@ from capmin_compiler.runtime.fusion import Binarization, require_declared_shape
 from capmin_compiler.runtime.memo import Memo, WeightMemos
 
 _MOST_FROZEN_STAIRS = 7
-"""With more, the shuffling kernel draws sooner than it climbs each tile's own stairs."""
+"""The byte-shuffle kernel uses a frozen chip's tables only if none has more steps than this.
+
+A frozen chip draws its errors once, which gives each tile a fixed table from level to value. With
+more steps, repeating the draws is faster than comparing the level with each step.
+"""
 
 
 @dataclass
 class _Layer:
+    """This callable runs one analog layer, and builds its kernels when they are first needed.
+
+    Attributes:
+        layer: The layer to run.
+        after: The pooling and thresholds fused after the layer, or None if it outputs floats.
+        residual: The residual Add fused into the layer, if any.
+        as_skip: Whether the float output is only a skip path, and so stays channels-last.
+        of_weights: A cache shared by all versions of the layer that have the same weights.
+        own: A cache for this version alone.
+        has_sliced: Whether the sample-parallel kernel has already run a batch.
+    """
+
     layer: SubMacLayer
     after: Binarization | None
     residual: Residual | None
@@ -35,11 +55,13 @@ class _Layer:
     has_sliced: bool = False
 
     def _on_chip(self, chip: Noise | None) -> SubMacLayer:
+        """Return the layer with the chip's draws turned into fixed tables, where possible."""
         return self.own(("frozen", chip), partial(frozen, self.layer, chip)) if chip else self.layer
 
     def _sliced(self, signs: Planes | Bits, chip: Noise | None, counts: bool) -> SlicedLayer | None:
-        # A vector that is mostly empty costs as much as a full one. But a last, short batch is not
-        # worth compiling and packing for the other kernel.
+        """Return the sample-parallel kernel, or None if it does not apply or would be slower."""
+        # A mostly empty vector costs as much as a full one, so small batches do not pay. But one
+        # short final batch does not justify compiling and packing for the byte-shuffle kernel.
         pays = self.has_sliced or 3 * signs.images >= slab_size()
         if not (pays and self.after and not self.residual and has_sliceable_shape(self.layer)):
             return None
@@ -48,6 +70,7 @@ class _Layer:
         return self.own(key, partial(SlicedLayer.of, *settings, self.of_weights))
 
     def _shuffled(self, chip: Noise | None) -> ShuffledLayer:
+        """Return the byte-shuffle kernel for this chip, building it on first use."""
         return self.own(("shuffled", chip), partial(self._new_shuffled, chip))
 
     def _new_shuffled(self, chip: Noise | None) -> ShuffledLayer:
@@ -59,6 +82,11 @@ class _Layer:
         return ShuffledLayer(layer, self.after, self.residual, self.of_weights)
 
     def __call__(self, signs: Planes | Bits, batch: Batch, skip: Any = None) -> Any:
+        """Run one batch, and return signs or, if no binarization is fused, floats.
+
+        The sample-parallel kernel cannot represent a sign of 0, so the few images that have one go
+        through the byte-shuffle kernel.
+        """
         layer, histogram = self.layer, batch.histogram(self.layer)
         require_declared_shape(
             layer.image_shape(signs.shape)[0] == signs.images
@@ -86,6 +114,10 @@ class _Layer:
 def layer_maker(
     after: Binarization | None, residual: Residual | None = None, as_skip: bool = False
 ) -> Maker:
-    """Floats that only serve `as_skip` for a residual block stay as the kernel writes them."""
+    """Return a function that builds the CPU kernel for a layer.
+
+    With `as_skip`, the float output is used only as the skip path of a residual block, so it stays
+    in the channels-last layout in which the kernel writes it.
+    """
     memos = WeightMemos()
     return lambda layer: _Layer(layer, after, residual, as_skip, memos.of(layer))

@@ -1,4 +1,4 @@
-"""The CPU that kernels are compiled for, and LLVM's steps from their text to its machine code."""
+"""This module describes the CPU that kernels are compiled for, and compiles LLVM IR for it."""
 
 import os
 from dataclasses import dataclass
@@ -10,13 +10,20 @@ from llvmlite import binding
 
 @dataclass(frozen=True)
 class Machine:
-    """LLVM's names for a platform, a CPU and its features, such as "+avx2,+fma"."""
+    """A Machine identifies a compilation target by LLVM's names.
+
+    Attributes:
+        triple: The platform, such as "x86_64-unknown-linux-gnu".
+        cpu: The CPU model.
+        features: The instruction set extensions, such as "+avx2,+fma".
+    """
 
     triple: str
     cpu: str
     features: str
 
     def _llvm(self) -> Any:
+        """Return LLVM's target machine for this CPU."""
         binding.initialize_all_targets()
         binding.initialize_all_asmprinters()
         binding.initialize_native_asmparser()
@@ -26,10 +33,11 @@ class Machine:
         )
 
     def engine(self) -> Any:
-        """What loads object files into this process."""
+        """Return an execution engine, which loads object files into this process."""
         return binding.create_mcjit_compiler(binding.parse_assembly(""), self._llvm())
 
     def compiled(self, text: str) -> bytes:
+        """Optimise and compile the LLVM IR in `text`, and return an object file."""
         machine, module = self._llvm(), binding.parse_assembly(text)
         module.triple, module.data_layout = self.triple, str(machine.target_data)
         # The kernels are vector code already, and unrolled where that pays.
@@ -45,7 +53,7 @@ def _host_features(triple: str) -> str:
         features = str(binding.get_host_cpu_features().flatten())
     except RuntimeError:
         features = ""
-    # Every 64-bit Arm CPU has NEON, but on Apple's LLVM reports no features at all.
+    # Every 64-bit Arm CPU has NEON, but LLVM reports no features at all on Apple's CPUs.
     if triple.startswith(("aarch64", "arm64")) and "+neon" not in features.split(","):
         return f"{features},+neon".lstrip(",")
     return features
@@ -53,7 +61,11 @@ def _host_features(triple: str) -> str:
 
 @cache
 def host() -> Machine:
-    """Numba's two variables restrict it, as they do other programs that compile with llvmlite."""
+    """Return the machine that this process runs on.
+
+    NUMBA_CPU_NAME and NUMBA_CPU_FEATURES override what is detected, as they do in other programs
+    that compile with llvmlite.
+    """
     triple, cpu = binding.get_process_triple(), os.environ.get("NUMBA_CPU_NAME")
     features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu == "generic" else None)
     return Machine(

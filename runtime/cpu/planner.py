@@ -1,4 +1,7 @@
-"""The CPU's kernels for the planner, which also fuse a first Conv and a residual Add."""
+"""This module gives the fusion planner the CPU's kernels.
+
+Besides analog layers and binarizers, the CPU can fuse a real-valued first Conv and a residual Add.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -21,7 +24,7 @@ _MAX_REAL_CELLS = 256
 
 
 def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
-    """A kernel from floats to the planes that `consumer` takes."""
+    """Return a kernel that turns floats into the packed signs that `consumer` takes."""
 
     @cache
     def of_size(channels: int, height: int, width: int) -> Binarizer:
@@ -37,7 +40,11 @@ def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
 
 
 def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel] | None:
-    """A maker of this node's fused kernel, if it is a small Conv whose bits we reproduce."""
+    """Return a function that builds this node's fused kernel, or None if there is none.
+
+    The node must be a small Conv, and the kernel must match onnxruntime bit for bit on random
+    inputs.
+    """
     shape, attributes = graph.sample_shape(node.input[0]), attributes_of(node)
     constants = [graph.constants.get(name) for name in node.input[1:] if name]
     if (node.domain, node.op_type) != ("", "Conv") or attributes.get("group", 1) != 1:
@@ -64,13 +71,21 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
 
 
 class CpuPlanner(Planner):
+    """This planner cuts a graph into fused CPU kernels and standard nodes."""
+
     def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
+        """Return a kernel that turns floats into the packed signs that `consumer` takes."""
         return binarizer(consumer, after)
 
     def analog(self, after: Binarization | None) -> Maker:
+        """Return a function that builds an analog layer's kernel, with `after` fused into it."""
         return layer_maker(after)
 
     def digital(self, node: NodeProto) -> Callable[[Binarization, str], KernelStep] | None:
+        """Return a function that plans this node as a fused kernel, or None if there is none.
+
+        Only a residual Add and a small real-valued Conv have such a kernel.
+        """
         if join := join_at(self.graph, node):
             return partial(self._joined, join)
         if make := _real_conv(self.graph, node):
@@ -78,6 +93,7 @@ class CpuPlanner(Planner):
         return None
 
     def _joined(self, join: Join, after: Binarization, result: str) -> KernelStep:
+        """Return the step that runs a layer with its residual Add, and plan its skip path."""
         self.absorbed.update(node.output[0] for node in (join.layer, *join.absorbed))
         skip = join.skip
         if join.skips_signs:

@@ -1,4 +1,10 @@
-"""The second half of a sub-MAC: from a vector of levels to the codes that they read as."""
+"""This module turns a vector of levels into codes, for the byte-shuffle kernel.
+
+It is the second half of a sub-MAC, and `counting.py` is the first. A *code* is a small integer that
+stands for the value read, which is `base + step * code` (see `ReadTables`). A *row* of the tables
+is a clamped level. A noisy readout also compares a 16-bit random *draw* with the row's thresholds.
+The sample-parallel kernel shares `hashed` and `Shuffler`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,26 +17,28 @@ from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, Code, Memory, Valu
 from capmin_compiler.runtime.tables import ReadTables
 
 Draws = tuple[Value, Value]
-"""Their low and their high bytes."""
+"""A vector of 16-bit draws is held as its low bytes and its high bytes."""
 
 CHUNK = 16
+"""One byte shuffle looks up a table of this many entries, called a chunk."""
 _MAX_SHUFFLED = 3 * CHUNK
 # Rounding the number of thresholds up to one of these keeps the compiled variants few.
 _SPANS = (0, 1, 3, 5, 7, 11, 15, 23, 31, 47)
 
 
 def chunks_of(entries: int) -> int:
+    """Return the number of chunks that a table with this many entries needs."""
     return -(-entries // CHUNK)
 
 
 def _byte_tables(array: NDArray[np.int32], planes: int) -> NDArray[np.uint8]:
-    """[..., entry] to [..., byte, entry], low byte first, in whole chunks."""
+    """Split [..., entry] into [..., byte, entry], low byte first, padded to whole chunks."""
     padded = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % CHUNK)])
     return np.ascontiguousarray(np.stack([padded >> 8 * i for i in range(planes)], -2), np.uint8)
 
 
 def hashed(counter: Value) -> Draws:
-    """`ops.draws.draw`, for four channels a word."""
+    """Emit the hash of `ops.draws.draw`. Each 32-bit counter gives the draws of four channels."""
     first = counter * FIRST_MULTIPLIER
     first = first ^ (first >> 16)
     second = first * SECOND_MULTIPLIER
@@ -38,7 +46,10 @@ def hashed(counter: Value) -> Draws:
 
 
 def advanced(draws: Draws, factor: Value) -> Draws:
-    """`ops.draws.advanced`. Modulo 65,537, a product's upper word counts negatively."""
+    """Emit `ops.draws.advanced`, which multiplies each draw by `factor` modulo 65,537.
+
+    Since 65,536 is -1 modulo 65,537, the result is the product's lower half minus its upper half.
+    """
     low, high = (byte.view(U16) for byte in draws)
     factor, found = factor.repeat(low.lanes), []
     for state in ((low & 255) | (high << 8), (low >> 8) | (high & 0xFF00)):
@@ -50,7 +61,7 @@ def advanced(draws: Draws, factor: Value) -> Draws:
 
 
 class Shuffler:
-    """Looks one vector of indices up in tables of several 16-byte chunks."""
+    """A Shuffler looks up one vector of indices in tables of one or more 16-byte chunks."""
 
     def __init__(self, code: Code, index: Value, chunks: int) -> None:
         self._code, self.size = code, chunks * CHUNK
@@ -58,6 +69,8 @@ class Shuffler:
         self._beyond = [index >= chunk * CHUNK for chunk in range(1, chunks)]
 
     def __call__(self, tables: Memory, number: int = 0) -> Value:
+        """Return the entries at the indices in table `number` of the consecutive `tables`."""
+
         def chunk(index: int) -> Value:
             table = self._code.table(tables + number * self.size + index * CHUNK)
             return self._code.look_up(table, self._within)
@@ -70,14 +83,26 @@ class Shuffler:
 
 @dataclass(frozen=True)
 class Reading:
-    """`clip` needs no table, `shuffle` holds its tables in vectors, and `gather` takes any size.
+    """A Reading emits the code that turns levels into codes, in one of four ways.
 
-    A chip's neurons each have a table, which no shuffle can choose between. Without draws, `stairs`
-    compares the row with each of a lane's `stairs` edges and adds the rise there. With draws,
-    a lane starts at its own rows. `shuffle` keeps only those in which its neuron is in doubt, which
-    for one bit are few, and `gather` has them all.
+    The kind `clip` needs no table, `shuffle` holds its tables in vectors, and `gather` loads from
+    tables of any size, one lane at a time.
 
-    A code comes in one part per entry of `largest`; part i counts 256**i and is at most that.
+    On a chip, each neuron has its own table, and a shuffle cannot use a different table in each
+    lane. Without draws, the kind `stairs` treats each table as a step function. It compares the row
+    with each of the lane's edges, and adds the rise of every edge that is reached. With draws, the
+    tables are concatenated and each lane starts at its own neuron's rows. `shuffle` then keeps only
+    the range of rows over which a neuron's reading varies, which is short for a one-bit readout.
+    `gather` keeps all rows.
+
+    Attributes:
+        kind: The method, as described above.
+        largest: The upper limit of each part of a code. Part i has the weight 256**i.
+        span: The number of thresholds in a row, rounded up. It is 0 without draws.
+        row_chunks: The number of chunks in a table indexed by row, for `shuffle`.
+        code_chunks: The number of chunks in the table of codes, for `shuffle`.
+        stairs: The number of edges per neuron, rounded up, for `stairs`.
+        by_neuron: Whether neurons have their own tables.
     """
 
     kind: Literal["clip", "shuffle", "gather", "stairs"]
@@ -90,7 +115,7 @@ class Reading:
 
     @classmethod
     def of(cls, tables: ReadTables) -> tuple["Reading", tuple[NDArray[Any], ...]]:
-        """The way to read `tables`, and the arrays that `read` then takes."""
+        """Choose how to read `tables`, and return that with the arrays that `read` takes."""
         top = int(tables.codes.max())
         parts = max(1, -(-top.bit_length() // 8))
         largest = (255,) * (parts - 1) + (top >> 8 * (parts - 1),)
@@ -120,10 +145,11 @@ class Reading:
         )
 
     def neuron_records(self, tables: ReadTables) -> NDArray[Any]:
-        """[neuron, entry]: what a lane needs to know of its neuron.
+        """Return what a lane needs to know about its neuron, as [neuron, entry].
 
-        For `stairs`, that is the edge and the parts' rises of each stair, from a first at row 0.
-        For `shuffle`, it is the first row that is kept, how many more follow, and where they start.
+        For `stairs`, the record holds each step's edge and the rise of each part, beginning with a
+        step at row 0. For `shuffle`, it holds the first row that is kept, the number of further
+        rows, and where they start in the table. Otherwise it holds the neuron's first row.
         """
         if self.kind == "shuffle":
             first, last = tables.own_ranges().T
@@ -142,6 +168,7 @@ class Reading:
         return records.astype(np.uint8).reshape(len(codes), -1)
 
     def _climb(self, row: Value, records: Memory) -> list[Value]:
+        """Return the code's parts for `stairs`: the sum of the rises at all edges up to `row`."""
         size = 1 + len(self.largest)
 
         def entries(stair: int) -> list[Value]:
@@ -157,9 +184,9 @@ class Reading:
     def read(
         self, code: Code, row: Value, draws: Draws | None, arrays: Any, records: Memory
     ) -> list[Value]:
-        """The parts of the code. `row` is the clamped level.
+        """Emit the readout of a vector of clamped levels, `row`, and return the code's parts.
 
-        `records` holds the lanes' `neuron_records`, as [entry, lane].
+        `arrays` come from `of`, and `records` holds the lanes' `neuron_records` as [entry, lane].
         """
         if self.kind == "stairs":
             return self._climb(row.to(U8), records)
@@ -189,7 +216,11 @@ class Reading:
         low: Value,
         high: Value,
     ) -> Value:
-        """Binary search without branches: earlier answers select each lane's next threshold."""
+        """Return `entry` plus the number of the row's thresholds that each lane's draw exceeds.
+
+        This is a binary search without branches, in which the earlier comparisons select each
+        lane's next threshold.
+        """
 
         def fetch(byte: int, index: int, answers: list[tuple[int, Value]]) -> Value:
             if index >= self.span:
@@ -217,6 +248,7 @@ class Reading:
         first: Memory,
         thresholds: Memory,
     ) -> Value:
+        """Return the codes for `gather`, with a binary search of the thresholds if it draws."""
         if draws is None:
             return code.gather(codes, row)
         low, high = draws

@@ -1,7 +1,8 @@
-"""A network's first, real-valued Conv, fused with its pooling and thresholds.
+"""This module runs a network's first, real-valued Conv together with its pooling and thresholds.
 
-Float sums depend on their order. This kernel adds in (channel, kh, kw) order and the bias last,
-and `fusion` uses it only after seeing it give onnxruntime's bits on this machine.
+Float sums depend on the order of addition. This kernel adds in (channel, kh, kw) order and adds the
+bias last. The planner uses it only after checking that it matches onnxruntime bit for bit on this
+machine.
 """
 
 import math
@@ -23,13 +24,20 @@ from capmin_compiler.runtime.fusion import Binarization, pooled
 
 @dataclass(frozen=True)
 class _Kernel:
-    """For a block of samples across the lanes: `width` channels, and `cells` at a time."""
+    """This kernel convolves and max-pools one block of 32 samples, with one sample in each lane.
+
+    Attributes:
+        width: The number of output channels computed together.
+        cells: The number of input cells that one iteration of the inner loop handles.
+        binarize: Whether it stores packed signs instead of floats.
+    """
 
     width: int
     cells: int
     binarize: bool
 
     def emit(self, code: Code, x: Memory, out: Memory, sizes: Any, *arrays: Any) -> None:
+        """Emit the loops over outputs, channels, positions of the pooling window and cells."""
         (outputs, taps, channels, length), (corners, cells, weights, bias, *sink) = sizes, arrays
         with code.loop(outputs) as output, code.loop(channels, step=self.width) as first:
             best = [Variable(code.constant(F32, -math.inf, SAMPLES)) for _ in range(self.width)]
@@ -55,6 +63,7 @@ class _Kernel:
 def _store_signs(
     code: Code, y: Value, out: Memory, output: Value, channel: Value, *sink: Memory
 ) -> None:
+    """Emit code that thresholds one channel of one output pixel and stores its packed signs."""
     pixels, offsets, low, high, falling = sink
     idle = code.constant(U32, IDLE, SAMPLES)
     signs = (y < low[channel]).select(idle - IDLE, idle)
@@ -64,9 +73,10 @@ def _store_signs(
 
 
 class RealConvKernel:
-    """A 2-D Conv with one group, on inputs whose samples have the given `shape`.
+    """This callable runs a 2-D Conv with one group, on samples of the given `shape`.
 
-    It gives floats or, with what comes `after` it, planes.
+    It returns floats. If `after` gives the pooling and thresholds that follow the Conv, it applies
+    them too and returns packed signs.
     """
 
     def __init__(

@@ -1,6 +1,7 @@
-"""The end of a residual block, inside the layer's kernel: BatchNorm, then add the skip path.
+"""This module fuses the end of a residual block into the byte-shuffle kernel.
 
-The skip path comes as the signs that entered the block, or as another layer's raw output.
+The kernel applies the BatchNorm to the layer's output and then adds the skip path. The skip path is
+either the signs that entered the block or another layer's raw output.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,12 @@ from capmin_compiler.runtime.cpu.walk import Block, Place, Source, pad_groups
 
 @dataclass(frozen=True)
 class Affine:
-    """x * gain + shift for each channel, rounded after each operation as onnxruntime does."""
+    """An Affine computes x * gain + shift, rounding after each operation as onnxruntime does.
+
+    Attributes:
+        gain: The factor for each channel.
+        shift: The offset for each channel.
+    """
 
     gain: Floats
     shift: Floats
@@ -27,18 +33,28 @@ class Affine:
 
 @dataclass(frozen=True)
 class _ResidualSource:
+    """This source (see `walk.py`) adds the skip path to the outputs of another source.
+
+    Attributes:
+        inner: The source that computes the layer itself.
+        skips_signs: Whether the skip path holds packed signs instead of floats.
+    """
+
     inner: Source
     skips_signs: bool
 
     @property
     def rows(self) -> int:
+        """Return the number of samples in a register block."""
         return self.inner.rows
 
     @property
     def width(self) -> int:
+        """Return the number of channels in a register block."""
         return self.inner.width
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
+        """Emit the set-up of both paths at one place, and return the emitter of their sum."""
         inner_arguments, _, skip_arguments = arguments
         inner = self.inner.at(code, place, inner_arguments)
         factors: tuple[Memory, ...] = arguments[1]
@@ -65,6 +81,7 @@ class _ResidualSource:
 def _floats_at(
     code: Code, place: Place, floats: Memory, positions: Value, pitch: Value
 ) -> tuple[Memory, Value]:
+    """Return the address of the skip path's floats at this place, and the stride of a sample."""
     return floats + (place.sample * positions + place.position) * pitch, positions * pitch
 
 
@@ -78,7 +95,10 @@ def _signs_at(
     pitch: Value,
     out: Memory,
 ) -> tuple[Memory, Value]:
-    """Turn this position's signs from [channel, sample] to [sample, channel]."""
+    """Emit the transposition of this position's signs from [channel, sample] to [sample, channel].
+
+    Return the address of the result, and the stride of a sample.
+    """
     source = block_of(planes, place.sample, block) + pixels[place.position]
     with code.loop(SAMPLES, step=COLUMNS) as row, code.loop(pitch, step=COLUMNS) as channel:
         square = [(source + offsets[channel + i] + row).load(COLUMNS) for i in range(COLUMNS)]
@@ -89,12 +109,21 @@ def _signs_at(
 
 @dataclass(frozen=True)
 class Residual:
-    """The layer's output goes through `own`, and the skip path through `skip`."""
+    """A Residual holds the scale and shift of the two inputs of a residual Add.
+
+    Attributes:
+        own: What is applied to the layer's output.
+        skip: What is applied to the skip path.
+    """
 
     own: Affine
     skip: Affine
 
     def factors(self, flips: Floats, width: int) -> tuple[Floats, ...]:
+        """Return both gains and shifts and the `flips`, each padded to a multiple of `width`.
+
+        `flips` is -1 for the channels whose sum is negated before pooling, and +1 for the others.
+        """
         arrays = np.broadcast_arrays(
             self.own.gain, self.own.shift, self.skip.gain, self.skip.shift, flips
         )
@@ -108,7 +137,7 @@ def with_skip(
     skip: Planes | ChannelsLast,
     shape: Shape,
 ) -> tuple[Source, tuple[Any, ...]]:
-    """The source and arguments that also add `skip` to outputs of the given shape."""
+    """Return a source and arguments that also add `skip` to outputs of the given shape."""
     require(
         skip.shape == shape,
         f"A skip connection has the shape {list(skip.shape)}, not {list(shape)}. Compile the"

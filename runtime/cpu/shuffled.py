@@ -1,4 +1,8 @@
-"""The host's side of the shuffling kernel: its arguments for one layer, and each call."""
+"""This module prepares the arguments of the byte-shuffle kernel for one layer, and calls it.
+
+The kernel holds one output channel in each byte of a vector, and can run any analog layer. Its
+loops are in `walk.py`, and its arithmetic is in `submac.py`.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -25,11 +29,15 @@ from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.tables import ReadTables
 
 _Placed = tuple[Walk, dict[str, Any]]
-"""For one layout and shape of a sample, whatever the batch's size."""
+"""The walk and these arguments depend on a sample's layout and shape, but not on the batch size."""
 
 
 def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
-    """The register block: as large as the registers allow, and small where reading dominates."""
+    """Return the kernel variant for a layer, including the size of its register block.
+
+    The register block is the samples and channels that are computed together. It is as large as the
+    registers allow, but smaller where the readout dominates the cost.
+    """
     lanes, layer = target().lanes, tiling.layer
     rows, vectors = (4 if lanes == 64 else 2), (2 if layer.channels // layer.groups > lanes else 1)
     if reading.kind == "gather" or reading.span * reading.row_chunks > 22:
@@ -44,9 +52,11 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
 
 
 class ShuffledLayer:
-    """One layer, from planes to floats or, given what comes `after` it, to the next planes.
+    """This callable runs one layer on packed signs with the byte-shuffle kernel.
 
-    With a `residual`, each call also takes the skip path.
+    It returns floats. If `after` gives the pooling and thresholds that follow the layer, it applies
+    them too and returns packed signs. With a `residual`, each call also takes the skip path. `memo`
+    caches what depends only on the weights and shapes.
     """
 
     def __init__(
@@ -66,7 +76,7 @@ class ShuffledLayer:
             return pad_groups(array, layer.groups, self.source.width, fill)
 
         def by_vector(array: Any) -> Any:
-            """[channel, tile] to [vector, tile, lane]."""
+            """Rearrange [channel, tile] to [vector, tile, lane]."""
             return padded(array).reshape(-1, self.source.lanes, array.shape[1]).swapaxes(1, 2)
 
         def packed_weights() -> NDArray[np.uint8]:
@@ -76,7 +86,7 @@ class ShuffledLayer:
             )
 
         flips = after.flips if after else np.ones(1, np.float32)
-        if residual:  # the flips then come after the sum
+        if residual:  # channels are then negated after the skip path is added
             self._factors, flips = residual.factors(flips, self.source.width), np.abs(flips)
         unused = np.zeros(1, np.uint32)
         records = np.zeros((1, 1, 1, 1), np.uint8)  # [vector, tile, entry, lane]
@@ -123,7 +133,7 @@ class ShuffledLayer:
         )
 
     def flip(self, channels: NDArray[np.int64], cells: NDArray[np.int64]) -> None:
-        """Negate these weights where they are packed."""
+        """Negate the weights at these channels and cells, in place in the packed array."""
         layer, weights = self._layer, self._arguments.weights
         group, within = np.divmod(channels, layer.channels // layer.groups)
         block, lane = np.divmod(within, self.source.width)
@@ -133,6 +143,7 @@ class ShuffledLayer:
         )
 
     def _place(self, layout: Layout, shape: Shape) -> _Placed:
+        """Return the walk and the address arguments for inputs of this layout and shape."""
         layer, rank = self._layer, self._layer.window.rank
         geometry = layer.geometry(shape)
         cells = layout.cells(geometry) if rank else layout.elements
@@ -160,7 +171,10 @@ class ShuffledLayer:
         skip: Planes | ChannelsLast | None = None,
         picked: Counts | None = None,
     ) -> Planes | ChannelsLast:
-        """The planes hold all the batch's images, or those `picked` from it."""
+        """Run the layer on one batch, and add to the batch's histogram if it has one.
+
+        `planes` holds all the batch's images, or only those whose indices are in `picked`.
+        """
         layer, histogram = self._layer, batch.histogram(self._layer)
         key, images = ("placed", self.source.width, planes.layout, planes.shape[1:]), planes.images
         walk, placed = self._memo(key, partial(self._place, planes.layout, planes.shape))
@@ -196,6 +210,7 @@ class ShuffledLayer:
         return y if isinstance(y, Planes) else replace(y, shape=shape)
 
     def _levels(self, counts: Counts) -> Counts:
+        """Convert the kernel's raw counts into a histogram of the levels 0 to the array size."""
         if not self.source.counting.wide:
             pairs = counts.reshape(self._arguments.bins, -1)
             counts = pairs.sum(axis=0) + pairs.sum(axis=1)

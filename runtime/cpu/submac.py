@@ -1,4 +1,9 @@
-"""The sub-MAC kernel: count, read and add up the tiles of a register block."""
+"""This module emits the core of the byte-shuffle kernel, which computes one register block.
+
+A register block is the few samples (rows) and vectors of channels that are computed together in
+registers. For each tile, the kernel counts the matching cells (`counting.py`), turns that level
+into a small integer code (`reading.py`) and adds the code to the total (`sums.py`).
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -28,7 +33,37 @@ _Number = TypeVar("_Number")
 
 
 class Arguments(NamedTuple, Generic[_Array, _Number]):
-    """Arrays and ints on the host; memories and values inside the kernel."""
+    """This tuple holds the arguments of the byte-shuffle kernel.
+
+    The fields are arrays and ints in Python, and `Memory` and `Value` objects while the kernel is
+    emitted. Totals are fixed-point numbers in units of 1 / ONE. A tile's parity is the lowest bit
+    of s + a, where s is its dot product and a is the array size.
+
+    Attributes:
+        weights: The packed weights, as [register block, step, channel].
+        step_tables: The dot-product tables from `counting.step_tables`.
+        read_tables: The arrays that `Reading.read` takes.
+        neurons: Each lane's neuron record, as [vector, tile, entry, lane].
+        neurons_per_lane, neurons_per_tile: The strides of `neurons`.
+        stuck: What stuck cells add to each tile's dot product, as [vector, tile, lane].
+        scale, bias: The factor and offset that turn each channel's total into a float.
+        padding: 1 for the channels that only fill up a register block, and 0 for real ones.
+        tiles, steps, burst: The tiles of an output, the steps of a tile and the tiles of a burst.
+        odd: 1 if the array size is odd.
+        low, last_row: The counted level that maps to row 0 of the read tables, and the highest row.
+        code_weight, parity_weight: What one unit of a code, and a parity of 1, add to a total.
+        base: The constant part of every total.
+        bins: The number of histogram bins, of which the last takes the padding.
+        cells: The offset from a window's corner to each cell.
+        corners: The offset of the window's corner at each output position.
+        positions: The number of output positions.
+        block: The size in bytes of one block of the input.
+        planes: The packed signs of the input.
+        images: The number of real images.
+        packed: Scratch memory for `Counting.pack`.
+        row_keys, row_factors, channel_keys: The inputs of the random draws (see `ops.draws`).
+        counts: The histogram that the kernel adds to.
+    """
 
     weights: _Array
     step_tables: _Array
@@ -64,7 +99,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
 
 
 class _At(NamedTuple):
-    """The register block being emitted."""
+    """This tuple identifies the register block being emitted, by its first row and channel."""
 
     code: Code
     a: Arguments[Memory, Value]
@@ -75,7 +110,24 @@ class _At(NamedTuple):
 
 @dataclass(frozen=True)
 class SubMacSource:
-    """With `alternate`, an odd tile adds its code's complement, which the base makes up for."""
+    """This source (see `walk.py`) computes an analog layer's outputs with byte shuffles.
+
+    The fields select the variant that is compiled.
+
+    Attributes:
+        counting: How a tile's level is counted.
+        reading: How a level becomes a code.
+        rows: The number of samples in a register block.
+        vectors: The number of vectors of channels in a register block.
+        lanes: The number of bytes in a vector.
+        several_runs: Whether the layer has more than `RUN` tiles.
+        alternate: Whether odd tiles are subtracted. Such a tile adds its code's complement, and
+            `Arguments.base` removes the constant that this introduces.
+        stuck: Whether the chip has stuck cells.
+        by_sum: Whether the read tables are indexed by level and parity together.
+        in_strips: Whether consecutive images draw from one generator (see `ops.draws`).
+        histogram: Whether the kernel also counts how often each level occurs.
+    """
 
     counting: Counting
     reading: Reading
@@ -91,14 +143,19 @@ class SubMacSource:
 
     @property
     def width(self) -> int:
+        """Return the number of channels in a register block."""
         return self.vectors * self.lanes
 
     @property
     def _counts_parity(self) -> bool:
-        """With zero weights the parity differs between channels, so packing cannot know it."""
+        """Return whether the parity must be counted separately for each channel.
+
+        With zero weights it differs between channels, so `Counting.pack` cannot compute it.
+        """
         return self.counting.cells == 2
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
+        """Emit the packing of one position's inputs, and return the emitter of its blocks."""
         a = Arguments[Memory, Value](*arguments)
         a = a._replace(steps=self.counting.steps_in(code, a.steps))
         source = block_of(a.planes, place.sample, a.block)
@@ -136,6 +193,7 @@ class SubMacSource:
         return block
 
     def _add_run(self, at: _At, first: Value, totals: list[list[Variable]]) -> None:
+        """Emit the loop over the run of tiles that starts at `first`, and add it to `totals`."""
         code, a = at.code, at.a
         classes = self.reading.largest + (BYTE,) * self._counts_parity
         sums = [[[Sum(code, size) for size in classes] for _ in vectors] for vectors in totals]
@@ -152,11 +210,12 @@ class SubMacSource:
                 totals[r][v].value = totals[r][v].value + running.total() * factor
 
     def _add_tile(self, at: _At, tile: Value, sums: list[list[list[Sum]]]) -> None:
+        """Emit the code that counts and reads one tile, and adds the result to `sums`."""
         code, a, place, row, channel = at
         packed = a.packed + tile * a.steps * SAMPLES + row
         weights = a.weights + (channel * a.tiles + tile * self.width) * a.steps
         shape = (self.rows, self.vectors)
-        # Each block of rows fetches its share of the weights that the next channels will need.
+        # Each block of rows prefetches its share of the weights that the next channels will need.
         tile_bytes = a.steps * self.width
         ahead = weights + tile_bytes * a.tiles + (tile_bytes * row >> SAMPLES.bit_length() - 1)
         for line in range(0, self.counting.steps * self.width * self.rows // SAMPLES, 64):
@@ -188,7 +247,10 @@ class SubMacSource:
                 running.add(part)
 
     def _complements(self, parts: list[Value], tile: Value) -> list[Value]:
-        """In an odd tile, the largest number of each part's class less the part."""
+        """Return the parts, complemented if the tile is odd.
+
+        A part's complement is the largest number of its size class minus the part.
+        """
         tops = (*self.reading.largest, 1)
         parts = [x.to(U32) if top > 255 else x for x, top in zip(parts, tops, strict=True)]
         return [part ^ (tile & 1) * top for part, top in zip(parts, tops, strict=True)]
@@ -196,7 +258,11 @@ class SubMacSource:
     def _count_levels(
         self, code: Code, a: Arguments[Memory, Value], level: Value, sample: Value, lane: Value
     ) -> None:
-        """Byte levels are counted two at a time, as pairs. Spare lanes go to the last bin."""
+        """Emit the code that adds a vector of levels to the histogram.
+
+        Levels that fit a byte are counted two at a time, in a histogram of pairs. Lanes that hold
+        padding go to the last bin.
+        """
         real = (a.padding + lane).load(self.lanes) < (sample < a.images).to(U8)
         words = real.select(level, a.bins - 1).view(U16)
         if not self.counting.wide:

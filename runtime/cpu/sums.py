@@ -1,21 +1,30 @@
-"""Adds codes up over tiles, in the narrowest lanes that hold them.
+"""This module adds up the tiles' codes for the byte-shuffle kernel, in the narrowest lanes.
 
-Small codes are added as bytes for a *burst* of tiles, and as 16-bit numbers for a *run*.
+A code is the small integer that a tile reads as (see `reading.py`). Small codes are added as bytes
+for a *burst*, which is as many tiles as cannot overflow a byte. Bursts are added as 16-bit numbers
+for a *run* of up to `RUN` tiles.
 """
 
 from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, Code, Value, Variable
 
 BYTE, _PAIR, _WORD = 31, 255, 2**31 - 1
+"""Each size class is named by the largest code that it holds. See `Sum`."""
 RUN = 255
-"""How many tiles 16 bits can hold."""
+"""A run has this many tiles, so that a sum of their bytes fits in 16 bits."""
 
 
 def size_class_of(largest: int) -> int:
+    """Return the smallest size class that holds codes up to `largest`."""
     return next(limit for limit in (BYTE, _PAIR, _WORD) if largest <= limit)
 
 
 class Sum:
-    """The running sum of one vector over a run of tiles. `carry` must end every burst."""
+    """A Sum emits the code that accumulates one vector over a run of tiles.
+
+    The size class decides how. `BYTE` adds bytes, and the caller must call `carry` after every
+    burst. `_PAIR` adds two neighbouring bytes as one 16-bit number, and adds the upper byte
+    separately so that `total` can tell them apart. `_WORD` adds 32-bit numbers.
+    """
 
     def __init__(self, code: Code, size_class: int) -> None:
         self._class, self._zero = size_class, code.constant(U8, 0, code.lanes)
@@ -26,12 +35,14 @@ class Sum:
         ]
 
     def add(self, part: Value) -> None:
+        """Emit the addition of one tile's vector."""
         if self._class == BYTE:
             self._bytes.value = self._settle(self._bytes.value + part)
         else:
             self._add(*([part.view(U16), part.view(U16) >> 8] if self._class == _PAIR else [part]))
 
     def carry(self) -> None:
+        """Emit the end of a burst: add the byte sums to the 16-bit sums, and clear them."""
         if self._class == BYTE:
             self._add(self._bytes.value)
             self._bytes.value = self._zero
@@ -41,6 +52,7 @@ class Sum:
             total.value = total.value + term.to(total.value.element)
 
     def total(self) -> Value:
+        """Return the sum of each lane as a 32-bit number."""
         if self._class != _PAIR:
             return self._sums[0].value.to(U32)
         both, odd = (total.value for total in self._sums)
@@ -48,5 +60,5 @@ class Sum:
 
 
 def burst_of(largest: tuple[int, ...]) -> int:
-    """How many tiles a byte can hold."""
+    """Return how many tiles a burst can have, given the largest value of each part of a code."""
     return min(255 // max(top, 1) if top <= BYTE else RUN for top in largest)

@@ -1,8 +1,11 @@
-"""Named vector helpers over LLVM, so that a kernel reads like the arithmetic it performs.
+"""This module wraps LLVM's vector instructions, so that a kernel reads like its arithmetic.
 
-Kernels are Python functions that run once, at compile time, and emit code. Python loops and
-lists unroll into registers; `Code.loop` makes a loop of the machine's. Integers are unsigned
-unless a method says otherwise, and an operation acts on every lane.
+Kernels are Python functions that run once, at compile time, and emit code. Python loops are
+therefore unrolled, and Python lists of values become registers. `Code.loop` emits a loop that runs
+at run time.
+
+A *lane* is one element of a vector, and an operation acts on every lane. Integers are unsigned
+unless a method says otherwise.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,13 +21,19 @@ F32 = ir.FloatType()
 
 @dataclass(frozen=True)
 class Target:
-    """The widest byte shuffle of the CPU: its lanes, and its intrinsic if there is one."""
+    """A Target describes the CPU's widest byte shuffle, a 16-entry table look-up in every byte.
+
+    Attributes:
+        lanes: The number of bytes in a vector.
+        shuffle: The name of the LLVM intrinsic, or None if the CPU has no such instruction.
+    """
 
     lanes: int
     shuffle: str | None
 
     @classmethod
     def with_features(cls, features: str) -> "Target":
+        """Return the widest target that a comma-separated list of LLVM features allows."""
         choices = {
             "+avx512bw": cls(64, "llvm.x86.avx512.pshuf.b.512"),
             "+avx2": cls(32, "llvm.x86.avx2.pshuf.b"),
@@ -36,12 +45,14 @@ class Target:
 
 
 def _suffix(kind: Any) -> str:
+    """Return a type's name as it appears in the names of LLVM intrinsics, such as "v16i8"."""
     if isinstance(kind, ir.VectorType):
         return f"v{kind.count}{_suffix(kind.element)}"
     return "f32" if kind == F32 else f"i{kind.width}"
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call to an intrinsic, declaring it on first use."""
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
     return builder.call(function, arguments)
@@ -59,7 +70,11 @@ def _constant(kind: Any, number: float) -> Any:
 
 
 class Value:
-    """A scalar or a vector. A Python number or a scalar beside a vector fills every lane."""
+    """A Value is a scalar or a vector in the emitted code, and its operators emit instructions.
+
+    If the right operand of a vector is a Python number or a scalar, it is broadcast to every lane.
+    `lanes` is 0 for a scalar.
+    """
 
     def __init__(self, builder: Any, raw: Any) -> None:
         self.builder, self.raw = builder, raw
@@ -71,9 +86,11 @@ class Value:
         return Value(self.builder, raw)
 
     def _like(self, element: Any) -> Any:
+        """Return the type with this value's number of lanes and the given element type."""
         return ir.VectorType(element, self.lanes) if self.lanes else element
 
     def _operand(self, other: "Value | float") -> Any:
+        """Return `other` as an LLVM value, broadcast to this value's lanes if necessary."""
         if not isinstance(other, Value):
             return _constant(self.raw.type, other)
         if other.lanes == self.lanes:
@@ -131,31 +148,36 @@ class Value:
         return self._compare("<", other)
 
     def select(self, yes: "Value", no: "Value | float") -> "Value":
+        """Return `yes` in the lanes where this condition holds, and `no` in the others."""
         return self._new(self.builder.select(self.raw, yes.raw, yes._operand(no)))
 
     def minimum(self, other: "Value | int") -> "Value":
+        """Return the smaller of two integers in each lane."""
         return self._intrinsic("umin", other)
 
     def maximum(self, other: "Value | int") -> "Value":
+        """Return the larger of two integers in each lane."""
         return self._intrinsic("umax", other)
 
     def greatest(self) -> "Value":
-        """Of all lanes."""
+        """Return the maximum over all lanes, as a scalar."""
         name = f"llvm.vector.reduce.umax.{_suffix(self.raw.type)}"
         return self._new(_call(self.builder, name, self.element, self.raw))
 
     def minus_or_zero(self, other: "Value | int") -> "Value":
+        """Subtract `other`, saturating at 0."""
         return self._intrinsic("usub.sat", other)
 
     def ones(self) -> "Value":
-        """How many bits are set."""
+        """Return the number of set bits in each lane (the popcount)."""
         return self._intrinsic("ctpop")
 
     def multiply_add(self, factor: "Value", addend: "Value") -> "Value":
+        """Return self * factor + addend, as a fused multiply-add where the CPU has one."""
         return self._intrinsic("fmuladd", factor, addend)
 
     def average(self, other: "Value") -> "Value":
-        """(self + other + 1) // 2 of bytes, without overflow. It is one instruction."""
+        """Return (self + other + 1) // 2 for bytes, in one instruction and without overflow."""
         return ((self.to(U16) + other.to(U16) + 1) >> 1).to(U8)
 
     def to(self, element: Any) -> "Value":
@@ -168,37 +190,38 @@ class Value:
         return self._new(convert(self.raw, self._like(element)))
 
     def view(self, element: Any) -> "Value":
-        """The same bits as lanes of another integer type."""
+        """Reinterpret the same bits as lanes of another integer type."""
         lanes = self.lanes * self.element.width // element.width
         return self._new(self.builder.bitcast(self.raw, ir.VectorType(element, lanes)))
 
     def as_bits(self) -> "Value":
-        """The lanes of a comparison as one integer, with lane 0 in its lowest bit."""
+        """Return the lanes of a comparison as one integer, with lane 0 in its lowest bit."""
         return self._new(self.builder.bitcast(self.raw, ir.IntType(self.lanes)))
 
     def as_lanes(self) -> "Value":
-        """The inverse of `as_bits`."""
+        """Return an integer's bits as a vector of conditions. This is the inverse of `as_bits`."""
         flags = ir.VectorType(ir.IntType(1), self.element.width)
         return self._new(self.builder.bitcast(self.raw, flags))
 
     def pick(self, lanes: Sequence[int], other: "Value | None" = None) -> "Value":
-        """The given lanes of this vector followed by `other`."""
+        """Return the given lanes of the concatenation of this vector and `other`."""
         mask = ir.Constant(ir.VectorType(U32, len(lanes)), list(lanes))
         return self._new(self.builder.shuffle_vector(self.raw, (other or self).raw, mask))
 
     def repeat(self, lanes: int) -> "Value":
-        """A scalar or a short vector, repeated to fill `lanes`."""
+        """Repeat a scalar or a short vector to fill `lanes` lanes."""
         if self.lanes:
             return self.pick([lane % self.lanes for lane in range(lanes)])
         blank = ir.Constant(ir.VectorType(self.element, 1), None)
         return self._new(self.builder.insert_element(blank, self.raw, U32(0))).repeat(lanes)
 
     def interleave(self, other: "Value") -> "Value":
+        """Return a vector of twice the length whose lanes alternate between the two."""
         return self.pick([i + half for i in range(self.lanes) for half in (0, self.lanes)], other)
 
 
 def transpose(rows: list[Value]) -> list[Value]:
-    """The columns of n vectors, by log2(n) rounds of interleaving."""
+    """Return the columns of n row vectors, computed in log2(n) rounds of interleaving."""
     count, lanes = len(rows), rows[0].lanes
     for _ in range(count.bit_length() - 1):
         woven = [rows[i].interleave(rows[i + count // 2]) for i in range(count // 2)]
@@ -207,7 +230,11 @@ def transpose(rows: list[Value]) -> list[Value]:
 
 
 class Memory:
-    """A flat array. `memory + n` starts n elements further on. Nothing checks bounds."""
+    """A Memory is a pointer to a flat array in the emitted code.
+
+    `memory + n` points n elements further on, and `memory[n]` loads one element. Bounds are not
+    checked.
+    """
 
     def __init__(self, builder: Any, pointer: Any, element: Any) -> None:
         self.builder, self.pointer, self.element = builder, pointer, element
@@ -223,23 +250,26 @@ class Memory:
         return Value(self.builder, self.builder.load((self + index).pointer))
 
     def view(self, element: Any) -> "Memory":
+        """Return the same address as a pointer to another element type."""
         return Memory(self.builder, self._typed(element), element)
 
     def load(self, lanes: int) -> Value:
+        """Emit the load of a vector of `lanes` elements, which need not be aligned."""
         pointer = self._typed(ir.VectorType(self.element, lanes))
         return Value(self.builder, self.builder.load(pointer, align=1))
 
     def store(self, value: Value) -> None:
+        """Emit the store of a scalar or a vector, which need not be aligned."""
         self.builder.store(value.raw, self._typed(value.raw.type), align=1)
 
     def prefetch(self) -> None:
-        """Start to bring this line into the second-level cache. Any address is safe."""
+        """Emit a prefetch of this cache line into the second-level cache. Any address is safe."""
         hints = (U32(0), U32(2), U32(1))
         _call(self.builder, "llvm.prefetch.p0", ir.VoidType(), self._typed(U8), *hints)
 
 
 class Variable:
-    """A value that changes from one pass of a machine loop to the next."""
+    """A Variable holds a value that can change between the iterations of a `Code.loop`."""
 
     def __init__(self, initial: Value) -> None:
         self._builder = initial.builder
@@ -248,6 +278,7 @@ class Variable:
 
     @property
     def value(self) -> Value:
+        """Emit a load of the current value. Assigning to this property emits a store."""
         return Value(self._builder, self._builder.load(self._slot))
 
     @value.setter
@@ -256,16 +287,18 @@ class Variable:
 
 
 class Code:
-    """The function being emitted."""
+    """A Code object builds the function being emitted. `lanes` is the vector width in bytes."""
 
     def __init__(self, builder: Any, target: Target) -> None:
         self.builder, self.lanes, self._shuffle = builder, target.lanes, target.shuffle
 
     def constant(self, element: Any, number: float, lanes: int = 0) -> Value:
+        """Return a constant scalar or, with `lanes`, a vector that has it in every lane."""
         kind = ir.VectorType(element, lanes) if lanes else element
         return Value(self.builder, _constant(kind, number))
 
     def scratch(self, element: Any, count: int) -> Memory:
+        """Return uninitialised stack memory for `count` elements, aligned to a cache line."""
         slot = _stack_slot(self.builder, ir.ArrayType(element, count))
         slot.align = 64
         return Memory(self.builder, self.builder.bitcast(slot, element.as_pointer()), element)
@@ -274,6 +307,7 @@ class Code:
     def loop(
         self, stop: Value | int, start: Value | int = 0, step: Value | int = 1
     ) -> Iterator[Value]:
+        """Emit a run-time loop around the body of the `with` statement, and yield its index."""
         builder = self.builder
         first, last, stride = (
             n.raw if isinstance(n, Value) else U64(n) for n in (start, stop, step)
@@ -292,7 +326,10 @@ class Code:
         builder.position_at_end(after)
 
     def settle(self, value: Value) -> Value:
-        """Pin a running sum to a register here. LLVM otherwise delays its adds, and spills."""
+        """Force a running sum into a register at this point, and return it.
+
+        Otherwise LLVM delays the additions and spills their operands to the stack.
+        """
         if self._shuffle is None:
             return value
         kind, register = value.raw.type, "w" if "aarch64" in self._shuffle else "v"
@@ -302,7 +339,7 @@ class Code:
         )
 
     def add_bits(self, a: Value, b: Value, c: Value) -> tuple[Value, Value]:
-        """A full adder in every bit of three vectors of words: the sums, and the carries."""
+        """Emit a full adder for every bit of three vectors, and return the sums and carries."""
         if self.lanes != 64:
             differ = a ^ b
             return differ ^ c, (a & b) | (differ & c)
@@ -312,11 +349,14 @@ class Code:
         return Value(self.builder, odd), Value(self.builder, most)
 
     def table(self, memory: Memory) -> Value:
-        """Sixteen bytes, ready for `look_up`."""
+        """Load a table of 16 bytes in the form that `look_up` takes."""
         return memory.load(16).repeat(self.lanes)
 
     def look_up(self, table: Value, index: Value) -> Value:
-        """table[index] in every byte lane, for indices below 16. It is one instruction."""
+        """Return table[index] in every byte lane, for indices below 16.
+
+        This is one instruction if the CPU has a byte shuffle, and a `gather` otherwise.
+        """
         if self._shuffle is None:
             entries = self.scratch(U8, table.lanes)
             entries.store(table)
@@ -325,7 +365,10 @@ class Code:
         return Value(self.builder, raw)
 
     def gather(self, memory: Memory, index: Value) -> Value:
-        """memory[index] in every lane, one lane at a time: for tables too large to shuffle."""
+        """Return memory[index] in every lane, for tables that are too large to shuffle.
+
+        The lanes are loaded one at a time.
+        """
         indices = self.scratch(index.element, index.lanes)
         found = self.scratch(memory.element, index.lanes)
         indices.store(index)

@@ -1,7 +1,8 @@
-"""The loops that every layer's kernel shares: over samples, groups, positions and channels.
+"""This module emits the byte-shuffle kernel's loops over samples, groups, positions and channels.
 
-A *source* computes a register block of float outputs. The walk either stores them, or
-max-pools and thresholds them on the spot, so that no float tensor reaches memory.
+These loops are called the *walk*. Inside them, a *source* computes a *register block*: the float
+outputs of the few samples and channels that fit in registers. The walk either stores these, or
+max-pools and thresholds them at once, so that no float tensor is written to memory.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,13 @@ _WIDEST_BLOCK = 128
 
 @dataclass(frozen=True)
 class Place:
-    """Where the walk stands: a block of samples from `sample` on, a group and a position."""
+    """A Place holds the indices of the walk's outer loops.
+
+    Attributes:
+        sample: The first sample of the current block of 32.
+        group: The convolution group.
+        position: The output position, before pooling.
+    """
 
     sample: Value
     group: Value
@@ -38,24 +45,37 @@ class Place:
 
 
 Block = Callable[[Value, Value], list[list[Value]]]
-"""From a first row in the block and a first channel (groups padded), float vectors by row."""
+"""A Block emits one register block and returns its float vectors, as [row][vector].
+
+It takes the first row (a sample within the block of 32) and the first channel. Channels are
+numbered with each group's padding included.
+"""
 
 
 class Source(Protocol):
+    """A Source emits the code that computes a layer's float outputs inside the walk."""
+
     @property
     def rows(self) -> int:
-        """Samples in a register block."""
+        """Return the number of samples in a register block."""
 
     @property
     def width(self) -> int:
-        """Channels in a register block."""
+        """Return the number of channels in a register block."""
 
     def at(self, code: Code, place: Place, arguments: Any) -> Block:
-        """Emit the work that a place needs once, and return the emitter of its blocks."""
+        """Emit the work that is needed once per place, and return the emitter of its blocks."""
 
 
 @dataclass(frozen=True)
 class _WalkKernel:
+    """This kernel runs the walk around a source.
+
+    Attributes:
+        source: The source that computes each register block.
+        binarize: Whether the outputs are pooled and thresholded into packed signs.
+    """
+
     source: Source
     binarize: bool
 
@@ -68,6 +88,11 @@ class _WalkKernel:
         sink: tuple[Any, ...],
         arguments: Any,
     ) -> None:
+        """Emit the loops. A `tap` is one position of the pooling window.
+
+        `floats` is the output. With `binarize` it is scratch memory instead, and `sink` holds the
+        thresholds and the destination of the signs.
+        """
         images, groups, channels, outputs, window = sizes
         with (
             code.loop(images, step=SAMPLES) as sample,
@@ -94,6 +119,7 @@ class _WalkKernel:
                 _binarize(code, rows, channels, first, sample, output, sink)
 
     def _store(self, vectors: list[Value], target: Memory, tap: Value) -> None:
+        """Emit the store of one row. With `binarize`, keep the maximum over the taps so far."""
         for index, y in enumerate(vectors):
             slot = target + index * y.lanes
             if self.binarize:
@@ -111,6 +137,7 @@ def _binarize(
     output: Value,
     sink: tuple[Any, ...],
 ) -> None:
+    """Emit code that thresholds one group's pooled floats and stores their packed signs."""
     thresholds, offsets, pixels, out, block = sink
     target = block_of(out, sample, block) + pixels[output]
     with code.loop(channels, step=COLUMNS) as channel:
@@ -127,7 +154,7 @@ def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
 
 
 class Walk:
-    """The host's side of the walk, for one output size."""
+    """A Walk prepares the loops' arguments for one output size, and calls the kernel."""
 
     def __init__(
         self, channels: int, groups: int, width: int, size: Shape, after: Binarization | None
@@ -144,6 +171,7 @@ class Walk:
             self._offsets = pad_groups(offsets, groups, width, layout.dump)
 
     def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
+        """Run the source on `images` images, and return packed signs or channels-last floats."""
         kernel = partial(call, _WalkKernel(source, self._after is not None))
         sizes = (images, self._groups, self._padded, *self._positions.shape)
         shape = (images, self._channels, *self._size)
@@ -163,7 +191,8 @@ class Walk:
                 (images, len(layout.elements)) if self._after.flatten else shape,
                 images,
             )
-        # A reader with wider register blocks than ours runs past the last row.
+        # Leave room at the end: a layer that takes these floats as its skip path may have wider
+        # register blocks, and then reads past the last row.
         rows = (images + -images % SAMPLES) * len(self._positions)
         pitch = self._groups * self._padded
         floats = aligned((rows * pitch + _WIDEST_BLOCK,), np.float32)[: rows * pitch]

@@ -1,1 +1,4 @@
-"""The bit-sliced kernel: a sample is one bit of a vector."""
+"""This package is the sample-parallel kernel, in which each sample is one bit of a vector.
+
+One bitwise instruction therefore works on a whole *slab*: as many samples as a vector has bits.
+"""

@@ -1,4 +1,7 @@
-"""Signs at one bit each, and the kernels that turn planes into them and back."""
+"""This module stores signs at one bit each, and converts them from and to packed signs.
+
+The sample-parallel kernel works on this format. Packed signs (`Planes`) take one byte each.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -11,19 +14,29 @@ from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES, Layout, Planes
 from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value, Variable
 
 _MOST_APART = 1 / 16
+"""A batch is converted to bits only if at most this share of its images has a sign of 0."""
 
 
 def slab_size() -> int:
-    """How many samples lie across one vector."""
+    """Return the number of samples in a slab, which is the number of bits in a vector."""
     return 8 * target().lanes
 
 
 @dataclass(frozen=True)
 class Bits:
-    """`data[slab, element, word]`, with the elements of `layout` and a set bit for +1.
+    """This class holds the signs of one tensor at one bit each, with a set bit for +1.
 
-    Margins, and the bits beyond the last image, hold anything. A bit cannot say 0, which Sign
-    gives for one float in millions. The few images that have one are kept `apart`, as `planes`.
+    A bit cannot represent 0, which Sign gives for about one float in millions. The few images that
+    contain a 0 are stored separately as packed signs.
+
+    Attributes:
+        data: The bits, as [slab, element, word]. The margins and the bits beyond the last image are
+            undefined.
+        layout: The order of the elements.
+        shape: The tensor's shape in the ONNX graph.
+        images: The number of images.
+        apart: The indices of the images that are stored separately.
+        planes: The packed signs of those images, or None if there are none.
     """
 
     data: NDArray[np.uint32]
@@ -35,15 +48,17 @@ class Bits:
 
     @classmethod
     def allocate(cls, layout: Layout, shape: Shape, images: int) -> "Bits":
+        """Return uninitialised storage for `images` images, rounded up to whole slabs."""
         sizes = -(-images // slab_size()), layout.block // SAMPLES, slab_size() // SAMPLES
         return cls(aligned(sizes, np.uint32), layout, shape, images)
 
     @property
     def nbytes(self) -> int:
+        """Return the size in bytes, including the images that are stored separately."""
         return self.data.nbytes + (self.planes.data.nbytes if self.planes else 0)
 
     def real(self) -> NDArray[np.uint32]:
-        """[slab, word]: a set bit for each image that the bits hold."""
+        """Return a mask, as [slab, word], with a set bit for each image that `data` holds."""
         flags = np.arange(len(self.data) * slab_size()) < self.images
         flags[self.apart] = False
         return np.packbits(flags, bitorder="little").view(np.uint32).reshape(len(self.data), -1)
@@ -51,7 +66,12 @@ class Bits:
 
 @dataclass(frozen=True)
 class _Converter:
-    """One slab. Making bits, it leaves in `real` the images that have a sign of 0."""
+    """This kernel converts one slab between packed signs and bits.
+
+    Attributes:
+        to_bits: Whether it converts to bits. If so, it also clears the bits of `real` except for
+            the images that contain a sign of 0.
+    """
 
     to_bits: bool
 
@@ -64,6 +84,7 @@ class _Converter:
         pixels: Memory,
         sizes: tuple[Value, ...],
     ) -> None:
+        """Emit the loops over the slab's blocks of 32 samples, their pixels and their channels."""
         blocks, block_size, pixel_count, channels = sizes
         with code.loop(blocks) as block:
             zeros = Variable(code.constant(U8, 0, SAMPLES))
@@ -80,6 +101,7 @@ class _Converter:
 
 
 def _convert(planes: NDArray[np.uint8], bits: Bits, to_bits: bool) -> NDArray[np.uint32]:
+    """Convert every slab, and return a mask of the images in which `to_bits` found a sign of 0."""
     layout, real, per_slab = bits.layout, bits.real(), slab_size() // SAMPLES
     for slab, words in enumerate(bits.data):
         blocks = planes[slab * per_slab :][:per_slab]
@@ -89,13 +111,16 @@ def _convert(planes: NDArray[np.uint8], bits: Bits, to_bits: bool) -> NDArray[np
 
 
 def _columns(data: NDArray[np.uint8], images: NDArray[np.int64]) -> list[NDArray[np.uint8]]:
-    """Views of these images' signs in the data of planes."""
+    """Return a view of each given image's signs within the data of packed signs."""
     blocks = data.reshape(len(data), -1, SAMPLES)
     return [blocks[image // SAMPLES, :, image % SAMPLES] for image in images]
 
 
 def as_bits(signs: Planes | Bits) -> Bits | None:
-    """None if many images have a sign of 0."""
+    """Return the signs as bits, or None if the images with a sign of 0 cannot be kept separately.
+
+    That is the case if there are too many, or if the tensor's first axis does not count the images.
+    """
     if isinstance(signs, Bits):
         return signs
     bits = Bits.allocate(signs.layout, signs.shape, signs.images)
@@ -115,6 +140,7 @@ def as_bits(signs: Planes | Bits) -> Bits | None:
 
 
 def as_planes(signs: Planes | Bits) -> Planes:
+    """Return the signs as packed signs, including any images that were stored separately."""
     if isinstance(signs, Planes):
         return signs
     data = signs.layout.allocate(signs.images)

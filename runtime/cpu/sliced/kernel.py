@@ -1,8 +1,10 @@
-"""One layer for one slab of samples, from bits to the next layer's bits.
+"""This module emits the sample-parallel kernel, which runs one layer from bits to bits.
 
-A tile's cells are taken three at a time. Three weights have eight patterns, so a table of eight
-two-bit counts serves all channels, and a channel only adds up the entries that its weights choose.
-Where weights can be 0, there are 27.
+One call handles a *slab*, which is as many samples as a vector has bits. A tile's cells are taken
+three at a time, as *triples*. Three weights have eight patterns, or 27 if weights can be 0. The
+kernel computes the two-bit count of matches for every pattern once, in a table that serves all
+channels. Each channel then only adds up the entries that its weights select. A form (see
+`readings.py`) turns that count into a small code, and the codes are summed over the tiles.
 """
 
 from dataclasses import dataclass
@@ -17,13 +19,13 @@ from capmin_compiler.runtime.cpu.sliced.strips import Strip
 from capmin_compiler.runtime.cpu.vectors import U16, U32, U64, Code, Memory, Value, Variable
 
 CHANNELS = 128
-"""So many channels share a table, and keep their sums in the cache."""
+"""This many channels share one table of counts, and their sums stay in the cache."""
 
 RUN = 9
-"""The codes of so many tiles are added up at once. It divides the tiles of most 3 × 3 layers."""
+"""The codes of this many tiles are added at once. It divides the tiles of most 3 × 3 layers."""
 
 PATTERN_BYTES = 8
-"""A pattern is stored as its entry's offset in these units, which an x86 address can scale."""
+"""A pattern is stored as its entry's offset in units of this many bytes, which x86 can scale by."""
 
 _COUNTED_TOGETHER = 16
 
@@ -32,30 +34,60 @@ _Number = TypeVar("_Number")
 
 
 def triples_of(size: int) -> int:
-    """There is always a spare cell. The last one adds the lowest bit of a form's constant."""
+    """Return the number of triples for a tile of `size` cells, with at least one spare cell.
+
+    The last spare cell adds the lowest bit of a form's constant (see `Form.shifts`).
+    """
     return size // 3 + 1
 
 
 class Arguments(NamedTuple, Generic[_Array, _Number]):
-    """Arrays and ints on the host; memories and values inside the kernel.
+    """This tuple holds the arguments of the sample-parallel kernel.
 
-    A position's `border` numbers the way in which its window overlaps the padding.
+    The fields are arrays and ints in Python, and `Memory` and `Value` objects while the kernel is
+    emitted. A position's *border* numbers the way in which its window overlaps the padding. A *tap*
+    is one position of the pooling window. `strips.py` explains strips of random draws.
+
+    Attributes:
+        signs: The input bits of the slab.
+        real: A mask of the samples that count towards the histogram.
+        cells: The offset from a window's corner to the element of each [tile, cell].
+        masks: Whether each [border, tile, cell] is active, and whether it always matches.
+        patterns: The table offset of each weight pattern, as [tile, channel, triple].
+        neurons: Where the neuron's record starts, for each [border, tile, channel].
+        records: The neurons' records, from `Form.records`.
+        tables: The tables of draws, from `Form.tables`.
+        steps_to: The position of each draw in the generator's cycle.
+        row_keys: The random key of each [output, tap].
+        channel_keys: The random key of every four channels.
+        starts: The initial sum for each [border, channel], chosen so that the sum's top bit is set
+            when it reaches the threshold.
+        inversions: Each channel's two xor masks, applied before and after the pooling.
+        places: The window's corner and border for each [output, tap].
+        pixels: The offset of each output pixel in `out`.
+        out: The output bits of the slab.
+        codes, sums: Scratch memory for the codes of `RUN` tiles, and for the channels' sums.
+        counts: The histogram, as [level, 64-bit lane].
+        outputs, taps, channels, tiles: The lengths of the loops.
+        sum_bits: The number of bits in a sum.
+        neurons_per_border: The stride of `neurons`, or 0 if all borders share their neurons.
+        first_step: The generator step at which the slab starts within its strip.
     """
 
     signs: _Array
     real: _Array
-    cells: _Array  # [tile, cell]: from a corner to the cell's element
-    masks: _Array  # [border, tile, cell]: whether it is active, and whether it always matches
-    patterns: _Array  # [tile, channel, triple]
-    neurons: _Array  # [border, tile, channel]: where the neuron's record starts
+    cells: _Array
+    masks: _Array
+    patterns: _Array
+    neurons: _Array
     records: _Array
-    tables: _Array  # of the strips
+    tables: _Array
     steps_to: _Array
-    row_keys: _Array  # [output, tap]
+    row_keys: _Array
     channel_keys: _Array
-    starts: _Array  # [border, channel]: from here a sum sets its top bit at the threshold
-    inversions: _Array  # [channel]: masks to apply before and after the pooling
-    places: _Array  # [output, tap]: a corner and its border
+    starts: _Array
+    inversions: _Array
+    places: _Array
     pixels: _Array
     out: _Array
     codes: _Array
@@ -67,14 +99,19 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     tiles: _Number
     sum_bits: _Number
     neurons_per_border: _Number
-    first_step: _Number  # of the slab in its strip
+    first_step: _Number
 
 
 @dataclass(frozen=True)
 class SlicedKernel:
-    """With `alternate`, an odd tile adds its code's complement, which the starts make up for.
+    """This class describes one compiled variant of the sample-parallel kernel.
 
-    A weight has two `digits`, or three if it can be 0.
+    Attributes:
+        form: How a count of matches becomes a code.
+        histogram: Whether the kernel also counts how often each level occurs.
+        alternate: Whether odd tiles are subtracted. Such a tile adds its code's complement, and
+            `Arguments.starts` removes the constant that this introduces.
+        digits: The number of values that a weight can have: 2, or 3 if it can be 0.
     """
 
     form: Form
@@ -84,18 +121,22 @@ class SlicedKernel:
 
     @property
     def top(self) -> int:
-        """The most that a tile adds."""
+        """Return the most that one tile adds to a sum."""
         return 2**self.form.code_bits - 1 if self.alternate else self.form.top
 
     @property
     def run_bits(self) -> int:
+        """Return the number of bits in the sum of the codes of `RUN` tiles."""
         return (RUN * self.top).bit_length()
 
     def emit(self, code: Code, /, *arguments: Any) -> None:
+        """Emit the kernel, given the fields of `Arguments` in order."""
         _Emission(code, self, Arguments[Memory, Value](*arguments)).layer()
 
 
 class _Emission:
+    """This class emits the code of one `SlicedKernel`, and holds its scratch memory meanwhile."""
+
     def __init__(self, code: Code, kernel: SlicedKernel, a: Arguments[Memory, Value]) -> None:
         self._kernel, form, histogram = kernel, kernel.form, kernel.histogram
         self._code, self._form, self._histogram, self._a = code, form, histogram, a
@@ -108,6 +149,10 @@ class _Emission:
         self._levels = Vectors.scratch(code, _COUNTED_TOGETHER * self._marks if histogram else 1)
 
     def layer(self) -> None:
+        """Emit the loops over channels, outputs and taps, with thresholding and max-pooling.
+
+        A sum's top bit is the thresholded result, so the pooling is an OR of those bits.
+        """
         code, a = self._code, self._a
         with (
             code.loop(a.channels, step=CHANNELS) as first,
@@ -131,6 +176,7 @@ class _Emission:
                 out[channel] = (tap > 0).select((out[channel] ^ after) | reached, reached) ^ after
 
     def _run(self, run: Value, place: Value, first: Value, count: Value) -> None:
+        """Emit code that reads up to `RUN` tiles from `run` on, and accumulates their codes."""
         code, a, width = self._code, self._a, self._form.code_bits
         tiles, corner, border = (
             (a.tiles - run).minimum(RUN),
@@ -150,6 +196,7 @@ class _Emission:
             self._add_up(codes, self._sums + channel * a.sum_bits)
 
     def _seed_strips(self, key: Value, first: Value, count: Value) -> None:
+        """Emit code that finds where each channel's draws for one tile start in the cycle."""
         code, a = self._code, self._a
         with code.loop(count, step=code.lanes) as channel:
             keys = (a.channel_keys + (first + channel >> 2)).load(code.lanes // 4)
@@ -159,6 +206,7 @@ class _Emission:
             (self._starts + channel).store(a.steps_to[self._starts[channel]])
 
     def _fill_table(self, tile: Value, corner: Value, border: Value) -> None:
+        """Emit code that counts the matches of each of a tile's triples with every pattern."""
         code, a = self._code, self._a
         signs, cells = Vectors(code, a.signs) + corner, 3 * self._triples
         with code.loop(self._triples) as triple:
@@ -175,6 +223,7 @@ class _Emission:
                 entries[2 * pattern], entries[2 * pattern + 1] = code.add_bits(first, second, third)
 
     def _tile(self, tile: Value, border: Value, start: Value, count: Value, codes: Vectors) -> None:
+        """Emit code that counts and reads one tile for `count` channels, and stores the codes."""
         code, a, form = self._code, self._a, self._form
         row, neurons = tile * a.channels + start, a.neurons + border * a.neurons_per_border
         odd = filled(code, code.constant(U32, 0) - (tile & int(self._kernel.alternate)).to(U32))
@@ -194,6 +243,7 @@ class _Emission:
                 self._count_levels(here)
 
     def _count(self, patterns: Memory, record: Memory) -> Number:
+        """Return one channel's count of matches, plus the record's constant if the form shifts."""
         code, form = self._code, self._form
         adder = Adder(code, form.count_bits + form.shifts)
         to_plus = 2 * self._kernel.digits**2 * code.lanes // PATTERN_BYTES
@@ -210,6 +260,7 @@ class _Emission:
         return adder.total()
 
     def _add_up(self, codes: Vectors, sums: Vectors) -> None:
+        """Emit code that adds the codes of `RUN` tiles to one channel's sum."""
         code, width, bits = self._code, self._form.code_bits, self._kernel.run_bits
         adder = Adder(code, bits + 1)
         for bit in range(bits):
@@ -225,7 +276,10 @@ class _Emission:
             sums[higher], carry.value = held ^ carry.value, held & carry.value
 
     def _mark(self, level: Number, marks: Vectors) -> None:
-        """The samples at level 4k + r are those in both `marks[r]` and `marks[4 + k]`."""
+        """Emit the masks from which `_count_levels` builds the histogram.
+
+        The samples at level 4k + r are those set in both `marks[r]` and `marks[4 + k]`.
+        """
         code = self._code
         for rest in range(4):
             marks[rest] = equal(code, level[:2], rest) & Vectors(code, self._a.real)[0]
@@ -233,6 +287,7 @@ class _Emission:
             marks[4 + fours] = equal(code, level[2:], fours)
 
     def _count_levels(self, channels: Value) -> None:
+        """Emit code that adds the marked levels of `channels` channels to the histogram."""
         code = self._code
         with code.loop(_COUNTED_TOGETHER * self._marks, start=channels * self._marks) as spare:
             self._levels[spare] = filled(code, 0)

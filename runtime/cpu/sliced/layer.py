@@ -1,4 +1,9 @@
-"""The host's side of the bit-sliced kernel: its arguments for one layer on one chip."""
+"""This module prepares the sample-parallel kernel's arguments for one layer on one chip.
+
+It also calls the kernel, once for each slab (as many samples as a vector has bits). Below, s is a
+tile's dot product and a is the array size. A *border* is one of the ways in which a window can
+overlap the padding, and a *tap* is one position of a window.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -31,21 +36,25 @@ from capmin_compiler.runtime.memo import Memo
 
 _FEWEST_CHANNELS = 8
 _LARGEST_SHUFFLED_ARRAY = 64
-"""Up to here, the other kernel is faster with a table that all tiles share."""
+"""Up to this array size, the byte-shuffle kernel is faster with a table that all tiles share."""
 
 
 def has_sliceable_shape(layer: SubMacLayer) -> bool:
+    """Return whether the layer has one group and enough channels for the sample-parallel kernel."""
     return layer.groups == 1 and layer.channels >= _FEWEST_CHANNELS
 
 
 def _with_spare_cells(layer: SubMacLayer, cells: NDArray[Any]) -> NDArray[Any]:
-    """[row, tile, cell], filled up to whole triples."""
+    """Pad the last axis of [row, tile, cell] with zeros to the kernel's triples of cells."""
     spare = 3 * triples_of(layer.array_size) - layer.array_size
     return np.pad(cells, [(0, 0), (0, 0), (0, spare)])
 
 
 def _patterns(layer: SubMacLayer) -> NDArray[Any]:
-    """The digits of the weights -1, +1 and 0 are 0, 1 and 2."""
+    """Return the table offset that each three weights select, as [tile, channel, triple].
+
+    The three weights are read as a number, in which -1, +1 and 0 are the digits 0, 1 and 2.
+    """
     weights, base = layer.array_weights, 2 + layer.has_zero_weights
     digits = (weights > 0).view(np.uint8) + 2 * (weights == 0).view(np.uint8)
     digits = _with_spare_cells(layer, layer.tiled(digits))
@@ -56,9 +65,19 @@ def _patterns(layer: SubMacLayer) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class _Wiring:
-    """What follows from the shapes and weights alone.
+    """This class holds the addresses and masks that depend only on a layer's shapes and weights.
 
-    s + a is twice the count of matches, plus `shifts[border, channel, tile]` and any stuck cells.
+    Attributes:
+        cells: The offset in elements from a window's corner to each cell of each tile.
+        masks: Two masks for each [border, tile, cell]: whether the cell is active, and whether it
+            always matches.
+        places: The window's corner and border for each [output, tap] of the pooling.
+        shifts: An offset for each [border, channel, tile]. The sum s + a is twice the count of
+            matches, plus this offset and what any stuck cells add.
+        positions: The convolution's output position for each [output, tap] of the pooling.
+        all_positions: The number of output positions before pooling.
+        layout: The layout of the output.
+        size: The spatial size of the output, after pooling.
     """
 
     cells: Integers
@@ -72,6 +91,7 @@ class _Wiring:
 
     @classmethod
     def of(cls, layer: SubMacLayer, after: Binarization, layout: Layout, shape: Shape) -> "_Wiring":
+        """Compute the wiring of a layer for inputs of this layout and shape."""
         geometry, rank = layer.geometry(shape), layer.window.rank
         cells = layout.cells(geometry) if rank else layout.elements
         corners = layout.corners(geometry) if rank else np.zeros(1, np.int64)
@@ -79,12 +99,12 @@ class _Wiring:
         inside = np.isin(corners[:, None] + taps, layout.pixels)
         kinds, borders = np.unique(inside, axis=0, return_inverse=True)
         idle = layer.tiled(~np.tile(kinds, len(cells) // len(taps)), idle=True)
-        # An idle cell is half a match, so every second one matches.
+        # An idle cell (input 0) counts as half a match, so every second one is made to match.
         always = idle & (np.cumsum(idle, axis=-1) % 2 == 0)
         masks = np.stack([_with_spare_cells(layer, flags) for flags in (~idle, always)], axis=-1)
         masks[:, :, -1] = True
         shifts = idle.sum(axis=-1)[:, None] % 2
-        if layer.has_zero_weights:  # a zero is half a match too
+        if layer.has_zero_weights:  # a zero weight also counts as half a match
             zeros = layer.tiled(layer.weights == 0).swapaxes(0, 1).astype(np.float32)
             active = (~idle).transpose(1, 2, 0).astype(np.float32)
             shifts = shifts + (zeros @ active).T.astype(np.int64)
@@ -106,10 +126,13 @@ class _Wiring:
 def _bounds(
     layer: SubMacLayer, after: Binarization, reading: Reading, top: int, rests: Integers
 ) -> tuple[Integers, NDArray[np.bool_]] | None:
-    """The sum of codes at which each border and channel changes its sign, and where it falls.
+    """Convert the float thresholds into thresholds on the integer sum of the tiles' codes.
 
-    `rests` are what a code of 0 gives in each tile. The sums come from the very float operations
-    of the other kernel. None if a sign can be 0.
+    Return the sum at which the sign changes for each [border, channel], and whether each channel's
+    output falls as the sum rises. Return None if a sign can be 0.
+
+    `top` is the most that a tile adds, and `rests` is each tile's result for a code of 0. The
+    bisection uses the same float operations as the byte-shuffle kernel, so that the two agree.
     """
     scale, bias = layer.fixed_scale * after.flips, layer.bias * after.flips
     signs = layer.tile_signs.astype(np.int64)
@@ -128,7 +151,17 @@ def _bounds(
 
 @dataclass(frozen=True)
 class SlicedLayer:
-    """A layer and what comes `after` it, for one layout and shape of its input."""
+    """This callable runs a layer, its pooling and its thresholds with the sample-parallel kernel.
+
+    It serves one layout and shape of the input.
+
+    Attributes:
+        layer: The layer to run.
+        kernel: The variant of the kernel.
+        wiring: The addresses and masks for this input.
+        arguments: The kernel's arguments, with placeholders for those that change between calls.
+        flatten: Whether each output sample is flattened to one axis.
+    """
 
     layer: SubMacLayer
     kernel: SlicedKernel
@@ -146,7 +179,7 @@ class SlicedLayer:
         histogram: bool,
         memo: Memo,
     ) -> "SlicedLayer | None":
-        """None if the readout or the thresholds have no bit-sliced form."""
+        """Prepare the layer, or return None if this kernel cannot run its readout or thresholds."""
         draws = not (layer.neurons or layer.readout).is_deterministic
         if (draws and not layer.draws_in_strips) or (histogram and layer.has_zero_weights):
             return None
@@ -198,7 +231,11 @@ class SlicedLayer:
         return cls(layer, kernel, wiring, arguments, after.flatten)
 
     def first_image(self, batch: Batch, images: int) -> int | None:
-        """In the whole data set. None if its draws need a slab that starts elsewhere."""
+        """Return the index of the batch's first image in the whole data set.
+
+        Return None if the kernel cannot make this batch's random draws. They must vary from read to
+        read, and the batch must start at a multiple of the slab size.
+        """
         first, rest = divmod(
             batch.first_row(images * self.wiring.all_positions), self.wiring.all_positions
         )
@@ -206,6 +243,10 @@ class SlicedLayer:
         return first if fits or not self.kernel.form.draws else None
 
     def __call__(self, bits: Bits, histogram: Counts | None, noise: Noise, first: int) -> Bits:
+        """Run the layer on a batch that starts at image `first`, and return the output's signs.
+
+        The levels are added to `histogram`, if one is given.
+        """
         a, form, wiring, lanes = self.arguments, self.kernel.form, self.wiring, target().lanes
         size = (len(wiring.layout.elements),) if self.flatten else (a.channels, *wiring.size)
         out, key = Bits.allocate(wiring.layout, (bits.images, *size), bits.images), self.layer.index

@@ -1,4 +1,7 @@
-"""What each neuron can read at each count of matches: all that a form is chosen and filled from."""
+"""This module tabulates the values that each neuron can read at each count of matching cells.
+
+`readings.py` needs nothing else to choose a form of readout and to fill in its records.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -14,14 +17,22 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A read gives `values[neuron, count, j]`, where its draw reaches j of that row's `bounds`."""
+    """This class lists the possible results of a read, and the random draws that select them.
+
+    A read gives `values[neuron, count, j]`, where j is the number of entries of
+    `bounds[neuron, count]` that its draw reaches.
+
+    Attributes:
+        values: The possible values, as [neuron, count, outcome].
+        bounds: The lowest draw that gives each outcome after the first. No draw reaches `DRAWS`.
+    """
 
     values: Integers
     bounds: Integers
 
     @classmethod
     def of(cls, layer: SubMacLayer) -> Self:
-        """By the rows of the layer's own tables."""
+        """Return the layer's outcomes, indexed by the rows of its own readout tables."""
         readout = layer.neurons or layer.readout
         values = np.atleast_2d(readout.fixed_values)[:, None]
         cumulative = readout.cumulative.reshape(len(values), -1, values.shape[-1])
@@ -31,9 +42,11 @@ class Outcomes:
         return cls(np.take_along_axis(values, columns, axis=-1), bounds)
 
     def by_count(self, layer: SubMacLayer, shifts: Integers) -> tuple[Self, Integers]:
-        """For tiles in which s + a is twice the count, plus `shifts[border, channel, tile]`.
+        """Return the outcomes indexed by the count of matches, and the neuron of each tile.
 
-        Each pair of a neuron and a shift becomes a neuron. Those of the tiles are returned too.
+        A tile's dot product plus the array size is twice the count, plus
+        `shifts[border, channel, tile]`. Each pair of a neuron and a shift that occurs becomes one
+        neuron of the result.
         """
         by_sum = bool(layer.neurons and layer.neurons.by_sum)
         shifts = shifts if by_sum else shifts >> 1
@@ -45,10 +58,11 @@ class Outcomes:
         rows = np.arange(layer.array_size + 1) * (1 + by_sum) + own + least
         where = neurons, rows.clip(0, self.values.shape[1] - 1)
         values, bounds = self.values[where], self.bounds[where]
-        if (bounds == DRAWS).all():  # no tile of this layer meets a row that is in doubt
+        if (bounds == DRAWS).all():  # no tile of this layer can reach a row with a random outcome
             values, bounds = values[..., :1], bounds[..., :0]
         return type(self)(values, bounds), (np.cumsum(used) - 1)[pairs]
 
     @property
     def draws(self) -> bool:
+        """Return whether reads need a random draw."""
         return self.bounds.size > 0

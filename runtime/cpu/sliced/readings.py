@@ -1,7 +1,11 @@
-"""From a tile's count of matches to a small code.
+"""This module turns a tile's count of matches into a small code, for the sample-parallel kernel.
 
-Each form is a class with both its halves: `records` on the host, a row of words for each neuron,
-and `read` in the kernel. A tile then reads as its lowest value, plus its code times a step.
+The tile then reads as its lowest value plus its code times a step. Each way of computing the code
+is a *form*. A form's class has two halves: `records` runs in Python and builds a row of 32-bit
+words for each neuron, and `read` emits the kernel code that uses such a record.
+
+A noisy readout compares a random 16-bit *draw* with *bounds* (see `Outcomes`). A level whose code
+depends on the draw is called *uncertain*.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +32,10 @@ from capmin_compiler.runtime.cpu.sliced.strips import Strip
 from capmin_compiler.runtime.cpu.vectors import U8, U32, U64, Code, Memory, Value, Variable
 
 _MOST_DOUBTS, _MOST_BOUNDS = 2, 24
-"""Of one neuron, and of all. More would leave the cache."""
+"""`Doubt` allows this many uncertain levels per neuron, and distinct bounds over all neurons.
+
+Each bound needs a table, and more tables would not fit in the cache.
+"""
 
 _MOST_CHUNKS = 9
 
@@ -37,82 +44,107 @@ _STAIRS = (3, 5, 7, 9, 11, 13, 15, 19, 23, 31)
 
 
 def _masks(numbers: Integers, bits: int) -> Integers:
+    """Expand each number into one word per bit, lowest first: -1 for a set bit, and otherwise 0."""
     return -(numbers[:, None] >> np.arange(bits) & 1)
 
 
 @dataclass(frozen=True)
 class Form(ABC):
-    """For an array of `size` cells, and codes up to `top`."""
+    """A Form is one way to compute a tile's code from its count of matches.
+
+    Attributes:
+        size: The number of cells in the array.
+        top: The largest code.
+    """
 
     size: int
     top: int
 
     shifts = False
-    """Whether a record starts with the bits of a constant, which is added to the count.
+    """This says whether a record starts with the bits of a constant that is added to the count.
 
-    The sum then has a bit above the count's own, which says that the level has reached a bound.
+    The sum then has one bit more than the count. That bit is set if the level has reached the
+    threshold given to `shift_to`.
     """
 
     @property
     def draws(self) -> bool:
+        """Return whether `read` uses random draws."""
         return False
 
     @property
     def count_bits(self) -> int:
+        """Return the number of bits in a count of matches."""
         return self.size.bit_length()
 
     @property
     def code_bits(self) -> int:
+        """Return the number of bits in a code."""
         return self.top.bit_length()
 
     def shift_to(self, bounds: Integers) -> Integers:
+        """Return the masks of the constants that set a count's extra bit from `bounds` upwards."""
         return _masks(2**self.count_bits - bounds, self.count_bits + 1)
 
     def tables(self, codes: Outcomes) -> NDArray[np.uint8]:
-        """What its strips are read from."""
+        """Return the tables from which `read` loads its draws, or a placeholder if it has none."""
         return np.zeros(1, np.uint8)
 
     @abstractmethod
-    def records(self, codes: Outcomes) -> Integers: ...
+    def records(self, codes: Outcomes) -> Integers:
+        """Return the words that `read` needs for each neuron, as [neuron, word]."""
 
     @abstractmethod
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number: ...
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Emit the computation of the code from a count, and return the code.
+
+        If the form `shifts`, the record's constant has already been added to `count`.
+        """
 
 
 class Level(Form):
-    """The exact readout."""
+    """This form is the exact readout, whose code is the count itself."""
 
     def records(self, codes: Outcomes) -> Integers:
+        """Return placeholder records, which `read` does not use."""
         return codes.values[:, 0]
 
     def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the count unchanged."""
         return count[: self.code_bits]
 
 
 class Edge(Form):
-    """One comparator."""
+    """This form is a single comparator, whose code is 1 from a threshold level upwards."""
 
     shifts = True
 
     def records(self, codes: Outcomes) -> Integers:
+        """Return the constant for each neuron's threshold, the first count that can read as 1."""
         return self.shift_to((codes.values[..., -1] == 0).sum(axis=1))
 
     def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the top bit of the shifted count."""
         return count[-1:]
 
 
 class Doubt(Edge):
-    """A comparator that is in doubt at its first level or two. Only there does it draw."""
+    """This form is a noisy comparator that is uncertain at its first one or two levels.
+
+    Draws affect the code only at those levels.
+    """
 
     @property
     def draws(self) -> bool:
+        """Return True, because the uncertain levels need draws."""
         return True
 
     def tables(self, codes: Outcomes) -> NDArray[np.uint8]:
+        """Return a table for each distinct bound that says which draws lie below it."""
         return np.stack([strips.below(int(x)) for x in np.unique(codes.bounds) if x < DRAWS])
 
     def records(self, codes: Outcomes) -> Integers:
-        """After the shift: how many doubts there are, and where each one's table starts."""
+        """Return the shift, the number of uncertain levels, and where each one's table starts."""
         bounds = codes.bounds[..., 0]
         first = np.argsort(bounds == DRAWS, axis=1, kind="stable")[:, :_MOST_DOUBTS]
         tables = np.searchsorted(np.unique(bounds), np.take_along_axis(bounds, first, axis=1))
@@ -120,6 +152,7 @@ class Doubt(Edge):
         return np.hstack([super().records(codes), doubts, tables * strips.LENGTH])
 
     def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the comparator's bit, cleared where an uncertain level draws below its bound."""
         one, doubts = Variable(count[-1]), record + self.count_bits + 1
         with code.loop(doubts[0].to(U64)) as index:
             parity = filled(code, code.constant(U32, 0) - index.to(U32))
@@ -130,11 +163,15 @@ class Doubt(Edge):
 
 
 def _range_records(form: Form, lowest: Integers, more: Integers, bits: int) -> Integers:
+    """Return the records that clamp a count to the range from `lowest` to `lowest + more`.
+
+    They hold the shift to `lowest`, followed by the masks of the bitwise inverse of `more`.
+    """
     return np.hstack([form.shift_to(lowest), _masks(~more, bits)])
 
 
 def _within_range(code: Code, count: Number, masks: Memory, bits: int) -> Number:
-    """A shifted count, from 0 up to the number whose inverse the masks hold."""
+    """Return a shifted count clamped between 0 and the number whose inverse `masks` holds."""
     low, high, reached = count[:-1][:bits], count[bits:-1], count[-1]
     inverted = [filled(code, masks[i]) for i in range(bits)]
     excess = Adder(code, bits + 1)
@@ -146,26 +183,34 @@ def _within_range(code: Code, count: Number, masks: Memory, bits: int) -> Number
 
 
 class Clip(Form):
-    """Levels within a range."""
+    """This form clips the level to a range, and its code counts from the start of that range."""
 
     shifts = True
 
     def records(self, codes: Outcomes) -> Integers:
+        """Return the range of each neuron."""
         lowest = (codes.values == 0).sum(axis=(1, 2)) - 1
         return _range_records(self, lowest, codes.values[:, -1, 0], self.code_bits)
 
     def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the count clamped to the neuron's range."""
         return _within_range(code, count, record + self.count_bits + 1, self.code_bits)
 
 
 class Stairs(Form):
-    """`top` equal stairs, each at any level. Level 4k + r is passed by looking k and r up."""
+    """This form is a step function with `top` steps of equal height, each at any level.
+
+    To test whether a count reaches the level 4k + r, the kernel looks up k in precomputed
+    comparisons of the count's upper bits, and r in those of its lowest two bits.
+    """
 
     def records(self, codes: Outcomes) -> Integers:
+        """Return k and r for the level 4k + r of each step."""
         edges = (codes.values <= np.arange(self.top)).sum(axis=1)
         return np.stack(np.divmod(edges, 4), axis=-1).reshape(len(edges), -1)
 
     def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the number of steps that the count reaches."""
         most = (self.size + 1) // 4 + 2
         fours, rests = Vectors.scratch(code, most), Vectors.scratch(code, 4)
         for bound in range(most):
@@ -186,9 +231,16 @@ class Stairs(Form):
 
 @dataclass(frozen=True)
 class Table(Form):
-    """Any codes of up to a byte. A neuron's range of levels becomes bytes, which look it up.
+    """This form looks up arbitrary codes of up to one byte in a table for each neuron.
 
-    Each bound that a draw reaches adds a rise. Bounds that only higher rows have are left out.
+    The count is clamped to the neuron's range of levels and transposed to one byte per sample,
+    which selects a row through byte shuffles. Each bound that the draw reaches then adds an
+    increment to the code. Bounds that are needed only by rows above the highest one in the slab are
+    skipped.
+
+    Attributes:
+        chunks: The size of a neuron's table, in chunks of 16 rows.
+        in_doubt: Whether any level is uncertain.
     """
 
     chunks: int
@@ -198,6 +250,7 @@ class Table(Form):
 
     @property
     def draws(self) -> bool:
+        """Return whether any level is uncertain."""
         return self.in_doubt
 
     @property
@@ -205,12 +258,15 @@ class Table(Form):
         return min(self.count_bits, (self.chunks * CHUNK - 1).bit_length())
 
     def tables(self, codes: Outcomes) -> NDArray[np.uint8]:
+        """Return the low and high bytes of the draws."""
         return strips.draw_bytes()
 
     def records(self, codes: Outcomes) -> Integers:
-        """After the range come bytes by row: the bounds needed up to it, and its first code.
+        """Return each neuron's range, followed by tables with one byte for each row.
 
-        Then for each bound come its rise, and its low and its high byte.
+        The first table holds the number of bounds needed up to that row, and the second the row's
+        first code. Three tables follow for each bound: its increment, its low byte and its high
+        byte.
         """
         lowest, highest = _ranges(codes).T
         rows = np.minimum(lowest[:, None] + np.arange(self.chunks * CHUNK), highest[:, None])
@@ -225,6 +281,7 @@ class Table(Form):
         return np.hstack([_range_records(self, lowest, highest - lowest, self._row_bits), words])
 
     def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the row's first code plus the increment of every bound that the draw reaches."""
         masks, size = record + self.count_bits + 1, self.chunks * CHUNK
         rows = [x.view(U8) for x in transposed(_within_range(code, count, masks, self._row_bits))]
         tables = (masks + self._row_bits).view(U8)
@@ -240,7 +297,10 @@ class Table(Form):
 
 
 def _exceeds(code: Code, strip: Strip, bit: int, limits: list[Value]) -> Value:
-    """Where the draws of this bit of every byte of samples exceed the limits, low byte first."""
+    """Return where the draws exceed the limits, for the samples at this bit of every byte.
+
+    `limits` holds the low bytes and then the high bytes.
+    """
     places = (bit * strips.APART + x for x in (0, strips.LENGTH))
     low, high = (strip.load(code, place) ^ strips.SIGN for place in places)
     limit_low, limit_high = (limit ^ strips.SIGN for limit in limits)
@@ -248,13 +308,26 @@ def _exceeds(code: Code, strip: Strip, bit: int, limits: list[Value]) -> Value:
 
 
 def _ranges(codes: Outcomes) -> Integers:
-    """[neuron, first or last]: the counts outside which it only repeats itself."""
+    """Return the range of counts outside which each neuron's outcomes stay the same.
+
+    The result is indexed as [neuron, first or last].
+    """
     return np.array(list(map(varying_rows, np.concatenate([codes.values, codes.bounds], axis=-1))))
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A tile reads as its neuron's entry of `bases`, plus its channel's step times its code."""
+    """A Reading holds the form chosen for a layer and the data that goes with it.
+
+    A tile reads as its neuron's base plus its channel's step times its code.
+
+    Attributes:
+        form: The way in which codes are computed.
+        records: The result of `form.records`.
+        tables: The result of `form.tables`.
+        bases: The lowest value of each neuron.
+        steps: The value of one unit of the code, for each channel or once for all.
+    """
 
     form: Form
     records: NDArray[np.int32]
@@ -264,7 +337,10 @@ class Reading:
 
 
 def _rising_form(codes: Outcomes, may_shift: bool) -> Form | None:
-    """The fast ones are for codes that never fall, and never draw or are one bit."""
+    """Return one of the fast forms for these codes, or None if none applies.
+
+    They require codes that never fall as the count rises, and that are deterministic or one bit.
+    """
     size, top = codes.values.shape[1] - 1, int(codes.values.max())
     rises = np.diff(codes.values, axis=1)
     if (rises < 0).any() or (np.diff(codes.values) < 0).any():
@@ -288,6 +364,7 @@ def _rising_form(codes: Outcomes, may_shift: bool) -> Form | None:
 
 
 def _table_form(codes: Outcomes) -> Form | None:
+    """Return the `Table` form for these codes, or None if they exceed its size limits."""
     size, top = codes.values.shape[1] - 1, int(codes.values.max())
     chunks = chunks_of(int(np.ptp(_ranges(codes), axis=1).max()) + 1)
     if max(top, codes.bounds.shape[2]) > 255 or chunks > _MOST_CHUNKS:
@@ -298,12 +375,15 @@ def _table_form(codes: Outcomes) -> Form | None:
 def reading_of(
     outcomes: Outcomes, neurons: Integers, may_shift: bool, may_look_up: bool
 ) -> Reading | None:
-    """For the `neurons[border, channel, tile]`, if any form serves."""
+    """Return the Reading for tiles read by `neurons[border, channel, tile]`, if any form applies.
+
+    `may_shift` allows the forms that add a constant to the count, and `may_look_up` allows `Table`.
+    """
     bases = outcomes.values.min(axis=(1, 2))
     above = outcomes.values - bases[:, None, None]
     own = np.gcd.reduce(above, axis=(1, 2))
     steps = np.array([np.gcd.reduce(own) or 1])
-    if len(np.unique(own[own > 0])) > 1:  # its own step serves a channel whose neurons agree
+    if len(np.unique(own[own > 0])) > 1:  # use a step per channel if each channel's neurons agree
         of_tiles = own[neurons]
         largest = of_tiles.max(axis=(0, 2))
         if ((of_tiles == largest[:, None]) | (of_tiles == 0)).all():

@@ -1,4 +1,7 @@
-"""Arithmetic on bit-sliced numbers. A number is a list of vectors, its lowest bit first."""
+"""This module emits arithmetic on numbers in which each sample is one bit of a vector.
+
+A `Number` is a list of vectors, lowest bit first. Vector i holds bit i of every sample's number.
+"""
 
 from collections.abc import Iterable
 
@@ -8,13 +11,14 @@ Number = list[Value]
 
 
 class Vectors:
-    """Memory that is counted in whole vectors of words."""
+    """This class wraps a `Memory` so that indices count whole vectors of 32-bit words."""
 
     def __init__(self, code: Code, memory: Memory) -> None:
         self._code, self._words, self.memory = code, code.lanes // 4, memory.view(U32)
 
     @classmethod
     def scratch(cls, code: Code, count: int) -> "Vectors":
+        """Return uninitialised stack memory for `count` vectors."""
         return cls(code, code.scratch(U32, count * code.lanes // 4))
 
     def __add__(self, index: Value | int) -> "Vectors":
@@ -28,15 +32,19 @@ class Vectors:
 
 
 def filled(code: Code, word: Value | int) -> Value:
-    """A vector of this word. All samples get the bit 0 from the word 0, and the bit 1 from -1."""
+    """Return a vector that repeats a 32-bit word.
+
+    The word 0 gives every sample the bit 0, and the word -1 gives every sample the bit 1.
+    """
     scalar = word if isinstance(word, Value) else code.constant(U32, word)
     return scalar.repeat(code.lanes // 4)
 
 
 class Adder:
-    """Carry-save addition of many numbers, modulo 2**width.
+    """An Adder emits the carry-save addition of many numbers, modulo 2**width.
 
-    Three bits of one weight are added as soon as they meet, so that few registers are in use.
+    As soon as three bits of the same weight are waiting, a full adder combines them, so that few
+    registers are in use.
     """
 
     def __init__(self, code: Code, width: int) -> None:
@@ -44,6 +52,7 @@ class Adder:
         self._columns: list[list[Value]] = [[] for _ in range(width)]
 
     def add(self, bits: Iterable[Value], first: int = 0) -> None:
+        """Add a number whose lowest bit has the weight 2**first."""
         for position, bit in enumerate(bits, first):
             self._add_bit(bit, position)
 
@@ -58,6 +67,7 @@ class Adder:
             self._add_bit(carry, position + 1)
 
     def total(self) -> Number:
+        """Propagate the remaining carries, and return the sum."""
         for position, column in enumerate(self._columns):
             if len(column) == 2:
                 self._add_bit(column[0] & column[1], position + 1)
@@ -66,7 +76,7 @@ class Adder:
 
 
 def at_least(code: Code, number: Number, bound: int) -> Value:
-    """Where a number reaches a constant."""
+    """Return a mask of the samples whose number is at least the constant `bound`."""
     if bound >= 2 ** len(number):
         return filled(code, 0)
     reached = filled(code, -1)
@@ -76,6 +86,7 @@ def at_least(code: Code, number: Number, bound: int) -> Value:
 
 
 def equal(code: Code, number: Number, constant: int) -> Value:
+    """Return a mask of the samples whose number equals the constant."""
     same = filled(code, -1)
     for position, bit in enumerate(number):
         same = same & (bit if constant >> position & 1 else ~bit)
@@ -83,9 +94,9 @@ def equal(code: Code, number: Number, constant: int) -> Value:
 
 
 def transposed(number: Number) -> list[Value]:
-    """Bit k of a byte of vector b trades places with bit b of that byte of vector k.
+    """Convert a number of up to eight bits into eight vectors with one byte per sample, or back.
 
-    Eight slices so become eight vectors of bytes, and back.
+    Bit k of each byte of vector b is swapped with bit b of the same byte of vector k.
     """
     vectors = number + [number[0] ^ number[0]] * (8 - len(number))
     for step, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)):

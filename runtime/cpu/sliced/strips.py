@@ -1,4 +1,10 @@
-"""Draws in strips, as tables. A slab's draws start anywhere on the generator's one cycle."""
+"""This module tabulates random draws for the sample-parallel kernel.
+
+A *draw* is the 16-bit random number that decides one noisy read. A *strip* is the draws of 512
+consecutive images, which are states of one Lehmer generator (see `ops.draws`). The generator has a
+single cycle, so the kernel can load the draws of any strip from a table of that cycle, starting at
+the strip's seed.
+"""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -10,24 +16,33 @@ from capmin_compiler.ops.draws import STRIP, cycle
 from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
 
 APART = 32
-"""The steps from one bit of a byte of samples to the next."""
+"""The draws of neighbouring samples within a byte lie this many generator steps apart."""
 
 LENGTH = 2**16 + STRIP
-"""Of a table, which runs on past the cycle's end for a strip."""
+"""A table has this many entries: the whole cycle, and one more strip so that no load wraps."""
 
 SIGN = 0x80
-"""Stored bytes have this bit flipped, since x86 compares signed ones at once."""
+"""Stored bytes have this bit flipped, because x86 compares signed bytes in one instruction."""
 
 
 @dataclass(frozen=True)
 class Strip:
-    """One channel's draws for one tile, inside the kernel: where they `start` in the `tables`."""
+    """A Strip locates one channel's draws for one tile, in the emitted code.
+
+    Attributes:
+        tables: The tables from `draw_bytes` or `below`.
+        start: The step of the cycle at which the draws start.
+    """
 
     tables: Memory
     start: Value
 
     def load(self, code: Code, place: Value | int) -> Value:
-        """A byte for every eight samples. The strip's second half follows all of its first."""
+        """Load one byte for every eight samples, from `place` entries after the start.
+
+        The second 256 samples of a strip come after all the steps of the first 256, so a 64-byte
+        vector takes two loads.
+        """
         first = self.tables + self.start + place
         if code.lanes <= APART:
             return first.load(code.lanes)
@@ -36,20 +51,20 @@ class Strip:
 
 @cache
 def steps_to() -> NDArray[np.uint16]:
-    """Where on the cycle each draw stands."""
+    """Return a table from each value of a draw to its position in the generator's cycle."""
     return np.argsort(cycle()).astype(np.uint16)
 
 
 @cache
 def draw_bytes() -> NDArray[np.uint8]:
-    """[low or high, step]."""
+    """Return the low and high bytes of the draws, as [low or high, step], with `SIGN` flipped."""
     draws = np.resize(cycle(), LENGTH)
     return np.stack([draws & 255, draws >> 8]).astype(np.uint8) ^ np.uint8(SIGN)
 
 
 @lru_cache(32)
 def below(bound: int) -> NDArray[np.uint8]:
-    """[step]: a bit for each of eight samples whose draw is less than the bound."""
+    """Return a byte for each step whose bits say which of eight samples draw less than `bound`."""
     flags = (np.resize(cycle(), LENGTH + STRIP) < bound).view(np.uint8)
     found = np.zeros(LENGTH, np.uint8)
     for bit in range(8):

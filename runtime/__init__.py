@@ -1,1 +1,1 @@
-"""The executor and its back ends: cpu, triton and reference."""
+"""The runtime executes a lowered model on one of three back ends: cpu, triton or reference."""

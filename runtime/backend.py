@@ -1,4 +1,8 @@
-"""What the executor asks of a back end."""
+"""This module defines the interface between the executor and a back end.
+
+A back end supplies a kernel for each analog (sub-MAC) layer. The other nodes are standard ONNX
+nodes, which it runs through onnxruntime.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,7 +21,14 @@ from capmin_compiler.runtime.graph import Graph
 
 @dataclass(frozen=True)
 class Batch:
-    """Samples `first` to `first + size`. With `histograms`, layers count their levels into it."""
+    """A batch is a range of consecutive samples that run through the model together.
+
+    Attributes:
+        first: The index of the first sample in the whole data set.
+        size: The number of samples.
+        noise: The seed and the kind of variation, which select the random draws.
+        histograms: A histogram for each layer index. If given, the layers count their levels in it.
+    """
 
     first: int
     size: int
@@ -25,35 +36,53 @@ class Batch:
     histograms: dict[int, Counts] | None = None
 
     def first_row(self, rows: int) -> int:
-        """Where a layer that makes `rows` rows of this batch stands in the whole data set."""
+        """Return the index, in the whole data set, of the first row that a layer computes here.
+
+        A row is one output position of one sample. `rows` is how many the layer has in this batch.
+        """
         return self.first * rows // self.size
 
     def histogram(self, layer: SubMacLayer) -> Counts | None:
+        """Return the histogram for this layer's levels, or None if levels are not counted."""
         return None if self.histograms is None else self.histograms[layer.index]
 
 
 Kernel = Callable[[Any, Batch], Any]
-"""Maps one of the back end's tensors to another."""
+"""A kernel maps one of the back end's tensors to another."""
 
 
 class Tunable(Protocol):
-    """A layer's kernel whose packed weights change in place, as retraining needs."""
+    """A tunable kernel lets retraining change a layer's packed weights in place."""
 
-    def __call__(self, x: Any, batch: Batch, /) -> Any: ...
+    def __call__(self, x: Any, batch: Batch, /) -> Any:
+        """Return the layer's output for the input `x`."""
 
     def flip(self, channels: Any, cells: Any, signs: Any) -> None:
-        """Negate these weights, which are given as the back end's tensors, to `signs`."""
+        """Negate the weights at (`channels`, `cells`), whose new values are `signs`.
+
+        All three arguments are tensors of the back end.
+        """
 
 
 Maker = Callable[[SubMacLayer], Callable[..., Any]]
-"""Makes the kernel of one place in the graph, for whichever readout a chip or design puts there."""
+"""A kernel factory builds the kernel for one layer's position in the graph.
+
+It is called again whenever a chip or a design puts a layer with another readout there.
+"""
 
 Session = Callable[[Sequence[Any]], Sequence[Any]]
+"""A session runs a group of standard nodes, mapping their inputs to their outputs."""
 
 
 @dataclass(frozen=True)
 class KernelStep:
-    """The kernel takes the first source and the batch, and then any other sources."""
+    """A kernel step is a step of the plan that a kernel computes instead of onnxruntime.
+
+    Attributes:
+        sources: The names of the input values.
+        result: The name of the output value.
+        kernel: The function to call. It takes the first source, the batch, and any other sources.
+    """
 
     sources: tuple[str, ...]
     result: str
@@ -62,38 +91,45 @@ class KernelStep:
 
 @dataclass(frozen=True)
 class LayerStep(KernelStep):
-    """`kernel` is a Maker, for the layer whose output has the name `layer`."""
+    """A layer step computes an analog layer. Its `kernel` is a kernel factory (`Maker`).
+
+    Attributes:
+        layer: The name of the layer's output, which is its key in `Graph.layers`.
+    """
 
     layer: str
 
 
 class Backend(ABC):
-    """Tensors are NumPy arrays unless a back end overrides `upload`, `download` and `session`."""
+    """A back end runs a model's nodes on one kind of hardware.
+
+    Its tensors are NumPy arrays unless it overrides `upload`, `download` and `session`.
+    """
 
     name: str
     concurrent = True
     """Whether several threads may each run a batch."""
 
     is_slow = False
-    """Whether it serves only for checks on a few samples."""
+    """Whether the back end is so slow that it is useful only for checks on a few samples."""
 
     out_of_memory: tuple[type[BaseException], ...] = (MemoryError,)
 
     @property
     def hardware(self) -> str:
-        """What it runs on, for a report."""
+        """Describe what the back end runs on, for use in reports."""
         return "NumPy"
 
     @abstractmethod
     def sub_mac(self, layer: SubMacLayer) -> Kernel:
-        """The kernel of one layer, equal to `ops.submac.evaluate` bit for bit."""
+        """Return the kernel of one layer. It must match `ops.submac.evaluate` bit for bit."""
 
     @abstractmethod
     def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
-        """The default for this plan."""
+        """Return the default batch size for this plan."""
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
-        """The graph in running order, with kernels in place of the nodes that they compute."""
+        """Return the nodes in execution order, with kernel steps replacing those they compute."""
         return [
             LayerStep((node.input[0],), node.output[0], self.sub_mac, node.output[0])
             if node.output[0] in graph.layers
@@ -102,7 +138,10 @@ class Backend(ABC):
         ]
 
     def session(self, model: ModelProto) -> tuple[Session, list[str]]:
-        """A function that runs standard nodes, and onnxruntime's names for its output types."""
+        """Return a function that runs `model`, and onnxruntime's names for its output types.
+
+        The model must contain only standard nodes.
+        """
         session = open_session(model)
         names = [value.name for value in model.graph.input]
 
@@ -113,19 +152,21 @@ class Backend(ABC):
         return run, [output.type for output in session.get_outputs()]
 
     def upload(self, array: NDArray[Any]) -> Any:
+        """Convert a NumPy array to a tensor of this back end."""
         return array
 
     def download(self, tensors: Sequence[Any]) -> list[NDArray[Any]]:
+        """Convert tensors of this back end to NumPy arrays."""
         return list(tensors)
 
     def kept(self, tensor: Any) -> tuple[Any, int]:
-        """A tensor in the form in which it waits for later runs, and its bytes."""
+        """Return a tensor in the form in which it is cached for later runs, and its byte count."""
         return tensor, tensor.nbytes
 
     def running(self) -> AbstractContextManager[Any]:
-        """Surrounds all the work of one batch."""
+        """Return the context manager in which all the work of one batch must run."""
         return nullcontext()
 
     def release_memory(self) -> None:
-        """Give back what allocators hold in reserve."""
+        """Free the memory that allocators hold in reserve."""
         shrink_arena()

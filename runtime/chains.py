@@ -1,7 +1,8 @@
-"""Finds the nodes before a sub-MAC layer that thresholds can replace.
+"""This module finds the nodes before a sub-MAC layer that thresholds can replace.
 
-A chain is a line of nodes with one varying input each: monotone ops with one constant per
-channel, at most one MaxPool, and at most one flattening.
+Such nodes form a *chain*: a sequence of nodes that each have one non-constant input. A chain
+consists of monotone ops with at most one constant per channel, at most one MaxPool, and at most one
+flattening.
 """
 
 import math
@@ -15,26 +16,44 @@ from capmin_compiler.ops.nodes import attributes_of, window_of
 from capmin_compiler.ops.window import Window
 from capmin_compiler.runtime.graph import Graph
 
-# Op type: the input positions in which it is monotone while the others are constant.
+# For each op type, the input positions in which it is monotone while the others are constant.
 _MONOTONE = {
     **dict.fromkeys(["Add", "Sub", "Mul", "Max", "Min"], (0, 1)),
     **dict.fromkeys(["Greater", "GreaterOrEqual", "Less", "LessOrEqual"], (0, 1)),
     **dict.fromkeys(["BatchNormalization", "Cast", "Clip", "Div", "Identity"], (0,)),
     **dict.fromkeys(["Neg", "Not", "Relu", "Sign", "Where"], (0,)),
 }
-# Constants this moderate cannot take the chain's arithmetic to NaN between two finite ends.
+# With constants up to this size, a chain that is finite at both ends of its input range cannot
+# produce NaN in between.
 _LARGEST_CONSTANT = 1e7
 
 
 @dataclass(frozen=True)
 class Link:
+    """A link is one node of a chain.
+
+    Attributes:
+        node: The ONNX node.
+        source: The name of its one non-constant input.
+    """
+
     node: NodeProto
     source: str
 
 
 @dataclass
 class Chain:
-    """From `source`: the links `before` the pool, the `pool`, and the links `after` it."""
+    """A chain is a sequence of nodes that thresholds and an optional MaxPool can replace.
+
+    Attributes:
+        source: The name of the chain's input.
+        before: The monotone ops before the MaxPool, in execution order.
+        pool: The MaxPool's window, if there is one.
+        after: The monotone ops after the MaxPool, or all of them if there is no MaxPool.
+        flatten: Whether the chain flattens each sample.
+        per_channel: Whether any op has a separate constant for each channel.
+        nodes: All nodes of the chain, from the last to the first.
+    """
 
     source: str
     before: list[Link] = field(default_factory=list)
@@ -46,6 +65,7 @@ class Chain:
 
 
 def _varying_input(graph: Graph, node: NodeProto) -> str | None:
+    """Return the node's one non-constant input, or None if a chain cannot pass through the node."""
     varying = [i for i, name in enumerate(node.input) if name and name not in graph.constants]
     if node.domain or len(node.output) != 1 or len(varying) != 1:
         return None
@@ -53,17 +73,20 @@ def _varying_input(graph: Graph, node: NodeProto) -> str | None:
 
 
 def _is_per_channel(graph: Graph, link: Link) -> bool | None:
-    """Whether a monotone node has a constant per channel, or None if it is no such node."""
+    """Return whether a monotone node has a separate constant for each channel.
+
+    Return None if the node is not a monotone op that thresholds can replace.
+    """
     node, shape = link.node, graph.sample_shape(link.source)
     attributes = attributes_of(node)
     if node.op_type not in _MONOTONE or shape is None or attributes.get("training_mode"):
         return None
     exact_types = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.BOOL, TensorProto.INT64)
     if graph.element_type(node.output[0]) not in exact_types:
-        return None  # onnxruntime skips float16 roundings or not, depending on the neighbours
+        return None  # whether onnxruntime rounds to float16 depends on the neighbouring nodes
     from_bool = graph.element_type(link.source) == TensorProto.BOOL
     if node.op_type == "Cast" and attributes.get("to") != TensorProto.FLOAT and not from_bool:
-        return None  # to bool is not monotone, and to an integer overflows
+        return None  # a cast to bool is not monotone, and a cast to an integer can overflow
     per_channel = False
     for name in set(node.input) - {link.source, ""}:
         constant = numpy_helper.to_array(graph.constants[name])
@@ -80,7 +103,11 @@ def _is_per_channel(graph: Graph, link: Link) -> bool | None:
 
 
 def _pool_window(graph: Graph, node: NodeProto) -> Window | None:
-    """A MaxPool's window, if no output is computed twice and every window meets the input."""
+    """Return the window of a MaxPool that can be fused, or None for any other node.
+
+    The windows must not overlap, so that no layer output is computed twice, and each must cover at
+    least one input position.
+    """
     attributes = attributes_of(node)
     if node.op_type != "MaxPool" or attributes.get("ceil_mode"):
         return None
@@ -94,6 +121,7 @@ def _pool_window(graph: Graph, node: NodeProto) -> Window | None:
 
 
 def _flattens(graph: Graph, link: Link) -> bool:
+    """Return whether the node flattens each sample into a vector."""
     before, after = graph.sample_shape(link.source), graph.sample_shape(link.node.output[0])
     return (
         link.node.op_type in ("Flatten", "Reshape")
@@ -103,11 +131,16 @@ def _flattens(graph: Graph, link: Link) -> bool:
 
 
 def has_one_use(graph: Graph, name: str) -> bool:
+    """Return whether exactly one node reads the value and it is not an output of the graph."""
     return len(graph.consumers[name]) == 1 and name not in graph.outputs
 
 
 def chain_before(graph: Graph, value: str, with_pool: bool) -> Chain:
-    """The longest chain that ends in `value`, starts at a float32 and feeds nothing else."""
+    """Return the longest chain that ends in `value` and starts at a float32 value.
+
+    No node outside the chain reads its intermediate values. It includes a MaxPool only if
+    `with_pool` is set.
+    """
     nodes: list[NodeProto] = []
     before: list[Link] = []
     after: list[Link] = []

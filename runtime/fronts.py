@@ -1,4 +1,8 @@
-"""Keeps what the digital front of a network gives for each batch, for the chips that follow."""
+"""This module caches the output of a network's digital prefix, for reuse on later chips.
+
+The digital prefix, called `front` in the code, is the steps before the first analog or random one.
+Its output for a batch is the same on every chip.
+"""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -10,14 +14,15 @@ from capmin_compiler.runtime.plan import Values
 MOST_BYTES = 2**28
 
 Recall = Callable[[Hashable, Callable[[], Values]], Values]
-"""Gives the values that are kept under a key, or else makes them."""
+"""A cache look-up returns the values stored under a key, or calls the function to compute them."""
 
 
 class Fronts:
-    """A front is kept while its samples exist and there is room.
+    """The prefix cache holds the digital prefix's output for each set of samples, model and batch.
 
-    None is ever pushed out: runs go through their batches in order, and so each would push out
-    the very one that is needed next.
+    An entry lives as long as its samples object does, and is stored only if the total stays within
+    MOST_BYTES. Entries are never evicted to make room: runs go through their batches in order, so
+    eviction would remove exactly the entry that is needed next.
     """
 
     def __init__(self, backend: Backend) -> None:
@@ -27,6 +32,8 @@ class Fronts:
         )
 
     def of(self, samples: object, model: Hashable) -> Recall:
+        """Return the cache look-up for the batches of these samples on this model."""
+
         def recall(batch: Hashable, make: Callable[[], Values]) -> Values:
             with self._lock:
                 own = self._kept.setdefault(samples, {})

@@ -1,4 +1,8 @@
-"""A frozen chip without its draws: a tile's one draw only chooses among a few tables."""
+"""This module replaces the random draws of a frozen chip with a fixed look-up table for each tile.
+
+On a frozen chip (`variation="chip"`), each tile makes one random draw and uses it for every read.
+That draw only selects one of a few deterministic tables.
+"""
 
 from dataclasses import replace
 
@@ -13,11 +17,15 @@ _MOST_ENTRIES = 2**20
 
 
 def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
-    """A deterministic layer that reads as this one does on the chip, or else the layer itself."""
+    """Return a deterministic layer that reads as `layer` does on the chip that `noise` selects.
+
+    Return `layer` itself if the variation is per read, if the layer is already deterministic or has
+    its own `neurons`, or if the tables would be too large.
+    """
     if noise.variation != "chip" or layer.neurons or layer.readout.is_deterministic:
         return layer
     cumulative, channels = layer.readout.cumulative, layer.channels // layer.groups
-    # All draws from one of these bounds to the next read every level alike.
+    # All draws between two consecutive bounds give the same reading at every level.
     bounds = np.union1d(cumulative, [0, DRAWS])
     if len(bounds) * cumulative.size > _MOST_ENTRIES:
         return layer

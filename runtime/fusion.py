@@ -1,4 +1,9 @@
-"""Plans a back end's steps, keeping activations as signs between layers where it can."""
+"""This module plans a back end's steps so that activations stay signs between layers if possible.
+
+The ops between two analog layers are replaced by thresholds and fused into the kernel of the first,
+which then writes signs instead of floats. Where that is not possible, a separate kernel, the
+*binarizer*, converts floats to signs.
+"""
 
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
@@ -21,9 +26,14 @@ from capmin_compiler.runtime.thresholds import Thresholds, chain_of, directions,
 
 @dataclass(frozen=True)
 class Binarization:
-    """What follows a layer: negate by `flips`, max-pool, threshold, and perhaps flatten.
+    """A binarization describes how floats become signs: negate, max-pool, threshold and flatten.
 
-    The layers that take the signs reach `margin` beyond them.
+    Attributes:
+        thresholds: The thresholds of each channel.
+        margin: How far, as (rows, columns), the next layers' windows extend beyond the signs.
+        flatten: Whether each sample's signs are flattened into a vector.
+        flips: A factor of +1 or -1 for each channel, applied before the pooling.
+        pool: The window of the max-pooling, if there is one.
     """
 
     thresholds: Thresholds
@@ -34,11 +44,15 @@ class Binarization:
 
     @classmethod
     def of_sign(cls, consumers: list[SubMacLayer]) -> "Binarization":
+        """Return the binarization that only takes the sign of each value for these layers."""
         return cls(Thresholds.of_sign(), _margin_for(consumers))
 
 
 def require_declared_shape(fits: bool, layer: SubMacLayer) -> None:
-    """The kernels check no bounds, so their hosts must."""
+    """Raise a ModelError unless the layer's input `fits` the shape that the model declares.
+
+    The kernels do not check bounds, so the code that launches them must.
+    """
     require(
         fits,
         f"The input of layer {layer.name!r} does not have the shape that the model declares."
@@ -48,14 +62,16 @@ def require_declared_shape(fits: bool, layer: SubMacLayer) -> None:
 
 
 def _margin_for(layers: list[SubMacLayer]) -> Pair:
+    """Return how far, as (rows, columns), the layers' windows can extend beyond their input."""
     reach = max(layer.window.reach for layer in layers)
     return reach * (layers[0].window.rank == 2), reach
 
 
 def pooled(size: Shape, after: Binarization | None) -> tuple[NDArray[np.int64], Pair]:
-    """The position that each [output, tap] of the pooling takes, and the output's size.
+    """Return the input position of each [output, tap] of the pooling, and the output's size.
 
-    A tap on the padding repeats one inside, which leaves the maximum as it is.
+    A tap is one element of the pooling window. A tap on the padding repeats a position inside the
+    input, which does not change the maximum. Without pooling, each output has one tap.
     """
     pool: Geometry = (after.pool if after and after.pool else Window((1,) * len(size))).on(size)
     axes = []
@@ -68,6 +84,7 @@ def pooled(size: Shape, after: Binarization | None) -> tuple[NDArray[np.int64], 
 
 
 def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | None:
+    """Return the binarization equivalent to a chain, or None if no thresholds can be found."""
     shape = graph.sample_shape(chain.source) or (1,)
     channels = shape[0] if chain.per_channel or chain.pool else 1
 
@@ -75,7 +92,8 @@ def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | No
         nodes, wiring = [link.node for link in links], [link.source for link in links]
         return chain_of(graph, nodes, wiring, len(shape) + 1)
 
-    # Where the ops before the pool fall, the pool picks the least value: the greatest negated one.
+    # In channels where the ops before the pool are decreasing, the pool selects the smallest input.
+    # Negating those channels turns that into a maximum.
     flips = directions(function(chain.before), channels)
     whole = function(chain.before + chain.after)
     thresholds = find_thresholds(lambda x: whole(x * flips), channels)
@@ -85,7 +103,11 @@ def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | No
 
 
 def _counting_apart(fused: Maker, plain: Maker) -> Maker:
-    """For a pooling that drops or repeats positions, whose levels must each count once."""
+    """Return a kernel factory that computes with `fused` but counts levels with `plain`.
+
+    This is needed if the fused pooling skips or repeats positions, because the histogram must count
+    the levels of each position exactly once.
+    """
 
     def make(layer: SubMacLayer) -> Callable[..., Any]:
         compute, count = fused(layer), plain(layer)
@@ -101,12 +123,24 @@ def _counting_apart(fused: Maker, plain: Maker) -> Maker:
 
 
 def signs_of(value: str, rank: int) -> str:
-    """The name of a value's signs, as layers with windows of this rank take them."""
+    """Return the name of the tensor with a value's signs, for layers with windows of this rank."""
     return f"{value}\0signs{rank}"
 
 
 class Planner(ABC):
-    """A back end's subclass supplies the kernels. Nodes are known by their first output."""
+    """A planner decides which nodes are fused into which kernels.
+
+    Each fast back end has a subclass that supplies the kernels. A node is identified by the name of
+    its first output.
+
+    Attributes:
+        binarizer_pools: Whether the back end's binarizer can also max-pool.
+        graph: The graph to plan.
+        absorbed: The nodes that have been fused into some kernel and no longer run on their own.
+        in_place_of: The fused step that replaces a node.
+        skipped_as_signs: For each tensor of signs, how many fused skip connections read it instead
+            of the floats.
+    """
 
     binarizer_pools = False
 
@@ -123,18 +157,27 @@ class Planner(ABC):
 
     @abstractmethod
     def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
-        """From floats to the signs that `consumer` takes."""
+        """Return a kernel that converts floats to the signs that the layer `consumer` takes."""
 
     @abstractmethod
     def analog(self, after: Binarization | None) -> Maker:
-        """From signs to the next signs, or else to floats as ONNX lays them out."""
+        """Return the kernel factory for an analog layer that takes signs.
+
+        With `after`, its kernels output the next signs. Otherwise they output floats in ONNX's
+        layout.
+        """
 
     def digital(self, node: NodeProto) -> Callable[[Binarization, str], KernelStep] | None:
-        """If a kernel can run this standard node too, what plans it, given its result's name."""
+        """Return a function that plans a fused step for a standard node, or None without a kernel.
+
+        The function takes the binarization that follows the node and the name of the step's result.
+        """
         return None
 
     def plan(self) -> list[NodeProto | KernelStep]:
-        # Backwards, since signs need no floats once the skip connection that takes them is fused.
+        """Return the kernel steps and the remaining standard nodes in execution order."""
+        # Plan the last layers first. Once a skip connection is fused and reads a value's signs, the
+        # earlier layer that produces the value no longer has to output floats.
         for value, rank in reversed(self._layers):
             self._feed(value, rank)
         items: list[NodeProto | KernelStep] = []
@@ -148,10 +191,11 @@ class Planner(ABC):
         return items
 
     def input_of(self, node: NodeProto) -> str:
+        """Return the name of the tensor of signs that an analog layer's node reads."""
         return signs_of(node.input[0], self.graph.layers[node.output[0]].window.rank)
 
     def _feed(self, value: str, rank: int) -> None:
-        """Plan how the signs of `value` come about for its layers with windows of this rank."""
+        """Plan the step that produces the signs of `value` for layers with windows of this rank."""
         graph, layers, result = self.graph, self._layers[value, rank], signs_of(value, rank)
         margin, users = _margin_for(layers), len(layers) + self.skipped_as_signs[result]
         chain, after = Chain(value), None
@@ -170,7 +214,7 @@ class Planner(ABC):
         self._binarizers[result] = KernelStep((chain.source,), result, kernel)
 
     def _fuse(self, chain: Chain, result: str, margin: Pair) -> bool:
-        """Let the node that starts the chain run all of it, if there is a kernel for it."""
+        """Fuse the chain into the node that produces its input, and return whether that worked."""
         graph, name = self.graph, chain.source
         node, shape = graph.producers.get(name), graph.sample_shape(name)
         if node is None or shape is None or not has_one_use(graph, name):

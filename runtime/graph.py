@@ -1,4 +1,4 @@
-"""A lowered model as the runtime sees it: standard nodes and sub-MAC nodes in running order."""
+"""This module gives the runtime an indexed view of a lowered model's nodes and values."""
 
 import math
 from collections import defaultdict
@@ -15,7 +15,13 @@ from capmin_compiler.ops.submac import SubMacLayer
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`layers` holds the sub-MAC nodes' layers by output name. `outputs` may name any value."""
+    """A graph is a lowered ONNX model together with its analog layers and the outputs to compute.
+
+    Attributes:
+        model: The ONNX model.
+        layers: The layer of each sub-MAC node, by the name of the node's output.
+        outputs: The names of the values to compute, which may include intermediate values.
+    """
 
     model: ModelProto
     layers: dict[str, SubMacLayer]
@@ -23,15 +29,17 @@ class Graph:
 
     @cached_property
     def constants(self) -> dict[str, TensorProto]:
+        """Return the model's initializers by name."""
         return {tensor.name: tensor for tensor in self.model.graph.initializer}
 
     @cached_property
     def inputs(self) -> list[ValueInfoProto]:
+        """Return the model's inputs, leaving out those that are initializers."""
         return [value for value in self.model.graph.input if value.name not in self.constants]
 
     @cached_property
     def nodes(self) -> list[NodeProto]:
-        """The nodes that the outputs depend on."""
+        """Return the nodes that the outputs depend on, in execution order."""
         needed, kept = set(self.outputs), []
         for node in reversed(self.model.graph.node):
             if needed.intersection(node.output):
@@ -41,10 +49,12 @@ class Graph:
 
     @cached_property
     def producers(self) -> dict[str, NodeProto]:
+        """Return the node that computes each value, by the value's name."""
         return {name: node for node in self.nodes for name in node.output}
 
     @cached_property
     def consumers(self) -> dict[str, list[NodeProto]]:
+        """Return the nodes that read each value, by the value's name."""
         found = defaultdict(list)
         for node in self.nodes:
             for name in reads(node):
@@ -53,25 +63,27 @@ class Graph:
 
     @cached_property
     def _declared(self) -> dict[str, ValueInfoProto]:
+        """Return the type and shape that the model declares for each value, by name."""
         graph = self.model.graph
         return {value.name: value for value in (*graph.value_info, *graph.output, *graph.input)}
 
     @property
     def fixed_batch_size(self) -> int:
-        """The one batch size that the model takes, or 0 if it takes any."""
+        """Return the only batch size that the model accepts, or 0 if it accepts any."""
         return max(0, *(value.type.tensor_type.shape.dim[0].dim_value for value in self.inputs))
 
     @property
     def input_elements(self) -> int:
-        """Of one sample. An input of any size counts as a large one."""
+        """Return the number of input elements per sample. An input of unknown size counts 2**20."""
         return sum(math.prod(self.sample_shape(value.name) or [2**20]) for value in self.inputs)
 
     def element_type(self, name: str) -> int:
+        """Return a value's ONNX element type, or UNDEFINED if the model does not declare it."""
         value = self._declared.get(name)
         return value.type.tensor_type.elem_type if value else TensorProto.UNDEFINED
 
     def sample_shape(self, name: str) -> tuple[int, ...] | None:
-        """A value's shape after its first axis, if the model fixes it."""
+        """Return a value's shape without its first axis, or None if that is not fixed or empty."""
         value = self._declared.get(name)
         sizes = [dim.dim_value for dim in value.type.tensor_type.shape.dim[1:]] if value else []
         return tuple(sizes) if sizes and min(sizes) > 0 else None
@@ -79,7 +91,10 @@ class Graph:
     def extract(
         self, nodes: Sequence[NodeProto], inputs: dict[str, int], outputs: Iterable[str]
     ) -> ModelProto:
-        """Standard nodes as a model of their own, given the element types of its inputs."""
+        """Return a separate model that consists of these standard nodes.
+
+        `inputs` maps the name of each of its inputs to the element type.
+        """
         outputs = list(outputs)
         used = dict.fromkeys([*(name for node in nodes for name in reads(node)), *outputs])
         graph = helper.make_graph(

@@ -1,4 +1,4 @@
-"""Keeps what a kernel derives from a layer's weights, while chips and designs change the rest."""
+"""This module caches what kernels derive from a layer's weights, across chips and designs."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -11,13 +11,17 @@ _MOST_KEYS = 16
 
 
 class Memo:
-    """Makes each value once, however many threads ask. When it is full it starts anew."""
+    """A memo is a small thread-safe cache that computes each value once.
+
+    When it is full, it discards all its entries.
+    """
 
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
     def __call__(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Return the value stored under `key`, calling `make` to compute it if there is none."""
         with self._lock:
             if key not in self._values:
                 if len(self._values) >= _MOST_KEYS:
@@ -28,12 +32,17 @@ class Memo:
 
 
 class WeightMemos:
-    """One Memo for as long as the layers that it is given hold the very same arrays."""
+    """This class hands out the same Memo for as long as a layer's weights stay the same."""
 
     def __init__(self) -> None:
         self._last: tuple[SubMacLayer, Memo] | None = None
 
     def of(self, layer: SubMacLayer) -> Memo:
+        """Return the previous layer's Memo if this layer packs the same weights, or else a new one.
+
+        The weights and the cell order must be the same array objects, and the array size and the
+        alternation must be equal.
+        """
         if last := self._last:
             known, memo = last
             same = known.weights is layer.weights and known.order is layer.order

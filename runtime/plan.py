@@ -1,4 +1,4 @@
-"""Cuts a graph into kernels and runs of standard nodes, and runs one batch through them."""
+"""This module splits a graph into kernels and groups of standard nodes, and runs a batch."""
 
 import copy
 from collections import defaultdict
@@ -19,13 +19,26 @@ from capmin_compiler.runtime.graph import Graph
 
 @dataclass(frozen=True)
 class _RandomStep(KernelStep):
-    """One of the graph's own random ops, which onnxruntime would not seed."""
+    """A random step computes one of the graph's own random ops, which onnxruntime would not seed.
+
+    Attributes:
+        node: The random op. Unlike other kernels, this step's kernel maps a list of inputs and the
+            batch to a list of outputs.
+    """
 
     node: NodeProto
 
 
 @dataclass(frozen=True)
 class _Step:
+    """A step is one executable unit of a plan: a kernel or an onnxruntime session.
+
+    Attributes:
+        inputs: The names of the values that it reads.
+        outputs: The names of the values that it computes.
+        run: The function from the input tensors and the batch to the output tensors.
+    """
+
     inputs: list[str]
     outputs: list[str]
     run: Callable[[Sequence[Any], Batch], Sequence[Any]]
@@ -35,11 +48,16 @@ Values = dict[str, Any]
 
 
 def _of_kernel(step: KernelStep, kernel: Callable[..., Any]) -> _Step:
+    """Wrap a kernel as a step with the sources and the result of `step`."""
     return _Step(list(step.sources), [step.result], lambda x, batch: [kernel(x[0], batch, *x[1:])])
 
 
 def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | KernelStep]:
-    """Standard nodes with equally many kernels on their longest path from an input run together."""
+    """Group the items into stages, each of which is one kernel or a list of standard nodes.
+
+    Standard nodes share a stage if they have the same depth. A node's depth is the largest number
+    of kernels on any path from an input to it.
+    """
     depth: dict[str, int] = defaultdict(int)
     nodes, kernels = defaultdict(list), defaultdict(list)
     for item in items:
@@ -59,9 +77,15 @@ def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | Kerne
 
 
 class Plan:
-    """Built once, with one session per run of standard nodes. Threads may share it.
+    """A plan is the sequence of steps that computes a graph on one back end.
 
-    Its *front* is the steps before the first that is analog or random, which all chips share.
+    It is built once, with one onnxruntime session per group of standard nodes. Threads may share
+    it.
+
+    Attributes:
+        batch_size: The back end's default batch size for this graph.
+        front_steps: The number of steps in the *digital prefix*, which is the steps before the
+            first analog or random one. The prefix gives the same result on every chip.
     """
 
     def __init__(self, graph: Graph, backend: Backend) -> None:
@@ -90,7 +114,10 @@ class Plan:
         self.front_steps = next(varies, len(stages))
 
     def with_layers(self, layers: Mapping[str, SubMacLayer]) -> "Plan":
-        """For layers that differ in their readouts, weights or scales, but not in their shapes."""
+        """Return a copy of the plan that runs other layers, reusing all its other steps.
+
+        The layers may differ in their readouts, weights or scales, but not in their shapes.
+        """
         plan = copy.copy(self)
         plan._steps = list(self._steps)
         for index, step in self._analog.items():
@@ -98,6 +125,7 @@ class Plan:
         return plan
 
     def _require_known(self, names: Sequence[str]) -> None:
+        """Raise a ModelError unless each value is an input or the output of a step built so far."""
         missing = [name for name in names if name not in self._types]
         require(
             not missing,
@@ -107,6 +135,7 @@ class Plan:
         )
 
     def _seeded(self, node: NodeProto) -> KernelStep:
+        """Return a step that computes a random op from the run's seed and the samples' indices."""
         graph = self._graph
         fixed = next(
             (tuple(graph.constants[n].dims) for n in node.input if n in graph.constants), None
@@ -125,6 +154,7 @@ class Plan:
         return _RandomStep(sources, node.output[0], run, node)
 
     def _kernel(self, step: KernelStep) -> _Step:
+        """Check the inputs of a kernel step, record its result's type and make it executable."""
         self._require_known(step.sources)
         if isinstance(step, _RandomStep):
             given = (
@@ -145,6 +175,10 @@ class Plan:
         return _of_kernel(step, step.kernel)
 
     def _standard(self, nodes: list[NodeProto], index: int) -> _Step:
+        """Return the step that runs the standard nodes of stage `index` in one session.
+
+        A stage without nodes produces the graph outputs that are constants.
+        """
         constants = self._graph.constants
         made = dict.fromkeys(name for node in nodes for name in node.output if name)
         inputs = [name for name in _reads(nodes) if name not in made and name not in constants]
@@ -165,6 +199,7 @@ class Plan:
         return _Step(inputs, outputs, lambda x, batch: session(x))
 
     def _advance(self, values: Values, steps: range, batch: Batch) -> Values:
+        """Run these steps, updating `values` in place and dropping each after its last use."""
         for index in steps:
             step = self._steps[index]
             results = step.run([values[name] for name in step.inputs], batch)
@@ -176,6 +211,7 @@ class Plan:
         return values
 
     def front(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> Values:
+        """Run the digital prefix on the model's inputs, and return the values for `finish`."""
         values = {
             value.name: self._backend.upload(array)
             for value, array in zip(self._graph.inputs, inputs, strict=True)
@@ -183,10 +219,14 @@ class Plan:
         return self._advance(values, range(self.front_steps), batch)
 
     def finish(self, front: Values, batch: Batch) -> list[NDArray[Any]]:
-        """The outputs. `front` is used up."""
+        """Run the steps after the digital prefix, and return the model's outputs.
+
+        `front` is the result of the prefix. It is modified and cannot be used again.
+        """
         values = self._advance(front, range(self.front_steps, len(self._steps)), batch)
         return self._backend.download([values[name] for name in self._graph.outputs])
 
 
 def _reads(nodes: list[NodeProto]) -> list[str]:
+    """Return the names of the values that the nodes read, in order and without duplicates."""
     return list(dict.fromkeys(name for node in nodes for name in reads(node)))

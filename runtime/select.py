@@ -1,4 +1,4 @@
-"""Picks a back end. Each is imported only when it is chosen."""
+"""This module selects a back end. Each back end is imported only when it is selected."""
 
 import ctypes
 import importlib.util
@@ -18,7 +18,7 @@ _GPU_START_SECONDS = 10
 
 
 def _gpu_is_present() -> bool:
-    """Asks the driver, which is far quicker than importing torch."""
+    """Return whether there is a GPU by asking the driver, which is faster than importing torch."""
     if os.path.exists("/dev/kfd"):  # AMD
         return True
     try:
@@ -29,6 +29,7 @@ def _gpu_is_present() -> bool:
 
 
 def _triton(device: int | None, fuse: bool, rank: int) -> Backend:
+    """Return the Triton back end, or raise a BackendError that says what is missing."""
     require(
         sys.platform == "linux" or importlib.util.find_spec("triton"),
         "Triton is published for Linux only. On Windows, run capminc under WSL 2; or use --backend"
@@ -48,6 +49,7 @@ def _triton(device: int | None, fuse: bool, rank: int) -> Backend:
 
 
 def _checked_triton(fuse: bool, rank: int) -> Backend | None:
+    """Return the Triton back end if it opens and passes its self-check, or warn and return None."""
     try:
         backend = _triton(None, fuse, rank)
         from capmin_compiler.runtime.triton.backend import self_check
@@ -61,7 +63,10 @@ def _checked_triton(fuse: bool, rank: int) -> Backend | None:
 
 
 def is_small(sub_macs: float) -> bool:
-    """Whether the CPU finishes so many before a GPU has loaded torch and compiled its kernels."""
+    """Return whether the CPU would finish this many sub-MACs before a GPU is ready to start.
+
+    The GPU back end must first import torch and compile its kernels.
+    """
     return sub_macs <= _SUB_MACS_PER_CORE_SECOND * available_cores() * _GPU_START_SECONDS
 
 
@@ -73,7 +78,18 @@ def open_backend(
     sub_macs: float = math.inf,
     rank: int = 0,
 ) -> Backend:
-    """`sub_macs` is about the size of the job. `rank` numbers this process among its host's."""
+    """Return the back end with this name.
+
+    "auto" selects the GPU if `device` is given, or if the job is large and a working GPU is
+    present. Otherwise it selects the CPU.
+
+    Args:
+        name: One of BACKENDS.
+        device: The index of the GPU to use.
+        fuse: Whether to fuse the ops between layers into the kernels.
+        sub_macs: The approximate size of the job, in sub-MACs.
+        rank: The index of this process among those on its host, which spreads them over the GPUs.
+    """
     require(name in BACKENDS, f"--backend must be one of {', '.join(BACKENDS)}, not {name!r}.")
     require(
         device is None or name in ("auto", "triton"),

@@ -1,4 +1,4 @@
-"""A Readout rewritten as the small integer tables that the fast kernels look up."""
+"""This module converts a Readout to the small integer look-up tables that the fast kernels use."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,24 @@ from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_rows
 
 @dataclass(frozen=True)
 class ReadTables:
-    """With `row = clamp(level, low, high) - low`, a read gives `base + step * codes[entry]`.
+    """Read tables describe a readout in integers, so that a kernel can apply it by look-up.
 
-    Without thresholds the entry is the row. Otherwise it is `first[row]` plus the number of
-    `thresholds[row]` that the draw exceeds; these ascend, and DRAWS - 1 is never exceeded.
+    With `row = clamp(level, low, high) - low`, a read gives `base + step * codes[entry]`. A
+    deterministic readout has no thresholds, and the entry is the row. Otherwise the entry is
+    `first[row]` plus the number of `thresholds[row]` that the read's random draw exceeds.
 
-    The tables of several `neurons` follow each other: neuron i's rows start at `i * rows`.
-    If they read `by_sum`, the row is twice that above, plus the parity.
+    Attributes:
+        low: The lowest level that has a row. All lower levels read as it does.
+        high: The highest level that has a row. All higher levels read as it does.
+        first: For each row of a random readout, the entry of the lowest value that it can give.
+        thresholds: For each row, its thresholds in ascending order. No draw exceeds DRAWS - 1.
+        codes: For each entry, the value read, as a number of steps above `base`.
+        base: The lowest value, in fixed point (units of 1 / ONE).
+        step: The difference in value between consecutive codes, in fixed point.
+        neurons: The number of neurons. Their tables are concatenated, so the rows of neuron i start
+            at `i * rows`.
+        by_sum: Whether the neurons distinguish the two sums that share a level. The row is then
+            twice the row defined above, plus the parity.
     """
 
     low: int
@@ -32,13 +43,14 @@ class ReadTables:
 
     @classmethod
     def of(cls, readout: Readout | ChipReadouts) -> "ReadTables":
+        """Build the tables for one readout, or for the readouts of all neurons of a chip."""
         values = np.atleast_2d(readout.fixed_values)
         neurons, width = values.shape
         stacked = readout.cumulative.reshape(neurons, -1, width)
         low, high = varying_rows(stacked.swapaxes(0, 1).reshape(stacked.shape[1], -1))
         by_sum = isinstance(readout, ChipReadouts) and readout.by_sum
         kept = stacked[:, low : high + 1]
-        if by_sum:  # both rows of the lowest and of the highest level must stand for all beyond
+        if by_sum:  # widen the range, so that both rows of an end level hold for all beyond it
             low, high = max(low - 1, 0) // 2, min(high + 1, stacked.shape[1] - 1) // 2
             kept = stacked[:, 2 * low : 2 * high + 2]
         cumulative = kept.reshape(-1, width)
@@ -56,26 +68,32 @@ class ReadTables:
 
     @property
     def rows(self) -> int:
+        """Return the number of rows in one neuron's table."""
         return (self.high - self.low + 1) * (1 + self.by_sum)
 
     @property
     def value_bits(self) -> int:
+        """Return the number of bits that the largest code needs."""
         return int(self.codes.max()).bit_length()
 
     @property
     def span(self) -> int:
-        """The most thresholds that any level has. It is 0 for a deterministic readout."""
+        """Return the largest number of thresholds in a row, or 0 for a deterministic readout."""
         return int(self.thresholds.shape[1])
 
     @property
     def is_clipping(self) -> bool:
-        """Whether the code is the row itself, so that no table is needed."""
+        """Return whether each row's code equals its index, so that no look-up is needed."""
         return not (self.span or self.by_sum) and np.array_equal(self.codes, np.arange(self.rows))
 
     def own_ranges(self) -> NDArray[np.int64]:
-        """[neuron, first or last]: the rows outside which a neuron's table only repeats itself."""
+        """Return [neuron, 2]: the first and last row of the part of each table that varies.
+
+        Rows before that range repeat its first row, and rows after it repeat its last.
+        """
         rows = np.column_stack([self.first, self.thresholds]).reshape(self.neurons, self.rows, -1)
         return np.array(list(map(varying_rows, rows)))
 
     def padded_thresholds(self, width: int) -> NDArray[np.int32]:
+        """Return the thresholds, padded to `width` columns with a value that no draw exceeds."""
         return np.pad(self.thresholds, [(0, 0), (0, width - self.span)], constant_values=DRAWS - 1)

@@ -1,7 +1,7 @@
-"""Replaces a chain of monotone ops and a binarizer with two thresholds per channel.
+"""This module replaces a chain of monotone ops and a binarizer with two thresholds per channel.
 
-The thresholds are found by bisection on onnxruntime's own results, not by algebra. Rounding,
-ties, and negative or zero BatchNorm gammas therefore come out as they do without the fusion.
+The thresholds are found by bisection on onnxruntime's own results, not by algebra. Rounding, ties,
+and negative or zero BatchNorm gammas therefore give the same signs as without fusion.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +16,22 @@ from capmin_compiler.ops.submac import Floats
 from capmin_compiler.runtime.graph import Graph
 
 Chain = Callable[[Floats], Floats]
-"""Maps [row, channel] to [row, channel], monotonically in each channel."""
+"""A chain maps a [row, channel] array to another, and is monotone in each channel."""
 
 _LARGEST = np.float32(1e30)
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The sign of x is (x >= low) + (x >= high) - 1, negated where `falling` is 1."""
+    """Two thresholds per channel convert a float x to a sign of -1, 0 or +1.
+
+    The sign is (x >= low) + (x >= high) - 1, negated where `falling` is 1.
+
+    Attributes:
+        low: The smallest x that passes the first threshold, for each channel.
+        high: The smallest x that passes the second threshold, for each channel.
+        falling: 1 for channels whose sign decreases as x grows, and 0 for the others.
+    """
 
     low: Floats
     high: Floats
@@ -31,16 +39,22 @@ class Thresholds:
 
     @classmethod
     def of_sign(cls) -> "Thresholds":
+        """Return the thresholds of the plain sign function, shared by all channels."""
         tiny = np.finfo(np.float32).smallest_subnormal
         return cls(np.zeros(1, np.float32), np.full(1, tiny, np.float32), np.zeros(1, np.uint8))
 
     @property
     def arrays(self) -> tuple[Floats, Floats, NDArray[np.uint8]]:
+        """Return (low, high, falling)."""
         return self.low, self.high, self.falling
 
 
 def chain_of(graph: Graph, nodes: Sequence[NodeProto], wiring: Sequence[str], rank: int) -> Chain:
-    """`nodes` as a function. Node i takes its one varying input under the name `wiring[i]`."""
+    """Return a function that runs `nodes` one after the other in onnxruntime.
+
+    `wiring[i]` is the name of the one non-constant input of node i. `rank` is the number of axes
+    that the nodes expect, including the batch.
+    """
     if not nodes:
         return lambda x: x
     copies, previous = [], wiring[0]
@@ -63,22 +77,26 @@ def chain_of(graph: Graph, nodes: Sequence[NodeProto], wiring: Sequence[str], ra
 
 
 def _ends(chain: Chain, channels: int) -> Floats:
+    """Return [2, channel]: the chain's outputs for the inputs -1e30 and +1e30."""
     return chain(np.repeat(np.array([[-_LARGEST], [_LARGEST]]), channels, axis=1))
 
 
 def directions(chain: Chain, channels: int) -> Floats:
-    """-1 for the channels in which the chain falls, and +1 for the others."""
+    """Return -1 for each channel in which the chain is decreasing, and +1 for the others."""
     first, last = _ends(chain, channels)
     return np.where(first > last, np.float32(-1), np.float32(1))
 
 
 def _nth_float(order: NDArray[np.int64]) -> Floats:
-    """The float32 that lies `order` floats above zero."""
+    """Return the float32 that is `order` representable values above zero (below, if negative)."""
     return np.copysign(np.abs(order).astype(np.uint32).view(np.float32), order.astype(np.float32))
 
 
 def find_thresholds(chain: Chain, channels: int) -> Thresholds | None:
-    """Thresholds that give the chain's sign for |x| <= 1e30, or None if it overflows there."""
+    """Return thresholds that give the sign of the chain's output for all |x| <= 1e30.
+
+    Return None if the chain overflows to NaN at either end of that range.
+    """
     ends = _ends(chain, channels)
     if np.isnan(ends).any():
         return None

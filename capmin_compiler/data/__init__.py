@@ -1,1 +1,1 @@
-"""Users' files: samples, fitted to a model, and the text tables that people save."""
+"""This package reads users' samples and text tables, and converts samples to a model's inputs."""

@@ -1,4 +1,4 @@
-"""Unpacks a data set's archive into the cache, once. Only plain files come out of it."""
+"""This module unpacks a data set's archive into the cache, once, extracting only regular files."""
 
 import hashlib
 import shutil
@@ -18,7 +18,10 @@ SUFFIXES = (".tar", ".tar.bz2", ".tar.gz", ".tar.xz", ".tgz", ".zip")
 
 
 def _members(path: Path) -> Iterator[tuple[str, int, IO[bytes] | None]]:
-    """Name, size and content. Folders, links and devices have no content."""
+    """Yield each member's name, size and content.
+
+    The content is None for folders, and for the links and devices of a tar file.
+    """
     if path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as archive:
             for info in archive.infolist():
@@ -30,6 +33,7 @@ def _members(path: Path) -> Iterator[tuple[str, int, IO[bytes] | None]]:
 
 
 def _extract(path: Path, folder: Path) -> None:
+    """Extract the regular files. Refuse an archive that is too large or escapes `folder`."""
     total = 0
     for count, (name, size, content) in enumerate(_members(path), 1):
         check_expansion(path, total := total + size)
@@ -48,6 +52,10 @@ def _extract(path: Path, folder: Path) -> None:
 
 
 def unpacked(path: Path) -> Path:
+    """Return the cache folder with the archive's files, unpacking the archive if necessary.
+
+    The folder is keyed by the archive's path, size and modification time.
+    """
     status = path.stat()
     key = hashlib.sha256(repr((path.resolve(), status.st_size, status.st_mtime_ns)).encode())
     folder = cache_folder() / "unpacked" / key.hexdigest()[:24]
@@ -62,7 +70,7 @@ def unpacked(path: Path) -> Path:
                 _extract(path, content)
             content.rename(folder)
     except OSError as error:
-        if not folder.is_dir():  # else another process was quicker
+        if not folder.is_dir():  # if it exists, another process unpacked the archive first
             raise OutputError(
                 f"Cannot unpack {path} into {folder.parent}: {error.strerror}. Unpack it yourself"
                 " and give the folder."

@@ -1,4 +1,9 @@
-"""Named arrays: NumPy's files, whose pickled objects are never loaded, or a dict."""
+"""This module reads samples from named arrays, in NumPy files or a dict.
+
+Pickled objects are never loaded. An array's name gives its role and its split, as in `x_train` and
+`y_test`. The *split word* of a name is "train", "test" or "val", or "" if the name mentions no
+split.
+"""
 
 import re
 import warnings
@@ -26,18 +31,20 @@ _PREFERRED = {"train": ("train", "", "val", "test"), "test": ("test", "val", "",
 
 
 def read_npy(path: Path) -> NDArray[Any]:
-    """Memory-mapped, so that its size does not matter."""
+    """Open a .npy file as a memory map, so that it may be larger than memory."""
     with reading(path, "a .npy file"):
         return np.asarray(np.lib.format.open_memmap(path, mode="r"))
 
 
 def npz_keys(path: Path) -> list[str]:
+    """Return the names of the arrays in an .npz file, after checking its uncompressed size."""
     with reading(path, "an .npz file"), zipfile.ZipFile(path) as archive:
         check_expansion(path, sum(member.file_size for member in archive.infolist()))
         return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
 
 
 def read_npz_array(path: Path, key: str) -> NDArray[Any]:
+    """Read one array of an .npz file into memory."""
     with (
         reading(path, "an .npz file"),
         zipfile.ZipFile(path) as archive,
@@ -47,6 +54,7 @@ def read_npz_array(path: Path, key: str) -> NDArray[Any]:
 
 
 def _npz_length(path: Path, key: str) -> int | None:
+    """Return the length of an array's first axis from its header, or None for a scalar."""
     with (
         reading(path, "an .npz file"),
         zipfile.ZipFile(path) as archive,
@@ -61,7 +69,15 @@ def _npz_length(path: Path, key: str) -> int | None:
 
 @dataclass(frozen=True)
 class Arrays:
-    """Named arrays, wherever they are. `length` is that of the first axis, and reads no values."""
+    """This class gives uniform access to named arrays, whether they are in a file or in memory.
+
+    Attributes:
+        name: The name of the source, for messages.
+        keys: The names of the arrays.
+        read: A function that returns the array with a given name.
+        length: A function that returns the length of an array's first axis without reading its
+            values, or None for a scalar.
+    """
 
     name: str
     keys: list[str]
@@ -70,41 +86,45 @@ class Arrays:
 
     @classmethod
     def in_npz(cls, path: Path) -> Self:
+        """Return the arrays of an .npz file, which are read on demand."""
         return cls(
             str(path), npz_keys(path), partial(read_npz_array, path), partial(_npz_length, path)
         )
 
     @classmethod
     def of(cls, arrays: Mapping[str, NDArray[Any]], name: str) -> Self:
+        """Wrap a mapping from names to arrays."""
         return cls(
             name, list(arrays), arrays.__getitem__, lambda key: next(iter(arrays[key].shape), None)
         )
 
 
 def split_word(key: str) -> tuple[str, str]:
-    """The split that a name holds, if any, and the name without it."""
+    """Return the split word in a name ("" if there is none), and the name without it."""
     word = _SPLIT_WORD.search(key.lower())
     return (word[1], key[: word.start()] + key[word.end() :]) if word else ("", key)
 
 
 def preferred(words: Iterable[str], split: Split) -> list[str]:
-    """The split words that are there, the one that serves best first."""
+    """Return the split words that occur in `words`, with the best match for `split` first."""
     return [word for word in _PREFERRED[split] if word in words]
 
 
 def split_of(word: str) -> Split | None:
+    """Return the split that a split word stands for, or None for "". "val" counts as "test"."""
     if not word:
         return None
     return "train" if word == "train" else "test"
 
 
 def names_roles(keys: Iterable[str], wanted: Wanted) -> bool:
-    """Whether some array is labels, or belongs to a split, by its name."""
+    """Return whether any name, other than a model input's, denotes labels or mentions a split."""
     others = [split_word(str(key)) for key in keys if key not in wanted.input_names]
     return any(word or rest.lower() in _LABEL_KEYS or rest == wanted.label for word, rest in others)
 
 
 def _with_role(keys: dict[str, str], words: tuple[str, ...], name: str, role: str) -> list[str]:
+    """Return the key that is one of `words` as a list of at most one. Several are an error."""
     found = [rest for rest in keys if rest.lower() in words]
     require(
         len(found) <= 1,
@@ -116,6 +136,10 @@ def _with_role(keys: dict[str, str], words: tuple[str, ...], name: str, role: st
 
 
 def _label_key(keys: dict[str, str], wanted: Wanted, name: str) -> str | None:
+    """Return the full name of the array of labels, or None if there is none.
+
+    `keys` maps each name without its split word to the full name.
+    """
     if wanted.label is not None:
         return next((key for rest, key in keys.items() if wanted.label in (rest, key)), None)
     found = _with_role(keys, ("y",), name, "labels") or _with_role(
@@ -125,6 +149,7 @@ def _label_key(keys: dict[str, str], wanted: Wanted, name: str) -> str | None:
 
 
 def _input_keys(keys: dict[str, str], wanted: Wanted, arrays: Arrays) -> list[str]:
+    """Return the names, without split words, of the arrays that hold the model's inputs."""
     names = wanted.input_names
     if len(names) > 1 and set(names) <= keys.keys():
         return list(names)
@@ -145,7 +170,7 @@ def _input_keys(keys: dict[str, str], wanted: Wanted, arrays: Arrays) -> list[st
 
 
 def read_arrays(arrays: Arrays, wanted: Wanted) -> Samples:
-    """One split, by the arrays' names."""
+    """Read the split that best matches the request, finding its inputs and labels by name."""
     splits: dict[str, dict[str, str]] = {}  # split word -> key without it -> key
     for key in arrays.keys:
         word, rest = ("", key) if key in wanted.input_names else split_word(key)

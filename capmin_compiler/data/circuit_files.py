@@ -1,4 +1,4 @@
-"""A circuit's TOML file, as people type it."""
+"""This module reads and writes the TOML files that describe a circuit."""
 
 import json
 import re
@@ -9,6 +9,11 @@ from capmin_compiler.ops.errors import OptionError, require
 
 
 def settings_in(text: str, example: str = "v0_v = 0.8") -> dict[str, Any]:
+    """Parse TOML text and return its settings, from the top level and from a [circuit] section.
+
+    Keys are lower-cased and their hyphens become underscores. `example` is a valid line to show in
+    error messages.
+    """
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -29,7 +34,10 @@ def settings_in(text: str, example: str = "v0_v = 0.8") -> dict[str, Any]:
 
 
 def to_toml(settings: dict[str, Any], heading: str) -> str:
-    """Numbers get four digits, which is more than any fit deserves."""
+    """Return the settings as TOML under a heading comment, leaving out those that are None.
+
+    Floats are rounded to four significant digits, which is more than the accuracy of any fit.
+    """
     lines = [f"# {heading}"]
     for key, value in settings.items():
         if value is not None:

@@ -1,4 +1,4 @@
-"""Which columns of a table of samples hold the labels and the features."""
+"""This module decides which columns of a table of samples hold the labels and the features."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,11 +15,16 @@ _FEWEST_PIXELS = 64
 
 
 def _plain(name: str) -> str:
+    """Normalise a column name to lower-case words joined by underscores."""
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
 def label_column(header: Sequence[str], label: str | None, name: str) -> int | None:
-    """`label` is a column's name, or its number from 1."""
+    """Return the index of the label column, or None if the table has none.
+
+    `label` is the column's name or its number, counted from 1. If it is None, the column is found
+    by a usual name such as "label". `name` identifies the table in error messages.
+    """
     names = list(map(_plain, header))
     if label is None:
         found = [index for index, column in enumerate(names) if column in LABEL_WORDS]
@@ -43,7 +48,11 @@ def label_column(header: Sequence[str], label: str | None, name: str) -> int | N
 def feature_columns(
     header: Sequence[str], label: int | None, is_text: Callable[[int], bool]
 ) -> list[int]:
-    """All but the labels, remarks, and a row's number or name as pandas and Kaggle add it."""
+    """Return the indices of the feature columns.
+
+    These are all columns except the labels, text columns of remarks, and the row numbers or IDs
+    that pandas and Kaggle add.
+    """
     return [
         index
         for index, name in enumerate(header)
@@ -54,16 +63,17 @@ def feature_columns(
 
 
 def compact(values: NDArray[np.float32]) -> NDArray[np.float32] | NDArray[np.uint8]:
-    """As bytes, if those hold the values."""
+    """Return the values as uint8 if that loses nothing, and otherwise unchanged."""
     with np.errstate(invalid="ignore"):
         small = values.astype(np.uint8)
     return small if np.array_equal(small, values) else values
 
 
 def pixels_or_numbers(values: NDArray[np.float32] | NDArray[np.uint8]) -> NDArray[np.generic]:
-    """Many whole numbers that fill 0..255 are pixels, and stay uint8.
+    """Return the values as uint8 if they look like pixels, and otherwise as float32.
 
-    Others are taken as they are.
+    They look like pixels if they are uint8, a sample has at least 64 of them, and some exceed 127.
+    The type matters because uint8 samples are later divided by 255, and floats are not.
     """
     pixels = values.dtype == np.uint8 and values[0].size >= _FEWEST_PIXELS and values.max() > 127
     return values if pixels else values.astype(np.float32, copy=False)

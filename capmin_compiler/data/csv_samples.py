@@ -1,6 +1,6 @@
-"""Samples as rows of a CSV file, as Kaggle, pandas and spreadsheets write it.
+"""This module reads samples from CSV rows, as Kaggle, pandas and spreadsheets write them.
 
-The file is read in chunks, so that memory holds the samples and never the text.
+The file is read in chunks, so that memory holds the samples but never the whole text.
 """
 
 import logging
@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 def _numbers_in(cells: list[str]) -> int:
-    """With the cells that should have been numbers."""
+    """Count the cells that hold a number, or a spreadsheet error such as #DIV/0! instead."""
     return sum(number(cell) is not None or bool(SHEET_ERROR.match(cell)) for cell in cells)
 
 
@@ -38,7 +38,10 @@ def _is_comment(text: str) -> bool:
 
 
 def _header(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
-    """The columns' names, and how many of the lines stand before the samples."""
+    """Return the column names, and the number of lines that come before the samples.
+
+    If the file has no header, the names are "column 1", "column 2" and so on.
+    """
     rows = [cells_of(text.lstrip("#" * _is_comment(text)), delimiter) for _, text in lines]
     filled = [sum(map(bool, row)) for row in rows]
     usual = int(np.median(filled[len(rows) // 2 :]))
@@ -63,6 +66,18 @@ def _header(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
 
 @dataclass
 class _Reader:
+    """This reader parses the rows of one CSV file chunk by chunk, and collects their labels.
+
+    Attributes:
+        path: The file, for messages.
+        delimiter: The character that separates the cells.
+        header: The column names.
+        label: The index of the label column, if there is one.
+        features: The indices of the feature columns.
+        labels: The labels read so far, as text.
+        decimal_marks: The decimal marks seen so far. A file must not mix points and commas.
+    """
+
     path: Path
     delimiter: str
     header: list[str]
@@ -71,13 +86,13 @@ class _Reader:
     labels: list[str] = field(default_factory=list)
     decimal_marks: set[str] = field(default_factory=set)
     passed_over: dict[int, bool] = field(default_factory=dict)
-    """For each such line, whether it looks like a sample."""
+    """For each line number that was skipped as a remark, whether the line looks like a sample."""
 
     def _error(self, line: int, problem: str) -> DataError:
         return DataError(f"{self.path}: line {line} {problem}")
 
     def _quickly(self, lines: list[Line]) -> NDArray[np.float32] | None:
-        """NumPy's parser serves while the rows are plain."""
+        """Parse the lines with NumPy's fast parser, or return None if they are not plain rows."""
         texts, delimiter = [text for _, text in lines], self.delimiter
         if any('"' in text or text.count(delimiter) != len(self.header) - 1 for text in texts):
             return None
@@ -94,6 +109,7 @@ class _Reader:
         return values
 
     def _number(self, cell: str, line: int, column: int) -> float:
+        """Return a cell's value and record its decimal mark, or raise a DataError."""
         value = number(cell)
         if value is None or (self.delimiter == "," and _THOUSANDS.fullmatch(cell)):
             raise self._error(
@@ -106,6 +122,7 @@ class _Reader:
         return value
 
     def _carefully(self, lines: list[Line]) -> NDArray[np.float32]:
+        """Parse the lines cell by cell, skipping remarks and repeated headers."""
         rows, width = [], len(self.header)
         for line, text in lines:
             cells = cells_of(text, self.delimiter)
@@ -127,6 +144,7 @@ class _Reader:
         return np.array(rows, np.float32).reshape(-1, len(self.features))
 
     def tell_of_remarks(self) -> None:
+        """Warn about the skipped lines if any looks like a sample, and otherwise log them."""
         lines = [line for line, like in self.passed_over.items() if like] or list(self.passed_over)
         message = (
             f"{self.path}: {len(self.passed_over)} of its lines are taken as remarks, such as line"
@@ -138,6 +156,7 @@ class _Reader:
             _log.info(message)
 
     def chunk(self, lines: list[Line]) -> NDArray[Any]:
+        """Return the features of these lines as [sample, feature], and append their labels."""
         values = self._quickly(lines)
         values = self._carefully(lines) if values is None else values
         if len(self.decimal_marks) > 1:
@@ -150,7 +169,7 @@ class _Reader:
 
 
 def read_csv(path: Path, label: str | None) -> tuple[NDArray[Any], NDArray[np.str_] | None]:
-    """[sample, feature], and the labels as they are written."""
+    """Return the features as [sample, feature], and the labels as text (None if absent)."""
     with reading(path, "CSV"):
         with path.open("rb") as raw:
             is_text = not is_workbook(raw.read(4))

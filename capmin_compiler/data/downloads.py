@@ -1,4 +1,4 @@
-"""Data sets by name: a system package if there is one, else a checksummed download to a cache."""
+"""This module finds a data set by name, in a system package or else by a checksummed download."""
 
 import logging
 from dataclasses import dataclass
@@ -10,12 +10,24 @@ from capmin_compiler.ops.errors import DataError, first_line
 
 @dataclass(frozen=True)
 class Download:
+    """A download describes where the files of one data set come from.
+
+    Attributes:
+        url: The address to which each file name is appended.
+        md5: The MD5 checksum of each file, by file name.
+        installed: The folder in which a system package installs the files, if there is one.
+    """
+
     url: str
     md5: dict[str, str]
     installed: Path | None = None
 
 
 def _idx_files(*checksums: str) -> dict[str, str]:
+    """Pair the four file names of an MNIST-style data set with their checksums.
+
+    The order is training images, training labels, test images, test labels.
+    """
     kinds = ("images-idx3", "labels-idx1")
     names = [f"{split}-{kind}-ubyte.gz" for split in ("train", "t10k") for kind in kinds]
     return dict(zip(names, checksums, strict=True))
@@ -70,13 +82,14 @@ DATA_SETS = {
 
 
 def cache_folder() -> Path:
+    """Return capminc's folder in the user's cache."""
     import pooch
 
     return Path(pooch.os_cache("capminc"))
 
 
 def fetch(name: str, progress: Progress = silent) -> Path:
-    """The data set's folder, or its archive if it comes as one."""
+    """Return the data set's folder, or its archive if it is one file. Download it if necessary."""
     download = DATA_SETS[name]
     if download.installed and all((download.installed / file).is_file() for file in download.md5):
         return download.installed

@@ -1,4 +1,4 @@
-"""Fits samples to a model's inputs: layout, type, scaling and normalisation."""
+"""This module converts samples to a model's inputs in layout, type, scaling and normalisation."""
 
 import math
 import warnings
@@ -21,7 +21,13 @@ _SAMPLES_SURVEYED = 256
 
 @dataclass(frozen=True)
 class InputSpec:
-    """A model input. `shape` leaves out the batch, and holds None where any size goes."""
+    """An input spec describes one input of a model.
+
+    Attributes:
+        name: The input's name in the model.
+        shape: Its shape without the batch axis, with None for an axis of any size.
+        dtype: Its element type.
+    """
 
     name: str
     shape: SampleShape
@@ -30,11 +36,18 @@ class InputSpec:
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """(x - mean) / std, with one number or one per channel, after uint8 is divided by 255.
+    """Preprocessing turns raw samples into the values that a model expects.
 
-    Before that, `input_range` is what 0 and 1, black and white, become, and `bgr` reverses the
-    three colours. `values` are all that may come out, if the model was lowered for binary data:
-    for `binary_inputs`, or else for all.
+    The steps are, in order: reverse the colours, divide uint8 by 255, map 0..1 to `input_range`,
+    and compute (x - mean) / std.
+
+    Attributes:
+        mean: One number, or one for each channel.
+        std: One number, or one for each channel.
+        input_range: The values that 0 (black) and 1 (white) are mapped to.
+        bgr: Whether to reverse the order of the three colour channels.
+        values: The only values that may result, if the model was lowered for binary data.
+        binary_inputs: The inputs to which `values` applies. None means all inputs.
     """
 
     mean: tuple[float, ...] = (0.0,)
@@ -59,9 +72,11 @@ class Preprocessing:
         )
 
     def values_of(self, name: str) -> tuple[float, ...] | None:
+        """Return the only values that the named input may hold, or None if it may hold any."""
         return self.values if name in (self.binary_inputs or [name]) else None
 
     def check(self, spec: InputSpec) -> None:
+        """Raise an OptionError if this preprocessing cannot be applied to the input."""
         self.for_shape(spec.shape)
         require(
             spec.dtype.kind == "f" or (self.mean, self.std, self.input_range) == ((0,), (1,), None),
@@ -74,13 +89,14 @@ class Preprocessing:
         )
 
     def applied(self, raw: Array, dtype: np.dtype[Any]) -> Array:
+        """Return a preprocessed batch for an input of type `dtype`, scaled only if a float."""
         if self.bgr:
             raw = np.flip(raw, 1 if raw.shape[1] == 3 else -1)
         if dtype.kind != "f":
             return raw
         x = raw.astype(np.promote_types(dtype, np.float32), copy=False)
         low, high = self.input_range or (0, 1)
-        if self.input_range:  # first, so that 0:255 gives whole numbers
+        if self.input_range:  # multiply before dividing, so that 0:255 gives whole numbers
             x = x * np.float32(high - low)
         if raw.dtype == np.uint8:
             x = x / np.float32(255)
@@ -92,7 +108,7 @@ class Preprocessing:
         return np.asarray((x - mean) / std)
 
     def for_shape(self, shape: Sequence[int | None]) -> tuple[Array, Array]:
-        """The mean and std, shaped to broadcast against samples of this shape."""
+        """Return the mean and std, shaped to broadcast against samples of this shape."""
 
         def placed(option: str, values: tuple[float, ...]) -> Array:
             array = np.array(values, np.float32)
@@ -109,6 +125,7 @@ class Preprocessing:
 
 
 def has_colours(spec: InputSpec) -> bool:
+    """Return whether the input is an image with three channels on its first or last axis."""
     return len(spec.shape) == 3 and 3 in (spec.shape[0], spec.shape[2])
 
 
@@ -117,7 +134,10 @@ def _matches(have: Sequence[int], want: SampleShape) -> bool:
 
 
 def _layout(have: tuple[int, ...], spec: InputSpec, name: str) -> Callable[[Array], Array]:
-    """How to bring a batch to the input's shape, where only one way makes sense."""
+    """Return a function that reshapes or transposes samples of shape `have` to the input's shape.
+
+    Raise a DataError unless exactly one conversion makes sense.
+    """
     want = spec.shape
     if _matches(have, want):
         return lambda x: x
@@ -128,7 +148,8 @@ def _layout(have: tuple[int, ...], spec: InputSpec, name: str) -> Callable[[Arra
     fixed = [size for size in want if size is not None]
     if len(fixed) == len(want) and math.prod(fixed) == math.prod(have):
         wanted = [size for size in fixed if size != 1]
-        # A flat greyscale image has one order; a flat colour image has two.
+        # A flattened greyscale image has only one possible order. A flattened colour image is
+        # ambiguous, because its channels may come first or last.
         if solid == wanted or sorted([len(solid), len(wanted)]) == [1, 2]:
             return lambda x: x.reshape(-1, *fixed)
     if len(have) == 3:
@@ -152,6 +173,7 @@ def _layout(have: tuple[int, ...], spec: InputSpec, name: str) -> Callable[[Arra
 
 
 def _fit_images(rows: Rows, spec: InputSpec, name: str) -> Rows:
+    """Make image files decode to the input's channels and size. Other samples are unchanged."""
     if isinstance(rows, ImageFiles) and len(spec.shape) == 3:
         for channels, height, width in (spec.shape, (spec.shape[2], *spec.shape[:2])):
             if channels in (1, 3):
@@ -160,7 +182,7 @@ def _fit_images(rows: Rows, spec: InputSpec, name: str) -> Rows:
 
 
 def matched(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
-    """The samples with one array per input, in the model's order and under its names."""
+    """Return the samples with one array per model input, named and ordered as in the model."""
     keys = list(samples.inputs)
     if all(spec.name in samples.inputs for spec in specs):
         keys = [spec.name for spec in specs]
@@ -179,7 +201,7 @@ def matched(samples: Samples, specs: Sequence[InputSpec]) -> Samples:
 
 
 class Feed:
-    """Gives the model's inputs for any range of samples."""
+    """A feed supplies the model's preprocessed inputs for any range of samples."""
 
     def __init__(
         self, samples: Samples, specs: Sequence[InputSpec], preprocessing: Preprocessing
@@ -201,15 +223,18 @@ class Feed:
         return len(self.samples)
 
     def __call__(self, start: int, stop: int) -> list[Array]:
+        """Return one array per model input for the samples from `start` up to `stop`."""
         return self.rows(slice(start, stop))
 
     def rows(self, index: Index) -> list[Array]:
+        """Return one array per model input for the samples that a slice or index array selects."""
         return [
             self._convert(layout(self.samples.inputs[spec.name][index]), spec, index)
             for spec, layout in zip(self._specs, self._layouts, strict=True)
         ]
 
     def _convert(self, raw: Array, spec: InputSpec, index: Index) -> Array:
+        """Preprocess a batch and cast it to the input's type. Invalid values raise a DataError."""
         with np.errstate(all="ignore"):
             x = self._preprocessing.applied(raw, spec.dtype)
             raw, x = x, np.ascontiguousarray(x, spec.dtype)
@@ -231,6 +256,7 @@ class Feed:
 
 
 def _warn_of_unscaled_pixels(x: Array, name: str) -> None:
+    """Warn if values that will not be divided by 255 look like pixels from 0 to 255."""
     if x.size and x.min() >= 0 and 127 < x.max() <= 255:
         warnings.warn(
             f"{name}: the {x.dtype} values run to {x.max():g} and are taken as they are. If the"

@@ -1,4 +1,4 @@
-"""The files that MNIST and its kin, SVHN and CIFAR-10 are distributed in."""
+"""This module reads the original file formats of MNIST-style data sets, SVHN and CIFAR-10."""
 
 import gzip
 import math
@@ -24,6 +24,7 @@ _CIFAR_IMAGE = (3, 32, 32)
 
 
 def read_idx(path: Path) -> NDArray[Any]:
+    """Read an array from an IDX file, the format of MNIST. The file may be gzipped."""
     with reading(path, "an IDX file"), path.open("rb") as raw:
         stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
         zeros, kind, rank = struct.unpack(">HBB", stream.read(4))
@@ -39,16 +40,20 @@ def read_idx(path: Path) -> NDArray[Any]:
 
 
 def _sibling(path: Path, *names: str) -> Path | None:
+    """Return the first of the named files that exists in the same folder as `path`, or None."""
     return next((found for name in names if (found := path.with_name(name)).is_file()), None)
 
 
 def _idx_pair(paths: list[Path]) -> Pair:
+    """Read an IDX file of images, and the matching file of labels if it exists."""
     name = paths[0].name.replace("images", "labels").replace("idx3", "idx1").removesuffix(".gz")
     labels = _sibling(paths[0], name, f"{name}.gz")
     return read_idx(paths[0]), read_idx(labels) if labels else None
 
 
 def _npz_pair(paths: list[Path]) -> Pair:
+    """Read an "-imgs" .npz file, and the matching "-labels" file if it exists."""
+
     def only_array(path: Path) -> NDArray[Any]:
         keys = npz_keys(path)
         require(len(keys) == 1, f"{path} holds {len(keys)} arrays. It should hold one.", DataError)
@@ -59,6 +64,7 @@ def _npz_pair(paths: list[Path]) -> Pair:
 
 
 def _svhn(paths: list[Path]) -> Pair:
+    """Read SVHN's images and labels. The file labels the digit 0 as 10, which is mapped to 0."""
     with reading(paths[0], "SVHN's .mat file"):
         content = read_arrays(paths[0])
         labels = content["y"].ravel()
@@ -66,12 +72,13 @@ def _svhn(paths: list[Path]) -> Pair:
 
 
 def _cifar_binary(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Read the flat images and the labels of one CIFAR-10 batch in the binary format."""
     records = np.fromfile(path, np.uint8).reshape(-1, 1 + math.prod(_CIFAR_IMAGE))
     return records[:, 1:], records[:, 0]
 
 
 class _Pickled:
-    """Stands in for a NumPy object in a pickle, and only records what the pickle says of it."""
+    """This placeholder replaces a NumPy object in a pickle, and only records its pickled data."""
 
     state: Any = None
 
@@ -82,6 +89,7 @@ class _Pickled:
         self.state = state
 
     def pixels(self) -> NDArray[np.uint8]:
+        """Build the uint8 array from the recorded data. Any other type raises a ValueError."""
         if self.state is None:  # protocol 5
             content, dtype, shape, order = self.arguments
         else:
@@ -93,8 +101,11 @@ class _Pickled:
 
 
 class _DataOnlyUnpickler(pickle.Unpickler):
+    """This unpickler loads plain data and NumPy arrays, and never runs code that a pickle names."""
+
     def find_class(self, module: str, name: str) -> Any:
-        if (module, name) == ("_codecs", "encode"):  # how protocol 2 spells bytes
+        """Return a safe substitute for a global that arrays need, and refuse any other global."""
+        if (module, name) == ("_codecs", "encode"):  # how protocol 2 encodes bytes
             return lambda text, _: text.encode("latin-1")
         if module.split(".")[0] == "numpy" and name in (
             "_reconstruct",
@@ -109,6 +120,7 @@ class _DataOnlyUnpickler(pickle.Unpickler):
 
 
 def _cifar_pickle(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Read the flat images and the labels of one CIFAR-10 batch in the Python format."""
     with path.open("rb") as stream:
         batch = _DataOnlyUnpickler(stream, encoding="bytes").load()
     batch = {key.decode() if isinstance(key, bytes) else key: value for key, value in batch.items()}
@@ -116,6 +128,7 @@ def _cifar_pickle(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 def _cifar(paths: list[Path]) -> Pair:
+    """Read and concatenate the CIFAR-10 batches that have the same format as the first."""
     images, labels = [], []
     for path in (path for path in paths if path.suffix == paths[0].suffix):
         with reading(path, "a CIFAR-10 batch"):
@@ -127,7 +140,13 @@ def _cifar(paths: list[Path]) -> Pair:
 
 @dataclass(frozen=True)
 class Format:
-    """Patterns for the names of each split's image files, and the reader of the matching files."""
+    """A format describes how to recognise and read the files of a well-known data set.
+
+    Attributes:
+        train: A regular expression for the names of the training split's image files.
+        test: The same for the test split.
+        read: A function that reads the matching files and returns (images, labels or None).
+    """
 
     train: str
     test: str

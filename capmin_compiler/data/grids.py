@@ -1,4 +1,7 @@
-"""The one reader of text grids: samples, readout tables and spike times, however they are saved."""
+"""This module splits delimited text files and .xlsx workbooks into rows of cells.
+
+The readers of CSV samples, readout tables and spike times all build on this module.
+"""
 
 import csv
 import io
@@ -16,25 +19,40 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 REMARKS = re.compile(r"(?i)remark|comment|note|description")
 SHEET_ERROR = re.compile(r'"?#([A-Z/0]{3,8}[!?]|N/A|NV\b|#+(?=[,;\t"]))')
-"""What a spreadsheet saves for a failed formula or a narrow column. It starts no comment."""
+"""Matches what a spreadsheet saves for a failed formula or a column that is too narrow.
+
+Such a cell starts with #, but is not a comment.
+"""
 
 Line = tuple[int, str]
+"""A line is a pair of its number in the file, counted from 1, and its text."""
 
 
 @dataclass(frozen=True)
 class Row:
+    """A row is one line of a table, split into cells.
+
+    Attributes:
+        line: The line number in the file, counted from 1.
+        cells: The text of each cell.
+    """
+
     line: int
     cells: list[str]
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it is numbers, apart from a label in front and empty cells."""
+        """Return whether the row holds only numbers, apart from a leading label and empty cells."""
         numbers = [number(cell) is not None for cell in self.cells if cell]
         return any(numbers) and all(numbers[1:])
 
 
 def number(cell: str) -> float | None:
-    """A cell's value. The comma of a cell that survived splitting is a decimal comma."""
+    """Return a cell's numeric value, or None if it is not a number.
+
+    A comma that is still in the cell after splitting is a decimal comma. A trailing % divides the
+    value by 100.
+    """
     text = cell.removesuffix("%").strip().lstrip("'").replace(",", ".")
     if not _NUMBER.fullmatch(text):
         return None
@@ -42,7 +60,10 @@ def number(cell: str) -> float | None:
 
 
 def lines_in(path: Path) -> Iterator[Line]:
-    """Those that hold anything, with their numbers. Only one is in memory at a time."""
+    """Yield the number and text of each non-empty line, without loading the whole file.
+
+    Lines with only delimiters are skipped, and so is a spreadsheet's "sep=" line.
+    """
     with path.open("rb") as raw:
         start = raw.read(2**20)
     with path.open(encoding=encoding_of(start), errors="replace") as stream:
@@ -52,9 +73,11 @@ def lines_in(path: Path) -> Iterator[Line]:
 
 
 def delimiters_of(lines: list[Line]) -> list[str]:
-    """Those that may part the cells, the likeliest first. Titles have no say, nor do footnotes.
+    """Return the delimiters that may separate the cells, the most likely first.
 
-    A comma may be a decimal comma, so it delimits only if nothing else clearly does.
+    A delimiter must occur in most lines of the second half, so that titles and footnotes do not
+    decide. A comma may be a decimal comma, so it is a candidate only if no tab, semicolon or bar
+    qualifies.
     """
     later = [text for _, text in lines[len(lines) // 2 :]]
     common = [d for d in "\t;|," if 2 * sum(d in text for text in later) > len(later)]
@@ -63,7 +86,10 @@ def delimiters_of(lines: list[Line]) -> list[str]:
 
 
 def cells_of(text: str, delimiter: str) -> list[str]:
-    """Without the quotes and equals signs that keep a spreadsheet from converting them."""
+    """Split a line into cells.
+
+    The quotes and equals signs that keep a spreadsheet from converting a cell are removed.
+    """
     if delimiter == " ":
         cells = text.split()
     else:
@@ -72,7 +98,10 @@ def cells_of(text: str, delimiter: str) -> list[str]:
 
 
 def _sheet(path: Path, content: bytes) -> list[Row]:
-    """The one sheet that holds anything, with the values that its formulas last had."""
+    """Return the rows of the workbook's one sheet with numbers, or else of its longest sheet.
+
+    Formulas give the values that were last saved for them.
+    """
     import openpyxl
 
     try:
@@ -100,9 +129,10 @@ def _sheet(path: Path, content: bytes) -> list[Row]:
 
 
 def read_splits(path: Path, header: str | None = None) -> list[list[Row]]:
-    """All rows but blank ones and comments, once for each delimiter that the file may have.
+    """Return the file's rows, split once for each delimiter that it may have.
 
-    A comment that matches `header` is a row all the same, as NumPy and SPICE tools write it.
+    Blank lines and comments are left out. A comment that matches the pattern `header` is kept as a
+    row, because NumPy and SPICE tools write their headers as comments.
     """
     if is_workbook(content := read_bytes(path)):
         return [_sheet(path, content)]

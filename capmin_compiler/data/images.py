@@ -1,4 +1,7 @@
-"""Class folders of images or .npy files. Files are decoded when a batch asks for them."""
+"""This module reads data sets that have one folder of images or .npy files for each class.
+
+A file is decoded only when a batch needs it.
+"""
 
 import io
 import warnings
@@ -28,7 +31,7 @@ _FILES_SURVEYED = 64
 
 
 _WHITE = {"I": 65535, "I;16": 65535, "I;16B": 65535, "I;16L": 65535, "F": 1}
-"""The modes with more than 8 bits, which convert() would clip, and their white."""
+"""The value of white in each Pillow mode with more than 8 bits, which convert() would clip."""
 
 _SWAPS_SIDES = (5, 6, 7, 8)
 _ORIENTATION = 0x0112
@@ -36,6 +39,7 @@ _ORIENTATION = 0x0112
 
 @contextmanager
 def _opened(source: Path | bytes) -> Iterator[Any]:
+    """Open an image from a file or from bytes, and report any failure as a DataError."""
     from PIL import Image
 
     path = source if isinstance(source, Path) else Path("An embedded image")
@@ -52,7 +56,11 @@ def _opened(source: Path | bytes) -> Iterator[Any]:
 
 
 def _picture(image: Any, channels: int) -> Any:
-    """Upright. A drawing in one colour on a clear ground is all in its alpha channel."""
+    """Return the image rotated upright, and converted to greyscale or RGB if it has 8 bits.
+
+    A drawing in one colour on a transparent background is replaced by its alpha channel, which
+    holds all of its content.
+    """
     from PIL import ImageOps
 
     if image.getexif().get(_ORIENTATION, 1) != 1:
@@ -71,9 +79,17 @@ def _picture(image: Any, channels: int) -> Any:
 
 @dataclass(frozen=True)
 class ImageFiles:
-    """[image, channel, y, x]. Other sizes are scaled to cover `size`, and centre-cropped.
+    """This class presents image files as an [image, channel, y, x] array, decoding them on demand.
 
-    Pixels are uint8 or, if some images are `deep`, float32 with 1 as white.
+    An image of another size is scaled to cover `size` and then centre-cropped.
+
+    Attributes:
+        paths: The path or the encoded bytes of each image.
+        channels: 1 for greyscale or 3 for RGB.
+        size: The (height, width) of the decoded images.
+        mixed: Whether the inspected files differ in size.
+        deep: Whether some inspected files have more than 8 bits per channel. Pixels are then
+            float32 with 1 as white, instead of uint8.
     """
 
     paths: NDArray[np.object_]
@@ -84,7 +100,10 @@ class ImageFiles:
 
     @classmethod
     def of(cls, paths: Sequence[Path | bytes]) -> "ImageFiles":
-        """Images of one size keep it. Mixed sizes become 64 x 64, as the paper's Imagenette."""
+        """Inspect up to 64 of the images to choose the channels, size and type of the array.
+
+        Images of one size keep it. Mixed sizes become 64 x 64, as Imagenette does in the paper.
+        """
         sizes, modes = set(), set()
         for path in paths[:: -(-len(paths) // _FILES_SURVEYED)]:
             with _opened(path) as image:
@@ -97,13 +116,16 @@ class ImageFiles:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return (images, channels, height, width)."""
         return (len(self.paths), self.channels, *self.size)
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """Return the type of the decoded pixels."""
         return np.dtype(np.float32 if self.deep else np.uint8)
 
     def fitted(self, channels: int, size: tuple[int, int], name: str) -> "ImageFiles":
+        """Return a copy that decodes to these channels and size. Warn if a uniform size changes."""
         if size != self.size and not self.mixed:
             message = f"{name}: images of {self.size} pixels are resized to the model's {size}."
             warnings.warn(message, CapminWarning, stacklevel=2)
@@ -131,7 +153,13 @@ class ImageFiles:
 
 @dataclass(frozen=True)
 class _ArrayFiles:
-    """One .npy file for each sample."""
+    """This class presents one .npy file per sample as a single array, reading files on demand.
+
+    Attributes:
+        paths: The path of each sample's file.
+        shape: The shape of the whole array, samples first.
+        dtype: The type that every file must have.
+    """
 
     paths: NDArray[np.object_]
     shape: tuple[int, ...]
@@ -150,6 +178,7 @@ class _ArrayFiles:
 
 
 def _rows_of(paths: list[Path]) -> Rows:
+    """Return an array-like view of image files or .npy files, with one sample per file."""
     if paths[0].suffix.lower() != ".npy":
         return ImageFiles.of(paths)
     first = read_npy(paths[0])
@@ -157,20 +186,27 @@ def _rows_of(paths: list[Path]) -> Rows:
 
 
 def visible(folder: Path) -> list[Path]:
+    """Return a folder's entries in sorted order, without hidden files and macOS metadata."""
     with reading(folder, "a folder"):
         return sorted(p for p in folder.iterdir() if not p.name.startswith((".", "__MACOSX")))
 
 
 def _is_image(path: Path) -> bool:
+    """Return whether the path names an image or a .npy file that is not hidden."""
     return path.suffix.lower() in (*_SUFFIXES, ".npy") and not path.name.startswith(".")
 
 
 def _classes(folder: Path) -> list[Path]:
+    """Return the subfolders that contain images or .npy files."""
     return [p for p in visible(folder) if p.is_dir() and any(map(_is_image, p.iterdir()))]
 
 
 def image_splits(folder: Path) -> dict[Split | None, Path]:
-    """The folders below `folder` whose subfolders are classes, by split."""
+    """Return, for each split, the folder whose subfolders are the classes.
+
+    If `folder` itself holds the classes, its key is None. The result is empty if there are no class
+    folders.
+    """
     children = {p.name.lower(): p for p in visible(folder) if p.is_dir()}
     found: dict[Split | None, Path] = {}
     for split in ("train", "test"):
@@ -184,6 +220,7 @@ def image_splits(folder: Path) -> dict[Split | None, Path]:
 
 
 def read_images(splits: dict[Split | None, Path], split: Split | None, name: str) -> Samples:
+    """Return the samples of one split, with classes numbered consistently across all `splits`."""
     found = {str(word): {one.name for one in _classes(folder)} for word, folder in splits.items()}
     names, paths, labels = class_order(found, name), [], []
     for folder in _classes(splits[split]):

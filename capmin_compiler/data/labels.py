@@ -1,4 +1,4 @@
-"""Labels as people write them, turned into class numbers or other targets."""
+"""This module converts users' labels, in their various forms, to class indices or other targets."""
 
 import os
 import re
@@ -27,19 +27,24 @@ _MOST_NUMBERS_AS_NAMES = 20
 
 
 def listed(names: Iterable[str]) -> str:
-    """As `--classes` takes them."""
+    """Join names with commas, as `--classes` takes them, and shorten a long list."""
     names = list(names)
     return ",".join(names[:_SHOWN]) + (",…" if len(names) > _SHOWN else "")
 
 
 def _words(y: NDArray[Any]) -> NDArray[np.str_]:
+    """Return the labels as strings, stripped of white space and in Unicode normal form NFC."""
     text = np.char.decode(y, "utf-8", "replace") if y.dtype.kind == "S" else y.astype(str)
     words, index = np.unique(np.char.strip(text), return_inverse=True)
     return np.array([unicodedata.normalize("NFC", word) for word in words.tolist()], str)[index]
 
 
 def names_in(labels: ArrayLike) -> set[str]:
-    """The names among labels that are text, and not merely numbers written as text."""
+    """Return the distinct class names among the labels.
+
+    The set is empty if the labels are not text, or are only numbers written as text: all whole
+    numbers, or more than 20 different numbers.
+    """
     y = np.asarray(labels)
     if y.dtype.kind not in "SU" and not (
         y.dtype == object and all(isinstance(v, str) for v in y.flat)
@@ -51,7 +56,10 @@ def names_in(labels: ArrayLike) -> set[str]:
 
 
 def class_order(by_split: dict[str, set[str]], name: str) -> Classes:
-    """Sorted by name, as in torchvision and scikit-learn, but over all splits."""
+    """Return the class names of all splits together, sorted as in torchvision and scikit-learn.
+
+    Warn if two names differ only in case or form, or if the splits have different classes.
+    """
     everywhere: set[str] = set().union(*by_split.values())
     spellings: dict[str, str] = {}
     for word in sorted(everywhere):
@@ -79,6 +87,7 @@ def class_order(by_split: dict[str, set[str]], name: str) -> Classes:
 def _from_text(
     y: NDArray[Any], classes: Classes | None, name: str
 ) -> tuple[NDArray[Any], Classes | None]:
+    """Convert text labels to numbers, and return those with the class names, if there are any."""
     words, index = np.unique(_words(y), return_inverse=True)
     if not (names := names_in(y)):
         return np.array([number(word) for word in words])[index], classes
@@ -97,9 +106,10 @@ def _from_text(
 def read_labels(
     given: ArrayLike, count: int, classes: Classes | None, name: str
 ) -> tuple[NDArray[np.int64] | None, NDArray[Any] | None, Classes | None]:
-    """A class for each sample, from numbers, names, ±1 or one-hot rows, and the classes' names.
+    """Return (class indices, raw targets, class names) for the labels of `count` samples.
 
-    Between them stand the labels as they are, unless they are plain class numbers.
+    Class indices come from whole numbers, names, ±1 or one-hot rows, and are None for any other
+    labels. Raw targets are the labels as given, or None if those are already indices or names.
     """
     y = np.asarray(given)
     if y.shape == (1, count):
@@ -127,16 +137,17 @@ def read_labels(
 
 
 def are_class_numbers(y: NDArray[Any]) -> bool:
+    """Return whether all values are whole numbers from 0 to 2**31 - 1."""
     return bool(y.min() >= 0 and y.max() < 2**31 and (y.dtype.kind != "f" or not (y % 1).any()))
 
 
 def are_flags(y: NDArray[Any]) -> bool:
-    """0 and 1, or -1 and 1."""
+    """Return whether the values are all 0 or 1, or all -1 or 1."""
     return bool(((y == 1) | (y == (-1 if y.min() == -1 else 0))).all())
 
 
 def read_classes(source: str | os.PathLike[str] | Sequence[object]) -> Classes:
-    """From a list, from names with commas between them, or from a file with one name a line."""
+    """Return class names from a list, a comma-separated string or a file with one name per line."""
     if isinstance(source, str | os.PathLike):
         is_file = not isinstance(source, str) or os.path.isfile(source) or "," not in source
         text = read_text(Path(source)).strip() if is_file else str(source)

@@ -1,6 +1,7 @@
-"""Numeric arrays from a MAT-file of version 5, which is what SVHN comes in.
+"""This module reads numeric arrays from a version 5 MAT-file, the format of SVHN.
 
-SciPy's reader is not used because a damaged file can crash it, and it expands without limit.
+SciPy's reader is not used because a damaged file can crash it, and it decompresses without a size
+limit.
 """
 
 import struct
@@ -32,9 +33,10 @@ _NUMERIC_CLASSES = range(6, 16)
 
 
 def _elements(content: memoryview) -> Iterator[tuple[int, memoryview]]:
+    """Yield the type code and the bytes of each data element in `content`."""
     while len(content):
         kind, size = struct.unpack_from("<II", content)
-        if kind >> 16:  # up to four bytes share the tag's eight
+        if kind >> 16:  # a small element: its tag and up to four bytes of data fill eight bytes
             yield kind & 0xFFFF, content[4 : 4 + (kind >> 16)]
             content = content[8:]
         else:
@@ -43,6 +45,7 @@ def _elements(content: memoryview) -> Iterator[tuple[int, memoryview]]:
 
 
 def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
+    """Return the file's numeric arrays by name. Variables of other kinds are skipped."""
     content, arrays, expanded = memoryview(path.read_bytes()), {}, 0
     if bytes(content[_HEADER - 4 : _HEADER]) != b"\x00\x01IM":
         raise ValueError("it is not a little-endian MAT-file of version 5 to 7")

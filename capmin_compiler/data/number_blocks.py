@@ -1,4 +1,4 @@
-"""Finds a table of levels in a grid, among titles, remarks and footnotes."""
+"""This module finds a table of levels among the titles, remarks and footnotes of a file."""
 
 import re
 from pathlib import Path
@@ -11,13 +11,16 @@ _LEVEL_COLUMN = re.compile(r"(?i)((true|input|in)[ _])?levels?|popcount|in|input
 
 
 def label_number(cell: str) -> float | None:
-    """The number in an index cell such as 7, L7 or level 7."""
+    """Return the number in an index cell such as "7", "L7" or "level 7", or None without one."""
     found = _LABEL.fullmatch(cell)
     return float(found[1]) if found else number(cell)
 
 
 def _arranged(rows: list[Row]) -> list[Row]:
-    """Where a header names the column of levels: that column first, and no column of remarks."""
+    """Move the column of levels to the front and drop columns of remarks.
+
+    The rows are returned unchanged unless a header names the column of levels.
+    """
     for start, header in enumerate(rows[:-1]):
         levels = [i for i, cell in enumerate(header.cells) if _LEVEL_COLUMN.fullmatch(cell)]
         if len(levels) != 1 or len(header.cells) > len(rows[start + 1].cells) + 2:
@@ -52,11 +55,12 @@ def _arranged(rows: list[Row]) -> list[Row]:
 
 
 def _is_prose(cell: str) -> bool:
+    """Return whether a cell is empty or starts with a letter, other than "nan" and the like."""
     return not cell or (cell[0].isalpha() and cell.lower() not in ("nan", "inf", "n/a", "na"))
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows from the first numeric one on, without empty margins."""
+    """Return the rows of the table, from the first numeric row on, without empty side columns."""
     rows = max(
         map(_arranged, read_splits(path)), key=lambda rows: sum(row.is_numeric for row in rows)
     )
@@ -72,7 +76,7 @@ def read_rows(path: Path) -> list[Row]:
     )
     first, above = numeric[0], rows[numeric[0] - 1].cells
     if first and len(above) == len(rows[first].cells) > 1 and number(above[0]) == 0:
-        first -= 1  # level 0 with a bad cell, not a title
+        first -= 1  # the row above is level 0 with an invalid cell, not a title
     rows = rows[first : last + 1]
     used = [index for row in rows for index, cell in enumerate(row.cells) if cell]
     start, stop = min(used), max(used) + 1

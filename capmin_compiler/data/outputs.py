@@ -1,4 +1,4 @@
-"""Saves a model's outputs as they arrive, without holding them all."""
+"""This module saves a model's outputs batch by batch, without holding them all in memory."""
 
 import shutil
 import tempfile
@@ -19,6 +19,10 @@ Saver = Callable[[list[NDArray[Any]]], None]
 
 
 def _npy_writer(streams: Sequence[IO[bytes]], samples: int) -> Saver:
+    """Return a function that appends each output of a batch to its stream, in .npy format.
+
+    Outputs for which there is no stream are dropped.
+    """
     started = False
 
     def write(batch: list[NDArray[Any]]) -> None:
@@ -39,7 +43,11 @@ def _npy_writer(streams: Sequence[IO[bytes]], samples: int) -> Saver:
 
 @contextmanager
 def saving_outputs(path: Path, names: Sequence[str], samples: int) -> Iterator[Saver]:
-    """An .npz gets every output under its name; any other file gets the first, as .npy."""
+    """Yield a function that saves one batch of outputs to `path`.
+
+    An .npz file gets every output under its name. Any other file gets only the first output, in
+    .npy format. `samples` is the total number of samples in all batches.
+    """
     with atomic_file(path) as stream, ExitStack() as stack:
         if path.suffix.lower() != ".npz":
             if len(names) > 1:

@@ -1,4 +1,7 @@
-"""Parquet, as Hugging Face stores data sets: encoded images, lists of numbers, or flat columns."""
+"""This module reads Parquet files, as Hugging Face stores data sets.
+
+The samples may be encoded images, lists of numbers, or one column for each feature.
+"""
 
 import importlib.util
 import json
@@ -18,6 +21,7 @@ from capmin_compiler.ops.errors import BackendError, DataError, require
 
 
 def _class_names(schema: Any, column: str) -> Classes | None:
+    """Return the class names that Hugging Face's metadata gives for a column, or None."""
     with suppress(KeyError, TypeError, ValueError):
         return tuple(
             map(
@@ -29,13 +33,18 @@ def _class_names(schema: Any, column: str) -> Classes | None:
 
 
 def _typed(values: NDArray[Any]) -> NDArray[Any]:
-    """Bytes and floats mean what they do in NumPy's files. Wider integers may be pixels."""
+    """Return uint8 and float values unchanged, and convert other integers to pixels or float32.
+
+    uint8 and floats mean the same as in NumPy files. Wider integers become uint8 if they look like
+    pixels.
+    """
     if values.dtype == np.uint8 or values.dtype.kind == "f":
         return values
     return pixels_or_numbers(compact(values.astype(np.float32)))
 
 
 def _holds_files(kind: Any) -> bool:
+    """Return whether a column of this Arrow type can hold encoded images."""
     from pyarrow import types
 
     tests = (types.is_struct, types.is_binary, types.is_large_binary, types.is_binary_view)
@@ -43,6 +52,7 @@ def _holds_files(kind: Any) -> bool:
 
 
 def _samples(table: Any, label: int | None, name: str) -> Rows:
+    """Return the table's inputs: its one column of images or lists, or its feature columns."""
     from pyarrow import FixedShapeTensorType, types
 
     kinds = [getattr(kind, "storage_type", kind) for kind in table.schema.types]
@@ -79,7 +89,7 @@ def _samples(table: Any, label: int | None, name: str) -> Rows:
 def read_parquet(
     paths: list[Path], label: str | None
 ) -> tuple[Rows, NDArray[Any] | None, Classes | None]:
-    """The samples of all shards, their labels, and the classes' names if the file has them."""
+    """Return (samples, labels, class names) of all shards. The last two are None if absent."""
     require(
         importlib.util.find_spec("pyarrow"),
         f"{paths[0]}: Parquet needs pyarrow. Install the [parquet] extra: pip install '.[parquet]'"

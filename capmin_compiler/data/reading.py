@@ -1,4 +1,4 @@
-"""What every data reader shares: one error for a damaged file, and a limit on expansion."""
+"""This module gives all data readers one error for damaged files and one decompression limit."""
 
 import lzma
 import pickle
@@ -24,6 +24,10 @@ _DAMAGE = (
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn the exceptions that a damaged file can cause into a DataError.
+
+    `kind` completes the message "cannot be read as ...".
+    """
     try:
         yield
     except _DAMAGE as error:
@@ -34,6 +38,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def check_expansion(path: Path, size: int) -> None:
+    """Raise a DataError if `size`, the file's decompressed size in bytes, exceeds the limit."""
     require(
         size <= MAX_EXPANDED_BYTES,
         f"{path} expands past the limit of {MAX_EXPANDED_BYTES >> 30} GiB. Save the samples as an"

@@ -1,4 +1,9 @@
-"""Users' own tables: a level-to-level table or a P_map, in .npy or CSV, read and written."""
+"""This module reads and writes users' own readout tables, as .npy or CSV files.
+
+A file holds either a look-up table, which gives the value that each level is read as, or a P_map,
+which gives the probability of each reading for each level. Throughout, `size` is the number of
+cells in an array, which has `size + 1` levels.
+"""
 
 import io
 import os
@@ -20,21 +25,23 @@ from capmin_compiler.ops.readout import Readout
 
 Table = PathLike | Readout | NDArray[Any]
 MappingSource = Table | Sequence[Table] | Mapping[str, Table]
-"""One table for all layers, one for each in order, or tables by layer name."""
+"""A mapping is one table for all layers, one table per layer in order, or tables by layer name."""
 
 Numbers = NDArray[np.float64]
 
 VALUES_HEADER = "level/value"
-"""In the corner of a CSV file, it says that the header gives the value of each column."""
+"""This text in a CSV file's top left cell says that the header gives each column's value."""
 
 _ROUNDING = 0.03
 
 
 def _is_levels(values: Sequence[float | None], count: int) -> bool:
+    """Return whether the values are exactly 0 to `count - 1`, in any order."""
     return len(values) == count and set(values) == set(range(count))
 
 
 def _from_table(table: Numbers, names: Sequence[str]) -> Readout:
+    """Return the deterministic readout of a look-up table. `names` label its entries in errors."""
     for name, value in zip(names, table, strict=True):
         require(
             0 <= value < len(table),
@@ -44,6 +51,11 @@ def _from_table(table: Numbers, names: Sequence[str]) -> Readout:
 
 
 def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Readout:
+    """Return the readout of a matrix of probabilities, percentages or counts, one row per level.
+
+    `values` gives the reading of each column, and `names` label the rows in errors. A matrix that
+    appears to be transposed is refused.
+    """
     for name, row in zip(names, matrix, strict=True):
         require(np.all(np.abs(row) < 1e100), f"{name} holds NaN or infinity. Give plain numbers.")
         require(
@@ -79,6 +91,7 @@ def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Read
 
 
 def _from_array(array: NDArray[Any], size: int, layers: int) -> list[Readout]:
+    """Return the readouts in an array: one table or square matrix, or one for each layer."""
     count = size + 1
     names = [f"Row {level}" for level in range(count)]
     require(array.dtype.kind in "biuf", f"It holds {array.dtype}. Give real numbers.")
@@ -95,6 +108,7 @@ def _from_array(array: NDArray[Any], size: int, layers: int) -> list[Readout]:
 
 
 def _numbers(row: Row, cells: list[str]) -> list[float]:
+    """Return the values of these cells of `row`, or raise an OptionError if one is not a number."""
     values = [number(cell) for cell in cells]
     require(any(cells), f"The row in line {row.line} is empty. Every level must read as something.")
     for cell, value in zip(cells, values, strict=True):
@@ -108,7 +122,7 @@ def _numbers(row: Row, cells: list[str]) -> list[float]:
 
 
 def _without_headers(rows: list[Row], count: int) -> tuple[list[Row], list[float] | None]:
-    """The rows of data, and the value of each column if a header gives them."""
+    """Return the rows of data, and the value of each column if a header gives them."""
     columns = None
     while len(rows) > 1:
         corner, *rest = rows[0].cells
@@ -118,13 +132,16 @@ def _without_headers(rows: list[Row], count: int) -> tuple[list[Row], list[float
         elif _is_levels(last, count) and (len(rest) == count or len(rows) != count or count > 8):
             columns = [value for value in last if value is not None]
         elif label_number(corner) is not None and (rest or len(rows) != count + 1 or corner != "0"):
-            break  # anything else is a title, or the lone 0 that pandas heads a column with
+            break  # data starts here; titles and pandas' lone column name 0 are skipped
         rows = rows[1:]
     return rows, columns
 
 
 def _from_level_0(rows: list[Row], size: int) -> list[Row]:
-    """SPICE-Torch's tables start at level 1. Level 0 then reads as level 1 does."""
+    """Add a row for level 0 to a table that starts at level 1, as SPICE-Torch's tables do.
+
+    Level 0 is then read as level 1 is, and a warning says so.
+    """
     body = rows[-size:]
     levels = [label_number(row.cells[0]) for row in body]
     above = rows[-size - 1].cells if len(rows) > size else [""]
@@ -141,6 +158,7 @@ def _from_level_0(rows: list[Row], size: int) -> list[Row]:
 
 
 def _from_rows(rows: list[Row], size: int) -> Readout:
+    """Return the readout in a text table, which may have a header and an index column."""
     count = size + 1
     rows, columns = _without_headers(_from_level_0(rows, size), count)
     if len(rows) == 1 and len(rows[0].cells) - (number(rows[0].cells[0]) is None) == count:
@@ -193,6 +211,7 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
 
 
 def _read(table: Table, size: int, layers: int) -> list[Readout]:
+    """Return the readouts of one source, which is a Readout, an array or a file."""
     if isinstance(table, Readout):
         require(
             table.array_size == size,
@@ -216,7 +235,7 @@ def _read(table: Table, size: int, layers: int) -> list[Readout]:
 
 
 def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> list[Readout]:
-    """One Readout for each of the named layers."""
+    """Return one Readout for each of the named layers, whose arrays have `size` cells."""
     if isinstance(source, Mapping):
         require(
             source.keys() == set(names),
@@ -242,7 +261,7 @@ def load_readouts(source: MappingSource, size: int, names: Sequence[str]) -> lis
 
 
 def to_csv(readout: Readout) -> str:
-    """P_map with a header row and an index column."""
+    """Return the readout's P_map as CSV text, with a header row and an index column."""
     levels = readout.reads_levels
     matrix, values = (
         (readout.square(), range(len(readout.p_map))) if levels else (readout.p_map, readout.values)
@@ -253,7 +272,11 @@ def to_csv(readout: Readout) -> str:
 
 
 def to_npy(readouts: Sequence[Readout]) -> bytes:
-    """Square P_maps, or tables if the values are not levels. Equal layers are stored once."""
+    """Return the content of a .npy file that holds the readouts of all layers.
+
+    It holds square P_maps, or look-up tables if the values are not levels. If all layers have the
+    same readout, it is stored once.
+    """
     square = all(readout.reads_levels for readout in readouts)
     require(
         square or all(readout.is_deterministic for readout in readouts),

@@ -1,4 +1,4 @@
-"""Samples and labels, as read from a file and before any scaling."""
+"""This module holds samples and their labels as they were read, before any scaling."""
 
 import hashlib
 import math
@@ -22,7 +22,13 @@ _MOST_CACHED_BYTES = 2**29
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a reader is asked for. `label` names the column or array that holds the labels."""
+    """This request tells a data reader which split and which arrays to read.
+
+    Attributes:
+        split: The split to read, if the source has it.
+        input_names: The names of the model's inputs, which arrays may be named after.
+        label: The column or array that holds the labels, or None to find it by its name.
+    """
 
     split: Split
     input_names: tuple[str, ...] = ()
@@ -30,28 +36,43 @@ class Wanted:
 
 
 class Rows(Protocol):
-    """An array, a memory map, or anything else that can give some of its samples."""
+    """This protocol describes an array of samples that can be indexed along its first axis.
+
+    It may be a NumPy array, a memory map, or an object that loads samples on demand.
+    """
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """Return the shape, with the number of samples first."""
 
     @property
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype[Any]:
+        """Return the element type."""
 
-    def __getitem__(self, index: Any, /) -> NDArray[Any]: ...
+    def __getitem__(self, index: Any, /) -> NDArray[Any]:
+        """Return the samples that a slice or an array of indices selects."""
 
 
 @dataclass(frozen=True)
 class _Subset:
+    """A subset is a view of selected samples, which reads them only when it is indexed.
+
+    Attributes:
+        whole: All the samples.
+        rows: The indices of the selected ones.
+    """
+
     whole: Rows
     rows: NDArray[np.int64]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape, with the number of selected samples first."""
         return (len(self.rows), *self.whole.shape[1:])
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """Return the element type."""
         return self.whole.dtype
 
     def __getitem__(self, index: Index) -> NDArray[Any]:
@@ -60,12 +81,20 @@ class _Subset:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`inputs` holds one array per model input, samples first. `labels` are class numbers.
+    """This class holds the inputs and labels of a set of samples.
 
-    `split` is the split that was read, if the source has any. `by_class` says that the samples
-    are sorted by class, so that the first few would not be a fair share. `digits` marks
-    SVHN, which has a recipe of its own. `classes` names the labels, if they came as names.
-    `targets` are labels of any other form. `places` says where each sample stands in its source.
+    Attributes:
+        inputs: One array per model input, with the samples along the first axis.
+        labels: The class index of each sample. The constructor accepts any form that `read_labels`
+            does, and converts it.
+        name: The name of the source, for messages.
+        split: The split that was read, if the source has splits.
+        by_class: Whether the samples are sorted by class, so that the first few are not
+            representative.
+        digits: Whether the data set is SVHN, which has its own training recipe.
+        classes: The name of each class, if the classes have names.
+        targets: The labels as given, if they were neither class indices nor names.
+        places: The index of each sample in its source. None means 0, 1, 2 and so on.
     """
 
     inputs: Mapping[str, Rows]
@@ -103,23 +132,30 @@ class Samples:
         return next(iter(self.inputs.values())).shape[0]
 
     def take(self, rows: NDArray[np.int64]) -> "Samples":
+        """Return the samples at these indices, without reading or copying their inputs."""
         inputs = {key: _Subset(whole, rows) for key, whole in self.inputs.items()}
         labels, targets = (None if y is None else y[rows] for y in (self.labels, self.targets))
         places = self.place_of(rows)
         return replace(self, inputs=inputs, labels=labels, targets=targets, places=places)
 
     def place_of(self, rows: Index) -> NDArray[np.int64]:
+        """Return the indices that the selected samples have in their source."""
         return (np.arange(len(self)) if self.places is None else self.places)[rows]
 
     @property
     def answers(self) -> NDArray[Any] | None:
+        """Return the ground truth: the class indices if there are any, or else the targets."""
         return self.targets if self.labels is None else self.labels
 
     def unlabelled(self) -> "Samples":
+        """Return the same samples without labels or targets."""
         return replace(self, labels=None, targets=None)
 
     def as_quantities(self) -> "Samples":
-        """Labels that look like classes are taken as the numbers that they are."""
+        """Return the samples with their labels as regression targets instead of classes.
+
+        Raise a DataError if the classes have names that are not numbers.
+        """
         if self.labels is None or self.targets is not None:
             return replace(self, labels=None, classes=None)
         values = np.array(list(map(number, self.classes or ())), np.float64)
@@ -132,7 +168,7 @@ class Samples:
         return replace(self, labels=None, classes=None, targets=targets)
 
     def limit(self, count: int | None) -> "Samples":
-        """The first `count` samples, or evenly spaced ones if they are sorted by class."""
+        """Return the first `count` samples, or evenly spaced ones if they are sorted by class."""
         require(count is None or count >= 1, f"--limit must be at least 1, not {count}.")
         if count is None or count >= len(self):
             return self
@@ -141,7 +177,7 @@ class Samples:
         )
 
     def limited(self, count: int | None) -> "Samples":
-        """`limit` for a user's --limit, who is told if it leaves classes out."""
+        """Apply a user's --limit as `limit` does, and warn if that leaves out any class."""
         kept = self.limit(count)
         if self.labels is None or kept.labels is None or kept is self:
             return kept
@@ -154,17 +190,22 @@ class Samples:
         return kept
 
     def name_of(self, label: int) -> str:
+        """Return the name of a class, or its index as text if the classes have no names."""
         return self.classes[label] if self.classes else str(label)
 
     def with_classes(self, classes: Classes) -> "Samples":
-        """Numbered in this order. A label that is a number goes by that number as its name."""
+        """Return the samples with their classes renumbered in the order of `classes`.
+
+        A label without a name is matched by its number, written as text. If the data has no class
+        names and none of `classes` is a number, the labels keep their indices and only gain names.
+        """
         if self.labels is None or classes == self.classes:
             return self
         labels, index = np.unique(self.labels, return_inverse=True)
         names = list(map(self.name_of, labels))
         numbers = {name: i for i, name in enumerate(classes)}
         if self.classes is None and not any(name.isdigit() for name in classes):
-            numbers = {str(place): place for place in numbers.values()}  # they only get names
+            numbers = {str(place): place for place in numbers.values()}  # keep the indices
         for name in names:
             if name not in numbers:
                 hint = suggestion(name, classes, f"The data has the classes {listed(names)}.")
@@ -174,19 +215,24 @@ class Samples:
         )
 
     def shuffled(self, count: int) -> "Samples":
-        """Up to `count` samples in a random order that never changes."""
+        """Return up to `count` samples in a random order that is the same on every call."""
         return self.take(np.random.default_rng(0).permutation(len(self))[:count])
 
     def in_memory(self) -> "Samples":
+        """Return the samples with all their inputs loaded into memory."""
         return replace(self, inputs={key: np.array(rows[:]) for key, rows in self.inputs.items()})
 
     def cached(self) -> "Samples":
-        """In memory, unless they are too large for that."""
+        """Return the samples loaded into memory, or unchanged if they are larger than 512 MiB."""
         size = sum(math.prod(rows.shape) * rows.dtype.itemsize for rows in self.inputs.values())
         return self.in_memory() if size <= _MOST_CACHED_BYTES else self
 
     def split_off(self, count: int) -> tuple["Samples", "Samples"]:
-        """The others in their order, and the last `count` of the shuffled samples."""
+        """Hold out `count` samples, and return (remaining samples, held-out samples).
+
+        The held-out samples are the last `count` in the order of `shuffled`. The remaining ones
+        keep their original order.
+        """
         require(
             0 < count < len(self),
             f"{self.name} has {len(self):,} samples. Hold out fewer than that, and at least 1.",
@@ -196,6 +242,7 @@ class Samples:
         return self.take(np.sort(order[:-count])), self.take(order[-count:])
 
     def fingerprint(self) -> str:
+        """Return a SHA-256 hash of the inputs and the ground truth, in hexadecimal."""
         digest = hashlib.sha256()
         for rows in (*self.inputs.values(), *([] if self.answers is None else [self.answers])):
             digest.update(f"{rows.shape}{rows.dtype}".encode())

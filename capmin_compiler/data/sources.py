@@ -1,4 +1,4 @@
-"""Works out what `--data` names, and reads one split of it."""
+"""This module works out what kind of source `--data` names, and reads one split of it."""
 
 import os
 import re
@@ -31,7 +31,9 @@ from capmin_compiler.data.samples import Samples, Split, Wanted
 from capmin_compiler.ops.errors import DataError, require, suggestion
 
 DataSource = PathLike | Samples | NDArray[Any] | Mapping[str, Any] | tuple[Any, Any]
-"""A name, file or folder; or in memory: an array, arrays by name as in an .npz, or a pair (x, y).
+"""A data source is a data set's name, a file, a folder, or data in memory.
+
+Data in memory is a Samples, an array, a mapping of arrays named as in an .npz, or a pair (x, y).
 """
 
 _SEARCH_DEPTH = 3
@@ -53,7 +55,15 @@ def load_data(
     label: str | None = None,
     progress: Progress = silent,
 ) -> Samples:
-    """Read a split. A source with only one split serves as it is."""
+    """Read one split of a data source. If the source has only one split, read that one.
+
+    Args:
+        source: The data, or where to find it.
+        split: "train" or "test".
+        input_names: The names of the model's inputs, which arrays may be named after.
+        label: The column or array that holds the labels. By default it is found by its name.
+        progress: A callback that reports the progress of a download.
+    """
     require(split in ("train", "test"), f"The split must be train or test, not {split!r}.")
     if isinstance(source, Samples):
         return source
@@ -75,6 +85,7 @@ def load_data(
 
 
 def _read_file(path: Path, wanted: Wanted, name: str) -> Samples:
+    """Read a single .npy, .npz, CSV or Parquet file."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return Samples({"x": read_npy(path)}, name=name)
@@ -90,6 +101,11 @@ def _read_file(path: Path, wanted: Wanted, name: str) -> Samples:
 
 
 def _read_tables(splits: dict[str, list[Path]], wanted: Wanted, name: str) -> Samples:
+    """Read the best-matching split from CSV or Parquet files, given by the split in their names.
+
+    If the labels are names, the other splits are read too, so that all number their classes alike.
+    """
+
     def read(paths: list[Path]) -> tuple[Any, Any, Any]:
         if paths[0].suffix.lower() == ".parquet":
             return read_parquet(paths, wanted.label)
@@ -113,6 +129,7 @@ def _read_tables(splits: dict[str, list[Path]], wanted: Wanted, name: str) -> Sa
 
 
 def _arrays(x: Any) -> dict[str, NDArray[Any]]:
+    """Convert data in memory to NumPy arrays by name. A single array is named "x"."""
     arrays = x if isinstance(x, Mapping) else {"x": x}
     try:
         return {key: np.asarray(value) for key, value in arrays.items()}
@@ -121,6 +138,7 @@ def _arrays(x: Any) -> dict[str, NDArray[Any]]:
 
 
 def _data_set_name(text: str) -> str:
+    """Return the known data set that `text` names, ignoring case and separators."""
     names = {name.replace("-", ""): name for name in DATA_SETS}
     key = re.sub(r"[-_ ]", "", text.lower())
     if key in names:
@@ -132,6 +150,10 @@ def _data_set_name(text: str) -> str:
 
 
 def _read_files(files: list[Path], split: Split, name: str) -> Samples | None:
+    """Read files in one of the FORMATS, or return None if no file name matches.
+
+    The other split is read if the requested one is missing.
+    """
     other: Split = "test" if split == "train" else "train"
     for wanted in (split, other):
         for form in FORMATS:
@@ -142,7 +164,10 @@ def _read_files(files: list[Path], split: Split, name: str) -> Samples | None:
 
 
 def _loose_files(folder: Path, *suffixes: str) -> dict[str, Path]:
-    """By name without the suffix. Those in a folder such as train/ get its name in front."""
+    """Return the folder's files with these suffixes, by name without the suffix.
+
+    Files in a split's subfolder, such as train/, are included with that folder's name as a prefix.
+    """
     found = {}
     for path in visible(folder):
         inner = visible(path) if path.is_dir() and split_word(path.name)[1] == "" else [path]
@@ -152,7 +177,10 @@ def _loose_files(folder: Path, *suffixes: str) -> dict[str, Path]:
 
 
 def _tables(folder: Path) -> dict[str, list[Path]]:
-    """By split. A CSV file that names none is more often notes than samples."""
+    """Return the folder's Parquet files, or else its CSV files, grouped by split.
+
+    A CSV file whose name mentions no split is ignored, as it more often holds notes than samples.
+    """
     splits: dict[str, list[Path]] = {}
     shards = _loose_files(folder, ".parquet")
     for key, path in (shards or _loose_files(folder, ".csv")).items():
@@ -162,6 +190,7 @@ def _tables(folder: Path) -> dict[str, list[Path]]:
 
 
 def _in_known_form(folder: Path) -> bool:
+    """Return whether the folder holds files in one of the FORMATS, or class folders."""
     pattern = "|".join(f"{form.train}|{form.test}" for form in FORMATS)
     return any(re.fullmatch(pattern, p.name) and p.is_file() for p in visible(folder)) or bool(
         image_splits(folder)
@@ -169,10 +198,15 @@ def _in_known_form(folder: Path) -> bool:
 
 
 def _has_loose_files(folder: Path) -> bool:
+    """Return whether the folder holds CSV, Parquet or .npy files that could be samples."""
     return bool(_tables(folder) or _loose_files(folder, ".npy"))
 
 
 def _nearest(root: Path, holds_data: Callable[[Path], bool]) -> list[Path]:
+    """Return the folders that hold data, from `root` down to two levels below it.
+
+    The search does not descend into a folder that holds data.
+    """
     level, found = [root], list[Path]()
     for _ in range(_SEARCH_DEPTH):
         found += filter(holds_data, level)
@@ -183,7 +217,7 @@ def _nearest(root: Path, holds_data: Callable[[Path], bool]) -> list[Path]:
 
 
 def _read_folder(root: Path, wanted: Wanted, name: str) -> Samples:
-    """The nearest folder that holds a data set, such as torchvision's FashionMNIST/raw."""
+    """Read the one data set in `root` or a subfolder, such as torchvision's FashionMNIST/raw."""
     found, split = _nearest(root, _in_known_form) or _nearest(root, _has_loose_files), wanted.split
     require(found, f"{name} holds no data set. Give {_FORMS}.", DataError)
     require(

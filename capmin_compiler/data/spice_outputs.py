@@ -1,4 +1,4 @@
-"""The measurements that SPICE programs write in forms of their own, as rows under a header."""
+"""This module converts the measurements of HSPICE, LTspice and ngspice to rows under a header."""
 
 import re
 from collections import defaultdict
@@ -11,7 +11,10 @@ _VALUE = re.compile(r"(?i)[+-]?\.?\d.*|failed|nan")
 
 
 def _table(records: Iterable[tuple[int, dict[str, str]]]) -> list[Row]:
-    """These programs give times in seconds."""
+    """Turn (line number, values by name) records into a header and rows.
+
+    A spike time without a unit is renamed to `spike_time_s`, since these programs use seconds.
+    """
     records = list(records)
     names = list(dict.fromkeys(name for _, record in records for name in record))
     header = [re.sub(r"(?i)^spike_?time$", "spike_time_s", name) for name in names]
@@ -20,7 +23,7 @@ def _table(records: Iterable[tuple[int, dict[str, str]]]) -> list[Row]:
 
 
 def _hspice(lines: list[Line]) -> list[Row]:
-    """A .mt0 file is its names and then its values, wrapped at any width."""
+    """Parse an HSPICE .mt0 file, which lists names and then values, wrapped at any width."""
     words = [
         (line, word)
         for line, text in lines
@@ -40,7 +43,7 @@ def _hspice(lines: list[Line]) -> list[Row]:
 
 
 def _ltspice(lines: list[Line]) -> list[Row]:
-    """A log lists the parameters of its steps, and then each measurement by step."""
+    """Parse an LTspice log, which lists the steps' parameters and then measurements by step."""
     steps, name = list[tuple[int, dict[str, str]]](), None
     for line, text in lines:
         words = text.split()
@@ -54,7 +57,10 @@ def _ltspice(lines: list[Line]) -> list[Row]:
 
 
 def _ngspice(lines: list[Line]) -> list[Row]:
-    """`print` repeats its header on each page, and puts wide tables one below the other."""
+    """Parse the output of ngspice's `print`.
+
+    It repeats the header on each page, and splits a wide table into parts, one below the other.
+    """
     records, places, names = defaultdict[str, dict[str, str]](dict), dict[str, int](), list[str]()
     for line, text in lines:
         first, *words = text.split()
@@ -68,7 +74,7 @@ def _ngspice(lines: list[Line]) -> list[Row]:
 
 
 def spice_rows(lines: list[Line]) -> list[Row] | None:
-    """None for any other file."""
+    """Return the header and rows of a SPICE program's output, or None for any other file."""
     lines = [(line, text) for line, text in lines if text.split()]
     starts = [text.split()[0] for _, text in lines]
     if starts and starts[0].upper().startswith("$DATA"):

@@ -1,4 +1,9 @@
-"""A user's table of spike times, as spreadsheets and SPICE tools save it."""
+"""This module reads a user's table of spike times, as spreadsheets and SPICE tools save it.
+
+The table gives the time at which the neuron fires for each level, or for each number of conducting
+cells. Cells conduct on a mismatch, so level = array size - cells. A *sample* is one run over the
+levels, and a *rate* is one over a spike time, or 0 if there is no spike.
+"""
 
 import math
 import re
@@ -18,13 +23,13 @@ from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 Numbers = NDArray[np.float64]
 
 MAX_SAMPLES = 256
-"""A longer table is kept as this many quantiles."""
+"""A table with more samples than this is reduced to this many quantiles."""
 
 _NANOSECONDS = {"": 1e9, "m": 1e6, "u": 1e3, "µ": 1e3, "μ": 1e3, "n": 1.0, "p": 1e-3, "f": 1e-6}
 _TIME_COLUMN = re.compile(r"spike_?times?(?:_?(?:in_)?([muµμnpf]?)s)?")
 _WITH_UNIT = re.compile(r"(.*[\d.,]) ?(?=.)([kmuµμnpf]?)(s?)")
 _FACTORS = {"k": 1e3, "m": 1e-3}
-"""In a column that has its unit, SPICE's 970m is 0.97 of that."""
+"""Scale factors for SPICE suffixes in a column that has a unit: 970m is 0.97 of that unit."""
 
 _COUNTERS = ("", "index", "run", "step", "seed", "unnamed_0")
 _NO_SPIKE = ("", "failed", "nan", "-nan", "inf", "+inf", "infinity", "∞")
@@ -33,7 +38,13 @@ _ERRORS_ALLOWED = 4.0
 
 @dataclass(frozen=True)
 class SpikeTable:
-    """`times_ns[sample][level]`, with None for no spike. The `missing` levels are interpolated."""
+    """A spike table holds a neuron's spike time at every level, for one or more samples.
+
+    Attributes:
+        times_ns: The times as `times_ns[sample][level]`, with None for no spike.
+        missing: The levels that the file does not list, whose times are interpolated or
+            extrapolated.
+    """
 
     times_ns: tuple[tuple[float | None, ...], ...]
     missing: tuple[int, ...]
@@ -41,6 +52,17 @@ class SpikeTable:
 
 @dataclass(frozen=True)
 class _Columns:
+    """This record says what each column of a spike table holds.
+
+    Attributes:
+        counts_cells: Whether the `level` column counts conducting cells instead of giving levels.
+        level: The index of the column of levels or cells.
+        time: The index of the column of spike times.
+        sample: The index of the column that identifies the sample, if there is one.
+        unit: The SI prefix of the time column's unit: "" for seconds, and None if it has no unit.
+        others: The indices of the remaining columns, apart from counters and remarks.
+    """
+
     counts_cells: bool
     level: int
     time: int
@@ -50,6 +72,7 @@ class _Columns:
 
 
 def _columns(row: Row, below: list[Row]) -> _Columns | None:
+    """Return the roles of the columns if `row` is the table's header, and otherwise None."""
     names = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in row.cells]
     levels = [i for i, name in enumerate(names) if name in ("cells", "level")]
     times = [(i, found) for i, name in enumerate(names) if (found := _TIME_COLUMN.fullmatch(name))]
@@ -73,6 +96,7 @@ def _columns(row: Row, below: list[Row]) -> _Columns | None:
 
 
 def _warn_of_pooling(path: Path, rows: list[Row], columns: _Columns) -> None:
+    """Warn if an extra column, such as a temperature, varies among the samples of one level."""
     for index in columns.others:
         seen = defaultdict(set)
         for row in rows[1:]:
@@ -88,6 +112,10 @@ def _warn_of_pooling(path: Path, rows: list[Row], columns: _Columns) -> None:
 
 
 def _time_ns(cell: str, unit: str | None, line: int) -> float:
+    """Return a cell's spike time in nanoseconds, or infinity for no spike.
+
+    `unit` is the SI prefix of the column's unit. A unit in the cell itself takes precedence.
+    """
     if cell.lower() in _NO_SPIKE:
         return math.inf
     digits, factor = cell, 1.0
@@ -111,7 +139,7 @@ def _time_ns(cell: str, unit: str | None, line: int) -> float:
 
 
 def _by_cells(rows: list[Row], columns: _Columns, size: int) -> dict[int, dict[object, float]]:
-    """Conducting cells -> sample -> time."""
+    """Return the spike times in nanoseconds, as `result[conducting cells][sample]`."""
     found: dict[int, dict[object, float]] = defaultdict(dict)
     width = max(len(row.cells) for row in rows)
     header = rows[0]
@@ -142,7 +170,11 @@ def _by_cells(rows: list[Row], columns: _Columns, size: int) -> dict[int, dict[o
 
 
 def _grid(found: dict[int, dict[object, float]]) -> Numbers:
-    """[sample, listed level]. Samples that are not the same at every level are paired by rank."""
+    """Return the times as [sample, listed cell count], with the cell counts in ascending order.
+
+    If the levels do not all have the same samples, or have more than MAX_SAMPLES, each level's
+    times are sorted and paired by rank.
+    """
     columns = [found[cells] for cells in sorted(found)]
     names = list(columns[0])
     if len(names) <= MAX_SAMPLES and all(column.keys() == set(names) for column in columns):
@@ -153,7 +185,7 @@ def _grid(found: dict[int, dict[object, float]]) -> Numbers:
 
 
 def _check_falling(cells: list[int], rates: Numbers) -> None:
-    """Up to the sampling error, more cells must fire sooner."""
+    """Raise an OptionError unless more conducting cells fire sooner, within the sampling error."""
     middle, errors = np.median(rates, axis=0), rates.std(axis=0) / math.sqrt(len(rates))
     allowed = _ERRORS_ALLOWED * np.hypot(errors[1:], errors[:-1])
     require(
@@ -172,7 +204,11 @@ def _check_falling(cells: list[int], rates: Numbers) -> None:
 
 
 def _filled(cells: list[int], rates: Numbers, size: int) -> Numbers:
-    """[sample, cells]. One over the time is near to linear in the cells, and 0 without any."""
+    """Return the rates as [sample, cells], for every number of cells from 0 to `size`.
+
+    Missing rates are interpolated or extrapolated linearly, because the rate is nearly linear in
+    the number of conducting cells and is 0 if none conducts.
+    """
     fired = np.flatnonzero(np.median(rates, axis=0))
     start = fired[max(0, len(fired) - 5)]
     rows = []
@@ -185,6 +221,7 @@ def _filled(cells: list[int], rates: Numbers, size: int) -> Numbers:
 
 
 def _read(path: Path, size: int) -> SpikeTable:
+    """Find the header, then read, check and complete the table below it."""
     splits = read_splits(path, header=r"(?i)(cells|level).*spike.?time|spike.?time.*(cells|level)")
     measured = spice_rows(list(lines_in(path)))
     for rows in splits if measured is None else [measured]:
@@ -206,6 +243,7 @@ def _read(path: Path, size: int) -> SpikeTable:
 
 
 def read_spike_table(path: PathLike, array_size: int) -> SpikeTable:
+    """Read a file of spike times for an array of `array_size` cells. Errors name the file."""
     try:
         return _read(Path(path), array_size)
     except OptionError as error:

@@ -1,4 +1,4 @@
-"""Reads a text file as editors and spreadsheets save it."""
+"""This module reads text files in the encodings that editors and spreadsheets use."""
 
 import codecs
 import re
@@ -17,6 +17,7 @@ _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212\u201c\u201d", '  -""', "\ufeff\u
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return a file's content, or raise an OptionError if it is unreadable or too large."""
     try:
         with path.open("rb") as stream:
             content = stream.read(MAX_TEXT_BYTES + 1)
@@ -30,8 +31,11 @@ def read_bytes(path: Path) -> bytes:
 
 
 def encoding_of(start: bytes) -> str:
-    """Of a file that starts with these bytes. Only ASCII carries meaning in our files, so any
-    legacy code page may pass for the commonest."""
+    """Guess the encoding of a file that starts with these bytes.
+
+    Any legacy code page is treated as cp1252, the most common one. That is enough because only
+    ASCII characters carry meaning in these files.
+    """
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in start[:2]:
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
@@ -43,15 +47,17 @@ def encoding_of(start: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """With plain spaces, minus signs and quotes."""
+    """Replace typographic spaces, minus signs and quotes with ASCII, and drop invisible marks."""
     return text if text.isascii() and "\x1a" not in text else text.translate(_TYPOGRAPHY)
 
 
 def is_workbook(content: bytes) -> bool:
+    """Return whether the bytes start like an .xlsx (or any other zip) file or an .xls file."""
     return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def read_text(path: Path) -> str:
+    """Return a file's decoded text, with plain punctuation and Unix line endings."""
     content = read_bytes(path)
     require(
         not is_workbook(content),

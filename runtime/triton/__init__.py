@@ -1,1 +1,1 @@
-"""The GPU back end: Triton kernels on torch tensors."""
+"""The GPU back end runs Triton kernels on torch tensors."""

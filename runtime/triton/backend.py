@@ -1,4 +1,4 @@
-"""The GPU back end. Under TRITON_INTERPRET=1 the same code runs, slowly, on CPU tensors."""
+"""This module is the GPU back end. With TRITON_INTERPRET=1 it runs, slowly, on CPU tensors."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -34,10 +34,14 @@ from capmin_compiler.runtime.triton.signs import Binarizer
 
 
 def _triton_device() -> torch.device:
-    """Triton builds its launcher with a C compiler when it first meets the driver."""
+    """Return Triton's active device, or raise a BackendError that says why there is none.
+
+    This can fail even with a GPU, because Triton builds its launcher with a C compiler the first
+    time that it uses the driver.
+    """
     try:
         device: torch.device = triton.runtime.driver.active.get_active_torch_device()
-    except Exception as error:  # it raises whatever the compiler or the driver gave it
+    except Exception as error:  # Triton passes on any error from the compiler or the driver
         require(
             torch.cuda.is_available(),
             "The triton back end needs a GPU, and torch finds none. Use --backend cpu, or set"
@@ -52,6 +56,7 @@ def _triton_device() -> torch.device:
 
 
 def _choose_device(index: int | None, rank: int) -> torch.device:
+    """Return GPU `index`, by default the GPU for this `rank`, or the CPU if Triton runs there."""
     if is_interpreted() or _triton_device().type == "cpu":
         return torch.device("cpu")
     count = torch.cuda.device_count()
@@ -64,11 +69,14 @@ def _choose_device(index: int | None, rank: int) -> torch.device:
 
 
 class _Unfused:
+    """An unfused kernel maps floats to floats: it takes their signs and then runs one layer."""
+
     def __init__(self, layer: SubMacLayer, device: torch.device, tuner: Any) -> None:
         self._signs = Binarizer(layer, Binarization.of_sign([layer]), device)
         self._kernel = TritonLayer(layer, device, tuner)
 
     def flip(self, channels: Any, cells: Any, signs: Any) -> None:
+        """Negate the weights at (`channels`, `cells`), whose new values are `signs`."""
         self._kernel.flip(channels, cells, signs)
 
     def __call__(self, x: torch.Tensor, batch: Batch) -> Any:
@@ -76,6 +84,8 @@ class _Unfused:
 
 
 class _Planner(Planner):
+    """This planner supplies the Triton kernels for a fused plan."""
+
     binarizer_pools = True
 
     def __init__(self, graph: Graph, device: torch.device, tuner: Any) -> None:
@@ -83,17 +93,21 @@ class _Planner(Planner):
         self._device, self._tuner = device, tuner
 
     def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
+        """Return a kernel that converts floats to the signs that the layer `consumer` takes."""
         return Binarizer(consumer, after, self._device)
 
     def analog(self, after: Binarization | None) -> Maker:
+        """Return a kernel factory whose kernels share packed weights while those do not change."""
         memos = WeightMemos()
         return lambda layer: TritonLayer(layer, self._device, self._tuner, after, memos.of(layer))
 
 
 class TritonBackend(Backend):
-    """Without a `device`, the processes of one host take its GPUs in turn, by their `rank`.
+    """The Triton back end runs a model on one GPU.
 
-    The kernels and onnxruntime share one stream, so the host only waits for a batch's outputs.
+    If no `device` is given, the processes of one host are assigned its GPUs round-robin by their
+    `rank`. The kernels and onnxruntime share one CUDA stream, so the host waits only for a batch's
+    outputs.
     """
 
     name = "triton"
@@ -104,12 +118,13 @@ class TritonBackend(Backend):
         self.device, self._fuse = _choose_device(device, rank), fuse
         self.is_slow = self.device.type != "cuda"
         self.tuner = None if is_interpreted() else shared_tuner()
-        # Not the default stream, whose handle of 0 would tell onnxruntime to make its own.
+        # Avoid the default stream: its handle is 0, which tells onnxruntime to create its own.
         self._stream = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None  # type: ignore[no-untyped-call]
         self.sessions = Sessions(self.device, self._stream.cuda_stream if self._stream else 0)
 
     @property
     def hardware(self) -> str:
+        """Describe the GPU, its compute capability and the version of its runtime."""
         if self.device.type != "cuda":
             return "no GPU: the kernels are interpreted"
         card = torch.cuda.get_device_properties(self.device)
@@ -117,44 +132,52 @@ class TritonBackend(Backend):
         return f"{card.name}, capability {card.major}.{card.minor}, runtime {runtime}"
 
     def batch_size(self, graph: Graph, plan: list[NodeProto | KernelStep]) -> int:
+        """Return the default batch size, which is smaller for models with large inputs."""
         return 512 if graph.input_elements <= 4096 else 128
 
     def sub_mac(self, layer: SubMacLayer) -> Tunable:
+        """Return the unfused kernel of one layer, which maps floats to floats."""
         return _Unfused(layer, self.device, self.tuner)
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
+        """Return the steps in execution order, fused unless fusion is switched off."""
         return (
             _Planner(graph, self.device, self.tuner).plan() if self._fuse else super().plan(graph)
         )
 
     def session(self, model: ModelProto) -> tuple[Session, list[str]]:
+        """Return a function that runs standard nodes on torch tensors, and its output types."""
         session = self.sessions.open(model)
         return session, session.output_types
 
     def running(self) -> AbstractContextManager[Any]:
+        """Return a context manager that makes this back end's CUDA stream the current one."""
         return torch.cuda.stream(self._stream) if self._stream else nullcontext()
 
     def upload(self, array: NDArray[Any]) -> torch.Tensor:
-        """Only from pinned memory is a copy queued, and not waited for."""
+        """Copy an array to the device, through pinned memory so that the copy is asynchronous."""
         tensor = torch.tensor(array)
         return tensor.pin_memory().to(self.device, non_blocking=True) if self._stream else tensor
 
     def wait(self) -> None:
+        """Block until the GPU has finished all work queued on the current stream."""
         if self._stream:
             torch.cuda.current_stream(self.device).synchronize()
 
     def download(self, tensors: Sequence[torch.Tensor]) -> list[NDArray[Any]]:
+        """Copy tensors to the host, wait for the copies, and return them as NumPy arrays."""
         copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
         self.wait()
         return [copy.numpy().copy() for copy in copies]  # results must not hold pinned memory
 
     def release_memory(self) -> None:
+        """Free the memory that onnxruntime and torch hold in reserve."""
         self.sessions.release_memory()
         torch.cuda.empty_cache()
 
 
 def self_check(backend: Backend) -> None:
-    """Run one tiny padded, noisy convolution against the reference."""
+    """Run a tiny padded, noisy convolution, and raise a BackendError if the result is wrong."""
     rng = np.random.default_rng(0)
     layer = SubMacLayer(
         name="self-check",

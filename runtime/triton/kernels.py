@@ -1,8 +1,12 @@
-"""The GPU kernels: threshold floats, pack the gathered cells into words, and run the tiles.
+"""The GPU kernels threshold floats, pack signs into words and compute a layer's tiles.
 
-Between layers a sign is a byte, in [channel, image, pixel]. A tile takes whole 32-bit words, of
-sign bits and of bits that mark the active cells. A *row* is one output of one image, after the
-pooling if there is one. Blocks are [channel, row], so that a warp's lanes lie along the rows.
+Between layers, each sign is one byte of a [channel, image, pixel] tensor. A tile occupies whole
+32-bit words of two kinds: *plus* words mark the cells that are +1, and *active* words mark the
+cells that are not 0.
+
+A *row* is one output position of one image, after the pooling if there is one. A *tap* is one
+element of the pooling window. Each program computes a [channel, row] block, so that the lanes of a
+warp lie along the rows.
 """
 
 from typing import Any
@@ -17,7 +21,10 @@ PITCH = 128
 """Packed rows and channels are padded to a multiple of this, and rows to whole blocks."""
 
 MAX_LOCAL_BINS = 256
-"""Up to this many levels are counted in registers. More are spread thin enough for atomics."""
+"""A histogram with up to this many bins is counted in registers.
+
+A larger one uses atomic adds, which then spread over enough bins to collide rarely.
+"""
 
 _WORD_BITS = tl.constexpr(WORD_BITS)
 _MAX_LOCAL_BINS = tl.constexpr(MAX_LOCAL_BINS)
@@ -31,7 +38,10 @@ _MODULUS = tl.constexpr(draws.MODULUS)
 
 
 def _kernel(function: Any) -> Any:
-    """Triton would make a constant of any size that is 1, and compile anew for it."""
+    """Compile a kernel without specialising it on its integer arguments.
+
+    Otherwise Triton would treat any size that equals 1 as a constant, and recompile for it.
+    """
     sizes = [
         name for name, kind in function.__annotations__.items() if kind in (tl.int32, tl.int64)
     ]
@@ -40,7 +50,10 @@ def _kernel(function: Any) -> Any:
 
 @triton.jit
 def _popcount(word: tl.tensor) -> tl.tensor:
-    """This form runs in the interpreter, and LLVM turns it into the GPU's one instruction."""
+    """Count the set bits of each word.
+
+    This formulation runs in the interpreter, and LLVM compiles it to a single GPU instruction.
+    """
     word = word - ((word >> 1) & 0x55555555)
     word = (word & 0x33333333) + ((word >> 2) & 0x33333333)
     word = (word + (word >> 4)) & 0x0F0F0F0F
@@ -49,18 +62,20 @@ def _popcount(word: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _fold(word: tl.tensor) -> tl.tensor:
+    """Xor the high half of each word into its low half."""
     return word ^ (word >> 16)
 
 
 @triton.jit
 def _rounds(word: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Return the results of the two multiply-and-fold rounds that `ops.draws` defines."""
     first = _fold(word * _FIRST_MULTIPLIER)
     return first, _fold(first * _SECOND_MULTIPLIER)
 
 
 @triton.jit
 def _hash(counter: tl.tensor, key_low: tl.tensor, key_high: tl.tensor) -> tl.tensor:
-    """`ops.draws`' hash of 64-bit counters."""
+    """Hash 64-bit counters to 32 bits, exactly as `ops.draws` does."""
     _, inner = _rounds(_fold(counter.to(tl.uint32) ^ key_low.to(tl.uint32)))
     _, outer = _rounds(_fold(inner ^ ((counter >> 32).to(tl.uint32) + key_high.to(tl.uint32))))
     return outer
@@ -68,13 +83,16 @@ def _hash(counter: tl.tensor, key_low: tl.tensor, key_high: tl.tensor) -> tl.ten
 
 @triton.jit
 def _load_words(pointers: tl.tensor) -> tl.tensor:
-    """torch has few operations on uint32, so words are stored as int32."""
+    """Load words as uint32. They are stored as int32, since torch has few operations on uint32."""
     return tl.load(pointers).to(tl.uint32, bitcast=True)
 
 
 @triton.jit
 def _store_signs(out: tl.tensor, y: tl.tensor, thresholds: tl.tensor, real: tl.tensor) -> None:
-    """1 for +1 and 2 for -1. `thresholds` points at each channel's low, high and falling."""
+    """Threshold `y` and store its signs where `real` is set: 1 for +1, 2 for -1 and 0 for 0.
+
+    `thresholds` points at each channel's (low, high, falling).
+    """
     falling = tl.load(thresholds + 2).to(tl.int32, bitcast=True)
     below = tl.where(y < tl.load(thresholds), 2 - falling, 0)
     tl.store(out, tl.where(y >= tl.load(thresholds + 1), 1 + falling, below).to(tl.uint8), real)
@@ -95,12 +113,16 @@ def binarize(
     ROWS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    """From x[image, channel, pixel], through the greatest of the `positions[tap, output]`."""
+    """Max-pool and threshold the floats `x[image, channel, pixel]` into `signs`.
+
+    Each channel is multiplied by its entry in `flips`. Each output is the maximum over the pixels
+    `positions[tap, output]`, and is compared with the channel's thresholds in `limits`.
+    """
     program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
     row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
     first, across = program // row_blocks * CHANNELS, tl.arange(0, CHANNELS)[:, None]
     real = (row < rows) & (first + across < channels)
-    # What lies beyond the edges repeats the last, so that no load needs a mask.
+    # Lanes beyond the edges repeat the last row or channel, so that no load needs a mask.
     row, channel = tl.minimum(row, rows - 1), tl.minimum(first + across, channels - 1)
     source = x + (row // outputs * channels + channel) * pixels
     flip = tl.load(flips + first + across)
@@ -115,13 +137,15 @@ def binarize(
 def _gather(
     signs: tl.tensor, size: tl.tensor, corner: tl.tensor, cells: tl.tensor, inside: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """One word of plus bits and one of active bits, for each row.
+    """Gather the signs of 32 cells, and return a plus word and an active word for each row.
 
-    `inside` has a bit for each cell that is neither padding nor spare. Sixteen signs of two bits
-    fill a word by one multiply-add each, and two such words then trade their odd bits.
+    `inside` has a bit set for each cell that is neither convolution padding nor an unused part of
+    the tile's words. The even and the odd cells are collected separately: sixteen two-bit signs
+    fill a word with one multiply-add each. The two words then exchange bits, so that one holds all
+    plus bits and the other all minus bits.
     """
     bit = 2 * tl.arange(0, _WORD_BITS // 2)[:, None]
-    # A cell outside reads any sign, which is cheaper than a mask on every load.
+    # A cell outside the input reads an arbitrary sign, which is cheaper than masking every load.
     last = (size - 1).to(tl.uint32)
     first = tl.load(signs + tl.minimum((corner + tl.load(cells + bit)).to(tl.uint32), last))
     second = tl.load(signs + tl.minimum((corner + tl.load(cells + bit + 1)).to(tl.uint32), last))
@@ -148,9 +172,10 @@ def pack(
     words: tl.int32,
     ROWS: tl.constexpr,
 ) -> None:
-    """packed[group, tap, word, plus or active, row].
+    """Pack a layer's input signs into `packed[group, tap, word, plus or active, row]`.
 
-    It takes `cells[group, word, bit]`, `corners[tap, output]` and `insides[tap, word, output]`.
+    It reads the index tables `cells[group, word, bit]`, `corners[tap, output]` and
+    `insides[tap, word, output]`, which `Wiring` describes.
     """
     program, row_blocks = tl.program_id(0), row_pitch // ROWS
     row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
@@ -170,7 +195,10 @@ def pack(
 
 @triton.jit
 def _draws(counter: tl.tensor) -> tl.tensor:
-    """From [quad, row] to [channel, row]: one hash serves four channels."""
+    """Expand [quad, row] counters to [channel, row] random draws of 16 bits.
+
+    A quad is four neighbouring channels, which share one hash.
+    """
     first, second = _rounds(counter[:, None, :])
     shift = (8 * tl.arange(0, 4)).to(tl.uint32)[None, :, None]
     draw = (second >> shift & 255) * 256 + (first >> shift & 255)
@@ -236,16 +264,34 @@ def sub_mac(
     ROWS: tl.constexpr,
     CHANNELS: tl.constexpr,
 ) -> None:
-    """One block of one group; `channels` counts those of a group. `row_class` keys the tuning.
+    """Compute one [channel, row] block of one group of an analog layer.
 
-    A tile is WORDS words. With ZEROS, weights can be idle too. A layer of one block of channels
-    would use each packed word once, and GATHERS them itself. With TABLE, a clamped level is looked
-    up, after DEPTH halvings among its thresholds; draws in STRIPS advance by the `factors`.
-    With NEURONS, a tile's table starts at
-    `neuron_rows[tile * neuron_step + channel]`. BY_SUM, it has a row for each parity. STUCK adds
-    `stuck[tile, channel]` to s. With ALTERNATE, each tile takes the sum so far from its own result,
-    and the host knows the sign in the end. BINS > 0 counts the levels. The OUTPUT is "signs", or
-    floats as "images" or a "matrix".
+    For each tile, the kernel finds the level with xor and popcount and applies the readout. It then
+    adds up the tiles, applies the scale and bias, and takes the maximum over the pooling's taps.
+    Below, s is a tile's sum of products and a is the array size.
+
+    Args:
+        channels: The number of channels in one group.
+        row_class: A coarse measure of `rows`, used only as a key for autotuning.
+        WORDS: The number of 32-bit words in a tile.
+        ZEROS: Whether some weights are 0, which makes their cells inactive.
+        GATHERS: Whether the kernel gathers its input words itself instead of reading `packed`. A
+            layer with only one block of channels does so, as it would use each packed word only
+            once.
+        TABLE: Whether the clamped level is looked up in `codes`.
+        DEPTH: The number of binary-search steps that place a random draw among a level's
+            `thresholds`. It is 0 for a deterministic readout.
+        STRIPS: Whether draws are made in strips (see `ops.draws`), advancing by the `factors`.
+        NEURONS: Whether tiles have different tables. A tile's table then starts at
+            `neuron_rows[tile * neuron_step + channel]`.
+        BY_SUM: Whether the table has a row for each parity of each level.
+        STUCK: Whether `stuck[tile, channel]`, the contribution of stuck cells, is added to s.
+        ALTERNATE: Whether every second tile is subtracted. Each tile then subtracts the running sum
+            from its own result, and the host accounts for the final sign.
+        BINS: The number of bins in which to count the levels, or 0 to count nothing.
+        OUTPUT: "signs", or "images" or "matrix" for floats in that layout.
+        ROWS: The number of rows in a block.
+        CHANNELS: The number of channels in a block.
     """
     program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
     channel_blocks = tl.cdiv(channels, CHANNELS)
@@ -256,7 +302,7 @@ def sub_mac(
     real = (row < rows) & (own < channels)
     channel = group * channels + tl.minimum(own, channels - 1)
     image, output = tl.minimum(row, rows - 1) // outputs, tl.minimum(row, rows - 1) % outputs
-    # All that belongs to a channel or a row is padded to whole blocks, so loads need no mask.
+    # All per-channel and per-row tensors are padded to whole blocks, so loads need no mask.
     words, channel_pitch = tiles * WORDS, tl.cdiv(channels, _PITCH) * _PITCH
     inputs = packed + (group * taps * words).to(tl.int64) * 2 * row_pitch
     across, padded = tl.arange(0, CHANNELS)[:, None], group * channel_pitch + first_channel
@@ -289,7 +335,7 @@ def sub_mac(
         for tile in range(tiles):
             mismatches = tl.zeros([CHANNELS, ROWS], tl.int32)
             shifted = tl.zeros([CHANNELS if ZEROS else 1, ROWS], tl.int32) + array_size
-            # Left to itself, ptxas unrolls a long tile further, and then spills.
+            # Without an explicit factor, ptxas unrolls a long tile further and spills registers.
             for within in tl.range(WORDS, loop_unroll_factor=2 if WORDS > 8 else 1):
                 if GATHERS:
                     word = tile * WORDS + within

@@ -1,4 +1,4 @@
-"""Launches kernels: one thread at a time, and in the block shape that is fastest for the size."""
+"""This module launches kernels, one thread at a time, in the fastest block shape for the size."""
 
 import threading
 from collections.abc import Callable
@@ -15,10 +15,14 @@ from capmin_compiler.runtime.triton import kernels
 from capmin_compiler.runtime.triton.kernels import PITCH
 
 TILE_SHAPES = ((128, 16), (256, 16), (64, 32), (32, 64))
-"""Rows by channels of a block. The first is the default; the autotuner tries them all."""
+"""The block shapes, as (rows, channels). The first is the default; the autotuner tries them all."""
 
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
-"""A fused multiply-add would round the scale and bias once, and the reference rounds twice."""
+"""The compiler options for every launch.
+
+Fused multiply-add is off because it would round once when applying the scale and bias, whereas the
+reference rounds twice.
+"""
 
 _INTERPRETED_ROWS = 4096
 _MOST_ELEMENTS = 2**31 - 1
@@ -26,7 +30,10 @@ _launching = threading.Lock()
 
 
 def autotuned(do_bench: Callable[..., Any] | None = None) -> Any:
-    """Its choices are kept in Triton's cache on disk, unless it is given another timer."""
+    """Return the `sub_mac` kernel wrapped in an autotuner that selects its block shape.
+
+    The choices are saved in Triton's disk cache, unless a custom timer `do_bench` is given.
+    """
     configs = [
         triton.Config({"ROWS": rows, "CHANNELS": channels}, num_warps=OPTIONS["num_warps"])
         for rows, channels in TILE_SHAPES
@@ -41,11 +48,16 @@ shared_tuner = cache(autotuned)
 
 
 def is_interpreted() -> bool:
+    """Return whether kernels run in Triton's interpreter instead of being compiled."""
     return bool(triton.knobs.runtime.interpret)
 
 
 def untuned_shape(rows: int, channels: int) -> tuple[int, int]:
-    """The default. The interpreter pays by the block and has no registers to run out of."""
+    """Return the block shape, as (rows, channels), for a launch without autotuning.
+
+    The interpreter gets larger blocks, because its run time depends on the number of blocks and it
+    has no registers to run out of.
+    """
     shape = TILE_SHAPES[0]
     if not is_interpreted():
         return shape
@@ -55,17 +67,24 @@ def untuned_shape(rows: int, channels: int) -> tuple[int, int]:
 
 
 def launch(kernel: Any, grid: Any, device: torch.device, **arguments: Any) -> None:
-    """An autotuner keeps a launch's arguments in itself, so threads must take turns."""
+    """Launch a kernel on `device`.
+
+    Launches hold a lock, because an autotuner stores the arguments of the current launch in itself.
+    """
     # Triton launches on the thread's current device.
     with _launching, torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[grid](**arguments)
 
 
 def uploaded(array: NDArray[Any], device: torch.device) -> torch.Tensor:
+    """Return a contiguous copy of the array on `device`."""
     return torch.from_numpy(np.array(array, order="C")).to(device)
 
 
 def check_size(*tensors: torch.Tensor) -> None:
-    """The kernels' offsets have 32 bits. The executor halves a batch that is too large."""
+    """Raise a MemoryError if a tensor is too large for the kernels' 32-bit offsets.
+
+    The executor responds by halving the batch.
+    """
     if any(tensor.numel() > _MOST_ELEMENTS for tensor in tensors):
         raise MemoryError(f"A tensor has more than {_MOST_ELEMENTS:,} elements.")

@@ -1,4 +1,4 @@
-"""Launches one layer's kernels, with its packed weights and tables kept on the device."""
+"""This module launches one layer's kernels, and keeps its weights and tables on the device."""
 
 import math
 from functools import cached_property, partial
@@ -30,18 +30,23 @@ from capmin_compiler.runtime.triton.signs import Signs, limits_of, padded
 from capmin_compiler.runtime.triton.wiring import Wiring, packed_weights
 
 FEWEST_TUNED_SUB_MACS = 2**24
-"""A smaller launch takes microseconds in any shape, and says nothing of a large one."""
+"""Launches with fewer sub-MACs than this are not autotuned.
+
+They take microseconds with any block shape, and their timing does not predict a large launch's.
+"""
 
 
 def _row_block(rows: int) -> int:
-    """What packs at once, and holds whole blocks of any shape."""
+    """Return the rows per block of the `pack` kernel, a multiple of every block shape's rows."""
     return max(untuned_shape(rows, 1)[0], *(down for down, _ in TILE_SHAPES))
 
 
 class TritonLayer:
-    """From signs to floats or, given what comes `after` it, to the next signs.
+    """A Triton layer is the GPU kernel of one analog layer.
 
-    `tuner` launches the sub-MAC kernel; without one, it runs with the default tile shape.
+    It takes signs and returns floats or, if the binarization `after` it is given, the next signs.
+    `tuner` launches the sub-MAC kernel; without one, the default block shape is used. `of_weights`
+    caches what depends only on the weights and shapes, and can be shared between chips.
     """
 
     def __init__(
@@ -64,12 +69,13 @@ class TritonLayer:
 
     @cached_property
     def _places(self) -> torch.Tensor:
+        """Return each cell's position in the order that fills the tiles, as a device tensor."""
         return uploaded(self._layer.places, self._device)
 
     def flip(self, channels: torch.Tensor, cells: torch.Tensor, signs: torch.Tensor) -> None:
-        """Negate these weights on the device.
+        """Negate the packed weights at (`channels`, `cells`), whose new values are `signs`.
 
-        Adding a bit sets it, and taking it away clears it.
+        A bit is set by adding its value to the word, and cleared by subtracting it.
         """
         size, per_group = self._layer.array_size, self._channels
         tile, within = self._places[cells] // size, self._places[cells] % size
@@ -80,7 +86,10 @@ class TritonLayer:
         self._weights[:, :, 0].index_put_(where, change, accumulate=True)
 
     def _arguments(self, chip: Noise | None) -> dict[str, Any]:
-        """All that no batch changes."""
+        """Return the arguments of the sub-MAC kernel that are the same for every batch.
+
+        `chip` selects a frozen chip, whose random draws are replaced by fixed tables.
+        """
         layer, after = frozen(self._layer, chip) if chip else self._layer, self._after
         tables = ReadTables.of(layer.neurons or layer.readout)
         assignment = layer.neurons.assignment if layer.neurons else np.zeros((layer.channels, 1))
@@ -118,7 +127,7 @@ class TritonLayer:
             "high": tables.high,
             "code_weight": 2 * tables.step * last_sign,
             "keep_parity": layer.parity * last_sign,
-            "base": (base + 2**31) % 2**32 - 2**31,  # 32-bit sums wrap, and end up in range
+            "base": (base + 2**31) % 2**32 - 2**31,  # 32-bit sums wrap, but the total is in range
             "WORDS": -(-layer.array_size // WORD_BITS),
             "ZEROS": layer.has_zero_weights,
             "GATHERS": self._channels <= min(channels for _, channels in TILE_SHAPES),
@@ -134,6 +143,7 @@ class TritonLayer:
         }
 
     def _packed(self, a: dict[str, Any]) -> torch.Tensor:
+        """Launch the `pack` kernel for the sub-MAC arguments `a`, and return the packed input."""
         words = a["cells"].shape[1]
         shape = (a["groups"], a["taps"], words, 2, a["row_pitch"])
         packed = torch.empty(shape, dtype=torch.int32, device=self._device)
@@ -156,6 +166,7 @@ class TritonLayer:
         return packed
 
     def _of_batch(self, signs: Signs, wiring: Wiring, batch: Batch) -> dict[str, Any]:
+        """Return the arguments of the sub-MAC kernel that depend on the batch."""
         (_, images, pixels), (taps, outputs) = signs.data.shape, wiring.tables["corners"].shape
         rows = images * outputs
         arguments: dict[str, Any] = wiring.tables | {
@@ -177,6 +188,8 @@ class TritonLayer:
         return arguments
 
     def _run(self, a: dict[str, Any]) -> None:
+        """Launch the sub-MAC kernel with the arguments `a`, autotuned where that is worthwhile."""
+
         def grid(block: dict[str, int]) -> tuple[int]:
             channel_blocks = triton.cdiv(a["channels"], block["CHANNELS"])
             return (triton.cdiv(a["rows"], block["ROWS"]) * channel_blocks * a["groups"],)
@@ -192,6 +205,7 @@ class TritonLayer:
             launch(kernels.sub_mac, grid, self._device, **a, ROWS=down, CHANNELS=across, **OPTIONS)
 
     def __call__(self, signs: Signs, batch: Batch) -> Signs | torch.Tensor:
+        """Run the layer on one batch, and count its levels if the batch has histograms."""
         layer, after, histogram = self._layer, self._after, batch.histogram(self._layer)
         images, layout = layer.image_shape(signs.shape)[0], tuple(signs.data.shape)
         require_declared_shape(
@@ -211,7 +225,8 @@ class TritonLayer:
         check_size(a["y"])
         a["packed"] = a["cells"] if a["GATHERS"] else self._packed(a)
         if histogram is not None:
-            # A spare bin takes the lanes past the edge. Each thread of a warp needs a bin.
+            # One extra bin counts the lanes beyond the edge. There must also be at least one bin
+            # for each thread of a warp.
             a["BINS"] = max(64, 2 ** (layer.array_size + 1).bit_length())
             a["histogram"] = a["histogram"].new_zeros(len(histogram))
         self._run(a)

@@ -1,4 +1,7 @@
-"""Standard nodes on torch tensors, through onnxruntime's I/O binding and without host copies."""
+"""This module runs standard ONNX nodes on torch tensors.
+
+It uses onnxruntime's I/O binding, which avoids copies to the host.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -25,8 +28,9 @@ _CUDA = "CUDAExecutionProvider"
 _HOST = torch.device("cpu")
 _CUDA_MAJOR = "13"
 
-# Conv loads cuDNN, which happens only at its first run. Where needs the wheel's own machine code,
-# since it holds no PTX for a newer card.
+# This model tests the CUDA provider. The Conv node loads cuDNN, which happens only at its first
+# run. The Where node needs machine code for this GPU in onnxruntime's wheel, because the wheel has
+# no PTX that could be compiled for a newer card.
 _PROBE = """
 <ir_version: 8, opset_import: ["": 17]>
 probe (float[1, 1, 2, 2] x) => (float[1, 1, 2, 2] y) <float[1, 1, 1, 1] w = {2}, float zero = {0}>
@@ -39,7 +43,11 @@ probe (float[1, 1, 2, 2] x) => (float[1, 1, 2, 2] y) <float[1, 1, 1, 1] w = {2},
 
 
 def cuda_providers(device: torch.device, stream: int) -> list[Provider]:
-    """TF32 would flip thresholds, and timing cuDNN's algorithms would vary the rounding by run."""
+    """Return onnxruntime's providers for running on this GPU and stream, with a CPU fallback.
+
+    TF32 is off because its rounding would move values across thresholds. cuDNN's algorithms are
+    chosen by heuristic, because choosing them by timing would vary the rounding from run to run.
+    """
     options = {
         "device_id": str(device.index),
         "user_compute_stream": str(stream),
@@ -51,18 +59,22 @@ def cuda_providers(device: torch.device, stream: int) -> list[Provider]:
 
 @cache
 def _share_arena(index: int) -> None:
+    """Register one memory arena for all sessions on GPU `index` to share."""
     memory = onnxruntime.OrtMemoryInfo(
         "Cuda",
         onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR,
         index,
         onnxruntime.OrtMemType.DEFAULT,
     )
-    with suppress(ModelError), onnxruntime_errors():  # the program has registered one of its own
+    with suppress(ModelError), onnxruntime_errors():  # fails if the program already registered one
         onnxruntime.create_and_register_allocator_v2(_CUDA, memory, {}, arena_settings())
 
 
 class BoundSession:
-    """Runs on `where`, and takes and gives tensors on `device`."""
+    """A bound session runs an onnxruntime session directly on torch tensors.
+
+    The session computes on the device `where`. Its inputs and outputs are on `device`.
+    """
 
     def __init__(
         self, session: Any, model: ModelProto, where: torch.device, device: torch.device
@@ -77,6 +89,7 @@ class BoundSession:
         self.output_types: list[str] = [output.type for output in session.get_outputs()]
 
     def __call__(self, inputs: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        """Run the session on these inputs and return its outputs."""
         place = (self._where.type, self._where.index or 0)
         tensors = [tensor.to(self._where).contiguous() for tensor in inputs]
         with onnxruntime_errors():
@@ -98,13 +111,17 @@ class BoundSession:
 
 
 class Sessions:
-    """Opens sessions on the device's `stream`, or on the CPU with one warning if that fails."""
+    """This factory opens onnxruntime sessions on a GPU's stream.
+
+    If that fails, it opens them on the CPU and warns once.
+    """
 
     def __init__(self, device: torch.device, stream: int) -> None:
         self._device, self._providers = device, cuda_providers(device, stream)
         self._warned = False
 
     def _on_device(self, model: ModelProto) -> BoundSession:
+        """Open a session on the GPU, or raise a ModelError."""
         _share_arena(self._device.index)
         session = open_session(model, self._providers)
         # A provider whose libraries do not load is dropped without an error.
@@ -114,7 +131,7 @@ class Sessions:
 
     @cached_property
     def fault(self) -> str | None:
-        """Why the digital layers cannot run on the GPU."""
+        """Return the reason why digital layers cannot run on the GPU, or None if they can."""
         if self._device.type != "cuda":
             return "there is no GPU"
         if _CUDA not in onnxruntime.get_available_providers():
@@ -132,6 +149,7 @@ class Sessions:
         return None if np.array_equal(y.cpu(), np.where(x > 0, 2 * x, x)) else "it computes wrongly"
 
     def open(self, model: ModelProto) -> BoundSession:
+        """Return a session for the model, on the GPU if possible and otherwise on the CPU."""
         if not self.fault:
             with suppress(ModelError):  # if the model is at fault, the CPU's session says so
                 return self._on_device(model)
@@ -148,6 +166,7 @@ class Sessions:
         return BoundSession(session, model, _HOST, self._device)
 
     def release_memory(self) -> None:
+        """Free the unused memory in onnxruntime's CPU and GPU arenas."""
         shrink_arena()
         if not self.fault:
             shrink_arena(f"gpu:{self._device.index}", self._providers)

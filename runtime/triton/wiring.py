@@ -1,4 +1,4 @@
-"""Which sign meets which weight, as the tables that the GPU kernels gather and multiply by."""
+"""This module packs the weights and builds the tables that pair each sign with its weight."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -16,17 +16,21 @@ from capmin_compiler.runtime.triton.signs import Signs
 
 
 def _by_word(layer: SubMacLayer, cells: NDArray[Any]) -> NDArray[Any]:
-    """[row, cell] to [row, word, bit]. Zeros fill the last word of each tile."""
+    """Rearrange [row, cell] into [row, word, bit], padding each tile's last word with zeros."""
     spare = [(0, 0), (0, 0), (0, -layer.array_size % WORD_BITS)]
     return np.pad(layer.tiled(cells), spare).reshape(len(cells), -1, WORD_BITS)
 
 
 def _words(bits: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """Pack the 32 bits along the last axis into one int32, lowest bit first."""
     return np.ascontiguousarray(np.packbits(bits, axis=-1, bitorder="little")).view("<i4")[..., 0]
 
 
 def packed_weights(layer: SubMacLayer) -> NDArray[np.int32]:
-    """[group, word, plus or active, channel]."""
+    """Return the layer's weights as bits, in words laid out [group, word, plus or active, channel].
+
+    A plus bit marks a weight of +1, and an active bit marks a weight that is not 0.
+    """
     cells = _by_word(layer, layer.array_weights)
     words = _words(np.stack([cells > 0, cells != 0], axis=2))
     grouped = words.reshape(layer.groups, -1, *words.shape[1:])
@@ -35,7 +39,19 @@ def packed_weights(layer: SubMacLayer) -> NDArray[np.int32]:
 
 @dataclass(frozen=True)
 class Wiring:
-    """For one shape of the input, batch included. `size` is the output's, after the pooling."""
+    """A wiring tells the kernels where each cell's input is, for one input shape and batch size.
+
+    There are four index tables, in which a tap is one element of the pooling window.
+    `cells[group, word, bit]` is the offset of a cell's sign from the corner of the convolution
+    window. `corners[tap, output]` is the pixel of that corner. `insides[tap, word, output]` has a
+    bit set for each cell that lies inside the input. `positions[tap, output]` is the index of the
+    convolution's output position.
+
+    Attributes:
+        tables: The index tables on the device, by the name of the kernel argument.
+        size: The spatial size of the output, after the pooling.
+        positions: The number of output positions per image, before the pooling.
+    """
 
     tables: dict[str, torch.Tensor]
     size: Shape
@@ -43,6 +59,7 @@ class Wiring:
 
     @classmethod
     def of(cls, layer: SubMacLayer, after: Binarization | None, signs: Signs) -> Self:
+        """Build the wiring of a layer for inputs with the shape and layout of `signs`."""
         geometry, rank = layer.geometry(signs.shape), layer.window.rank
         channels, images, pixels = signs.data.shape
         y, x = (

@@ -1,5 +1,6 @@
 """Released formats keep opening. Never regenerate a fixture: add one for each version."""
 
+import hashlib
 import json
 import shutil
 from dataclasses import dataclass
@@ -237,7 +238,8 @@ def test_a_file_of_the_third_release_keeps_its_description_and_its_bytes(name):
     """A checkpoint of `retrain` names its model by a digest of these bytes."""
     model = LoweredModel.load(THIRD / f"{name}.onnx")
     assert_holds(model.describe(), json.loads((THIRD / "descriptions.json").read_text())[name])
-    assert model.to_onnx() == onnx.load(THIRD / f"{name}.onnx")
+    digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
+    assert digest == json.loads((THIRD / "digests.json").read_text())[name]
 
 
 def test_a_study_of_the_third_release_resumes_without_measuring(tmp_path, monkeypatch):

@@ -1,7 +1,8 @@
-"""ONNX function bodies of the custom ops, so that a stock runtime can run a lowered model.
+"""This module writes the custom ops as ONNX functions, so any runtime can run a lowered model.
 
-They give the reference's bits for a deterministic readout. For a random one they follow P_map
-with the stock runtime's own generator. They use only ops that are stable from opset 13 on.
+A deterministic readout gives the same bits as the reference arithmetic in ops/submac.py. A random
+readout follows its P_map (the probability of each reading at each level), but uses the runtime's
+own random generator. The function bodies use only ops that are stable from opset 13 on.
 """
 
 from onnx import FunctionProto, parser
@@ -24,7 +25,8 @@ _CONSTANTS = """
     x_signs = Sign(x)
 """
 
-# From `groups` and `patches` [image, group, cell, position] to `flat` [image, channel, position].
+# Both ops share this part. It reads `groups` and `patches` [image, group, cell, position], and
+# computes `flat` [image, channel, position].
 _SUB_MACS = f"""
     one = Constant<value_float = 1.0>()
     two = Constant<value_float = 2.0>()
@@ -185,6 +187,14 @@ _CONV = """
 
 
 def function_body(op_type: str, opset: int, random: bool, alternate: bool) -> FunctionProto:
+    """Return the ONNX function that implements `op_type` with standard ops.
+
+    Args:
+        op_type: "SubMacGemm" or "SubMacConv".
+        opset: The version of the standard opset that the function imports.
+        random: Whether to sample each reading from P_map, rather than take the most probable one.
+        alternate: Whether the function takes the attribute `alternate`, which negates odd tiles.
+    """
     unpack = {name: _UNPACK.format(name) for name in ("signs", "zeros")}
     sub_macs = _SUB_MACS.format(
         read=_DRAW if random else _LOOK_UP, **unpack, **(_ALTERNATING if alternate else _PLAIN)

@@ -1,4 +1,7 @@
-"""The readouts of one chip's neurons, for a layer whose tiles do not all read alike."""
+"""This module holds the readouts of a simulated chip, on which tiles can read differently.
+
+A neuron is the circuit that reads a tile's level (its number of matching cells).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,13 +17,19 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False)
 class ChipReadouts:
-    """`cumulative[neuron, level, j]` and `fixed_values[neuron, j]` are those of a Readout.
+    """A ChipReadouts holds a readout table for each neuron that one layer uses on one chip.
 
-    `assignment[channel, tile]` names each tile's neuron. With one column, all of a channel's
-    tiles share it. A chip exists only while it is simulated, so no file holds this.
+    A chip exists only while it is simulated, so this is never stored in a file.
 
-    A neuron that reads `by_sum` tells s = 0 from s = 1. Its 2a + 2 rows are numbered by s + a.
-    Their reads may draw `in_strips`, as ops/draws.py defines.
+    Attributes:
+        cumulative: Each neuron's `Readout.cumulative`, indexed [neuron, level, reading].
+        fixed_values: Each neuron's `Readout.fixed_values`, indexed [neuron, reading].
+        assignment: The neuron that reads each tile, indexed [channel, tile]. If there is only one
+            column, all tiles of a channel share a neuron.
+        by_sum: Whether the rows are indexed by s + a instead of by level, where s is the tile's sum
+            and a is the array size. A table then has 2a + 2 rows, and can distinguish two sums of
+            the same level, such as s = 0 and s = 1.
+        in_strips: Whether random reads draw in strips of 512 images, as ops/draws.py defines.
     """
 
     cumulative: Integers
@@ -38,6 +47,7 @@ class ChipReadouts:
         by_sum: bool = False,
         in_strips: bool = False,
     ) -> Self:
+        """Build the tables from probabilities `p_maps[neuron, level, reading]` and their values."""
         sums = np.cumsum(p_maps, axis=-1)
         cumulative = np.rint(sums / sums[..., -1:] * DRAWS).astype(np.int64)
         fixed = np.broadcast_to(np.rint(values * ONE).astype(np.int64), cumulative[:, 0].shape)
@@ -45,12 +55,16 @@ class ChipReadouts:
 
     @cached_property
     def is_deterministic(self) -> bool:
+        """Return whether every neuron always gives the same reading for a given row."""
         return bool(np.all(self.cumulative % DRAWS == 0))
 
     def read(self, neurons: Integers, levels: Integers, draws: ArrayLike = 0) -> Integers:
-        """The fixed-point value that each neuron reads in each row, given its draw."""
+        """Return the fixed-point value that each neuron reads, given its level and random draw.
+
+        If `by_sum` is set, `levels` must hold s + a instead of levels.
+        """
         count, height, width = self.cumulative.shape
-        # Row after row, the cumulative counts form one ascending list.
+        # Offsetting each row by DRAWS makes one sorted list, so one search serves all rows.
         starts = np.arange(count * height).reshape(count, height, 1) * DRAWS
         rows = neurons * height + levels
         keys = rows * DRAWS + np.asarray(draws, np.int64)

@@ -1,4 +1,7 @@
-"""A sub-MAC layer as an ONNX node, and back. docs/format.md is the specification."""
+"""This module converts a SubMacLayer (an analog layer) to an ONNX node and back.
+
+docs/format.md specifies the nodes.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,7 +41,7 @@ ATTRIBUTES = {"SubMacGemm": _GEMM_ATTRIBUTES, "SubMacConv": _GEMM_ATTRIBUTES | _
 
 
 def attributes_of(node: NodeProto) -> dict[str, Any]:
-    """Any node's attributes as Python values: text as str, lists as tuples."""
+    """Return any node's attributes as Python values, with text as str and lists as tuples."""
     values = {a.name: helper.get_attribute_value(a) for a in node.attribute}
     for name, value in values.items():
         if isinstance(value, bytes):
@@ -49,12 +52,16 @@ def attributes_of(node: NodeProto) -> dict[str, Any]:
 
 
 def window_of(attributes: Mapping[str, Any]) -> Window:
+    """Return the Window that the attributes of a convolution or pooling node describe."""
     names = ("kernel_shape", "strides", "dilations", "pads", "auto_pad")
     return Window(**{name: attributes[name] for name in names if name in attributes})
 
 
 def to_node(layer: SubMacLayer, source: str, result: str) -> tuple[NodeProto, list[TensorProto]]:
-    """The node of a layer, and the initializers that it reads."""
+    """Return a layer's ONNX node and the initializers that the node reads.
+
+    `source` and `result` are the names of the node's input and output tensors.
+    """
     zeros = layer.weights == 0 if layer.has_zero_weights else np.zeros((1, 1), bool)
     arrays: dict[str, NDArray[Any]] = {
         "signs": np.packbits(layer.weights > 0, axis=1, bitorder="little"),
@@ -73,7 +80,7 @@ def to_node(layer: SubMacLayer, source: str, result: str) -> tuple[NodeProto, li
         "reduction_length": layer.reduction_length,
         "values": layer.readout.values.tolist(),
     }
-    if layer.alternate:  # only then, since version 2 knows no such attribute
+    if layer.alternate:  # otherwise omitted, because file format 2 has no such attribute
         attributes["alternate"] = 1
     if layer.window.rank:
         attributes |= vars(layer.window) | {"group": layer.groups}
@@ -86,7 +93,10 @@ def to_node(layer: SubMacLayer, source: str, result: str) -> tuple[NodeProto, li
 
 
 def from_node(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
-    """Read a node, checking everything that a kernel relies on."""
+    """Return the layer that a node stores, after checking everything that a kernel relies on.
+
+    `constants` maps names to the graph's initializers. A damaged node raises ModelError.
+    """
     try:
         return _read(node, constants)
     except (CapminError, ValueError, TypeError, onnx.checker.ValidationError) as error:
@@ -96,12 +106,14 @@ def from_node(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLa
 
 
 def _array(tensor: TensorProto | None, data_type: int, what: str) -> NDArray[Any]:
+    """Return a tensor as an array, or raise if it is missing, external or of another type."""
     if tensor is None or tensor.data_type != data_type or tensor.external_data:
         raise ModelError(f"Its {what} is missing or has the wrong type.")
     return numpy_helper.to_array(tensor)
 
 
 def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
+    """Validate and decode a node. `from_node` adds the layer's name to any error."""
     require(node.op_type in ATTRIBUTES, f"{DOMAIN} has no op {node.op_type!r}.")
     require(len(node.input) == 6 and len(node.output) == 1, "It needs 6 inputs and 1 output.")
     wanted, found = ATTRIBUTES[node.op_type], {a.name: a.type for a in node.attribute}

@@ -1,4 +1,7 @@
-"""A graph's own random ops, as a function of the seed, the node and the sample."""
+"""This module computes a graph's ONNX random ops reproducibly.
+
+Their values are a function of the seed, the node and the sample's number.
+"""
 
 from typing import Any
 
@@ -15,19 +18,30 @@ RANDOM_OPS = ("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUnifor
 
 
 def is_random(node: NodeProto) -> bool:
+    """Return whether the node is one of the standard ops in RANDOM_OPS."""
     return node.domain == "" and node.op_type in RANDOM_OPS
 
 
 def result_type(node: NodeProto, input_type: int) -> int:
+    """Return a random node's ONNX output type: its `dtype`, else `input_type`, else float."""
     return int(attributes_of(node).get("dtype", input_type or TensorProto.FLOAT))
 
 
 def drawn(
     node: NodeProto, like: Shape | None, kind: int, seed: int, first: int, samples: int
 ) -> NDArray[Any]:
-    """The output for `samples` samples from number `first` on, if its first axis holds them.
+    """Return the output of a random node for a batch.
 
-    `like` is the shape of the node's input, if it has one.
+    Each sample gets its own generator. If the output's first axis is not a multiple of `samples`,
+    the whole output comes from the generator of the first sample.
+
+    Args:
+        node: The random op.
+        like: The shape of the node's input, or None if it has no input.
+        kind: The ONNX element type of the output.
+        seed: The seed of the run.
+        first: The number of the batch's first sample in the data set.
+        samples: The number of samples in the batch.
     """
     attributes, key = attributes_of(node), list(node.output[0].encode())
     shape = attributes.get("shape", ()) if like is None else like

@@ -1,4 +1,9 @@
-"""The Readout: all that the runtime knows of the analog hardware."""
+"""This module defines the Readout, which is the runtime's model of the analog hardware.
+
+An array of a cells produces a level: the number of cells, from 0 to a, whose input matches their
+weight. A readout says which value the hardware reports for each level. "The paper" is the CapMin
+paper.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,10 +26,14 @@ _ROW_TOLERANCE = 1e-4
 
 @dataclass(frozen=True, eq=False, init=False)
 class Readout:
-    """`p_map[level, j]` is the probability that a level reads as `values[j]`.
+    """A Readout gives the probability that each level is read as each value.
 
-    Values are rounded to 1/256 of a level and sorted. Columns of equal value are joined and
-    columns that never occur are dropped, so equal readouts have equal arrays.
+    Values are rounded to 1/256 of a level and sorted. Columns of equal value are merged and columns
+    that never occur are dropped, so equal readouts have equal arrays.
+
+    Attributes:
+        p_map: `p_map[level, j]` is the probability that the level is read as `values[j]`.
+        values: The possible readings in ascending order, measured in levels.
     """
 
     p_map: NDArray[np.float32]
@@ -44,13 +53,16 @@ class Readout:
 
     @classmethod
     def from_table(cls, table: ArrayLike) -> Self:
-        """The deterministic readout that reads level i as `table[i]`."""
+        """Return the deterministic readout that reads level i as `table[i]`."""
         values, column = np.unique(np.asarray(table, np.float64), return_inverse=True)
         return cls(np.eye(len(values))[column], values)
 
     @classmethod
     def clipping(cls, array_size: int, low: int, high: int) -> Self:
-        """The paper's Eq. 4. From 0 to `array_size` it is the exact readout."""
+        """Return the readout that clips each level to the range `low`..`high` (the paper's Eq. 4).
+
+        The range 0..`array_size` gives the exact readout, which reads every level as itself.
+        """
         return cls.from_table(np.clip(np.arange(array_size + 1), low, high))
 
     def __eq__(self, other: object) -> bool:
@@ -65,57 +77,74 @@ class Readout:
 
     @property
     def array_size(self) -> int:
+        """Return the number of cells in the array, which is also the highest level."""
         return len(self.p_map) - 1
 
     @cached_property
     def fixed_values(self) -> NDArray[np.int64]:
+        """Return `values` as fixed-point integers, in units of 1 / ONE."""
         return np.rint(self.values * ONE).astype(np.int64)
 
     @cached_property
     def cumulative(self) -> NDArray[np.int64]:
-        """A draw reads as column j, where j entries of its level's row are at most the draw."""
+        """Return the cumulative probabilities of each level, as integers from 0 to DRAWS.
+
+        A draw selects column j if exactly j entries of its level's row are at most the draw.
+        """
         sums = np.cumsum(self.p_map, axis=1, dtype=np.float64)
         return np.rint(sums / sums[:, -1:] * DRAWS).astype(np.int64)
 
     @cached_property
     def is_deterministic(self) -> bool:
+        """Return whether each level always gives the same reading, whatever the draw."""
         return bool(np.all(self.cumulative % DRAWS == 0))
 
     @property
     def likeliest(self) -> NDArray[np.float64]:
-        """The most probable value of each level."""
+        """Return the most probable value of each level."""
         return np.asarray(self.values[self.p_map.argmax(axis=1)])
 
     @property
     def reads_levels(self) -> bool:
-        """Whether every value is itself a level, as in all of the paper's methods."""
+        """Return whether every value is itself a level, as in all of the paper's methods."""
         return bool(np.isin(self.values, np.arange(self.array_size + 1)).all())
 
     @property
     def clip(self) -> tuple[int, int]:
-        """The clipping range: the kept levels or, with other values, the levels told apart."""
+        """Return the lower and upper end of the clipping range.
+
+        If all values are levels, these are the smallest and the largest value. Otherwise they are
+        the levels between which the most probable reading still changes.
+        """
         if self.reads_levels:
             return int(self.values[0]), int(self.values[-1])
         return varying_rows(self.likeliest[:, None])
 
     def square(self) -> NDArray[np.float32]:
-        """P_map with a column for every level, as the paper pads it. Needs `reads_levels`."""
+        """Return P_map padded with zeros to one column for every level, as in the paper.
+
+        This requires `reads_levels` to be true.
+        """
         matrix = np.zeros((len(self.p_map),) * 2, np.float32)
         matrix[:, self.values.astype(np.int64)] = self.p_map
         return matrix
 
     def read(self, levels: NDArray[np.int64], draws: ArrayLike = 0) -> NDArray[np.int64]:
-        """The fixed-point value read at each level, given its draw."""
+        """Return the fixed-point value that is read at each level, given its random draw."""
         if self.is_deterministic:
             return np.asarray(self.fixed_values[self.p_map.argmax(axis=1)][levels])
-        # Row after row, the cumulative counts form one ascending list.
+        # Offsetting each row by DRAWS makes one sorted list, so one search serves all rows.
         edges = (self.cumulative + np.arange(len(self.p_map))[:, None] * DRAWS).ravel()
         passed = np.searchsorted(edges, levels * DRAWS + np.asarray(draws, np.int64), side="right")
         return np.asarray(self.fixed_values[passed - levels * len(self.values)])
 
 
 def varying_rows(table: NDArray[np.generic]) -> tuple[int, int]:
-    """The shortest range of rows outside which the table only repeats the range's ends."""
+    """Return the first and last index of the shortest range in which the table's rows change.
+
+    Rows before the range equal its first row, and rows after it equal its last. A table whose rows
+    are all equal gives (0, 0).
+    """
     changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1))
     return (int(changes[0]), int(changes[-1]) + 1) if len(changes) else (0, 0)
 

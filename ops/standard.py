@@ -1,6 +1,7 @@
-"""What the standard ops mean: onnxruntime, with every graph rewrite switched off.
+"""This module runs standard ONNX ops on onnxruntime, whose results define what they mean.
 
-Its fusions round differently, so a result would depend on where the graph was cut.
+All graph optimisation is switched off. Fused ops round differently, so a result would otherwise
+depend on where the graph was split into sessions.
 """
 
 import re
@@ -35,6 +36,7 @@ _FAILURES: tuple[type[Exception], ...] = (
 
 @contextmanager
 def onnxruntime_errors() -> Iterator[None]:
+    """Convert onnxruntime's exceptions to ModelError, or to MemoryError if memory ran out."""
     try:
         yield
     except _FAILURES as error:
@@ -49,46 +51,60 @@ def onnxruntime_errors() -> Iterator[None]:
 
 @cache
 def _share_cpu_arena() -> None:
-    """Each session would otherwise hold on to the most memory that it ever needed."""
+    """Register one CPU memory arena (onnxruntime's memory pool) for all sessions to share.
+
+    Each session would otherwise keep the most memory that it ever needed.
+    """
     memory = onnxruntime.OrtMemoryInfo(
         "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
     )
-    with suppress(*_FAILURES):  # the program has registered one of its own
+    with suppress(*_FAILURES):  # the host program has already registered an allocator
         onnxruntime.create_and_register_allocator(memory, arena_settings())
 
 
 def arena_settings() -> Any:
-    """Only an arena that grows by just what is asked for can give all of it back."""
+    """Return settings that make a memory arena grow by exactly the amount requested.
+
+    Only such an arena can release all of its memory again.
+    """
     return onnxruntime.OrtArenaCfg({"arena_extend_strategy": 1})
 
 
 def open_session(model: ModelProto, providers: Sequence[Provider] = _CPU) -> Any:
-    """A single-threaded session. Callers run whole batches side by side instead."""
+    """Return a single-threaded onnxruntime session with graph optimisation off.
+
+    Callers get their parallelism by running several batches at once.
+    """
     _share_cpu_arena()
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4
-    options.enable_mem_pattern = False  # it would take one block for all of a session's values
+    options.enable_mem_pattern = False  # it would allocate one block for all of a session's values
     options.add_session_config_entry("session.use_env_allocators", "1")
     with onnxruntime_errors():
-        # Its fallback to other providers prints to stdout.
+        # The fallback to other execution providers is off, because it prints to stdout.
         return onnxruntime.InferenceSession(
             model.SerializeToString(), options, list(providers), enable_fallback=False
         )
 
 
 def shrink_arena(devices: str = "cpu:0", providers: Sequence[Provider] = _CPU) -> None:
-    """onnxruntime frees an arena's unused memory only at the end of a run that asks for it."""
+    """Release the unused memory of the arenas on `devices`.
+
+    onnxruntime does that only at the end of a run that asks for it, so this runs a trivial model.
+    """
     text = '<ir_version: 8, opset_import: ["": 17]> g (float[n] x) => (float[n] y) { y = Neg(x) }'
     options = onnxruntime.RunOptions()
     options.add_run_config_entry("memory.enable_memory_arena_shrinkage", devices)
     with suppress(MemoryError, ModelError), onnxruntime_errors():
         session = open_session(parser.parse_model(text), providers)
-        session.run(None, {"x": np.zeros(0, np.float32)}, options)  # a result would pin a block
+        # The input is empty, because a result with elements would keep a block in use.
+        session.run(None, {"x": np.zeros(0, np.float32)}, options)
 
 
 def subgraphs(node: NodeProto) -> Iterator[GraphProto]:
+    """Yield the graphs in a node's attributes, such as the branches of an If."""
     for attribute in node.attribute:
         if attribute.HasField("g"):
             yield attribute.g
@@ -96,7 +112,7 @@ def subgraphs(node: NodeProto) -> Iterator[GraphProto]:
 
 
 def reads(node: NodeProto) -> list[str]:
-    """The values that a node needs, including those that its subgraphs take from outside."""
+    """Return the names of a node's inputs and of the outer values that its subgraphs use."""
     names = [name for name in node.input if name]
     for graph in subgraphs(node):
         own = {v.name for v in graph.input} | {t.name for t in graph.initializer}

@@ -1,4 +1,12 @@
-"""SubMacConv and SubMacGemm: their attributes, validation, shapes and reference arithmetic."""
+"""This module defines the analog layer that SubMacConv and SubMacGemm compute.
+
+It holds the layer's attributes, validation, shapes and reference arithmetic.
+
+A *cell* multiplies one input sign by one weight, and an analog *array* has a cells. The products of
+one output are split into *tiles* of a products each. A *sub-MAC* is the sum s of one tile. The
+array reports it as a *level*, floor((s + a) / 2), which is the number of matching cells if no
+product is 0. A Readout maps each level to a value, and the tiles' results are added digitally.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -22,15 +30,28 @@ _SUB_MACS_AT_ONCE = 2**21
 
 @dataclass(frozen=True, eq=False)
 class SubMacLayer:
-    """One analog layer. `weights[channel, cell]` holds -1, 0 or +1 in (channel, kh, kw) order.
+    """A SubMacLayer is a binary convolution or matrix product that runs on an analog array.
 
-    `index` keys the layer's random draws. Without a `window` the layer is a matrix product over
-    the input's last axis. With `parity` off, the digital parity is dropped as in SPICE-Torch.
-    An `order` lists the cells in the sequence in which they fill the tiles. On a chip, `neurons`
-    read in the place of `readout`. A layer that `shares` an earlier one's array has its errors.
-
-    With `alternate`, the array holds the odd tiles negated, and their results are subtracted.
-    On a chip, a stuck cell has the weight 0, and `stuck[channel, tile]` adds what those give to s.
+    Attributes:
+        name: The name of the layer's ONNX node.
+        index: The layer's number among the analog layers. Its random draws are keyed by it.
+        weights: The weights -1, 0 or +1, indexed [output channel, cell]. The cells are in (input
+            channel, kh, kw) order.
+        scale: The factor by which each output channel's sum is multiplied.
+        bias: The number that is then added to each output channel.
+        readout: The mapping from a tile's level to the value that is read.
+        window: The convolution's window. If it has no dimensions, the layer is a matrix product
+            over the input's last axis.
+        groups: The number of groups of a grouped convolution.
+        parity: Whether the low bit of s + a, which the level loses, is added back digitally. If
+            false, it is dropped, as in the SPICE-Torch simulator.
+        order: The cells in the order in which they fill the tiles, or None for their own order.
+        neurons: The readouts of a simulated chip's neurons. If given, they replace `readout`.
+        shares: The index of an earlier layer whose array, and so whose chip errors, this layer
+            shares. None if it has its own array.
+        alternate: Whether the array holds the odd tiles negated, and their results are subtracted.
+        stuck: What a simulated chip's stuck cells add to s, indexed [channel, tile]. A stuck cell
+            has the weight 0 in `weights`.
     """
 
     name: str
@@ -84,51 +105,69 @@ class SubMacLayer:
 
     @property
     def array(self) -> int:
+        """Return the index that identifies this layer's array: `shares` if set, else `index`."""
         return self.index if self.shares is None else self.shares
 
     def draw_key(self, noise: Noise) -> int:
-        """Reads vary anew in every layer, while a chip's errors belong to the array."""
+        """Return the layer number that keys this layer's random draws.
+
+        Read noise is independent in every layer, so it uses `index`. A chip's fixed errors belong
+        to the array, so layers that share an array use the same number.
+        """
         return self.array if noise.variation == "chip" else self.index
 
     @property
     def draws_in_strips(self) -> bool:
+        """Return whether the reads are random and draw in strips, as ops/draws.py defines."""
         return bool(self.neurons and self.neurons.in_strips and not self.neurons.is_deterministic)
 
     def row_keys(
         self, noise: Noise, rows: Counts, positions: int
     ) -> tuple[Words, NDArray[np.uint16] | None]:
-        """With each row's factor, if it draws in strips."""
+        """Return each row's key for `draw`, and its factor for `advanced`.
+
+        A row is one output position of one sample, and a sample has `positions` of them. The
+        factors are None unless the layer draws in strips.
+        """
         if self.draws_in_strips:
             return noise.in_strips(self.draw_key(noise), rows, positions)
         return noise.row_keys(self.draw_key(noise), rows), None
 
     @property
     def channels(self) -> int:
+        """Return the number of output channels."""
         return len(self.weights)
 
     @property
     def reduction_length(self) -> int:
+        """Return the number of products that are summed into one output."""
         return int(self.weights.shape[1])
 
     @property
     def array_size(self) -> int:
+        """Return a, the number of cells in the array and so in one tile."""
         return self.readout.array_size
 
     @property
     def tiles(self) -> int:
+        """Return the number of tiles per output, counting a partly filled last one."""
         return -(-self.reduction_length // self.array_size)
 
     @cached_property
     def has_zero_weights(self) -> bool:
+        """Return whether any weight is 0."""
         return not self.weights.all()
 
     @property
     def fixed_scale(self) -> Floats:
-        """What a fixed-point sum is multiplied by."""
+        """Return `scale` divided by ONE, the factor to apply to a fixed-point sum."""
         return self.scale * np.float32(1 / ONE)
 
     def image_shape(self, shape: Shape) -> tuple[int, int, int, int]:
-        """An input's shape as (images, channels, height, width). A matrix row is a 1 x 1 image."""
+        """Check an input's shape, and return it as (images, channels, height, width).
+
+        Each row of a matrix counts as a 1 x 1 image.
+        """
         rank, channels = self.window.rank, self.reduction_length // self.window.taps * self.groups
         fits = (
             (len(shape) == rank + 2 and shape[1] == channels) if rank else shape[-1:] == (channels,)
@@ -144,10 +183,12 @@ class SubMacLayer:
         return shape[0], channels, shape[2] if rank == 2 else 1, shape[-1]
 
     def geometry(self, shape: Shape) -> Geometry:
+        """Check an input's shape, and return the window's padding and output size for it."""
         self.image_shape(shape)
         return self.window.on(shape[2:] if self.window.rank else ())
 
     def output_shape(self, shape: Shape) -> Shape:
+        """Return the shape of the output for an input of the given shape."""
         output = self.geometry(shape).output
         if not self.window.rank:
             return (*shape[:-1], self.channels)
@@ -155,24 +196,29 @@ class SubMacLayer:
 
     @cached_property
     def places(self) -> NDArray[np.int64]:
-        """Where each cell stands in the sequence that fills the tiles."""
+        """Return each cell's position in the order that fills the tiles (`order` inverted)."""
         return np.arange(self.reduction_length) if self.order is None else np.argsort(self.order)
 
     @property
     def tile_signs(self) -> NDArray[np.int8]:
+        """Return -1 for each tile that the array holds negated, and +1 for the others."""
         return np.where(np.arange(self.tiles) % 2 & self.alternate, -1, 1).astype(np.int8)
 
     @property
     def cell_signs(self) -> NDArray[np.int8]:
+        """Return, for each cell, the sign of the tile that it belongs to."""
         return self.tile_signs[self.places // self.array_size]
 
     @property
     def array_weights(self) -> NDArray[np.int8]:
-        """The weights as the array holds them."""
+        """Return the weights as the array holds them, with odd tiles negated if `alternate`."""
         return self.weights * self.cell_signs if self.alternate else self.weights
 
     def tiled(self, cells: NDArray[Any], idle: int = 0) -> NDArray[Any]:
-        """[..., cell] to [..., tile, cell of the tile]. Idle cells fill the last tile."""
+        """Apply `order` to an array [..., cell] and split it into [..., tile, cell of the tile].
+
+        The unused cells of the last tile are filled with the value `idle`.
+        """
         if self.order is not None:
             cells = np.take(cells, self.order, axis=-1)
         if short := self.tiles * self.array_size - self.reduction_length:
@@ -181,7 +227,11 @@ class SubMacLayer:
 
 
 def patches_of(images: NDArray[np.int8], geometry: Geometry) -> NDArray[np.int8]:
-    """[image and position, (channel, kh, kw)]."""
+    """Return the zero-padded input patch of every output position (im2col).
+
+    The result has one row for each image and position, and its columns are in (channel, kh, kw)
+    order.
+    """
     padded = np.pad(images, [(0, 0), (0, 0), *zip(geometry.before, geometry.after, strict=True)])
     y, x = (
         np.arange(geometry.output[axis])[:, None] * geometry.strides[axis]
@@ -195,7 +245,16 @@ def patches_of(images: NDArray[np.int8], geometry: Geometry) -> NDArray[np.int8]
 def evaluate(
     layer: SubMacLayer, x: Floats, noise: Noise, first_row: int = 0, histogram: Counts | None = None
 ) -> Floats:
-    """The arithmetic that every back end must equal. Levels are counted into `histogram`."""
+    """Compute a layer's output with the reference arithmetic, which every back end must equal.
+
+    Args:
+        layer: The layer to compute.
+        x: The input. Only its signs are used.
+        noise: The source of random draws.
+        first_row: The number of the batch's first row in the whole data set, which keys the draws.
+            A row is one output position of one sample.
+        histogram: If given, the number of times that each level occurs is added to it in place.
+    """
     a, geometry = layer.array_size, layer.geometry(x.shape)
     signs = (x > 0).astype(np.int8) - (x < 0).astype(np.int8)
     patches = patches_of(signs.reshape(layer.image_shape(x.shape)), geometry)

@@ -1,4 +1,7 @@
-"""The geometry of a convolution: which input cell meets which weight at which position."""
+"""This module computes the geometry of a convolution or pooling window.
+
+The geometry determines which input element meets which weight at each output position.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +17,19 @@ _MAX_EXTENT = 4096
 
 @dataclass(frozen=True)
 class Geometry:
-    """A window placed on an input of known size. One dimension is two, with a height of 1."""
+    """A Geometry is a Window resolved for an input of known size.
+
+    Every field is a (height, width) pair. A 1-D window is treated as 2-D with a height of 1.
+
+    Attributes:
+        size: The size of the input, without padding.
+        kernel: The size of the kernel.
+        strides: The step between neighbouring window positions.
+        dilations: The step between neighbouring kernel elements.
+        before: The padding at the top and on the left.
+        after: The padding at the bottom and on the right.
+        output: The size of the output.
+    """
 
     size: Pair
     kernel: Pair
@@ -26,12 +41,23 @@ class Geometry:
 
     @property
     def positions(self) -> int:
+        """Return the number of output positions in one image."""
         return self.output[0] * self.output[1]
 
 
 @dataclass(frozen=True)
 class Window:
-    """The attributes of ONNX's Conv and MaxPool. With no dimensions it is a matrix product."""
+    """A Window holds the spatial attributes of ONNX's Conv and MaxPool.
+
+    A window with no dimensions stands for a matrix product.
+
+    Attributes:
+        kernel_shape: The kernel's size along each of up to two spatial axes.
+        strides: The step between window positions along each axis. The default is 1.
+        dilations: The step between kernel elements along each axis. The default is 1.
+        pads: The padding at the start of each axis, then at the end of each. The default is 0.
+        auto_pad: "NOTSET" to use `pads`, or else "VALID", "SAME_UPPER" or "SAME_LOWER".
+    """
 
     kernel_shape: Shape = ()
     strides: Shape = ()
@@ -59,21 +85,24 @@ class Window:
 
     @property
     def rank(self) -> int:
+        """Return the number of spatial axes, which is 0 for a matrix product."""
         return len(self.kernel_shape)
 
     @property
     def taps(self) -> int:
+        """Return the number of kernel elements for one input channel."""
         return math.prod(self.kernel_shape)
 
     @property
     def reach(self) -> int:
-        """How far the window can stick out of an input of any size."""
+        """Return the most padding that the window can need on any side, for any input size."""
         if self.auto_pad.startswith("SAME"):
             return max((extent // 2 for extent in self._extents), default=0)
         return max(self.pads, default=0)
 
     @property
     def _extents(self) -> list[int]:
+        """Return the length of input that the dilated kernel spans along each axis."""
         return [(k - 1) * d + 1 for k, d in zip(self.kernel_shape, self.dilations, strict=True)]
 
     def on(self, size: Shape) -> Geometry:
@@ -103,5 +132,6 @@ class Window:
 
 
 def _pair(values: Shape | list[int], fill: int) -> Pair:
+    """Return up to two values as (height, width), with `fill` for missing leading ones."""
     height, width = (fill, fill, *values)[-2:]
     return height, width

@@ -1,7 +1,8 @@
-"""Makes every second tile of each sub-MAC node hold negated weights, and subtracts its result.
+"""This pass negates the weights of every second tile of a layer, and subtracts their results.
 
-An error that tiles share then cancels in their sum. With an exact readout nothing changes. The
-node keeps the source's weights, and its attribute `alternate` says how the array holds them.
+A tile is the part of a dot product that fits on one analog array. An error that the tiles share
+then cancels in their sum. If the readout is exact, the results do not change. The node keeps the
+source model's weights, and its attribute `alternate` says that the array holds odd tiles negated.
 """
 
 import onnx_ir as ir
@@ -10,9 +11,10 @@ from capmin_compiler.ops import nodes
 
 
 class AlternateTiles(ir.passes.InPlacePass):
-    """Requires lowered layers."""
+    """This pass sets `alternate` on every sub-MAC node. The layers must already be lowered."""
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Mark every sub-MAC node of the model as alternating."""
         lowered = [node for node in model.graph if node.domain == nodes.DOMAIN]
         for node in lowered:
             node.attributes["alternate"] = ir.AttrInt64("alternate", 1)

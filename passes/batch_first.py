@@ -1,8 +1,10 @@
-"""Puts the batch first in a model that has another axis there, as spiking networks have time.
+"""This pass moves the batch to the first axis of a model's inputs and outputs.
 
-Transposes go behind the inputs and before the outputs, so the lowered model takes samples first.
-Unless the user names the axis, trials find it: the batch is the axis along which changing one slice
-of the inputs changes only that slice of the outputs.
+Spiking networks, for example, often have time there instead. The pass inserts Transposes after the
+inputs and before the outputs, so that the lowered model takes samples first.
+
+Unless the user names the batch axis, trial runs find it: it is the axis along which changing one
+slice of the inputs changes only that slice of the outputs.
 """
 
 import logging
@@ -23,15 +25,21 @@ _log = logging.getLogger(__name__)
 
 
 def _sizes(value: ir.Value) -> list[int]:
+    """Return a value's shape, with _TRIED_SIZE in place of each unknown dimension."""
     return [dim if isinstance(dim, int) and dim > 0 else _TRIED_SIZE for dim in value.shape or ()]
 
 
 def _too_large(model: ir.Model) -> bool:
+    """Return whether any input of a trial run would exceed the limit on tensor size."""
     return max(math.prod(_sizes(v)) for v in model.graph.inputs) > MAX_TENSOR_ELEMENTS
 
 
 class _Probe:
-    """The outputs for one input, and with its first or its last slice along an axis redrawn."""
+    """A _Probe tests whether a model treats the slices along one input axis independently.
+
+    It runs the model three times: on random inputs, then with their first slice along the axis
+    redrawn, and then with their last slice redrawn. `size` is the length of that axis.
+    """
 
     def __init__(self, model: ir.Model, axis: int) -> None:
         rng, inputs = np.random.default_rng(0), model.graph.inputs
@@ -45,10 +53,15 @@ class _Probe:
         self._runs = trial(model, [value.name or "" for value in model.graph.outputs], batches)
 
     def rank(self, name: str) -> int:
+        """Return the number of axes of the output `name`."""
         return np.ndim(self._runs[0][name])
 
     def spreads(self, name: str, axis: int) -> tuple[bool, bool] | None:
-        """Whether the first and last slice reach other slices of an output that has the axis."""
+        """Return whether the first and the last input slice each affect other output slices.
+
+        The output `name` is sliced along `axis`. Return None if it has no such axis, or if that
+        axis differs in length from the probed input axis.
+        """
         plain, *others = (np.asarray(run[name]) for run in self._runs)
         if plain.ndim <= axis or any(y.shape[axis] != self.size for y in (plain, *others)):
             return None
@@ -58,10 +71,15 @@ class _Probe:
         return bool(first[1:].any()), bool(last[:-1].any())
 
     def place_in(self, name: str, axes: Sequence[int]) -> int | None:
+        """Return the first of `axes` along which each output slice follows only its input slice.
+
+        Return None if the output `name` has no such axis.
+        """
         return next((axis for axis in axes if self.spreads(name, axis) == (False, False)), None)
 
 
 def _time_is_first(model: ir.Model) -> bool:
+    """Return whether trial runs show that the inputs have time on axis 0 and batch on axis 1."""
     inputs, names = model.graph.inputs, [value.name or "" for value in model.graph.outputs]
     shapes = [list(value.shape or ()) for value in inputs]
     if any(
@@ -79,17 +97,19 @@ def _time_is_first(model: ir.Model) -> bool:
     if (False, False) in spreads:
         return False
     second = _Probe(model, 1)
-    # One slice is apart from all others anyway. Then time must show itself: it is summed over, or
-    # reaches later steps and no earlier ones.
+    # An axis of length 1 always looks independent. In that case, require evidence that axis 0 is
+    # time: it is summed over, or a step affects later steps and no earlier ones.
     shown = second.size > 1 or all(found in (None, (True, False)) for found in spreads)
     return shown and all(second.place_in(name, (1, 0)) is not None for name in names)
 
 
 def _to_front(axis: int, rank: int) -> list[int]:
+    """Return the permutation that moves `axis` to the front."""
     return [axis, *(other for other in range(rank) if other != axis)]
 
 
 def _turn_output(graph: ir.Graph, index: int, order: list[int]) -> None:
+    """Transpose the graph's output number `index` by the permutation `order`, keeping its name."""
     output = graph.outputs[index]
     name, output.name = output.name, f"{output.name}/inner"
     graph.append(node := ir.node("Transpose", [output], {"perm": order}))
@@ -98,7 +118,10 @@ def _turn_output(graph: ir.Graph, index: int, order: list[int]) -> None:
 
 
 def _turn_records(model: ir.Model) -> bool:
-    """A model that takes samples first may still give a record with time first."""
+    """Transpose outputs that have time first, in a model whose inputs have the batch first.
+
+    Such an output is a recording of every time step. Return whether any output was transposed.
+    """
     graph, turned = model.graph, False
     sizes = [value.shape[0] if value.shape else None for value in graph.inputs]
     suspects = [
@@ -112,7 +135,7 @@ def _turn_records(model: ir.Model) -> bool:
     ]
     if not suspects or _too_large(model):
         return False
-    with suppress(ModelError):  # inputs of a size that was only guessed
+    with suppress(ModelError):  # the trial can fail where input sizes were only guessed
         probe = _Probe(model, 0)
         for index in suspects:
             if probe.place_in(name := graph.outputs[index].name or "", (0, 1)):
@@ -123,13 +146,18 @@ def _turn_records(model: ir.Model) -> bool:
 
 
 class BatchFirst(ir.passes.InPlacePass):
-    """Requires inferred shapes. They must be inferred again afterwards."""
+    """This pass makes the batch the first axis of every input and output.
+
+    `axis` is the batch axis of the inputs, or None to detect it. The pass requires inferred shapes,
+    and they must be inferred again afterwards.
+    """
 
     def __init__(self, axis: int | None = None) -> None:
         super().__init__()
         self._axis = axis
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Find the batch axis, and transpose the inputs and outputs that do not have it first."""
         graph, axis = model.graph, self._axis
         if axis is None and _time_is_first(model):
             axis = 1

@@ -1,8 +1,10 @@
-"""Removes the arithmetic that a straight-through estimator leaves in an exported graph.
+"""This pass removes the arithmetic that a straight-through estimator leaves in a graph.
 
-Every Add, Sub and Neg is read as a signed sum of terms. Where terms cancel and an earlier
-value has the sum that remains, that value takes the node's place. This covers x + (s - x),
-(s - x) + x, s + (x - x) and their like, which equal s only up to rounding.
+Training code writes a binarized value s as x + (s - x), so that gradients can pass to x.
+
+Every Add, Sub and Neg is read as a signed sum of terms. If terms cancel and an earlier value equals
+the remaining sum, that value replaces the node. This covers x + (s - x), (s - x) + x, s + (x - x)
+and similar forms, which equal s only up to rounding.
 """
 
 from collections import Counter
@@ -18,19 +20,25 @@ _Sum = frozenset[tuple[ir.Value, int]]
 
 
 class CancelStraightThrough(NodePass):
-    """Requires shapes to be inferred and common subexpressions to be merged."""
+    """This pass replaces a sum whose terms cancel with the earlier value that it equals.
+
+    It requires shapes to be inferred and common subexpressions to be merged.
+    """
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Reset the recorded sums, then visit every node."""
         self._sums: dict[ir.Value, _Sum] = {}
         self._values: dict[_Sum, ir.Value] = {}
         return super().call(model)
 
     def _sum_of(self, value: ir.Value) -> _Sum:
+        """Return a value as a set of (term, coefficient) pairs, and record it under that sum."""
         terms = self._sums.setdefault(value, frozenset([(value, 1)]))
         self._values.setdefault(terms, value)
         return terms
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Replace an Add, Sub or Neg whose terms cancel, or else record its sum for later nodes."""
         inputs = [value for value in node.inputs if value is not None]
         if node.domain or node.op_type not in _SIGNS or len(inputs) != len(_SIGNS[node.op_type]):
             return False
@@ -52,7 +60,10 @@ class CancelStraightThrough(NodePass):
 
 
 def _same_shape(kept: ir.Value, result: ir.Value) -> bool:
-    """Whether the cancelled terms did not broadcast `kept` to a larger shape."""
+    """Return whether `kept` has the shape of `result`, so no cancelled term broadcast it.
+
+    If either shape is unknown, assume so unless `kept` is a constant.
+    """
     if kept.shape is None or result.shape is None:
         return kept.const_value is None
     if len(kept.shape) != len(result.shape):

@@ -1,6 +1,7 @@
-"""Removes a Transpose and its inverse around elementwise ops with scalar constants.
+"""This pass removes a Transpose and its inverse around elementwise ops with scalar constants.
 
-tf2onnx wraps every binarizer in such a pair. Without it, the runtime can fuse the layers.
+tf2onnx wraps every binarizer in such a pair. Once the pair is gone, the runtime can fuse the
+layers.
 """
 
 import onnx_ir as ir
@@ -14,7 +15,7 @@ _ELEMENTWISE = (
 
 
 def _sole_input(node: ir.Node) -> ir.Value | None:
-    """The one input that is not a scalar constant, if nothing else uses it."""
+    """Return the node's only input that is not a scalar constant, if nothing else uses it."""
     varying = [
         v
         for v in node.inputs
@@ -25,7 +26,10 @@ def _sole_input(node: ir.Node) -> ir.Value | None:
 
 
 class CancelTransposes(NodePass):
+    """This pass replaces two Transposes that undo each other with Identity nodes."""
+
     def rewrite(self, node: ir.Node) -> bool:
+        """Remove a Transpose and the earlier one that it undoes, if there is one."""
         if not is_op(node, "Transpose") or not (order := attribute(node, "perm")):
             return False
         between, current = [], node

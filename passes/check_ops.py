@@ -1,4 +1,4 @@
-"""Refuses an op that onnxruntime does not know, before any other pass trips over it."""
+"""This pass rejects ops that onnxruntime does not know, before a later pass fails on them."""
 
 from functools import cache
 
@@ -14,9 +14,10 @@ def _known_ops() -> set[tuple[str, str]]:
 
 
 class CheckOps(ir.passes.InPlacePass):
-    """Ensures that every op is known and that the model imports only the domains it uses."""
+    """This pass ensures that every op is known and that the model imports only domains it uses."""
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Raise ModelError for an unknown op, and remove unused opset imports."""
         nodes = list(model.graph.all_nodes())
         for node in nodes:
             if (node.domain, node.op_type) not in _known_ops():

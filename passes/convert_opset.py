@@ -1,4 +1,4 @@
-"""Brings a model to an opset that the other passes and the installed onnxruntime both know."""
+"""This pass converts a model to an opset that the other passes and onnxruntime both support."""
 
 import onnx
 import onnx_ir as ir
@@ -12,11 +12,13 @@ _FIRST_IR_WITH_FUNCTIONS = 8
 
 
 def _ir_version(opset: int) -> int:
+    """Return the oldest ONNX IR version that supports both the opset and functions."""
     known = helper.find_min_ir_version_for([helper.make_opsetid("", opset)], ignore_unknown=True)
     return max(_FIRST_IR_WITH_FUNCTIONS, known)
 
 
 def _is_runnable(opset: int) -> bool:
+    """Return whether the installed onnxruntime can load a model of this opset."""
     x, y = (helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1]) for name in "xy")
     graph = helper.make_graph([helper.make_node("Neg", ["x"], ["y"])], "probe", [x], [y])
     opsets = [helper.make_opsetid("", opset)]
@@ -28,9 +30,13 @@ def _is_runnable(opset: int) -> bool:
 
 
 class ConvertOpset(ir.passes.FunctionalPass):
-    """Opsets before 13 go up to it; those newer than onnxruntime go down to its newest."""
+    """This pass raises opsets below 13 to 13, and lowers those too new for onnxruntime.
+
+    An opset that is too new becomes the newest that the installed onnx and onnxruntime support.
+    """
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Return a copy of the model in a supported opset, or raise ModelError."""
         opset = model.opset_imports.get("", MIN_OPSET)
         newest = min(max(opset, MIN_OPSET), onnx.defs.onnx_opset_version())
         target = next((v for v in range(newest, MIN_OPSET, -1) if _is_runnable(v)), MIN_OPSET)

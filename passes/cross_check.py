@@ -1,7 +1,10 @@
-"""Runs a lowered graph beside its source, so that no unsound rule gives a wrong number in silence.
+"""This module compares a lowered graph with its source model by running both.
 
-Rounding at a threshold would spread through all later layers. So each layer's result is compared,
-and the graph then goes on from the source's. A result differs if it does in most of the batches.
+The check keeps an unsound rewrite from silently giving wrong numbers.
+
+A rounding difference at a threshold would spread through all later layers. So each analog layer's
+result is compared separately, and the lowered graph then continues from the source's result. A
+result counts as different if it differs in more than half of the batches.
 """
 
 from collections.abc import Sequence
@@ -19,13 +22,24 @@ from capmin_compiler.passes.trials import Values, differs, trial
 
 @dataclass(frozen=True)
 class Differences:
+    """A Differences records where a lowered graph disagrees with its source.
+
+    Attributes:
+        layers: The analog layers whose results differ, or whose inputs turned out not to be binary.
+        outputs: The graph outputs that differ. It is filled only if no layer explains them.
+        in_a_batch: Whether the graph fails, or gives other results, when the batches run as one.
+    """
+
     layers: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     in_a_batch: bool = False
 
 
 def _as_product(node: NodeProto, layer: SubMacLayer) -> tuple[list[NodeProto], list[TensorProto]]:
-    """What an exact readout computes. Like an array, it sees only the signs of its input."""
+    """Return standard nodes and initializers that compute the layer with an exact readout.
+
+    Like an analog array, they use only the signs of the input.
+    """
     (result,), window = node.output, layer.window
     x, weights, sums, scale, scaled, bias = (f"{result}/check_{number}" for number in range(6))
     if window.rank:
@@ -51,11 +65,16 @@ def _as_product(node: NodeProto, layer: SubMacLayer) -> tuple[list[NodeProto], l
 
 
 def _own(name: str) -> str:
+    """Return the name under which the lowered graph's own result for a tensor is kept."""
     return f"{name}/own"
 
 
 def _cut_open(lowered: ModelProto, given: Values) -> ModelProto:
-    """The `given` values are inputs. What the graph makes of each goes by its `_own` name."""
+    """Return a copy of the lowered model in which the `given` tensors are graph inputs.
+
+    The graph still computes each of them, under its `_own` name. Standard ops replace the sub-MAC
+    nodes.
+    """
     model, constants = ModelProto(), {t.name: t for t in lowered.graph.initializer}
     model.CopyFrom(lowered)
     graph = model.graph
@@ -77,7 +96,11 @@ def _cut_open(lowered: ModelProto, given: Values) -> ModelProto:
 def cross_check(
     source: ModelProto, lowered: ModelProto, batches: Sequence[Values], together: bool
 ) -> Differences:
-    """Each of `batches` has the source's own size. With `together`, they also run as one."""
+    """Run the source and the lowered model on `batches`, and return where they differ.
+
+    Each batch must have the source's own batch size. If `together` is true, the lowered model also
+    runs on all batches concatenated into one.
+    """
     analog = {n.name: n.input[0] for n in lowered.graph.node if n.domain == nodes.DOMAIN}
     made = {name for node in lowered.graph.node for name in node.output}
     results = {n.output[0]: n.name for n in source.graph.node if n.name in analog}
@@ -87,7 +110,7 @@ def cross_check(
     copy.CopyFrom(source)
     try:
         expected = trial(copy, [*results, *outputs], list(batches))
-    except ModelError:  # these samples do not suit it, which running them will report
+    except ModelError:  # the source rejects these samples, which a real run will report
         return Differences()
 
     feeds = [
@@ -104,6 +127,7 @@ def cross_check(
         found, fails = trial(model, watched, feeds), True
 
     def wrong(name: str, own: Sequence[np.ndarray]) -> bool:
+        """Return whether `own` differs from the source's `name` in more than half the batches."""
         pairs = zip(own, expected, strict=False)
         return 2 * sum(differs(y, source[name]) for y, source in pairs) > len(expected)
 

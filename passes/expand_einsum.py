@@ -1,7 +1,8 @@
-"""Rewrites an Einsum of a tensor and constant binary weights as a MatMul.
+"""This pass rewrites an Einsum of a tensor and constant binary weights as a MatMul.
 
-The axes that both have and the output lacks are summed over. Each other axis must stand in one
-operand and in the output. Transposes and Reshapes bring the axes into that order and back.
+Axes that both operands have and the output lacks are summed over. Every other axis must appear in
+exactly one operand and in the output. Transposes and Reshapes bring the axes into the order that
+MatMul needs, and back.
 """
 
 import math
@@ -14,7 +15,10 @@ from capmin_compiler.passes.reasons import scales
 
 
 def _labels(equation: str, ranks: list[int]) -> list[str]:
-    """Of both operands and the output. An ellipsis becomes a digit for each of its axes."""
+    """Return the axis labels of both operands and of the output, as three strings.
+
+    An ellipsis is replaced with one digit for each axis that it stands for.
+    """
     left, arrow, output = equation.replace(" ", "").partition("->")
     terms = left.split(",")
     hidden = [rank - len(x.replace("...", "")) for x, rank in zip(terms, ranks, strict=True)]
@@ -28,13 +32,18 @@ def _labels(equation: str, ranks: list[int]) -> list[str]:
 
 
 def _arranged(edit: Rewrite, x: ir.Value, have: str, want: str) -> ir.Value:
+    """Transpose `x` from the axis labels `have` to the order `want`, if they differ."""
     return x if have == want else edit.op("Transpose", x, perm=list(map(have.index, want)))
 
 
 class ExpandEinsum(NodePass):
-    """Requires folded constants and inferred shapes."""
+    """This pass replaces an Einsum that has constant binary weights with a MatMul.
+
+    It requires folded constants and inferred shapes.
+    """
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Replace the node if it is an Einsum that a MatMul with binary weights can express."""
         if not is_op(node, "Einsum") or len(node.inputs) != 2:
             return False
         equation, side = attribute(node, "equation"), int(constant(node.inputs[0]) is None)

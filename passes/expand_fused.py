@@ -1,8 +1,8 @@
-"""Takes apart the fused ops that onnxruntime's optimiser writes.
+"""This pass splits the fused ops that onnxruntime's optimiser writes into standard ops.
 
-- FusedConv is Conv, then an optional Add, then its activation.
-- FusedGemm is Gemm, then its activation.
-- FusedMatMul of constant 2-D weights is MatMul, with its transposes and its factor.
+- FusedConv becomes Conv, then an optional Add, then its activation.
+- FusedGemm becomes Gemm, then its activation.
+- FusedMatMul with constant 2-D weights becomes MatMul, with its transposes and its factor.
 """
 
 from typing import Any
@@ -14,7 +14,10 @@ from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constan
 
 
 class ExpandFused(NodePass):
+    """This pass replaces FusedConv, FusedGemm and FusedMatMul with standard ops."""
+
     def rewrite(self, node: ir.Node) -> bool:
+        """Expand a fused node. Raise ModelError for an op in onnxruntime's NCHWc layout."""
         if node.domain == "com.microsoft.nchwc":
             raise ModelError(
                 "onnxruntime reordered its weights for one CPU (NCHWc), and the file does not say"
@@ -29,6 +32,7 @@ class ExpandFused(NodePass):
 
 
 def _expand_layer(node: ir.Node) -> bool:
+    """Replace a FusedConv or FusedGemm with the plain layer and its activation."""
     edit = Rewrite(node)
     plain = {k: v for k, v in node.attributes.items() if not k.startswith("activation")}
     y = edit.op(node.op_type.removeprefix("Fused"), *node.inputs[:3], name=node.name, **plain)
@@ -49,6 +53,7 @@ def _expand_layer(node: ir.Node) -> bool:
 
 
 def _try_matmul(node: ir.Node) -> bool:
+    """Replace a FusedMatMul that has constant 2-D weights, and return whether that was done."""
     x, weights = node.inputs
     array = constant(weights)
     batched = attribute(node, "transBatchA") or attribute(node, "transBatchB")

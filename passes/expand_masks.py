@@ -1,7 +1,8 @@
-"""Rewrites masked assignment, as PyTorch's dynamo exporter writes it, as Where.
+"""This pass rewrites masked assignment, as PyTorch's dynamo exporter writes it, as Where.
 
-x[mask] = update is a ScatterND at the transposed NonZero of the mask. The update is one number, or
-elementwise arithmetic on numbers and on tensors that were gathered at the same places.
+The exporter writes x[mask] = update as a ScatterND whose indices are the transposed NonZero of the
+mask. The update must be one number, or elementwise arithmetic on numbers and on tensors that were
+gathered with the same mask.
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ _MAX_DEPTH = 12
 
 
 def _mask_of(indices: ir.Value | None) -> ir.Value | None:
+    """Return `mask` if the indices are Transpose(NonZero(mask)), or else None."""
     turned = None if indices is None else indices.producer()
     if turned is None or not is_op(turned, "Transpose") or (places := turned.inputs[0]) is None:
         return None
@@ -24,12 +26,12 @@ def _mask_of(indices: ir.Value | None) -> ir.Value | None:
 
 
 def _fits(x: ir.Value | None, mask: ir.Value) -> bool:
-    """Whether it has as many axes as the mask, and so the same ones."""
+    """Return whether `x` has as many axes as the mask, in which case the mask indexes them all."""
     return x is not None and bool(x.shape and mask.shape and len(x.shape) == len(mask.shape))
 
 
 def _everywhere(edit: Rewrite, x: ir.Value | None, mask: ir.Value, depth: int) -> ir.Value | None:
-    """The update for every element, masked or not."""
+    """Build the update `x` for all elements, not just the masked ones. Return None on failure."""
     if (number := constant(x)) is not None:
         return edit.constant(number.flat[0]) if len(np.unique(number)) == 1 else None
     node = None if x is None else x.producer()
@@ -46,9 +48,13 @@ def _everywhere(edit: Rewrite, x: ir.Value | None, mask: ir.Value, depth: int) -
 
 
 class ExpandMasks(NodePass):
-    """Requires folded constants and inferred shapes. It may leave unused nodes."""
+    """This pass replaces a ScatterND that assigns through a boolean mask with a Where.
+
+    It requires folded constants and inferred shapes, and may leave unused nodes.
+    """
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Replace the node if it is a masked assignment whose update is elementwise."""
         if not is_op(node, "ScatterND") or attribute(node, "reduction", "none") != "none":
             return False
         x, indices, update = node.inputs

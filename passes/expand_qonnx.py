@@ -1,14 +1,16 @@
-"""Rewrites the quantizers of Brevitas, QONNX and FINN as standard ops, by their specification.
+"""This pass rewrites the quantizers of Brevitas, QONNX and FINN as standard ops.
+
+The rules follow the ops' specifications:
 
 - BipolarQuant(x, scale) is scale where x >= 0, and -scale elsewhere.
-- Quant and IntQuant(x, scale, zero point, bits) round and clip x / scale + zero point, and map
-  the integer back. With one signed bit the integer is ±1.
+- Quant and IntQuant(x, scale, zero point, bits) round and clip x / scale + zero point, and
+  dequantize that integer. If there is one signed bit, the integer is ±1.
 - FloatQuant rounds x / scale to a float of a few bits, and saturates.
-- Trunc, in both versions, rounds to an integer, drops its low bits, and maps it back.
+- Trunc, in both of its versions, rounds to an integer, drops its low bits, and dequantizes it.
 - MultiThreshold counts the thresholds of its channel that x reaches, then scales and shifts.
 
-The layers of `finn_layers` are rewritten in the same walk, since each op may need the shape of what
-the ones before it give.
+The layers in `finn_layers` are rewritten in the same traversal, because each op may need the output
+shapes of the ops before it.
 """
 
 import warnings
@@ -24,7 +26,7 @@ from capmin_compiler.passes.editing import Arithmetic, NodePass, attribute, cons
 from capmin_compiler.passes.finn_layers import DOMAINS, has_rank, try_finn_layer
 
 _ROUNDING = {"ROUND": "Round", "HALF_EVEN": "Round", "FLOOR": "Floor", "CEIL": "Ceil"}
-# Mode: what is added to the magnitude, and how that is rounded.
+# These modes round the magnitude. Each maps to the offset to add and the op that then rounds.
 _SYMMETRIC = {
     "UP": (0, "Ceil"),
     "DOWN": (0, "Floor"),
@@ -36,12 +38,14 @@ _THRESHOLDS_ONE_BY_ONE = 4
 
 
 def _mode(node: ir.Node) -> str:
+    """Return the node's rounding mode in upper case, or the default mode of its op."""
     return str(
         attribute(node, "rounding_mode", "FLOOR" if node.op_type == "Trunc" else "ROUND")
     ).upper()
 
 
 def _rounded(op: Arithmetic, x: ir.Value) -> ir.Value:
+    """Build nodes that round `x` in the quantizer's rounding mode."""
     if (mode := _mode(op.node)) in _ROUNDING:
         return op(_ROUNDING[mode], x)
     shift, rounding = _SYMMETRIC[mode]
@@ -49,11 +53,12 @@ def _rounded(op: Arithmetic, x: ir.Value) -> ir.Value:
 
 
 def _bipolar(op: Arithmetic, x: ir.Value, scale: ir.Value) -> ir.Value:
+    """Build BipolarQuant: `scale` where x >= 0, and -`scale` elsewhere."""
     return op("Where", op("GreaterOrEqual", x, 0), scale, op("Neg", scale))
 
 
 def _clipped(op: Arithmetic, x: ir.Value, width: ir.Value) -> ir.Value:
-    """To the integers of so many bits."""
+    """Build nodes that clip `x` to the range of an integer of `width` bits."""
     signed = attribute(op.node, "signed", 1)
     narrow = attribute(op.node, "narrow", 0)
     bits = constant(width)
@@ -68,6 +73,7 @@ def _clipped(op: Arithmetic, x: ir.Value, width: ir.Value) -> ir.Value:
 def _quant(
     op: Arithmetic, x: ir.Value, scale: ir.Value, zero: ir.Value, width: ir.Value
 ) -> ir.Value:
+    """Build Quant or IntQuant: quantize `x` to `width` bits, then dequantize it."""
     zero, bits = op.cast(zero), constant(width)
     shifted = op("Add", op("Div", x, scale), zero)
     if bits is not None and (bits == 1).all() and attribute(op.node, "signed", 1):
@@ -84,6 +90,11 @@ def _log2(op: Arithmetic, x: ir.Value) -> ir.Value:
 def _trunc(
     op: Arithmetic, x: ir.Value, scale: ir.Value, zero: ir.Value, *sizes: ir.Value
 ) -> ir.Value:
+    """Build Trunc, which drops the low bits of a quantized value.
+
+    `sizes` is (input bits, output bits) in the version with five inputs, and (input bits, output
+    scale, output bits) in the version with six.
+    """
     zero, integer = op.cast(zero), op("Round", op("Add", op("Div", x, scale), op.cast(zero)))
     if len(sizes) == 2:
         divisor = op("Pow", 2, op("Sub", *map(op.cast, sizes)))
@@ -95,9 +106,11 @@ def _trunc(
 
 
 def _float_quant(op: Arithmetic, x: ir.Value, scale: ir.Value, *form: ir.Value) -> ir.Value:
+    """Build FloatQuant. `form` is (exponent bits, mantissa bits, exponent bias, largest value)."""
     exponent_bits, mantissa_bits, bias, limit = map(op.cast, form)
     x = op("Div", x, scale)
-    # A logarithm may round across a power of two. The step is the same on both sides of it.
+    # The logarithm may round across a power of two. That is harmless, because a value so close
+    # rounds to that power with the step of either side.
     exponent = op("Floor", _log2(op, op("Add", op("Abs", x), np.finfo(np.float32).tiny)))
     step = op("Pow", 2, op("Sub", op("Max", exponent, op("Sub", 1, bias)), mantissa_bits))
     top = op("Pow", 2, op("Sub", op("Sub", op("Pow", 2, exponent_bits), 1), bias))
@@ -107,7 +120,12 @@ def _float_quant(op: Arithmetic, x: ir.Value, scale: ir.Value, *form: ir.Value) 
 
 
 def _channels_are_last(node: ir.Node, shape: ir.Shape, table: NDArray[Any] | None) -> bool:
-    """Without a layout, the axis that fits the thresholds. QONNX's default decides a tie."""
+    """Return whether a MultiThreshold's input has its channels on the last axis.
+
+    If the node has no `data_layout`, take the axis whose length matches the threshold table. If
+    both the second and the last axis match, or neither does, use QONNX's default: last only for 3
+    axes.
+    """
     if layout := attribute(node, "data_layout", ""):
         return bool(layout.endswith("C") and layout != "NC")
     usual, channels = len(shape) == 3, 1 if table is None else len(table)
@@ -123,6 +141,7 @@ def _channels_are_last(node: ir.Node, shape: ir.Shape, table: NDArray[Any] | Non
 
 
 def _multi_threshold(op: Arithmetic, x: ir.Value, thresholds: ir.Value) -> ir.Value:
+    """Build MultiThreshold: count the thresholds that `x` reaches, then scale and shift."""
     assert x.shape is not None
     rank, table = len(x.shape), constant(thresholds)
     behind = 0 if rank < 3 or _channels_are_last(op.node, x.shape, table) else rank - 2
@@ -146,7 +165,7 @@ def _multi_threshold(op: Arithmetic, x: ir.Value, thresholds: ir.Value) -> ir.Va
     return op("Add", op("Mul", count, scale), bias)
 
 
-# Op: its expansion, and how many inputs it may have.
+# Each op maps to the function that expands it and the numbers of inputs that it may have.
 _OPS: dict[str, tuple[Callable[..., ir.Value], tuple[int, ...]]] = {
     "BipolarQuant": (_bipolar, (2,)),
     "FloatQuant": (_float_quant, (6,)),
@@ -158,13 +177,18 @@ _OPS: dict[str, tuple[Callable[..., ir.Value], tuple[int, ...]]] = {
 
 
 class ExpandQonnx(NodePass):
-    """What it cannot express stays, for CheckOps to name."""
+    """This pass replaces QONNX and FINN ops with standard ops.
+
+    An op that it cannot express stays in the graph, and CheckOps reports it.
+    """
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Keep the model for shape inference, then visit every node."""
         self._model = model
         return super().call(model)
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Replace the node if it is a supported quantizer or FINN layer."""
         if try_finn_layer(self._model, node):
             return True
         if node.domain not in DOMAINS or node.op_type not in _OPS or None in node.inputs:

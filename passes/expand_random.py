@@ -1,6 +1,7 @@
-"""Rewrites Bernoulli, and Dropout in training mode, on RandomUniformLike, which the runtime seeds.
+"""This pass rewrites Bernoulli, and Dropout in training mode, in terms of RandomUniformLike.
 
-Random ops that the runtime cannot seed are named in a warning.
+The runtime can seed that op. It cannot seed Multinomial, or Bernoulli and the Random ops inside a
+subgraph, so the pass warns about those.
 """
 
 import warnings
@@ -13,7 +14,10 @@ from capmin_compiler.passes.editing import Arithmetic, NodePass, attribute, cons
 
 
 class ExpandRandom(NodePass):
+    """This pass replaces Bernoulli and training-mode Dropout with ops that the runtime can seed."""
+
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Rewrite the nodes, then warn about the random ops that still cannot be seeded."""
         result = super().call(model)
         for node in model.graph.all_nodes():
             if is_op(node, "Bernoulli", "Multinomial") or (
@@ -28,6 +32,7 @@ class ExpandRandom(NodePass):
         return result
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Replace a Bernoulli, or a training-mode Dropout whose mask output is unused."""
         if is_op(node, "Bernoulli"):
             op, chance = Arithmetic(node), node.inputs[0]
             happened = op("Less", op("RandomUniformLike", chance), chance)

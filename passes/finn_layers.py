@@ -1,4 +1,7 @@
-"""The layers of QONNX and FINN as standard ops: channels-last and dataflow ones."""
+"""This module rewrites the channels-last and dataflow layers of QONNX and FINN as standard ops.
+
+The pass ExpandQonnx calls it.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,22 +19,30 @@ _END = 2**62
 
 
 def has_rank(model: ir.Model, value: ir.Value | None) -> bool:
-    """Shapes can be inferred only as far as the ops have been made standard."""
+    """Return whether the value's rank is known, running shape inference first if it is not.
+
+    Inference stops at non-standard ops, so it has to be repeated as they are rewritten.
+    """
     if value is not None and value.shape is None:
         common.ShapeInferencePass(check_type=False, strict_mode=False)(model)
     return value is not None and value.shape is not None
 
 
 def _to_first(op: Arithmetic, x: ir.Value | None, rank: int) -> ir.Value:
+    """Transpose `x` from channels-last to channels-first."""
     return op("Transpose", x, perm=[0, rank - 1, *range(1, rank - 1)])
 
 
 def _to_last(op: Arithmetic, x: ir.Value, rank: int) -> ir.Value:
+    """Transpose `x` from channels-first to channels-last."""
     return op("Transpose", x, perm=[0, *range(2, rank), 1])
 
 
 def _channels_last(op: Arithmetic, rank: int) -> ir.Value:
-    """A Conv's weights have their channels last too."""
+    """Build a channels-last op as the standard op between two Transposes.
+
+    A Conv's weights have their channels last too, so they are also transposed.
+    """
     node, op_type = op.node, op.node.op_type.removesuffix("NHWC")
     moved = [_to_first(op, x, rank) for x in node.inputs[: 2 if op_type == "Conv" else 1]]
     inputs = [*moved, *node.inputs[len(moved) :]]
@@ -40,14 +51,17 @@ def _channels_last(op: Arithmetic, rank: int) -> ir.Value:
 
 
 def _xnor_popcount(op: Arithmetic) -> ir.Value:
-    """The matches of two matrices of 0 and 1: half of their ±1 product plus its length."""
+    """Build XnorPopcountMatMul, which counts the matching bits of two matrices of 0 and 1.
+
+    The count is (p + n) / 2, where p is their product as ±1 matrices and n is the reduction length.
+    """
     x, weights = (op("Sub", op("Mul", value, 2), 1) for value in op.node.inputs)
     length = op.cast(op("Gather", op("Shape", weights), op.integers(0)))
     return op("Mul", op("Add", op("MatMul", x, weights, name=op.node.name), length), 0.5)
 
 
 def _quantised_pool(op: Arithmetic) -> ir.Value:
-    """A window's sum, without the low bits that `obits` cannot hold."""
+    """Build QuantAvgPool2d: sum each window, and drop low bits so that it fits in `obits` bits."""
     size, stride, bits, kept = (
         attribute(op.node, name, 1) for name in ("kernel", "stride", "ibits", "obits")
     )
@@ -64,7 +78,7 @@ def _quantised_pool(op: Arithmetic) -> ir.Value:
 
 
 def _im2col(op: Arithmetic) -> ir.Value:
-    """[image, y, x, (kh, kw, channel)]."""
+    """Build Im2Col, whose output is indexed [image, y, x, (kh, kw, channel)]."""
     node = op.node
     top, left, bottom, right = attribute(node, "pad_amount", [0] * 4)
     pads = op.integers([0, top, left, 0, 0, bottom, right, 0])
@@ -94,6 +108,7 @@ _OPS: dict[str, Callable[[Any], ir.Value]] = {
 
 
 def try_finn_layer(model: ir.Model, node: ir.Node) -> bool:
+    """Replace the node if it is a supported QONNX or FINN layer, and return whether it was."""
     if node.domain in DOMAINS and node.op_type in _OPS and None not in node.inputs:
         op = Arithmetic(node)
         return op.finish(_OPS[node.op_type](op))

@@ -1,6 +1,8 @@
-"""Computes every node whose inputs are all constant, so that latent weights become binary.
+"""This pass computes every node whose inputs are all constant.
 
-A result's size is inferred before it is computed, and refused past the limits.
+That turns latent weights (the real-valued weights kept for training) and their binarizer into
+binary constants. Each result's size is inferred before it is computed, and a size past the limits
+is an error.
 """
 
 import math
@@ -21,7 +23,13 @@ _SHAPE_SIZED = 64
 
 
 class FoldConstants(NodePass):
+    """This pass replaces nodes that have only constant inputs with their results.
+
+    It skips random ops, nodes with subgraphs, and nodes that produce a graph output.
+    """
+
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Reset the session cache and the count of folded bytes, then visit every node."""
         self._model = model
         self._sessions: dict[bytes, Any] = {}
         self._held: dict[ir.Value, int] = {}
@@ -29,6 +37,7 @@ class FoldConstants(NodePass):
         return super().call(model)
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Fold the node if possible, and remove the constants that are then unused."""
         inputs = [value for value in node.inputs if value is not None]
         if not inputs or any(value.const_value is None for value in inputs):
             return False
@@ -51,6 +60,7 @@ class FoldConstants(NodePass):
         return True
 
     def _try_compute(self, node: ir.Node) -> list[NDArray[Any]] | None:
+        """Run the node on onnxruntime and return its outputs, or None if it cannot be folded."""
         names = ["" if value is None else f"x{i}" for i, value in enumerate(node.inputs)]
         arrays = {
             n: a for n, v in zip(names, node.inputs, strict=True) if (a := constant(v)) is not None
@@ -72,9 +82,10 @@ class FoldConstants(NodePass):
             with onnxruntime_errors():
                 return list(self._sessions[key].run(None, arrays))
         except ModelError:
-            return None  # it stays, and the run of the whole graph reports it under its own name
+            return None  # keep the node, so that running the whole graph reports it by name
 
     def _single(self, node: onnx.NodeProto, inputs: list[onnx.ValueInfoProto]) -> onnx.ModelProto:
+        """Return a model that consists of this one node."""
         outputs = [helper.make_empty_tensor_value_info(name) for name in node.output]
         return helper.make_model(
             helper.make_graph([node], "fold", inputs, outputs),
@@ -87,7 +98,7 @@ class FoldConstants(NodePass):
     def _is_bounded(
         self, node: ir.Node, proto: onnx.NodeProto, arrays: dict[str, NDArray[Any]]
     ) -> bool:
-        """Whether the results' sizes are known. Known sizes past the limits are an error."""
+        """Return whether the sizes of the results are known. Raise if they exceed the limits."""
         small = {name for name, array in arrays.items() if array.size <= _SHAPE_SIZED}
         inputs = [
             helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(a.dtype), a.shape)

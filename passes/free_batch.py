@@ -1,13 +1,14 @@
-"""Lets a model that was exported for one batch size run at any.
+"""This pass lets a model that was exported for one batch size run at any batch size.
 
 - The first axis of every input and output becomes symbolic.
-- Every Reshape that a trial run shows gets the constant target [-1, ...]. This also replaces
-  shape arithmetic.
-- A second trial checks that a larger batch gives each sample the same values, in the outputs and
-  in every layer and random op. If not, the model keeps its batch size (1, if it had none) and the
-  runtime feeds it batches of exactly that size.
+- Every Reshape gets the constant target [-1, ...], with the sizes seen in a trial run. This also
+  replaces shape arithmetic.
+- A second trial checks that a larger batch gives each sample the same values, in the outputs and in
+  every layer and random op. If it does not, the original Reshapes are tried. If they fail too, the
+  model keeps its batch size (1, if it had none), and the runtime feeds it batches of exactly that
+  size.
 
-A model whose samples vary in size cannot be tried, and stays as it is.
+A model whose samples vary in size cannot be given a trial run, so it is left as it is.
 """
 
 import math
@@ -22,11 +23,14 @@ from capmin_compiler.passes.editing import Rewrite, is_op
 from capmin_compiler.passes.trials import SCALES, Values, differs, random_input, trial
 
 SAMPLE_ELEMENTS = "capmin.sample_elements"
-"""Key in a layer's `meta`: the elements of its output for one sample."""
+"""This key in a layer's `meta` gives the number of its output elements for one sample."""
 
 
 def _set_batch(model: ir.Model, size: int | str) -> None:
-    """Shapes inferred for another batch size no longer hold, so they are dropped."""
+    """Set the first dimension of every input to `size`.
+
+    Shapes that were inferred for another batch size no longer hold, so they are dropped.
+    """
     for node in model.graph.all_nodes():
         for value in node.outputs:
             value.shape = None
@@ -36,6 +40,7 @@ def _set_batch(model: ir.Model, size: int | str) -> None:
 
 
 def _with_free_reshapes(model: ir.Model, seen: Values) -> ir.Model:
+    """Return a copy of the model whose Reshapes have the target [-1, ...], sized as in `seen`."""
     model = model.clone()
     for node in list(model.graph):
         if (
@@ -52,6 +57,10 @@ def _with_free_reshapes(model: ir.Model, seen: Values) -> ir.Model:
 def _keeps_samples_apart(
     model: ir.Model, batches: list[Values], apart: list[Values], names: list[str]
 ) -> bool:
+    """Return whether running `batches` as one batch gives the same results as separate runs.
+
+    `apart` holds the results of the separate runs, and `names` lists the tensors to compare.
+    """
     together = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     try:
         (found,) = trial(model, names, [together])
@@ -64,6 +73,7 @@ def _keeps_samples_apart(
 
 
 def _check_sizes(model: ir.Model, batch: int) -> None:
+    """Raise ModelError if any tensor's known dimensions exceed the limit on elements."""
     for value in (
         *model.graph.inputs,
         *(v for node in model.graph.all_nodes() for v in node.outputs),
@@ -78,13 +88,18 @@ def _check_sizes(model: ir.Model, batch: int) -> None:
 
 
 class FreeBatch(ir.passes.FunctionalPass):
-    """Requires folded constants and inferred shapes. Shapes must be inferred again afterwards."""
+    """This pass makes the batch size symbolic, if trial runs show that the results stay the same.
+
+    If `keep` is true, it fixes the batch size instead. The pass requires folded constants and
+    inferred shapes, and shapes must be inferred again afterwards.
+    """
 
     def __init__(self, keep: bool = False) -> None:
         super().__init__()
         self._keep = keep
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Return a copy of the model with a symbolic batch size if possible, or a fixed one."""
         graph = model.graph
         sizes = {
             size

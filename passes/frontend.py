@@ -1,4 +1,8 @@
-"""The passes from an exported model to an exactly lowered one, in order."""
+"""This module runs the passes, in order, that lower an exported ONNX model.
+
+Lowering replaces each binary layer with a sub-MAC node, which models an analog array. The nodes get
+the exact readout, so the lowered model computes what the source does.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -26,12 +30,12 @@ from capmin_compiler.passes.lower_layers import LowerLayers, Skipped
 from capmin_compiler.passes.move_scales import MoveScales
 
 Observer = Callable[[str, onnx.ModelProto], None]
-"""Called with the name of each pass and the graph that it left."""
+"""An Observer is called after each pass, with the name of the pass and the resulting model."""
 
-# onnx-ir logs what is wrong with a graph, names unescaped. Our own error says it once.
+# Silence onnx-ir, which logs a graph's problems with unescaped names. Our own error reports them.
 logging.getLogger("onnx_ir").addHandler(logging.NullHandler())
 
-# What onnx and onnx-ir raise for a graph that breaks the rules of ONNX.
+# onnx and onnx-ir raise these exceptions for a graph that breaks the rules of ONNX.
 _MALFORMED = (
     ArithmeticError,
     AssertionError,
@@ -46,6 +50,18 @@ _MALFORMED = (
 
 @dataclass(frozen=True)
 class Settings:
+    """A Settings holds the user's options that affect lowering.
+
+    Attributes:
+        array_size: The number of cells in one analog array.
+        exclude: The names of layers that must stay digital.
+        parity: Whether the low bit that the array loses from each tile's sum is added digitally.
+        binary_input: True if all model inputs hold binary data, or the names of those that do.
+        batch_axis: The batch axis of the inputs, or None to detect it.
+        alternate: Whether to negate every second tile, as `alternate_tiles` describes. None counts
+            as false.
+    """
+
     array_size: int
     exclude: Sequence[str] = ()
     parity: bool = True
@@ -56,7 +72,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Fallback:
-    """What a cross-check has shown must not be done."""
+    """A Fallback lists the rewrites to avoid, because a cross-check found that they change results.
+
+    Attributes:
+        digital: The names of layers that must stay digital.
+        keep_batch: Whether the model must keep its batch size.
+    """
 
     digital: tuple[str, ...] = ()
     keep_batch: bool = False
@@ -64,11 +85,16 @@ class Fallback:
 
 @dataclass(frozen=True)
 class Lowering:
-    """`sample_elements` gives each lowered layer's outputs per sample, where that is fixed.
+    """A Lowering holds a lowered model and what the passes found out about it.
 
-    `arrays` gives the first layer with the same weights as each. `input_values` are all that the
-    data may hold, if the user has said that it is binary. `source` has standard ops and the batch
-    first, and is otherwise as it came.
+    Attributes:
+        model: The lowered model.
+        source: The source model with standard ops and the batch first, and otherwise unchanged.
+        skipped: The layers that stay digital, each with its reason.
+        sample_elements: Each lowered layer's output elements per sample, or None if not fixed.
+        arrays: The index of the first lowered layer with the same weights, for each lowered layer.
+            Such layers share an array.
+        input_values: All the values that the input data may hold, if the user declared it binary.
     """
 
     model: onnx.ModelProto
@@ -84,6 +110,7 @@ def _infer_shapes() -> ir.passes.PassBase:
 
 
 def _standardising(settings: Settings) -> list[ir.passes.PassBase]:
+    """Return the passes that bring a model to standard ops with the batch first."""
     return [
         common.InlinePass(),
         common.RemoveUnusedFunctionsPass(),  # type: ignore[no-untyped-call]
@@ -108,6 +135,7 @@ def _standardising(settings: Settings) -> list[ir.passes.PassBase]:
 
 
 def _preparing(settings: Settings, fallback: Fallback) -> list[ir.passes.PassBase]:
+    """Return the passes that bring binary layers into the form that LowerLayers recognises."""
     return [
         FoldConstants(),
         CancelTransposes(),
@@ -125,7 +153,7 @@ def _preparing(settings: Settings, fallback: Fallback) -> list[ir.passes.PassBas
 
 
 def _name_nodes(model: onnx.ModelProto) -> None:
-    """An unnamed node is known by its output, which is what a viewer shows for it."""
+    """Name each unnamed node after its output, which is what a model viewer shows for it."""
     for node in model.graph.node:
         node.name = node.name or (node.output[0] if node.output else node.op_type)
 
@@ -136,7 +164,10 @@ def lower(
     observer: Observer | None = None,
     fallback: Fallback = Fallback(),
 ) -> Lowering:
-    """Lower every binary layer with the exact readout. Unnamed nodes of `source` get names."""
+    """Lower every binary layer with the exact readout.
+
+    Unnamed nodes of `source` are given names in place.
+    """
     lowering = LowerLayers(
         settings.array_size,
         settings.exclude,
@@ -147,6 +178,7 @@ def lower(
     name = "Import"
 
     def through(model: ir.Model, *steps: ir.passes.PassBase) -> ir.Model:
+        """Run the passes in order, keeping the current one's name for error messages."""
         nonlocal name
         for step in steps:
             name = type(step).__name__.removesuffix("Pass")

@@ -1,7 +1,8 @@
-"""What each elementwise op can give when its operands lie within intervals. One row an op.
+"""This module implements interval arithmetic for elementwise ONNX ops, with one rule per op.
 
-Arithmetic rounds monotonically, so bounds that are computed in a tensor's own type are exact, and
-an interval of one number gives just what the op gives.
+A rule bounds an op's result, given bounds on its operands. Rounding is monotonic, so bounds that
+are computed in a tensor's own type are exact, and an interval of one number gives exactly the op's
+result.
 """
 
 from collections.abc import Callable
@@ -18,26 +19,34 @@ Numbers = NDArray[np.float64]
 
 
 class Bounds(NamedTuple):
-    """Many intervals side by side. Booleans are 0 and 1."""
+    """A Bounds holds several closed intervals as two parallel arrays. Booleans are 0 and 1.
+
+    Attributes:
+        low: The lower end of each interval.
+        high: The upper end of each interval.
+    """
 
     low: Numbers
     high: Numbers
 
 
 Rule = Callable[..., Bounds]
-"""From the node and its operands' bounds, with None for an operand that is left out."""
+"""A Rule takes a node and its operands' bounds (None if omitted), and bounds the result."""
 
 
 def _rising(function: Callable[..., Any]) -> Rule:
+    """Return the rule for a function that never decreases in any of its arguments."""
     return lambda node, *xs: Bounds(function(*(x.low for x in xs)), function(*(x.high for x in xs)))
 
 
 def _corners(function: Callable[..., Any], a: Bounds, b: Bounds) -> Bounds:
+    """Bound a function of two operands by evaluating it at the four pairs of interval ends."""
     found = np.array(np.broadcast_arrays(*(function(x, y) for x in a for y in b)))
     return Bounds(found.min(axis=0), found.max(axis=0))
 
 
 def _div(node: ir.Node, a: Bounds, b: Bounds) -> Bounds:
+    """Bound a / b. The result is NaN, meaning unknown, where the divisor may be 0."""
     (low, high), pole = _corners(np.divide, a, b), (b.low <= 0) & (b.high >= 0)
     return Bounds(np.where(pole, np.nan, low), np.where(pole, np.nan, high))
 
@@ -51,6 +60,7 @@ def _not(node: ir.Node, x: Bounds) -> Bounds:
 
 
 def _above(compare: Callable[..., Any], a: Bounds, b: Bounds) -> Bounds:
+    """Bound the result of `compare(a, b)`, where `compare` is > or >=."""
     return Bounds(1.0 * compare(a.low, b.high), 1.0 * compare(a.high, b.low))
 
 
@@ -73,6 +83,7 @@ def _clip(
 
 
 def _cast(node: ir.Node, x: Bounds, *_: Any) -> Bounds:
+    """Bound a Cast, apart from the rounding to the output type that `applied` does."""
     kind = output_type(node)
     if kind == ir.DataType.STRING:
         return Bounds(np.full(1, np.nan), np.full(1, np.nan))
@@ -81,13 +92,14 @@ def _cast(node: ir.Node, x: Bounds, *_: Any) -> Bounds:
     if kind in (ir.DataType.INT32, ir.DataType.INT64):
         most = np.nextafter(2.0 ** (kind.bitwidth - 1), 0)
         return Bounds(x.low.clip(-most, most), x.high.clip(-most, most))
-    if kind.bitwidth < 8 or kind.name.startswith("FLOAT8"):  # runtimes round these as they like
+    if kind.bitwidth < 8 or kind.name.startswith("FLOAT8"):  # runtimes round these differently
         kept = (x.low == x.high) & (x.low.astype(kind.numpy()).astype(float) == x.low)
         return Bounds(np.where(kept, x.low, np.nan), np.where(kept, x.low, np.nan))
     return x
 
 
 def _leaky(node: ir.Node, x: Bounds, slope: Bounds) -> Bounds:
+    """Bound PRelu: x where x >= 0, and slope * x elsewhere."""
     below = _corners(np.multiply, Bounds(np.minimum(x.low, 0), np.minimum(x.high, 0)), slope)
     return _where(node, _above(np.greater_equal, x, Bounds(0 * slope.low, 0 * slope.low)), x, below)
 
@@ -124,7 +136,7 @@ STEPS: dict[str, Rule] = {
     "Round": _rising(np.rint),
     "Sign": _rising(np.sign),
 }
-"""The ops that can make a few values out of many."""
+"""These ops are step functions: they can map a whole range to a few values."""
 
 RULES: dict[str, Rule] = STEPS | {
     "Abs": _abs,
@@ -151,12 +163,18 @@ RULES: dict[str, Rule] = STEPS | {
 
 
 def output_type(node: ir.Node) -> ir.DataType:
-    """Types are unknown after an op that onnx cannot infer, such as one of onnxruntime's own."""
+    """Return the node's output type, or else its attribute `to`, or else float32.
+
+    Types are unknown after an op that onnx cannot infer, such as one of onnxruntime's own.
+    """
     return node.outputs[0].dtype or ir.DataType(attribute(node, "to", ir.DataType.FLOAT))
 
 
 def applied(node: ir.Node, operands: list[Bounds | None]) -> Bounds:
-    """In the output's type. What may be NaN or wraps around may be anything."""
+    """Apply the node's rule to the operands' bounds, and round the result to the output type.
+
+    A result that may be NaN, or may wrap around as an integer, is unbounded (0 to 1 for a boolean).
+    """
     kind = output_type(node).numpy()
     with np.errstate(all="ignore"):
         low, high = np.broadcast_arrays(*RULES[node.op_type](node, *operands))

@@ -1,9 +1,12 @@
-"""Replaces each binary Conv, Gemm and MatMul with a sub-MAC node that reads exactly.
+"""This pass replaces each binary Conv, Gemm and MatMul with a sub-MAC node.
 
-A layer is binary when its weights are ±scale per output channel and its input is ±scale per
-tensor; both may hold zeros. The scales, Gemm's alpha and a per-channel bias become the node's
-digital scale and bias. Every layer that stays digital is recorded with its reason.
-Layers with the same weights, such as the time steps of a spiking network, are one array.
+A sub-MAC node runs the layer on an analog array (see ops/submac.py). It gets the exact readout
+here, which reads every level as itself.
+
+A layer is binary when its weights are ±scale per output channel and its input is ±scale per tensor;
+both may hold zeros. The scales, Gemm's alpha and a per-channel bias become the node's digital scale
+and bias. Every layer that stays digital is recorded with its reason. Layers with the same weights,
+such as the time steps of a spiking network, share one array.
 """
 
 import hashlib
@@ -41,12 +44,24 @@ _OTHER_LAYERS = (
     *("MatMulInteger", "QLinearConv", "QLinearMatMul", "RNN"),
 )
 _BINARY_DATA = ((-1.0, 0.0, 1.0), (-1.0, 1.0), (0.0, 1.0))
-"""What --binary-input may mean. The first that lowers the most layers is taken."""
+"""--binary-input may mean any of these sets of values.
+
+The pass takes the first one that gives the most layers a binary input.
+"""
 
 
 @dataclass(frozen=True)
 class Skipped:
-    """`macs` are those of one sample, where its shapes say so."""
+    """A Skipped describes a layer that stays digital.
+
+    Attributes:
+        name: The name of the layer's node.
+        op_type: The ONNX op of that node.
+        reason: Why the layer was not lowered, as a clause for the user.
+        macs: The multiply-accumulates for one sample, or None if the shapes do not determine them.
+        binary_input: Whether the layer's input is binary.
+        binary_weights: Whether the layer's weights are binary.
+    """
 
     name: str
     op_type: str
@@ -57,12 +72,21 @@ class Skipped:
 
 
 class _StaysDigitalError(Exception):
-    """Carries the reason."""
+    """This error signals that a layer cannot be lowered. Its message is the reason."""
 
 
 @dataclass(frozen=True)
 class _Product:
-    """A layer as x times `weights[channel, cell]`, whatever op it came as."""
+    """A _Product describes a Conv, Gemm or MatMul in one common form: an input times weights.
+
+    Attributes:
+        x: The input, which is the operand that is not the weights.
+        weights: The weights, indexed [output channel, position in the dot product].
+        window: The convolution's window, which has no dimensions for a matrix product.
+        swap_input: Whether the last two axes of the input must be swapped before the product.
+        swap_output: Whether the last two axes of the result must be swapped, because the weights
+            were the left operand.
+    """
 
     x: ir.Value | None
     weights: NDArray[Any]
@@ -72,6 +96,7 @@ class _Product:
 
 
 def _product(node: ir.Node) -> _Product:
+    """Return the layer as a _Product, or raise _StaysDigitalError if it has no such form."""
     x, weights = operand(node, 0), constant(operand(node, 1))
     swap_input = bool(attribute(node, "transA"))
     transposed = bool(attribute(node, "transB"))
@@ -95,7 +120,10 @@ def _product(node: ir.Node) -> _Product:
 
 
 def _weights_key(node: ir.Node) -> tuple[Any, ...] | None:
-    """What layers on one array have in common. Only binary weights have it."""
+    """Return a key that is equal for layers that can share an array.
+
+    Return None if the node is not a layer with binary weights.
+    """
     try:
         product = _product(node) if is_op(node, *_LAYERS) else None
     except (_StaysDigitalError, ModelError):
@@ -108,11 +136,15 @@ def _weights_key(node: ir.Node) -> tuple[Any, ...] | None:
 
 
 def has_binary_weights(node: ir.Node) -> bool:
+    """Return whether the node is a Conv, Gemm or MatMul with constant weights of ±scale or 0."""
     return _weights_key(node) is not None
 
 
 def _macs(node: ir.Node) -> int | None:
-    """Each output sums over a filter, or over the axis that two matrices share."""
+    """Return the layer's multiply-accumulates for one sample, or None if they are unknown.
+
+    Each output sums over a filter, or over the axis that the two matrices share.
+    """
     outputs, right = node.meta.get(SAMPLE_ELEMENTS), operand(node, 1)
     shape = list((right and right.shape) or ())
     if is_op(node, "Conv", "ConvInteger"):
@@ -126,11 +158,23 @@ def _macs(node: ir.Node) -> int | None:
 
 
 def _varying_input(node: ir.Node) -> ir.Value | None:
+    """Return the first of the node's first two inputs that is not constant, if there is one."""
     return next((value for value in node.inputs[:2] if constant(value) is None), None)
 
 
 class LowerLayers(ir.passes.InPlacePass):
-    """Requires folded constants and inferred types. Leaves its findings in its attributes."""
+    """This pass lowers every binary layer, and records why the others stay digital.
+
+    It requires folded constants and inferred types. The constructor's arguments are those of
+    `frontend.Settings`, and `unsound` names the layers that failed a cross-check. The pass leaves
+    its findings in its attributes.
+
+    Attributes:
+        input_values: The values that the model's inputs were assumed to hold, if declared binary.
+        arrays: The index of the first lowered layer with the same weights, for each lowered layer.
+        skipped: The layers that stay digital.
+        sample_elements: Each lowered layer's output elements per sample, or None if unknown.
+    """
 
     def __init__(
         self,
@@ -152,6 +196,7 @@ class LowerLayers(ir.passes.InPlacePass):
         self.sample_elements: list[int | None] = []
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Find the layers whose inputs and weights are binary, and lower them."""
         layers = [
             node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS
         ]
@@ -161,7 +206,7 @@ class LowerLayers(ir.passes.InPlacePass):
             hint = suggestion(name, taken, f"It has {taken}.")
             raise OptionError(f"--binary-input: the model has no input {name!r}. {hint}")
         weights = {node: _weights_key(node) for node in layers}
-        # All inputs are judged first: lowering one layer replaces values that the analysis knows.
+        # Analyse all inputs first, because lowering a layer replaces values that were analysed.
         analyses = {
             claim: ValueSets(model.graph, claim, self._binary_names) for claim in self._claims
         }
@@ -208,13 +253,17 @@ class LowerLayers(ir.passes.InPlacePass):
         return ir.passes.PassResult(model, modified=bool(self.sample_elements))
 
     def _check_excluded(self, names: list[str]) -> None:
+        """Raise OptionError if an excluded name is not one of the layers' `names`."""
         for name in self._exclude:
             if name not in names:
                 hint = suggestion(name, names, "`capminc inspect` lists them.")
                 raise OptionError(f"--exclude: the model has no layer {name!r}. {hint}")
 
     def _lower(self, node: ir.Node, input_size: NDArray[np.float64] | str) -> None:
-        """`input_size` is the input's scale, or else why it has none."""
+        """Replace one layer with a sub-MAC node, or raise _StaysDigitalError.
+
+        `input_size` is the scale of the layer's input, or else the reason why it is not binary.
+        """
         product = _product(node)
         weight_scales = scales(product.weights)
         if weight_scales is None or isinstance(input_size, str):
@@ -245,6 +294,10 @@ class LowerLayers(ir.passes.InPlacePass):
 
 
 def _replace(node: ir.Node, product: _Product, layer: SubMacLayer, addend: ir.Value | None) -> None:
+    """Replace `node` with the sub-MAC node of `layer`, and any Casts and Transposes it needs.
+
+    `addend` is a bias that could not become part of the layer. It is added afterwards.
+    """
     edit, x, dtype = Rewrite(node), product.x, product.weights.dtype
     rank = len(x.shape) if x is not None and x.shape is not None else 2
     swapped = [*range(rank - 2), rank - 1, rank - 2]

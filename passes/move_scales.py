@@ -1,7 +1,8 @@
-"""Moves a scale that is computed for each sample from before a binary layer to behind it.
+"""This pass moves a per-sample scale from a binary layer's input to its output.
 
-layer(s · x) = s · layer(x) without its bias, where x is binary and s is never negative. Between the
-product and the layer may stand ops that only move or pool each sample's elements.
+The layer's input is then binary, so the layer can be lowered. The rule is layer(s · x) = s ·
+layer(x), with the bias added afterwards, where x is binary and s is never negative. Ops that only
+rearrange or max-pool each sample's elements may lie between the product and the layer.
 """
 
 import math
@@ -17,12 +18,14 @@ from capmin_compiler.passes.value_sets import ValueSets
 
 
 def _sample_size(value: ir.Value | None) -> int | None:
+    """Return the number of elements in one sample of the value, or None if it is unknown."""
     if value is None or value.shape is None or not all(isinstance(d, int) for d in value.shape[1:]):
         return None
     return math.prod(dim for dim in value.shape[1:] if isinstance(dim, int))
 
 
 def _keeps_samples(node: ir.Node) -> bool:
+    """Return whether the node only rearranges or max-pools the elements within each sample."""
     if is_op(node, "Flatten", "Reshape", "Squeeze", "Unsqueeze"):
         size = _sample_size(node.inputs[0])
         return size is not None and size == _sample_size(node.outputs[0])
@@ -32,19 +35,23 @@ def _keeps_samples(node: ir.Node) -> bool:
 
 
 class MoveScales(NodePass):
-    """Requires folded constants and inferred shapes."""
+    """This pass applies a per-sample scale after a binary layer instead of before it.
+
+    It skips the layers named in `exclude`, and requires folded constants and inferred shapes.
+    """
 
     def __init__(self, exclude: Sequence[str] = ()) -> None:
         super().__init__()
         self._exclude = exclude
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
+        """Reset the value analysis, which is built on first use, then visit every node."""
         self._graph = model.graph
         self._sets: ValueSets | None = None
         return super().call(model)
 
     def _factors(self, product: ir.Node) -> tuple[ir.Value, ir.Value] | None:
-        """The signs and the scale."""
+        """Split a Mul or Div into (binary tensor, non-negative per-sample scale), if possible."""
         for signs, scale in (product.inputs, product.inputs[::-1])[
             : 2 if is_op(product, "Mul") else 1
         ]:
@@ -67,6 +74,7 @@ class MoveScales(NodePass):
         return None
 
     def rewrite(self, node: ir.Node) -> bool:
+        """Move the scale past the node, if it is a binary layer with a scaled binary input."""
         if not is_op(node, "Conv", "Gemm", "MatMul") or node.name in self._exclude:
             return False
         path, x = list[ir.Node](), node.inputs[0]

@@ -1,4 +1,8 @@
-"""Sets of values as a few numbers or a range, and cutting a range until a function is flat."""
+"""This module represents sets of values, and bounds functions by subdividing intervals.
+
+A set of values is a Bounds that holds either a few single numbers or one range. A range is
+subdivided until a function is constant on each piece.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -16,11 +20,13 @@ _PIECES = 16
 
 
 def points(values: Any) -> Bounds:
+    """Return the set of the given numbers, or the range around them if there are too many."""
     numbers = np.asarray(values, np.float64).ravel()
     return merged([Bounds(numbers, numbers)])
 
 
 def span(low: float, high: float) -> Bounds:
+    """Return the single range from `low` to `high`."""
     return Bounds(np.array([low], np.float64), np.array([high], np.float64))
 
 
@@ -28,7 +34,7 @@ ANYTHING = span(-LARGEST, LARGEST)
 
 
 def merged(parts: Iterable[Bounds]) -> Bounds:
-    """A few numbers, or else the one range around them all."""
+    """Return the union of `parts`: a few numbers if possible, or else one range around them all."""
     low, high = np.concatenate([np.empty((2, 0)), *(np.array(part) for part in parts)], axis=1)
     if np.isnan(low).any():
         return ANYTHING
@@ -38,14 +44,19 @@ def merged(parts: Iterable[Bounds]) -> Bounds:
 
 
 def _cut(pieces: Bounds, dtype: ir.DataType | None) -> Bounds:
-    """Each interval in up to _PIECES, evenly by the count of floats in it. None is left out."""
+    """Split each interval into up to _PIECES parts that hold about equally many floats.
+
+    Every float of an interval falls into one of its parts.
+    """
     wide = dtype not in (ir.DataType.FLOAT, ir.DataType.FLOAT16, None)
     real, whole = (np.float64, np.int64) if wide else (np.float32, np.int32)
 
     def order(x: Numbers) -> Any:
+        """Map floats to integers, so that neighbouring floats get consecutive integers."""
         return (np.abs(x).astype(real).view(whole) * np.sign(x).astype(whole)).astype(object)
 
     def number(order: Any) -> Numbers:
+        """Map the integers of `order` back to floats."""
         return np.asarray(np.abs(order).astype(whole).view(real) * np.sign(order).astype(float))
 
     first, last = order(pieces.low), order(pieces.high)
@@ -58,7 +69,7 @@ def _cut(pieces: Bounds, dtype: ir.DataType | None) -> Bounds:
 
 
 def whole_values(node: ir.Node, found: Bounds) -> Bounds:
-    """An op that gives whole numbers gives only those of its range."""
+    """Replace narrow ranges with the integers in them, if the node can only give integers."""
     whole = node.op_type in STEPS and not (
         node.op_type.startswith("Cast") and output_type(node).is_floating_point()
     )
@@ -68,6 +79,7 @@ def whole_values(node: ir.Node, found: Bounds) -> Bounds:
 
 
 def few(bounds: Bounds) -> Numbers | None:
+    """Return the numbers in the set if it consists of single numbers, or else None."""
     return bounds.low if len(bounds.low) and np.array_equal(*bounds) else None
 
 
@@ -77,7 +89,12 @@ def refined(
     chain: Sequence[ir.Node],
     on: Callable[[Bounds], Bounds],
 ) -> Bounds:
-    """What a chain gives from one tensor within `pieces`. `on` bounds it on each piece."""
+    """Return the set of values that a chain of elementwise nodes gives for an input in `pieces`.
+
+    `on` bounds the chain's result on each piece, and `dtype` is the input's type. If the chain has
+    a step function, pieces on which the result is not constant are subdivided, until there are none
+    or too many of them.
+    """
     settled, has_steps = list[Bounds](), any(node.op_type in STEPS for node in chain)
     while True:
         low, high = found = Bounds(*(np.broadcast_to(x, pieces.low.shape) for x in on(pieces)))

@@ -1,4 +1,8 @@
-"""Why a layer's input is not binary: the node at which it stops being so, and its values there."""
+"""This module tests whether a tensor is binary, and explains why a layer's input is not.
+
+A tensor is binary if all its values are ±scale or 0. An explanation names the node at which the
+input stops being binary, and the values that it has there.
+"""
 
 from collections import deque
 
@@ -16,7 +20,11 @@ _MAX_NODES = 200
 def scales(
     rows: NDArray[np.generic], dtype: ir.DataType | None = None
 ) -> NDArray[np.float64] | None:
-    """Each row's scale, if all its nonzero entries have that size, up to their type's rounding."""
+    """Return each row's scale, or None unless every row holds only ±scale and 0.
+
+    Magnitudes may differ by the rounding of their type. `dtype` is the tensor's original type, if
+    `rows` was converted from it. An array that is empty or not of floats gives None.
+    """
     if not rows.size or rows.dtype.kind != "f":
         return None
     tolerance = 2e-3 if rows.dtype == np.float16 or dtype == ir.DataType.FLOAT16 else 1e-5
@@ -29,11 +37,13 @@ def scales(
 
 
 def input_scale(sets: ValueSets, value: ir.Value | None) -> NDArray[np.float64] | None:
+    """Return the tensor's scale as an array of one element, or None if it is not binary."""
     values = sets.of(value)
     return None if values is None or value is None else scales(values[None], value.dtype)
 
 
 def _held(sets: ValueSets, value: ir.Value) -> str:
+    """Describe the values that a tensor can hold, for a message."""
     if (values := sets.of(value)) is not None:
         return ", ".join(f"{number:g}" for number in values)
     low, high = (float(end[0]) if len(end) else np.inf for end in sets.bounds(value))
@@ -43,6 +53,7 @@ def _held(sets: ValueSets, value: ir.Value) -> str:
 
 
 def _gives(sets: ValueSets, value: ir.Value) -> str:
+    """Describe where a tensor comes from and the values that it can hold, for a message."""
     node = value.producer()
     who = (
         f"the model's input {value.name!r} takes"
@@ -53,7 +64,10 @@ def _gives(sets: ValueSets, value: ir.Value) -> str:
 
 
 def why_not_binary(sets: ValueSets, value: ir.Value) -> str:
-    """Looks back as far as the layers before, for the nearest tensor that is binary."""
+    """Return a clause for the user that says why a layer's input `value` is not binary.
+
+    It searches backwards for the nearest binary tensor, and stops at the preceding layers.
+    """
     queue, seen, start = deque([value]), {value}, value
     while queue and len(seen) < _MAX_NODES:
         start = queue.popleft()

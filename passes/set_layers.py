@@ -1,4 +1,4 @@
-"""Writes designed layers into a lowered model, with the function bodies that they need."""
+"""This module writes layers, with their chosen readouts, back into a lowered model."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,10 @@ from capmin_compiler.ops.submac import SubMacLayer
 
 
 def set_layers(model: ModelProto, layers: Sequence[SubMacLayer]) -> ModelProto:
-    """A copy of `model` whose sub-MAC nodes, in order, hold `layers`."""
+    """Return a copy of `model` whose sub-MAC nodes, in order, hold `layers`.
+
+    The copy also gets the ONNX function bodies that those layers need.
+    """
     result = ModelProto()
     result.CopyFrom(model)
     stored = {tensor.name: tensor for tensor in result.graph.initializer}

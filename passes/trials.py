@@ -1,4 +1,7 @@
-"""Trial runs of a source model on random inputs, to see how it treats its axes."""
+"""This module runs a model on trial inputs, so that passes can observe how it behaves.
+
+The passes use random inputs to see how a model treats its axes, and to check a lowered graph.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -19,11 +22,14 @@ from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 Values = dict[str, NDArray[Any]]
 
 SCALES = (1, 4, 0.25)
-"""Of the trial batches. Samples of one size would hide a statistic that is taken over them all."""
+"""Each trial batch is multiplied by one of these factors.
+
+Samples of the same magnitude would hide a statistic that the model takes over the whole batch.
+"""
 
 
 def differs(found: NDArray[Any], expected: NDArray[Any]) -> bool:
-    """By more than rounding."""
+    """Return whether two arrays differ by more than rounding error."""
     if found.shape != expected.shape or expected.dtype.kind not in "biuf":
         return not np.array_equal(found, expected)
     tolerance = 1e-2 if expected.dtype == np.float16 else 1e-3
@@ -33,7 +39,7 @@ def differs(found: NDArray[Any], expected: NDArray[Any]) -> bool:
 
 
 def _without_chance(model: ModelProto) -> None:
-    """Every random op gives 1/2, so that two runs can be compared."""
+    """Replace every random op with the constant 1/2, so that two runs can be compared."""
     values = (*model.graph.input, *model.graph.value_info)
     types, nodes = {value.name: value.type.tensor_type.elem_type for value in values}, []
     for node in model.graph.node:
@@ -56,6 +62,11 @@ def _without_chance(model: ModelProto) -> None:
 def random_input(
     value: ir.Value, sizes: Sequence[object], rng: np.random.Generator, scale: float = 1
 ) -> NDArray[Any]:
+    """Return random data of the type of `value`, shaped by the integers in `sizes`.
+
+    Floats are normally distributed with the standard deviation `scale`. uint8 values range from 0
+    to 255, and other types hold 0 or 1.
+    """
     assert value.dtype is not None
     shape, dtype = [size for size in sizes if isinstance(size, int)], value.dtype.numpy()
     if value.dtype.is_floating_point():
@@ -64,7 +75,11 @@ def random_input(
 
 
 def trial(model: ir.Model | ModelProto, watched: list[str], batches: list[Values]) -> list[Values]:
-    """A ModelProto is changed."""
+    """Run the model on each batch, and return the `watched` tensors of each run.
+
+    Random ops give 1/2. A ModelProto is modified in place, but an ir.Model is not. A trial that
+    takes longer than MAX_TRIAL_SECONDS raises ModelError.
+    """
     proto = model if isinstance(model, ModelProto) else ir.to_proto(model)
     _without_chance(proto)
     del proto.graph.output[:], proto.graph.value_info[:]

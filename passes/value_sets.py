@@ -1,9 +1,14 @@
-"""An analysis: the values that each tensor can hold, as a few numbers or ranges.
+"""This analysis finds the values that each tensor can hold, as a few numbers or a range.
 
-An elementwise chain is a function of the tensor that it starts from, its *origin*. The origin's
-range is cut into ever finer intervals until the chain is constant on each, or is seen not to be.
-Any other op starts a new origin, with one rule per op for what it keeps of its inputs' values.
-NaN, numbers past ±1e30, and casts past the range of int32 or int64 are taken not to occur.
+Lowering uses it to prove that a layer's input is binary.
+
+A chain of elementwise ops is a function of the tensor that it starts from, called its *origin*. The
+origin's range is split into ever finer intervals until the chain is constant on each, or clearly is
+not. Any other op starts a new origin, and one rule per op says which of its inputs' values it
+keeps.
+
+The analysis assumes that NaN, numbers past ±1e30, and casts past the range of int32 or int64 do not
+occur.
 """
 
 import itertools
@@ -33,15 +38,15 @@ _MAX_CHAIN = 48
 _MAX_ORIGINS = 3
 _MAX_ITERATIONS = 6
 
-# Ops whose outputs hold nothing but elements of their first input.
+# The outputs of these ops hold only elements of their first input.
 _SELECTING = (
     *("DepthToSpace", "Expand", "Flatten", "Gather", "GatherElements", "GatherND", "GlobalMaxPool"),
     *("ReduceMax", "ReduceMin", "Reshape", "Slice", "SpaceToDepth", "Split", "Squeeze"),
     *("Tile", "Transpose", "Unsqueeze", "ConcatFromSequence", "SequenceAt", "SplitToSequence"),
 )
-# Op: the inputs of whose elements its output consists.
+# Each op maps to the indices of the inputs whose elements make up its output.
 _JOINING = {"ScatterElements": (0, 2), "ScatterND": (0, 2), "SequenceInsert": (0, 1)}
-# onnxruntime approximates these, so only their ranges are relied on. Its Tanh overshoots.
+# onnxruntime approximates these, so only their ranges are relied on. Its Tanh can exceed ±1.
 _RANGES = {
     **dict.fromkeys(["HardSigmoid", "RandomUniform", "RandomUniformLike", "Sigmoid"], (0, 1)),
     **dict.fromkeys(["Cos", "Erf", "Sin", "Softsign", "Tanh"], (-1.000001, 1.000001)),
@@ -53,13 +58,28 @@ _COMPARISONS = ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
 
 @dataclass(frozen=True, eq=False)
 class _Origin:
+    """An _Origin is the tensor from which a chain of elementwise ops starts.
+
+    Origins are compared by identity, since two tensors with equal bounds still vary independently.
+
+    Attributes:
+        bounds: The values that the tensor can hold.
+        dtype: The tensor's element type, if it is known.
+    """
+
     bounds: Bounds
     dtype: ir.DataType | None = None
 
 
 @dataclass(frozen=True)
 class _Fact:
-    """A tensor that `chain`, in this order, computes from its origin. It lies within `bounds`."""
+    """A _Fact records what the analysis knows about one tensor.
+
+    Attributes:
+        bounds: The values that the tensor can hold.
+        origin: The tensor from which it is computed.
+        chain: The elementwise nodes that compute it from the origin, in order.
+    """
 
     bounds: Bounds
     origin: _Origin
@@ -67,11 +87,16 @@ class _Fact:
 
 
 def _fresh(bounds: Bounds, dtype: ir.DataType | None = None) -> _Fact:
+    """Return the fact for a tensor that is its own origin."""
     return _Fact(bounds, _Origin(bounds, dtype))
 
 
 class ValueSets:
-    """The graph's inputs, or those of `names`, are said to take only the values `inputs`."""
+    """A ValueSets analyses a graph once, and then reports which values each tensor can hold.
+
+    If `inputs` is given, the graph's inputs are assumed to hold only those values. If `names` is
+    given too, that assumption applies only to the inputs with those names.
+    """
 
     def __init__(
         self, graph: ir.Graph, inputs: Sequence[float] | None = None, names: Sequence[str] = ()
@@ -86,13 +111,15 @@ class ValueSets:
         self._analyse(graph)
 
     def of(self, value: ir.Value | None) -> Numbers | None:
-        """The few values that it can hold, if there are only a few."""
+        """Return the values that the tensor can hold, or None if there are more than a few."""
         return few(self.bounds(value))
 
     def bounds(self, value: ir.Value | None) -> Bounds:
+        """Return the values that the tensor can hold, as a few numbers or one range."""
         return ANYTHING if value is None else self._fact(value).bounds
 
     def _fact(self, value: ir.Value) -> _Fact:
+        """Return a tensor's fact. If it has none yet, derive one from its contents or type."""
         if value not in self._known:
             array, bounds = constant(value), ANYTHING
             if (
@@ -110,6 +137,7 @@ class ValueSets:
         return merged(map(self.bounds, values))
 
     def _analyse(self, graph: ir.Graph) -> None:
+        """Record facts for the outputs of the graph's standard nodes, in graph order."""
         for node in graph:
             if node.domain != "" or not node.outputs:
                 continue
@@ -124,7 +152,10 @@ class ValueSets:
                 self._known[value] = _fresh(bounds, value.dtype)
 
     def _outputs(self, node: ir.Node) -> list[Bounds]:
-        """Of an op that is not elementwise. Outputs that are left out can hold anything."""
+        """Return bounds for the outputs of an op that has no elementwise rule.
+
+        Outputs that are missing from the list can hold anything.
+        """
         op_type, first = node.op_type, operand(node, 0)
         if op_type in _SELECTING or _selects(node):
             return [self.bounds(first)] * (len(node.outputs) if op_type == "Split" else 1)
@@ -152,7 +183,11 @@ class ValueSets:
         return self._loop(node) if op_type in ("Loop", "Scan") else []
 
     def _loop(self, node: ir.Node) -> list[Bounds]:
-        """The carried values grow from round to round, until they stop or may be anything."""
+        """Return bounds for the outputs of a Loop or Scan, by fixed-point iteration.
+
+        The sets of the loop-carried values grow until they stop changing. One that still changes
+        after _MAX_ITERATIONS, or that grows as a range, is widened to any value.
+        """
         body: ir.Graph = attribute(node, "body")
         skipped, scanned = (
             (2, 0) if node.op_type == "Loop" else (0, attribute(node, "num_scan_inputs"))
@@ -173,7 +208,12 @@ class ValueSets:
         return state[:carried] + [self.bounds(value) for value in outputs[carried:]]
 
     def _operand_facts(self, node: ir.Node) -> list[_Fact | None]:
-        """Two comparisons of the same tensors are functions of the sign of their difference."""
+        """Return the facts of an elementwise node's operands, with None for an omitted one.
+
+        A comparison of two unrelated tensors a and b is treated as comparing sign(a - b) with 0.
+        All comparisons of the same two tensors then have one origin, so the analysis can relate
+        them.
+        """
         inputs = node.inputs[:1] if node.op_type == "CastLike" else node.inputs
         facts = [None if value is None else self._fact(value) for value in inputs]
         a, b = operand(node, 0), operand(node, 1)
@@ -189,6 +229,7 @@ class ValueSets:
         ]
 
     def _elementwise(self, node: ir.Node) -> _Fact:
+        """Return the fact for an elementwise node's output, extending a chain if possible."""
         if _is_quotient_sign(node):
             return _fresh(points([-1, 1]))
         facts = self._operands[node] = self._operand_facts(node)
@@ -200,7 +241,7 @@ class ValueSets:
         if len(origins) == 1 and len(chain) <= _MAX_CHAIN:
             (origin,), on = origins, partial(self._on, chain=chain)
             return _Fact(refined(origin.bounds, origin.dtype, chain, on), origin, chain)
-        # Operands of different origins can meet in any combination.
+        # Treat the operands as independent, so that any combination of their values can occur.
         varying = list({id(fact): fact for fact in facts if fact and _varies(fact)}.values())
         if len(varying) > _MAX_ORIGINS:
             return _fresh(ANYTHING, output_type(node))
@@ -213,7 +254,7 @@ class ValueSets:
         return _fresh(merged([whole_values(node, found)]), output_type(node))
 
     def _on(self, pieces: Bounds, chain: tuple[ir.Node, ...]) -> Bounds:
-        """What the chain gives on each piece of its origin's range."""
+        """Bound the chain's result on each piece of its origin's range."""
         found: dict[ir.Node, Bounds] = {}
 
         def operand_on(fact: _Fact) -> Bounds:
@@ -229,20 +270,25 @@ class ValueSets:
 
 
 def _varies(fact: _Fact) -> bool:
+    """Return whether the tensor can hold more than one value."""
     low, high = fact.bounds
     return not (len(low) == 1 and low[0] == high[0])
 
 
 def _origins(facts: list[_Fact | None]) -> list[_Origin]:
+    """Return the distinct origins of the operands that can hold more than one value."""
     return list(dict.fromkeys(fact.origin for fact in facts if fact and _varies(fact)))
 
 
 def _selects(node: ir.Node) -> bool:
-    """Ops that only select elements in some of their modes."""
+    """Return whether a Resize, MaxPool, Dropout or Pad only copies elements of its first input.
+
+    These ops do so in only some of their modes.
+    """
     if node.op_type == "Resize":
         crops = attribute(node, "coordinate_transformation_mode") == "tf_crop_and_resize"
         return bool(attribute(node, "mode", "nearest") == "nearest" and not crops)
-    if node.op_type == "MaxPool":  # a dilated window can miss a small input, and meet only padding
+    if node.op_type == "MaxPool":  # on a small input, a dilated window can cover only padding
         steps, x = attribute(node, "dilations", ()), operand(node, 0)
         sizes = x.shape[2:] if x is not None and x.shape is not None else [None] * len(steps)
         padded = any(attribute(node, "pads", ())) or "SAME" in attribute(node, "auto_pad", "")
@@ -255,7 +301,10 @@ def _selects(node: ir.Node) -> bool:
 
 
 def _is_quotient_sign(node: ir.Node) -> bool:
-    """x / |x| and |x| / x, which are constant on no interval that bounds could show."""
+    """Return whether the node computes x / |x| or |x| / x.
+
+    The result is ±1, but interval arithmetic cannot show that on any range of x.
+    """
     if node.op_type != "Div":
         return False
     pairs = ((one, other.producer()) for one, other in (node.inputs, node.inputs[::-1]) if other)

@@ -15,13 +15,13 @@ import numpy as np
 from benchmarks.commands import Json, Lowered, Model
 from benchmarks.timing import model_file, print_table
 from capmin_compiler import load_data
+from capmin_compiler.common.text import percent, quantity
 from capmin_compiler.hardware.circuit import circuit_of
 from capmin_compiler.hardware.logic import count_bits
 from capmin_compiler.hardware.neurons.race import RaceRig
 from capmin_compiler.hardware.spice import logic_tile
 from capmin_compiler.hardware.spice.process import Process
 from capmin_compiler.hardware.spice.rig import Lab
-from capmin_compiler.reports.text import percent, quantity
 
 RACE = "--circuit sky130-race"
 ONE_CYCLE = "--circuit sky130 --method codesign --charge-cycles 11.8 --read-cycles 1"

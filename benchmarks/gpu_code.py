@@ -166,8 +166,8 @@ def main() -> None:
         "clipping": (clipped, Noise()),
         "clipping, with alternating tiles": (alternating, Noise()),
         "clipping, with stuck cells": _chip(Lot(clipped, replaces=stuck)),
-        "a race chip": _chip(Lot.as_sold(race)),
-        "a one-cycle chip": _chip(Lot.as_sold(one_cycle)),
+        "a race chip": _chip(Lot(race).calibrated()),
+        "a one-cycle chip": _chip(Lot(one_cycle).calibrated()),
         "a frozen chip": (varied, Noise(0, "chip")),
         "per-read variation": (varied, Noise()),
     }

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from capmin_compiler.common.notebook import ShownInNotebooks
 from capmin_compiler.common.version import __version__ as __version__
 
 # onnxruntime keeps and sends telemetry unless it finds this when it loads.
@@ -32,8 +33,12 @@ if TYPE_CHECKING:
     )
     from capmin_compiler.ops.readout import Readout
     from capmin_compiler.pipeline import compile
+    from capmin_compiler.reports.inspection import inspect_model
     from capmin_compiler.reports.model_page import plot_energy, plot_layer
     from capmin_compiler.simulator import Simulator
+    from capmin_compiler.studies.characterisation import characterise
+    from capmin_compiler.studies.spice import check_timing
+    from capmin_compiler.studies.transistor_chips import simulate_transistors
     from capmin_compiler.sweeper import sweep
 
 __all__ = [
@@ -50,31 +55,52 @@ __all__ = [
     "Readout",
     "Samples",
     "Simulator",
+    "characterise",
+    "check_timing",
     "compile",
+    "inspect_model",
     "load_data",
     "plot_energy",
     "plot_layer",
+    "simulate_transistors",
     "sweep",
 ]
 
 # Names load on first use, so that `capminc --help` does not wait for onnxruntime and LLVM.
+# Those that are not listed here are the errors.
 _MODULES = {
-    "Circuit": "hardware.circuit",
-    "Evaluation": "model.evaluation",
-    "LoweredModel": "model.lowered",
-    "Readout": "ops.readout",
-    "Samples": "data.samples",
-    "Simulator": "simulator",
-    "compile": "pipeline",
-    "load_data": "data.sources",
-    "plot_energy": "reports.model_page",
-    "plot_layer": "reports.model_page",
-    "sweep": "sweeper",
+    "Circuit": "capmin_compiler.hardware.circuit",
+    "Evaluation": "capmin_compiler.model.evaluation",
+    "LoweredModel": "capmin_compiler.model.lowered",
+    "Readout": "capmin_compiler.ops.readout",
+    "Samples": "capmin_compiler.data.samples",
+    "Simulator": "capmin_compiler.simulator",
+    "characterise": "capmin_compiler.studies.characterisation",
+    "check_timing": "capmin_compiler.studies.spice",
+    "compile": "capmin_compiler.pipeline",
+    "inspect_model": "capmin_compiler.reports.inspection",
+    "load_data": "capmin_compiler.data.sources",
+    "plot_energy": "capmin_compiler.reports.model_page",
+    "plot_layer": "capmin_compiler.reports.model_page",
+    "simulate_transistors": "capmin_compiler.studies.transistor_chips",
+    "sweep": "capmin_compiler.sweeper",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = importlib.import_module(f"{__name__}.{_MODULES.get(name, 'ops.errors')}")
-    return getattr(module, name)
+    return getattr(importlib.import_module(_MODULES.get(name, "capmin_compiler.ops.errors")), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _notebook_html(shown: Any) -> str:
+    from capmin_compiler.reports.notebook import to_html
+
+    return to_html(shown)
+
+
+ShownInNotebooks.renderer = _notebook_html

@@ -5,7 +5,7 @@ the exact readout, so the lowered model computes what the source does.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import onnx
@@ -28,6 +28,7 @@ from capmin_compiler.passes.fold_constants import FoldConstants
 from capmin_compiler.passes.free_batch import FreeBatch
 from capmin_compiler.passes.lower_layers import LowerLayers, Skipped
 from capmin_compiler.passes.move_scales import MoveScales
+from capmin_compiler.passes.options import LoweringOptions
 
 Observer = Callable[[str, onnx.ModelProto], None]
 """An Observer is called after each pass, with the name of the pass and the resulting model."""
@@ -46,28 +47,6 @@ _MALFORMED = (
     onnx.checker.ValidationError,
     onnx.shape_inference.InferenceError,
 )
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A Settings holds the user's options that affect lowering.
-
-    Attributes:
-        array_size: The number of cells in one analog array.
-        exclude: The names of layers that must stay digital.
-        parity: Whether the low bit that the array loses from each tile's sum is added digitally.
-        binary_input: True if all model inputs hold binary data, or the names of those that do.
-        batch_axis: The batch axis of the inputs, or None to detect it.
-        alternate: Whether to negate every second tile, as `alternate_tiles` describes. None counts
-            as false.
-    """
-
-    array_size: int
-    exclude: Sequence[str] = ()
-    parity: bool = True
-    binary_input: bool | tuple[str, ...] = False
-    batch_axis: int | None = None
-    alternate: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -109,7 +88,7 @@ def _infer_shapes() -> ir.passes.PassBase:
     return common.ShapeInferencePass(check_type=False, strict_mode=False)
 
 
-def _standardising(settings: Settings) -> list[ir.passes.PassBase]:
+def _standardising(options: LoweringOptions) -> list[ir.passes.PassBase]:
     """Return the passes that bring a model to standard ops with the batch first."""
     return [
         common.InlinePass(),
@@ -130,11 +109,11 @@ def _standardising(settings: Settings) -> list[ir.passes.PassBase]:
         _infer_shapes(),
         CancelStraightThrough(),
         common.RemoveUnusedNodesPass(),
-        BatchFirst(settings.batch_axis),
+        BatchFirst(options.batch_axis),
     ]
 
 
-def _preparing(settings: Settings, fallback: Fallback) -> list[ir.passes.PassBase]:
+def _preparing(options: LoweringOptions, fallback: Fallback) -> list[ir.passes.PassBase]:
     """Return the passes that bring binary layers into the form that LowerLayers recognises."""
     return [
         FoldConstants(),
@@ -148,7 +127,7 @@ def _preparing(settings: Settings, fallback: Fallback) -> list[ir.passes.PassBas
         FreeBatch(fallback.keep_batch),
         common.RemoveUnusedNodesPass(),
         _infer_shapes(),
-        MoveScales([*settings.exclude, *fallback.digital]),
+        MoveScales([*options.exclude, *fallback.digital]),
     ]
 
 
@@ -160,7 +139,7 @@ def _name_nodes(model: onnx.ModelProto) -> None:
 
 def lower(
     source: onnx.ModelProto,
-    settings: Settings,
+    options: LoweringOptions,
     observer: Observer | None = None,
     fallback: Fallback = Fallback(),
 ) -> Lowering:
@@ -169,10 +148,10 @@ def lower(
     Unnamed nodes of `source` are given names in place.
     """
     lowering = LowerLayers(
-        settings.array_size,
-        settings.exclude,
-        settings.parity,
-        settings.binary_input,
+        options.array_size,
+        options.exclude,
+        options.parity,
+        options.binary_input,
         fallback.digital,
     )
     name = "Import"
@@ -189,10 +168,10 @@ def lower(
 
     try:
         _name_nodes(source)
-        model = through(ir.from_proto(source), *_standardising(settings))
+        model = through(ir.from_proto(source), *_standardising(options))
         standard = ir.to_proto(model)
-        model = through(model, *_preparing(settings, fallback), lowering)
-        model = through(model, *[AlternateTiles()] * bool(settings.alternate))
+        model = through(model, *_preparing(options, fallback), lowering)
+        model = through(model, *[AlternateTiles()] * bool(options.alternate))
         model = through(model, common.RemoveUnusedNodesPass(), common.NameFixPass())
         for node in model.graph.all_nodes():
             node.metadata_props.clear()  # exporters store stack traces with their users' paths here

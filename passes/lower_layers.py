@@ -166,7 +166,7 @@ class LowerLayers(ir.passes.InPlacePass):
     """This pass lowers every binary layer, and records why the others stay digital.
 
     It requires folded constants and inferred types. The constructor's arguments are those of
-    `frontend.Settings`, and `unsound` names the layers that failed a cross-check. The pass leaves
+    `LoweringOptions`, and `unsound` names the layers that failed a cross-check. The pass leaves
     its findings in its attributes.
 
     Attributes:

@@ -117,9 +117,9 @@ class Executor:
         return results
 
     def _batch(self, job: _Job, start: int, size: int) -> Result:
-        layers = self.graph.layers.values() if job.count_levels else ()
-        histograms = {layer.index: np.zeros(layer.array_size + 1, np.int64) for layer in layers}
+        """Run `size` samples. A graph with a fixed batch size gets copies of them as padding."""
         run_size = max(size, self._fixed_size)
+        histograms = self._empty_histograms() if job.count_levels and run_size == size else {}
         batch = Batch(start, run_size, job.noise, histograms or None)
 
         def front() -> Values:
@@ -141,4 +141,34 @@ class Executor:
                 )
                 y = y[None] if run_size == 1 else y.reshape(run_size, -1, *y.shape[1:])
             outputs[index] = y[:size]
+        if job.count_levels and run_size > size:
+            histograms = self._levels_without_padding(job, start, size)
         return Result(slice(start, start + size), outputs, histograms)
+
+    def _empty_histograms(self) -> dict[int, Counts]:
+        layers = self.graph.layers.values()
+        return {layer.index: np.zeros(layer.array_size + 1, np.int64) for layer in layers}
+
+    def _levels_without_padding(self, job: _Job, start: int, size: int) -> dict[int, Counts]:
+        """Count the levels of a batch that is smaller than the graph's fixed size.
+
+        The batch is padded with its first sample. A second batch holds that sample alone, and
+        shows how many of the counts came from the padding.
+        """
+        inputs = job.fetch(start, start + size)
+        whole = self._fixed_size
+
+        def count(rows: NDArray[np.int64]) -> dict[int, Counts]:
+            histograms = self._empty_histograms()
+            batch = Batch(start, whole, job.noise, histograms)
+            with self.backend.running():
+                self._plan.finish(self._plan.front([x[rows] for x in inputs], batch), batch)
+            return histograms
+
+        rows = np.arange(whole)
+        padded = count(np.where(rows < size, rows, 0))
+        first_only = count(np.zeros_like(rows))
+        return {
+            index: (counts - first_only[index] * (whole - size) // whole).clip(0)
+            for index, counts in padded.items()
+        }

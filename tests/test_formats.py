@@ -14,7 +14,7 @@ import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
 from capmin_compiler.common import formats
 from capmin_compiler.model import metadata
-from capmin_compiler.studies.points import Job
+from capmin_compiler.studies.points import PointMeasurer
 
 pytestmark = pytest.mark.usefixtures("one_figure")
 
@@ -33,7 +33,7 @@ def test_lowered_files_of_version_1_give_the_same_bits(name, backend):
 
 
 def test_a_study_of_version_1_resumes_without_measuring(tmp_path, monkeypatch):
-    monkeypatch.delattr(Job, "measure")
+    monkeypatch.delattr(PointMeasurer, "measure")
     folder = shutil.copytree(FIXTURES / "study-v1", tmp_path / "study")
     data = FIXTURES / "outputs-v1.npz"
     with pytest.warns(capmin_compiler.CapminWarning, match="one split"):
@@ -55,7 +55,7 @@ def test_a_lowered_file_of_version_2_gives_the_same_bits(backend):
 
 
 def test_a_grown_study_of_version_2_resumes_without_measuring(tmp_path, monkeypatch):
-    monkeypatch.delattr(Job, "measure")
+    monkeypatch.delattr(PointMeasurer, "measure")
     folder = shutil.copytree(FIXTURES / "study-v2", tmp_path / "study")
     settings = {"sigma": 0, "circuit": "sky130", "calibrate": True, "repeats": 2}
     with pytest.warns(capmin_compiler.CapminWarning, match="one split"):
@@ -108,7 +108,7 @@ def test_a_file_of_version_2_keeps_its_description_and_its_metadata(name):
 
 
 def test_a_study_of_co_designed_chips_resumes_without_measuring(tmp_path, monkeypatch):
-    monkeypatch.delattr(Job, "measure")
+    monkeypatch.delattr(PointMeasurer, "measure")
     folder = shutil.copytree(SECOND / "study", tmp_path / "study")
     grid = {"methods": "codesign", "charge_cycles": 60.5, "offset_sigma": [], "sigma": 0}
     chips = {"circuit": "sky130", "calibrate": True, "repeats": 2, "budget": 60}
@@ -208,7 +208,7 @@ def test_the_chips_of_version_3_give_the_same_bits(name, backend):
 
 
 def test_a_study_of_version_3_resumes_without_measuring(tmp_path, monkeypatch):
-    monkeypatch.delattr(Job, "measure")
+    monkeypatch.delattr(PointMeasurer, "measure")
     folder = shutil.copytree(EARLY_THIRD / "study", tmp_path / "study")
     settings = {"circuit": "sky130-race", "temperature": [-20, 85], "repeats": 2, "budget": 90}
     with pytest.warns(capmin_compiler.CapminWarning):
@@ -243,7 +243,7 @@ def test_a_file_of_the_third_release_keeps_its_description_and_its_bytes(name):
 
 
 def test_a_study_of_the_third_release_resumes_without_measuring(tmp_path, monkeypatch):
-    monkeypatch.delattr(Job, "measure")
+    monkeypatch.delattr(PointMeasurer, "measure")
     folder = shutil.copytree(THIRD / "study", tmp_path / "study")
     grid = {"methods": ["capmin", "codesign"], "levels": 12, "drive": "direct", "sigma": 0}
     grid |= {"charge_cycles": 60.5, "offset_sigma": [], "alternate": True}
@@ -275,7 +275,8 @@ def test_a_stopped_retraining_of_the_third_release_resumes(tmp_path):
     assert [done for task, done in steps if task == "Retraining"] == [5, 6, 7, 8]
 
 
-def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatch):
+@pytest.mark.parametrize("later", [4, formats.newest_version() + 1])
+def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatch, later):
     def stored(proto):
         return {entry.key: json.loads(entry.value) for entry in proto.metadata_props}
 
@@ -283,8 +284,9 @@ def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatc
     class LaterDesign(metadata.Design):
         mock: str = "no default to rely on"
 
-    later = formats.newest_version() + 1
-    monkeypatch.setitem(formats.MIGRATIONS, later, {"design": {"mock": "implied"}})
+    real = formats.MIGRATIONS.get(later, {})
+    added = real | {"design": real.get("design", {}) | {"mock": "implied"}}
+    monkeypatch.setitem(formats.MIGRATIONS, later, added)
     monkeypatch.setattr(metadata, "Design", LaterDesign)
     for path in (FIXTURES / "codesign-v1.onnx", SECOND / "chips.onnx", THIRD / "race.onnx"):
         model = LoweredModel.load(path)

@@ -80,11 +80,12 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
 )
 def command(model: Path, output: Path | None = None, json: bool = False, **options: Any) -> None:
     """Lower a BNN's binary layers to sub-MACs, and size the capacitor."""
+    from capmin_compiler.hardware.errors import MONTE_CARLO_SAMPLES
     from capmin_compiler.pipeline import compile
 
     target = output or model.parent / f"{model.name.removesuffix('.onnx')}.capmin.onnx"
     mapping, monte_carlo = options.pop("mapping", ()), options.pop("monte_carlo", None)
-    samples = options.pop("samples", monte_carlo and f.MONTE_CARLO_SAMPLES)
+    samples = options.pop("samples", monte_carlo and MONTE_CARLO_SAMPLES)
     check_output(target, [model, *map(options.get, ("data", "circuit", "spike_times")), *mapping])
     with progress_bar() as progress:
         lowered = compile(

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from capmin_compiler.common.progress import Progress
-from capmin_compiler.reports.text import printable
+from capmin_compiler.common.text import printable
 
 if TYPE_CHECKING:
     from capmin_compiler.reports.tables import Table

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
-from capmin_compiler.reports.text import per_thousand, percent, quantity
+from capmin_compiler.common.text import per_thousand, percent, quantity
 
 if TYPE_CHECKING:
     from capmin_compiler.demo.designs import Outcome
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 def _row(outcome: "Outcome") -> list[str]:
     options, costs = outcome.model.design.options, outcome.model.costs
-    name = outcome.name + (f", k = {options.chosen_levels}" if options.chosen_levels else "")
-    name += f" less {options.chosen_merges}" if options.chosen_merges else ""
+    name = outcome.name + (f", k = {options.levels_kept}" if options.levels_kept else "")
+    name += f" less {options.method.chosen_merges}" if options.method.chosen_merges else ""
     return [
         name + " †" * options.lacks_a_circuit,
         percent(outcome.evaluation.accuracy),

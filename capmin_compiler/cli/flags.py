@@ -6,8 +6,6 @@ from pathlib import Path
 from capmin_compiler.cli.declaring import OPTIONAL_NAME, Flag, switch
 from capmin_compiler.ops.errors import OptionError
 
-MONTE_CARLO_SAMPLES = 1000
-
 
 def words(flag: str, text: str) -> list[str]:
     return text.replace(",", " ").split()
@@ -91,9 +89,10 @@ BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINT
 # The circuit and its chips
 CIRCUIT = Flag("circuit", Path, "Your constants, sky130 or sky130-race.", "FILE.toml")
 ALTERNATE = Flag("alternate", bool, "Negate every second tile, so that shared errors cancel.")
+CALIBRATE = switch("calibrate", "Trim each chip and refit its table, as a tester would.")
 CHIPS = (
     Flag("variation", str, "Draw --sigma for every sub-MAC, or once per chip.", "read|chip"),
-    switch("calibrate", "Trim each chip and refit its table, as a tester would."),
+    CALIBRATE,
 )
 CONDITIONS = (
     Flag("temperature", str, "°C. A good chip is good in all. [default: 27]", "LIST", read=floats),

@@ -7,7 +7,7 @@ from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.cli.memory import keep_freed_memory
-from capmin_compiler.reports.text import percent
+from capmin_compiler.common.text import percent
 
 
 @takes(
@@ -19,7 +19,11 @@ from capmin_compiler.reports.text import percent
         Flag("distillation", float, "The source's share of the loss. [default: 0.5]", "SHARE"),
         Flag("hold_out", int, "Samples that choose the epoch. [default: 10%, to 3000]", "N"),
     ),
-    circuit=f.CONDITIONS,
+    circuit=(
+        *f.CONDITIONS,
+        f.CALIBRATE.but(help="Score the result on calibrated chips, as `run --calibrate` does."),
+        Flag("repeats", int, "Runs, or chips, that the result is scored on. [default: 1]", "N"),
+    ),
     data=(f.LIMIT, *f.FEEDING),
     run=(f.SEED, f.THREADS, f.JSON),
 )
@@ -52,6 +56,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
             f"It scores {percent(result.accuracy)} on {result.samples:,} test samples, against"
             f" {percent(result.source_accuracy)} for the source model"
         )
+        say(f"`{f'run {result.scenario.as_flags()}'.strip()}` gives the same accuracy.")
     say(
         "For a control, compile the source with --method exact, and retrain that with --hold-out 0."
     )

@@ -1,19 +1,20 @@
 """`capminc spice`."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from capmin_compiler.cli import flags as f
-from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
+from capmin_compiler.cli.console import progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
+from capmin_compiler.common.text import percent, quantity
 from capmin_compiler.ops.errors import require
 
 if TYPE_CHECKING:
     from capmin_compiler.studies.spice import LayerCheck
+    from capmin_compiler.studies.transistor_chips import TransistorStudy
 
 
-def _show(layer: "LayerCheck") -> None:
+def _show_layer(layer: "LayerCheck") -> None:
     from capmin_compiler.reports.tables import Table
 
     rows = [
@@ -34,6 +35,36 @@ def _show(layer: "LayerCheck") -> None:
         f" read in ngspice, and {layer.model_array_energy_pj:.3g} pJ in the model."
     )
     say()
+
+
+def _show_chips(study: "TransistorStudy", folder: Path) -> None:
+    from capmin_compiler.reports.notes import evaluation_lines
+    from capmin_compiler.reports.tables import Table, condition_table
+
+    scored = study.evaluation
+    energies = study.energies_pj.sum(axis=2)
+    rows = [
+        [str(chip), corner, percent(scored.accuracies[chip]), quantity(energies[chip].mean(), "pJ")]
+        for chip, corner in enumerate(study.corners)
+    ]
+    show(Table(f"{study.process} chips", ["chip", "corner", "accuracy", "supply energy"], rows, 2))
+    if table := condition_table(scored):
+        show(table)
+    for line in evaluation_lines(scored):
+        say(line)
+    if not scored.meeting(scored.target_accuracy or 0):
+        say("THE DESIGN FAILS ON TRANSISTORS.")
+    say(
+        f"A sub-MAC draws {quantity(energies.mean(), 'pJ')} in ngspice, and"
+        f" {quantity(study.model_pj, 'pJ')} in the model. The baseline draws"
+        f" {quantity(study.baseline_pj, 'pJ')} on the same bench."
+    )
+    say(
+        f"Reads follow each other every {study.cycle_ns:g} ns, on at most {study.residue_mv:.1f} mV"
+        " left over."
+    )
+    say("This is simulation: no silicon was made. docs/transistors.md lists what is ideal.")
+    say(f"Netlists and reads are in {folder}")
 
 
 _TIMING = (
@@ -74,45 +105,37 @@ def command(
     **given: Any,
 ) -> None:
     """Check a design in ngspice: its timing model or, with --pdk, chips of transistors."""
-    from capmin_compiler.hardware.errors import Spread
-    from capmin_compiler.model.lowered import LoweredModel
-    from capmin_compiler.studies.inspection import layer_indices
-    from capmin_compiler.studies.spice import ASSUMED_SIGMA, run_spice
-
-    model = LoweredModel.load(lowered)
-    options, folder = model.design.options, out or lowered.with_suffix(".spice")
     for name in given:
         require(
             (name in [flag.name for flag in _TIMING]) == (pdk is None),
             f"--{name.replace('_', '-')} has no effect {'with' if pdk else 'without'} --pdk. Leave"
             " it out, or change that.",
         )
+    folder = out or lowered.with_suffix(".spice")
     if pdk:
-        from capmin_compiler.cli.transistors import Request, report
+        from capmin_compiler.studies.transistor_chips import simulate_transistors
 
-        report(model, Request(pdk, **given), folder, seed, json)
+        require("data" in given, "--pdk scores the network on every chip. Add --data.")
+        with progress_bar() as progress:
+            study = simulate_transistors(
+                lowered, out=folder, pdk=pdk, seed=seed, progress=progress, **given
+            )
+        if json:
+            say_json(study.to_json())
+        else:
+            _show_chips(study, folder)
         return
-    layer, sigma = given.get("layer"), given.get("sigma")
-    samples = given.get("samples", f.MONTE_CARLO_SAMPLES)
-    spread = Spread(
-        (options.sigma or ASSUMED_SIGMA) if sigma is None else sigma,
-        options.offset_sigma,
-        samples,
-        seed,
-    )
+
+    from capmin_compiler.studies.spice import check_timing
+
     with progress_bar() as progress:
-        layers, files = run_spice(model, layer_indices(model, layer), folder, spread, progress)
-    if sigma is None and not options.sigma:
-        note(
-            f"note: The model has no variation, so the Monte Carlo run assumes σ = {ASSUMED_SIGMA}."
-        )
+        check = check_timing(lowered, folder, seed=seed, progress=progress, **given)
     if json:
-        written = {"layers": list(map(asdict, layers)), "files": list(map(str, files))}
-        say_json({"sigma": spread.sigma, "samples": samples} | written)
+        say_json(check.to_json())
         return
-    for found in layers:
-        _show(found)
+    for layer in check.layers:
+        _show_layer(layer)
     say(
-        f"Wrote {', '.join(path.name for path in files)} to {folder} (σ = {spread.sigma:g},"
-        f" {samples:,} samples)"
+        f"Wrote {', '.join(path.name for path in check.files)} to {folder} (σ = {check.sigma:g},"
+        f" {check.samples:,} samples)"
     )

@@ -8,7 +8,7 @@ from typing import Any
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.cli.declaring import Flag, takes
-from capmin_compiler.reports.text import percent
+from capmin_compiler.common.text import percent
 
 
 def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:

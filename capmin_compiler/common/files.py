@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -10,6 +10,19 @@ from typing import BinaryIO
 from capmin_compiler.ops.errors import OutputError, require
 
 PathLike = str | os.PathLike[str]
+
+
+def paths_in(*sources: object) -> list[Path]:
+    """Return every path among these arguments, also from inside lists and dicts."""
+    paths = []
+    for source in sources:
+        if isinstance(source, str | os.PathLike):
+            paths.append(Path(source))
+        elif isinstance(source, Mapping):
+            paths += paths_in(*source.values())
+        elif isinstance(source, list | tuple):
+            paths += paths_in(*source)
+    return paths
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:

@@ -53,7 +53,10 @@ _TO_VERSION_3: dict[str, dict[str, Any]] = {
     "layers": {"activity": None},
     "skipped": {"work": None},
 }
-MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3}
+_TO_VERSION_4: dict[str, dict[str, Any]] = {
+    "point": {"one_class": None},
+}
+MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3, 4: _TO_VERSION_4}
 
 _FIRST_COMPLETE_VERSION = 3
 """From this version on, a file holds every key of its own version. Version 2 left out those that

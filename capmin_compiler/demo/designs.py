@@ -66,13 +66,13 @@ def run_demo(folder: Path, progress: Progress = silent) -> tuple[list[Outcome], 
 
     def score(name: str, model: LoweredModel) -> None:
         simulator = Simulator(model, calibrate=model.design.circuit.can_be_calibrated)
-        variation: Variation = "chip" if model.design.options.sigma else "read"
+        variation: Variation = "chip" if model.design.options.method.sigma else "read"
         found = simulator.evaluate(data, repeats=CHIPS, variation=variation)
         outcomes.append(Outcome(name, model, found))
         progress("Demo", len(outcomes), steps)
 
     for name, settings in _OF_THE_PAPER.items():
-        score(name, with_method(exact, Method.from_json(settings)))
+        score(name, with_method(exact, Method.from_keywords(settings)))
     score("race", compile(source, data=data, circuit="sky130-race"))
     score("race, retrained", LoweredModel.load(folder / RETRAINED))
     return outcomes, Simulator(exact, calibrate=True).reference_accuracy(data)

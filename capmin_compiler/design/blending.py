@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.simulation.evaluator import Evaluator
 
 _BLEND = 0.1
 _MOST_LOST = 0.03
@@ -52,5 +52,5 @@ def takes_blending(model: LoweredModel, samples: Samples, seed: int, engine: Eng
     )
     if trial.labels is None or not continuous:
         return False
-    plain, mixed = (Exam.of(x, engine).accuracy(model) for x in (trial, blended(trial, seed, 0)))
+    plain, mixed = (Evaluator(x, engine).accuracy(model) for x in (trial, blended(trial, seed, 0)))
     return plain - mixed <= _MOST_LOST

@@ -5,8 +5,8 @@ one side of the budget. One that stays undecided does not pass.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -15,13 +15,15 @@ from numpy.typing import NDArray
 from capmin_compiler.common.statistics import shows_yield
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.blending import blended, takes_blending
-from capmin_compiler.hardware.errors import Condition
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam, Variety
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.marking import Marks
 from capmin_compiler.ops.errors import DataError, require
+from capmin_compiler.options import Scenario
+from capmin_compiler.simulation.evaluator import Evaluator, Variety
+from capmin_compiler.simulation.reference import evaluator_for
+from capmin_compiler.simulation.yields import is_good, target_of
 
 Losses = NDArray[np.float64]
 
@@ -55,12 +57,24 @@ class Verdict:
 class _Round:
     """The exact model gives a second class at the sample `varies_at`, or 0 if it has none."""
 
-    exam: Exam
+    exam: Evaluator
     unclipped: Marks
     varies_at: int
 
 
-def certifiable(exam: Exam, source: LoweredModel) -> _Round:
+@dataclass(frozen=True)
+class _Progress:
+    """Holds the points that a design has lost on each sample so far.
+
+    `one_class` says that it gave them all one class, where the exact model gave several. Each
+    sample then counts as lost in full.
+    """
+
+    lost: Losses
+    one_class: bool
+
+
+def certifiable(exam: Evaluator, source: LoweredModel) -> _Round:
     """No design can be told from another on a model that gives every sample one class."""
     parts, variety = [], Variety()
     for result, answers, marks in exam.batches(source):
@@ -110,14 +124,13 @@ class BudgetCheck:
         blocks: list[Samples],
         unseen: bool,
         budget: float,
-        seed: int,
+        scenario: Scenario,
         engine: Engine,
-        conditions: Sequence[Condition],
     ) -> None:
         self._exact, self._unseen = exact.unclipped(), unseen
         self._blocks, self._block = blocks, cache(lambda index: blocks[index].cached())
-        self._budget, self._seed, self._engine = budget, seed, engine
-        self._conditions = conditions
+        self._budget, self._seed, self._engine = budget, scenario.seed, engine
+        self._scenario = scenario
         self._rounds: dict[int, _Round] = {}
 
     @cached_property
@@ -139,7 +152,7 @@ class BudgetCheck:
         if number not in self._rounds:
             samples = self._block(number % len(self._blocks))
             samples = blended(samples, self._seed, number) if self._blends else samples
-            exam = Exam.of(samples, self._engine, self._exact)
+            exam = evaluator_for(self._exact, samples, self._engine)
             # A later block may be a handful of samples.
             marked = (
                 _Round(exam, exam.marks(self._exact), 0)
@@ -149,7 +162,7 @@ class BudgetCheck:
             self._rounds[number] = marked or certifiable(exam, self._exact)
         return self._rounds[number]
 
-    def _losses(self, lot: Lot, number: int, most: int) -> Iterator[Losses]:
+    def _losses(self, lot: Lot, number: int, most: int) -> Iterator[_Progress]:
         """The points lost on each sample so far, at checkpoints that no batch size changes.
 
         A design that gives one class where the exact model gives several loses all.
@@ -166,24 +179,28 @@ class BudgetCheck:
             variety.add(answers, rows.start)
             while end <= rows.stop:
                 one_class = 0 < found.varies_at < end <= (variety.first_other or end)
-                yield np.full(end, 100.0) if one_class else lost[:end]
+                yield _Progress(np.full(end, 100.0) if one_class else lost[:end], one_class)
                 if end == most:
                     return
                 end = min(end + _CHECK_EVERY, most)
 
-    def _until_clear(self, lot: Lot, number: int, most: int) -> Losses:
-        for lost in self._losses(lot, number, most):
-            loss, error = _estimate(lost)
+    def _until_clear(self, lot: Lot, number: int, most: int) -> _Progress:
+        for progress in self._losses(lot, number, most):
+            loss, error = _estimate(progress.lost)
             if abs(loss - self._budget) > _EARLY_ERRORS * error:
                 break
-        return lost
+        return progress
 
     def verdict(self, model: LoweredModel, target_yield: float | None = None) -> Verdict:
-        """By the yield, if one is asked for or the circuit's chips differ. Else by the mean."""
-        if target_yield or model.design.circuit.has_chips:
-            return self._chip_yield(model, target_yield or DEFAULT_YIELD)
-        lots = (Lot(model, conditions=[condition]) for condition in self._conditions)
-        return _worst(map(self._mean_loss, lots))
+        """Judge a design by its yield if the scenario's chips differ, and else by its mean loss."""
+        lot = Lot(model, self._scenario)
+        if target_yield or (lot.has_chips and lot.repeats_differ):
+            return self._chip_yield(lot, target_yield or DEFAULT_YIELD)
+        return _worst(self._mean_loss(lot.in_condition(x)) for x in lot.conditions)
+
+    def _within_budget(self, loss: float, one_class: bool) -> bool:
+        """Apply the rule for a good chip to a loss, which is an accuracy relative to the source."""
+        return is_good(-loss / 100, target_of(0.0, self._budget), one_class)
 
     def _mean_loss(self, lot: Lot) -> Verdict:
         size = len(self._blocks[0])
@@ -193,14 +210,15 @@ class BudgetCheck:
         lost, tries = np.zeros((2, len(self._blocks), size))
         for number in range(most):
             if number == 0:
-                found = self._until_clear(lot, 0, size)
+                progress = self._until_clear(lot, 0, size)
             else:
-                *_, found = self._losses(lot, number, size)
+                *_, progress = self._losses(lot, number, size)
+            found = progress.lost
             place = number % len(self._blocks), slice(len(found))
             lost[place] += found
             tries[place] += 1
             loss, error = _estimate(lost, tries)
-            passed = loss + MARGIN_ERRORS * error <= self._budget
+            passed = self._within_budget(loss + MARGIN_ERRORS * error, progress.one_class)
             # Give up once even a kinder loss would not clear the margin of the last round. Noise
             # brings many designs close to each other, so they get more benefit of the doubt.
             kinder = loss - error * (_EARLY_ERRORS if lot.repeats_differ else 1)
@@ -213,17 +231,17 @@ class BudgetCheck:
                 break
         return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
 
-    def _chip(self, lot: Lot, condition: Condition, number: int) -> Verdict:
-        lost = self._until_clear(replace(lot, conditions=[condition]), number, _SAMPLES_PER_CHIP)
-        loss, error = _estimate(lost)
-        return Verdict(loss <= self._budget, loss, error, len(lost))
+    def _chip(self, lot: Lot, number: int) -> Verdict:
+        progress = self._until_clear(lot, number, _SAMPLES_PER_CHIP)
+        loss, error = _estimate(progress.lost)
+        passed = self._within_budget(loss, progress.one_class)
+        return Verdict(passed, loss, error, len(progress.lost))
 
-    def _chip_yield(self, model: LoweredModel, target: float) -> Verdict:
-        """A circuit without errors of its own has chips that freeze --sigma."""
-        lot = Lot.as_sold(model, variation="read" if model.design.circuit.has_chips else "chip")
+    def _chip_yield(self, lot: Lot, target: float) -> Verdict:
+        """Try chips until they show that the yield reaches the target, or that it does not."""
         losses, samples, good = list[float](), 0, 0
         while (passed := shows_yield(good, len(losses), target)) is None:
-            worst = _worst(self._chip(lot, x, len(losses)) for x in self._conditions)
+            worst = _worst(self._chip(lot.in_condition(x), len(losses)) for x in lot.conditions)
             losses.append(worst.loss)
             samples, good = max(samples, worst.samples), good + worst.passed
             self._engine.progress("Trying chips", len(losses), len(losses) + 1)

@@ -34,7 +34,7 @@ class Designer:
         return with_method(self.tuner.exact, method)
 
     def finished(self, draft: LoweredModel, engine: Engine) -> LoweredModel:
-        tuned = self.tuner and draft.design.options.tuned
+        tuned = self.tuner and draft.design.options.method.tuned
         return self.tuner.finished(draft, engine) if self.tuner and tuned else draft
 
     def design(self, method: Method, engine: Engine) -> LoweredModel:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,17 +16,18 @@ from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.records import parse
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
+from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.methods.method import Method
 from capmin_compiler.model import metadata
 from capmin_compiler.model.lowered import LoweredModel, layers_of
 from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
+from capmin_compiler.options import CompileOptions, DataOptions
 from capmin_compiler.passes.cross_check import cross_check
-from capmin_compiler.passes.frontend import Fallback, Lowering, Settings, lower
+from capmin_compiler.passes.frontend import Fallback, Lowering, lower
 from capmin_compiler.passes.lower_layers import Skipped
 from capmin_compiler.passes.trials import SCALES, Values, random_input
 
@@ -62,14 +63,15 @@ class FrontEnd:
     def __init__(
         self,
         file: ModelFile,
-        options: Method,
+        options: CompileOptions,
         circuit: NeuronCircuit,
+        data_options: DataOptions,
         mean: Normalisation = None,
         std: Normalisation = None,
         dump: Dump | None = None,
     ) -> None:
         self._file, self._options, self._circuit = file, options, circuit
-        self._settings = Settings(**{x.name: getattr(options, x.name) for x in fields(Settings)})
+        self._data_options = data_options
         with naming(file.name):
             require(
                 not metadata.is_lowered(file.proto),
@@ -85,10 +87,11 @@ class FrontEnd:
 
     def _lower(self, fallback: Fallback) -> None:
         with naming(self._file.name):
-            self._found = lower(self._file.proto, self._settings, self._dump, fallback)
-            self.model = _model_of(
+            self._found = lower(self._file.proto, self._options.lowering, self._dump, fallback)
+            model = _model_of(
                 self._found, self._file, self._options, self._circuit, self._preprocessing
             )
+        self.model = model.with_data_options(self._data_options)
 
     def _batches(self, feed: Feed | None) -> list[Values]:
         """Of the source's own size: the user's samples, or else random ones."""
@@ -109,9 +112,10 @@ class FrontEnd:
         pairs = list(zip(values, specs, strict=True))
         return [{spec.name: drawn(v, spec, scale) for v, spec in pairs} for scale in SCALES]
 
-    def checked(self, feed: Feed | None = None) -> LoweredModel:
+    def checked(self, samples: Samples | None = None) -> LoweredModel:
         """Run beside the source, and lowered again without whatever makes them differ."""
         fallback, name, doubts = Fallback(), self._file.name, []
+        feed = None if samples is None else self.model.feed(samples)
         while self.model.layers:
             free = not self.model.graph().fixed_batch_size
             with naming(name):
@@ -148,11 +152,11 @@ class FrontEnd:
 def _model_of(
     found: Lowering,
     file: ModelFile,
-    options: Method,
+    options: CompileOptions,
     circuit: NeuronCircuit,
     preprocessing: Preprocessing,
 ) -> LoweredModel:
-    layers, named = layers_of(found.model), options.binary_input
+    layers, named = layers_of(found.model), options.lowering.binary_input
     found.model.producer_name, found.model.producer_version = "capminc", __version__
     prior = tuple(binomial_prior(options.array_size).tolist())
     records = [
@@ -162,7 +166,7 @@ def _model_of(
         )
     ]
     design = Design(
-        options=options,
+        options=options.as_recorded(),
         circuit=circuit,
         preprocessing=replace(
             preprocessing,
@@ -182,13 +186,3 @@ def _digital(layer: Skipped, circuit: NeuronCircuit) -> DigitalLayer:
     priced = layer.macs is not None and circuit.has_logic
     work = DigitalWork(layer.macs or 0, layer.binary_input, layer.binary_weights)
     return DigitalLayer(layer.name, layer.op_type, layer.reason, work if priced else None)
-
-
-def require_layers(model: LoweredModel) -> None:
-    reasons = "".join(f"\n  {layer.name!r}: {layer.reason}" for layer in model.design.skipped)
-    require(
-        model.layers,
-        f"{model.name}: Nothing can be lowered. Export a network in which some Conv, Gemm or"
-        f" MatMul has binarized weights and inputs.{reasons or ' This one has no such op.'}",
-        ModelError,
-    )

@@ -17,18 +17,18 @@ def with_readouts(
     neurons: Sequence[NeuronSetup] = (),
 ) -> LoweredModel:
     """The model with these readouts. Without neurons, they are a user's own tables."""
-    method = method.alternating(model.layers[0].alternate, model.design.circuit)
+    options = replace(model.design.options, method=method)
     records = [
         replace(r, neuron=neurons[i] if neurons else None)
         for i, r in enumerate(model.design.layers)
     ]
-    parity = method.parity and (model.design.circuit.adds_parity or not neurons)
+    parity = options.lowering.parity and (model.design.circuit.adds_parity or not neurons)
     pairs = zip(model.layers, readouts, strict=True)
     layers = [replace(layer, readout=readout, parity=parity) for layer, readout in pairs]
     circuit = model.design.circuit
     noisy = method.sigma or method.offset_sigma or circuit.has_errors("read")
     return replace(model, layers=tuple(layers)).with_design(
-        options=method,
+        options=options,
         layers=tuple(records),
         from_mapping=not neurons,
         draws_in_strips=bool(noisy and (circuit.neurons or circuit.has_errors("neuron"))),
@@ -38,9 +38,8 @@ def with_readouts(
 def with_neurons(
     exact: LoweredModel, method: Method, neurons: Sequence[NeuronSetup]
 ) -> LoweredModel:
-    if not neurons:
-        return with_readouts(exact, method, [layer.readout for layer in exact.layers])
-    readouts = [Readout(exact.design.circuit.p_map(x, method.spread), x.values) for x in neurons]
+    spread = method.spread(exact.design.options.scenario.seed)
+    readouts = [Readout(exact.design.circuit.p_map(x, spread), x.values) for x in neurons]
     return with_readouts(exact, method, readouts, neurons)
 
 
@@ -48,7 +47,12 @@ def with_method(
     exact: LoweredModel, method: Method, pooled: Histogram | None = None
 ) -> LoweredModel:
     """The model with the method's neurons. `pooled` replaces every layer's histogram."""
+    circuit = exact.design.circuit
+    if not method.applies_to(circuit):  # a sweep's exact point, on a neuron that cannot read it
+        return with_readouts(exact, method, [layer.readout for layer in exact.layers])
     if pooled is None and method.ranges == "global":
         pooled = exact.summed_histogram()
     histograms = exact.array_histograms() if pooled is None else [pooled] * len(exact.layers)
-    return with_neurons(exact, method, method.neurons(histograms, exact.design.circuit))
+    return with_neurons(
+        exact, method, method.setups(histograms, exact.design.options.target(circuit))
+    )

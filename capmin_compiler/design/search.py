@@ -5,7 +5,7 @@ better. A design that keeps every level comes last.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import islice, takewhile
 
 import numpy as np
@@ -16,16 +16,15 @@ from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import TUNING_SAMPLES
 from capmin_compiler.hardware.errors import NOMINAL
-from capmin_compiler.methods.axes import PROFILE_SAMPLES
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import Search
 from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.ops.errors import DataError, OptionError, require
-
-DEFAULT_BUDGET = 1.0
+from capmin_compiler.options import CompileOptions, Scenario
 
 _WORTH_TUNING = 0.97
 """Tuning takes time, so a candidate must have at most this share of a cheaper one's error."""
@@ -54,8 +53,8 @@ def _improving(models: Iterable[LoweredModel]) -> Iterator[LoweredModel]:
 def _is_lossless(model: LoweredModel) -> bool:
     design = model.design
     return (
-        not (design.circuit.has_chips or design.options.tuned)
-        and design.options.parity
+        not (design.circuit.has_chips or design.options.method.tuned)
+        and design.options.lowering.parity
         and all(
             a.readout == b.readout
             for a, b in zip(model.layers, model.unclipped().layers, strict=True)
@@ -67,39 +66,43 @@ class _Search:
     """It tries each of the `designers` in turn, and a later one must do better."""
 
     def __init__(
-        self, designers: list[Designer], options: Method, check: BudgetCheck, engine: Engine
+        self, designers: list[Designer], options: CompileOptions, check: BudgetCheck, engine: Engine
     ) -> None:
         self._designers = designers
         self._options = options
         self._check = check
         self._engine = engine
-        self._designer, self._circuit = designers[0], designers[0].exact.design.circuit
+        self._designer = designers[0]
+        self._target = options.target(designers[0].exact.design.circuit)
+        self._budget = options.search.budget_or_default
         self._verdicts: list[Verdict] = []
 
     def _cost(self, model: LoweredModel) -> float:
-        costs, by_energy = model.costs, self._options.minimise == "energy"
+        costs, by_energy = model.costs, self._options.search.minimise == "energy"
         return (costs.fullest_energy_pj if by_energy else costs.capacitance_pf) or 0.0
 
     def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
-        if self._options.minimise != "energy":
+        if self._options.search.minimise != "energy":
             return map(self._designer.draft, methods)
-        methods = methods + [short for one in methods for short in one.shorter_reads(self._circuit)]
+        methods = methods + [short for one in methods for short in one.shorter_reads(self._target)]
         energies = {x: self._cost(self._designer.draft(x)) for x in methods}
         return map(self._designer.draft, sorted(energies, key=energies.__getitem__))
 
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
         """The finished model, if it passes."""
         model = self._designer.finished(model, self._engine)
-        if _is_lossless(model) and self._options.conditions == (NOMINAL,):
+        if _is_lossless(model) and self._options.scenario.conditions == (NOMINAL,):
             verdict = Verdict(True, 0.0, 0.0, 0)
         else:
-            verdict = self._check.verdict(model, self._options.target_yield)
+            verdict = self._check.verdict(model, self._options.search.target_yield)
         self._verdicts.append(verdict)
         search = Search(
-            *(budget_of(self._options), self._check.measure, verdict.samples),
+            *(self._budget, self._check.measure, verdict.samples),
             *(verdict.loss, MARGIN_ERRORS * verdict.error, 0),
-            minimised=self._options.minimise or "capacitance",
-            target_yield=(self._options.target_yield or DEFAULT_YIELD) if verdict.chips else None,
+            minimised=self._options.search.minimise or "capacitance",
+            target_yield=(self._options.search.target_yield or DEFAULT_YIELD)
+            if verdict.chips
+            else None,
             chips=verdict.chips,
             good_chips=verdict.good_chips,
         )
@@ -110,12 +113,12 @@ class _Search:
         candidates: Iterator[LoweredModel]
         candidates = takewhile(lambda x: self._cost(x) < below, self._candidates(methods))
         stride = 1
-        if self._options.tuned:
+        if self._options.method.tuned:
             candidates, stride = _improving(candidates), _STRIDE
         while group := list(islice(candidates, stride)):
             self._engine.progress("Trying designs", len(self._verdicts), len(methods) + 1)
             best, verdict = self._try(group[-1])
-            if verdict.loss - verdict.error <= budget_of(self._options):
+            if verdict.loss - verdict.error <= self._budget:
                 passing = (self._try(model)[0] for model in group[:-1])
                 if found := next(filter(None, passing), best):
                     return found
@@ -123,22 +126,23 @@ class _Search:
 
     def _with_a_shorter_read(self, model: LoweredModel) -> LoweredModel:
         """The same capacitor takes less time and energy if late spikes tell next to nothing."""
-        for method in model.design.options.shorter_reads(self._circuit):
+        for method in model.design.options.method.shorter_reads(self._target):
             shorter = self._designer.draft(method)
             if _squared_error(shorter) <= _HARMLESS * _squared_error(model):
                 return self._try(shorter)[0] or model
         return model
 
     def _lossless(self) -> LoweredModel:
-        shared = {one.name: getattr(self._options.chosen(), one.name) for one in fields(Method)}
-        shared.update(drive="direct", offset_sigma=0.0)
+        asked = self._options.method
+        method = Exact("direct", asked.ranges, asked.sigma, monte_carlo=asked.monte_carlo)
         tuner = self._designer.tuner
-        return with_method(tuner.exact if tuner else self._designer.exact, Exact(**shared))
+        return with_method(tuner.exact if tuner else self._designer.exact, method)
 
     def run(self, unclipped_accuracy: float | None) -> LoweredModel:
-        methods = self._options.candidates(self._circuit)
+        methods = self._options.method.candidates(self._target)
         require(
-            methods, f"--budget does not apply to --method {self._options.method}. Leave it out."
+            methods,
+            f"--budget does not apply to --method {self._options.method.name}. Leave it out.",
         )
         found, winner = None, self._designer
         for designer in self._designers:
@@ -153,7 +157,7 @@ class _Search:
             chips = f", and {best.good_chips} of its {best.chips} chips pass" if best.chips else ""
             raise OptionError(
                 f"{self._designer.exact.name}: no design stays within --budget"
-                f" {budget_of(self._options):g}, not even the one that keeps every level. The best"
+                f" {self._budget:g}, not even the one that keeps every level. The best"
                 f" loses {best.loss:.2f} ± {best.error:.2f} points of {self._check.measure}{chips}."
                 " Raise --budget, lower the variation, give the circuit a trim, or give more"
                 " labelled --data."
@@ -169,43 +173,47 @@ class _Search:
         )
 
 
-def budget_of(options: Method) -> float:
-    return DEFAULT_BUDGET if options.budget is None else options.budget
+def _scenario_of(exact: LoweredModel, options: CompileOptions) -> Scenario:
+    """Return the scenario in which a search judges its designs.
+
+    Chips are calibrated where that is possible. If a yield is asked for and the circuit has no
+    errors of its own, each chip is one draw of σ.
+    """
+    scenario = options.scenario
+    if options.search.target_yield and not exact.design.circuit.has_chips:
+        scenario = replace(scenario, variation="chip")
+    return Lot(exact, scenario).calibrated().scenario
 
 
 def cheapest_design(
-    exact: LoweredModel, options: Method, samples: Samples, unseen: Samples | None, engine: Engine
+    exact: LoweredModel,
+    options: CompileOptions,
+    samples: Samples,
+    unseen: Samples | None,
+    engine: Engine,
 ) -> LoweredModel:
     """Tuning takes up to a quarter of the `samples`. The rest judge, or the `unseen` ones."""
     require(
-        min(len(samples), options.calibration_samples) >= 8,
+        min(len(samples), options.search.design_samples) >= 8,
         f"{samples.name}: a search needs at least 8 samples, and thousands to mean much.",
         DataError,
     )
     accuracy = check_fit(exact, unseen or samples, engine, refuse=True)
-    first, designers, tuning = samples.shuffled(options.calibration_samples), [Designer(exact)], 0
-    if options.tuned:
+    first, designers, tuning = samples.shuffled(options.search.design_samples), [Designer(exact)], 0
+    if options.method.tuned:
         tuning = min(TUNING_SAMPLES, len(first) // 4)
-        if exact.design.circuit.has_chips and options.alternate is None:
+        if exact.design.circuit.has_chips and options.lowering.alternate is None:
             layers = tuple(replace(layer, alternate=True) for layer in exact.layers)
             designers.insert(0, Designer(replace(exact, layers=layers)))
         designers = [one.tuning_on(first.take(np.arange(tuning)), engine) for one in designers]
     # Unless --calibration-samples sets a limit, an undecided design gets further samples.
     size = len(first) - tuning
-    pool = (
-        samples.shuffled(len(samples)) if options.calibration_samples == PROFILE_SAMPLES else first
-    )
+    pool = samples.shuffled(len(samples)) if options.search.calibration_samples is None else first
     rows = np.arange(tuning, len(pool))
     blocks = (
         [unseen] if unseen else [pool.take(rows[i : i + size]) for i in range(0, len(rows), size)]
     )
-    check = BudgetCheck(
-        exact,
-        blocks,
-        unseen is not None,
-        budget_of(options),
-        options.seed,
-        engine,
-        options.conditions,
-    )
+    budget = options.search.budget_or_default
+    scenario = _scenario_of(exact, options)
+    check = BudgetCheck(exact, blocks, unseen is not None, budget, scenario, engine)
     return _Search(designers, options, check, engine).run(accuracy)

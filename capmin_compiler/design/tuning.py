@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_neurons
@@ -87,7 +86,7 @@ class Tuner:
             targets.append(_moments(exact, layer, samples, Noise(), engine))
             exact = exact.with_layer(_reordered(exact, layer, samples, engine))
             engine.progress("Ordering rows", layer.index + 1, len(exact.layers))
-        exact = profiled(exact, samples, replace(engine, progress=silent))
+        exact = profiled(exact, samples, engine.quiet())
         records = [
             replace(
                 record,
@@ -104,13 +103,15 @@ class Tuner:
         return cls(exact, samples, tuple(targets))
 
     def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
-        noise, last = Noise(model.design.options.seed), model.layer_values[-1][1]
+        noise, last = Noise(model.design.options.scenario.seed), model.layer_values[-1][1]
         results = engine.stream(model, self.samples.limit(_RIVAL_SAMPLES), noise, outputs=[last])
         return np.concatenate([result.outputs[0] for result in results]).astype(np.float64)
 
     def finished(self, model: LoweredModel, engine: Engine) -> LoweredModel:
-        """Array by array, a rival wins if it brings the last layer nearer the exact one."""
-        method, best = model.design.options, self.rescaled(model, engine)
+        """Array by array, an alternative wins if it brings the last layer nearer the exact one."""
+        method = model.design.options.method
+        target = model.design.options.target(model.design.circuit)
+        best = self.rescaled(model, engine)
 
         @cache
         def sums(of: LoweredModel) -> NDArray[np.float64]:
@@ -118,17 +119,17 @@ class Tuner:
 
         for layer, histogram in zip(model.layers, model.array_histograms(), strict=True):
             neurons = [record.neuron for record in best.design.layers if record.neuron]
-            rivals = method.rivals(neurons[layer.index], histogram, model.design.circuit)
-            for rival in rivals if layer.shares is None else ():
+            alternatives = method.alternatives(neurons[layer.index], histogram, target)
+            for alternative in alternatives if layer.shares is None else ():
                 pairs = zip(model.layers, neurons, strict=True)
-                mixed = [rival if other.array == layer.array else own for other, own in pairs]
+                mixed = [alternative if other.array == layer.array else own for other, own in pairs]
                 tried = self.rescaled(with_neurons(model, method, mixed), engine)
                 best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())
         return best
 
     def rescaled(self, model: LoweredModel, engine: Engine) -> LoweredModel:
         """Layer by layer, each channel gets the mean and deviation of the exact model."""
-        noise = Noise(model.design.options.seed)
+        noise = Noise(model.design.options.scenario.seed)
         for layer, target in zip(model.layers, self.targets, strict=True):
             found = _moments(model, layer, self.samples, noise, engine)
             varies = np.minimum(found.deviation, target.deviation) > 1e-3 * np.abs(layer.scale)

@@ -14,6 +14,8 @@ from capmin_compiler.hardware.keys import LARGEST, number, share
 from capmin_compiler.ops.errors import require
 
 MAX_SAMPLES = 1_000_000
+MONTE_CARLO_SAMPLES = 1000
+"""The samples for each level that a Monte Carlo run takes by default, as in the paper."""
 
 
 @dataclass(frozen=True)

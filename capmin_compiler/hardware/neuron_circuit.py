@@ -6,7 +6,9 @@ A kind is a frozen dataclass whose fields are its keys, and an instance describe
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Literal, NoReturn, Self, TypeVar
+
+import numpy as np
 
 from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import parse_fields
@@ -14,10 +16,12 @@ from capmin_compiler.hardware.chip import Chip, Order
 from capmin_compiler.hardware.errors import Slopes, Spread
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
-from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.logic import Logic
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.ops.errors import require
+from capmin_compiler.ops.errors import OptionError, require
+
+Drive = Literal["paper", "offset", "direct"]
 
 KINDS: dict[str, type["NeuronCircuit"]] = {}
 
@@ -39,6 +43,20 @@ def kind_of(keys: dict[str, Any]) -> type["NeuronCircuit"]:
 
 
 @dataclass(frozen=True)
+class SetupRequest:
+    """Holds what co-design has fixed when it asks a neuron for the set-ups that a layer could have.
+
+    `charge_cycles` and `read_cycles` are None unless the user or a search has chosen them.
+    """
+
+    array_size: int
+    drive: Drive
+    spread: Spread
+    charge_cycles: float | None = None
+    read_cycles: int | None = None
+
+
+@dataclass(frozen=True)
 class Sizing:
     """What a design's neurons have in common. A figure is None where it cannot be known."""
 
@@ -53,6 +71,8 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
     """With `neurons`, channel c of every layer runs on neuron c mod N."""
 
     kind: ClassVar[str]
+    times_spikes: ClassVar[bool] = False
+    """Whether a reading is a spike time. Only then do σ, T and the drive apply."""
     can_be_calibrated: ClassVar[bool] = False
     adds_parity: ClassVar[bool] = True
 
@@ -118,9 +138,71 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
         """The parts of a read that no level changes."""
         return {"reset": self.reset_pj, "rows": self.row_pj * array_size, "clocks": self.clock_pj}
 
-    def setups(self, array_size: int) -> list[NeuronSetup]:
-        """What co-design may choose among for a layer. It fits their values."""
-        raise NotImplementedError
+    # What a user or a search may choose
+
+    @property
+    def default_drive(self) -> Drive | None:
+        """Return the drive of co-designs on this circuit, or None to leave it to the method."""
+        return "direct"
+
+    @property
+    def has_free_capacitor(self) -> bool:
+        """Return whether the design, and not the circuit, decides the size of the capacitor."""
+        return False
+
+    @property
+    def takes_a_mapping(self) -> bool:
+        """Return whether a user's table can be the readout without any key being ignored."""
+        return False
+
+    def refuse(self, option: str) -> NoReturn:
+        """Raise the error for an option that this kind of neuron does not have."""
+        raise OptionError(
+            f"{option} does not apply to the {self.kind} neuron, whose circuit fixes its readings"
+            " and their errors. Use --method codesign and --data alone, and change the neuron in"
+            " a --circuit file."
+        )
+
+    def check_drive(self, drive: Drive) -> None:
+        """Refuse a drive that this circuit does not have."""
+        if drive != "direct":
+            self.refuse("--drive")
+
+    def check_budget(self) -> None:
+        """Refuse `--budget` if this circuit leaves a search nothing to choose."""
+        self.refuse("--budget")
+
+    def assumptions(self) -> list[str]:
+        """Return sentences that say what a report's hardware figures rest on."""
+        return []
+
+    def idle_keys(self, drive: Drive) -> list[str]:
+        """Return a warning for each key that has no effect on a design with this drive."""
+        return []
+
+    def check_request(self, request: SetupRequest) -> None:
+        """Refuse a request that this circuit cannot meet."""
+
+    def charge_cycles_to_try(self, request: SetupRequest) -> list[float]:
+        """Return the values of T that a search tries, ascending."""
+        return []
+
+    def read_cycles_to_try(self, request: SetupRequest) -> list[int]:
+        """Return shorter lengths of a read that a search tries, ascending."""
+        return []
+
+    def nominal_readings(self, setup: NeuronSetup) -> Integers:
+        """Return the index of the reading that each level gives without variation."""
+        return np.asarray(self.p_map(setup, Spread()).argmax(axis=1))
+
+    # What every kind must provide
+
+    @abstractmethod
+    def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
+        """Return the set-ups among which co-design chooses for a layer. It fits their values.
+
+        `weights` says how often each level occurs in the layer.
+        """
 
     @abstractmethod
     def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:

@@ -1,20 +1,19 @@
-"""The settings of a sweep, from which each method makes its points."""
+"""The lists of a sweep, from which each method makes its points."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from capmin_compiler.hardware.errors import Condition, conditions_of
-from capmin_compiler.ops.draws import Variation
+from capmin_compiler.hardware.neuron_circuit import Drive
 from capmin_compiler.ops.errors import require
-
-Drive = Literal["paper", "offset", "direct"]
-
-PROFILE_SAMPLES = 20_000
 
 
 @dataclass(frozen=True)
 class Axes:
-    """The defaults are the paper's grid, with co-design beside it. No `methods` means all."""
+    """Holds the values that a sweep tries for each parameter of the methods.
+
+    The defaults are the paper's grid, with co-design beside it. With None for `methods`, `levels`
+    or `merges`, the sweep tries all methods, or the paper's range.
+    """
 
     methods: tuple[str, ...] | None = None
     levels: tuple[int, ...] | None = None
@@ -25,27 +24,9 @@ class Axes:
     drive: tuple[Drive, ...] = ("paper",)
     charge_cycles: tuple[float, ...] = (2.5, 6.5, 13.5)
     offset_sigma: tuple[float, ...] = (0.02, 0.05)
-    repeats: int = 3
-    variation: Variation = "read"
     ranges: Literal["per-layer", "global"] = "per-layer"
-    calibration_samples: int = PROFILE_SAMPLES
-    limit: int | None = None
-    exclude: tuple[str, ...] = ()
-    parity: bool = True
-    seed: int = 0
-    binary_input: bool | tuple[str, ...] = False
-    batch_axis: int | None = None
-    calibrate: bool = False
-    alternate: bool | None = None
-    temperature: tuple[float, ...] | None = None
-    supply: tuple[float, ...] | None = None
-
-    @property
-    def conditions(self) -> tuple[Condition, ...]:
-        return conditions_of(self.temperature, self.supply)
 
     def __post_init__(self) -> None:
-        require(self.repeats >= 1, f"--repeats must be at least 1, not {self.repeats}.")
         require(
             self.array_size and self.sigma and self.drive,
             "--array-size, --sigma and --drive each need a value.",

@@ -4,18 +4,18 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.hardware.clock import Currents, crossing_times, latch, spike_cycles
 from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_circuit import Drive, NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.methods.axes import Axes, Drive
-from capmin_compiler.methods.method import Method, register
+from capmin_compiler.methods.axes import Axes
+from capmin_compiler.methods.method import Method, Target, register
 from capmin_compiler.ops.errors import CapminWarning, require
 
 Levels = NDArray[np.int64]
@@ -118,9 +118,8 @@ def capmin_neurons(
 
 
 def kept_neurons(
-    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: NeuronCircuit
+    kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
 ) -> list[NeuronSetup]:
-    assert isinstance(circuit, ThresholdCircuit)
     neurons = capmin_neurons(kept, histograms, drive, circuit)
     if (fewest := min(len(neuron.values) for neuron in neurons)) < len(kept[0]):
         message = (
@@ -134,17 +133,24 @@ def kept_neurons(
 
 @register
 @dataclass(frozen=True)
-class CapMin(Method):
-    method: ClassVar[str] = "capmin"
+class CapMin(Method[ThresholdCircuit]):
+    """Keeps the k most frequent levels of each layer, and reads any other as the nearest kept one.
+
+    Attributes:
+        levels: k. None means 14, or the array size if that is less.
+        clip: The lowest and the highest level to keep in every layer, instead of `levels`.
+    """
+
+    name: ClassVar[str] = "capmin"
     title: ClassVar[str] = "CapMin"
-    marker: ClassVar[str] = "o"
+    neuron: ClassVar[type[NeuronCircuit]] = ThresholdCircuit
+    searched_fields: ClassVar[tuple[str, ...]] = ("levels", "clip")
 
     levels: int | None = None
     clip: tuple[int, int] | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        a = self.array_size
+    def check_size(self, array_size: int) -> None:
+        a = array_size
         require(
             self.levels is None or 2 <= self.levels <= a + 1,
             f"--levels must be from 2 to {a + 1} for an array of {a}, not {self.levels}.",
@@ -154,39 +160,44 @@ class CapMin(Method):
             0 <= low < high <= a,
             f"--clip needs 0 <= LO < HI <= {a} for an array of {a}, not {low}:{high}.",
         )
-        self._exclusive(("clip", "levels"), ("budget", "levels"), ("budget", "clip"))
+        require(
+            self.clip is None or self.levels is None,
+            "--clip already decides what --levels sets. Give one of them.",
+        )
 
-    @property
-    def chosen_levels(self) -> int:
+    def levels_kept(self, array_size: int) -> int:
         if self.clip:
             return self.clip[1] - self.clip[0] + 1
-        return self.levels or min(DEFAULT_LEVELS, self.array_size)
+        return self.levels or min(DEFAULT_LEVELS, array_size)
 
-    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
-        kept = [most_frequent(histogram, self.chosen_levels) for histogram in histograms]
+    def setups(
+        self, histograms: Sequence[Histogram], target: Target[ThresholdCircuit]
+    ) -> list[NeuronSetup]:
+        count = self.levels_kept(target.array_size)
+        kept = [most_frequent(histogram, count) for histogram in histograms]
         if self.clip:
             kept = [np.arange(self.clip[0], self.clip[1] + 1)] * len(histograms)
-        return kept_neurons(kept, histograms, self.chosen_drive, circuit)
+        return kept_neurons(kept, histograms, self.chosen_drive, target.circuit)
 
-    def label(self, charge_cycles: float | None) -> str:
+    def label(self, array_size: int, charge_cycles: float | None) -> str:
         if self.clip:
             return f"{self.title}, levels {self.clip[0]}:{self.clip[1]}"
-        return f"{self.title}, k = {self.chosen_levels}"
+        return f"{self.title}, k = {self.levels_kept(array_size)}"
 
-    def candidates(self, circuit: NeuronCircuit) -> list[Self]:
+    def candidates(self, target: Target[ThresholdCircuit]) -> list[Self]:
         counts = [2]
-        while counts[-1] <= self.array_size:
-            counts.append(min(counts[-1] + max(1, counts[-1] // 16 - 1), self.array_size + 1))
-        return [replace(self.chosen(), levels=count) for count in counts]
+        while counts[-1] <= target.array_size:
+            counts.append(min(counts[-1] + max(1, counts[-1] // 16 - 1), target.array_size + 1))
+        return [replace(self, levels=count) for count in counts]
 
     @classmethod
-    def points(cls, axes: Axes, shared: dict[str, Any], circuit: NeuronCircuit) -> Iterator[Self]:
-        """k runs from 32 to 5. A k that only the sweep's larger arrays have is left to them."""
-        size = shared["array_size"]
+    def sweep_points(cls, axes: Axes, target: Target[ThresholdCircuit]) -> Iterator[Self]:
+        """Yield k from 32 down to 5. A k that fits only the sweep's larger arrays is left out."""
+        size = target.array_size
         levels = axes.levels or range(min(size, _MOST_SWEPT), min(size, FEWEST_SWEPT) - 1, -1)
         for drive, sigma, k in product(axes.drive, axes.sigma, levels):
             if k <= size + 1 or size == max(axes.array_size):
-                yield cls(**shared, drive=drive, sigma=sigma, ranges=axes.ranges, levels=k)
+                yield cls(drive=drive, sigma=sigma, ranges=axes.ranges, levels=k)
 
-    def distance(self, axes: Axes) -> tuple[float, ...]:
-        return abs(self.chosen_levels - DEFAULT_LEVELS), self.sigma
+    def distance_from_typical(self, axes: Axes, array_size: int) -> tuple[float, ...]:
+        return abs(self.levels_kept(array_size) - DEFAULT_LEVELS), self.sigma

@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from capmin_compiler.hardware.levels import Histogram, Numbers
-from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.axes import Axes
 from capmin_compiler.methods.capmin import FEWEST_SWEPT, CapMin, most_frequent, reassigned
-from capmin_compiler.methods.method import register
+from capmin_compiler.methods.method import Target, register
 from capmin_compiler.ops.errors import require
 
 _DEFAULT_MERGES = 2
@@ -63,9 +63,13 @@ def capmin_v_neuron(
 @register
 @dataclass(frozen=True)
 class CapMinV(CapMin):
-    method: ClassVar[str] = "capmin-v"
+    """Starts from CapMin, and merges the spike times that variation confuses most often.
+
+    `merges` is how many spike times are merged into a neighbour. None means 2.
+    """
+
+    name: ClassVar[str] = "capmin-v"
     title: ClassVar[str] = "CapMin-V"
-    marker: ClassVar[str] = "^"
 
     merges: int | None = None
 
@@ -73,10 +77,10 @@ class CapMinV(CapMin):
         super().__post_init__()
         require(self.chosen_merges >= 0, f"--merges must not be negative, and is {self.merges}.")
 
-    def check(self, circuit: NeuronCircuit) -> None:
-        super().check(circuit)
+    def check(self, target: Target[ThresholdCircuit]) -> None:
+        super().check(target)
         require(
-            circuit.varies(self.spread),
+            target.circuit.varies(self.spread()),
             "--method capmin-v merges the spike times that variation confuses. Add --sigma, such"
             " as 0.05.",
         )
@@ -85,37 +89,39 @@ class CapMinV(CapMin):
     def chosen_merges(self) -> int:
         return _DEFAULT_MERGES if self.merges is None else self.merges
 
-    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
-        neurons = super().neurons(histograms, circuit)
+    def setups(
+        self, histograms: Sequence[Histogram], target: Target[ThresholdCircuit]
+    ) -> list[NeuronSetup]:
+        setups = super().setups(histograms, target)
         if not self.chosen_merges:
-            return neurons
-        reassign = self.chosen_drive == "paper" and self.chosen_levels <= self.array_size
+            return setups
+        size = target.array_size
+        reassign = self.chosen_drive == "paper" and self.levels_kept(size) <= size
+        p_maps = (target.circuit.p_map(setup, self.spread(target.seed)) for setup in setups)
         return [
-            capmin_v_neuron(
-                neuron, histogram, self.chosen_merges, circuit.p_map(neuron, self.spread), reassign
-            )
-            for neuron, histogram in zip(neurons, histograms, strict=True)
+            capmin_v_neuron(setup, histogram, self.chosen_merges, p_map, reassign)
+            for setup, histogram, p_map in zip(setups, histograms, p_maps, strict=True)
         ]
 
-    def label(self, charge_cycles: float | None) -> str:
-        return f"{super().label(charge_cycles)}, {self.chosen_merges} merges"
+    def label(self, array_size: int, charge_cycles: float | None) -> str:
+        return f"{super().label(array_size, charge_cycles)}, {self.chosen_merges} merges"
 
-    def candidates(self, circuit: NeuronCircuit) -> list[Self]:
+    def candidates(self, target: Target[ThresholdCircuit]) -> list[Self]:
+        size = target.array_size
         tried = _MERGES_TRIED if self.merges is None else (self.merges,)
-        pairs = product(super().candidates(circuit), tried)
-        found = [replace(one, merges=m) for one, m in pairs if m <= one.chosen_levels - 2]
-        require(found, f"--merges {self.merges} is too many for an array of {self.array_size}.")
+        pairs = product(super().candidates(target), tried)
+        found = [replace(one, merges=m) for one, m in pairs if m <= one.levels_kept(size) - 2]
+        require(found, f"--merges {self.merges} is too many for an array of {size}.")
         return found
 
     @classmethod
-    def points(cls, axes: Axes, shared: dict[str, Any], circuit: NeuronCircuit) -> Iterator[Self]:
-        """It merges from `merge_from` down to 5 levels."""
-        start = min(axes.merge_from, shared["array_size"])
-        shared = shared | {"ranges": axes.ranges, "levels": start}
+    def sweep_points(cls, axes: Axes, target: Target[ThresholdCircuit]) -> Iterator[Self]:
+        """Yield the merges that lead from `merge_from` levels down to 5."""
+        start = min(axes.merge_from, target.array_size)
         merges = range(1, start - FEWEST_SWEPT + 1) if axes.merges is None else axes.merges
         for drive, sigma, count in product(axes.drive, axes.sigma, merges):
             if sigma and count <= start - 2:
-                yield cls(**shared, drive=drive, sigma=sigma, merges=count)
+                yield cls(drive=drive, sigma=sigma, ranges=axes.ranges, levels=start, merges=count)
 
-    def distance(self, axes: Axes) -> tuple[float, ...]:
+    def distance_from_typical(self, axes: Axes, array_size: int) -> tuple[float, ...]:
         return abs(self.chosen_merges - _DEFAULT_MERGES), self.sigma

@@ -11,21 +11,23 @@ from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.capmin import kept_neurons
-from capmin_compiler.methods.method import Method, register
+from capmin_compiler.methods.method import Method, Target, register
 
 
 @register
 @dataclass(frozen=True)
-class Exact(Method):
-    method: ClassVar[str] = "exact"
+class Exact(Method[ThresholdCircuit]):
+    """Reads every level as itself, so that the model computes what its source does."""
+
+    name: ClassVar[str] = "exact"
     title: ClassVar[str] = "exact"
+    neuron: ClassVar[type[NeuronCircuit]] = ThresholdCircuit
 
-    @property
-    def chosen_levels(self) -> int:
-        return self.array_size + 1
+    def levels_kept(self, array_size: int) -> int:
+        return array_size + 1
 
-    def neurons(self, histograms: Sequence[Histogram], circuit: NeuronCircuit) -> list[NeuronSetup]:
-        if not isinstance(circuit, ThresholdCircuit):
-            return []  # a sweep's exact point, which this neuron cannot read
-        kept = [np.arange(self.chosen_levels)] * len(histograms)
-        return kept_neurons(kept, histograms, self.chosen_drive, circuit)
+    def setups(
+        self, histograms: Sequence[Histogram], target: Target[ThresholdCircuit]
+    ) -> list[NeuronSetup]:
+        kept = [np.arange(target.array_size + 1)] * len(histograms)
+        return kept_neurons(kept, histograms, self.chosen_drive, target.circuit)

@@ -12,8 +12,7 @@ from capmin_compiler.hardware.clock import NEVER, latch
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.table import TableCircuit
-from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.model.metadata import Design, LayerRecord, stored_design
+from capmin_compiler.model.metadata import Design, LayerRecord, stored_design, stored_options
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.tables import ReadTables
@@ -50,38 +49,42 @@ class Description:
     design: Design
     layers: list[LayerDescription]
     costs: Costs
+    options: dict[str, Any]
+    format_version: int
 
     @property
     def is_untimed(self) -> bool:
         """Whether its neuron reads without spike times."""
-        return not (self.design.from_mapping or isinstance(self.design.circuit, ThresholdCircuit))
+        return not (self.design.from_mapping or self.design.circuit.times_spikes)
 
     @property
     def label(self) -> str:
         """The design in a few words, naming the drive."""
-        design, options = self.design, self.design.options
+        design, method = self.design, self.design.options.method
         if design.from_mapping:
             return "your own table"
-        name = options.label(self.costs.charge_cycles) + ", alternating" * bool(options.alternate)
+        name = design.options.label(self.costs.charge_cycles)
+        name += ", alternating" * any(layer.alternate for layer in self.layers)
         name += ", retrained" * bool(design.retraining)
         if isinstance(design.circuit, TableCircuit):
-            return f"{name}, on your spike times, σ = {options.sigma:g}"
+            return f"{name}, on your spike times, σ = {method.sigma:g}"
         if self.is_untimed:
             return f"{name}, {design.circuit.kind} neuron"
-        offset = f", offset σ = {options.offset_sigma:g}" if options.offset_sigma else ""
-        return f"{name}, {options.chosen_drive} drive, σ = {options.sigma:g}{offset}"
+        offset = f", offset σ = {method.offset_sigma:g}" if method.offset_sigma else ""
+        return f"{name}, {method.chosen_drive} drive, σ = {method.sigma:g}{offset}"
 
     def to_json(self) -> dict[str, Any]:
         design = self.design
-        drive = None if design.from_mapping else design.options.chosen_drive
+        drive = None if design.from_mapping else design.options.method.chosen_drive
         known = None if design.from_mapping else not design.options.lacks_a_circuit
         parts = (
-            *("options", "circuit", "preprocessing", "calibration_samples", "search", "retraining"),
+            *("circuit", "preprocessing", "calibration_samples", "search", "retraining"),
             *("classes", "score", "label_column", "measure", "skipped"),
         )
         return {
-            "format_version": stored_design(design, self.costs)[0],
+            "format_version": self.format_version,
             "method": self.label,
+            "options": self.options,
             **{name: to_json(getattr(design, name)) for name in parts},
             "layers": to_json(self.layers),
             "hardware": self.costs.flat() | {"drive": drive, "circuit_known": known},
@@ -137,6 +140,7 @@ def _layer(
 
 
 def describe(layers: Sequence[SubMacLayer], design: Design, costs: Costs) -> Description:
-    describe_layer = partial(_layer, timed=isinstance(design.circuit, ThresholdCircuit))
+    describe_layer = partial(_layer, timed=design.circuit.times_spikes)
     described = list(map(describe_layer, layers, design.layers, design.sub_macs(layers)))
-    return Description(design, described, costs)
+    version, _ = stored_design(design, layers, costs)
+    return Description(design, described, costs, stored_options(design, layers), version)

@@ -1,5 +1,6 @@
 """Streams samples through a lowered model."""
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,10 +10,12 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import naming
 from capmin_compiler.ops.draws import Noise
+from capmin_compiler.options import EngineOptions
 from capmin_compiler.runtime.backend import Backend
 from capmin_compiler.runtime.executor import Executor, Result
 from capmin_compiler.runtime.fronts import Fronts
 from capmin_compiler.runtime.graph import Graph
+from capmin_compiler.runtime.select import open_backend
 
 _MOST_PLANS = 16
 _planning = threading.Lock()
@@ -31,6 +34,27 @@ class Engine:
     progress: Progress = silent
     _fronts: Fronts | None = None
     _planned: dict[tuple[int, tuple[str, ...]], Executor] = field(default_factory=dict)
+
+    @classmethod
+    def open(
+        cls,
+        options: EngineOptions,
+        sub_macs: float = math.inf,
+        progress: Progress = silent,
+        rank: int = 0,
+    ) -> "Engine":
+        """Open the back end for about so many sub-MACs of work.
+
+        `rank` numbers this process among those of its host, so that they take different GPUs.
+        """
+        backend = open_backend(
+            options.backend, options.device, options.fuse, sub_macs=sub_macs, rank=rank
+        )
+        return cls(backend, options.threads, options.batch_size, progress)
+
+    def quiet(self) -> "Engine":
+        """Return this engine without progress reports, for work inside a larger task."""
+        return replace(self, progress=silent)
 
     def sharing_fronts(self) -> "Engine":
         """For a job that runs the same Samples many times, and changes none of them meanwhile."""

@@ -1,10 +1,10 @@
 """A design's lot of chips: a seed and a condition give one, as the readouts of its layers."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,36 +15,37 @@ from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.chip_readouts import ChipReadouts
-from capmin_compiler.ops.draws import Noise, Variation
+from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, require
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.options import Scenario
 
 
 @dataclass(frozen=True)
 class Lot:
-    """What the repeats of a model run on: the design's own circuit, unless one `replaces` it.
+    """Draws the chips on which a design is tested. A seed gives one chip.
 
-    The chips come from that circuit's formula or table, unless they have another `source`.
+    Attributes:
+        model: The design.
+        scenario: The conditions, and how chips vary and whether they are calibrated.
+        replaces: Another circuit to run the design on, in the place of its own.
+        source: What makes the chips, if not the circuit's formula or table.
     """
 
     model: LoweredModel
-    variation: Variation = "read"
-    calibrate: bool = False
+    scenario: Scenario = field(default_factory=Scenario)
     replaces: NeuronCircuit | None = None
-    conditions: Sequence[Condition] = (NOMINAL,)
     source: Callable[[Order], Chip] | None = None
 
     def __post_init__(self) -> None:
-        Noise(0, self.variation)
         name, designed = self.model.name, self.model.design.circuit
         require(
             not (
                 self.model.design.from_mapping
-                and (self.calibrate or self._other_neurons or self._drifts)
+                and (self.scenario.calibrate or self._other_neurons or self._drifts)
             ),
             f"{name}: a --mapping says nothing of the circuit, so there is none to replace or"
             " calibrate, but for its faulty cells. Compile with --spike-times or a --method.",
@@ -56,7 +57,7 @@ class Lot:
             f" {self.circuit.kind} neuron. Replace single keys, or compile it for that circuit.",
         )
         require(
-            self.circuit.can_be_calibrated or not self.calibrate,
+            self.circuit.can_be_calibrated or not self.scenario.calibrate,
             f"{name}: the {designed.kind} neuron has no trim and no table that a tester could set."
             " Leave out --calibrate.",
         )
@@ -67,12 +68,18 @@ class Lot:
         except OptionError as error:
             raise OptionError(f"{name}: {error}") from error
 
-    @classmethod
-    def as_sold(cls, model: LoweredModel, **settings: Any) -> Self:
-        """Calibrated, where chips differ and a tester can do anything."""
-        lot = cls(model, **settings)
-        possible = lot.circuit.can_be_calibrated and not model.design.from_mapping
-        return replace(lot, calibrate=lot.has_chips and possible)
+    @cached_property
+    def conditions(self) -> tuple[Condition, ...]:
+        return self.scenario.conditions
+
+    def in_condition(self, condition: Condition) -> Self:
+        """Return the same chips in only one condition."""
+        return replace(self, scenario=self.scenario.in_condition(condition))
+
+    def calibrated(self) -> Self:
+        """Return a population whose chips are calibrated, if they vary and the neuron allows it."""
+        possible = self.circuit.can_be_calibrated and not self.model.design.from_mapping
+        return replace(self, scenario=replace(self.scenario, calibrate=self.has_chips and possible))
 
     @property
     def circuit(self) -> NeuronCircuit:
@@ -96,14 +103,16 @@ class Lot:
     @property
     def _as_stored(self) -> bool:
         """Whether the file's own P_maps say all there is to say."""
-        changed = self.calibrate or self._other_neurons or self.source or self._drifts
-        plain = self.circuit.is_its_p_maps(self.variation == "chip")
+        changed = self.scenario.calibrate or self._other_neurons or self.source or self._drifts
+        plain = self.circuit.is_its_p_maps(self.scenario.variation == "chip")
         return self.model.design.from_mapping or (plain and not changed)
 
     @property
     def has_chips(self) -> bool:
         """Whether a repeat is another chip, and not only another run."""
-        return self.circuit.has_chips or self.variation == "chip" or self.source is not None
+        return (
+            self.circuit.has_chips or self.scenario.variation == "chip" or self.source is not None
+        )
 
     @property
     def repeats_differ(self) -> bool:
@@ -112,35 +121,41 @@ class Lot:
         varies = self.circuit.varies(self.model.design.options.spread)
         return varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.source)
 
+    def _warn(self, message: str) -> None:
+        warnings.warn(f"{self.model.name}: {message}", CapminWarning, stacklevel=4)
+
+    def warn_of_idle_trim(self) -> None:
+        """Warn if the circuit has a trim that could mend its chips, and the scenario leaves it."""
+        has_trim = len(self.circuit.trim_settings) > 1
+        if self.circuit.has_chips and has_trim and not self.scenario.calibrate:
+            self._warn("The circuit's trim has no effect on its chips' errors without --calibrate.")
+
     def warn_of_idle_settings(self) -> None:
-        design, circuit, idle = self.model.design, self.circuit, []
+        """Warn of every circuit key that has no effect on this design in this scenario."""
+        design = self.model.design
         if self.replaces == design.circuit:
-            idle.append("--circuit has no effect: the model was designed for these very values.")
-        offset_varies = isinstance(circuit, ThresholdCircuit) and circuit.chip_offset_sigma
-        if offset_varies and design.options.chosen_drive != "offset":
-            idle.append("The circuit's chip_offset_sigma has no effect: the design has no offset.")
-        if circuit.has_chips and len(circuit.trim_settings) > 1 and not self.calibrate:
-            idle.append(
-                "The circuit's trim has no effect on its chips' errors without --calibrate."
-            )
-        for message in idle:
-            warnings.warn(f"{self.model.name}: {message}", CapminWarning, stacklevel=3)
+            self._warn("--circuit has no effect: the model was designed for these very values.")
+        for message in self.circuit.idle_keys(design.options.method.chosen_drive):
+            self._warn(message)
+        self.warn_of_idle_trim()
 
     def draw(self, seed: int) -> tuple[list[LoweredModel], Noise]:
         """The model as this chip computes it in each condition, and the draws of its reads."""
-        model, options = self.model, self.model.design.options
+        model, method = self.model, self.model.design.options.method
         if self.circuit.has_errors("cell"):
             faulty = (self.circuit.with_faults(layer, seed) for layer in model.layers)
             model = replace(model, layers=tuple(faulty))
         if self._as_stored:
-            return [model], Noise(seed, self.variation)
+            return [model], Noise(seed, self.scenario.variation)
         channels = max(layer.channels for layer in model.layers)
-        spread = Spread(options.sigma, options.offset_sigma)
-        order = Order(seed, channels, spread, self.variation == "chip", self.calibrate)
+        spread = Spread(method.sigma, method.offset_sigma)
+        order = Order(
+            seed, channels, spread, self.scenario.variation == "chip", self.scenario.calibrate
+        )
         chip = (self.source or self.circuit.chip)(order)
         by_layer = [self._on_chip(layer, chip, seed) for layer in model.layers]
         models = [replace(model, layers=layers) for layers in zip(*by_layer, strict=True)]
-        return models, Noise(seed, "read" if chip.by_neuron else self.variation)
+        return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
 
     def _on_chip(self, layer: SubMacLayer, chip: Chip, seed: int) -> list[SubMacLayer]:
         setup, rng = self._setups[layer.index], np.random.default_rng([seed, 2, layer.array])
@@ -150,7 +165,7 @@ class Lot:
             assignment = rng.integers(chip.size, size=(layer.channels, layer.tiles))
         trims, values = np.full(chip.size, setup.trim), np.array([setup.values])
         settings = Settings(trims, setup.last_cycles, values)
-        if self.calibrate:
+        if self.scenario.calibrate:
             settings = _calibrator_of(self.model, layer).calibrate(
                 partial(_probe, chip, setup, rng),
                 chip.size,

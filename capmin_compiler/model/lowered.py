@@ -4,7 +4,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -13,9 +13,11 @@ import numpy as np
 from onnx import ModelProto, helper
 
 from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.notebook import ShownInNotebooks
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.data.feeding import Feed, InputSpec
-from capmin_compiler.data.labels import listed
+from capmin_compiler.common.records import parse
+from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
+from capmin_compiler.data.labels import listed, read_classes
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.hardware.costs import Costs, costs_of
@@ -30,10 +32,11 @@ from capmin_compiler.model.metadata import Design
 from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, read_model
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops import nodes
-from capmin_compiler.ops.errors import ModelError, require
+from capmin_compiler.ops.errors import ModelError, OptionError, require, suggestion
 from capmin_compiler.ops.random import is_random
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.options import DataOptions
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.tables import ReadTables
@@ -49,7 +52,7 @@ def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LoweredModel:
+class LoweredModel(ShownInNotebooks):
     """What `compile` returns. Its public side is `load`, `save`, `to_onnx` and `describe`.
 
     `structure` is the graph; `layers` and `design` override what its nodes and metadata say.
@@ -87,7 +90,8 @@ class LoweredModel:
             require(
                 [layer.index for layer in layers] == list(range(len(design.layers)))
                 and len(levels) == 1
-                and {layer.alternate for layer in layers} == {bool(design.options.alternate)},
+                and {layer.alternate for layer in layers}
+                == {bool(design.options.lowering.alternate)},
                 "Its layers and its metadata disagree. Compile the source model again.",
                 ModelError,
             )
@@ -96,7 +100,7 @@ class LoweredModel:
 
     def to_onnx(self) -> ModelProto:
         model = set_layers(self.structure, self.layers)
-        metadata.write_design(model, self.design, self.costs)
+        metadata.write_design(model, self.design, self.layers, self.costs)
         return model
 
     def save(self, path: PathLike) -> None:
@@ -107,11 +111,6 @@ class LoweredModel:
     def describe(self) -> dict[str, Any]:
         """What `capminc inspect --json` prints."""
         return self.description().to_json()
-
-    def _repr_html_(self) -> str:
-        from capmin_compiler.reports.notebook import model_html
-
-        return model_html(self)
 
     def description(self) -> Description:
         return describe(self.layers, self.design, self.costs)
@@ -190,13 +189,36 @@ class LoweredModel:
     def has_random_ops(self) -> bool:
         return any(map(is_random, self.structure.graph.node))
 
+    @property
+    def alternates(self) -> bool:
+        """Return whether the layers negate every second tile."""
+        return any(layer.alternate for layer in self.layers)
+
+    def require_layers(self) -> None:
+        """Refuse a model without analog layers, and say why each layer stayed digital."""
+        reasons = "".join(f"\n  {layer.name!r}: {layer.reason}" for layer in self.design.skipped)
+        require(
+            self.layers,
+            f"{self.name}: Nothing can be lowered. Export a network in which some Conv, Gemm or"
+            f" MatMul has binarized weights and inputs.{reasons or ' This one has no such op.'}",
+            ModelError,
+        )
+
+    def layer_indices(self, name: str | None) -> list[int]:
+        """Return the index of the analog layer of this name or, for None, those of all."""
+        names = [layer.name for layer in self.layers]
+        if name is None or name in names:
+            return [index for index, found in enumerate(names) if name in (None, found)]
+        hint = suggestion(name, names, f"Choose from {names[:20]}.")
+        raise OptionError(f"{self.name} has no analog layer {name!r}. {hint}")
+
     def with_layer(self, layer: SubMacLayer) -> Self:
         return replace(
             self, layers=tuple(layer if old.index == layer.index else old for old in self.layers)
         )
 
     def unclipped(self) -> Self:
-        """The model that computes what the source model does."""
+        """Return the model with exact readouts, and the scales and biases from before tuning."""
         size = self.design.options.array_size
         exact, layers = Readout.clipping(size, 0, size), []
         for layer, record in zip(self.layers, self.design.layers, strict=True):
@@ -231,9 +253,26 @@ class LoweredModel:
     def scorer(self) -> Scorer:
         return Scorer.of(self.graph(), self.design.score)
 
-    def source(self) -> Self:
-        """The nearest that the file holds to its source model: once retrained, itself."""
-        return self if self.design.retraining else self.unclipped()
+    def source_model(self) -> Self | None:
+        """Return the model that computes what the source does. A retrained model has lost it."""
+        return None if self.design.retraining else self.unclipped()
+
+    def with_data_options(self, options: DataOptions) -> Self:
+        """Return the model with these options in the place of those that it remembers."""
+        design = self.design
+        given = {"input_range": options.range_as_numbers, "bgr": options.bgr}
+        changes = {name: value for name, value in given.items() if value is not None}
+        preprocessing = parse(Preprocessing, asdict(design.preprocessing) | changes)
+        for spec in self.inputs:
+            preprocessing.check(spec)
+        Scorer.of(self.graph(), options.score or design.score)  # refuses a missing output
+        return self.with_design(
+            preprocessing=preprocessing,
+            classes=design.classes if options.classes is None else read_classes(options.classes),
+            measure=options.measure or design.measure,
+            score=options.score or design.score,
+            label_column=design.label_column if options.label is None else str(options.label),
+        )
 
     def feed(self, samples: Samples) -> Feed:
         return Feed(samples, self.inputs, self.design.preprocessing)

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from capmin_compiler.data.labels import are_class_numbers, are_flags, listed
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.scoring import Measure, Scorer, is_record
+from capmin_compiler.model.scoring import Scorer, is_record
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
+from capmin_compiler.options import Measure
 
 Array = NDArray[Any]
 Marks = NDArray[np.float64]

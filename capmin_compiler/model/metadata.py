@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from onnx import ModelProto
 
-from capmin_compiler.common.formats import COST_KEYS, newest_version, as_stored, upgrade
+from capmin_compiler.common.formats import COST_KEYS, as_stored, newest_version, upgrade
 from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
@@ -17,11 +17,10 @@ from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.methods.method import Method
-from capmin_compiler.model.scoring import Measure
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
 from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.options import CompileOptions, Measure, stored_alternation
 
 _VERSION_KEY = "capmin.format_version"
 _DESIGN_KEY = "capmin.design"
@@ -125,7 +124,7 @@ class Design:
     Its chips' noise `draws_in_strips`, unless the file is older than that faster way.
     """
 
-    options: Method
+    options: CompileOptions
     circuit: NeuronCircuit
     preprocessing: Preprocessing
     layers: tuple[LayerRecord, ...]
@@ -184,17 +183,27 @@ def is_lowered(model: ModelProto) -> bool:
     return any(node.domain == nodes.DOMAIN for node in model.graph.node)
 
 
-def stored_design(design: Design, costs: Costs) -> tuple[int, Any]:
-    """The format version that it needs, and its JSON."""
-    items = list(to_json(design).items())
+def stored_options(design: Design, layers: Sequence[SubMacLayer]) -> dict[str, Any]:
+    """Return the design's options as files and `inspect --json` give them."""
+    alternates = any(layer.alternate for layer in layers)
+    options: dict[str, Any] = to_json(design.options)
+    return options | {"alternate": stored_alternation(alternates, design.circuit)}
+
+
+def stored_design(design: Design, layers: Sequence[SubMacLayer], costs: Costs) -> tuple[int, Any]:
+    """Return the format version that a design needs, and its JSON in that version."""
+    items = list((to_json(design) | {"options": stored_options(design, layers)}).items())
     place = [key for key, _ in items].index("skipped") + 1
     items.insert(place, ("costs", {key: getattr(costs, key) for key in COST_KEYS}))
     return as_stored("design", dict(items))
 
 
-def write_design(model: ModelProto, design: Design, costs: Costs) -> None:
-    for key, value in zip((_VERSION_KEY, _DESIGN_KEY), stored_design(design, costs), strict=True):
-        _set(model, key, value)
+def write_design(
+    model: ModelProto, design: Design, layers: Sequence[SubMacLayer], costs: Costs
+) -> None:
+    version, stored = stored_design(design, layers, costs)
+    _set(model, _VERSION_KEY, version)
+    _set(model, _DESIGN_KEY, stored)
 
 
 def read_design(model: ModelProto) -> Design:

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.common.progress import silent
 from capmin_compiler.data.feeding import Preprocessing, has_colours
 from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples
@@ -38,7 +37,7 @@ def _chance(labels: Labels) -> float:
     return min(float(np.unique(labels, return_counts=True)[1].max() / len(labels)), 0.5)
 
 
-def is_implausible(accuracy: float, labels: Labels) -> bool:
+def _is_implausible(accuracy: float, labels: Labels) -> bool:
     """Whether it is nearer to chance than to perfect."""
     return len(labels) >= _FEWEST_SAMPLES and accuracy < (1 + _chance(labels)) / 2
 
@@ -155,6 +154,14 @@ class _Trial:
             yield float(np.mean(right)), f"--classes {listed(order.values())}"
 
 
+def check_if_implausible(
+    accuracy: float, model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
+) -> None:
+    """Run `check_fit` if an accuracy on these samples is nearer to chance than to perfect."""
+    if samples.labels is not None and _is_implausible(accuracy, samples.labels):
+        check_fit(model, samples, engine, refuse)
+
+
 def check_fit(
     model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
 ) -> float | None:
@@ -166,14 +173,14 @@ def check_fit(
         return None
     rows = np.sort(np.random.default_rng(0).permutation(len(samples))[:_SAMPLES])
     few, labels = samples.take(rows).cached(), samples.labels[rows]
-    trial = _Trial(model.source(), few, labels, replace(engine, progress=silent))
+    trial = _Trial(model.source_model() or model, few, labels, engine.quiet())
     outputs = trial.outputs(trial.model, few)
     predicted = trial.predicted(outputs)
     count = model.scorer.class_count(outputs[model.scorer.index])
     if count:
         check_class_count(samples, count)
     accuracy = float(np.mean(predicted == labels))
-    if not is_implausible(accuracy, labels):
+    if not _is_implausible(accuracy, labels):
         return accuracy
 
     with warnings.catch_warnings():

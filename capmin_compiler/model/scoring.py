@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.errors import DataError, ModelError, OptionError, require, suggestion
 from capmin_compiler.runtime.graph import Graph
 
-Measure = Literal["accuracy", "r2"]
-
 _RESHAPING = (
     *("Cast", "Flatten", "Gather", "Identity", "Reshape", "Slice", "Squeeze", "Transpose"),
     "Unsqueeze",

@@ -5,8 +5,8 @@ from itertools import zip_longest
 
 from rich.cells import cell_len, chop_cells
 
+from capmin_compiler.common.text import printable
 from capmin_compiler.reports.tables import Table
-from capmin_compiler.reports.text import printable
 
 WIDTH = 80
 

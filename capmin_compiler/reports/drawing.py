@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import networkx as nx
 
+from capmin_compiler.common.text import printable
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
-from capmin_compiler.reports.text import printable
 
 _WIDTH, _LINE, _GAP = 166, 13, 16
 _PAGE_WIDTH = 1080

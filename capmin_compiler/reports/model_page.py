@@ -34,7 +34,6 @@ from capmin_compiler.reports.pages import (
 )
 from capmin_compiler.reports.tables import breakdowns, level_table, summary_tables
 from capmin_compiler.studies.attribution import Attribution
-from capmin_compiler.studies.inspection import layer_indices
 
 _CHIPS = _NEURONS = 8
 _MAX_CURVES = 33
@@ -126,7 +125,7 @@ def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> No
 
 def _chances_on_chips(model: LoweredModel) -> list[list[Numbers]]:
     """By layer and chip, for the layers that read one bit."""
-    lot, found = Lot.as_sold(model), [list[Numbers]() for _ in model.layers]
+    lot, found = Lot(model).calibrated(), [list[Numbers]() for _ in model.layers]
     if not (lot.has_chips and any(len(x.readout.values) == 2 for x in model.layers)):
         return found
     for seed in range(_CHIPS):
@@ -166,7 +165,7 @@ def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
 def plot_layer(lowered: LoweredModel | ModelSource, layer: str) -> Figure:
     """A layer's histogram and how its levels are read, as `inspect --html` draws them."""
     model = LoweredModel.of(lowered)
-    return next(_figures(model, layer_indices(model, layer)))
+    return next(_figures(model, model.layer_indices(layer)))
 
 
 def plot_energy(lowered: LoweredModel | ModelSource) -> Figure:

@@ -1,21 +1,21 @@
 """How a lowered model and an evaluation show themselves in a notebook."""
 
+from capmin_compiler.common.text import TITLES, percent
 from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.notes import answer, notes
 from capmin_compiler.reports.pages import render
 from capmin_compiler.reports.tables import Table, condition_table, summary_tables
-from capmin_compiler.reports.text import TITLES, percent
 
 
-def model_html(model: LoweredModel) -> str:
+def _model_html(model: LoweredModel) -> str:
     found = model.description()
     return render(
         "notebook.html", answer=answer(found), tables=summary_tables(found), notes=notes(found)
     )
 
 
-def evaluation_html(result: Evaluation) -> str:
+def _evaluation_html(result: Evaluation) -> str:
     row = [
         str(len(result.accuracies)),
         *map(percent, (result.accuracy, result.spread, result.worst)),
@@ -24,3 +24,8 @@ def evaluation_html(result: Evaluation) -> str:
     tables = [Table(title, ["repeats", "mean", "deviation", "worst"], [row], 0)]
     tables += filter(None, [condition_table(result)])
     return render("notebook.html", answer=[], tables=tables, notes=[])
+
+
+def to_html(shown: LoweredModel | Evaluation) -> str:
+    """Return the tables of a lowered model or of an evaluation."""
+    return _model_html(shown) if isinstance(shown, LoweredModel) else _evaluation_html(shown)

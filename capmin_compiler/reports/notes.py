@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+from capmin_compiler.common.text import TITLES, percent, quantity
 from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.errors import NOMINAL
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model.description import Description, LayerDescription
-from capmin_compiler.model.evaluation import Evaluation, Loss
-from capmin_compiler.model.metadata import Search
+from capmin_compiler.model.evaluation import Evaluation
+from capmin_compiler.model.metadata import Design, Search
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.reports.text import TITLES, percent, quantity
+from capmin_compiler.options import Scenario
 
 PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
 NO_LOGIC = "The circuit prices no logic, so there is no digital rival. Use --circuit sky130."
@@ -49,17 +51,26 @@ def against_rival(costs: Costs) -> str | None:
     return f"{text}, and {ratio:.2f}× {side} with all logic at {costs.low_supply_v:g} V."
 
 
-def _search_notes(search: Search) -> list[str]:
+def conditions_text(scenario: Scenario) -> str:
+    """Return a scenario's temperatures and supplies as a phrase, such as "at 27 °C"."""
+    temperatures = " and ".join(f"{x:g}" for x in scenario.temperature or [NOMINAL.temperature])
+    supplies = " and ".join(f"{x:g}" for x in scenario.supply or ())
+    return f"at {temperatures} °C" + (f", with {supplies} times the supply" if supplies else "")
+
+
+def _search_notes(search: Search, design: Design) -> list[str]:
     if not search.samples:
         return [f"Only a design that keeps every level stays within {search.budget:g} points."]
     found = [
         f"It has the least {search.minimised} within {search.budget:g} points: it loses"
         f" {search.loss:.2f}, with a margin of {search.margin:.2f}.",
-        f"The measure is {search.measure}, over {search.samples:,} training samples.",
+        f"The measure is {search.measure}, over {search.samples:,} training samples"
+        f" {conditions_text(design.options.scenario)}.",
     ]
     if search.target_yield is not None:
+        chips = "calibrated chips" if design.circuit.can_be_calibrated else "chips"
         found.append(
-            f"{search.good_chips} of {search.chips} chips met the budget, which shows"
+            f"{search.good_chips} of {search.chips} {chips} met the budget, which shows"
             f" a yield of at least {search.target_yield:.0%} with 90% confidence."
         )
     return found
@@ -87,7 +98,7 @@ def answer(model: Description) -> list[str]:
         found.insert(0, "No design within the budget beats the digital rival.")
     if comparison := against_rival(costs):
         found += [comparison, COMPUTATION_ONLY]
-    return found + (_search_notes(search) if search else [])
+    return found + (_search_notes(search, model.design) if search else [])
 
 
 def notes(model: Description) -> list[str]:
@@ -103,14 +114,17 @@ def notes(model: Description) -> list[str]:
         found.append(f"The exact model scores {accuracy:.1%} on up to 512 training samples.")
     if record := design.retraining:
         kept = f"epoch {record.epoch}" if record.epoch else "the start"
-        found.append(f"Retrained on {record.samples:,} samples of {record.data}, keeping {kept}.")
+        found.append(
+            f"Retrained on {record.samples:,} samples of {record.data}"
+            f" {conditions_text(design.options.scenario)}, keeping {kept}."
+        )
         if record.source_accuracy is not None:
             found.append(f"Its source model scored {percent(record.source_accuracy)}.")
     if design.options.lacks_a_circuit and not design.from_mapping:
-        found.append(no_known_circuit(design.options.chosen_drive))
+        found.append(no_known_circuit(design.options.method.chosen_drive))
     if model.is_untimed:
         found.append("Each layer's inputs are wired to the rows in the stored order.")
-    elif needs := design.options.needs():
+    elif needs := design.options.method.extra_hardware():
         found.append(needs)
     if model.costs.capacitance_pf is None:
         found.append("A table says nothing of the capacitor. Give a --circuit with capacitance_pf.")
@@ -121,10 +135,11 @@ def notes(model: Description) -> list[str]:
     return [*found, *not_counted(design.circuit)]
 
 
-def evaluation_lines(
-    result: Evaluation, target: float | None, loss: Loss | None, runs: str
-) -> list[str]:
-    """`runs` says what a repeat is."""
+def evaluation_lines(result: Evaluation) -> list[str]:
+    """Return the accuracy, the loss and the yield of an evaluation, a line each."""
+    runs = "chips" if result.of_chips else "runs"
+    target = result.target_accuracy
+    loss = result.loss
     if result.accuracy is None:
         return []
     count, lines = len(result.accuracies), [f"{TITLES[result.measure]} {percent(result.accuracy)}"]

@@ -9,10 +9,10 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
+from capmin_compiler.common.text import printable
 from capmin_compiler.common.version import __version__
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import METHODS
-from capmin_compiler.reports.text import printable
 
 # Okabe and Ito's palette, which survives colour blindness.
 BLUE, ORANGE, GREEN = "#0072b2", "#e69f00", "#009e73"
@@ -21,9 +21,9 @@ RED, PURPLE, GREY = "#d55e00", "#cc79a7", "#999999"
 
 def colour_of(method: str) -> str:
     """The same in every figure. The exact model is grey."""
-    if method == Exact.method:
+    if method == Exact.name:
         return GREY
-    others = [name for name in METHODS if name != Exact.method]
+    others = [name for name in METHODS if name != Exact.name]
     return (BLUE, ORANGE, GREEN, PURPLE, RED)[others.index(method) % 5]
 
 

@@ -4,22 +4,20 @@ import csv
 import io
 import json
 import statistics
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.formats import newest_version
 from capmin_compiler.common.records import to_json
+from capmin_compiler.common.text import TITLES, per_thousand, percent, quantity
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.inference import PARTS
-from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports import study_figures as figures
 from capmin_compiler.reports.notes import against_rival, no_known_circuit, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
-from capmin_compiler.reports.text import TITLES, per_thousand, percent, quantity
 from capmin_compiler.studies.points import Point, Study
 from capmin_compiler.studies.store import RESULT_NAMES
 
@@ -101,13 +99,13 @@ def _cost_columns(costs: Costs) -> dict[str, Any]:
 def _row(point: Point, study: Study) -> dict[str, Any]:
     options, accuracies = point.options, point.accuracies
     return {
-        "method": options.method,
+        "method": options.method.name,
         "array_size": options.array_size,
-        "drive": options.chosen_drive,
-        "levels": options.chosen_levels,
-        "merges": options.chosen_merges,
-        "sigma": options.sigma,
-        "offset_sigma": options.offset_sigma,
+        "drive": options.method.chosen_drive,
+        "levels": options.levels_kept,
+        "merges": options.method.chosen_merges,
+        "sigma": options.method.sigma,
+        "offset_sigma": options.method.offset_sigma,
         "accuracy": point.accuracy,
         "accuracy_std": statistics.stdev(accuracies) if len(accuracies) > 1 else 0.0,
         "accuracy_worst": min(accuracies),
@@ -168,22 +166,17 @@ def _notes(study: Study) -> list[str]:
     notes = [
         f"{TITLES[study.measure]} on {study.samples:,} samples of {Path(study.data_name).name},"
         " designed on"
-        f" {source} ({design.calibration_samples:,}). With variation, {study.grid.repeats} runs of"
-        f" --variation {study.grid.variation}. compile --budget searches more finely.",
+        f" {source} ({design.calibration_samples:,}). With variation,"
+        f" {study.grid.scenario.repeats} runs of --variation {study.grid.scenario.variation}."
+        " compile --budget searches more finely.",
     ]
     if study.measure == "r2":
         notes.append("Wherever the figures and tables say accuracy, it is R², in percent.")
-    if isinstance(circuit, ThresholdCircuit):
-        notes.append(
-            "Hardware figures come from the circuit model, not from the paper: V0 ="
-            f" {circuit.v0_v:g} V, Vth = {circuit.vth_v:g} V, I_on = {circuit.i_on_ua:g} µA,"
-            f" {circuit.clock_ghz:g} GHz. V0, I_on and σ are assumptions, since the paper gives"
-            " none."
-        )
-    drives = {x.options.chosen_drive for x in study.points if x.options.lacks_a_circuit}
+    notes += circuit.assumptions()
+    drives = {x.options.method.chosen_drive for x in study.points if x.options.lacks_a_circuit}
     notes += [no_known_circuit(drive) for drive in sorted(drives)]
     needs = (
-        point.options.needs() for point in study.points if isinstance(circuit, ThresholdCircuit)
+        point.options.method.extra_hardware() for point in study.points if circuit.times_spikes
     )
     return [*notes, *dict.fromkeys(filter(None, needs)), *not_counted(circuit)]
 
@@ -192,29 +185,41 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     if (found := study.recommendation) is None:
         return None
     point, row = found.point, _row(found.point, study)
-    gain = row["baseline_supply_energy_pj"] / row["supply_energy_pj"]
+    read = "Its energy is not known, since the circuit does not give its capacitor."
+    if energy_pj := row["supply_energy_pj"]:
+        read = (
+            f"A read takes {quantity(energy_pj, 'pJ')},"
+            f" {row['baseline_supply_energy_pj'] / energy_pj:.1f}× less than the baseline, with"
+            f" {quantity(row['capacitance_pf'], 'pF')}."
+        )
+    run_flags = study.grid.scenario.as_flags()
     among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
     energy = "total" if row["total_energy_per_inference_pj"] else "supply"
     circuit = next(iter(study.models.values())).design.circuit
     how = f"{row['drive']} drive, σ = {row['sigma']:g}"
-    how = how if isinstance(circuit, ThresholdCircuit) else f"{circuit.kind} neuron"
+    how = how if circuit.times_spikes else f"{circuit.kind} neuron"
     summary = (
         f"Recommended: {point.options.label(point.costs.charge_cycles)}, {how}. It has"
         f" the least {energy} energy of the {among} that stay within"
-        f" {study.budget:g} points on training samples. A read takes"
-        f" {quantity(row['supply_energy_pj'], 'pJ')},"
-        f" {gain:.1f}× less than the baseline, with {quantity(row['capacitance_pf'], 'pF')}. It"
-        f" scores {percent(point.accuracy)} on the test split."
+        f" {study.budget:g} points on training samples. {read} It scores"
+        f" {percent(point.accuracy)} on the test split, as `{f'run {run_flags}'.strip()}` shows."
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
     if rival := against_rival(point.costs):
         lost = f"No design within the budget beats the digital rival. {rival} {summary}"
         summary = lost if (point.costs.gain_over_rival or 0) <= 1 else f"{summary} {rival}"
-    if study.caveat and point.options.tuned:
+    if study.caveat and point.options.method.tuned:
         summary += f" {study.caveat}"
     index = study.points.index(point)
-    return {"point": index, "loss": found.loss, "summary": summary, "command": found.command}
+    return {
+        "point": index,
+        "loss": found.loss,
+        "summary": summary,
+        "command": found.command,
+        "accuracy": point.accuracy,
+        "run_flags": run_flags,
+    }
 
 
 def write_study(study: Study, folder: Path, figure_format: str) -> None:
@@ -241,7 +246,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
     header = {
         "format_version": newest_version(),
         "samples": study.samples,
-        "grid": asdict(study.grid),
+        "grid": to_json(study.grid),
     }
     best = _recommended(study)
     header |= {"budget": study.budget, "measure": study.measure, "recommended": best}

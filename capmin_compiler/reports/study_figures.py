@@ -12,21 +12,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from capmin_compiler.common.statistics import share_interval
+from capmin_compiler.common.text import per_thousand, percent, printable, quantity
 from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
 from capmin_compiler.reports.energy import stacked_bars
 from capmin_compiler.reports.pages import GREY, RED, colour_of, new_figure
 from capmin_compiler.reports.tables import breakdowns
-from capmin_compiler.reports.text import per_thousand, percent, printable, quantity
 from capmin_compiler.studies.grid import Grid
 from capmin_compiler.studies.points import Point, Study
-from capmin_compiler.studies.recommendation import energy_of
 
 _MAX_NAMED_LAYERS = 8
 _POINTS_SHOWN = 10
 _MOST_TICKS = 28
 _ENERGY = "supply energy (pJ per sub-MAC)"
+_MARKERS = {"capmin": "o", "capmin-v": "^", "codesign": "s"}
 _LINES = ("-", "--", ":", "-.")
 
 
@@ -68,16 +67,19 @@ def histograms(study: Study) -> Figure:
     return figure
 
 
-def _style(options: Method, sigmas: list[float]) -> dict[str, Any]:
-    """Colour and marker tell the method, the line σ, and a hollow or half marker the drive."""
-    colour, drive = colour_of(options.method), options.chosen_drive
+def _style(method: Method, sigmas: list[float]) -> dict[str, Any]:
+    """Return a curve's style.
+
+    Colour and marker tell the method, the line tells σ, and a hollow or half marker the drive.
+    """
+    drive = method.chosen_drive
     return {
-        "label": f"{options.title}, {drive} drive, σ = {options.sigma:g}",
-        "color": colour,
-        "marker": options.marker,
+        "label": f"{method.title}, {drive} drive, σ = {method.sigma:g}",
+        "color": colour_of(method.name),
+        "marker": _MARKERS.get(method.name, "D"),
         "markersize": 5,
         "fillstyle": {"paper": "none", "offset": "left", "direct": "full"}[drive],
-        "linestyle": _LINES[sigmas.index(options.sigma) % len(_LINES)],
+        "linestyle": _LINES[sigmas.index(method.sigma) % len(_LINES)],
         "linewidth": 1.1,
     }
 
@@ -88,10 +90,11 @@ def _series(
     """One for each method, drive and sigma, with its style."""
     curves: dict[tuple[str, str, float], list[Point]] = defaultdict(list)
     for point in sorted(points, key=lambda point: x(point) or 0):
-        if not isinstance(options := point.options, Exact):
-            curves[options.method, options.chosen_drive, options.sigma].append(point)
-    sigmas = sorted({point.options.sigma for point in study.points})
-    return [(curves[key], _style(curves[key][0].options, sigmas)) for key in sorted(curves)]
+        if not point.is_exact and x(point) is not None:  # a cost may not be known
+            method = point.options.method
+            curves[method.name, method.chosen_drive, method.sigma].append(point)
+    sigmas = sorted({point.options.method.sigma for point in study.points})
+    return [(curves[key], _style(curves[key][0].options.method, sigmas)) for key in sorted(curves)]
 
 
 def _curves(
@@ -110,13 +113,19 @@ def _curves(
 
 def _log_axis(axes: Any, label: str) -> None:
     axes.set(xscale="log", xlabel=label)
+    if not np.isfinite(axes.dataLim.minposx):  # no design's cost is known
+        axes.set_xlim(1, 10)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _energy(point: Point) -> float:
-    return energy_of(point) / (1e3 if point.costs.whole.total_energy_per_inference_pj else 1)
+def _energy(point: Point) -> float | None:
+    """Return the energy in the unit of the axis: nJ for an inference, or else pJ for a read."""
+    return (
+        per_thousand(point.costs.whole.total_energy_per_inference_pj)
+        or point.costs.fullest_energy_pj
+    )
 
 
 def _energy_axis(axes: Any, costs: Costs) -> None:
@@ -137,21 +146,23 @@ def _energy_axis(axes: Any, costs: Costs) -> None:
 
 def _show_the_best(axes: Any, points: Sequence[Point]) -> None:
     best = 100 * max(point.accuracy for point in points)
-    designs = [100 * x.accuracy for x in points if not isinstance(x.options, Exact)]
+    designs = [100 * x.accuracy for x in points if not x.is_exact]
     lowest = min(best - _POINTS_SHOWN, max(designs, default=best) - 1)
     axes.set_ylim(max(axes.get_ylim()[0], lowest), best + 1)
 
 
 def _main_points(study: Study, size: int) -> list[Point]:
-    return [point for point in _of_size(study, size) if not point.options.offset_sigma]
+    return [point for point in _of_size(study, size) if not point.options.method.offset_sigma]
 
 
 def accuracy_over_energy(study: Study) -> Figure:
     figure, panels = _panels(study)
     for size, axes in panels:
-        points = sorted(_main_points(study, size), key=_energy)
-        for number, sigma in enumerate(sorted({point.options.sigma for point in points})):
-            own = [x for x in points if x.options.sigma == sigma and x.costs.fullest_energy_pj]
+        points = sorted(_main_points(study, size), key=lambda point: _energy(point) or 0)
+        for number, sigma in enumerate(sorted({point.options.method.sigma for point in points})):
+            own = [
+                x for x in points if x.options.method.sigma == sigma and x.costs.fullest_energy_pj
+            ]
             front = np.maximum.accumulate([100 * point.accuracy for point in own])
             style = {"color": "black", "alpha": 0.22 / (1 + number % 2), "linewidth": 5}
             axes.step(
@@ -162,7 +173,7 @@ def accuracy_over_energy(study: Study) -> Figure:
                 **style,
             )
         _curves(axes, study, points, _energy)
-        if (best := study.recommendation) and best.point in points:
+        if (best := study.recommendation) and best.point in points and _energy(best.point):
             place = _energy(best.point), 100 * best.point.accuracy
             axes.plot(
                 *place, "o", color="black", fillstyle="none", markersize=14, label="recommended"
@@ -193,23 +204,15 @@ def yield_over_energy(study: Study) -> Figure:
 
 
 def _kept_levels(point: Point) -> int:
-    return (point.options.chosen_levels or 0) - point.options.chosen_merges
+    return (point.options.levels_kept or 0) - point.options.method.chosen_merges
 
 
 def accuracy_over_levels(study: Study) -> Figure | None:
-    if not any(
-        point.options.chosen_levels
-        for point in study.points
-        if not isinstance(point.options, Exact)
-    ):
+    if not any(point.options.levels_kept for point in study.points if not point.is_exact):
         return None
     figure, panels = _panels(study)
     for size, axes in panels:
-        points = [
-            p
-            for p in _of_size(study, size)
-            if p.options.chosen_levels and not isinstance(p.options, Exact)
-        ]
+        points = [p for p in _of_size(study, size) if p.options.levels_kept and not p.is_exact]
         _curves(axes, study, points, _kept_levels)
         run = sorted(set(map(_kept_levels, points)))
         axes.set_xticks(run, minor=True)
@@ -232,18 +235,18 @@ def accuracy_over_capacitance(study: Study) -> Figure:
 
 
 def accuracy_over_offset_sigma(study: Study) -> Figure | None:
-    varied = next((point for point in study.points if point.options.offset_sigma), None)
+    varied = next((point for point in study.points if point.options.method.offset_sigma), None)
     if varied is None:
         return None
     figure, panels = _panels(study)
     for size, axes in panels:
-        wanted = replace(varied.options, array_size=size, offset_sigma=0.0)
+        wanted = replace(varied.options.method, offset_sigma=0.0)
         points = [
             point
             for point in _of_size(study, size)
-            if replace(point.options, offset_sigma=0.0) == wanted
+            if replace(point.options.method, offset_sigma=0.0) == wanted
         ]
-        _curves(axes, study, points, lambda point: point.options.offset_sigma)
+        _curves(axes, study, points, lambda point: point.options.method.offset_sigma)
         _legend(axes)
         axes.set_xlabel(f"σ of the offset source, at T = {varied.costs.charge_cycles:g} cycles")
     return figure
@@ -251,11 +254,16 @@ def accuracy_over_offset_sigma(study: Study) -> Figure | None:
 
 def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
     """The paper's own choices, or the nearest, at the largest σ. None is picked by its accuracy."""
-    sigma = max(point.options.sigma for point in points)
-    points = [p for p in points if p.options.sigma == sigma or isinstance(p.options, Exact)]
-    best: dict[str, Point] = {point.options.method: point for point in points}
-    for point in sorted(points, key=lambda point: point.options.distance(grid))[::-1]:
-        best[point.options.method] = point
+    sigma = max(point.options.method.sigma for point in points)
+    points = [p for p in points if p.options.method.sigma == sigma or p.is_exact]
+    best: dict[str, Point] = {point.options.method.name: point for point in points}
+    for point in sorted(
+        points,
+        key=lambda point: point.options.method.distance_from_typical(
+            grid.axes, point.options.array_size
+        ),
+    )[::-1]:
+        best[point.options.method.name] = point
     return list(best.values())
 
 
@@ -268,11 +276,16 @@ def energy_by_part(study: Study) -> Figure | None:
         own = [
             (point.options.label(point.costs.charge_cycles), breakdown)
             for point in points
-            if not isinstance(point.options, Exact)
-            and (breakdown := point.costs.whole.energy_breakdown_pj)
+            if not point.is_exact and (breakdown := point.costs.whole.energy_breakdown_pj)
         ]
         stacked_bars(axes, own + breakdowns(points[0].costs)[-2:])
     return figure
+
+
+def _cost_shown(point: Point, key: str) -> float | None:
+    """Return one cost of a point. The exact point stands for the baseline, and shows its costs."""
+    own: float | None = getattr(point.costs, key)
+    return (own or getattr(point.costs, f"baseline_{key}")) if point.is_exact else own
 
 
 def cost_bars(study: Study) -> Figure:
@@ -286,19 +299,25 @@ def cost_bars(study: Study) -> Figure:
         points, labels = _compared(_of_size(study, size), study.grid), []
         for point in points:
             options = point.options
-            if isinstance(options, Exact):  # it is never run with variation
+            if point.is_exact:  # it is never run with variation
                 labels.append(f"baseline, k = {size}")
             else:
                 name = options.label(point.costs.charge_cycles)
-                labels.append(f"{name}\nσ = {options.sigma:g}: {percent(point.accuracy)}")
+                labels.append(f"{name}\nσ = {options.method.sigma:g}: {percent(point.accuracy)}")
         for column, (key, title) in enumerate(quantities.items()):
             one = axes[3 * row + column]
-            values = [getattr(p.costs, key) or getattr(p.costs, f"baseline_{key}") for p in points]
+            known = [_cost_shown(point, key) for point in points]
+            values = [value or 0 for value in known]
             bars = one.barh(
-                range(len(points)), values, color=[colour_of(p.options.method) for p in points]
+                range(len(points)), values, color=[colour_of(p.options.method.name) for p in points]
             )
-            one.bar_label(bars, [quantity(value) for value in values], padding=3, fontsize=9)
+            one.bar_label(
+                bars,
+                [quantity(value) if value else "not known" for value in known],
+                padding=3,
+                fontsize=9,
+            )
             one.set_yticks(range(len(points)), labels if column == 0 else [""] * len(points))
-            one.set(xlabel=title, xlim=(0, 1.3 * max(values)))
+            one.set(xlabel=title, xlim=(0, 1.3 * max(values) or 1))
             one.invert_yaxis()
     return figure

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from capmin_compiler.common.text import per_thousand, percent, quantity
 from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.inference import PARTS, Breakdown
 from capmin_compiler.model.description import Description, LayerDescription
-from capmin_compiler.reports.text import per_thousand, percent, quantity
 
 if TYPE_CHECKING:
     from capmin_compiler.model.evaluation import Evaluation
@@ -136,9 +136,14 @@ def attribution_table(model: Description, found: "Attribution") -> Table:
         [layer.name, percent(effect.flipped), percent(effect.accuracy_alone)]
         for layer, effect in zip(model.layers, found.layers, strict=True)
     ]
+    before = f"{percent(found.exact_readout_accuracy)} in the exact model"
+    if found.retrained:
+        before = f"{percent(found.exact_readout_accuracy)} with the retrained weights read exactly"
+        if found.unclipped_accuracy is not None:
+            before = f"{percent(found.unclipped_accuracy)} in the source model, {before}"
     title = (
-        f"Where {measure} goes: {percent(found.unclipped_accuracy)} in the exact model,"
-        f" {percent(found.accuracy)} in this design, on {found.samples:,} samples"
+        f"Where {measure} goes: {before}, {percent(found.accuracy)} in this design, on"
+        f" {found.samples:,} samples"
     )
     header = ["layer", "activations flipped", f"{measure}, only this layer analog"]
     return Table(title, header, rows)

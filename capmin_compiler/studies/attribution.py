@@ -7,12 +7,13 @@ import numpy as np
 
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.marking import Key
-from capmin_compiler.model.misfits import check_fit, is_implausible
-from capmin_compiler.model.scoring import Measure
+from capmin_compiler.model.misfits import check_if_implausible
 from capmin_compiler.ops.standard import reads
+from capmin_compiler.options import Measure
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.reference import reference_of
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,30 @@ class LayerEffect:
 
 @dataclass(frozen=True)
 class Attribution:
-    """Without labels, an accuracy is the agreement with the exact model."""
+    """Says how much accuracy a design loses, and in which layers.
+
+    Each layer is compared with the same weights under exact readouts. Unless the model is
+    retrained, that is the exact model. Without labels, an accuracy is the agreement with it.
+
+    Attributes:
+        samples: The number of samples.
+        labelled: Whether they had labels.
+        unclipped_accuracy: The source model's accuracy, if it is known.
+        accuracy: The design's accuracy, without any chip's errors.
+        layers: What each analog layer does on its own.
+        measure: Whether the accuracies are shares of right classes, or R².
+        retrained: Whether the weights are no longer the source's.
+        exact_readout_accuracy: The accuracy of the model's own weights under exact readouts.
+    """
 
     samples: int
     labelled: bool
-    unclipped_accuracy: float
+    unclipped_accuracy: float | None
     accuracy: float
     layers: tuple[LayerEffect, ...]
     measure: Measure
+    retrained: bool
+    exact_readout_accuracy: float
 
 
 def _next_signs(model: LoweredModel) -> list[str | None]:
@@ -51,16 +68,15 @@ def _next_signs(model: LoweredModel) -> list[str | None]:
 def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
     exact, steps = model.unclipped(), len(model.layers) + 1
     engine.progress("Attributing", 0, steps)
-    exam = Exam.of(samples, engine, exact)
+    exam = Evaluator.against(exact, samples, engine)
     before, now = exam.accuracy(exact), exam.accuracy(model)
-    if samples.labels is not None and is_implausible(before, samples.labels):
-        check_fit(model, samples, engine)
+    check_if_implausible(before, model, samples, engine)
 
     after = _next_signs(model)
     values = list(dict.fromkeys(filter(None, after)))
     assert exam.key is not None
     answers = np.concatenate([found for _, found, _ in exam.batches(exact)])
-    changed = 1 - Exam(samples, engine, Key(exam.key.marker, answers)).accuracy(model)
+    changed = 1 - Evaluator(samples, engine, Key(exam.key.marker, answers)).accuracy(model)
     flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {None: changed}
     if values:
         streams = (engine.stream(m, samples, outputs=values) for m in (exact, model))
@@ -73,4 +89,18 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
         effects.append(LayerEffect(flipped[signs], exam.accuracy(exact.with_layer(layer))))
         engine.progress("Attributing", layer.index + 2, steps)
     labelled = samples.answers is not None
-    return Attribution(len(samples), labelled, before, now, tuple(effects), exam.measure)
+    record = model.design.retraining
+    source: float | None = before
+    if record:
+        known = labelled and record.source_accuracy is not None
+        source = reference_of(model, exam).accuracy if known else None
+    return Attribution(
+        samples=len(samples),
+        labelled=labelled,
+        unclipped_accuracy=source,
+        accuracy=now,
+        layers=tuple(effects),
+        measure=exam.measure,
+        retrained=record is not None,
+        exact_readout_accuracy=before,
+    )

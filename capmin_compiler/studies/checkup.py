@@ -14,7 +14,7 @@ from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise, Variation
 from capmin_compiler.ops.errors import first_line
-from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.options import EngineOptions
 
 _PACKAGES = (
     *("capminc", "numpy", "onnx", "onnxruntime", "onnxruntime-gpu", "llvmlite", "torch", "triton"),
@@ -51,7 +51,7 @@ def _outputs(model: LoweredModel, samples: Samples, engine: Engine) -> np.ndarra
 
 
 def _examined(name: str, model: LoweredModel, samples: Samples, expected: np.ndarray) -> Finding:
-    engine = Engine(open_backend(name))
+    engine = Engine.open(EngineOptions(name))
     if engine.backend.is_slow:
         samples = samples.limit(_COMPARED)
     same = np.array_equal(_outputs(model, samples, engine), expected)
@@ -63,7 +63,7 @@ def _examined(name: str, model: LoweredModel, samples: Samples, expected: np.nda
 
 def findings(model: LoweredModel, samples: Samples) -> list[Finding]:
     """The model should have variation, so that the draws are compared too."""
-    expected = _outputs(model, samples.limit(_COMPARED), Engine(open_backend("reference")))
+    expected = _outputs(model, samples.limit(_COMPARED), Engine.open(EngineOptions("reference")))
     found = []
     for name in ("reference", "cpu", "triton"):
         with warnings.catch_warnings(record=True) as caught:

@@ -9,13 +9,13 @@ import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
 from capmin_compiler.ops.errors import BackendError, first_line, require
-from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.studies.points import Job, Point
+from capmin_compiler.options import CompileOptions, EngineOptions
+from capmin_compiler.studies.points import Point, PointMeasurer
 
 _CONNECT_SECONDS = 10
 
@@ -33,21 +33,19 @@ def _ranks(client: Any) -> dict[str, int]:
 
 
 def _measure(
-    job: Job,
-    options: Method,
-    backend: str,
-    threads: int,
-    batch_size: int | None,
+    measurer: PointMeasurer,
+    options: CompileOptions,
+    engine_options: EngineOptions,
     ranks: dict[str, int],
 ) -> Point:
     """A worker's thread keeps its plans from one point of a job to the next."""
     from distributed import get_worker
 
-    if getattr(_of_thread, "job", lambda: None)() is not job:
+    if getattr(_of_thread, "measurer", lambda: None)() is not measurer:
         rank = ranks.get(get_worker().address, os.getpid())  # a late worker takes any GPU
-        engine = Engine(open_backend(backend, rank=rank), threads, batch_size)
-        _of_thread.job, _of_thread.engine = weakref.ref(job), engine.sharing_fronts()
-    return job.measure(options, _of_thread.engine)
+        engine = Engine.open(engine_options, rank=rank)
+        _of_thread.measurer, _of_thread.engine = weakref.ref(measurer), engine.sharing_fronts()
+    return measurer.measure(options, _of_thread.engine)
 
 
 @contextmanager
@@ -73,11 +71,9 @@ def connected(address: str) -> Iterator[Any]:
 
 def measure_on_cluster(
     client: Any,
-    job: Job,
-    points: Sequence[Method],
-    backend: str,
-    threads: int | None,
-    batch_size: int | None,
+    measurer: PointMeasurer,
+    points: Sequence[CompileOptions],
+    engine_options: EngineOptions,
 ) -> Iterator[Point]:
     """Points as they finish. Dask fills each worker thread, so a point takes one by default."""
     from concurrent.futures import CancelledError
@@ -87,10 +83,11 @@ def measure_on_cluster(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # As a task and not scattered, so that the scheduler can send it again when workers die.
-        shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+        shared = client.submit(pickle.loads, pickle.dumps(measurer), pure=False)
     ranks = _ranks(client)
+    engine_options = replace(engine_options, threads=engine_options.threads or 1)
     futures = [
-        client.submit(_measure, shared, point, backend, threads or 1, batch_size, ranks, pure=False)
+        client.submit(_measure, shared, point, engine_options, ranks, pure=False)
         for point in points
     ]
     try:

@@ -1,59 +1,103 @@
-"""The points of a sweep: the exact model, and what each method asks for."""
+"""The request of a sweep, and the list of points that it stands for."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
 
+from capmin_compiler.common.keywords import names_of, pick
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.axes import Axes
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.methods.method import METHODS, OF_ANY_METHOD, Method
+from capmin_compiler.methods.method import METHODS, Method, Target
 from capmin_compiler.ops.errors import require
+from capmin_compiler.options import CompileOptions, Scenario, SearchOptions
+from capmin_compiler.passes.options import LoweringOptions
+
+_DEFAULT_REPEATS = 3
 
 
 @dataclass(frozen=True)
-class Grid(Axes):
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        known = tuple(name for name in METHODS if name != Exact.method)
-        if self.methods is None:
-            object.__setattr__(self, "methods", known)
-        for name in self.methods or ():
+class Grid:
+    """Holds all that decides a sweep's points and their accuracies.
+
+    Attributes:
+        axes: The values that are swept.
+        lowering: How every point is lowered. Its array size comes from the axes.
+        search: How many training samples the designs are made on.
+        scenario: How every point is tested.
+        limit: The most test samples to score.
+    """
+
+    axes: Axes
+    lowering: LoweringOptions
+    search: SearchOptions
+    scenario: Scenario
+    limit: int | None = None
+
+    @staticmethod
+    def keywords() -> list[str]:
+        """Return the names under which `sweep` takes these settings."""
+        return [*names_of(Axes, LoweringOptions, Scenario), "calibration_samples", "limit"]
+
+    @classmethod
+    def from_keywords(cls, given: Mapping[str, Any]) -> Self:
+        """Build the grid from a caller's keywords. Without `methods`, all are swept."""
+        axes = pick(Axes, given)
+        known = tuple(name for name in METHODS if name != Exact.name)
+        for name in axes.methods or ():
             require(name in known, f"methods must be one of {', '.join(known)}, not {name!r}.")
+        limit = given.get("limit")
+        require(
+            limit is None or isinstance(limit, Integral), f"limit must be a number, not {limit!r}."
+        )
+        return cls(
+            axes=replace(axes, methods=known) if axes.methods is None else axes,
+            lowering=pick(LoweringOptions, {**given, "array_size": axes.array_size[0]}),
+            search=pick(SearchOptions, given),
+            scenario=pick(Scenario, {"repeats": _DEFAULT_REPEATS, **given}),
+            limit=None if limit is None else int(limit),
+        )
 
-    def _shared(self, array_size: int) -> dict[str, Any]:
-        return {"array_size": array_size} | {name: getattr(self, name) for name in OF_ANY_METHOD}
+    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Return the flat dict that a study stores, from each group's plain values."""
+        flat: dict[str, Any] = values["lowering"] | values["axes"] | values["scenario"]
+        return flat | {"calibration_samples": self.search.design_samples, "limit": self.limit}
 
-    def exact(self, array_size: int, circuit: NeuronCircuit) -> Exact:
-        return Exact(**self._shared(array_size)).on(circuit)
+    def options(self, method: Method, array_size: int, circuit: NeuronCircuit) -> CompileOptions:
+        """Return the options with which `compile` would make one point's design."""
+        lowering = replace(self.lowering, array_size=array_size)
+        options = CompileOptions(method, lowering, self.search, Scenario(seed=self.scenario.seed))
+        return options.with_defaults(circuit)
 
-    def points(self, circuit: NeuronCircuit, earlier: Sequence["Grid"] = ()) -> list[Method]:
-        """By array size; within one, by drive and sigma, and the tuned methods last.
+    def points(
+        self, circuit: NeuronCircuit, earlier: Sequence["Grid"] = ()
+    ) -> list[CompileOptions]:
+        """Return the points by array size. Each size begins with the exact model.
 
-        The points of `earlier` grids come before the new ones of their size.
+        Within a size they are ordered by drive and σ, with the tuned methods last. The points of
+        `earlier` grids come before the new ones of their size.
         """
         found = [point for grid in earlier for point in grid.points(circuit)]
-        for size in self.array_size:
-            points = [
-                x.on(circuit)
-                for kind in self._kinds(circuit)
-                for x in kind.points(self, self._shared(size), circuit)
+        for size in self.axes.array_size:
+            target = Target(circuit, size, self.scenario.seed)
+            methods = [
+                one for kind in self._kinds(circuit) for one in kind.sweep_points(self.axes, target)
             ]
+            points = [self.options(one, size, circuit) for one in sorted(methods, key=self._place)]
             for point in points:
                 point.check(circuit)
-            found += [self.exact(size, circuit), *sorted(points, key=self._place)]
+            found += [self.options(Exact(), size, circuit), *points]
         sizes = [point.array_size for point in found]
         return sorted(dict.fromkeys(found), key=lambda point: sizes.index(point.array_size))
 
     def _kinds(self, circuit: NeuronCircuit) -> list[type[Method]]:
-        """Of several methods, a neuron that times no spikes takes those that apply to it."""
-        kinds = [kind for name, kind in METHODS.items() if name in (self.methods or ())]
-        if isinstance(circuit, ThresholdCircuit):
-            return kinds
-        return [kind for kind in kinds if kind.tuned] or kinds
+        """Return the chosen methods that apply to the neuron, or all of them if none does."""
+        kinds = [kind for name, kind in METHODS.items() if name in (self.axes.methods or ())]
+        return [kind for kind in kinds if kind.applies_to(circuit)] or kinds
 
-    def _place(self, point: Method) -> tuple[int, int]:
-        if point.tuned or point.chosen_drive not in self.drive:
-            return len(self.drive), 0
-        return self.drive.index(point.chosen_drive), self.sigma.index(point.sigma)
+    def _place(self, method: Method) -> tuple[int, int]:
+        axes = self.axes
+        if method.tuned or method.chosen_drive not in axes.drive:
+            return len(axes.drive), 0
+        return axes.drive.index(method.chosen_drive), axes.sigma.index(method.sigma)

@@ -1,49 +1,89 @@
-"""Measures one point of a sweep. A job holds all that takes, so it can travel to a worker."""
+"""The results of a sweep, and the measuring of one of its points."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import statistics
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from capmin_compiler.common.formats import newest_version
-from capmin_compiler.common.progress import silent
 from capmin_compiler.common.version import __version__
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.hardware.costs import Costs
+from capmin_compiler.hardware.errors import NOMINAL
 from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.methods.method import Method
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam, InCondition, target_of
+from capmin_compiler.model.evaluation import InCondition
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.marking import Key
-from capmin_compiler.model.scoring import Measure
 from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.options import CompileOptions, Measure, Scenario
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.reference import reference_of
+from capmin_compiler.simulation.yields import count_good, target_of
 from capmin_compiler.studies.grid import Grid
 
 
 @dataclass(frozen=True)
-class Point:
-    """`accuracies` has one entry per repeat, or a single one without variation."""
+class Measurement:
+    """Holds what a sweep measures of one design on the test split.
 
-    options: Method
+    Attributes:
+        accuracies: One entry for each repeat, or a single one if the design has no variation.
+        conditions: The same for each temperature and supply.
+        one_class: Whether each repeat gave every sample one class. Older studies hold None.
+    """
+
     accuracies: tuple[float, ...]
+    conditions: tuple[InCondition, ...] = ()
+    one_class: tuple[bool, ...] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point(Measurement):
+    """Holds one design of a sweep: its options, its costs and its measured accuracies.
+
+    `clips` has each layer's lowest and highest kept level.
+    """
+
+    options: CompileOptions
     costs: Costs
     clips: tuple[tuple[int, int], ...]
-    conditions: tuple[InCondition, ...] = ()
     format_version: int = field(default_factory=newest_version)
+
+    @classmethod
+    def of(cls, options: CompileOptions, model: LoweredModel, found: Measurement) -> "Point":
+        """Return the point of a design that has been measured."""
+        return cls(
+            found.accuracies,
+            found.conditions,
+            found.one_class,
+            options=options,
+            costs=model.costs,
+            clips=tuple(layer.readout.clip for layer in model.layers),
+        )
 
     @property
     def accuracy(self) -> float:
-        return float(np.mean(self.accuracies))
+        return statistics.fmean(self.accuracies)
+
+    @property
+    def is_exact(self) -> bool:
+        """Return whether this is the exact model, from which the other points' losses count."""
+        return isinstance(self.options.method, Exact)
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """`loss` is in points, on training samples. No `command` can rebuild a pooled design."""
+    """Names the point of a sweep that is best to build.
+
+    Attributes:
+        point: The design.
+        loss: The points of accuracy that it lost on training samples.
+        command: The `compile` command that builds it. There is none for a pooled design.
+    """
 
     point: Point
     loss: float
@@ -52,7 +92,21 @@ class Recommendation:
 
 @dataclass(frozen=True)
 class Study:
-    """`grid` is the last one that was asked for, and `points` are those of all."""
+    """Holds a finished sweep, with all that its report shows.
+
+    Attributes:
+        grid: The last grid that was asked for.
+        models: The exactly lowered model for each array size, with its histograms.
+        data_name: The name of the test data.
+        samples: The number of test samples.
+        same_data: Whether the designs were made on the samples that score them.
+        pooled: The histogram that was pooled over several models, if any.
+        points: The points of this grid and of all earlier ones. The first is the exact model.
+        budget: The points of accuracy that a good chip may lose.
+        recommendation: The best design, if any stays within the budget.
+        caveat: A warning that belongs beside the recommendation.
+        measure: Whether the accuracies are shares of right classes, or R².
+    """
 
     grid: Grid
     models: dict[int, LoweredModel]
@@ -67,39 +121,58 @@ class Study:
     measure: Measure = "accuracy"
 
     def good_repeats(self, point: Point) -> int:
-        """How many stay within the budget of the exact model, which is the first point."""
+        """Return how many of a point's repeats stay within the budget of the exact model."""
         target = target_of(self.points[0].accuracy, self.budget)
-        return sum(accuracy >= target for accuracy in point.accuracies)
+        return count_good(point.accuracies, point.one_class or (), target)
 
 
 @dataclass(frozen=True)
-class Job:
-    """A designer for each array size, and the test samples with their right answers."""
+class PointMeasurer:
+    """Designs and scores single points. It holds all that this takes, so a worker can get a copy.
 
-    grid: Grid
+    Attributes:
+        scenario: How every point is tested.
+        designers: A designer for each array size.
+        samples: The test samples.
+        key: Their ground truth.
+        version: The version of capminc that started the sweep.
+    """
+
+    scenario: Scenario
     designers: dict[int, Designer]
     samples: Samples
     key: Key | None
-    version: str
+    version: str = __version__
 
-    def point(self, model: LoweredModel, accuracies: Sequence[float]) -> Point:
-        clips = tuple(layer.readout.clip for layer in model.layers)
-        return Point(model.design.options, tuple(accuracies), model.costs, clips)
-
-    def measure(self, options: Method, engine: Engine) -> Point:
+    def measure(self, options: CompileOptions, engine: Engine) -> Point:
+        """Design one point and score it on the test samples."""
         require(
             self.version == __version__,
             f"A worker runs capminc {__version__}, and the sweep {self.version}. Install the same"
             " version on all.",
             BackendError,
         )
-        model = self.designers[options.array_size].design(options, engine)
-        if isinstance(options, Exact):  # losses count from it, so no chip may touch it
-            lot = Lot(model.unclipped().with_design(circuit=ThresholdCircuit()))
-        else:
-            lot = Lot(
-                model, self.grid.variation, self.grid.calibrate, conditions=self.grid.conditions
-            )
-        exam = Exam(self.samples, replace(engine, progress=silent), self.key)
-        found = exam.evaluate(lot, options.seed, self.grid.repeats)
-        return replace(self.point(model, found.accuracies), conditions=found.conditions)
+        model = self.designers[options.array_size].design(options.method, engine)
+        evaluator = Evaluator(self.samples, engine.quiet(), self.key)
+        if isinstance(options.method, Exact):  # losses count from it, so no chip may touch it
+            accuracy = reference_of(model, evaluator).accuracy
+            nominal = InCondition(NOMINAL.temperature, NOMINAL.supply, (accuracy,))
+            return Point.of(options, model, Measurement((accuracy,), (nominal,), (False,)))
+        found = evaluator.evaluate(Lot(model, self.scenario))
+        measured = Measurement(found.accuracies, found.conditions, found.one_class)
+        return Point.of(options, model, measured)
+
+    def may_hide_one_class(self, found: Measurement, target: float) -> bool:
+        """Return whether an older study's repeat may be good only by giving one class.
+
+        Such a repeat scores exactly that class's share of the samples.
+        """
+        if found.one_class is not None or self.key is None or self.key.marker.form != "class":
+            return False
+        _, counts = np.unique(self.key.truth, return_counts=True)
+        shares = counts / counts.sum()
+        accuracies = [*found.accuracies, *(x for one in found.conditions for x in one.accuracies)]
+        return len(shares) > 1 and any(
+            accuracy >= target and np.isclose(accuracy, shares, rtol=0, atol=1e-12).any()
+            for accuracy in accuracies
+        )

@@ -1,18 +1,21 @@
 """Checks a lowered model's neurons in ngspice, and writes their netlists and P_maps."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from capmin_compiler.common.files import check_output, write_file
+from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.readout_tables import to_csv, to_npy
-from capmin_compiler.hardware.errors import Spread
+from capmin_compiler.hardware.errors import MONTE_CARLO_SAMPLES, Spread
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import ModelError
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.studies.ideal_check import (
@@ -22,7 +25,9 @@ from capmin_compiler.studies.ideal_check import (
 )
 from capmin_compiler.studies.ideal_netlist import netlist
 
-ASSUMED_SIGMA = 0.05
+_ASSUMED_SIGMA = 0.05
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,27 @@ class LayerCheck:
     p_map_difference: float
     model_array_energy_pj: float
     spice_array_energy_pj: float
+
+
+@dataclass(frozen=True)
+class TimingCheck:
+    """Holds the result of `check_timing`.
+
+    Attributes:
+        sigma: The variation of the Monte Carlo run.
+        samples: Its samples for each level.
+        layers: How ngspice and the model compare in each layer.
+        files: The netlists and P_maps that were written.
+    """
+
+    sigma: float
+    samples: int
+    layers: list[LayerCheck]
+    files: list[Path]
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what `capminc spice --json` prints."""
+        return asdict(self) | {"files": list(map(str, self.files))}
 
 
 def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceCheck) -> LayerCheck:
@@ -76,14 +102,10 @@ def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceC
     )
 
 
-def run_spice(
-    model: LoweredModel,
-    indices: Sequence[int],
-    folder: Path,
-    spread: Spread,
-    progress: Progress = silent,
+def _check_layers(
+    model: LoweredModel, indices: Sequence[int], folder: Path, spread: Spread, progress: Progress
 ) -> tuple[list[LayerCheck], list[Path]]:
-    """The checks, and the files written. Layers with the same neuron are simulated once."""
+    """Return the checks and the files written. Layers with the same set-up are simulated once."""
     circuit, checks = model.design.circuit, dict[NeuronSetup, SpiceCheck]()
     if not isinstance(circuit, ThresholdCircuit):
         raise ModelError(f"{model.name}: the {circuit.kind} neuron times no spikes. Add --pdk.")
@@ -109,3 +131,29 @@ def run_spice(
     for path, content in files.items():
         write_file(path, content)
     return summaries, list(files)
+
+
+def check_timing(
+    lowered: LoweredModel | ModelSource,
+    out: PathLike,
+    *,
+    layer: str | None = None,
+    sigma: float | None = None,
+    samples: int = MONTE_CARLO_SAMPLES,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> TimingCheck:
+    """Check a design's spike times, P_maps and energy against an ideal netlist in ngspice.
+
+    The netlists and P_maps go into the folder `out`. The options are the flags of `capminc spice`.
+    """
+    model = LoweredModel.of(lowered)
+    method = model.design.options.method
+    chosen_sigma = (method.sigma or _ASSUMED_SIGMA) if sigma is None else sigma
+    spread = Spread(chosen_sigma, method.offset_sigma, samples, seed)
+    layers, files = _check_layers(model, model.layer_indices(layer), Path(out), spread, progress)
+    if sigma is None and not method.sigma:
+        _log.info(
+            "The model has no variation, so the Monte Carlo run assumes σ = %g.", spread.sigma
+        )
+    return TimingCheck(spread.sigma, samples, layers, files)

@@ -3,19 +3,21 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.formats import newest_version, upgrade, without_implied
+from capmin_compiler.common.keywords import names_of
 from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.design.budget_check import Verdict
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.methods.method import Method
 from capmin_compiler.model.metadata import LayerRecord
 from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
-from capmin_compiler.studies.points import Point
+from capmin_compiler.options import CompileOptions, stored_alternation
+from capmin_compiler.studies.points import Measurement, Point
 
 RESULT_NAMES = ("results.csv", "results.json", "report.html")
 GROWING = (
@@ -29,11 +31,6 @@ GROWING = (
 class Profile:
     samples: int
     layers: tuple[LayerRecord, ...]
-
-
-@dataclass(frozen=True)
-class _Measured:
-    accuracies: tuple[float, ...]
 
 
 def _read(path: Path) -> Any:
@@ -96,7 +93,8 @@ class Store:
     def begin(self, identity: dict[str, Any]) -> None:
         axes = _growing(json.loads(json.dumps(identity)))
         grown = self.axes if axes in self.axes else [*self.axes, axes]
-        content = {"format_version": newest_version(), "identity": self.identity or identity}
+        self.identity = self.identity or identity
+        content = {"format_version": newest_version(), "identity": self.identity}
         write_file(
             self._folder / "study.json", json.dumps(content | {"grown": grown[1:]}, indent=1)
         )
@@ -108,7 +106,7 @@ class Store:
             return None
         try:
             data = _read(path)
-            return parse(kind, {key: data[key] for key in keys} if keys else data)
+            return parse(kind, {key: data[key] for key in keys if key in data} if keys else data)
         except (KeyError, OptionError, TypeError) as error:
             raise OutputError(
                 f"{path} is damaged ({first_line(error)}). Remove it to measure it again."
@@ -117,20 +115,27 @@ class Store:
     def _save(self, record: Any, name: str) -> None:
         write_file(self._folder / f"{name}.json", json.dumps(to_json(record)))
 
-    def point(self, options: Method) -> Point | tuple[float, ...] | None:
-        """Before version 3 a point had fewer costs, so only its accuracies are taken."""
-        name = f"points/{_name(options)}"
-        if (found := self._load(_Measured, name, "accuracies")) is None:
+    def point(self, options: CompileOptions) -> Point | Measurement | None:
+        """Return a finished point. Of an older study's, only the measurement still holds."""
+        name = f"points/{self._name(options)}"
+        if (found := self._load(Measurement, name, *names_of(Measurement))) is None:
             return None
-        current = _read(self._folder / f"{name}.json").get("format_version") == newest_version()
-        return self._load(Point, name) if current else found.accuracies
+        if _read(self._folder / f"{name}.json").get("format_version") != newest_version():
+            return found
+        stored = self._load(Point, name)
+        return stored and replace(stored, options=options)
 
     def save_point(self, point: Point) -> None:
-        self._save(point, f"points/{_name(point.options)}")
+        self._save(point, f"points/{self._name(point.options)}")
 
-    def verdict(self, options: Method, budget: float, check: Callable[[], Verdict]) -> Verdict:
-        """Those from before version 3 are passed over: their rule for a yield was not sound."""
-        name = f"verdicts/{_name(options)}-{float(budget)}-v3"
+    def verdict(
+        self, options: CompileOptions, budget: float, check: Callable[[], Verdict]
+    ) -> Verdict:
+        """Return the stored verdict on a design, or run `check` and store its result.
+
+        Verdicts of older studies are passed over, since they were reached by other rules.
+        """
+        name = f"verdicts/{self._name(options)}-{float(budget)}-v4"
         if (found := self._load(Verdict, name)) is None:
             self._save(found := check(), name)
         return found
@@ -141,10 +146,25 @@ class Store:
     def save_profile(self, array_size: int, profile: Profile) -> None:
         self._save(profile, f"points/calibration-{array_size}")
 
+    def _name(self, options: CompileOptions) -> str:
+        """Return a point's file name, from its swept settings alone.
 
-def _name(options: Method) -> str:
-    """From the swept settings alone, so that a later release's new options do not rename points."""
-    swept = ("array_size", "levels", "merges", "sigma", "offset_sigma", "drive", "charge_cycles")
-    stored, shared = (without_implied("options", to_json(x))[1] for x in (options, Exact()))
-    values = [stored[name] for name in swept] + [stored[n] for n in stored if n not in shared]
-    return f"{options.method}-{hashlib.sha256(json.dumps(values).encode()).hexdigest()[:16]}"
+        That way, the new options of a later release do not rename the points.
+        """
+        swept = (
+            "array_size",
+            "levels",
+            "merges",
+            "sigma",
+            "offset_sigma",
+            "drive",
+            "charge_cycles",
+        )
+        circuit = NeuronCircuit.from_json(self.identity["circuit"])
+        keys = to_json(options)
+        keys["alternate"] = stored_alternation(options.lowering.alternate, circuit)
+        _, stored = without_implied("options", keys)
+        _, shared = without_implied("options", to_json(CompileOptions(Exact())))
+        values = [stored[name] for name in swept] + [stored[n] for n in stored if n not in shared]
+        digest = hashlib.sha256(json.dumps(values).encode()).hexdigest()
+        return f"{options.method.name}-{digest[:16]}"

@@ -7,32 +7,77 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from capmin_compiler.common.files import write_file
+from capmin_compiler.common.files import PathLike, write_file
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.costs import baseline_circuit
-from capmin_compiler.hardware.errors import Condition
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neurons.threshold_rig import ThresholdRig
 from capmin_compiler.hardware.spice.process import Process
+from capmin_compiler.hardware.spice.reads import PARTS
 from capmin_compiler.hardware.spice.rig import RIGS, Lab, Rig, Survey
 from capmin_compiler.hardware.spice.transistor_chip import Foundry, TransistorChip
-from capmin_compiler.model.evaluation import Evaluation, Exam
+from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.misfits import check_if_implausible
+from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
+from capmin_compiler.options import (
+    DEFAULT_BUDGET,
+    DataOptions,
+    EngineOptions,
+    Scenario,
+    check_budget,
+)
+from capmin_compiler.simulation.job import Job
+from capmin_compiler.simulation.reference import evaluator_for, reference_of
 
 
 @dataclass(frozen=True)
 class TransistorStudy:
-    """`energies_pj` is [chip, condition, part]. The baseline's is from the same bench, if any."""
+    """Holds the result of `simulate_transistors`.
+
+    Attributes:
+        evaluation: The accuracy of each chip, the loss and the yield.
+        process: The name of the process.
+        corners: The process corner of each chip.
+        energies_pj: The energy of a mean read in ngspice, by [chip, condition, part].
+        model_pj: The energy that the fitted circuit gives for that read.
+        baseline_pj: The baseline neuron's on the same testbench, if the process has one.
+        cycle_ns: The time from one read to the next.
+        residue_mv: The most that a reset left on a membrane.
+    """
 
     evaluation: Evaluation
+    process: str
     corners: list[str]
     energies_pj: Numbers
+    model_pj: float | None
     baseline_pj: float | None
     cycle_ns: float
     residue_mv: float
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what `capminc spice --pdk --json` prints."""
+        result = self.evaluation.to_json()
+        energies = self.energies_pj.sum(axis=2)
+        for condition, own in zip(result["conditions"], energies.T, strict=True):
+            condition["supply_energies_pj"] = own.tolist()
+        by_part = self.energies_pj.mean(axis=(0, 1)).tolist()
+        return result | {
+            "corners": self.corners,
+            "supply_energy_pj": float(energies.mean()),
+            "supply_energies_pj": energies.mean(axis=1).tolist(),
+            "supply_energy_parts_pj": dict(zip(PARTS, by_part, strict=True)),
+            "model_supply_energy_pj": self.model_pj,
+            "baseline_supply_energy_pj": self.baseline_pj,
+            "cycle_ns": self.cycle_ns,
+            "residue_mv": self.residue_mv,
+        }
 
 
 def rig_for(circuit: NeuronCircuit) -> type[Rig[Any]]:
@@ -44,7 +89,7 @@ def rig_for(circuit: NeuronCircuit) -> type[Rig[Any]]:
     return RIGS[circuit.kind]
 
 
-def check_buildable(model: LoweredModel) -> None:
+def _check_buildable(model: LoweredModel) -> None:
     design = model.design
     require(
         not design.from_mapping and design.circuit.kind != "table",
@@ -53,7 +98,7 @@ def check_buildable(model: LoweredModel) -> None:
         ModelError,
     )
     require(
-        not (design.options.lacks_a_circuit and design.options.chosen_drive == "paper"),
+        not (design.options.lacks_a_circuit and design.options.method.chosen_drive == "paper"),
         f"{model.name}: no circuit is known for the paper drive, so there is none to simulate."
         " Compile with --drive direct or offset.",
         ModelError,
@@ -121,23 +166,52 @@ def _warn_of(surveys: Sequence[Survey], residue_mv: float, folder: Path) -> None
         warnings.warn(doubt, CapminWarning, stacklevel=3)
 
 
-def run_chips(
-    model: LoweredModel,
-    exam: Exam,
-    chips: int,
-    lab: Lab,
-    conditions: Sequence[Condition],
-    seed: int,
+def simulate_transistors(
+    lowered: LoweredModel | ModelSource,
+    data: DataSource,
+    out: PathLike,
+    *,
+    pdk: PathLike = "sky130",
+    chips: int = 3,
+    budget: float = DEFAULT_BUDGET,
+    temperature: ArrayLike | None = None,
+    supply: ArrayLike | None = None,
+    seed: int = 0,
+    limit: int | None = None,
+    pdk_root: PathLike | None = None,
+    template: PathLike | None = None,
+    threads: int | None = None,
+    progress: Progress = silent,
 ) -> TransistorStudy:
-    """Every read is stored, and is not simulated again."""
+    """Build chips from a process's transistor models, and score a design on each of them.
+
+    Chips are calibrated if the neuron allows it. Every read is stored in the folder `out`, and is
+    not simulated again. The options are the flags of `capminc spice --pdk`.
+    """
+    require(chips >= 1 and seed >= 0, "--chips must be at least 1, and --seed not negative.")
+    check_budget(budget)
+    job = Job.open(lowered, DataOptions(), EngineOptions(threads=threads), progress)
+    model = job.model
     circuit = model.design.circuit
-    rig = rig_for(circuit)(circuit, model.design.options.array_size, lab)
+    _check_buildable(model)
+    scenario = Scenario(seed=seed, repeats=chips, calibrate=circuit.can_be_calibrated)
+    scenario = scenario.with_keywords(temperature=temperature, supply=supply)
+    kind = rig_for(circuit)
+    process = Process.open(pdk, pdk_root, template, kind.template, kind.parts)
+
+    samples = job.samples(data, "test", limit).cached()
+    engine = job.engine().sharing_fronts()
+    evaluator = evaluator_for(model, samples, engine)
+    reference = reference_of(model, evaluator)
+    check_if_implausible(reference.accuracy, model, samples, engine, refuse=True)
+
+    lab = Lab(process, Path(out), threads, progress)
+    rig = kind(circuit, model.design.options.array_size, lab)
     cycle_ns = rig.prepare([record.neuron for record in model.design.layers if record.neuron])
     with Foundry(rig, seed) as foundry:
-        lot = Lot.as_sold(model, conditions=conditions, source=foundry)
-        evaluation = exam.evaluate(lot, seed, chips)
+        evaluation = evaluator.evaluate(Lot(model, scenario, source=foundry))
     for number, chip in enumerate(foundry.chips if not rig.by_sum else ()):
-        for layer, surveys in enumerate(chip.surveys[:: len(conditions)]):
+        for layer, surveys in enumerate(chip.surveys[:: len(scenario.conditions)]):
             write_file(
                 lab.folder / f"chip-{number}/spike-times-{layer}.csv", _spike_times_csv(surveys)
             )
@@ -145,9 +219,11 @@ def run_chips(
     residue_mv = max(x.residue_mv for one in surveys for reads in one.reads.values() for x in reads)
     _warn_of(surveys, residue_mv, lab.folder)
     return TransistorStudy(
-        evaluation=evaluation,
+        evaluation=evaluation.against(reference, budget),
+        process=process.name,
         corners=[chip.corner for chip in foundry.chips],
         energies_pj=np.array([_energies_pj(chip, model) for chip in foundry.chips]),
+        model_pj=model.costs.supply_energy_pj,
         baseline_pj=_baseline_pj(model, lab),
         cycle_ns=cycle_ns,
         residue_mv=residue_mv,

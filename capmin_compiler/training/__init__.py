@@ -51,3 +51,7 @@ def __getattr__(name: str) -> Any:
         BackendError,
     )
     return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'layers')}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

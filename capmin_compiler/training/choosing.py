@@ -5,21 +5,19 @@ looks better than it is. The samples are therefore blended, and an earlier epoch
 better than the last to win.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from capmin_compiler.common.progress import silent
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.blending import blended, takes_blending
 from capmin_compiler.design.budget_check import MARGIN_ERRORS
-from capmin_compiler.hardware.errors import Condition
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.marking import Marks
+from capmin_compiler.options import Scenario
+from capmin_compiler.simulation.evaluator import Evaluator
 
 _ROUNDS = 4
 
@@ -28,26 +26,27 @@ class Jury:
     """Every model meets the same blends, chips and draws."""
 
     def __init__(
-        self,
-        start: LoweredModel,
-        held: Samples,
-        conditions: Sequence[Condition],
-        seed: int,
-        engine: Engine,
+        self, start: LoweredModel, held: Samples, scenario: Scenario, engine: Engine
     ) -> None:
-        engine, source = replace(engine, progress=silent).sharing_fronts(), start.source()
-        self._conditions, self._seed = conditions, seed
-        self._exams = [plain := Exam.of(held, engine, source)]
+        engine = engine.quiet().sharing_fronts()
+        teacher = start.source_model() or start
+        seed = scenario.seed
+        plain = Evaluator.against(teacher, held, engine)
+        self._scenario = scenario
+        self._evaluators = [plain]
         self.start_is_flawless = bool(self.marks(start).min() == 1)
-        if takes_blending(source, held, seed, engine):
-            self._exams = [Exam.of(blended(held, seed, n), engine) for n in range(_ROUNDS)]
-        elif Lot.as_sold(start).repeats_differ:
-            self._exams = [plain] * _ROUNDS
+        if takes_blending(teacher, held, seed, engine):
+            self._evaluators = [Evaluator(blended(held, seed, n), engine) for n in range(_ROUNDS)]
+        elif Lot(start, scenario).repeats_differ:
+            self._evaluators = [plain] * _ROUNDS
         self.start = self.marks(start)
 
     def marks(self, model: LoweredModel) -> Marks:
-        lot = Lot.as_sold(model, conditions=self._conditions)
-        found = [exam.evaluate(lot, self._seed + n).marks for n, exam in enumerate(self._exams)]
+        """Return each held-out sample's mean score. Every round has another chip."""
+        found = []
+        for number, evaluator in enumerate(self._evaluators):
+            scenario = replace(self._scenario, seed=self._scenario.seed + number)
+            found.append(evaluator.evaluate(Lot(model, scenario)).marks)
         return np.asarray(np.mean(found, axis=0))
 
     def beats_the_start(self, marks: Marks) -> bool:

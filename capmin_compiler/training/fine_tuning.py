@@ -43,7 +43,7 @@ def attach_readouts(
     """
     model = LoweredModel.of(lowered)
     require(
-        not model.design.options.tuned,
+        not model.design.options.method.tuned,
         f"{model.name}: a co-design fits the weights as they are. Use `capminc retrain` on it,"
         " or fine-tune through CapMin, CapMin-V or a --mapping.",
         ModelError,

@@ -22,6 +22,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         _check(self)
+        require(self.seed >= 0, f"--seed must not be negative, and is {self.seed}.")
         require(self.halve_every >= 1, f"--halve-every must be at least 1, not {self.halve_every}.")
 
     def rate(self, epoch: int) -> float:
@@ -41,9 +42,6 @@ class RetrainingRecipe:
     distillation: float = 0.5
     hold_out: int | None = None
     limit: int | None = None
-    seed: int = 0
-    temperature: tuple[float, ...] | None = None
-    supply: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         _check(self)
@@ -60,7 +58,6 @@ class RetrainingRecipe:
 def _check(recipe: Recipe | RetrainingRecipe) -> None:
     require(recipe.epochs >= 1, f"--epochs must be at least 1, not {recipe.epochs}.")
     require(recipe.batch_size >= 2, f"--batch-size must be at least 2, not {recipe.batch_size}.")
-    require(recipe.seed >= 0, f"--seed must not be negative, and is {recipe.seed}.")
     require(
         math.isfinite(recipe.learning_rate) and recipe.learning_rate > 0,
         f"--learning-rate must be above 0, not {recipe.learning_rate}.",

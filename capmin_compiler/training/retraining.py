@@ -11,17 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from capmin_compiler.common.files import PathLike, check_output
+from capmin_compiler.common.files import PathLike, check_output, paths_in
+from capmin_compiler.common.keywords import given_keywords, names_of, pick
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.common.records import parse
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.hardware.errors import conditions_of
-from capmin_compiler.model.data_options import DataOptions
 from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Exam
 from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.marking import Marks
@@ -30,7 +27,10 @@ from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
-from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.options import DataOptions, EngineOptions, Scenario
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.job import Job
+from capmin_compiler.simulation.reference import reference_of
 from capmin_compiler.training.checkpoints import (
     Checkpoint,
     batch_rows,
@@ -49,12 +49,21 @@ _WARM_UP_STEPS = 20
 
 @dataclass(frozen=True)
 class Retrained:
-    """The accuracies are on the test split, and None without a labelled one."""
+    """Holds the result of `retrain`.
+
+    Attributes:
+        model: The retrained model.
+        accuracy: Its accuracy on the test split, or None if there is no labelled one.
+        source_accuracy: The source model's accuracy there.
+        samples: The number of test samples.
+        scenario: The scenario in which `run` gives that same accuracy.
+    """
 
     model: LoweredModel
     accuracy: float | None
     source_accuracy: float | None
     samples: int
+    scenario: Scenario
 
 
 class _DivergedError(Exception):
@@ -73,27 +82,28 @@ class _Run:
         samples: Samples,
         seen: int,
         recipe: RetrainingRecipe,
+        scenario: Scenario,
         engine: Engine,
     ) -> None:
         self._seen, self._recipe, self._feed = seen, recipe, model.feed(samples)
         # Far from the seeds that `run` starts at, so that it scores on other chips.
-        self._first_seed, source = 2**32 * (recipe.seed + 1), model.source()
-        self.conditions = model.design.options.conditions
-        if recipe.temperature or recipe.supply:
-            self.conditions = conditions_of(recipe.temperature, recipe.supply)
+        self._first_seed = 2**32 * (scenario.seed + 1)
+        self._scenario = scenario
+        source = model.source_model() or model
         tuning = samples.take(np.arange(min(seen, TUNING_SAMPLES)))
         self.jury: Jury | None = None
         if seen < len(samples):
             held = samples.take(np.arange(seen, len(samples)))
-            self.jury = Jury(model, held, self.conditions, self._first_seed + 2**31, engine)
-        exam = Exam.of(samples, engine, source)
+            other_chips = replace(scenario, seed=self._first_seed + 2**31, repeats=1)
+            self.jury = Jury(model, held, other_chips, engine)
+        exam = Evaluator.against(source, samples, engine)
         next(exam.batches(source))
         assert exam.key is not None
         self._scores = scores_of(model, exam.measure == "r2")
         outputs = outputs_of(source, self._scores, samples, engine)
         labelled = samples.answers is not None
         self._teacher = Teacher.of(outputs, exam.key, labelled, recipe.distillation)
-        if not (model.design.options.tuned or model.design.retraining):
+        if not (model.design.options.method.tuned or model.design.retraining):
             model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         self.graph, self._chip = TrainingGraph(model, device), -1
@@ -107,7 +117,7 @@ class _Run:
         self.steps = recipe.epochs * self.per_epoch
 
     def _compare_with_run(self, model: LoweredModel, samples: Samples, engine: Engine) -> None:
-        expected = outputs_of(model, self._scores, samples, replace(engine, progress=silent))
+        expected = outputs_of(model, self._scores, samples, engine.quiet())
         found = self.graph.check(self._feed(0, len(samples)), self._scores).detach().cpu()
         errors = (found.reshape(expected.shape) - expected).abs().reshape(len(samples), -1).amax(1)
         if (share := float((errors > 0.02 * expected.abs().max()).float().mean())) > _MOST_ROUNDED:
@@ -119,14 +129,15 @@ class _Run:
 
     def _put_on_chip(self, number: int) -> None:
         """Each is a fresh one, in the next of the conditions."""
-        condition = self.conditions[number % len(self.conditions)]
-        lot = Lot.as_sold(self.graph.as_designed(), conditions=[condition])
+        conditions = self._scenario.conditions
+        condition = conditions[number % len(conditions)]
+        lot = Lot(self.graph.as_designed(), self._scenario.in_condition(condition))
         self.graph.put_on(lot.draw(self._first_seed + number)[0][0])
         self._chip = number
 
     def step(self, step: int) -> None:
         recipe = self._recipe
-        rows = batch_rows(step, self._size, self._seen, [recipe.seed])
+        rows = batch_rows(step, self._size, self._seen, [self._scenario.seed])
         warm = min(1, (step + 1) / min(_WARM_UP_STEPS, self.steps / 4))
         share = warm * (1 + math.cos(math.pi * step / self.steps)) / 2
         self.optimiser.param_groups[0]["lr"] = recipe.learning_rate * share
@@ -216,6 +227,14 @@ def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> t
     return samples.shuffled(len(samples)).take(rows).cached(), seen
 
 
+def _with_recorded_conditions(scenario: Scenario, model: LoweredModel) -> Scenario:
+    """Return the scenario with the model's own conditions, unless it names others."""
+    if scenario.temperature or scenario.supply:
+        return scenario
+    recorded = model.design.options.scenario
+    return replace(scenario, temperature=recorded.temperature, supply=recorded.supply)
+
+
 def retrain(
     lowered: LoweredModel | ModelSource,
     data: DataSource,
@@ -229,20 +248,23 @@ def retrain(
 
     `settings` are the flags of `capminc retrain`, such as `epochs=4`.
     """
-    model = DataOptions.taken_from(settings).applied(LoweredModel.of(lowered))
-    lists = {
-        key: np.ravel(settings[key])
-        for key in ("temperature", "supply")
-        if settings.get(key) is not None
-    }
-    recipe = parse(RetrainingRecipe, settings | lists)
+    known = [*names_of(RetrainingRecipe, DataOptions, Scenario)]
+    known.remove("variation")
+    given = given_keywords(settings, retrain, known)
+    recipe = pick(RetrainingRecipe, given)
+    asked = pick(Scenario, given)
+    job = Job.open(
+        lowered, DataOptions.from_keywords(given), EngineOptions(threads=threads), progress
+    )
+    model = job.model
+    lot = Lot(model, _with_recorded_conditions(asked, model))
+    lot.warn_of_idle_trim()
+    scenario = lot.scenario
     checkpoint = Path(f"{output}.checkpoint")
     for path in (output, checkpoint):
-        check_output(
-            path, [*model.sources, *(x for x in (lowered, data) if isinstance(x, str | Path))]
-        )
-    engine = Engine(open_backend(), threads, progress=progress)
-    training, test = (model.load_data(data, split, progress) for split in ("train", "test"))
+        check_output(path, [*model.sources, *paths_in(lowered, data)])
+    engine = job.engine(math.inf)
+    training, test = (job.samples(data, split) for split in ("train", "test"))
     if training.split == "test":
         message = (
             f"{training.name} has only a test split, so it is trained on. Score it on other data."
@@ -252,15 +274,20 @@ def retrain(
     check_fit(model, samples, engine, refuse=True)
     if threads:
         torch.set_num_threads(threads)
-    run, fingerprint = _Run(model, samples, seen, recipe, engine), samples.fingerprint()
+    # No weights can make up for the errors that a tester would trim away, so training always
+    # takes calibrated chips where the neuron allows that.
+    run = _Run(model, samples, seen, recipe, lot.calibrated().scenario, engine)
+    fingerprint = samples.fingerprint()
     digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
-    merits, epoch = _fit(
-        run, checkpoint, asdict(recipe) | {"model": digest, "data": fingerprint}, progress
-    )
+    identity = asdict(recipe) | {"model": digest, "data": fingerprint}
+    identity |= {"seed": asked.seed, "temperature": asked.temperature, "supply": asked.supply}
+    merits, epoch = _fit(run, checkpoint, identity, progress)
 
+    options = model.design.options
+    recorded = replace(options.scenario, temperature=scenario.temperature, supply=scenario.supply)
     records = [replace(r, source_scale=None, source_bias=None) for r in model.design.layers]
     result = (run.graph.exported() if epoch else model).with_design(
-        layers=tuple(records), search=None
+        layers=tuple(records), search=None, options=replace(options, scenario=recorded)
     )
     result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
     scored = test.answers is not None and test.split != training.split
@@ -268,11 +295,11 @@ def retrain(
     if earlier := model.design.retraining:
         source, reference = earlier.source_accuracy, earlier.reference
     elif scored:
-        source = Exam.of(test, engine).accuracy(model.unclipped())
+        source = reference_of(model, Evaluator(test, engine)).accuracy
         reference = HeldOut.of(test, len(test))
     elif samples.answers is not None and seen < len(samples):
         held = samples.take(np.arange(seen, len(samples)))
-        source = Exam.of(held, engine).accuracy(model.unclipped())
+        source = reference_of(model, Evaluator(held, engine)).accuracy
     record = Retraining(
         data=Path(training.name).name,
         digest=fingerprint,
@@ -280,7 +307,7 @@ def retrain(
         held_out=len(samples) - seen,
         merits=tuple(merits),
         epoch=epoch,
-        seed=recipe.seed,
+        seed=scenario.seed,
         source_accuracy=source,
         reference=reference,
         start_merit=None if run.jury is None else float(run.jury.start.mean()),
@@ -288,6 +315,7 @@ def retrain(
     result = result.with_design(retraining=record)
     result.save(output)
     checkpoint.unlink(missing_ok=True)
-    lot = Lot.as_sold(result, conditions=run.conditions)
-    accuracy = Exam.of(test, engine).evaluate(lot).accuracy if scored else None
-    return Retrained(result, accuracy, source if scored else None, len(test) if scored else 0)
+    if not scored:
+        return Retrained(result, None, None, 0, scenario)
+    accuracy = Evaluator(test, engine).evaluate(Lot(result, scenario)).accuracy
+    return Retrained(result, accuracy, source, len(test), scenario)

@@ -1,6 +1,7 @@
 """`train`: one of the paper's networks, from a data set to an ONNX file."""
 
 import hashlib
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -11,8 +12,8 @@ import torch
 from torch import nn
 
 from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.keywords import given_keywords, names_of, pick
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.common.records import parse
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.labels import read_classes
 from capmin_compiler.data.samples import Samples, Split
@@ -20,7 +21,7 @@ from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.design.lowering import Normalisation, preprocessing_of
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import HeldOut, write_held_out
-from capmin_compiler.ops.errors import DataError, ModelError, first_line, require
+from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, first_line, require
 from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx
 from capmin_compiler.training.fine_tuning import attach_readouts
@@ -52,6 +53,30 @@ def _image_shape(samples: Samples, network: str) -> ImageShape:
         DataError,
     )
     return channels, height, width
+
+
+def _output_count(samples: Samples, network: str, shape: ImageShape, start: Path) -> int:
+    """Return how many outputs the network needs: one for each class, also if it has no sample.
+
+    Earlier releases gave it outputs only up to the highest label. If training starts from such a
+    checkpoint, the network keeps that size.
+    """
+    assert samples.labels is not None
+    labelled = int(samples.labels.max()) + 1
+    named = len(samples.classes or ())
+    if named <= labelled or not start.exists():
+        return max(named, labelled)
+    with torch.device("meta"):
+        smaller = NETWORKS[network](shape, labelled).state_dict()
+    stored = read_checkpoint(start)["network"]
+    if [x.shape for x in stored.values()] != [x.shape for x in smaller.values()]:
+        return named
+    message = (
+        f"{start} holds a network with {labelled} outputs, so the last {named - labelled} classes"
+        " get none. Start without that file to give every class an output."
+    )
+    warnings.warn(message, CapminWarning, stacklevel=3)
+    return labelled
 
 
 def _load_weights(model: nn.Module, path: Path) -> None:
@@ -117,14 +142,15 @@ def train(
         raise DataError(
             f"{samples.name}: training needs labelled samples of several classes. Add labels as y."
         )
-    shape, outputs = _image_shape(samples, network), int(samples.labels.max()) + 1
+    shape = _image_shape(samples, network)
     defaults = paper_recipe(network, colour=shape[0] == 3, digits=samples.digits)
-    recipe = parse(Recipe, asdict(defaults) | settings)
+    recipe = pick(Recipe, asdict(defaults) | given_keywords(settings, train, names_of(Recipe)))
     preprocessing = preprocessing_of(Preprocessing(), mean, std)
     spec = [InputSpec("image", shape, np.dtype(np.float32))]
     seen, held = (samples, None) if hold_out is None else samples.split_off(hold_out)
     feed = Feed(seen.limited(limit).in_memory(), spec, preprocessing)
 
+    outputs = _output_count(samples, network, shape, checkpoint if init is None else Path(init))
     torch.manual_seed(recipe.seed)
     model = NETWORKS[network](shape, outputs)
     scaling = f"Preprocessing(mean={preprocessing.mean}, std={preprocessing.std})"  # as stored

@@ -21,7 +21,7 @@ class Tables(nn.Module):
         learning = {
             array: setup
             for array, setup in zip(self._arrays, self._setups, strict=False)
-            if design.options.tuned and len(set(setup.values)) > 2
+            if design.options.method.tuned and len(set(setup.values)) > 2
         }
         self._p_maps = {
             array: torch.tensor(design.circuit.p_map(setup, design.options.spread)).float()
@@ -48,4 +48,4 @@ class Tables(nn.Module):
                 size = model.design.options.array_size
                 values = quantised(np.clip(values, -size, 2 * size))
                 setups[index] = replace(setups[index], values=tuple(values.tolist()))
-        return with_neurons(model, model.design.options, setups)
+        return with_neurons(model, model.design.options.method, setups)

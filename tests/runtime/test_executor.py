@@ -3,10 +3,13 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import BackendError, Simulator
+from capmin_compiler.design.profiling import profiled
+from capmin_compiler.model.engine import Engine
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.executor import Executor
 from capmin_compiler.runtime.plan import Plan
 from capmin_compiler.runtime.reference import ReferenceBackend
+from capmin_compiler.runtime.select import open_backend
 from tests.builders import Net, small_cnn, small_cnn_data
 
 X = small_cnn_data()["x_test"][:50] / np.float32(255)
@@ -68,7 +71,7 @@ def test_chips_share_one_plan_and_the_digital_front_within_its_bound(monkeypatch
     model, data = capmin_compiler.compile(small_cnn(), circuit=circuit), small_cnn_data()
     simulator = Simulator(model, threads=1, batch_size=16)
     alone = [simulator.evaluate(data, seed=seed, limit=48).accuracy for seed in range(3)]
-    monkeypatch.setattr("capmin_compiler.simulator.is_implausible", lambda *_: False)
+    monkeypatch.setattr("capmin_compiler.model.misfits._is_implausible", lambda *_: False)
     for room, expected in ((2**28, [0, 16, 32]), (0, [0, 16, 32] * 3)):
         monkeypatch.setattr("capmin_compiler.runtime.fronts.MOST_BYTES", room)
         fronts.clear()
@@ -76,3 +79,19 @@ def test_chips_share_one_plan_and_the_digital_front_within_its_bound(monkeypatch
         assert fronts == expected
     assert len(set(alone)) > 1
     assert len(plans) == 1
+
+
+@pytest.mark.parametrize("samples", [3, 11])
+def test_the_padding_of_a_fixed_batch_is_not_counted_in_the_histograms(samples):
+    x = small_cnn_data()["x_train"][:samples]
+    free = capmin_compiler.compile(small_cnn(), method="exact")
+    structure = free.to_onnx()
+    structure.graph.input[0].type.tensor_type.shape.dim[0].dim_value = 8
+    fixed = capmin_compiler.LoweredModel.load(structure)
+    assert fixed.graph().fixed_batch_size == 8
+    engine = Engine(open_backend("cpu"))
+    found, expected = (
+        profiled(model, model.load_data(x, "test"), engine).describe()["layers"]
+        for model in (fixed, free)
+    )
+    assert [layer["histogram"] for layer in found] == [layer["histogram"] for layer in expected]

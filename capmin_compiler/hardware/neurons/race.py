@@ -22,8 +22,13 @@ from capmin_compiler.hardware.errors import (
     Spread,
 )
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, number
-from capmin_compiler.hardware.levels import Integers, Numbers
-from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing, register_kind
+from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
+from capmin_compiler.hardware.neuron_circuit import (
+    NeuronCircuit,
+    SetupRequest,
+    Sizing,
+    register_kind,
+)
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.spice.bench import Bench, Waveform
 from capmin_compiler.hardware.spice.reads import (
@@ -202,8 +207,8 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
         """The deviation of the lead, if every cell's current had a deviation of 1."""
         return math.sqrt(size) * float(self.lead_mv(np.array(1.0), size, condition, speed))
 
-    def setups(self, array_size: int) -> list[NeuronSetup]:
-        return [NeuronSetup.untimed(array_size, 2)]
+    def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
+        return [NeuronSetup.untimed(request.array_size, 2)]
 
     def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
         size = len(setup.currents) - 1

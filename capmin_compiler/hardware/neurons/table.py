@@ -11,7 +11,7 @@ from capmin_compiler.hardware.clock import spike_cycles
 from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.keys import within
 from capmin_compiler.hardware.levels import Numbers
-from capmin_compiler.hardware.neuron_circuit import Sizing, register_kind
+from capmin_compiler.hardware.neuron_circuit import Drive, Sizing, register_kind
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit, require_levels
 from capmin_compiler.ops.errors import require
@@ -81,6 +81,16 @@ class TableCircuit(ThresholdCircuit):
         """The cycle of the slowest level that fires."""
         currents = self.currents(array_size)
         return int(spike_cycles(charge_cycles, currents[currents > 0].min()))
+
+    def _last_cycle(self, setup: NeuronSetup) -> int:
+        return self.full_read_cycles(setup.charge_cycles * setup.stretch, len(setup.currents) - 1)
+
+    def check_drive(self, drive: Drive) -> None:
+        require(
+            drive == "direct",
+            "--spike-times already says when each level fires, so --drive would have no effect."
+            " Leave it out.",
+        )
 
     def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
         """A table's currents are counted in its own T."""

@@ -20,15 +20,35 @@ from capmin_compiler.hardware.errors import (
     Spread,
 )
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
-from capmin_compiler.hardware.levels import Integers, Numbers
-from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing, register_kind
+from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
+from capmin_compiler.hardware.neuron_circuit import (
+    Drive,
+    NeuronCircuit,
+    SetupRequest,
+    Sizing,
+    register_kind,
+)
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons import threshold_choices
 from capmin_compiler.hardware.spike_times import SpikeTimes
 from capmin_compiler.hardware.trim import Trim
 from capmin_compiler.ops.errors import require
 
 _SMALLEST_CAPACITOR_PF = 0.001
 _LEAST_FACTOR = 0.01
+_MOST_TRIMS_TRIED = 64
+
+_EDGE_MARGIN = 0.01
+"""Every nominal crossing stays this share of its time away from a deciding clock edge."""
+
+_TRIM_RESERVE = 3.0
+"""A layer's own trim leaves room for this many deviations of a chip's errors."""
+
+
+def _is_clear_of_edges(setup: NeuronSetup) -> bool:
+    """Return whether slightly earlier and slightly later spikes would give the same readings."""
+    early, late = (setup.spikes_of(setup.crossings * (1 + side * _EDGE_MARGIN)) for side in (-1, 1))
+    return bool(np.array_equal(early, late))
 
 
 @register_kind
@@ -37,6 +57,7 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
     """Vth and the clock are the paper's. V0 and I_on are assumptions that give its latencies."""
 
     kind: ClassVar[str] = "threshold"
+    times_spikes: ClassVar[bool] = True
     can_be_calibrated: ClassVar[bool] = True
 
     v0_v: float = number(0.8, "volts", (0.05, 20), SMALLEST)
@@ -166,6 +187,113 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
         old, new = (x.currents(len(setup.currents) - 1)[::-1] for x in (designed, self))
         currents = tuple(np.interp(setup.currents, old, new).tolist())
         return replace(setup, charge_cycles=setup.charge_cycles * change, currents=currents)
+
+    # What a user or a search may choose
+
+    @property
+    def default_drive(self) -> Drive | None:
+        return self.drive
+
+    @property
+    def has_free_capacitor(self) -> bool:
+        return self.fixed_charge_cycles is None
+
+    @property
+    def takes_a_mapping(self) -> bool:
+        return self.spike_times_ns is None and not self.has_errors("chip", "neuron", "read")
+
+    def check_drive(self, drive: Drive) -> None:
+        """Accept every drive."""
+
+    def check_budget(self) -> None:
+        require(
+            self.has_free_capacitor,
+            "The circuit's capacitance_pf or --spike-times fixes the capacitor, so --budget has"
+            " nothing to choose. Leave one out.",
+        )
+
+    def assumptions(self) -> list[str]:
+        return [
+            "Hardware figures come from the circuit model, not from the paper: V0 ="
+            f" {self.v0_v:g} V, Vth = {self.vth_v:g} V, I_on = {self.i_on_ua:g} µA,"
+            f" {self.clock_ghz:g} GHz. V0, I_on and σ are assumptions, since the paper gives none."
+        ]
+
+    def idle_keys(self, drive: Drive) -> list[str]:
+        if self.chip_offset_sigma and drive != "offset":
+            return ["The circuit's chip_offset_sigma has no effect: the design has no offset."]
+        return []
+
+    def check_request(self, request: SetupRequest) -> None:
+        require(
+            self.has_free_capacitor or request.charge_cycles is None,
+            "The circuit's capacitance_pf or --spike-times fixes the capacitor, so co-design has no"
+            " --charge-cycles to choose. Leave one out; in a sweep, add --methods capmin,capmin-v.",
+        )
+        require(
+            (request.charge_cycles or math.inf) >= self.least_charge_cycles,
+            f"The circuit's parasitic_pf alone gives T = {self.least_charge_cycles:.3g}. Raise"
+            " --charge-cycles.",
+        )
+        require(
+            (request.read_cycles or math.inf) > self.delay_cycles,
+            f"The comparator's delay_ps alone takes {self.delay_cycles:.3g} cycles. Raise"
+            " --read-cycles.",
+        )
+
+    def charge_cycles_to_try(self, request: SetupRequest) -> list[float]:
+        # On a chip that is too fast, the baseline's own spike times collide.
+        largest = self.baseline(request.array_size).charge_cycles * (2 if self.has_chips else 1)
+        return threshold_choices.charge_cycles_to_try(
+            request, self.least_charge_cycles, largest, self.delay_cycles
+        )
+
+    def read_cycles_to_try(self, request: SetupRequest) -> list[int]:
+        return threshold_choices.read_cycles_to_try(request, self.delay_cycles)
+
+    def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
+        """Return a set-up for each offset or, under the direct drive, for each trim setting."""
+        cycles = self.fixed_charge_cycles or request.charge_cycles
+        currents = self.currents(request.array_size)
+        assert cycles is not None
+        plain = NeuronSetup(cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
+        plain = replace(plain, delay_cycles=self.delay_cycles, read_cycles=request.read_cycles)
+        if request.drive == "offset":
+            offsets = threshold_choices.offsets_to_try(currents, weights)
+            setups = [replace(plain, offset=offset) for offset in offsets]
+        else:
+            setups = self._with_each_trim(plain)
+        setups = list(map(self._with_spike_times, setups))
+        if self.blurs_edges(request.spread):  # P_map then prices the edges
+            return setups
+        return list(filter(_is_clear_of_edges, setups)) or setups
+
+    def _with_each_trim(self, setup: NeuronSetup) -> list[NeuronSetup]:
+        """Return the set-up at each trim setting that a layer may take, with the middle first."""
+        cells = self.cell_sigma / math.sqrt(len(setup.currents) / 2)
+        shared = (self.chip_current_sigma, self.chip_capacitance_sigma)
+        reserve = 1 + _TRIM_RESERVE * math.hypot(*shared, cells, self.threshold_sigma)
+        settings = self.trim_settings[:: -(-len(self.trim_settings) // _MOST_TRIMS_TRIED)]
+        stretches = self.stretch(setup.charge_cycles, list(settings)).tolist()
+        pairs = sorted(zip(settings, stretches, strict=True), key=lambda pair: abs(pair[0]))
+        return [
+            replace(setup, trim=trim, stretch=stretch)
+            for trim, stretch in pairs
+            if trim == 0 or stretches[0] * reserve <= stretch <= stretches[-1] / reserve
+        ]
+
+    def _last_cycle(self, setup: NeuronSetup) -> int:
+        """Return the last cycle of a read that is not cut short."""
+        return int(latch(setup.charge_cycles * setup.stretch + setup.delay_cycles))
+
+    def _with_spike_times(self, setup: NeuronSetup) -> NeuronSetup:
+        """Return the set-up with a reading for each nominal spike time, and one for no spike."""
+        timeout = (setup.read_cycles or self._last_cycle(setup)) + 1
+        cycles = np.unique(np.append(np.minimum(latch(setup.crossings), timeout), timeout))
+        return replace(setup, spike_cycles=tuple(cycles.tolist()), values=(0.0,) * len(cycles))
+
+    def nominal_readings(self, setup: NeuronSetup) -> Integers:
+        return setup.spikes_of(setup.crossings)
 
     # Variation
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Self
 
+from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.records import parse
 from capmin_compiler.data.circuit_files import settings_in
 from capmin_compiler.data.text import read_text
@@ -98,10 +100,18 @@ class Process:
 
     @classmethod
     def open(
-        cls, pdk: str, root: Path | None, template: Path | None, default: Path, parts: Sequence[str]
+        cls,
+        pdk: PathLike,
+        root: PathLike | None,
+        template: PathLike | None,
+        default: Path,
+        parts: Sequence[str],
     ) -> Self:
         """`pdk` is sky130 or a TOML file. Only SKY130 has a `default` template."""
         find_ngspice()
+        pdk = os.fspath(pdk)
+        root = None if root is None else Path(root)
+        template = None if template is None else Path(template)
         if pdk == "sky130" and not Path(pdk).is_file():
             return cls.of_sky130(Sky130.find(root), _template(template or default, parts))
         path = Path(pdk)

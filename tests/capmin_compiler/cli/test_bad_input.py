@@ -254,7 +254,7 @@ def set_property(key, value):
             lambda model, node: model.graph.node[2].attribute[0].ClearField("type"),
             "graph is damaged",
         ),
-        (set_property("capmin.format_version", "4"), "Upgrade capminc"),
+        (set_property("capmin.format_version", "5"), "Upgrade capminc"),
         (
             set_property("capmin.design", json.dumps({"layers": 3})),
             "metadata capmin.design is damaged",

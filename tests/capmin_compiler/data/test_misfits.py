@@ -179,7 +179,7 @@ def test_a_design_that_is_merely_bad_is_not_blamed_on_the_data(cli):
 
 
 def test_a_healthy_run_simulates_nothing_more(monkeypatch):
-    monkeypatch.delattr("capmin_compiler.simulator.check_fit")
+    monkeypatch.delattr("capmin_compiler.model.misfits.check_fit")
     assert (
         Simulator(capmin_compiler.compile(matcher()))
         .evaluate({"x_train": X[:3], "x_test": X, "y_test": Y})

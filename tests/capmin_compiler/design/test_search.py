@@ -65,7 +65,7 @@ def test_minimising_energy_also_chooses_the_length_of_a_read():
 def test_the_chosen_design_has_its_yield_on_other_chips_and_a_smaller_one_does_not(demo):
     options = {"data": demo[1], "circuit": Circuit(chip_current_sigma=0.03), "alternate": True}
     found = capmin_compiler.compile(demo[0], budget=2, target_yield=0.8, drive="direct", **options)
-    levels, search = found.design.options.levels, found.design.search
+    levels, search = found.design.options.levels_kept, found.design.search
     assert search.good_chips / search.chips > 0.8
     shares = []
     for model in (

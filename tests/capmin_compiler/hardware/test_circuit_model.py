@@ -14,6 +14,7 @@ from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.methods.capmin import capmin_neurons, most_frequent
 from capmin_compiler.methods.capmin_v import capmin_v_neuron, merge_spike_times
 from capmin_compiler.methods.codesign import CoDesign
+from capmin_compiler.methods.method import Target
 from capmin_compiler.ops.readout import Readout
 from tests.builders import small_cnn, small_cnn_data
 
@@ -30,9 +31,9 @@ def costs_with(setup, circuit=IDEAL):
     return costs_of([Load(setup, PRIOR, 10, 10, 10)], [], circuit, 32)
 
 
-def codesigned(charge_cycles, circuit=IDEAL, histogram=PRIOR, **options):
-    method = CoDesign(len(histogram) - 1, charge_cycles=charge_cycles, **options)
-    return method.neurons([histogram], circuit)[0]
+def codesigned(charge_cycles, circuit=IDEAL, histogram=PRIOR, seed=0, **options):
+    method = CoDesign(charge_cycles=charge_cycles, **options)
+    return method.setups([histogram], Target(circuit, len(histogram) - 1, seed))[0]
 
 
 def neuron(k, drive="paper", circuit=IDEAL, histogram=PRIOR):

@@ -23,8 +23,8 @@ class FlashCircuit(NeuronCircuit):
         edges = levels[-1] / 2 + 2 * np.arange(self.comparators) - self.comparators + 0.5
         return np.eye(self.comparators + 1)[np.searchsorted(edges + offset, levels)]
 
-    def setups(self, array_size):
-        return [NeuronSetup.untimed(array_size, self.comparators + 1)]
+    def setups(self, request, weights):
+        return [NeuronSetup.untimed(request.array_size, self.comparators + 1)]
 
     def p_map(self, setup, spread):
         return self.codes(setup)

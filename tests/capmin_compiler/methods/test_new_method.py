@@ -16,23 +16,24 @@ from capmin_compiler.ops.errors import require
 class Comb(Method):
     """Keeps every n-th level."""
 
-    method, title = "comb", "Comb"
+    name = "comb"
+    title = "Comb"
     stride: int = 2
 
     def __post_init__(self):
         super().__post_init__()
         require(self.stride >= 1, "--stride must be at least 1.")
 
-    def neurons(self, histograms, circuit):
-        kept = [np.arange(0, self.array_size + 1, self.stride)] * len(histograms)
-        return capmin_neurons(kept, histograms, self.chosen_drive, circuit)
+    def setups(self, histograms, target):
+        kept = [np.arange(0, target.array_size + 1, self.stride)] * len(histograms)
+        return capmin_neurons(kept, histograms, self.chosen_drive, target.circuit)
 
-    def label(self, charge_cycles):
+    def label(self, array_size, charge_cycles):
         return f"Comb of {self.stride}"
 
     @classmethod
-    def points(cls, axes, shared, circuit):
-        return (cls(**shared, stride=stride) for stride in (2, 4))
+    def sweep_points(cls, axes, target):
+        return (cls(stride=stride) for stride in (2, 4))
 
 
 def test_a_toy_method_compiles_is_inspected_and_sweeps(cli, monkeypatch):

@@ -57,12 +57,11 @@ def wait_for_points(folder, process):
 
 
 def test_the_default_grid_is_the_papers():
-    points = Grid().points(ThresholdCircuit())
+    methods = [point.method for point in Grid.from_keywords({}).points(ThresholdCircuit())]
     for sigma in (0, 0.05):
-        assert [p.levels for p in points if (p.method, p.sigma) == ("capmin", sigma)] == list(
-            range(32, 4, -1)
-        )
-    assert [p.levels - p.merges for p in points if p.method == "capmin-v"] == list(range(15, 4, -1))
+        levels = [x.levels for x in methods if (x.name, x.sigma) == ("capmin", sigma)]
+        assert levels == list(range(32, 4, -1))
+    assert [x.levels - x.merges for x in methods if x.name == "capmin-v"] == list(range(15, 4, -1))
 
 
 def test_every_point_equals_compile_and_run(cli):

@@ -124,3 +124,13 @@ def test_fine_tuning_runs_the_simulator_forward_and_passes_the_gradient(cli):
 
 def test_a_file_that_is_no_checkpoint_is_refused(cli):
     cli.fails(*TRAIN, "--init", "model.onnx", saying=["model.onnx", "checkpoint"])
+
+
+def test_every_listed_class_gets_an_output_even_without_samples(tmp_path):
+    data = np.random.default_rng(0).random((8, 1, 4, 4), np.float32), np.arange(8) % 2
+    training.train("mlp", data, tmp_path / "m.onnx", epochs=1, classes=["a", "b", "c"])
+    assert Simulator(capmin_compiler.compile(tmp_path / "m.onnx")).run(data[0]).shape == (8, 3)
+
+    training.train("mlp", data, tmp_path / "old.onnx", epochs=1)
+    with pytest.warns(capmin_compiler.CapminWarning, match="network with 2 outputs"):
+        training.train("mlp", data, tmp_path / "old.onnx", epochs=2, classes=["a", "b", "c"])

@@ -1,0 +1,195 @@
+"""The one scoring loop: it runs a population's chips in every condition on samples."""
+
+import hashlib
+import time
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Evaluation, InCondition
+from capmin_compiler.model.lot import Lot
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.marking import Array, Key, Marker, Marks
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.options import Measure
+from capmin_compiler.runtime.executor import Result
+
+OnOutputs = Callable[[list[NDArray[Any]]], None]
+
+_MOST_PASSES_KEPT = 32
+
+
+@dataclass(frozen=True)
+class _Pass:
+    marks: Marks
+    checksum: tuple[int, ...]
+    one_class: bool
+
+
+def _tables_of(chip: LoweredModel, design: LoweredModel) -> Hashable:
+    """Chips and conditions with equal keys give equal outputs. None if draws or faults decide."""
+    key: list[Hashable] = []
+    for layer, designed in zip(chip.layers, design.layers, strict=True):
+        tables = layer.neurons or layer.readout
+        if (
+            chip.has_random_ops
+            or layer.weights is not designed.weights
+            or not tables.is_deterministic
+        ):
+            return None
+        arrays = (
+            tables.cumulative,
+            tables.fixed_values,
+            layer.neurons and layer.neurons.assignment,
+        )
+        key.append(
+            hashlib.sha256(
+                b"".join(np.asarray(0 if x is None else x).tobytes() for x in arrays)
+            ).digest()
+        )
+    return tuple(key)
+
+
+@dataclass
+class Variety:
+    """Of answers that come batch by batch: the first sample that differs from sample 0."""
+
+    first: Array | None = None
+    first_other: int | None = None
+
+    def add(self, answers: Array, start: int = 0) -> Self:
+        if self.first_other is None and len(answers):
+            self.first = answers[0] if self.first is None else self.first
+            others = np.flatnonzero((answers != self.first).any(axis=1))
+            self.first_other = start + int(others[0]) if len(others) else None
+        return self
+
+
+@dataclass
+class Evaluator:
+    """Samples and the `key` of their right answers. From labels, it is made with the first batch.
+
+    Without either they run, and nothing is marked.
+    """
+
+    samples: Samples
+    engine: Engine
+    key: Key | None = None
+
+    @classmethod
+    def against(cls, model: LoweredModel, samples: Samples, engine: Engine) -> Self:
+        """Return an evaluator that scores against the labels or, without any, against `model`."""
+        if samples.answers is not None:
+            return cls(samples, engine)
+        marker, parts = None, []
+        for result in engine.stream(model, samples):
+            y = result.outputs[model.scorer.index]
+            marker = marker or Marker.unlabelled(model, y, samples.name)
+            parts.append(marker.answers(y))
+        assert marker is not None
+        return cls(samples, engine, Key(marker, np.concatenate(parts)))
+
+    @property
+    def is_marked(self) -> bool:
+        return self.key is not None or self.samples.answers is not None
+
+    @property
+    def measure(self) -> Measure:
+        return self.key.marker.measure if self.key else "accuracy"
+
+    @property
+    def first_other_class(self) -> int | None:
+        """Among the right answers."""
+        classes = self.key and self.measure == "accuracy"
+        return Variety().add(self.key.truth).first_other if self.key and classes else None
+
+    def batches(
+        self, model: LoweredModel, noise: Noise = Noise()
+    ) -> Iterator[tuple[Result, Array, Marks]]:
+        """With the model's answers, and their marks."""
+        for result in self.engine.stream(model, self.samples, noise):
+            if not self.is_marked:
+                yield result, np.zeros(0), np.zeros(0)
+                continue
+            y = result.outputs[model.scorer.index]
+            self.key = self.key or Key.of_labels(model, y, self.samples)
+            answers = self.key.marker.answers(y)
+            yield result, answers, self.key.marks(answers, result.samples)
+
+    def marks(self, model: LoweredModel, noise: Noise = Noise()) -> Marks:
+        return np.concatenate([marks for _, _, marks in self.batches(model, noise)])
+
+    def accuracy(self, model: LoweredModel) -> float:
+        return float(self.marks(model).mean())
+
+    def evaluate(self, lot: Lot, on_outputs: OnOutputs | None = None) -> Evaluation:
+        """Score each repeat of the population's scenario by its worst condition.
+
+        If all repeats would be the same, only one is run and reported. `on_outputs` gets the
+        outputs of each batch of the first repeat in the first condition.
+        """
+        seed = lot.scenario.seed
+        repeats = lot.scenario.repeats
+        runs = repeats if lot.repeats_differ else 1
+        started = time.perf_counter()
+        steps, passes = runs * len(lot.conditions) * len(self.samples), dict[Hashable, _Pass]()
+        table, outputs, marks = [], set(), np.zeros(len(self.samples) * self.is_marked)
+        one_class = []
+        for run in range(runs):
+            models, noise = lot.draw(seed + run)
+            found: list[_Pass] = []
+            for model in models:
+                key = _tables_of(model, lot.model)
+                done = (run * len(models) + len(found)) * len(self.samples)
+                one = passes.get(key) or self._pass(model, noise, on_outputs, done, steps)
+                if key and len(passes) < _MOST_PASSES_KEPT:
+                    passes[key] = one
+                found.append(one)
+                on_outputs = None
+            outputs.add(tuple(one.checksum for one in found))
+            if self.is_marked:
+                one_class.append(any(one.one_class for one in found))
+                table.append([float(one.marks.mean()) for one in found])
+                marks += found[int(np.argmin(table[-1]))].marks / runs
+        self.engine.progress("Simulating", steps, steps)
+        conditions = [
+            InCondition(condition.temperature, condition.supply, tuple(row[i] for row in table))
+            for i, condition in enumerate(lot.conditions)
+        ]
+        return Evaluation(
+            accuracies=tuple(map(min, table)),
+            samples=len(self.samples),
+            backend=self.engine.backend.name,
+            seconds=time.perf_counter() - started,
+            conditions=tuple(conditions),
+            same_outputs=repeats > 1 and len(outputs) == 1,
+            marks=marks,
+            measure=self.measure,
+            one_class=tuple(one_class),
+            of_chips=lot.has_chips,
+            labelled=self.samples.answers is not None,
+            classes=self.samples.classes,
+        )
+
+    def _pass(
+        self, model: LoweredModel, noise: Noise, on_outputs: OnOutputs | None, done: int, steps: int
+    ) -> _Pass:
+        parts, checksums = [], [0] * len(model.graph().outputs)
+        variety = Variety()
+        for result, answers, marks in self.batches(model, noise):
+            parts.append(marks)
+            variety.add(answers, result.samples.start)
+            checksums = [
+                zlib.crc32(y.tobytes(), x) for y, x in zip(result.outputs, checksums, strict=True)
+            ]
+            if on_outputs:
+                on_outputs(result.outputs)
+            self.engine.progress("Simulating", done + result.samples.stop, steps)
+        one_class = variety.first_other is None and self.first_other_class is not None
+        return _Pass(np.concatenate(parts), tuple(checksums), one_class)

@@ -1,0 +1,48 @@
+"""The reference from which every loss is counted: the source model that the user brought.
+
+A lowered model holds its source, since exact readouts give the source's results back. A retrained
+model does not. It has other weights, and remembers only the accuracy that its source had.
+"""
+
+import warnings
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.engine import Engine
+from capmin_compiler.model.evaluation import Reference
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import HeldOut
+from capmin_compiler.ops.errors import CapminWarning, DataError
+from capmin_compiler.simulation.evaluator import Evaluator
+
+
+def evaluator_for(model: LoweredModel, samples: Samples, engine: Engine) -> Evaluator:
+    """Return an evaluator whose ground truth is the labels or, without any, the source's output."""
+    if samples.answers is not None:
+        return Evaluator(samples, engine)
+    if (source := model.source_model()) is None:
+        raise DataError(
+            f"{samples.name} has no labels, and {model.name} is retrained, so it no longer holds"
+            " its source to compare with. Add labels."
+        )
+    return Evaluator.against(source, samples, engine)
+
+
+def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
+    """Return how the source model scores on the evaluator's samples."""
+    if source := model.source_model():
+        scores = evaluator.marks(source)
+        return Reference(float(scores.mean()), scores)
+    record = model.design.retraining
+    assert record is not None
+    if record.source_accuracy is None:
+        raise DataError(
+            f"{model.name} was retrained without labels to score, so its source's accuracy is not"
+            " known. Give --target-accuracy."
+        )
+    if record.reference != HeldOut.of(evaluator.samples, len(evaluator.samples)):
+        message = (
+            f"{model.name}: losses are counted from the source model's"
+            f" {record.source_accuracy:.2%}, which was measured on other samples, of {record.data}."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=3)
+    return Reference(record.source_accuracy)

@@ -18,10 +18,10 @@ from capmin_compiler import load_data
 from capmin_compiler.common.text import percent, quantity
 from capmin_compiler.hardware.circuit import circuit_of
 from capmin_compiler.hardware.logic import count_bits
-from capmin_compiler.hardware.neurons.race import RaceRig
-from capmin_compiler.hardware.spice import logic_tile
-from capmin_compiler.hardware.spice.process import Process
-from capmin_compiler.hardware.spice.rig import Lab
+from capmin_compiler.spice import logic_tile
+from capmin_compiler.spice.process import Process
+from capmin_compiler.spice.testbench import Lab
+from capmin_compiler.spice.testbenches.race import RaceRig
 
 RACE = "--circuit sky130-race"
 ONE_CYCLE = "--circuit sky130 --method codesign --charge-cycles 11.8 --read-cycles 1"

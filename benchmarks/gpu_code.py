@@ -29,11 +29,11 @@ import capmin_compiler
 from benchmarks.processes import ONE_CYCLE
 from benchmarks.timing import SHAPES, model_file, print_table
 from capmin_compiler import Circuit, LoweredModel
-from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.lot import Lot
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.triton import backend, kernels, layer, signs
 from capmin_compiler.runtime.triton.launching import OPTIONS
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.population import Lot
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

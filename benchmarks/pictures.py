@@ -23,14 +23,14 @@ from benchmarks.commands import Model
 from benchmarks.designs import RACE, design_points
 from benchmarks.timing import model_file
 from capmin_compiler.hardware.circuit import circuit_of
-from capmin_compiler.hardware.errors import NOMINAL
-from capmin_compiler.hardware.neurons.race import RaceRig
-from capmin_compiler.hardware.spice.bench import Bench, Waves
-from capmin_compiler.hardware.spice.process import Process
-from capmin_compiler.hardware.spice.reads import Pattern
-from capmin_compiler.hardware.spice.rig import Lab
+from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.reports.model_page import model_page
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, figure_bytes, new_figure
+from capmin_compiler.spice.process import Process
+from capmin_compiler.spice.reads import Pattern
+from capmin_compiler.spice.session import Bench, Waves
+from capmin_compiler.spice.testbench import Lab
+from capmin_compiler.spice.testbenches.race import RaceRig
 
 _LABEL_OFFSETS = dict.fromkeys(("CapMin †", "co-design", "baseline", "race, retrained"), (0, -16))
 

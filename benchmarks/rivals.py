@@ -89,7 +89,7 @@ def _serve_aihwkit(name: str, batch_size: int, shape: list[int]) -> None:
     from aihwkit.simulator.configs import TorchInferenceRPUConfig
     from aihwkit.simulator.parameters.enums import BoundManagementType, NoiseManagementType
 
-    from capmin_compiler.training.networks import NETWORKS
+    from capmin_compiler.training.from_scratch.networks import NETWORKS
 
     # Nothing but tiles of 32 inputs and an output bound, which is its least work.
     config = TorchInferenceRPUConfig()

@@ -30,8 +30,8 @@ from benchmarks.timing import (
     print_table,
 )
 from capmin_compiler import Simulator
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.simulation.engine import Engine
 
 SAMPLES = {"vgg3": 8192, "cnv": 2048, "vgg7": 256, "resnet18": 64}
 # Samples of the slow rivals' pass, and their batch size.

@@ -58,7 +58,7 @@ def network(name: str) -> Any:
     """Untrained, with BatchNorm set from random images. Speed does not depend on the weights."""
     import torch
 
-    from capmin_compiler.training.networks import NETWORKS
+    from capmin_compiler.training.from_scratch.networks import NETWORKS
 
     torch.manual_seed(0)
     model = NETWORKS[name](SHAPES[name], 10)

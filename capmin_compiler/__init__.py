@@ -19,8 +19,8 @@ if not (Path(__file__).parent / "ops").is_dir():
 if TYPE_CHECKING:
     from capmin_compiler.data.samples import Samples
     from capmin_compiler.data.sources import load_data
+    from capmin_compiler.design.compilation import compile
     from capmin_compiler.hardware.circuit import Circuit
-    from capmin_compiler.model.evaluation import Evaluation
     from capmin_compiler.model.lowered import LoweredModel
     from capmin_compiler.ops.errors import (
         BackendError,
@@ -32,14 +32,14 @@ if TYPE_CHECKING:
         OutputError,
     )
     from capmin_compiler.ops.readout import Readout
-    from capmin_compiler.pipeline import compile
     from capmin_compiler.reports.inspection import inspect_model
     from capmin_compiler.reports.model_page import plot_energy, plot_layer
-    from capmin_compiler.simulator import Simulator
-    from capmin_compiler.studies.characterisation import characterise
-    from capmin_compiler.studies.spice import check_timing
-    from capmin_compiler.studies.transistor_chips import simulate_transistors
-    from capmin_compiler.sweeper import sweep
+    from capmin_compiler.simulation.evaluation import Evaluation
+    from capmin_compiler.simulation.simulator import Simulator
+    from capmin_compiler.spice.characterisation import characterise
+    from capmin_compiler.spice.timing_check import check_timing
+    from capmin_compiler.spice.transistor_study import simulate_transistors
+    from capmin_compiler.sweeps.sweep import sweep
 
 __all__ = [
     "BackendError",
@@ -70,20 +70,20 @@ __all__ = [
 # Those that are not listed here are the errors.
 _MODULES = {
     "Circuit": "capmin_compiler.hardware.circuit",
-    "Evaluation": "capmin_compiler.model.evaluation",
+    "Evaluation": "capmin_compiler.simulation.evaluation",
     "LoweredModel": "capmin_compiler.model.lowered",
     "Readout": "capmin_compiler.ops.readout",
     "Samples": "capmin_compiler.data.samples",
-    "Simulator": "capmin_compiler.simulator",
-    "characterise": "capmin_compiler.studies.characterisation",
-    "check_timing": "capmin_compiler.studies.spice",
-    "compile": "capmin_compiler.pipeline",
+    "Simulator": "capmin_compiler.simulation.simulator",
+    "characterise": "capmin_compiler.spice.characterisation",
+    "check_timing": "capmin_compiler.spice.timing_check",
+    "compile": "capmin_compiler.design.compilation",
     "inspect_model": "capmin_compiler.reports.inspection",
     "load_data": "capmin_compiler.data.sources",
     "plot_energy": "capmin_compiler.reports.model_page",
     "plot_layer": "capmin_compiler.reports.model_page",
-    "simulate_transistors": "capmin_compiler.studies.transistor_chips",
-    "sweep": "capmin_compiler.sweeper",
+    "simulate_transistors": "capmin_compiler.spice.transistor_study",
+    "sweep": "capmin_compiler.sweeps.sweep",
 }
 
 

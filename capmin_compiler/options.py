@@ -10,8 +10,8 @@ from typing import Any, Literal, Self, get_args
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.keywords import as_flags, flag, given_keywords, names_of, pick
-from capmin_compiler.hardware.errors import Condition, Spread, conditions_of
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.variation import Condition, Spread, conditions_of
 from capmin_compiler.methods.capmin import CapMin
 from capmin_compiler.methods.method import Method, Target, method_keywords
 from capmin_compiler.ops.draws import Noise, Variation

@@ -17,7 +17,7 @@ import onnx_ir as ir
 
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
-from capmin_compiler.passes.trials import Values, random_input, trial
+from capmin_compiler.passes.analysis.probe_runs import Values, random_input, trial
 
 _TRIED_SIZE = 3
 

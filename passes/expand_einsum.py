@@ -10,8 +10,8 @@ import math
 import numpy as np
 import onnx_ir as ir
 
+from capmin_compiler.passes.analysis.diagnostics import scales
 from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op
-from capmin_compiler.passes.reasons import scales
 
 
 def _labels(equation: str, ranks: list[int]) -> list[str]:

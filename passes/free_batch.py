@@ -19,8 +19,8 @@ import onnx_ir as ir
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
 from capmin_compiler.ops.random import RANDOM_OPS
+from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, differs, random_input, trial
 from capmin_compiler.passes.editing import Rewrite, is_op
-from capmin_compiler.passes.trials import SCALES, Values, differs, random_input, trial
 
 SAMPLE_ELEMENTS = "capmin.sample_elements"
 """This key in a layer's `meta` gives the number of its output elements for one sample."""

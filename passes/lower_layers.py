@@ -26,6 +26,8 @@ from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, s
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Window
+from capmin_compiler.passes.analysis.diagnostics import input_scale, scales, why_not_binary
+from capmin_compiler.passes.analysis.value_sets import ValueSets
 from capmin_compiler.passes.editing import (
     Rewrite,
     add_constant,
@@ -35,8 +37,6 @@ from capmin_compiler.passes.editing import (
     operand,
 )
 from capmin_compiler.passes.free_batch import SAMPLE_ELEMENTS
-from capmin_compiler.passes.reasons import input_scale, scales, why_not_binary
-from capmin_compiler.passes.value_sets import ValueSets
 
 _LAYERS = ("Conv", "Gemm", "MatMul")
 _OTHER_LAYERS = (

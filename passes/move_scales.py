@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
+from capmin_compiler.passes.analysis.diagnostics import input_scale
+from capmin_compiler.passes.analysis.value_sets import ValueSets
 from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op, operand
 from capmin_compiler.passes.lower_layers import has_binary_weights
-from capmin_compiler.passes.reasons import input_scale
-from capmin_compiler.passes.value_sets import ValueSets
 
 
 def _sample_size(value: ir.Value | None) -> int | None:

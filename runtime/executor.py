@@ -15,9 +15,9 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import BackendError, ModelError, require
 from capmin_compiler.ops.submac import Counts
 from capmin_compiler.runtime.backend import Backend, Batch
-from capmin_compiler.runtime.fronts import Recall
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.plan import Plan, Values
+from capmin_compiler.runtime.prefix_cache import Recall
 
 Fetch = Callable[[int, int], Sequence[NDArray[Any]]]
 """Gives the model's inputs for the samples from `start` to `stop`."""

@@ -93,16 +93,16 @@ def cli(capsys, tmp_path, monkeypatch):
 def private_cache(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.getbasetemp() / "cache"
     for module in ("archives", "downloads"):
-        monkeypatch.setattr(f"capmin_compiler.data.{module}.cache_folder", lambda: folder)
+        monkeypatch.setattr(f"capmin_compiler.data.readers.{module}.cache_folder", lambda: folder)
     return folder
 
 
 @pytest.fixture
 def one_figure(monkeypatch):
     """Figures take most of a small sweep's time. The report's own test draws them all."""
-    from capmin_compiler.reports import study
+    from capmin_compiler.sweeps import report
 
-    monkeypatch.setattr(study, "_SECTIONS", study._SECTIONS[:1])
+    monkeypatch.setattr(report, "_SECTIONS", report._SECTIONS[:1])
 
 
 @pytest.fixture(scope="session")

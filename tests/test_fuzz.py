@@ -9,11 +9,11 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import CapminError, Circuit, LoweredModel, Simulator, load_data
-from capmin_compiler.data.readout_tables import load_readouts
+from capmin_compiler.hardware.tables.readout_tables import load_readouts
 from capmin_compiler.reports.tables import summary_tables
 from tests.builders import Net
-from tests.capmin_compiler.data.test_readout_tables import LABELLED, SIZE
 from tests.capmin_compiler.data.test_sources import COLOUR, WRITERS, written
+from tests.capmin_compiler.hardware.test_readout_tables import LABELLED, SIZE
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "60"))
 

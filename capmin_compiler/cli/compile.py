@@ -12,7 +12,7 @@ from capmin_compiler.ops.errors import require
 
 if TYPE_CHECKING:
     from capmin_compiler.model.description import Description
-    from capmin_compiler.studies.attribution import Attribution
+    from capmin_compiler.simulation.attribution import Attribution
 
 
 def _mapping(entries: list[str]) -> list[str] | dict[str, str] | None:
@@ -80,8 +80,8 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
 )
 def command(model: Path, output: Path | None = None, json: bool = False, **options: Any) -> None:
     """Lower a BNN's binary layers to sub-MACs, and size the capacitor."""
-    from capmin_compiler.hardware.errors import MONTE_CARLO_SAMPLES
-    from capmin_compiler.pipeline import compile
+    from capmin_compiler.design.compilation import compile
+    from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES
 
     target = output or model.parent / f"{model.name.removesuffix('.onnx')}.capmin.onnx"
     mapping, monte_carlo = options.pop("mapping", ()), options.pop("monte_carlo", None)

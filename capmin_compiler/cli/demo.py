@@ -10,8 +10,8 @@ from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.common.text import per_thousand, percent, quantity
 
 if TYPE_CHECKING:
+    from capmin_compiler.costs.energy import Whole
     from capmin_compiler.demo.designs import Outcome
-    from capmin_compiler.hardware.inference import Whole
 
 
 def _row(outcome: "Outcome") -> list[str]:

@@ -14,9 +14,9 @@ from capmin_compiler.ops.errors import BackendError, require
 def command(json: bool = False) -> None:
     """Check and time every back end on the demo's model, for a report."""
     from capmin_compiler.demo import designs
-    from capmin_compiler.pipeline import compile
+    from capmin_compiler.design.compilation import compile
     from capmin_compiler.reports.tables import Table
-    from capmin_compiler.studies.checkup import findings, versions
+    from capmin_compiler.simulation.doctor import findings, versions
 
     with tempfile.TemporaryDirectory() as folder:
         designs.unpack(Path(folder))

@@ -38,7 +38,7 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
     """Simulate a lowered model on the test split of the data."""
     from capmin_compiler.reports.notes import could_alternate, evaluation_lines
     from capmin_compiler.reports.tables import condition_table
-    from capmin_compiler.simulator import Simulator
+    from capmin_compiler.simulation.simulator import Simulator
 
     of_run = {name: value for name, value in options.items() if name in _OF_EVALUATE}
     of_simulator = {name: value for name, value in options.items() if name not in of_run}

@@ -10,8 +10,8 @@ from capmin_compiler.common.text import percent, quantity
 from capmin_compiler.ops.errors import require
 
 if TYPE_CHECKING:
-    from capmin_compiler.studies.spice import LayerCheck
-    from capmin_compiler.studies.transistor_chips import TransistorStudy
+    from capmin_compiler.spice.timing_check import LayerCheck
+    from capmin_compiler.spice.transistor_study import TransistorStudy
 
 
 def _show_layer(layer: "LayerCheck") -> None:
@@ -113,7 +113,7 @@ def command(
         )
     folder = out or lowered.with_suffix(".spice")
     if pdk:
-        from capmin_compiler.studies.transistor_chips import simulate_transistors
+        from capmin_compiler.spice.transistor_study import simulate_transistors
 
         require("data" in given, "--pdk scores the network on every chip. Add --data.")
         with progress_bar() as progress:
@@ -126,7 +126,7 @@ def command(
             _show_chips(study, folder)
         return
 
-    from capmin_compiler.studies.spice import check_timing
+    from capmin_compiler.spice.timing_check import check_timing
 
     with progress_bar() as progress:
         check = check_timing(lowered, folder, seed=seed, progress=progress, **given)

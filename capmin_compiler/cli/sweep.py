@@ -55,7 +55,7 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
 )
 def command(model: Path, data: str, out: Path, json: bool = False, **settings: Any) -> None:
     """Run the paper's study on a model, and write a report."""
-    from capmin_compiler.sweeper import sweep
+    from capmin_compiler.sweeps.sweep import sweep
 
     with progress_bar() as progress:
         rows = sweep(model, data, out, progress=progress, **settings)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.data.images import ImageFiles
+from capmin_compiler.data.readers.images import ImageFiles
 from capmin_compiler.data.samples import Index, Rows, Samples
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from capmin_compiler.data.grids import number
+from capmin_compiler.data.delimited_text import number
 from capmin_compiler.data.text import read_text
 from capmin_compiler.ops.errors import CapminWarning, DataError, require, suggestion
 

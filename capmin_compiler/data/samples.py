@@ -10,7 +10,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.data.grids import number
+from capmin_compiler.data.delimited_text import number
 from capmin_compiler.data.labels import Classes, listed, read_labels
 from capmin_compiler.ops.errors import CapminWarning, DataError, require, suggestion
 

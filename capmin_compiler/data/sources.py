@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.data import archives
-from capmin_compiler.data.arrays import (
+from capmin_compiler.data.labels import class_order, names_in
+from capmin_compiler.data.readers import archives
+from capmin_compiler.data.readers.arrays import (
     Arrays,
     names_roles,
     preferred,
@@ -21,12 +22,11 @@ from capmin_compiler.data.arrays import (
     split_of,
     split_word,
 )
-from capmin_compiler.data.csv_samples import read_csv
-from capmin_compiler.data.downloads import DATA_SETS, fetch
-from capmin_compiler.data.formats import FORMATS, SVHN
-from capmin_compiler.data.images import image_splits, read_images, visible
-from capmin_compiler.data.labels import class_order, names_in
-from capmin_compiler.data.parquet import read_parquet
+from capmin_compiler.data.readers.csv_samples import read_csv
+from capmin_compiler.data.readers.dataset_formats import FORMATS, SVHN
+from capmin_compiler.data.readers.downloads import DATA_SETS, fetch
+from capmin_compiler.data.readers.images import image_splits, read_images, visible
+from capmin_compiler.data.readers.parquet import read_parquet
 from capmin_compiler.data.samples import Samples, Split, Wanted
 from capmin_compiler.ops.errors import DataError, require, suggestion
 

@@ -8,14 +8,14 @@ from typing import Any
 
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.design.compilation import compile
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.methods.method import Method
-from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Variation
 from capmin_compiler.ops.errors import OutputError, require
-from capmin_compiler.pipeline import compile
-from capmin_compiler.simulator import Simulator
+from capmin_compiler.simulation.evaluation import Evaluation
+from capmin_compiler.simulation.simulator import Simulator
 
 MODEL = "vgg3.onnx"
 DATA = "fashion-mnist.npz"

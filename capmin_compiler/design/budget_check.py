@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.statistics import shows_yield
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.blending import blended, takes_blending
-from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.lot import Lot
+from capmin_compiler.design.mixup import blended, takes_blending
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.marking import Marks
 from capmin_compiler.ops.errors import DataError, require
 from capmin_compiler.options import Scenario
+from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator, Variety
+from capmin_compiler.simulation.metrics import Marks
+from capmin_compiler.simulation.population import Lot
 from capmin_compiler.simulation.reference import evaluator_for
 from capmin_compiler.simulation.yields import is_good, target_of
 

@@ -8,8 +8,8 @@ from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.methods.method import Method
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.simulation.engine import Engine
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from onnx import ModelProto
 from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.records import parse
 from capmin_compiler.common.version import __version__
+from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model import metadata
@@ -26,10 +26,10 @@ from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.options import CompileOptions, DataOptions
-from capmin_compiler.passes.cross_check import cross_check
+from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, random_input
 from capmin_compiler.passes.frontend import Fallback, Lowering, lower
 from capmin_compiler.passes.lower_layers import Skipped
-from capmin_compiler.passes.trials import SCALES, Values, random_input
+from capmin_compiler.passes.verify.cross_check import cross_check
 
 _TRIED_SIZE = 32
 """For an axis that may have any size."""

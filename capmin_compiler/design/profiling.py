@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.simulation.engine import Engine
 
 _ACTIVITY_SAMPLES = 256
 

@@ -15,16 +15,16 @@ from capmin_compiler.design.budget_check import DEFAULT_YIELD, MARGIN_ERRORS, Bu
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.tuning import TUNING_SAMPLES
-from capmin_compiler.hardware.errors import NOMINAL
+from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
-from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import Search
-from capmin_compiler.model.misfits import check_fit
 from capmin_compiler.ops.errors import DataError, OptionError, require
 from capmin_compiler.options import CompileOptions, Scenario
+from capmin_compiler.simulation.diagnosis import check_fit
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.population import Lot
 
 _WORTH_TUNING = 0.97
 """Tuning takes time, so a candidate must have at most this share of a cheaper one's error."""

@@ -11,10 +11,10 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_neurons
 from capmin_compiler.design.row_order import narrowing_order
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, patches_of
+from capmin_compiler.simulation.engine import Engine
 
 TUNING_SAMPLES = 2000
 

@@ -6,9 +6,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from capmin_compiler.hardware.errors import NOMINAL, Condition, Spread
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.variation import NOMINAL, Condition, Spread
 
 POOLED_NEURONS = 256
 """Where every tile has a neuron of its own, it is one of this many that span the errors."""

@@ -11,11 +11,11 @@ from typing import Any, Self
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.formats import CIRCUIT_KEYS, EARLIER_FITS
 from capmin_compiler.common.records import to_json
-from capmin_compiler.data.circuit_files import settings_in
 from capmin_compiler.data.text import read_text
 from capmin_compiler.hardware import neurons
 from capmin_compiler.hardware.keys import keys_of
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, kind_of
+from capmin_compiler.hardware.tables.circuit_files import settings_in
 from capmin_compiler.ops.errors import CapminWarning, OptionError, suggestion
 
 BUILT_IN = {path.stem: path for path in sorted(Path(neurons.__file__).parent.glob("*.toml"))}

@@ -13,12 +13,12 @@ import numpy as np
 from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import parse_fields
 from capmin_compiler.hardware.chip import Chip, Order
-from capmin_compiler.hardware.errors import Slopes, Spread
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.logic import Logic
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.variation import Slopes, Spread
 from capmin_compiler.ops.errors import OptionError, require
 
 Drive = Literal["paper", "offset", "direct"]

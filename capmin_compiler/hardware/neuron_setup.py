@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.hardware.clock import crossing_times, latch
-from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.variation import Spread
 from capmin_compiler.ops.errors import require
 
 

@@ -12,10 +12,10 @@ from typing import Any, ClassVar, Generic, Literal, Self
 from typing_extensions import TypeVar
 
 from capmin_compiler.common.keywords import flag, names_of, pick
-from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import Drive, NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.variation import Spread
 from capmin_compiler.methods.axes import Axes
 from capmin_compiler.ops.errors import require
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.common.records import to_json
+from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.clock import NEVER, latch
-from capmin_compiler.hardware.costs import Costs
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.table import TableCircuit
 from capmin_compiler.model.metadata import Design, LayerRecord, stored_design, stored_options

@@ -16,12 +16,12 @@ from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.notebook import ShownInNotebooks
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
+from capmin_compiler.costs.energy import Load
+from capmin_compiler.costs.summary import Costs, costs_of
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.labels import listed, read_classes
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
-from capmin_compiler.hardware.costs import Costs, costs_of
-from capmin_compiler.hardware.inference import Load
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.logic import RANDOM_ACTIVITY
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit

@@ -11,10 +11,10 @@ from onnx import ModelProto
 
 from capmin_compiler.common.formats import COST_KEYS, as_stored, newest_version, upgrade
 from capmin_compiler.common.records import Record, parse, to_json
+from capmin_compiler.costs.energy import DigitalWork
+from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.hardware.inference import DigitalWork
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.ops import nodes

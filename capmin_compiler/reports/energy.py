@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.common.text import quantity
-from capmin_compiler.hardware.inference import PARTS, Breakdown
+from capmin_compiler.costs.energy import PARTS, Breakdown
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 
 _COLOURS = (BLUE, ORANGE, RED, "#56b4e9", PURPLE, GREEN, GREY)

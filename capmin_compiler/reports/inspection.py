@@ -9,10 +9,10 @@ from typing import Any
 from capmin_compiler.common.files import PathLike, check_output, paths_in, write_file
 from capmin_compiler.common.keywords import given_keywords, names_of
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.data.readout_tables import to_csv, to_npy
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.hardware.circuit import circuit_of
+from capmin_compiler.hardware.tables.readout_tables import to_csv, to_npy
 from capmin_compiler.model import metadata
 from capmin_compiler.model.description import Description
 from capmin_compiler.model.lowered import LoweredModel
@@ -21,8 +21,8 @@ from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import CompileOptions, DataOptions, EngineOptions
 from capmin_compiler.reports.notes import PRIOR
+from capmin_compiler.simulation.attribution import Attribution, attribute
 from capmin_compiler.simulation.job import Job
-from capmin_compiler.studies.attribution import Attribution, attribute
 
 _log = logging.getLogger(__name__)
 

@@ -15,7 +15,6 @@ from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.model.description import LayerDescription
-from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import require
@@ -33,7 +32,8 @@ from capmin_compiler.reports.pages import (
     render,
 )
 from capmin_compiler.reports.tables import breakdowns, level_table, summary_tables
-from capmin_compiler.studies.attribution import Attribution
+from capmin_compiler.simulation.attribution import Attribution
+from capmin_compiler.simulation.population import Lot
 
 _CHIPS = _NEURONS = 8
 _MAX_CURVES = 33

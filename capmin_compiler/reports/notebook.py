@@ -1,11 +1,11 @@
 """How a lowered model and an evaluation show themselves in a notebook."""
 
 from capmin_compiler.common.text import TITLES, percent
-from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.reports.notes import answer, notes
 from capmin_compiler.reports.pages import render
 from capmin_compiler.reports.tables import Table, condition_table, summary_tables
+from capmin_compiler.simulation.evaluation import Evaluation
 
 
 def _model_html(model: LoweredModel) -> str:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from capmin_compiler.common.text import TITLES, percent, quantity
-from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.hardware.errors import NOMINAL
+from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.model.description import Description, LayerDescription
-from capmin_compiler.model.evaluation import Evaluation
 from capmin_compiler.model.metadata import Design, Search
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
+from capmin_compiler.simulation.evaluation import Evaluation
 
 PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
 NO_LOGIC = "The circuit prices no logic, so there is no digital rival. Use --circuit sky130."

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from capmin_compiler.common.text import per_thousand, percent, quantity
-from capmin_compiler.hardware.costs import Costs
-from capmin_compiler.hardware.inference import PARTS, Breakdown
+from capmin_compiler.costs.energy import PARTS, Breakdown
+from capmin_compiler.costs.summary import Costs
 from capmin_compiler.model.description import Description, LayerDescription
 
 if TYPE_CHECKING:
-    from capmin_compiler.model.evaluation import Evaluation
-    from capmin_compiler.studies.attribution import Attribution
+    from capmin_compiler.simulation.attribution import Attribution
+    from capmin_compiler.simulation.evaluation import Evaluation
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _BAR_COUNT = 11

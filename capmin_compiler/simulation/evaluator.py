@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.model.engine import Engine
-from capmin_compiler.model.evaluation import Evaluation, InCondition
-from capmin_compiler.model.lot import Lot
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.marking import Array, Key, Marker, Marks
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.options import Measure
 from capmin_compiler.runtime.executor import Result
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.evaluation import Evaluation, InCondition
+from capmin_compiler.simulation.metrics import Array, Key, Marker, Marks
+from capmin_compiler.simulation.population import Lot
 
 OnOutputs = Callable[[list[NDArray[Any]]], None]
 

@@ -5,11 +5,11 @@ from typing import Self
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.options import DataOptions, EngineOptions
 from capmin_compiler.runtime.select import is_small
+from capmin_compiler.simulation.engine import Engine
 
 
 class Job:

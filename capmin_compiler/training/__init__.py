@@ -9,6 +9,7 @@ from capmin_compiler.ops.errors import BackendError, require
 if TYPE_CHECKING:
     from capmin_compiler.training.exporting import export
     from capmin_compiler.training.fine_tuning import attach_readouts
+    from capmin_compiler.training.from_scratch.train import train
     from capmin_compiler.training.layers import (
         BinaryActivation,
         BinaryConv2d,
@@ -17,8 +18,7 @@ if TYPE_CHECKING:
         clamp_weights,
         modified_hinge_loss,
     )
-    from capmin_compiler.training.retraining import retrain
-    from capmin_compiler.training.run import train
+    from capmin_compiler.training.retraining.retrain import retrain
 
 __all__ = [
     "BinaryActivation",
@@ -36,8 +36,8 @@ __all__ = [
 _MODULES = {
     "attach_readouts": "fine_tuning",
     "export": "exporting",
-    "retrain": "retraining",
-    "train": "run",
+    "retrain": "retraining.retrain",
+    "train": "from_scratch.train",
 }
 
 

@@ -7,15 +7,15 @@ from onnx import NodeProto
 
 from capmin_compiler.ops.submac import Floats, SubMacLayer
 from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep, Tunable
-from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
+from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
+from capmin_compiler.runtime.cpu.byte_shuffle.layer import ShuffledLayer
 from capmin_compiler.runtime.cpu.machine import host
-from capmin_compiler.runtime.cpu.planes import SAMPLES, Planes
+from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, Planes
 from capmin_compiler.runtime.cpu.planner import CpuPlanner, binarizer
-from capmin_compiler.runtime.cpu.shuffled import ShuffledLayer
-from capmin_compiler.runtime.cpu.sliced.bits import as_bits, slab_size
-from capmin_compiler.runtime.cpu.sliced.layer import has_sliceable_shape
+from capmin_compiler.runtime.cpu.sample_parallel.bits import as_bits, slab_size
+from capmin_compiler.runtime.cpu.sample_parallel.layer import has_sliceable_shape
 from capmin_compiler.runtime.executor import available_cores
-from capmin_compiler.runtime.fusion import Binarization
+from capmin_compiler.runtime.fusion.planner import Binarization
 from capmin_compiler.runtime.graph import Graph
 
 _MOST_FLOATS_IN_A_SLAB = 2**23

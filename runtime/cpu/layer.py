@@ -13,15 +13,15 @@ import numpy as np
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch, Maker
-from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.planes import Planes
-from capmin_compiler.runtime.cpu.residual import Residual
-from capmin_compiler.runtime.cpu.shuffled import ShuffledLayer
-from capmin_compiler.runtime.cpu.sliced.bits import Bits, as_bits, as_planes, slab_size
-from capmin_compiler.runtime.cpu.sliced.layer import SlicedLayer, has_sliceable_shape
-from capmin_compiler.runtime.cpu.sliced.outcomes import Outcomes
-from capmin_compiler.runtime.frozen import frozen
-from capmin_compiler.runtime.fusion import Binarization, require_declared_shape
+from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
+from capmin_compiler.runtime.cpu.byte_shuffle.layer import ShuffledLayer
+from capmin_compiler.runtime.cpu.byte_shuffle.residual import Residual
+from capmin_compiler.runtime.cpu.packed_signs import Planes
+from capmin_compiler.runtime.cpu.sample_parallel.bits import Bits, as_bits, as_planes, slab_size
+from capmin_compiler.runtime.cpu.sample_parallel.layer import SlicedLayer, has_sliceable_shape
+from capmin_compiler.runtime.cpu.sample_parallel.outcomes import Outcomes
+from capmin_compiler.runtime.frozen_chip import frozen
+from capmin_compiler.runtime.fusion.planner import Binarization, require_declared_shape
 from capmin_compiler.runtime.memo import Memo, WeightMemos
 
 _MOST_FROZEN_STAIRS = 7

@@ -13,11 +13,16 @@ from capmin_compiler.ops.nodes import attributes_of, window_of
 from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 from capmin_compiler.ops.submac import Floats, SubMacLayer
 from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep, LayerStep, Maker
-from capmin_compiler.runtime.cpu.joins import Join, join_at
 from capmin_compiler.runtime.cpu.layer import layer_maker
-from capmin_compiler.runtime.cpu.planes import Binarizer, Layout, Planes
+from capmin_compiler.runtime.cpu.packed_signs import Binarizer, Layout, Planes
 from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
-from capmin_compiler.runtime.fusion import Binarization, Planner, require_declared_shape, signs_of
+from capmin_compiler.runtime.cpu.residual_match import Join, join_at
+from capmin_compiler.runtime.fusion.planner import (
+    Binarization,
+    Planner,
+    require_declared_shape,
+    signs_of,
+)
 from capmin_compiler.runtime.graph import Graph
 
 _MAX_REAL_CELLS = 256

@@ -15,11 +15,11 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape, Window
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.byte_shuffle.loops import pad_groups
 from capmin_compiler.runtime.cpu.jit import aligned, call, target
-from capmin_compiler.runtime.cpu.planes import IDLE, SAMPLES, Grid, Layout, Planes
+from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES, Grid, Layout, Planes
 from capmin_compiler.runtime.cpu.vectors import F32, U8, U32, Code, Memory, Value, Variable
-from capmin_compiler.runtime.cpu.walk import pad_groups
-from capmin_compiler.runtime.fusion import Binarization, pooled
+from capmin_compiler.runtime.fusion.planner import Binarization, pooled
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from capmin_compiler.runtime.backend import (
     Session,
     Tunable,
 )
-from capmin_compiler.runtime.fusion import Binarization, Planner
+from capmin_compiler.runtime.fusion.planner import Binarization, Planner
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.memo import WeightMemos
 from capmin_compiler.runtime.triton.launching import is_interpreted, shared_tuner

@@ -12,11 +12,12 @@ from capmin_compiler.ops.draws import Noise, strip_factors
 from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch
-from capmin_compiler.runtime.frozen import frozen
-from capmin_compiler.runtime.fusion import Binarization, require_declared_shape
+from capmin_compiler.runtime.frozen_chip import frozen
+from capmin_compiler.runtime.fusion.planner import Binarization, require_declared_shape
 from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.tables import ReadTables
 from capmin_compiler.runtime.triton import kernels
+from capmin_compiler.runtime.triton.gather_tables import Wiring, packed_weights
 from capmin_compiler.runtime.triton.kernels import WORD_BITS
 from capmin_compiler.runtime.triton.launching import (
     OPTIONS,
@@ -27,7 +28,6 @@ from capmin_compiler.runtime.triton.launching import (
     uploaded,
 )
 from capmin_compiler.runtime.triton.signs import Signs, limits_of, padded
-from capmin_compiler.runtime.triton.wiring import Wiring, packed_weights
 
 FEWEST_TUNED_SUB_MACS = 2**24
 """Launches with fewer sub-MACs than this are not autotuned.

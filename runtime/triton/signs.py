@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
-from capmin_compiler.runtime.fusion import Binarization, pooled, require_declared_shape
+from capmin_compiler.runtime.fusion.planner import Binarization, pooled, require_declared_shape
 from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.triton import kernels
 from capmin_compiler.runtime.triton.launching import (

@@ -5,7 +5,8 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import CapminWarning, Simulator
-from capmin_compiler.passes import cancel_transposes, free_batch, intervals
+from capmin_compiler.passes import cancel_transposes, free_batch
+from capmin_compiler.passes.analysis import intervals
 from tests.builders import Net, run_onnx
 
 X = np.float32(np.random.default_rng(3).normal(size=(6, 40)) * np.arange(1, 7)[:, None])

@@ -4,8 +4,8 @@ import numpy as np
 import onnx
 import onnx_ir as ir
 
-from capmin_compiler.passes.reasons import input_scale, scales
-from capmin_compiler.passes.value_sets import ValueSets
+from capmin_compiler.passes.analysis.diagnostics import input_scale, scales
+from capmin_compiler.passes.analysis.value_sets import ValueSets
 from tests.builders import Net, run_onnx
 
 NUMBERS = (-2.0, -1.0, -0.5, 0.0, 0.0, 0.1, 0.5, 1.0, 1.0, 2.0, 3.0)

@@ -170,9 +170,9 @@ for seed in {seeds}:
     assert_a_random_layer_conforms("cpu", seed)
 test_the_default_design_under_variation_equals_the_reference("cpu")
 test_a_chips_neurons_equal_the_reference("cpu", 32, 20, False, True)
-from tests.runtime import test_sliced
+from tests.runtime import test_sample_parallel
 for seed in {(1, 2, 3) if lanes == 32 else (3,)}:
-    test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
+    test_sample_parallel.assert_conforms(*test_sample_parallel.random_case(seed), count=seed == 3)
 """
     done = python("-c", script, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
     assert done.returncode == 0, done.stderr

@@ -4,12 +4,12 @@ import pytest
 import capmin_compiler
 from capmin_compiler import BackendError, Simulator
 from capmin_compiler.design.profiling import profiled
-from capmin_compiler.model.engine import Engine
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.executor import Executor
 from capmin_compiler.runtime.plan import Plan
 from capmin_compiler.runtime.reference import ReferenceBackend
 from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.simulation.engine import Engine
 from tests.builders import Net, small_cnn, small_cnn_data
 
 X = small_cnn_data()["x_test"][:50] / np.float32(255)
@@ -71,9 +71,9 @@ def test_chips_share_one_plan_and_the_digital_front_within_its_bound(monkeypatch
     model, data = capmin_compiler.compile(small_cnn(), circuit=circuit), small_cnn_data()
     simulator = Simulator(model, threads=1, batch_size=16)
     alone = [simulator.evaluate(data, seed=seed, limit=48).accuracy for seed in range(3)]
-    monkeypatch.setattr("capmin_compiler.model.misfits._is_implausible", lambda *_: False)
+    monkeypatch.setattr("capmin_compiler.simulation.diagnosis._is_implausible", lambda *_: False)
     for room, expected in ((2**28, [0, 16, 32]), (0, [0, 16, 32] * 3)):
-        monkeypatch.setattr("capmin_compiler.runtime.fronts.MOST_BYTES", room)
+        monkeypatch.setattr("capmin_compiler.runtime.prefix_cache.MOST_BYTES", room)
         fronts.clear()
         assert list(simulator.evaluate(data, repeats=3, limit=48).accuracies) == alone
         assert fronts == expected

@@ -8,9 +8,9 @@ import pytest
 
 from capmin_compiler.runtime.cpu import jit, machine
 from capmin_compiler.runtime.cpu.machine import Machine
-from capmin_compiler.runtime.cpu.sliced.kernel import SlicedKernel
+from capmin_compiler.runtime.cpu.sample_parallel.kernel import SlicedKernel
 from tests.conftest import needs_program, python
-from tests.runtime import test_conformance, test_sliced
+from tests.runtime import test_conformance, test_sample_parallel
 
 # Reads the words of one call, then its arrays; runs the kernel; and writes the arrays back.
 HARNESS = """
@@ -31,7 +31,14 @@ int main(void) {
     if (sizes[i] >= 0) fwrite((void *)words[i], 1, sizes[i], stdout);
 }
 """
-CALLERS = ("real_conv", "channels_last", "planes", "walk", "sliced.bits", "sliced.layer")
+CALLERS = (
+    "byte_shuffle.channels_last",
+    "byte_shuffle.loops",
+    "packed_signs",
+    "real_conv",
+    "sample_parallel.bits",
+    "sample_parallel.layer",
+)
 
 
 @pytest.fixture
@@ -93,7 +100,9 @@ def test_neon_equals_the_reference(use_machine, tmp_path):
     test_conformance.test_the_default_design_under_variation_equals_the_reference("cpu")
     test_conformance.assert_a_random_layer_conforms("cpu", 13)
     for seed in (1, 2, 3):
-        test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
+        test_sample_parallel.assert_conforms(
+            *test_sample_parallel.random_case(seed), count=seed == 3
+        )
     assert any(isinstance(emitter, SlicedKernel) for emitter, _ in programs)
 
 
@@ -134,14 +143,16 @@ def test_the_kernels_of_512_bits_equal_the_reference_on_any_cpu(use_machine, mon
     monkeypatch.setattr(vectors, "_call", instruction)
     use_machine(skylake, call)
     for seed in (3,) if "+avx512bw" in here.features else (1, 2, 3):  # it ran them natively
-        test_sliced.assert_conforms(*test_sliced.random_case(seed), count=seed == 3)
+        test_sample_parallel.assert_conforms(
+            *test_sample_parallel.random_case(seed), count=seed == 3
+        )
     assert jit.target().lanes == 64
 
 
 def test_the_cache_keeps_cpus_apart_and_mends_a_damaged_file(tmp_path):
     script = """
 import numpy as np
-from capmin_compiler.runtime.cpu.channels_last import ChannelsLast
+from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
 x = np.arange(64, dtype=np.float32).reshape(1, 8, 8)
 assert (ChannelsLast(x, 1, 8, x.shape).channels_first() == x.swapaxes(1, 2)).all()
 """

@@ -27,7 +27,7 @@ from capmin_compiler.runtime.triton import (
 )
 from capmin_compiler.runtime.triton.backend import TritonBackend
 from capmin_compiler.runtime.triton.launching import TILE_SHAPES, autotuned
-from capmin_compiler.studies import cluster
+from capmin_compiler.sweeps import cluster
 from tests.builders import Net, gemm_layer, random_readout, small_cnn, small_cnn_data
 from tests.conftest import ROOT, TRITON, needs_shared, python
 from tests.runtime import test_fusion

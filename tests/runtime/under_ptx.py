@@ -69,7 +69,7 @@ def everything():
     with mock.patch.dict(os.environ):  # the tests' settings would choose the interpreter
         from tests.runtime import test_conformance as suite
         from tests.runtime import test_fusion as fusion
-        from tests.runtime import test_sliced as networks
+        from tests.runtime import test_sample_parallel as networks
 
     for seed in range(48):
         suite.assert_a_random_layer_conforms("triton", seed)

@@ -1,5 +1,10 @@
-"""The kinds of neuron, each with its netlist beside it. Importing a kind or a rig registers it."""
+"""The kinds of neuron, with their netlists and built-in circuits. Importing a kind registers it."""
 
-from capmin_compiler.hardware.neurons import race, table, threshold, threshold_rig
+from pathlib import Path
 
-__all__ = ["race", "table", "threshold", "threshold_rig"]
+from capmin_compiler.hardware.neurons import race, table, threshold
+
+__all__ = ["NETLISTS", "race", "table", "threshold"]
+
+NETLISTS = Path(__file__).parent
+"""The folder that holds each kind's default subcircuits."""

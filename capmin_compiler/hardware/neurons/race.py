@@ -6,21 +6,12 @@ s. An idle cell charges neither membrane, so it adds no parity.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from capmin_compiler.hardware.chip import Chip, Order, mismatches
-from capmin_compiler.hardware.errors import (
-    NOMINAL,
-    ChipErrors,
-    Condition,
-    NeuronErrors,
-    ReadErrors,
-    Spread,
-)
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, number
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
@@ -30,116 +21,18 @@ from capmin_compiler.hardware.neuron_circuit import (
     register_kind,
 )
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.spice.bench import Bench, Waveform
-from capmin_compiler.hardware.spice.reads import (
-    EMPTY_MV,
-    WIRE_FF_PER_CELL,
-    Pattern,
-    Read,
-    pulses,
-    row_selects,
-    row_wiring,
-)
-from capmin_compiler.hardware.spice.rig import (
-    CORNER_SIGMAS,
-    FIT_SEED,
-    Fit,
-    Purpose,
-    Rig,
-    Survey,
-    register_rig,
-    slopes,
-    survey,
-)
-from capmin_compiler.hardware.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.hardware.spike_times import chance_above
-from capmin_compiler.ops.errors import BackendError, require
-
-MISMATCHED_NEURONS = 60
+from capmin_compiler.hardware.variation import (
+    NOMINAL,
+    ChipErrors,
+    Condition,
+    NeuronErrors,
+    ReadErrors,
+    Spread,
+)
+from capmin_compiler.ops.errors import require
 
 _BOLTZMANN_PJ = 1.380649e-11
-_RESET_NS = 1.5
-_STEP_NS = 0.1
-_DECIDED = 0.5
-"""The share of the supply that the latch's outputs must stand apart."""
-
-_MEMBRANES = ("match", "mismatch")
-_SOURCES = ("Vsupply", "Vdd", "Vgates", "Vreset", "Vrows", "Vtrigger", "Vclock")
-
-
-@dataclass(frozen=True)
-class _Stimulus:
-    """A read is the rows' pulse, the latch, and the reset. Its details are the membranes' mV."""
-
-    size: int
-    vdd_v: float
-    v0_v: float
-    capacitance_pf: float
-    charge_ns: float
-    latch_ns: float
-    reset_ns: float
-
-    def wiring(self) -> str:
-        farads = f"{self.capacitance_pf + WIRE_FF_PER_CELL * self.size / 1e3:.9g}p"
-        lines = ["Vsupply supply 0 0", "Vdd vdd 0 0", "Vgates gates 0 0"]
-        lines += [f"V{name} {name} 0 pwl(0 0 1 0)" for name in ("trigger", "clock", "reset")]
-        lines += [
-            "Xlatch match mismatch one zero clock vdd latch",
-            "Xpulse trigger pulse gates pulse",
-        ]
-        lines += [f"C{node} {node} 0 1.5f" for node in ("one", "zero", "pulse")]  # the next gate
-        for node in _MEMBRANES:
-            lines += [f"C{node} {node} 0 {farads}", f"X{node} {node} reset reset"]
-        return "\n".join([*lines, *row_wiring(self.size, " ".join(_MEMBRANES))])
-
-    def reads(self, bench: Bench, products: Integers, condition: Condition) -> list[Read]:
-        """Long steps of Gear's method can hold a fast latch at its balance, which no chip does."""
-        found = self._reads(bench, products, condition, _STEP_NS)
-        if any(map(_is_undecided, found)):
-            found = self._reads(bench, products, condition, _STEP_NS / 5)
-        return found
-
-    def _reads(
-        self, bench: Bench, products: Integers, condition: Condition, step_ns: float
-    ) -> list[Read]:
-        vdd, v0 = self.vdd_v * condition.supply, self.v0_v * condition.supply
-        length = self.charge_ns + self.latch_ns
-        starts = (0.1 + (length + self.reset_ns) * np.arange(len(products))).tolist()
-        sources: dict[str, Waveform] = {"Vsupply": v0, "Vdd": vdd, "Vgates": vdd, "Vhigh": vdd}
-        sources |= {
-            "Vtrigger": pulses(starts, length, 0, vdd),
-            "Vreset": pulses(starts, length, vdd, 0),
-        }
-        sources["Vclock"] = pulses([x + self.charge_ns for x in starts], self.latch_ns, vdd, 0)
-        sources |= row_selects(products, [x + length + self.reset_ns / 2 for x in starts], False)
-        vectors = [f"v({node})" for node in (*_MEMBRANES, "one", "zero", "pulse")]
-        vectors += [f"i({source})" for source in _SOURCES]
-        stop = starts[-1] + length + self.reset_ns
-        waves = bench.transient(sources, condition.temperature, stop, step_ns, vectors)
-
-        def measured(start: float) -> Read:
-            span, end = (start - 0.05, start - 0.05 + length + self.reset_ns), start + length
-            lead = waves.at("one", end - 0.02) - waves.at("zero", end - 0.02)
-            clocks = sum(waves.driven_pj(source, vdd, *span) for source in ("Vtrigger", "Vclock"))
-            energies = (
-                *(waves.drawn_pj("Vsupply", v0, *span), waves.drawn_pj("Vdd", vdd, *span)),
-                *(waves.driven_pj("Vreset", vdd, *span), waves.driven_pj("Vrows", vdd, *span)),
-                clocks + waves.drawn_pj("Vgates", vdd, *span),
-            )
-            rise = waves.reaches("pulse", vdd / 2, span[0], end) or 0
-            width = waves.stays_above("pulse", vdd / 2, span[0], end) - rise
-            volts = [1e3 * waves.at(node, start + self.charge_ns - 0.02) for node in _MEMBRANES]
-            return Read(
-                spike_ns=None if lead > 0 else length,
-                residue_mv=1e3 * max(abs(waves.at(node, span[0])) for node in _MEMBRANES),
-                emptied_ns=max(
-                    waves.stays_above(x, EMPTY_MV / 1e3, end, span[1]) for x in _MEMBRANES
-                ),
-                energies_pj=energies,
-                details=(*volts, width, abs(lead) / vdd),
-            )
-
-        return list(map(measured, starts))
 
 
 @register_kind
@@ -214,7 +107,7 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
         size = len(setup.currents) - 1
         cells = self._cells_mv(size) * math.hypot(self.cell_sigma, self.pattern_sigma)
         deviation = math.hypot(self.comparator_sigma_mv, cells, self.noise_mv(size, NOMINAL))
-        return _bits(self.lead_mv(2.0 * np.arange(size + 1) - size, size) / deviation)
+        return bit_probabilities(self.lead_mv(2.0 * np.arange(size + 1) - size, size) / deviation)
 
     def chances(self, size: int, condition: Condition, speed: float, errors: Numbers) -> Numbers:
         """[neuron, s + a, reading], from the neurons' standard normal errors of cells and latch."""
@@ -222,7 +115,7 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
         offsets = cells * self.cell_sigma * errors[0] + self.comparator_sigma_mv * errors[1]
         lead = self.lead_mv(np.arange(-size, size + 2.0), size, condition, speed)
         noise = math.hypot(cells * self.pattern_sigma, self.noise_mv(size, condition))
-        return _bits((lead - offsets[:, None]) / noise)
+        return bit_probabilities((lead - offsets[:, None]) / noise)
 
     def chip(self, order: Order) -> Chip:
         return _RaceChip(self, order)
@@ -238,7 +131,7 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
         return {"array": array, "comparator": self.comparator_pj, **self.gates_pj(size)}
 
 
-def _bits(margins: Numbers) -> Numbers:
+def bit_probabilities(margins: Numbers) -> Numbers:
     """[..., reading], from margins in deviations."""
     return np.stack([chance_above(margins), chance_above(-margins)], axis=-1)
 
@@ -259,138 +152,3 @@ class _RaceChip(Chip):
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
         return self._circuit.chances(len(setup.currents) - 1, condition, self._speed, self._errors)
-
-
-def _lead_mv(read: Read) -> float:
-    return (read.details[0] or 0) - (read.details[1] or 0)
-
-
-def _is_undecided(read: Read) -> bool:
-    return (read.details[3] or 0) < _DECIDED
-
-
-def _reading(read: Read) -> int:
-    return int(read.spike_ns is None)
-
-
-@register_rig
-class RaceRig(Rig[RaceCircuit]):
-    kind = RaceCircuit.kind
-    template = Path(__file__).with_name("race.spice")
-    parts = ("cell", "reset", "pulse", "latch")
-    by_sum = True
-
-    def stimulus(self, size: int | None = None) -> _Stimulus:
-        c = self.circuit
-        sizes = size or self.size, self.lab.process.vdd_v, c.v0_v, c.capacitance_pf
-        return _Stimulus(*sizes, c.charge_ns, c.latch_ns, c.reset_ns or _RESET_NS)
-
-    def prepare(self, setups: Sequence[NeuronSetup]) -> float:
-        self.lab.check_mismatch(stimulus := self.stimulus())
-        return stimulus.charge_ns + stimulus.latch_ns + stimulus.reset_ns
-
-    def _pattern(self, row: int, number: int) -> Pattern:
-        """An odd s needs idle cells: one, or a third of them, as at the border of an image."""
-        room = self.size - abs(row - self.size)
-        idle = row % 2 + 2 * min(self.size // 6, room // 2) * (row % 2 and number > 0)
-        return Pattern((2 * self.size - idle - row) // 2, idle, number)
-
-    def _bits_of(self, neuron: SimulatedNeuron, condition: Condition) -> Survey:
-        def read(wanted: list[tuple[int, int]]) -> list[Read]:
-            return neuron.reads(self.stimulus(), condition, [self._pattern(*x) for x in wanted])
-
-        return survey(read, _reading, range(self.size - 1, self.size + 2), 2 * self.size + 1, 2)
-
-    def survey(
-        self,
-        neuron: SimulatedNeuron,
-        setup: NeuronSetup,
-        trim: int,
-        edges: Integers,
-        condition: Condition,
-        purpose: Purpose,
-    ) -> Survey:
-        """A transient has no noise, so that is added about the lead at which the latch trips.
-
-        The reads only bracket that lead, and it is placed at random between them.
-        """
-        found = self._bits_of(neuron, condition)
-        reads = [read for row in found.reads.values() for read in row]
-        below, above = ([_lead_mv(x) for x in reads if _reading(x) == bit] for bit in (0, 1))
-        trip = 0.0
-        if below and above:
-            share = np.random.default_rng(neuron.seed).random()
-            trip = max(below) + share * (min(above) - max(below))
-            noise = self.circuit.noise_mv(self.size, condition)
-            for row, own in found.reads.items():
-                margins = [abs(_lead_mv(x) - trip) * (2 * _reading(x) - 1) for x in own]
-                found.shares[row] = _bits(np.array(margins) / noise).mean(axis=0)
-        found.moved = sum(x.residue_mv > max(EMPTY_MV, abs(_lead_mv(x) - trip)) for x in reads)
-        found.undecided = sum(map(_is_undecided, reads))
-        found.shares = found.shares[[*range(len(found.shares)), -1]]
-        return found
-
-    def _middle(
-        self, neuron: SimulatedNeuron, condition: Condition, size: int
-    ) -> tuple[float, float, Read]:
-        """A membrane's time constants for each cell and its capacitance, from a read of s = 2."""
-        (read,) = neuron.reads(self.stimulus(size), condition, [Pattern((size - 1) // 2)])
-        v0 = self.circuit.v0_v * condition.supply
-        volts = ((read.details[0] or 0) + (read.details[1] or 0)) / 2e3
-        require(
-            0 < volts < v0 and _reading(read) and read.details[2],
-            f"At {neuron.corner}, the neuron does not read a 1 where matches lead. Its netlist is"
-            f" kept in {self.lab.folder}; check the template, and v0_v and the times in --circuit.",
-            BackendError,
-        )
-        return -math.log1p(-volts / v0) / (size / 2), read.energies_pj[0] / v0 / (2 * volts), read
-
-    def fit(self) -> Fit:
-        lab, size, corners = self.lab, self.size, self.lab.process.corners
-        self.prepare(())
-        found = lab.at_corners(lambda neuron: self._middle(neuron, NOMINAL, size))
-        (rate, farads, read), rates = found[0], [one[0] for one in found]
-
-        def typical(neuron: SimulatedNeuron) -> tuple[float, dict[str, float]]:
-            drifts = slopes(lambda x: self._middle(neuron, x, size)[0], "current")
-            return self._middle(neuron, NOMINAL, 2 * size)[1], drifts
-
-        ((doubled, drifts),) = lab.each(typical, [(corners[0], None)])
-        cell_pf, pulse_ps = max(0.0, doubled - farads) / size, 1e3 * (read.details[2] or 0)
-        _, comparator, reset, rows, clocks = read.energies_pj
-        measured: dict[str, Any] = drifts | {
-            "i_on_ua": 1e6 * rate * self.circuit.v0_v * farads / pulse_ps,
-            "cell_ff": 1e3 * cell_pf,
-            "parasitic_pf": max(0.0, farads - size * cell_pf - self.circuit.capacitance_pf),
-            "pulse_ps": pulse_ps,
-            "reset_ns": self.stimulus().reset_ns,
-            "comparator_pj": comparator,
-            "reset_pj": reset,
-            "row_pj": rows / size,
-            "clock_pj": clocks,
-            "chip_current_sigma": min(0.25, max(abs(x / rate - 1) for x in rates) / CORNER_SIGMAS),
-        }
-        circuit = replace(self.circuit, **measured)
-        surveys = lab.each(
-            lambda neuron: self._bits_of(neuron, NOMINAL),
-            [(corners[n % len(corners)], FIT_SEED + n) for n in range(MISMATCHED_NEURONS)],
-            "Mismatch",
-        )
-        # Where s trips the latch. Whole numbers add 1/12 to its variance.
-        trips = np.array([one.shares[:, 0].sum() - size - 0.5 for one in surveys])
-        per_sum = float(circuit.lead_mv(np.array(1.0), size))
-        offset = per_sum * math.sqrt(max(0.0, float(np.mean(trips**2)) - 1 / 12))
-        full = [
-            list(map(_lead_mv, x))
-            for one in surveys
-            for row, x in one.reads.items()
-            if row % 2 == 0
-        ]
-        scatter = math.sqrt(np.mean([np.var(leads, ddof=1) for leads in full if len(leads) > 1]))
-        pattern = scatter / (_lead_mv(read) / (2 - size % 2)) / math.sqrt(size)
-        table = [
-            {"corner": corner, "pulse_ps": 1e3 * (x.details[2] or 0), "membrane_mv": x.details[0]}
-            | {"level_mv": _lead_mv(x), "supply_energy_pj": sum(x.energies_pj)}
-            for corner, (_, _, x) in zip(corners, found, strict=True)
-        ]
-        return Fit(replace(circuit, comparator_sigma_mv=offset, pattern_sigma=pattern), table)

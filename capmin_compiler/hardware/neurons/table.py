@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from capmin_compiler.hardware.clock import spike_cycles
-from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.keys import within
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import Drive, Sizing, register_kind
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit, require_levels
+from capmin_compiler.hardware.variation import Spread
 from capmin_compiler.ops.errors import require
 
 _IN_THE_TABLE = ("currents_ua", "parasitic_pf", "delay_ps", "cell_sigma", "comparator_sigma_mv")

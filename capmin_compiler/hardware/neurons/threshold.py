@@ -11,14 +11,6 @@ from numpy.typing import ArrayLike
 
 from capmin_compiler.hardware.chip import Chip, Order, mismatches
 from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
-from capmin_compiler.hardware.errors import (
-    NOMINAL,
-    ChipErrors,
-    Condition,
-    NeuronErrors,
-    ReadErrors,
-    Spread,
-)
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
@@ -32,6 +24,14 @@ from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons import threshold_choices
 from capmin_compiler.hardware.spike_times import SpikeTimes
 from capmin_compiler.hardware.trim import Trim
+from capmin_compiler.hardware.variation import (
+    NOMINAL,
+    ChipErrors,
+    Condition,
+    NeuronErrors,
+    ReadErrors,
+    Spread,
+)
 from capmin_compiler.ops.errors import require
 
 _SMALLEST_CAPACITOR_PF = 0.001

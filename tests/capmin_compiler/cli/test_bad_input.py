@@ -176,7 +176,7 @@ def huge_constant(net, x):
     ],
 )
 def test_a_graph_that_cannot_be_compiled(cli, monkeypatch, build, words):
-    monkeypatch.setattr("capmin_compiler.passes.trials.MAX_TRIAL_SECONDS", 1)
+    monkeypatch.setattr("capmin_compiler.passes.analysis.probe_runs.MAX_TRIAL_SECONDS", 1)
     net = Net()
     save(
         net.model(build(net, net.MatMul(net.Sign(net.input(1, 4)), net.signs(4, 4)))), "model.onnx"

@@ -19,8 +19,8 @@ from PIL import Image
 from scipy.io import savemat
 
 from capmin_compiler import DataError, load_data
-from capmin_compiler.data import downloads
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
+from capmin_compiler.data.readers import downloads
 
 RNG = np.random.default_rng(0)
 COLOUR = {split: RNG.integers(0, 256, (6, 3, 32, 32), np.uint8) for split in ("train", "test")}
@@ -195,7 +195,7 @@ def test_expansion_past_the_limit_is_refused_before_it_starts(tmp_path, monkeypa
     (tmp_path / "t10k-images-idx3-ubyte").write_bytes(struct.pack(">HBB3I", 0, 8, 3, 2**30, 28, 28))
     with pytest.raises(DataError, match="expands past the limit"):
         load_data(tmp_path)
-    monkeypatch.setattr("capmin_compiler.data.reading.MAX_EXPANDED_BYTES", 1000)
+    monkeypatch.setattr("capmin_compiler.data.read_errors.MAX_EXPANDED_BYTES", 1000)
     for name in ("a.zip", "a.npz"):
         with zipfile.ZipFile(tmp_path / name, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("x.npy", bytes(2000))

@@ -11,10 +11,10 @@ import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit, LoweredModel, Simulator
 from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.hardware.chip import Order
-from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.value_tables import quantised
-from capmin_compiler.model.lot import Lot
-from capmin_compiler.studies.ideal_check import measured_energies_pj
+from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.simulation.population import Lot
+from capmin_compiler.spice.ideal_check import measured_energies_pj
 from tests.builders import small_cnn, small_cnn_data
 from tests.capmin_compiler.hardware.test_circuit_model import codesigned, neuron, readout
 from tests.conftest import FAST_BACKENDS, needs_program

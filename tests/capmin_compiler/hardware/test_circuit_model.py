@@ -5,12 +5,12 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit
+from capmin_compiler.costs.energy import Load
+from capmin_compiler.costs.summary import costs_of
 from capmin_compiler.hardware.clock import smallest_charge_cycles
-from capmin_compiler.hardware.costs import costs_of
-from capmin_compiler.hardware.errors import Spread
-from capmin_compiler.hardware.inference import Load
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.variation import Spread
 from capmin_compiler.methods.capmin import capmin_neurons, most_frequent
 from capmin_compiler.methods.capmin_v import capmin_v_neuron, merge_spike_times
 from capmin_compiler.methods.codesign import CoDesign

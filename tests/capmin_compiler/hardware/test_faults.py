@@ -9,8 +9,8 @@ import pytest
 import capmin_compiler
 from capmin_compiler import Circuit, Simulator
 from capmin_compiler.hardware.faults import CellFaults
-from capmin_compiler.model.lot import Lot
 from capmin_compiler.options import Scenario
+from capmin_compiler.simulation.population import Lot
 from tests.builders import Net, small_cnn, small_cnn_data
 
 X = small_cnn_data()["x_train"]

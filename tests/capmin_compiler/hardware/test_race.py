@@ -8,7 +8,7 @@ import pytest
 
 from capmin_compiler import Simulator
 from capmin_compiler.hardware.circuit import built_in
-from capmin_compiler.hardware.errors import NOMINAL, Condition
+from capmin_compiler.hardware.variation import NOMINAL, Condition
 from tests.builders import Net, save, small_cnn_data
 from tests.conftest import FAST_BACKENDS
 

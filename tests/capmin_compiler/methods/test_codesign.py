@@ -6,9 +6,9 @@ import pytest
 import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
 from capmin_compiler.design.row_order import narrowing_order
-from capmin_compiler.hardware.errors import Spread
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.value_tables import VALUE_BITS
+from capmin_compiler.hardware.variation import Spread
 from capmin_compiler.runtime.tables import ReadTables
 from tests.builders import run_onnx, small_cnn, small_cnn_data
 from tests.capmin_compiler.hardware import test_circuit_model as model

@@ -13,11 +13,11 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, evaluate
 from capmin_compiler.ops.window import Window
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.training.analog import AnalogLayer
 from capmin_compiler.training.arrays import Array
-from capmin_compiler.training.choosing import clearly_better
-from capmin_compiler.training.graph import TrainingGraph
-from capmin_compiler.training.torch_ops import OPS
+from capmin_compiler.training.retraining.graph import TrainingGraph
+from capmin_compiler.training.retraining.torch_ops import OPS
+from capmin_compiler.training.retraining.trainable_layer import AnalogLayer
+from capmin_compiler.training.retraining.validation import clearly_better
 from tests.builders import Net, random_case, random_readout, small_cnn, small_cnn_data
 from tests.conftest import FAST_BACKENDS, HAS_GPU, needs_shared
 from tests.test_shared_cases import CASES, FOLDERS, LOWERED

@@ -10,8 +10,8 @@ from capmin_compiler import Simulator, training
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx
+from capmin_compiler.training.from_scratch.networks import NETWORKS
 from capmin_compiler.training.layers import binary_layers
-from capmin_compiler.training.networks import NETWORKS
 from capmin_compiler.training.recipes import paper_recipe
 
 TRAIN = ("train", "mlp", "--data", "data.npz", "-o", "mlp.onnx", "--batch-size", 100)

@@ -1,0 +1,171 @@
+"""`compile`: lower the graph, profile it with the runtime, and design its readouts."""
+
+import re
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from capmin_compiler.common.files import PathLike, paths_in
+from capmin_compiler.common.keywords import flag, given_keywords, names_of
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.records import to_json
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.lowering import FrontEnd, Normalisation, pass_dumper
+from capmin_compiler.design.profiling import profiled
+from capmin_compiler.design.readouts import with_method, with_readouts
+from capmin_compiler.design.search import cheapest_design
+from capmin_compiler.design.spike_time_tables import check_coverage, circuit_with
+from capmin_compiler.hardware.circuit import Circuit, circuit_of
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.tables.readout_tables import MappingSource, load_readouts
+from capmin_compiler.hardware.tables.spike_tables import read_spike_table
+from capmin_compiler.methods.method import tuned_method
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import read_held_out
+from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
+from capmin_compiler.ops.errors import CapminWarning, OptionError, require
+from capmin_compiler.options import CompileOptions, DataOptions, EngineOptions
+from capmin_compiler.passes.options import LoweringOptions
+from capmin_compiler.simulation.job import Job
+
+_PASSES_OF_A_SEARCH = 20
+
+
+def _clip_levels(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*", text)):
+        raise OptionError(f"--clip must be two levels such as 9:22, not {text!r}.")
+    return int(found[1]), int(found[2])
+
+
+def _options_of(
+    given: dict[str, Any], circuit: NeuronCircuit, has_table: bool, has_data: bool
+) -> CompileOptions:
+    """Build the options from a caller's keywords, with the defaults that suit the circuit.
+
+    CapMin is the default method, since it sizes the capacitor. A table of spike times, or a neuron
+    that times no spikes, leaves nothing to size, and a tuned method serves it far better.
+    """
+    keys = {name: value for name, value in given.items() if name in CompileOptions.keywords()}
+    if isinstance(keys.get("clip"), str):
+        keys["clip"] = _clip_levels(keys["clip"])
+    if "yield" in given:
+        keys["target_yield"] = given["yield"]
+    if has_table:
+        keys.setdefault("drive", "direct")
+    tunes_a_table = has_table and has_data and keys.get("ranges") != "global"
+    if (tunes_a_table or not circuit.times_spikes) and not keys.keys() & {"levels", "clip"}:
+        keys.setdefault("method", tuned_method())
+    return CompileOptions.from_json(keys)
+
+
+def _check_for_mapping(options: CompileOptions, circuit: NeuronCircuit) -> None:
+    """Refuse whatever `--mapping` would override."""
+    defaults = to_json(CompileOptions())
+    unaffected = (*names_of(LoweringOptions), "calibration_samples", "seed")
+    for name, value in to_json(options).items():
+        require(
+            value == defaults.get(name) or name in unaffected,
+            f"--mapping gives the whole readout, so {flag(name)} would have no effect. Give one of"
+            " them.",
+        )
+    require(
+        circuit.takes_a_mapping,
+        "--mapping gives the whole readout, so --spike-times and the circuit's errors would have no"
+        " effect. Give one of them.",
+    )
+
+
+def _designed_on(job: Job, training: Samples, options: CompileOptions) -> LoweredModel:
+    """Return the job's model with readouts that are designed on the training samples."""
+    exact = job.model
+    searches = options.searches(exact.design.circuit)
+    unseen = None
+    with naming(exact.name):
+        if searches and (held_out := read_held_out(exact.structure)):
+            training, unseen = held_out.split(training)
+    samples = training.shuffled(options.search.design_samples)
+    engine = job.engine(len(samples) * (_PASSES_OF_A_SEARCH if searches else 1))
+    if searches or options.method.tuned:
+        engine = engine.sharing_fronts()
+        if samples.split == "test":
+            message = (
+                f"{samples.name} has only a test split, so the design is chosen on it. Score it on"
+                " other data."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=3)
+    if not options.method.tuned:  # tuning counts the levels itself, once it has ordered the rows
+        exact = profiled(exact, samples, engine)
+    if searches:
+        return cheapest_design(exact, options, training, unseen, engine)
+    designer = Designer(exact)
+    if options.method.tuned:
+        designer = designer.tuning_on(samples, engine)
+    return designer.design(options.method, engine)
+
+
+def compile(
+    model: ModelSource,
+    *,
+    data: DataSource | None = None,
+    circuit: Circuit | PathLike | None = None,
+    mapping: MappingSource | None = None,
+    spike_times: PathLike | None = None,
+    mean: Normalisation = None,
+    std: Normalisation = None,
+    dump_passes: PathLike | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: Progress = silent,
+    **options: Any,
+) -> LoweredModel:
+    """Lower a trained BNN. `options` are the flags of `capminc compile`, such as `levels=14`."""
+    # 1. Check the request.
+    known = [*CompileOptions.keywords(), *names_of(DataOptions), "yield"]
+    given = given_keywords(options, compile, known)
+    data_options = DataOptions.from_keywords(given)
+    neuron = circuit_of(circuit)
+    has_table = spike_times is not None and mapping is None
+    request = _options_of(given, neuron, has_table, data is not None)
+    table = None
+    if spike_times is not None:
+        table = read_spike_table(spike_times, request.array_size)
+        neuron = circuit_with(table, neuron, spike_times)
+    request = request.with_defaults(neuron)
+    if mapping is not None:
+        _check_for_mapping(request, neuron)
+    request.check(neuron)
+    require(
+        data is not None or not (request.searches(neuron) or request.method.tuned),
+        "--budget and co-design measure the model on samples. Add --data.",
+    )
+
+    # 2. Lower the graph exactly, and check it against its source.
+    file = read_model(model)
+    sources = (*file.paths, *paths_in(data, circuit, mapping, spike_times, data_options.classes))
+    dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
+    front = FrontEnd(file, request, neuron, data_options, mean, std, dump)
+    front.model.require_layers()
+    training = None if data is None else front.model.load_data(data, "train", progress)
+    exact = replace(front.checked(training), sources=sources)
+    exact.require_layers()
+
+    # 3. Give each layer its readout.
+    job = Job(exact, EngineOptions(backend, threads), progress)
+    if mapping is not None:
+        names = [layer.name for layer in exact.layers]
+        readouts = load_readouts(mapping, request.array_size, names)
+        if training is not None:
+            samples = training.shuffled(request.search.design_samples)
+            exact = profiled(exact, samples, job.engine(len(samples)))
+        result = with_readouts(exact, request.method, readouts)
+    elif training is not None:
+        result = _designed_on(job, training, request)
+    else:
+        result = with_method(exact, request.method)
+    if table and spike_times:
+        check_coverage(table, result, spike_times)
+    if dump:
+        dump("SetLayers", result.to_onnx())
+    return result

@@ -1,1 +1,0 @@
-"""Running ngspice: an ideal netlist that checks the formulas, and neurons of transistors."""

@@ -1,0 +1,106 @@
+"""Where accuracy goes: what each analog layer flips, and what it costs on its own."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.standard import reads
+from capmin_compiler.options import Measure
+from capmin_compiler.simulation.diagnosis import check_if_implausible
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.metrics import Key
+from capmin_compiler.simulation.reference import reference_of
+
+
+@dataclass(frozen=True)
+class LayerEffect:
+    """`flipped` is the share of the signs after the layer that differ from the exact model's.
+
+    After the last layer there are no signs, and it is the share of changed predictions.
+    """
+
+    flipped: float
+    accuracy_alone: float
+
+
+@dataclass(frozen=True)
+class Attribution:
+    """Says how much accuracy a design loses, and in which layers.
+
+    Each layer is compared with the same weights under exact readouts. Unless the model is
+    retrained, that is the exact model. Without labels, an accuracy is the agreement with it.
+
+    Attributes:
+        samples: The number of samples.
+        labelled: Whether they had labels.
+        unclipped_accuracy: The source model's accuracy, if it is known.
+        accuracy: The design's accuracy, without any chip's errors.
+        layers: What each analog layer does on its own.
+        measure: Whether the accuracies are shares of right classes, or R².
+        retrained: Whether the weights are no longer the source's.
+        exact_readout_accuracy: The accuracy of the model's own weights under exact readouts.
+    """
+
+    samples: int
+    labelled: bool
+    unclipped_accuracy: float | None
+    accuracy: float
+    layers: tuple[LayerEffect, ...]
+    measure: Measure
+    retrained: bool
+    exact_readout_accuracy: float
+
+
+def _next_signs(model: LoweredModel) -> list[str | None]:
+    """For each layer, the first input of an analog layer that depends on it."""
+    flow = nx.DiGraph(
+        (a, b) for node in model.structure.graph.node for a in reads(node) for b in node.output
+    )
+    inputs = [source for source, _ in model.layer_values]
+    reached = ({result, *nx.descendants(flow, result)} for _, result in model.layer_values)
+    return [next((name for name in inputs if name in later), None) for later in reached]
+
+
+def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
+    exact, steps = model.unclipped(), len(model.layers) + 1
+    engine.progress("Attributing", 0, steps)
+    exam = Evaluator.against(exact, samples, engine)
+    before, now = exam.accuracy(exact), exam.accuracy(model)
+    check_if_implausible(before, model, samples, engine)
+
+    after = _next_signs(model)
+    values = list(dict.fromkeys(filter(None, after)))
+    assert exam.key is not None
+    answers = np.concatenate([found for _, found, _ in exam.batches(exact)])
+    changed = 1 - Evaluator(samples, engine, Key(exam.key.marker, answers)).accuracy(model)
+    flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {None: changed}
+    if values:
+        streams = (engine.stream(m, samples, outputs=values) for m in (exact, model))
+        for first, second in zip(*streams, strict=True):
+            for name, a, b in zip(values, first.outputs, second.outputs, strict=True):
+                flipped[name] += float(np.mean(np.sign(a) != np.sign(b))) * len(a) / len(samples)
+
+    effects = []
+    for layer, signs in zip(model.layers, after, strict=True):
+        effects.append(LayerEffect(flipped[signs], exam.accuracy(exact.with_layer(layer))))
+        engine.progress("Attributing", layer.index + 2, steps)
+    labelled = samples.answers is not None
+    record = model.design.retraining
+    source: float | None = before
+    if record:
+        known = labelled and record.source_accuracy is not None
+        source = reference_of(model, exam).accuracy if known else None
+    return Attribution(
+        samples=len(samples),
+        labelled=labelled,
+        unclipped_accuracy=source,
+        accuracy=now,
+        layers=tuple(effects),
+        measure=exam.measure,
+        retrained=record is not None,
+        exact_readout_accuracy=before,
+    )

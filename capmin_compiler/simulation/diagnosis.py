@@ -1,0 +1,213 @@
+"""The safety net under every score: when it is implausibly low, is the data or the hardware at
+fault?
+
+The cheap explanations are tried on a few hundred samples, and the best is named. None is applied.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.data.feeding import Preprocessing, has_colours
+from capmin_compiler.data.labels import listed
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.scoring import Scorer
+from capmin_compiler.ops.errors import CapminError, CapminWarning, DataError
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.metrics import check_class_count
+
+Labels = NDArray[np.int64]
+Explanation = tuple[float, str]
+"""An accuracy, and what gives it."""
+
+_SAMPLES = 512
+_FEWEST_SAMPLES = 10
+_LEAST_GAIN = 0.15
+_SAMPLES_TO_MATCH_A_CLASS = 5
+_RANGES = ((0, 1), (0, 255), (-1, 1), (-0.5, 0.5), (-128, 127), (1, 0), (255, 0), (1, -1), (0, -1))
+
+
+def _chance(labels: Labels) -> float:
+    """What always naming the commonest class scores, unless there is hardly another."""
+    return min(float(np.unique(labels, return_counts=True)[1].max() / len(labels)), 0.5)
+
+
+def _is_implausible(accuracy: float, labels: Labels) -> bool:
+    """Whether it is nearer to chance than to perfect."""
+    return len(labels) >= _FEWEST_SAMPLES and accuracy < (1 + _chance(labels)) / 2
+
+
+@dataclass(frozen=True)
+class _Trial:
+    model: LoweredModel
+    samples: Samples
+    labels: Labels
+    engine: Engine
+
+    def outputs(self, model: LoweredModel, samples: Samples) -> list[NDArray[np.generic]]:
+        results = [result.outputs for result in self.engine.stream(model, samples)]
+        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+    def predicted(self, outputs: list[NDArray[np.generic]], scorer: Scorer | None = None) -> Labels:
+        scorer = scorer or self.model.scorer
+        return scorer.classes(outputs[scorer.index], self.model.name, self.samples.name)
+
+    def _preprocessings(self) -> Iterator[tuple[Preprocessing, str]]:
+        now, (spec, *others) = self.model.design.preprocessing, self.model.inputs
+        if has_colours(spec) and not others:
+            yield replace(now, bgr=not now.bgr), "--no-bgr" if now.bgr else "--bgr"
+        if any(one.dtype.kind != "f" for one in self.model.inputs):
+            return
+        x = self.model.with_design(preprocessing=Preprocessing()).feed(self.samples)(0, _SAMPLES)[0]
+        x = x.astype(np.float64)
+        least, span = float(x.min()), float(np.ptp(x)) or 1.0
+        ranges = list[tuple[float, float]](_RANGES)
+        if not (abs(least) < 0.05 and 0.8 < span <= 1):  # data that does not fill 0..1 is stretched
+            ranges += [
+                (a - (b - a) * least / span, a + (b - a) * (1 - least) / span)
+                for a, b in _RANGES[:3]
+            ]
+        for low, high in ranges:
+            low, high = float(f"{low:.4g}"), float(f"{high:.4g}")
+            if low != high:
+                yield replace(now, input_range=(low, high)), f"--input-range {low:g}:{high:g}"
+        mean, std = float(f"{x.mean():.3g}"), float(f"{x.std():.3g}") or 1.0
+        yield (
+            replace(now, mean=(mean,), std=(std,), input_range=None, bgr=False),
+            f"a compilation with --mean {mean:g} --std {std:g}",
+        )
+        if (now.mean, now.std) != ((0,), (1,)):
+            yield replace(now, mean=(0.0,), std=(1.0,)), "a compilation with --mean 0 --std 1"
+
+    def by_input(self) -> Iterator[Explanation]:
+        trials = [
+            (self.model.with_design(preprocessing=p), self.samples, flag)
+            for p, flag in self._preprocessings()
+        ]
+        (name, rows), *others = self.samples.inputs.items()
+        sides = [axis for axis, size in enumerate(rows.shape) if axis and size > 4]
+        if not others and len(sides) == 2 and rows.shape[sides[0]] == rows.shape[sides[1]]:
+            turned = replace(self.samples, inputs={name: rows[:].swapaxes(*sides)})
+            trials.append(
+                (self.model, turned, "the images saved with their height and width swapped")
+            )
+        for model, samples, remedy in trials:
+            try:
+                yield (
+                    float(np.mean(self.predicted(self.outputs(model, samples)) == self.labels)),
+                    remedy,
+                )
+            except CapminError:
+                continue  # such as an overflow, which explains nothing
+
+    def by_output(self, outputs: list[NDArray[np.generic]]) -> Iterator[Explanation]:
+        graph = self.model.graph()
+        for name in graph.outputs:
+            try:
+                found = self.predicted(outputs, Scorer.of(graph, name))
+            except CapminError:
+                continue
+            yield float(np.mean(found == self.labels)), f"--score {name}"
+
+    def by_sign(self, scores: NDArray[np.generic]) -> Iterator[Explanation]:
+        if (self.model.scorer.class_count(scores) or 0) > 2:
+            lowest = self.model.scorer.scores(scores).argmin(axis=1)
+            yield (
+                float(np.mean(lowest == self.labels)),
+                "the model exported with its scores negated",
+            )
+
+    def _orders(self, predicted: Labels, count: int) -> Iterator[dict[int, str]]:
+        """Class names by output."""
+        names = {int(label): self.samples.name_of(label) for label in np.unique(self.labels)}
+        if all(name.isdecimal() for name in names.values()):
+            spelt = {int(name): name for name in names.values()}
+            for first in (0, 1):
+                yield {i: spelt.get(i + first, str(i + first)) for i in range(count)}
+        if len(names) * _SAMPLES_TO_MATCH_A_CLASS <= len(self.labels):
+            pairs, counts = np.unique(
+                np.stack([predicted, self.labels], 1), axis=0, return_counts=True
+            )
+            matched: dict[int, str] = {}
+            for output, label in pairs[np.argsort(-counts, kind="stable")].tolist():
+                if output not in matched and names[label] not in matched.values():
+                    matched[output] = names[label]
+            spare = (
+                name
+                for name in self.samples.classes or names.values()
+                if name not in matched.values()
+            )
+            yield {i: matched.get(i) or next(spare, f"other{i}") for i in range(count)}
+
+    def by_labels(self, predicted: Labels, count: int) -> Iterator[Explanation]:
+        truth = [self.samples.name_of(label) for label in self.labels]
+        for order in self._orders(predicted, count):
+            right = [
+                order.get(found) == name
+                for found, name in zip(predicted.tolist(), truth, strict=True)
+            ]
+            yield float(np.mean(right)), f"--classes {listed(order.values())}"
+
+
+def check_if_implausible(
+    accuracy: float, model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
+) -> None:
+    """Run `check_fit` if an accuracy on these samples is nearer to chance than to perfect."""
+    if samples.labels is not None and _is_implausible(accuracy, samples.labels):
+        check_fit(model, samples, engine, refuse)
+
+
+def check_fit(
+    model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
+) -> float | None:
+    """The source model's accuracy on a few hundred samples, with a warning if it is poor.
+
+    With `refuse`, a model at chance is an error: no design could be told from another on it.
+    """
+    if samples.labels is None:
+        return None
+    rows = np.sort(np.random.default_rng(0).permutation(len(samples))[:_SAMPLES])
+    few, labels = samples.take(rows).cached(), samples.labels[rows]
+    trial = _Trial(model.source_model() or model, few, labels, engine.quiet())
+    outputs = trial.outputs(trial.model, few)
+    predicted = trial.predicted(outputs)
+    count = model.scorer.class_count(outputs[model.scorer.index])
+    if count:
+        check_class_count(samples, count)
+    accuracy = float(np.mean(predicted == labels))
+    if not _is_implausible(accuracy, labels):
+        return accuracy
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CapminWarning)
+        count = count or int(max(predicted.max(), labels.max())) + 1
+        found = [*trial.by_output(outputs), *trial.by_labels(predicted, count), *trial.by_input()]
+        found += trial.by_sign(outputs[model.scorer.index])
+    error, most = math.sqrt(0.25 / len(labels)), max(score for score, _ in found)
+    # Of those that do about as well, the first is the plainest.
+    best, remedy = next(one for one in found if one[0] >= most - error / 2)
+    explained = best >= accuracy + max(_LEAST_GAIN, 3 * error)
+    if model.design.retraining and not explained:
+        return accuracy  # with no source model to ask, the design may be at fault
+    subject = "it" if model.design.retraining else "even with an exact readout, it"
+    message = (
+        f"{samples.name} does not seem to fit {model.name}: {subject}"
+        f" scores {accuracy:.1%} on {len(labels)} samples, and the hardware is not the cause."
+    )
+    if explained:
+        message += f" With {remedy} it scores {best:.1%}. Use that if the model was trained so."
+    else:
+        message += (
+            " No other scale, sign, channel order, class order or output does much better. Unless"
+            " the model is that weak, check --input-range, --mean, --std and --classes."
+        )
+    chance = _chance(labels)
+    if refuse and accuracy <= chance + 2 * math.sqrt(chance * (1 - chance) / len(labels)):
+        raise DataError(f"{message} At chance, no design can be told from another.")
+    warnings.warn(message, CapminWarning, stacklevel=2)
+    return accuracy

@@ -1,0 +1,169 @@
+"""The result of scoring a design: its accuracy on each chip, its loss and its yield."""
+
+import statistics
+import warnings
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from capmin_compiler.common.notebook import ShownInNotebooks
+from capmin_compiler.common.statistics import share_interval
+from capmin_compiler.ops.errors import CapminWarning
+from capmin_compiler.options import Measure
+from capmin_compiler.simulation.metrics import Marks
+from capmin_compiler.simulation.yields import count_good, target_of
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Holds the source model's accuracy and, if that model could be run, each sample's score."""
+
+    accuracy: float
+    scores: Marks | None = None
+
+
+@dataclass(frozen=True)
+class InCondition:
+    temperature: float
+    supply: float
+    accuracies: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """In points, with its standard error over the samples."""
+
+    points: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Evaluation(ShownInNotebooks):
+    """Holds the scores of one design in one scenario.
+
+    Attributes:
+        accuracies: Each repeat's accuracy in its worst condition, as a fraction. It is empty if
+            there was nothing to score against.
+        samples: The number of samples.
+        backend: The back end that ran them.
+        seconds: How long that took.
+        conditions: The accuracies in each temperature and supply.
+        same_outputs: Whether several repeats were run and all gave the same outputs.
+        marks: Each sample's score, as the mean over the repeats.
+        measure: Whether the accuracies are shares of right classes, or R².
+        one_class: For each repeat, whether it gave every sample the same class.
+        of_chips: Whether each repeat was another chip, and not only another run.
+        labelled: Whether the samples had labels.
+        classes: The names of the classes, if the labels came as names.
+        target_accuracy: The accuracy that a good chip must reach, if one was asked for.
+        loss: The mean loss against the source model, if a budget was given.
+    """
+
+    accuracies: tuple[float, ...]
+    samples: int
+    backend: str
+    seconds: float
+    conditions: tuple[InCondition, ...] = ()
+    same_outputs: bool = False
+    marks: Marks = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
+    measure: Measure = "accuracy"
+    one_class: tuple[bool, ...] = ()
+    of_chips: bool = False
+    labelled: bool = True
+    classes: tuple[str, ...] | None = None
+    target_accuracy: float | None = None
+    loss: Loss | None = None
+
+    @property
+    def accuracy(self) -> float | None:
+        return statistics.fmean(self.accuracies) if self.accuracies else None
+
+    @property
+    def spread(self) -> float | None:
+        """The sample standard deviation over the repeats."""
+        return statistics.stdev(self.accuracies) if len(self.accuracies) > 1 else None
+
+    @property
+    def worst(self) -> float | None:
+        return min(self.accuracies, default=None)
+
+    def meeting(self, accuracy: float) -> int:
+        """Return how many repeats reach this accuracy."""
+        return count_good(self.accuracies, self.one_class, accuracy)
+
+    def share_meeting(self, accuracy: float) -> float | None:
+        """The share of repeats, or of chips, that reach this accuracy."""
+        if not self.accuracies:
+            return None
+        return self.meeting(accuracy) / len(self.accuracies)
+
+    def yield_interval(self, accuracy: float) -> tuple[float, float] | None:
+        """The 95% confidence interval of `share_meeting`, over the chips that might be made."""
+        if not self.accuracies:
+            return None
+        return share_interval(self.meeting(accuracy), len(self.accuracies))
+
+    def repeated(self, times: int) -> Self:
+        """Return the evaluation of a design without variation as if it had been run so often."""
+        conditions = tuple(replace(x, accuracies=x.accuracies * times) for x in self.conditions)
+        return replace(
+            self,
+            accuracies=self.accuracies * times,
+            conditions=conditions,
+            one_class=self.one_class * times,
+        )
+
+    def against(self, reference: Reference, budget: float) -> Self:
+        """Return the evaluation with its loss, and with the target that `budget` points allow.
+
+        It warns of whatever makes the yield doubtful.
+        """
+        before = reference.accuracy if reference.scores is None else reference.scores
+        lost = 100 * (before - self.marks)
+        loss = Loss(float(lost.mean()), float(lost.std() / np.sqrt(len(lost))))
+        doubts = []
+        if abs(loss.points - budget) < 2 * loss.error:
+            doubts.append(
+                f"The loss of {loss.points:.2f} ± {loss.error:.2f} points lies within two standard"
+                f" errors of the budget of {budget:g}, so other samples may give another yield."
+            )
+        if self.same_outputs:
+            doubts.append(
+                f"All {len(self.accuracies)} repeats give the same outputs, so they are one result"
+                " and no yield. Give the circuit errors that no trim removes, such as"
+                " pattern_sigma."
+            )
+        if any(self.one_class):
+            doubts.append(
+                f"{sum(self.one_class)} of {len(self.accuracies)} repeats give every sample one"
+                " class, and count as failed whatever they score."
+            )
+        for doubt in doubts:
+            warnings.warn(doubt, CapminWarning, stacklevel=2)
+        return replace(self, target_accuracy=target_of(reference.accuracy, budget), loss=loss)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what `capminc run --json` prints."""
+        target = self.target_accuracy
+        loss = self.loss
+        share = None if target is None else self.share_meeting(target)
+        return {
+            "accuracy": self.accuracy,
+            "accuracies": self.accuracies,
+            "measure": self.measure,
+            "samples": self.samples,
+            "backend": self.backend,
+            "seconds": self.seconds,
+            "conditions": list(map(asdict, self.conditions)),
+            "same_outputs": self.same_outputs,
+            "loss": loss and loss.points,
+            "loss_error": loss and loss.error,
+            "accuracy_std": self.spread,
+            "accuracy_worst": self.worst,
+            "target_accuracy": target,
+            "share_meeting_target": share,
+            "yield": share,
+            "yield_interval": None if target is None else self.yield_interval(target),
+            "classes": self.classes,
+        }

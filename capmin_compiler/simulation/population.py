@@ -1,0 +1,203 @@
+"""A design's lot of chips: a seed and a condition give one, as the readouts of its layers."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from capmin_compiler.hardware.calibration import READS, Calibrator, Settings
+from capmin_compiler.hardware.chip import Chip, Order
+from capmin_compiler.hardware.faults import CellFaults
+from capmin_compiler.hardware.levels import Integers, Numbers
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.variation import NOMINAL, Condition, Spread
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.chip_readouts import ChipReadouts
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, require
+from capmin_compiler.ops.readout import Readout
+from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.options import Scenario
+
+
+@dataclass(frozen=True)
+class Lot:
+    """Draws the chips on which a design is tested. A seed gives one chip.
+
+    Attributes:
+        model: The design.
+        scenario: The conditions, and how chips vary and whether they are calibrated.
+        replaces: Another circuit to run the design on, in the place of its own.
+        source: What makes the chips, if not the circuit's formula or table.
+    """
+
+    model: LoweredModel
+    scenario: Scenario = field(default_factory=Scenario)
+    replaces: NeuronCircuit | None = None
+    source: Callable[[Order], Chip] | None = None
+
+    def __post_init__(self) -> None:
+        name, designed = self.model.name, self.model.design.circuit
+        require(
+            not (
+                self.model.design.from_mapping
+                and (self.scenario.calibrate or self._other_neurons or self._drifts)
+            ),
+            f"{name}: a --mapping says nothing of the circuit, so there is none to replace or"
+            " calibrate, but for its faulty cells. Compile with --spike-times or a --method.",
+            ModelError,
+        )
+        require(
+            self.circuit.kind == designed.kind,
+            f"{name} was designed for a {designed.kind} neuron, and cannot run on a"
+            f" {self.circuit.kind} neuron. Replace single keys, or compile it for that circuit.",
+        )
+        require(
+            self.circuit.can_be_calibrated or not self.scenario.calibrate,
+            f"{name}: the {designed.kind} neuron has no trim and no table that a tester could set."
+            " Leave out --calibrate.",
+        )
+        try:
+            _ = self._setups
+            for condition in () if self.source else self.conditions:
+                self.circuit.check_condition(condition)
+        except OptionError as error:
+            raise OptionError(f"{name}: {error}") from error
+
+    @cached_property
+    def conditions(self) -> tuple[Condition, ...]:
+        return self.scenario.conditions
+
+    def in_condition(self, condition: Condition) -> Self:
+        """Return the same chips in only one condition."""
+        return replace(self, scenario=self.scenario.in_condition(condition))
+
+    def calibrated(self) -> Self:
+        """Return a population whose chips are calibrated, if they vary and the neuron allows it."""
+        possible = self.circuit.can_be_calibrated and not self.model.design.from_mapping
+        return replace(self, scenario=replace(self.scenario, calibrate=self.has_chips and possible))
+
+    @property
+    def circuit(self) -> NeuronCircuit:
+        return self.replaces or self.model.design.circuit
+
+    @cached_property
+    def _setups(self) -> list[NeuronSetup]:
+        design = self.model.design
+        return [self.circuit.adopted(x.neuron, design.circuit) for x in design.layers if x.neuron]
+
+    @property
+    def _other_neurons(self) -> bool:
+        """Whether the circuit is replaced in more than its faults."""
+        faults = {one.name: getattr(self.circuit, one.name) for one in fields(CellFaults)}
+        return self.circuit != replace(self.model.design.circuit, **faults)
+
+    @property
+    def _drifts(self) -> bool:
+        return tuple(self.conditions) != (NOMINAL,)
+
+    @property
+    def _as_stored(self) -> bool:
+        """Whether the file's own P_maps say all there is to say."""
+        changed = self.scenario.calibrate or self._other_neurons or self.source or self._drifts
+        plain = self.circuit.is_its_p_maps(self.scenario.variation == "chip")
+        return self.model.design.from_mapping or (plain and not changed)
+
+    @property
+    def has_chips(self) -> bool:
+        """Whether a repeat is another chip, and not only another run."""
+        return (
+            self.circuit.has_chips or self.scenario.variation == "chip" or self.source is not None
+        )
+
+    @property
+    def repeats_differ(self) -> bool:
+        if self._as_stored:
+            return self.model.is_random or self.circuit.has_errors("cell")
+        varies = self.circuit.varies(self.model.design.options.spread)
+        return varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.source)
+
+    def _warn(self, message: str) -> None:
+        warnings.warn(f"{self.model.name}: {message}", CapminWarning, stacklevel=4)
+
+    def warn_of_idle_trim(self) -> None:
+        """Warn if the circuit has a trim that could mend its chips, and the scenario leaves it."""
+        has_trim = len(self.circuit.trim_settings) > 1
+        if self.circuit.has_chips and has_trim and not self.scenario.calibrate:
+            self._warn("The circuit's trim has no effect on its chips' errors without --calibrate.")
+
+    def warn_of_idle_settings(self) -> None:
+        """Warn of every circuit key that has no effect on this design in this scenario."""
+        design = self.model.design
+        if self.replaces == design.circuit:
+            self._warn("--circuit has no effect: the model was designed for these very values.")
+        for message in self.circuit.idle_keys(design.options.method.chosen_drive):
+            self._warn(message)
+        self.warn_of_idle_trim()
+
+    def draw(self, seed: int) -> tuple[list[LoweredModel], Noise]:
+        """The model as this chip computes it in each condition, and the draws of its reads."""
+        model, method = self.model, self.model.design.options.method
+        if self.circuit.has_errors("cell"):
+            faulty = (self.circuit.with_faults(layer, seed) for layer in model.layers)
+            model = replace(model, layers=tuple(faulty))
+        if self._as_stored:
+            return [model], Noise(seed, self.scenario.variation)
+        channels = max(layer.channels for layer in model.layers)
+        spread = Spread(method.sigma, method.offset_sigma)
+        order = Order(
+            seed, channels, spread, self.scenario.variation == "chip", self.scenario.calibrate
+        )
+        chip = (self.source or self.circuit.chip)(order)
+        by_layer = [self._on_chip(layer, chip, seed) for layer in model.layers]
+        models = [replace(model, layers=layers) for layers in zip(*by_layer, strict=True)]
+        return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
+
+    def _on_chip(self, layer: SubMacLayer, chip: Chip, seed: int) -> list[SubMacLayer]:
+        setup, rng = self._setups[layer.index], np.random.default_rng([seed, 2, layer.array])
+        if self.circuit.neurons:
+            assignment = np.arange(layer.channels)[:, None] % chip.size
+        else:
+            assignment = rng.integers(chip.size, size=(layer.channels, layer.tiles))
+        trims, values = np.full(chip.size, setup.trim), np.array([setup.values])
+        settings = Settings(trims, setup.last_cycles, values)
+        if self.scenario.calibrate:
+            settings = _calibrator_of(self.model, layer).calibrate(
+                partial(_probe, chip, setup, rng),
+                chip.size,
+                self.circuit.trim_settings,
+                own_tables=self.circuit.neurons is not None,
+            )
+        found = [chip.shares(setup, settings.trims, settings.edges, x) for x in self.conditions]
+        if not chip.by_neuron:
+            readouts = (Readout(p_maps.mean(axis=0), settings.values[0]) for p_maps in found)
+            return [replace(layer, readout=readout) for readout in readouts]
+        style = chip.by_sum, self.model.design.draws_in_strips
+        tables = (ChipReadouts.of(p_maps, settings.values, assignment, *style) for p_maps in found)
+        return [replace(layer, neurons=neurons) for neurons in tables]
+
+
+def _calibrator_of(model: LoweredModel, layer: SubMacLayer) -> Calibrator:
+    setup, readout = model.design.layers[layer.index].neuron, layer.readout
+    assert setup is not None
+    histogram = model.array_histograms()[layer.index]
+    return Calibrator(setup, readout.p_map @ readout.values, histogram, model.read_cycles)
+
+
+def _probe(
+    chip: Chip,
+    setup: NeuronSetup,
+    rng: np.random.Generator,
+    trims: Integers,
+    edges: Integers,
+    trimming: bool,
+) -> Numbers:
+    """All that a tester learns of the chip: counts of a finite number of reads."""
+    chances = chip.tested(setup, trims, edges, trimming)
+    if np.isin(chances, (0, 1)).all():
+        return chances
+    return rng.multinomial(READS, chances / chances.sum(axis=-1, keepdims=True)) / READS

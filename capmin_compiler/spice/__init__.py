@@ -1,0 +1,1 @@
+"""Simulates neurons in ngspice, as ideal netlists and as transistors."""

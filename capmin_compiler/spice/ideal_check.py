@@ -1,0 +1,137 @@
+"""Runs a neuron's ideal netlist in ngspice, without and with variation."""
+
+import re
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.runtime.executor import available_cores
+from capmin_compiler.spice.ideal_netlist import horizon_cycles, netlist, supply_netlist
+from capmin_compiler.spice.ngspice import environment, find_ngspice
+
+Times = NDArray[np.float64]
+
+_COPIES_PER_RUN = 125
+_SECONDS_PER_RUN = 600
+_ON_EDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class SpiceCheck:
+    """Crossing times by level, in cycles and infinite past the horizon; P_maps by spike time."""
+
+    model_times: Times
+    spice_times: Times
+    model_spikes: NDArray[np.int64]
+    spice_spikes: NDArray[np.int64]
+    model_p_map: Numbers
+    spice_p_map: Numbers
+
+    @property
+    def time_error(self) -> float:
+        """The largest relative difference between the two spike times of a level."""
+        fired = np.isfinite(self.model_times) & np.isfinite(self.spice_times)
+        return float(np.abs(self.spice_times[fired] / self.model_times[fired] - 1).max(initial=0))
+
+
+def _measure(text: str, prefix: str, count: int) -> Times:
+    """The netlist's measurements <prefix>0 and so on. One that never triggers is infinite."""
+    program = find_ngspice()
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "neuron.cir").write_text(text)
+            done = subprocess.run(
+                [program, "--batch", "--no-spiceinit", "neuron.cir"],
+                cwd=folder,
+                env=environment(folder),
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=_SECONDS_PER_RUN,
+                check=False,
+            )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BackendError(f"{program} did not run ({error}). Check its installation.") from error
+    found = np.full(count, np.nan)
+    for copy in re.findall(rf"tran {prefix}(\d+) when .*failed", done.stdout + done.stderr):
+        found[int(copy)] = np.inf
+    for copy, value in re.findall(rf"^{prefix}(\d+)\s*=\s*([-+.\deE]+)", done.stdout, re.MULTILINE):
+        found[int(copy)] = float(value)
+    require(
+        done.returncode == 0 and not np.isnan(found).any(),
+        f"ngspice did not measure every spike time ({done.stderr.strip()[-200:]}). Check its"
+        " installation.",
+        BackendError,
+    )
+    return found
+
+
+def _simulate(text: str, copies: int, circuit: ThresholdCircuit) -> Times:
+    return _measure(text, "t", copies) * circuit.clock_ghz * 1e9 + circuit.delay_cycles
+
+
+def measured_energies_pj(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles: Times) -> Times:
+    """By level, what the array and the offset's replica draw in a read of so many cycles."""
+    charges = _measure(supply_netlist(neuron, circuit, cycles.tolist()), "q", len(cycles))
+    return -charges * circuit.v0_v * 1e12
+
+
+def check_neuron(
+    neuron: NeuronSetup,
+    circuit: ThresholdCircuit,
+    spread: Spread,
+    name: str,
+    progress: Progress = silent,
+) -> SpiceCheck:
+    """Simulate every level once without variation, and `spread.monte_carlo` times with it."""
+    levels, samples = range(len(neuron.currents)), spread.monte_carlo or 1
+    nominal = netlist(neuron, circuit, levels, Spread(), name)
+    spice = _simulate(nominal, len(levels), circuit)
+    model = np.where(neuron.crossings < horizon_cycles(neuron), neuron.crossings, np.inf)
+    # The smallest capacitor puts crossings exactly on clock edges, where ngspice's rounding would
+    # pick the side. There, a time that agrees with the model counts as on the edge.
+    with np.errstate(invalid="ignore"):
+        on_edge = np.isclose(model, np.rint(model), rtol=1e-9) & (
+            np.abs(spice / model - 1) < _ON_EDGE
+        )
+    settled = np.where(on_edge, model, spice)
+
+    times = np.repeat(settled[:, None], samples, axis=1)
+    varying = np.flatnonzero(neuron.deviations(spread)).tolist()
+    runs = [(level, first) for level in varying for first in range(0, samples, _COPIES_PER_RUN)]
+
+    def run(number: int) -> None:
+        level, first = runs[number]
+        copies = min(_COPIES_PER_RUN, samples - first)
+        seeded = replace(
+            spread, seed=int(np.random.default_rng([spread.seed, number]).integers(2**30))
+        )
+        text = netlist(neuron, circuit, [level] * copies, seeded, name)
+        times[level, first : first + copies] = _simulate(text, copies, circuit)
+
+    pool = ThreadPoolExecutor(available_cores())
+    try:
+        for done, _ in enumerate(pool.map(run, range(len(runs))), 1):
+            progress(f"ngspice, {name}", done, len(runs))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return SpiceCheck(
+        model_times=model,
+        spice_times=spice,
+        model_spikes=neuron.spikes_of(neuron.crossings),
+        spice_spikes=neuron.spikes_of(settled),
+        model_p_map=ThresholdCircuit().p_map(neuron, replace(spread, monte_carlo=None)),
+        spice_p_map=neuron.count(times),
+    )

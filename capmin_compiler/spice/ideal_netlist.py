@@ -1,0 +1,85 @@
+"""A layer's array and capacitor as a SPICE netlist.
+
+The conducting cells are one resistor from V0 to the capacitor. The offset is a mirror of replica
+cells between the same nodes, so it falls with V0 - V as the array's current does; that is what
+makes Eq. 5 hold for the net current. The comparator is ideal: a measurement at Vth.
+The capacitor stands for the parasitic one and the layer's trim too.
+"""
+
+from collections.abc import Sequence
+
+from capmin_compiler.hardware.clock import NEVER, crossing_times
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.variation import Spread
+
+_STEPS_TO_FASTEST = 40
+_DEVIATIONS = 6
+
+
+def horizon_cycles(neuron: NeuronSetup) -> float:
+    """A crossing later than this reads as the slowest spike time."""
+    return max([cycle for cycle in neuron.spike_cycles if cycle < NEVER], default=1) + 1.0
+
+
+def netlist(
+    neuron: NeuronSetup,
+    circuit: ThresholdCircuit,
+    levels: Sequence[int],
+    spread: Spread,
+    title: str,
+) -> str:
+    """One copy of the circuit for each entry of `levels`. Copy i reports its spike time as t<i>."""
+    charge_cycles = neuron.charge_cycles * neuron.stretch
+    deviations = neuron.deviations(spread)[list(levels)]
+    net = [neuron.currents[level] - neuron.offset for level in levels]
+    fastest = crossing_times(charge_cycles, net + _DEVIATIONS * deviations).min()
+    slowest = crossing_times(charge_cycles, net - _DEVIATIONS * deviations).max()
+    stop = min(1.05 * slowest, horizon_cycles(neuron)) / circuit.clock_ghz * 1e-9
+    step = min(fastest / circuit.clock_ghz * 1e-9, stop) / _STEPS_TO_FASTEST
+    # Only a few plain characters of a user's text get in, so that it can never become a command.
+    plain = "".join(c if c.isascii() and (c.isalnum() or c in " _-./") else "?" for c in title)[
+        :100
+    ]
+    lines = [
+        f"* capminc neuron of layer {plain}",
+        f".options seed={spread.seed + 1} noinit nomod noacct",
+        f".param v0={circuit.v0_v!r} ion={circuit.i_on_ua!r}e-6",
+        f".param cmem={charge_cycles / circuit.cycles_per_pf:.12g}e-12",
+        ".subckt neuron supply mem cells=1 offset=0",
+        "Rarray supply mem {v0 / (ion * max(cells, 1e-12))}",
+        "Goffset mem 0 supply mem {offset * ion / v0}",
+        "Cmem mem 0 {cmem} ic=0",
+        ".ends",
+        "Vsupply supply 0 {v0}",
+    ]
+    for copy, level in enumerate(levels):
+        varies = level not in neuron.steady
+        cells = _varied(neuron.currents[level], spread.sigma * varies)
+        offset = _varied(neuron.offset, spread.offset_sigma * varies)
+        lines.append(f"X{copy} supply m{copy} neuron cells={cells} offset={offset}")
+        lines.append(f".meas tran t{copy} when v(m{copy})={circuit.vth_v!r} rise=1")
+    return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])
+
+
+def supply_netlist(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles: Sequence[float]) -> str:
+    """Level i on a supply of its own, which reports the charge drawn in `cycles[i]` as q<i>."""
+    capacitance = neuron.charge_cycles * (neuron.stretch if circuit.trim == "capacitor" else 1)
+    conductance, seconds = circuit.i_on_ua * 1e-6 / circuit.v0_v, 1e-9 / circuit.clock_ghz
+    lines = ["* capminc supply charge", ".options noinit nomod noacct"]
+    for i, (cells, length) in enumerate(zip(neuron.currents, cycles, strict=True)):
+        lines += [
+            f"V{i} s{i} 0 {circuit.v0_v!r}",
+            f"R{i} s{i} m{i} {1 / (conductance * max(cells, 1e-12))!r}",
+            # The sink takes no more than the cells give, so the capacitor never goes below 0 V.
+            f"Gsink{i} m{i} 0 s{i} m{i} {conductance * min(neuron.offset, cells)!r}",
+            f"Greplica{i} s{i} 0 s{i} m{i} {conductance * abs(neuron.offset)!r}",
+            f"C{i} m{i} 0 {capacitance / circuit.cycles_per_pf:.12g}e-12 ic=0",
+            f".meas tran q{i} integ i(V{i}) from=0 to={length * seconds:.9e}",
+        ]
+    step, stop = min(cycles) * seconds / _STEPS_TO_FASTEST, 1.01 * max(cycles) * seconds
+    return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])
+
+
+def _varied(nominal: float, sigma: float) -> str:
+    return f"{{{nominal!r} * agauss(1, {sigma!r}, 1)}}" if sigma and nominal else repr(nominal)

@@ -1,0 +1,185 @@
+"""The digital rival's tile in SKY130's standard cells: XNORs, an adder tree and an accumulator.
+
+A small one gives the constants of hardware/logic.py, and a whole one tests them.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, fields, replace
+from itertools import count, pairwise
+from typing import Any
+
+import numpy as np
+
+from capmin_compiler.hardware.levels import Integers, Numbers
+from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, Logic, count_bits, tree_adders
+from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.spice.process import Process
+from capmin_compiler.spice.session import Bench, Waveform
+from capmin_compiler.spice.testbench import Lab
+
+LOW_SUPPLY_V = 1.2
+
+_CELLS = ("xnor2_1", "fa_1", "ha_1", "dfxtp_1")
+_XNOR_UM2, _ADDER_UM2 = 3.22 * 2.72, 7.36 * 2.72
+"""From the library's LEF files."""
+
+_WIRE = "1f"
+_EDGE_NS = 0.1
+_SETTLING_CYCLES = 2
+"""The flip-flops start in no known state."""
+
+_CHAIN = 4
+_SUPPLIES = ("xnor", "tree", "sum", "state")
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`size` is a power of two. A share `activity` of its inputs changes in every cycle."""
+
+    size: int
+    sum_bits: int
+    activity: float = RANDOM_ACTIVITY
+    vdd_v: float = 1.8
+    period_ns: float = 6.0
+    cycles: int = 16
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Energies by cycle. `state` is the register with its clock, and `toggles` its changes."""
+
+    xnor: Numbers
+    tree: Numbers
+    sum: Numbers
+    state: Numbers
+    toggles: Integers
+    adder_ns: float
+
+    @property
+    def total_pj(self) -> Numbers:
+        return self.xnor + self.tree + self.sum + self.state
+
+
+def _wiring(tile: Tile) -> str:
+    """Each part has a supply of its own. A chain of adders beside them times one."""
+    lines = [f"V{name} {name} 0 0" for name in (*_SUPPLIES, "chain")]
+    lines += [f"V{x} {x} 0 pwl(0 0 1 0)" for x in ("clock", *(f"x{i}" for i in range(tile.size)))]
+    numbers = count()
+
+    def cell(name: str, supply: str, inputs: list[str], *outputs: str) -> list[str]:
+        nets = [net or f"n{next(numbers)}" for net in outputs]
+        pins = [*inputs, "0", "0", supply, supply, *nets]
+        lines.append(f"X{next(numbers)} {' '.join(pins)} sky130_fd_sc_hd__{name}")
+        lines.extend(f"C{net} {net} 0 {_WIRE}" for net in nets)
+        return nets
+
+    weights = ["0", "chain"] * (tile.size // 2)
+    column = deque(cell("xnor2_1", "xnor", [f"x{i}", w], "")[0] for i, w in enumerate(weights))
+    carry = column.pop()
+    for bit in range(tile.sum_bits):
+        carries: deque[str] = deque()
+        while len(column) > 1:
+            high, low = cell("fa_1", "tree", [column.popleft() for _ in range(3)], "", "")
+            carries.append(high)
+            column.append(low)
+        carry, low = cell("fa_1" if column else "ha_1", "sum", [f"q{bit}", *column, carry], "", "")
+        cell("dfxtp_1", "state", ["clock", low], f"q{bit}")
+        column = carries
+    for stage in range(_CHAIN):
+        cell("fa_1", "chain", ["chain", "0", f"c{stage}"], "", f"c{stage + 1}")
+    return "\n".join([*lines, "Ec0 c0 0 clock 0 1"])
+
+
+def _steps(values: Integers, times: Numbers, volts: float) -> Waveform:
+    """`values[n + 1]` holds from `times[n]` on."""
+    corners = [(0.0, volts * values[0])]
+    for time, before, after in zip(times, values, values[1:], strict=False):
+        corners += [(time, volts * before), (time + _EDGE_NS, volts * after)] * int(before != after)
+    return [*corners, (times[-1] + 1, corners[-1][1])]
+
+
+def standard_cells(process: Process) -> Process | None:
+    """The same models, with the cells for a template. Only SKY130 brings them."""
+    if process.sky130 is None:
+        return None
+    cells = [process.sky130.standard_cell(name) or "" for name in _CELLS]
+    return Process.of_sky130(process.sky130, "".join(cells)) if all(cells) else None
+
+
+def simulate(tile: Tile, lab: Lab) -> Measured:
+    """At the typical corner, with every sum checked. Runs of any length start alike."""
+    rng, cycles, vdd = np.random.default_rng(tile.size), tile.cycles + _SETTLING_CYCLES, tile.vdd_v
+    flips = np.tile(np.arange(tile.size) < tile.activity * tile.size, (cycles + 1, 1))
+    inputs = np.cumsum([rng.integers(2, size=tile.size), *rng.permuted(flips, axis=1)], axis=0) % 2
+    edges = 0.5 + tile.period_ns * np.arange(cycles + 1)
+    halves = 0.5 + tile.period_ns * np.arange(2 * cycles + 1) / 2
+    sources: dict[str, Waveform] = {f"V{name}": vdd for name in (*_SUPPLIES, "chain")}
+    sources["Vclock"] = _steps(np.arange(len(halves) + 1) % 2, halves, vdd)
+    # An input leaves its register as long after the clock as the sum leaves its own.
+    changes = edges + tile.period_ns / 20
+    sources |= {f"Vx{i}": _steps(values, changes, vdd) for i, values in enumerate(inputs.T)}
+    nodes = [*(f"q{bit}" for bit in range(tile.sum_bits)), "c2", f"c{_CHAIN}"]
+    path = lab.folder / "bench" / f"tile-{tile.size}-{tile.activity:g}-{vdd:g}.cir"
+    bench = Bench(path, lab.process, lab.process.corners[0], None, _wiring(tile))
+    try:
+        vectors = [*(f"v({x})" for x in nodes), *(f"i({x})" for x in sources)]
+        waves = bench.transient(sources, 27.0, float(edges[-1]), tile.period_ns / 40, vectors)
+    finally:
+        bench.close()
+    ends = edges[_SETTLING_CYCLES:] - 0.02
+    bits = np.array([[waves.at(node, end) > vdd / 2 for node in nodes[:-2]] for end in ends])
+    added = np.diff(bits @ 2 ** np.arange(tile.sum_bits)) % 2**tile.sum_bits
+    matches = (inputs == np.arange(tile.size) % 2).sum(axis=1)[_SETTLING_CYCLES:cycles]
+    require(
+        np.array_equal(added, matches),
+        f"The standard cells add wrongly at {vdd:g} V. Their netlist is kept as {path}; check the"
+        " models.",
+        BackendError,
+    )
+
+    def energies(supply: str, *drivers: str) -> Numbers:
+        return np.array(
+            [
+                waves.drawn_pj(f"V{supply}", vdd, *span)
+                + sum(waves.driven_pj(f"V{name}", vdd, *span) for name in drivers)
+                for span in pairwise(ends)
+            ]
+        )
+
+    first, last = (waves.reaches(node, vdd / 2, ends[0], ends[1]) or 0 for node in nodes[-2:])
+    return Measured(
+        xnor=energies("xnor", *(f"x{i}" for i in range(tile.size))),
+        tree=energies("tree"),
+        sum=energies("sum"),
+        state=energies("state", "clock"),
+        toggles=(bits[1:] != bits[:-1]).sum(axis=1),
+        adder_ns=float(last - first) / (_CHAIN - 2),
+    )
+
+
+def logic_keys(lab: Lab) -> dict[str, Any]:
+    """Without standard cells there are none, so that no other process inherits SKY130's."""
+    keys = {x.name: x.default for x in fields(Logic) if not x.name.endswith("_bits")}
+    if (process := standard_cells(lab.process)) is None:
+        return keys
+    lab, tile = replace(lab, process=process), Tile(16, 7)
+    quiet = replace(tile, activity=tile.activity / 4, cycles=12)
+    slow = replace(tile, vdd_v=LOW_SUPPLY_V, period_ns=8 * tile.period_ns, cycles=6)
+    usual, calm, low = lab.map(simulate, [tile, quiet, slow], [lab] * 3, task="Logic")
+    toggle, clock = np.polyfit(
+        np.r_[usual.toggles, calm.toggles], np.r_[usual.state, calm.state], 1
+    )
+    adders = tree_adders(tile.size) + count_bits(tile.size) + 1
+    return keys | {
+        "xnor_pj": float(usual.xnor.mean()) / (tile.size * tile.activity),
+        "adder_pj": float(np.mean(usual.tree + usual.sum)) / adders,
+        "flip_flop_pj": float(clock) / tile.sum_bits,
+        "toggle_pj": float(toggle),
+        "activity_exponent": math.log(usual.tree.mean() / calm.tree.mean(), 4),
+        "low_supply_v": LOW_SUPPLY_V,
+        "low_supply_share": float(low.total_pj.sum() / usual.total_pj[: slow.cycles].sum()),
+        "adder_ps": 1e3 * usual.adder_ns,
+        "xnor_um2": _XNOR_UM2,
+        "adder_um2": _ADDER_UM2,
+    }

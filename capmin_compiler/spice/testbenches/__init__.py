@@ -1,0 +1,19 @@
+"""The testbench of each kind of neuron. Importing one registers it."""
+
+from typing import Any
+
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.ops.errors import require
+from capmin_compiler.spice.testbench import RIGS, Rig
+from capmin_compiler.spice.testbenches import race, threshold
+
+__all__ = ["race", "rig_for", "threshold"]
+
+
+def rig_for(circuit: NeuronCircuit) -> type[Rig[Any]]:
+    require(
+        circuit.kind in RIGS,
+        f"No transistors are known for a {circuit.kind} neuron. Use --circuit sky130 or"
+        " sky130-race.",
+    )
+    return RIGS[circuit.kind]

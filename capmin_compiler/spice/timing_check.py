@@ -1,0 +1,159 @@
+"""Checks a lowered model's neurons in ngspice, and writes their netlists and P_maps."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.tables.readout_tables import to_csv, to_npy
+from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES, Spread
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource
+from capmin_compiler.ops.errors import ModelError
+from capmin_compiler.ops.readout import Readout
+from capmin_compiler.spice.ideal_check import (
+    SpiceCheck,
+    check_neuron,
+    measured_energies_pj,
+)
+from capmin_compiler.spice.ideal_netlist import netlist
+
+_ASSUMED_SIGMA = 0.05
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LevelCheck:
+    level: int
+    model_ns: float | None
+    spice_ns: float | None
+    model_reading: float
+    spice_reading: float
+    model_diagonal: float
+    spice_diagonal: float
+
+
+@dataclass(frozen=True)
+class LayerCheck:
+    name: str
+    levels: list[LevelCheck]
+    time_error: float
+    readings_agree: bool
+    p_map_difference: float
+    model_array_energy_pj: float
+    spice_array_energy_pj: float
+
+
+@dataclass(frozen=True)
+class TimingCheck:
+    """Holds the result of `check_timing`.
+
+    Attributes:
+        sigma: The variation of the Monte Carlo run.
+        samples: Its samples for each level.
+        layers: How ngspice and the model compare in each layer.
+        files: The netlists and P_maps that were written.
+    """
+
+    sigma: float
+    samples: int
+    layers: list[LayerCheck]
+    files: list[Path]
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what `capminc spice --json` prints."""
+        return asdict(self) | {"files": list(map(str, self.files))}
+
+
+def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceCheck) -> LayerCheck:
+    circuit, histogram = model.design.circuit, model.design.layers[index].histogram
+    assert isinstance(circuit, ThresholdCircuit)
+    lengths = circuit.read_lengths(neuron, model.costs.latency_ns or 0)
+    by_level = (
+        circuit.array_energies_pj(neuron, lengths),
+        measured_energies_pj(neuron, circuit, lengths),
+    )
+    energies = (float(found @ histogram) for found in by_level)
+
+    def nanoseconds(cycles: float) -> float | None:
+        return float(cycles / circuit.clock_ghz) if np.isfinite(cycles) else None
+
+    levels = [
+        LevelCheck(
+            level,
+            *(nanoseconds(check.model_times[level]), nanoseconds(check.spice_times[level])),
+            *(neuron.values[spike], neuron.values[check.spice_spikes[level]]),
+            *(float(check.model_p_map[level, spike]), float(check.spice_p_map[level, spike])),
+        )
+        for level, spike in enumerate(check.model_spikes)
+    ]
+    agree = bool(np.array_equal(check.model_spikes, check.spice_spikes))
+    difference = float(np.abs(check.model_p_map - check.spice_p_map).max())
+    return LayerCheck(
+        model.layers[index].name, levels, check.time_error, agree, difference, *energies
+    )
+
+
+def _check_layers(
+    model: LoweredModel, indices: Sequence[int], folder: Path, spread: Spread, progress: Progress
+) -> tuple[list[LayerCheck], list[Path]]:
+    """Return the checks and the files written. Layers with the same set-up are simulated once."""
+    circuit, checks = model.design.circuit, dict[NeuronSetup, SpiceCheck]()
+    if not isinstance(circuit, ThresholdCircuit):
+        raise ModelError(f"{model.name}: the {circuit.kind} neuron times no spikes. Add --pdk.")
+    summaries, readouts, files = [], [], dict[Path, str | bytes]()
+    for index in indices:
+        name, neuron = model.layers[index].name, model.design.layers[index].neuron
+        if neuron is None or circuit.spike_times_ns is not None:
+            raise ModelError(
+                f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts."
+                " Compile with a --method alone."
+            )
+        if neuron not in checks:
+            checks[neuron] = check_neuron(neuron, circuit, spread, name, progress)
+        summaries.append(_summary(model, index, neuron, checks[neuron]))
+        readouts.append(Readout(checks[neuron].spice_p_map, neuron.values))
+        levels = range(len(neuron.currents))
+        files[folder / f"layer-{index}.cir"] = netlist(neuron, circuit, levels, Spread(), name)
+        files[folder / f"p_map-{index}.csv"] = to_csv(readouts[-1])
+    if all(readout.reads_levels for readout in readouts):
+        files[folder / "p_map.npy"] = to_npy(readouts)
+    for path in files:
+        check_output(path, [model.name])
+    for path, content in files.items():
+        write_file(path, content)
+    return summaries, list(files)
+
+
+def check_timing(
+    lowered: LoweredModel | ModelSource,
+    out: PathLike,
+    *,
+    layer: str | None = None,
+    sigma: float | None = None,
+    samples: int = MONTE_CARLO_SAMPLES,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> TimingCheck:
+    """Check a design's spike times, P_maps and energy against an ideal netlist in ngspice.
+
+    The netlists and P_maps go into the folder `out`. The options are the flags of `capminc spice`.
+    """
+    model = LoweredModel.of(lowered)
+    method = model.design.options.method
+    chosen_sigma = (method.sigma or _ASSUMED_SIGMA) if sigma is None else sigma
+    spread = Spread(chosen_sigma, method.offset_sigma, samples, seed)
+    layers, files = _check_layers(model, model.layer_indices(layer), Path(out), spread, progress)
+    if sigma is None and not method.sigma:
+        _log.info(
+            "The model has no variation, so the Monte Carlo run assumes σ = %g.", spread.sigma
+        )
+    return TimingCheck(spread.sigma, samples, layers, files)

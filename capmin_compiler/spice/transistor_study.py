@@ -1,0 +1,221 @@
+"""A design on chips of transistors: the same lot and exam, with another source of chips."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from capmin_compiler.common.files import PathLike, write_file
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.costs.summary import baseline_circuit
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource
+from capmin_compiler.ops.errors import CapminWarning, ModelError, require
+from capmin_compiler.options import (
+    DEFAULT_BUDGET,
+    DataOptions,
+    EngineOptions,
+    Scenario,
+    check_budget,
+)
+from capmin_compiler.simulation.diagnosis import check_if_implausible
+from capmin_compiler.simulation.evaluation import Evaluation
+from capmin_compiler.simulation.job import Job
+from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.reference import evaluator_for, reference_of
+from capmin_compiler.spice.process import Process
+from capmin_compiler.spice.reads import PARTS
+from capmin_compiler.spice.testbench import Lab, Survey
+from capmin_compiler.spice.testbenches import rig_for
+from capmin_compiler.spice.testbenches.threshold import ThresholdRig
+from capmin_compiler.spice.transistor_chip import Foundry, TransistorChip
+
+
+@dataclass(frozen=True)
+class TransistorStudy:
+    """Holds the result of `simulate_transistors`.
+
+    Attributes:
+        evaluation: The accuracy of each chip, the loss and the yield.
+        process: The name of the process.
+        corners: The process corner of each chip.
+        energies_pj: The energy of a mean read in ngspice, by [chip, condition, part].
+        model_pj: The energy that the fitted circuit gives for that read.
+        baseline_pj: The baseline neuron's on the same testbench, if the process has one.
+        cycle_ns: The time from one read to the next.
+        residue_mv: The most that a reset left on a membrane.
+    """
+
+    evaluation: Evaluation
+    process: str
+    corners: list[str]
+    energies_pj: Numbers
+    model_pj: float | None
+    baseline_pj: float | None
+    cycle_ns: float
+    residue_mv: float
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what `capminc spice --pdk --json` prints."""
+        result = self.evaluation.to_json()
+        energies = self.energies_pj.sum(axis=2)
+        for condition, own in zip(result["conditions"], energies.T, strict=True):
+            condition["supply_energies_pj"] = own.tolist()
+        by_part = self.energies_pj.mean(axis=(0, 1)).tolist()
+        return result | {
+            "corners": self.corners,
+            "supply_energy_pj": float(energies.mean()),
+            "supply_energies_pj": energies.mean(axis=1).tolist(),
+            "supply_energy_parts_pj": dict(zip(PARTS, by_part, strict=True)),
+            "model_supply_energy_pj": self.model_pj,
+            "baseline_supply_energy_pj": self.baseline_pj,
+            "cycle_ns": self.cycle_ns,
+            "residue_mv": self.residue_mv,
+        }
+
+
+def _check_buildable(model: LoweredModel) -> None:
+    design = model.design
+    require(
+        not design.from_mapping and design.circuit.kind != "table",
+        f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts. Compile"
+        " with --circuit sky130.",
+        ModelError,
+    )
+    require(
+        not (design.options.lacks_a_circuit and design.options.method.chosen_drive == "paper"),
+        f"{model.name}: no circuit is known for the paper drive, so there is none to simulate."
+        " Compile with --drive direct or offset.",
+        ModelError,
+    )
+
+
+def _by_level(survey: Survey, size: int, by_sum: bool) -> Numbers:
+    """[level, part]. A level that was not read lies between, or beside, those that were."""
+    rows = sorted(survey.reads)
+    means = np.array([np.mean([x.energies_pj for x in survey.reads[row]], axis=0) for row in rows])
+    levels = np.arange(size + 1) * (1 + by_sum)
+    return np.array([np.interp(levels, rows, part) for part in means.T]).T
+
+
+def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
+    """[condition, part] of a mean sub-MAC."""
+    size, weights = model.design.options.array_size, model.design.sub_macs(model.layers)
+    tables = [
+        np.mean([_by_level(x, size, chip.by_sum) for x in one], axis=0) for one in chip.surveys
+    ]
+    by_layer = np.reshape(tables, (len(weights), -1, *tables[0].shape))
+    found = [np.array(r.histogram) @ x for r, x in zip(model.design.layers, by_layer, strict=True)]
+    return np.asarray(np.average(found, axis=0, weights=[count or 1 for count in weights]))
+
+
+def _spike_times_csv(surveys: Sequence[Survey]) -> str:
+    lines = ["sample,level,spike_time_ns"]
+    for number, survey in enumerate(surveys):
+        for level, (read, *_) in sorted(survey.reads.items()):
+            lines.append(
+                f"{number},{level},{'failed' if read.spike_ns is None else f'{read.spike_ns:.5g}'}"
+            )
+    return "\n".join(lines) + "\n"
+
+
+def _baseline_pj(model: LoweredModel, lab: Lab) -> float | None:
+    """Another kind of neuron has other subcircuits, and only SKY130 brings the paper's."""
+    circuit, size = model.design.circuit, model.design.options.array_size
+    if circuit.kind != ThresholdRig.kind:
+        if lab.process.sky130 is None:
+            return None
+        process = Process.of_sky130(lab.process.sky130, ThresholdRig.template.read_text())
+        lab = replace(lab, process=process, folder=lab.folder / "baseline")
+    return ThresholdRig(baseline_circuit(circuit), size, lab).baseline_pj(model.summed_histogram())
+
+
+def _warn_of(surveys: Sequence[Survey], residue_mv: float, folder: Path) -> None:
+    doubts = []
+    if moved := sum(survey.moved for survey in surveys):
+        doubts.append(
+            f"The reset leaves up to {residue_mv:.0f} mV on a membrane, which moves {moved} of the"
+            " simulated readings. Raise reset_ns in the circuit."
+        )
+    if undecided := sum(survey.undecided for survey in surveys):
+        doubts.append(
+            f"In {undecided} simulated reads the latch had not reached half the supply, and was"
+            " taken as it leant. Raise latch_ns in the circuit."
+        )
+    if any(folder.glob("chip-*/neuron-?.json")):
+        doubts.append(
+            f"{folder} also holds neurons of version 1, whose reads each began on an empty"
+            " capacitor. They are left as they are, and were simulated anew in steady state."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, CapminWarning, stacklevel=3)
+
+
+def simulate_transistors(
+    lowered: LoweredModel | ModelSource,
+    data: DataSource,
+    out: PathLike,
+    *,
+    pdk: PathLike = "sky130",
+    chips: int = 3,
+    budget: float = DEFAULT_BUDGET,
+    temperature: ArrayLike | None = None,
+    supply: ArrayLike | None = None,
+    seed: int = 0,
+    limit: int | None = None,
+    pdk_root: PathLike | None = None,
+    template: PathLike | None = None,
+    threads: int | None = None,
+    progress: Progress = silent,
+) -> TransistorStudy:
+    """Build chips from a process's transistor models, and score a design on each of them.
+
+    Chips are calibrated if the neuron allows it. Every read is stored in the folder `out`, and is
+    not simulated again. The options are the flags of `capminc spice --pdk`.
+    """
+    require(chips >= 1 and seed >= 0, "--chips must be at least 1, and --seed not negative.")
+    check_budget(budget)
+    job = Job.open(lowered, DataOptions(), EngineOptions(threads=threads), progress)
+    model = job.model
+    circuit = model.design.circuit
+    _check_buildable(model)
+    scenario = Scenario(seed=seed, repeats=chips, calibrate=circuit.can_be_calibrated)
+    scenario = scenario.with_keywords(temperature=temperature, supply=supply)
+    kind = rig_for(circuit)
+    process = Process.open(pdk, pdk_root, template, kind.template, kind.parts)
+
+    samples = job.samples(data, "test", limit).cached()
+    engine = job.engine().sharing_fronts()
+    evaluator = evaluator_for(model, samples, engine)
+    reference = reference_of(model, evaluator)
+    check_if_implausible(reference.accuracy, model, samples, engine, refuse=True)
+
+    lab = Lab(process, Path(out), threads, progress)
+    rig = kind(circuit, model.design.options.array_size, lab)
+    cycle_ns = rig.prepare([record.neuron for record in model.design.layers if record.neuron])
+    with Foundry(rig, seed) as foundry:
+        evaluation = evaluator.evaluate(Lot(model, scenario, source=foundry))
+    for number, chip in enumerate(foundry.chips if not rig.by_sum else ()):
+        for layer, surveys in enumerate(chip.surveys[:: len(scenario.conditions)]):
+            write_file(
+                lab.folder / f"chip-{number}/spike-times-{layer}.csv", _spike_times_csv(surveys)
+            )
+    surveys = [survey for chip in foundry.chips for one in chip.surveys for survey in one]
+    residue_mv = max(x.residue_mv for one in surveys for reads in one.reads.values() for x in reads)
+    _warn_of(surveys, residue_mv, lab.folder)
+    return TransistorStudy(
+        evaluation=evaluation.against(reference, budget),
+        process=process.name,
+        corners=[chip.corner for chip in foundry.chips],
+        energies_pj=np.array([_energies_pj(chip, model) for chip in foundry.chips]),
+        model_pj=model.costs.supply_energy_pj,
+        baseline_pj=_baseline_pj(model, lab),
+        cycle_ns=cycle_ns,
+        residue_mv=residue_mv,
+    )

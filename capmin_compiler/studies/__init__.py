@@ -1,1 +1,0 @@
-"""Studies of finished designs: sweeps, SPICE checks and where accuracy goes."""

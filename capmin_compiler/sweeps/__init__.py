@@ -1,0 +1,1 @@
+"""Sweeps over many designs of one model: their grid, their folder and their report."""

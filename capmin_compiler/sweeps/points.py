@@ -1,0 +1,178 @@
+"""The results of a sweep, and the measuring of one of its points."""
+
+import statistics
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from capmin_compiler.common.formats import newest_version
+from capmin_compiler.common.version import __version__
+from capmin_compiler.costs.summary import Costs
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.design.designer import Designer
+from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.variation import NOMINAL
+from capmin_compiler.methods.exact import Exact
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.options import CompileOptions, Measure, Scenario
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.evaluation import InCondition
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.metrics import Key
+from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.reference import reference_of
+from capmin_compiler.simulation.yields import count_good, target_of
+from capmin_compiler.sweeps.grid import Grid
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Holds what a sweep measures of one design on the test split.
+
+    Attributes:
+        accuracies: One entry for each repeat, or a single one if the design has no variation.
+        conditions: The same for each temperature and supply.
+        one_class: Whether each repeat gave every sample one class. Older studies hold None.
+    """
+
+    accuracies: tuple[float, ...]
+    conditions: tuple[InCondition, ...] = ()
+    one_class: tuple[bool, ...] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point(Measurement):
+    """Holds one design of a sweep: its options, its costs and its measured accuracies.
+
+    `clips` has each layer's lowest and highest kept level.
+    """
+
+    options: CompileOptions
+    costs: Costs
+    clips: tuple[tuple[int, int], ...]
+    format_version: int = field(default_factory=newest_version)
+
+    @classmethod
+    def of(cls, options: CompileOptions, model: LoweredModel, found: Measurement) -> "Point":
+        """Return the point of a design that has been measured."""
+        return cls(
+            found.accuracies,
+            found.conditions,
+            found.one_class,
+            options=options,
+            costs=model.costs,
+            clips=tuple(layer.readout.clip for layer in model.layers),
+        )
+
+    @property
+    def accuracy(self) -> float:
+        return statistics.fmean(self.accuracies)
+
+    @property
+    def is_exact(self) -> bool:
+        """Return whether this is the exact model, from which the other points' losses count."""
+        return isinstance(self.options.method, Exact)
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """Names the point of a sweep that is best to build.
+
+    Attributes:
+        point: The design.
+        loss: The points of accuracy that it lost on training samples.
+        command: The `compile` command that builds it. There is none for a pooled design.
+    """
+
+    point: Point
+    loss: float
+    command: str | None
+
+
+@dataclass(frozen=True)
+class Study:
+    """Holds a finished sweep, with all that its report shows.
+
+    Attributes:
+        grid: The last grid that was asked for.
+        models: The exactly lowered model for each array size, with its histograms.
+        data_name: The name of the test data.
+        samples: The number of test samples.
+        same_data: Whether the designs were made on the samples that score them.
+        pooled: The histogram that was pooled over several models, if any.
+        points: The points of this grid and of all earlier ones. The first is the exact model.
+        budget: The points of accuracy that a good chip may lose.
+        recommendation: The best design, if any stays within the budget.
+        caveat: A warning that belongs beside the recommendation.
+        measure: Whether the accuracies are shares of right classes, or R².
+    """
+
+    grid: Grid
+    models: dict[int, LoweredModel]
+    data_name: str
+    samples: int
+    same_data: bool
+    pooled: Histogram | None
+    points: tuple[Point, ...]
+    budget: float
+    recommendation: Recommendation | None
+    caveat: str | None = None
+    measure: Measure = "accuracy"
+
+    def good_repeats(self, point: Point) -> int:
+        """Return how many of a point's repeats stay within the budget of the exact model."""
+        target = target_of(self.points[0].accuracy, self.budget)
+        return count_good(point.accuracies, point.one_class or (), target)
+
+
+@dataclass(frozen=True)
+class PointMeasurer:
+    """Designs and scores single points. It holds all that this takes, so a worker can get a copy.
+
+    Attributes:
+        scenario: How every point is tested.
+        designers: A designer for each array size.
+        samples: The test samples.
+        key: Their ground truth.
+        version: The version of capminc that started the sweep.
+    """
+
+    scenario: Scenario
+    designers: dict[int, Designer]
+    samples: Samples
+    key: Key | None
+    version: str = __version__
+
+    def measure(self, options: CompileOptions, engine: Engine) -> Point:
+        """Design one point and score it on the test samples."""
+        require(
+            self.version == __version__,
+            f"A worker runs capminc {__version__}, and the sweep {self.version}. Install the same"
+            " version on all.",
+            BackendError,
+        )
+        model = self.designers[options.array_size].design(options.method, engine)
+        evaluator = Evaluator(self.samples, engine.quiet(), self.key)
+        if isinstance(options.method, Exact):  # losses count from it, so no chip may touch it
+            accuracy = reference_of(model, evaluator).accuracy
+            nominal = InCondition(NOMINAL.temperature, NOMINAL.supply, (accuracy,))
+            return Point.of(options, model, Measurement((accuracy,), (nominal,), (False,)))
+        found = evaluator.evaluate(Lot(model, self.scenario))
+        measured = Measurement(found.accuracies, found.conditions, found.one_class)
+        return Point.of(options, model, measured)
+
+    def may_hide_one_class(self, found: Measurement, target: float) -> bool:
+        """Return whether an older study's repeat may be good only by giving one class.
+
+        Such a repeat scores exactly that class's share of the samples.
+        """
+        if found.one_class is not None or self.key is None or self.key.marker.form != "class":
+            return False
+        _, counts = np.unique(self.key.truth, return_counts=True)
+        shares = counts / counts.sum()
+        accuracies = [*found.accuracies, *(x for one in found.conditions for x in one.accuracies)]
+        return len(shares) > 1 and any(
+            accuracy >= target and np.isclose(accuracy, shares, rtol=0, atol=1e-12).any()
+            for accuracy in accuracies
+        )

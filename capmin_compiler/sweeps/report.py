@@ -1,0 +1,273 @@
+"""Writes a finished sweep: CSV, JSON, figures, and one self-contained page."""
+
+import csv
+import io
+import json
+import statistics
+from pathlib import Path
+from typing import Any
+
+from capmin_compiler.common.files import write_file
+from capmin_compiler.common.formats import newest_version
+from capmin_compiler.common.records import to_json
+from capmin_compiler.common.text import TITLES, per_thousand, percent, quantity
+from capmin_compiler.costs.energy import PARTS
+from capmin_compiler.costs.summary import Costs
+from capmin_compiler.methods.method import METHODS
+from capmin_compiler.reports.notes import against_rival, no_known_circuit, not_counted
+from capmin_compiler.reports.pages import data_url, figure_bytes, render
+from capmin_compiler.reports.tables import Table
+from capmin_compiler.sweeps import figures as figures
+from capmin_compiler.sweeps.points import Point, Study
+from capmin_compiler.sweeps.store import RESULT_NAMES
+
+_PAPER = Table(
+    "For comparison: the paper's figures, from its transistor-level SPICE",
+    ["Yayla et al., arXiv 2309.02111", "capacitance", "latency"],
+    [
+        ["baseline, k = 32", "135.2 pF", "357.5 ns"],
+        ["CapMin, k = 14", "9.575 pF", "25.5 ns"],
+        ["CapMin-V, from k = 16", "12.27 pF", "32.5 ns"],
+    ],
+)
+
+_PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
+
+# File name, title, figure and caption.
+_SECTIONS = (
+    (
+        "accuracy-over-energy",
+        "Accuracy against energy",
+        figures.accuracy_over_energy,
+        "Further left is less energy. A grey staircase is the front at one σ: no design there is"
+        " both cheaper and better. Only full markers have a known circuit. The axis shows the best"
+        " 10 points of accuracy.",
+    ),
+    (
+        "yield",
+        "Yield",
+        figures.yield_over_energy,
+        "The share of a design's repeats that stay within the budget, with its 95% confidence"
+        " interval. More --repeats narrow it. It is a yield of chips only with --variation chip or"
+        " a circuit whose chips differ.",
+    ),
+    (
+        "accuracy-over-capacitance",
+        "Accuracy over capacitance",
+        figures.accuracy_over_capacitance,
+        "Further left is a smaller capacitor. The axis shows the best 10 points of accuracy. All"
+        " CapMin-V points share one capacitor.",
+    ),
+    (
+        "accuracy-over-k",
+        "Accuracy over k",
+        figures.accuracy_over_levels,
+        "For CapMin-V, k is what remains after the merges. Bars span the repeats.",
+    ),
+    (
+        "costs",
+        "Capacitance, energy and latency",
+        figures.cost_bars,
+        "The designs that the paper compares, or the nearest in this sweep, all at one σ and"
+        " each with its test accuracy.",
+    ),
+    (
+        "energy-by-part",
+        "An inference, by part",
+        figures.energy_by_part,
+        "The same designs beside exact digital logic, whose array is its XNORs and adder trees.",
+    ),
+    ("histograms", "Level histograms", figures.histograms, "Counted on the training samples."),
+    (
+        "offset-variation",
+        "What co-design costs",
+        figures.accuracy_over_offset_sigma,
+        "The offset source varies too. Each point is designed for its own variation.",
+    ),
+)
+
+
+def _cost_columns(costs: Costs) -> dict[str, Any]:
+    """A table has no nested cells, so each part of a breakdown has a column."""
+    keys = costs.flat()
+    for key in [key for key in keys if key.endswith("energy_breakdown_pj")]:
+        parts, prefix = keys.pop(key) or {}, key.removesuffix("energy_breakdown_pj")
+        keys |= {f"{prefix}{part}_pj": parts.get(part) for part in PARTS if not prefix}
+    return keys
+
+
+def _row(point: Point, study: Study) -> dict[str, Any]:
+    options, accuracies = point.options, point.accuracies
+    return {
+        "method": options.method.name,
+        "array_size": options.array_size,
+        "drive": options.method.chosen_drive,
+        "levels": options.levels_kept,
+        "merges": options.method.chosen_merges,
+        "sigma": options.method.sigma,
+        "offset_sigma": options.method.offset_sigma,
+        "accuracy": point.accuracy,
+        "accuracy_std": statistics.stdev(accuracies) if len(accuracies) > 1 else 0.0,
+        "accuracy_worst": min(accuracies),
+        "repeats": len(accuracies),
+        **_cost_columns(point.costs),
+        "circuit_known": not options.lacks_a_circuit,
+        "yield": study.good_repeats(point) / len(accuracies),
+    }
+
+
+def rows_of(study: Study) -> list[dict[str, Any]]:
+    """Numbers and our own words only: no text from a user's file reaches the CSV."""
+    return [_row(point, study) for point in study.points]
+
+
+def _results_table(rows: list[dict[str, Any]]) -> Table:
+    settings = ("array_size", "levels", "merges", "sigma", "offset_sigma", "charge_cycles")
+    cells = [
+        [METHODS[row["method"]].title, row["drive"]]
+        + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
+        + [
+            *(quantity(row[key]) for key in ("capacitance_pf", "supply_energy_pj", "area_um2")),
+            *(quantity(per_thousand(row[key])) for key in _PER_INFERENCE),
+            percent(row["accuracy"]),
+            percent(row["accuracy_worst"]),
+            f"{row['yield']:.0%}",
+        ]
+        for row in rows
+    ]
+    return Table(
+        "All results",
+        [
+            "method",
+            "drive",
+            "a",
+            "k",
+            "merges",
+            "σ",
+            "offset σ",
+            "T",
+            "pF",
+            "supply pJ",
+            "µm²",
+            "nJ an inference",
+            "µs an inference",
+            "accuracy",
+            "worst",
+            "yield",
+        ],
+        cells,
+        2,
+    )
+
+
+def _notes(study: Study) -> list[str]:
+    design = next(iter(study.models.values())).design
+    circuit, source = design.circuit, "the same samples" if study.same_data else "separate samples"
+    notes = [
+        f"{TITLES[study.measure]} on {study.samples:,} samples of {Path(study.data_name).name},"
+        " designed on"
+        f" {source} ({design.calibration_samples:,}). With variation,"
+        f" {study.grid.scenario.repeats} runs of --variation {study.grid.scenario.variation}."
+        " compile --budget searches more finely.",
+    ]
+    if study.measure == "r2":
+        notes.append("Wherever the figures and tables say accuracy, it is R², in percent.")
+    notes += circuit.assumptions()
+    drives = {x.options.method.chosen_drive for x in study.points if x.options.lacks_a_circuit}
+    notes += [no_known_circuit(drive) for drive in sorted(drives)]
+    needs = (
+        point.options.method.extra_hardware() for point in study.points if circuit.times_spikes
+    )
+    return [*notes, *dict.fromkeys(filter(None, needs)), *not_counted(circuit)]
+
+
+def _recommended(study: Study) -> dict[str, Any] | None:
+    if (found := study.recommendation) is None:
+        return None
+    point, row = found.point, _row(found.point, study)
+    read = "Its energy is not known, since the circuit does not give its capacitor."
+    if energy_pj := row["supply_energy_pj"]:
+        read = (
+            f"A read takes {quantity(energy_pj, 'pJ')},"
+            f" {row['baseline_supply_energy_pj'] / energy_pj:.1f}× less than the baseline, with"
+            f" {quantity(row['capacitance_pf'], 'pF')}."
+        )
+    run_flags = study.grid.scenario.as_flags()
+    among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
+    energy = "total" if row["total_energy_per_inference_pj"] else "supply"
+    circuit = next(iter(study.models.values())).design.circuit
+    how = f"{row['drive']} drive, σ = {row['sigma']:g}"
+    how = how if circuit.times_spikes else f"{circuit.kind} neuron"
+    summary = (
+        f"Recommended: {point.options.label(point.costs.charge_cycles)}, {how}. It has"
+        f" the least {energy} energy of the {among} that stay within"
+        f" {study.budget:g} points on training samples. {read} It scores"
+        f" {percent(point.accuracy)} on the test split, as `{f'run {run_flags}'.strip()}` shows."
+    )
+    if point.options.lacks_a_circuit:
+        summary += " No circuit is known for it, and none with a known circuit passed."
+    if rival := against_rival(point.costs):
+        lost = f"No design within the budget beats the digital rival. {rival} {summary}"
+        summary = lost if (point.costs.gain_over_rival or 0) <= 1 else f"{summary} {rival}"
+    if study.caveat and point.options.method.tuned:
+        summary += f" {study.caveat}"
+    index = study.points.index(point)
+    return {
+        "point": index,
+        "loss": found.loss,
+        "summary": summary,
+        "command": found.command,
+        "accuracy": point.accuracy,
+        "run_flags": run_flags,
+    }
+
+
+def write_study(study: Study, folder: Path, figure_format: str) -> None:
+    rows, text = rows_of(study), io.StringIO()
+    csv_path, json_path, page_path = (folder / name for name in RESULT_NAMES)
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_file(csv_path, text.getvalue())
+
+    layers = {
+        size: [
+            {"name": layer.name, "histogram": record.histogram}
+            for layer, record in zip(m.layers, m.design.layers, strict=True)
+        ]
+        for size, m in study.models.items()
+    }
+    points = [
+        row
+        | p.costs.flat()
+        | {"accuracies": p.accuracies, "clips": p.clips, "conditions": to_json(p.conditions)}
+        for row, p in zip(rows, study.points, strict=True)
+    ]
+    header = {
+        "format_version": newest_version(),
+        "samples": study.samples,
+        "grid": to_json(study.grid),
+    }
+    best = _recommended(study)
+    header |= {"budget": study.budget, "measure": study.measure, "recommended": best}
+    write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))
+
+    sections = []
+    for name, title, make, caption in _SECTIONS:
+        if (figure := make(study)) is not None:
+            svg = figure_bytes(figure, "svg")
+            saved = svg if figure_format == "svg" else figure_bytes(figure, figure_format)
+            write_file(folder / "figures" / f"{name}.{figure_format}", saved)
+            sections.append({"title": title, "caption": caption, "image": data_url(svg)})
+    title = f"Sweep of {Path(next(iter(study.models.values())).name).name}"
+    page = render(
+        "study.html",
+        title=title,
+        best=best,
+        budget=study.budget,
+        notes=_notes(study),
+        sections=sections,
+        paper=_PAPER,
+        results=_results_table(rows),
+    )
+    write_file(page_path, page)

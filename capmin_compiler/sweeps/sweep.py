@@ -1,0 +1,284 @@
+"""`sweep`: the paper's study for any model, resumable, on one machine or a cluster."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capmin_compiler.common.files import PathLike
+from capmin_compiler.common.keywords import given_keywords, names_of
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.common.records import to_json
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.design.budget_check import BudgetCheck, Verdict, certifiable
+from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.lowering import FrontEnd, Normalisation
+from capmin_compiler.design.profiling import profiled
+from capmin_compiler.design.tuning import TUNING_SAMPLES
+from capmin_compiler.hardware.circuit import Circuit, circuit_of, is_earlier_fit
+from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.methods.exact import Exact
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.onnx_files import ModelSource, read_model
+from capmin_compiler.ops.errors import CapminWarning, require
+from capmin_compiler.options import (
+    DEFAULT_BUDGET,
+    CompileOptions,
+    DataOptions,
+    EngineOptions,
+    check_budget,
+)
+from capmin_compiler.simulation.diagnosis import check_fit
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.job import Job
+from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.reference import evaluator_for
+from capmin_compiler.simulation.yields import target_of
+from capmin_compiler.sweeps.cluster import connected, measure_on_cluster
+from capmin_compiler.sweeps.grid import Grid
+from capmin_compiler.sweeps.points import Point, PointMeasurer, Study
+from capmin_compiler.sweeps.recommendation import compile_command, recommended
+from capmin_compiler.sweeps.report import rows_of, write_study
+from capmin_compiler.sweeps.store import Profile, Store
+
+_FEWEST_TO_JUDGE = 2000
+
+
+def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> list[Histogram]:
+    models = list(map(LoweredModel.of, pool))
+    for model in models:
+        require(
+            model.design.calibration_samples
+            and {model.design.options.array_size} == set(grid.axes.array_size),
+            f"{model.name}: --pool needs histograms measured at the sweep's one array size."
+            f" Compile it with --data and --array-size {grid.axes.array_size[0]}.",
+        )
+    return [model.summed_histogram() for model in models]
+
+
+def _profiled(model: LoweredModel, samples: Samples, store: Store, engine: Engine) -> LoweredModel:
+    size = model.design.options.array_size
+    if stored := store.profile(size):
+        return model.with_design(layers=stored.layers, calibration_samples=stored.samples)
+    model = profiled(model, samples, engine)
+    store.save_profile(size, Profile(len(samples), model.design.layers))
+    return model
+
+
+def _circuit(source: Circuit | PathLike | None, store: Store) -> NeuronCircuit:
+    """A built-in circuit may have been fitted again since the study began."""
+    found, stored = circuit_of(source), store.identity.get("circuit")
+    if not (isinstance(stored, dict) and is_earlier_fit(stored, source)):
+        return found
+    message = (
+        f"This study began with an earlier fit of {source}, and resumes on the circuit that it"
+        " stored. Use another --out for the present one."
+    )
+    warnings.warn(message, CapminWarning, stacklevel=3)
+    return NeuronCircuit.from_json(stored)
+
+
+def _samples_to_judge_on(training: Samples, any_tuned: bool) -> tuple[Samples, str | None]:
+    """Return the training samples that tuning has not used or, with a warning, all of them."""
+    if len(training) >= TUNING_SAMPLES + _FEWEST_TO_JUDGE:
+        return training.take(np.arange(TUNING_SAMPLES, len(training))), None
+    if not any_tuned:
+        return training, None
+    caveat = (
+        f"With only {len(training):,} training samples, co-designs are judged on the samples that"
+        f" tuned them, which flatters them. Give {TUNING_SAMPLES + _FEWEST_TO_JUDGE:,} or more."
+    )
+    warnings.warn(caveat, CapminWarning, stacklevel=3)
+    return training, caveat
+
+
+def _identity(
+    model_digest: str,
+    grid: Grid,
+    model: LoweredModel,
+    splits: Sequence[Samples],
+    pool: Sequence[Histogram],
+) -> dict[str, Any]:
+    """Return all that a sweep must share with the one that it resumes."""
+    design = model.design
+    identity: dict[str, Any] = to_json(grid) | {
+        "model": model_digest,
+        "data": [samples.fingerprint() for samples in splits],
+        "circuit": to_json(design.circuit),
+        "preprocessing": to_json(design.preprocessing),
+        "pool": [histogram.tolist() for histogram in pool],
+    }
+    return identity | {key: x for key in ("score", "measure") if (x := getattr(design, key))}
+
+
+def _check_feeding(model: LoweredModel, samples: Samples) -> None:
+    """Feed every sample once. Bad data must not leave a folder that refuses the mended data."""
+    feed = model.feed(samples)
+    for start in range(0, len(feed), 1024):
+        feed(start, start + 1024)
+
+
+def _stored_points(
+    wanted: Sequence[CompileOptions],
+    store: Store,
+    measurer: PointMeasurer,
+    design: Callable[[CompileOptions], LoweredModel],
+    target: float,
+) -> dict[CompileOptions, Point]:
+    """Return the wanted points that the folder holds. An older study's costs are derived anew."""
+    done = {}
+    for options in wanted:
+        stored = store.point(options)
+        if isinstance(stored, Point):
+            done[options] = stored
+        elif stored and not measurer.may_hide_one_class(stored, target):
+            done[options] = Point.of(options, design(options), stored)
+    return done
+
+
+def _named(flags: dict[str, Any]) -> dict[str, Any]:
+    """What came from memory gets a name that the user must replace."""
+    files = {name: flags[name] for name in ("data", "circuit") if flags[name] is not None}
+    return flags | {k: v if isinstance(v, str | Path) else k.upper() for k, v in files.items()}
+
+
+def sweep(
+    model: ModelSource,
+    data: DataSource,
+    out: PathLike,
+    *,
+    calibration: DataSource | None = None,
+    circuit: Circuit | PathLike | None = None,
+    pool: Sequence[LoweredModel | PathLike] = (),
+    mean: Normalisation = None,
+    std: Normalisation = None,
+    budget: float = DEFAULT_BUDGET,
+    figures: str = "svg",
+    scheduler: str | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    batch_size: int | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> list[dict[str, Any]]:
+    """Run or resume a sweep in the folder `out`, and return the rows of its results.csv.
+
+    The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`. The points
+    that the folder already holds stay in the results.
+    """
+    # 1. Check the request, and list its points.
+    given = given_keywords(settings, sweep, [*Grid.keywords(), *names_of(DataOptions)])
+    check_budget(budget)
+    require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
+    data_options = DataOptions.from_keywords(given)
+    engine_options = EngineOptions(backend, threads, batch_size)
+    grid = Grid.from_keywords(given)
+    store = Store(Path(out))
+    neuron = _circuit(circuit, store)
+    wanted = grid.points(neuron, [Grid.from_keywords(given | axes) for axes in store.axes])
+    for condition in grid.scenario.conditions:
+        neuron.check_condition(condition)
+
+    # 2. Lower the model for each array size, and read the data.
+    file = read_model(model)
+    # The passes rename the file's tensors, so its digest is taken first.
+    model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
+    others = _pool_histograms(pool, grid)
+    front_ends = {
+        size: FrontEnd(file, grid.options(Exact(), size, neuron), neuron, data_options, mean, std)
+        for size in dict.fromkeys(point.array_size for point in wanted)
+    }
+    unchecked = front_ends[grid.lowering.array_size].model
+    unchecked.require_layers()
+    design_data = data if calibration is None else calibration
+    training = unchecked.load_data(design_data, "train", progress)
+    models = {size: front_end.checked(training) for size, front_end in front_ends.items()}
+    job = Job(models[grid.lowering.array_size], engine_options, progress)
+    job.model.require_layers()
+    test = job.samples(data, "test", grid.limit).in_memory()
+    training = training.shuffled(grid.search.design_samples).in_memory()
+    if same_data := calibration is None and training.split == test.split:
+        message = (
+            f"{test.name} has one split, so designs are chosen on the samples that score them."
+            " See --calibration."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
+
+    # 3. Refuse what cannot work, before the folder is touched.
+    for samples in (test, training):
+        _check_feeding(job.model, samples)
+    Lot(job.model, grid.scenario).warn_of_idle_trim()
+    identity = _identity(model_digest, grid, job.model, (test, training), others)
+    store.check(identity)
+    engine = job.engine(len(test) * len(wanted) * grid.scenario.repeats).sharing_fronts()
+    check_fit(job.model, test, engine, refuse=True)
+    evaluator = evaluator_for(job.model, test, engine)
+    reference = certifiable(evaluator, job.model.unclipped()).unclipped.mean()
+
+    # 4. Measure the points that the folder does not hold yet.
+    with ExitStack() as stack:
+        client = stack.enter_context(connected(scheduler)) if scheduler else None
+        store.begin(identity)
+        models = {size: _profiled(found, training, store, engine) for size, found in models.items()}
+        pooled = None
+        if others:
+            pooled = np.mean([*(m.summed_histogram() for m in models.values()), *others], axis=0)
+        designers = {size: Designer(found, pooled) for size, found in models.items()}
+
+        def designer_for(options: CompileOptions) -> Designer:
+            size = options.array_size
+            if options.method.tuned:
+                designers[size] = designers[size].tuning_on(training, engine)
+            return designers[size]
+
+        def design(options: CompileOptions) -> LoweredModel:
+            return designer_for(options).design(options.method, engine)
+
+        measurer = PointMeasurer(grid.scenario, designers, test, evaluator.key)
+        done = _stored_points(wanted, store, measurer, design, target_of(reference, budget))
+        missing = [options for options in wanted if options not in done]
+        for options in missing:
+            designer_for(options)  # so that the measurer's designers are ready for tuning
+        measured: Iterable[Point] = (measurer.measure(options, engine) for options in missing)
+        if client and missing:
+            measured = measure_on_cluster(client, measurer, missing, engine_options)
+        progress("Sweeping", len(done), len(wanted))
+        for point in measured:
+            store.save_point(point)
+            done[point.options] = point
+            progress("Sweeping", len(done), len(wanted))
+    points = tuple(done[options] for options in wanted)
+
+    # 5. Recommend a design. It is judged on training samples, in the scenario of the points.
+    judged_on, caveat = _samples_to_judge_on(training, any(x.method.tuned for x in wanted))
+    check = BudgetCheck(job.model, [judged_on], False, budget, grid.scenario, engine)
+    flags = {"data": design_data, "circuit": circuit, "mean": mean, "std": std}
+    flags |= {name: given.get(name) for name in names_of(DataOptions)}
+
+    def verdict(options: CompileOptions) -> Verdict:
+        return store.verdict(options, budget, lambda: check.verdict(design(options)))
+
+    def command(options: CompileOptions) -> str | None:
+        return None if others else compile_command(file.name, options, neuron, _named(flags))
+
+    study = Study(
+        grid=grid,
+        models=models,
+        data_name=test.name,
+        samples=len(test),
+        same_data=same_data,
+        pooled=pooled,
+        points=points,
+        budget=budget,
+        recommendation=recommended(points, verdict, command),
+        caveat=caveat,
+        measure=evaluator.measure,
+    )
+    write_study(study, Path(out), figures)
+    return rows_of(study)

@@ -1,0 +1,1 @@
+"""`retrain`: adapts a lowered model to its readouts."""

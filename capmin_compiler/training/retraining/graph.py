@@ -1,0 +1,290 @@
+"""A lowered model as a PyTorch module, and back."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any, cast
+
+import numpy as np
+import onnx_ir as ir
+import torch
+from numpy.typing import NDArray
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper
+from torch import Tensor, nn
+
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import CapminWarning
+from capmin_compiler.ops.nodes import attributes_of
+from capmin_compiler.ops.random import drawn, is_random
+from capmin_compiler.ops.standard import reads
+from capmin_compiler.passes.analysis.value_sets import ValueSets
+from capmin_compiler.training.arrays import Array, backend_for
+from capmin_compiler.training.retraining.fallback import StockNodes, agree, as_tensor
+from capmin_compiler.training.retraining.torch_ops import OPS, Node, NoGradientError, sign
+from capmin_compiler.training.retraining.trainable_layer import LARGEST_LATENT, AnalogLayer
+from capmin_compiler.training.retraining.trainable_values import Tables
+
+# Op: the inputs that may learn, if they are constants.
+_LEARNING = {"BatchNormalization": (1, 2), "Conv": (1, 2), "Gemm": (1, 2), "MatMul": (0, 1)}
+_LEARNING_PER_CHANNEL = (
+    *("Add", "Div", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Mul", "PRelu", "Sub"),
+)
+_QUANTISED_LEVELS = 4
+# What an op of the table raises for a mode, an attribute or an input that it does not know.
+_UNKNOWN = (NoGradientError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+
+
+def _is_quantised(weights: NDArray[Any]) -> bool:
+    """Such weights stay as they are: real ones would need multipliers that the model does not."""
+    if weights.ndim < 2:
+        return False
+    for rows in (weights.reshape(len(weights), -1), weights.reshape(len(weights), -1).T):
+        sizes = np.diff(np.sort(np.abs(rows), axis=1), axis=1) != 0
+        if rows.shape[1] > _QUANTISED_LEVELS > sizes.sum(axis=1).max():
+            return True
+    return False
+
+
+class TrainingGraph(nn.Module):
+    """A constant learns as its first value plus its own size times a parameter, so that one
+    learning rate suits them all.
+    """
+
+    def __init__(self, model: LoweredModel, device: torch.device) -> None:
+        super().__init__()
+        self._model, self._graph, self._device = model, model.graph(), device
+        graph, onnx_graph = self._graph, ir.from_proto(model.structure).graph
+        sets = ValueSets(onnx_graph)
+        self._discrete = {
+            v.name
+            for node in onnx_graph.all_nodes()
+            for v in node.outputs
+            if sets.of(v) is not None
+        }
+        used = {name for n in graph.nodes if n.output[0] not in graph.layers for name in reads(n)}
+        arrays = {n: numpy_helper.to_array(t) for n, t in graph.constants.items() if n in used}
+        self._integer_types = {
+            name: array.dtype for name, array in arrays.items() if array.dtype.kind in "iu"
+        }
+        self._constants = {name: as_tensor(array, device) for name, array in arrays.items()}
+        self._units = {n: self._unit(n) for n, array in arrays.items() if self._learns(n, array)}
+        self.changes = nn.ParameterList(torch.zeros(arrays[name].shape) for name in self._units)
+
+        self.analog: Any = nn.ModuleList()
+        backend, rng = backend_for(device), torch.Generator().manual_seed(0)
+        for layer in model.layers:
+            array = Array(layer, backend, device)
+            sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
+            latent = nn.Parameter(array.signs * sizes.to(device))
+            if (first := layer.shares) is not None:
+                latent = cast(nn.Parameter, self.analog[first].latent)
+            self.analog.append(AnalogLayer(layer, array, latent))
+        self.tables, self._stock = Tables(model), StockNodes(graph, device)
+        self._noise, self._checking, self._frozen = Noise(), False, set[str]()
+        self.to(device)
+
+    def _learns(self, name: str, array: NDArray[Any]) -> bool:
+        """Never a constant of a binarizer, since the next layer's input must stay binary."""
+
+        def allows(node: NodeProto) -> bool:
+            if node.op_type in _LEARNING_PER_CHANNEL:
+                return array.size > 1 and not self._discrete.intersection(node.input)
+            places = [index for index, found in enumerate(node.input) if found == name]
+            return bool(places) and set(places) <= set(_LEARNING.get(node.op_type, ()))
+
+        users = self._graph.consumers[name]
+        return array.dtype.kind == "f" and all(map(allows, users)) and not _is_quantised(array)
+
+    def _unit(self, name: str) -> float:
+        node = self._graph.consumers[name][0]
+        if node.op_type == "BatchNormalization" and node.input[1] in self._constants:
+            name = node.input[1]
+        return float(self._constants[name].square().mean().sqrt().nan_to_num(0, 0)) or 0.1
+
+    def _learnt(self) -> dict[str, Tensor]:
+        pairs = zip(self._units.items(), self.changes, strict=True)
+        return {name: self._constants[name] + unit * change for (name, unit), change in pairs}
+
+    def draw(self, noise: Noise) -> None:
+        self._noise = noise
+        for module in self.analog:
+            module.array.draws = noise
+
+    def as_designed(self) -> LoweredModel:
+        """With the weights and tables as they are, for a lot of chips."""
+        model = self.tables.applied(self._model)
+        layers = (module.array.now(x) for module, x in zip(self.analog, model.layers, strict=True))
+        return replace(model, layers=tuple(layers))
+
+    def put_on(self, chip: LoweredModel) -> None:
+        for module, layer in zip(self.analog, chip.layers, strict=True):
+            module.array.put_on(layer)
+
+    def check(self, inputs: Sequence[NDArray[Any]], output: str) -> Tensor:
+        """Run every node beside onnxruntime.
+
+        One that fails or differs is left to that from now on.
+        """
+        self._checking = True
+        try:
+            found: Tensor = self.eval()(inputs, output)
+        finally:
+            self._checking = False
+        for name, change in zip(self._units, self.changes, strict=True):
+            users = self._graph.consumers[name]
+            change.requires_grad_(not any(node.output[0] in self._frozen for node in users))
+        return found
+
+    def forward(self, inputs: Sequence[NDArray[Any]], output: str | None = None) -> Tensor:
+        """The model's first output, or the value of that name."""
+        values, output = self._constants | self._learnt(), output or self._graph.outputs[0]
+        for value, array in zip(self._graph.inputs, inputs, strict=True):
+            values[value.name] = as_tensor(array, self._device)
+        for module in self.analog:
+            module.readings = self.tables.readings(module.layer.index)
+        self._samples = 1 if self._graph.fixed_batch_size else len(inputs[0])
+        self._run_nodes(takewhile(lambda _: output not in values, self._graph.nodes), values)
+        return values[output]
+
+    def _run_nodes(self, nodes: Iterable[NodeProto], values: dict[str, Tensor]) -> None:
+        for proto in nodes:
+            results = self._run(proto, values)
+            values.update(
+                zip(
+                    proto.output,
+                    [results] if isinstance(results, Tensor) else results,
+                    strict=False,
+                )
+            )
+
+    def _loop(self, proto: NodeProto, body: GraphProto, values: dict[str, Tensor]) -> list[Tensor]:
+        """Unrolled, so that the gradient reaches every time step."""
+        rounds, going, *carried = (
+            values[name] if name else torch.tensor(2**62) for name in proto.input
+        )
+        own = {t.name: as_tensor(numpy_helper.to_array(t), self._device) for t in body.initializer}
+        scanned: list[list[Tensor]] = []
+        while len(scanned) < rounds and going:
+            given = (torch.tensor(len(scanned), device=self._device), going, *carried)
+            inner = values | own | {v.name: x for v, x in zip(body.input, given, strict=True)}
+            self._run_nodes(body.node, inner)
+            going, *results = (inner[value.name] for value in body.output)
+            carried, found = results[: len(carried)], results[len(carried) :]
+            scanned.append(found)
+        return carried + [torch.stack(steps) for steps in zip(*scanned, strict=True)]
+
+    def _run(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        if layer := self._graph.layers.get(proto.output[0]):
+            y = self.analog[layer.index](values[proto.input[0]])
+            return y.requires_grad_() if self._checking else y  # so that `check` sees what learns
+        if is_random(proto):
+            like = tuple(values[proto.input[0]].shape) if proto.input else None
+            return as_tensor(
+                drawn(proto, like, TensorProto.FLOAT, self._noise.seed, 0, self._samples),
+                self._device,
+            )
+        name = proto.output[0]
+        if self._checking and self._graph.producers.get(name) is proto:
+            return self._checked(proto, values)
+        return self._stock.run(proto, values) if name in self._frozen else self._own(proto, values)
+
+    def _checked(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        cause = "has no gradient here"
+        try:
+            found = self._own(proto, dict(values))
+            if agree(found, self._stock.run(proto, values)):
+                return found
+            cause = "gives other results in PyTorch than in `run`"
+        except _UNKNOWN:
+            pass
+        self._frozen.add(proto.output[0])
+        given = [x for name in reads(proto) if isinstance(x := values.get(name), Tensor)]
+        if any(x.requires_grad for x in given):
+            message = (
+                f"{self._model.name}: the {proto.op_type} {proto.name!r} {cause}, so it and what"
+                " stands only before it are frozen."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+        return self._stock.run(proto, values)
+
+    def _own(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        node = Node(
+            attributes_of(proto), not self._discrete.intersection(proto.input), len(proto.output)
+        )
+        if proto.op_type == "Loop" and all(inner.op_type in OPS for inner in node.get("body").node):
+            return self._loop(proto, node.get("body"), values)
+        if proto.op_type == "QuantizeLinear":
+            node.attributes["type"] = self._integer_types.get(
+                [*proto.input, ""][2]
+            ) or helper.tensor_dtype_to_np_dtype(node.get("output_dtype") or TensorProto.UINT8)
+        inputs = [values[name] if name else None for name in proto.input]
+        for x, size in (proto.input, proto.input[::-1]) if proto.op_type == "Div" else ():
+            if (maker := self._graph.producers.get(size)) and (maker.op_type, maker.input[0]) == (
+                "Abs",
+                x,
+            ):
+                return sign(node, values[x])
+        if proto.domain or proto.op_type not in OPS:
+            raise NoGradientError
+        return OPS[proto.op_type](node, *inputs)
+
+    @torch.no_grad()
+    def start_from(self, batches: Sequence[Sequence[NDArray[Any]]]) -> None:
+        """Measure each layer's sums on these batches, so that training begins at the model."""
+        moments: dict[AnalogLayer, list[Tensor]] = {module: [] for module in self.analog}
+
+        def measure(module: Any, inputs: tuple[Tensor, ...]) -> None:
+            sums = (
+                module.array.sums(inputs[0])
+                .movedim(-1 - module.layer.window.rank, 0)
+                .flatten(1)
+                .double()
+            )
+            moments[module].append(torch.stack([sums.mean(1), sums.square().mean(1)]))
+
+        hooks = [module.register_forward_pre_hook(measure) for module in self.analog]
+        for batch in batches:
+            self.eval()(batch)
+        for hook in hooks:
+            hook.remove()
+        for module, found in moments.items():
+            mean, square = torch.stack(found).mean(0) if found else torch.zeros(2, 1)
+            module.start_from(mean, (square - mean**2).clamp_min(0))
+
+    @torch.no_grad()
+    def settle(self, batches: Iterable[Sequence[NDArray[Any]]], seed: int) -> None:
+        """Measure the statistics that the layers will be folded with, on the weights as they are.
+
+        A running mean would not do. Training leaves many signs and thresholds just at their edge,
+        where they flip at every step, and a mean over both sides fits neither.
+        """
+        for number, batch in enumerate(batches):
+            self.train().draw(Noise(seed + number))
+            for module in self.analog:
+                module.momentum = 1 / (number + 1)
+            self(batch)
+        for module in self.analog:
+            module.momentum = 0.0
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        for module in self.analog:
+            module.array.follow(module.latent.clamp_(-LARGEST_LATENT, LARGEST_LATENT))
+
+    @torch.no_grad()
+    def exported(self) -> LoweredModel:
+        """The model with all that has been learnt."""
+        model = self.as_designed()
+        structure, learnt, layers = ModelProto(), self._learnt(), []
+        structure.CopyFrom(model.structure)
+        for tensor in (tensor for tensor in structure.graph.initializer if tensor.name in learnt):
+            kind = helper.tensor_dtype_to_np_dtype(tensor.data_type)
+            array = learnt[tensor.name].cpu().numpy().astype(kind)
+            tensor.CopyFrom(numpy_helper.from_array(array, tensor.name))
+        for layer, module in zip(model.layers, self.analog, strict=True):
+            module.fold()
+            scale, bias = (values.cpu().numpy().copy() for values in (module.scale, module.bias))
+            layers.append(replace(layer, scale=scale, bias=bias))
+        return replace(model, structure=structure, layers=tuple(layers))

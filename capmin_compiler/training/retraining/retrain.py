@@ -1,0 +1,321 @@
+"""`retrain`: adapt a lowered model to its own readouts, from nothing but the file and data."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from capmin_compiler.common.files import PathLike, check_output, paths_in
+from capmin_compiler.common.keywords import given_keywords, names_of, pick
+from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.data.sources import DataSource
+from capmin_compiler.design.profiling import profiled
+from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import HeldOut, Retraining, read_held_out
+from capmin_compiler.model.onnx_files import ModelSource, naming
+from capmin_compiler.ops.draws import Noise
+from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
+from capmin_compiler.options import DataOptions, EngineOptions, Scenario
+from capmin_compiler.simulation.diagnosis import check_fit
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.job import Job
+from capmin_compiler.simulation.metrics import Marks
+from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.reference import reference_of
+from capmin_compiler.training.checkpoints import (
+    Checkpoint,
+    batch_rows,
+)
+from capmin_compiler.training.recipes import RetrainingRecipe
+from capmin_compiler.training.retraining.graph import TrainingGraph
+from capmin_compiler.training.retraining.teacher import Teacher, outputs_of, scores_of
+from capmin_compiler.training.retraining.validation import Jury, clearly_better
+
+_STEPS_A_CHIP = 4
+_SETTLING_CHIPS = 8
+_MOST_ROUNDED = 0.1
+_MOST_HELD_OUT = 3000
+_WARM_UP_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Retrained:
+    """Holds the result of `retrain`.
+
+    Attributes:
+        model: The retrained model.
+        accuracy: Its accuracy on the test split, or None if there is no labelled one.
+        source_accuracy: The source model's accuracy there.
+        samples: The number of test samples.
+        scenario: The scenario in which `run` gives that same accuracy.
+    """
+
+    model: LoweredModel
+    accuracy: float | None
+    source_accuracy: float | None
+    samples: int
+    scenario: Scenario
+
+
+class _DivergedError(Exception):
+    """The loss is not finite, or leads to nothing that could learn."""
+
+
+class _Run:
+    """Samples from `seen` on are held out.
+
+    Step i takes the same batch, chip and draws in any run.
+    """
+
+    def __init__(
+        self,
+        model: LoweredModel,
+        samples: Samples,
+        seen: int,
+        recipe: RetrainingRecipe,
+        scenario: Scenario,
+        engine: Engine,
+    ) -> None:
+        self._seen, self._recipe, self._feed = seen, recipe, model.feed(samples)
+        # Far from the seeds that `run` starts at, so that it scores on other chips.
+        self._first_seed = 2**32 * (scenario.seed + 1)
+        self._scenario = scenario
+        source = model.source_model() or model
+        tuning = samples.take(np.arange(min(seen, TUNING_SAMPLES)))
+        self.jury: Jury | None = None
+        if seen < len(samples):
+            held = samples.take(np.arange(seen, len(samples)))
+            other_chips = replace(scenario, seed=self._first_seed + 2**31, repeats=1)
+            self.jury = Jury(model, held, other_chips, engine)
+        exam = Evaluator.against(source, samples, engine)
+        next(exam.batches(source))
+        assert exam.key is not None
+        self._scores = scores_of(model, exam.measure == "r2")
+        outputs = outputs_of(source, self._scores, samples, engine)
+        labelled = samples.answers is not None
+        self._teacher = Teacher.of(outputs, exam.key, labelled, recipe.distillation)
+        if not (model.design.options.method.tuned or model.design.retraining):
+            model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        self.graph, self._chip = TrainingGraph(model, device), -1
+        self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
+        starts = range(0, len(tuning) - self._size + 1, self._size)
+        self._tuning = [self._feed(start, start + self._size) for start in starts or [0]]
+        self._compare_with_run(model, samples.take(np.arange(self._size)), engine)
+        self.graph.start_from(self._tuning)
+        self.optimiser = torch.optim.Adam(self.graph.parameters(), recipe.learning_rate, fused=True)
+        self.per_epoch = seen // self._size
+        self.steps = recipe.epochs * self.per_epoch
+
+    def _compare_with_run(self, model: LoweredModel, samples: Samples, engine: Engine) -> None:
+        expected = outputs_of(model, self._scores, samples, engine.quiet())
+        found = self.graph.check(self._feed(0, len(samples)), self._scores).detach().cpu()
+        errors = (found.reshape(expected.shape) - expected).abs().reshape(len(samples), -1).amax(1)
+        if (share := float((errors > 0.02 * expected.abs().max()).float().mean())) > _MOST_ROUNDED:
+            message = (
+                f"{model.name}: in PyTorch, {share:.0%} of the samples give other outputs than in"
+                " `run`, through rounding at a threshold. Each epoch is still judged by `run`."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+
+    def _put_on_chip(self, number: int) -> None:
+        """Each is a fresh one, in the next of the conditions."""
+        conditions = self._scenario.conditions
+        condition = conditions[number % len(conditions)]
+        lot = Lot(self.graph.as_designed(), self._scenario.in_condition(condition))
+        self.graph.put_on(lot.draw(self._first_seed + number)[0][0])
+        self._chip = number
+
+    def step(self, step: int) -> None:
+        recipe = self._recipe
+        rows = batch_rows(step, self._size, self._seen, [self._scenario.seed])
+        warm = min(1, (step + 1) / min(_WARM_UP_STEPS, self.steps / 4))
+        share = warm * (1 + math.cos(math.pi * step / self.steps)) / 2
+        self.optimiser.param_groups[0]["lr"] = recipe.learning_rate * share
+        if step // _STEPS_A_CHIP != self._chip:
+            self._put_on_chip(step // _STEPS_A_CHIP)
+        self.graph.train().draw(Noise(self._first_seed + step))
+        self.optimiser.zero_grad()
+        loss = self._teacher.loss(self.graph(self._feed.rows(rows), self._scores), rows)
+        if not (loss.requires_grad and torch.isfinite(loss)):
+            raise _DivergedError
+        torch.autograd.backward(loss)
+        self.optimiser.step()
+        self.graph.after_step()
+
+    def _on_other_chips(self) -> Iterator[list[Any]]:
+        for number, batch in enumerate(self._tuning):
+            if number < _SETTLING_CHIPS:
+                self._put_on_chip(self.steps + number)
+            yield batch
+
+    def marks(self) -> Marks | None:
+        """Of the model as it stands, which is then ready to be exported."""
+        self.graph.settle(self._on_other_chips(), self._first_seed)
+        try:
+            model = self.graph.exported()
+            return None if self.jury is None else self.jury.marks(model)
+        except ModelError as error:  # a scale or an output that is not finite
+            raise _DivergedError from error
+
+    def restore(self, network: dict[str, Any]) -> None:
+        self.graph.load_state_dict(network, strict=False)
+        self.graph.after_step()
+
+
+def _fit(
+    run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress
+) -> tuple[list[float], int]:
+    """Train, resuming from the checkpoint. Returns each epoch's merit and the chosen one."""
+    stored = Checkpoint(checkpoint, identity, run.graph, run.optimiser, run.steps)
+    state = stored.state
+    merits: list[float] = state.setdefault("merits", [])
+    run.graph.after_step()
+    try:
+        for step in stored.steps(run.per_epoch, "Retraining", progress):
+            run.step(step)
+            if (step + 1) % run.per_epoch == 0:
+                if (marks := run.marks()) is not None:
+                    merits.append(float(marks.mean()))
+                    if "marks" in state and clearly_better(state["marks"].numpy(), marks):
+                        continue
+                    state["marks"] = torch.from_numpy(marks)
+                state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
+                state["epoch"] = (step + 1) // run.per_epoch
+    except _DivergedError:
+        message = (
+            f"Retraining stopped in step {step + 1}: the loss is not finite, or no gradient"
+            " leads from it to anything that could learn. Lower --learning-rate, or export the"
+            " model without any ops that are named as frozen."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=3)
+    if "best" not in state:
+        return merits, 0
+    run.restore(state["best"])
+    if run.jury and not run.jury.beats_the_start(run.jury.marks(run.graph.exported())):
+        return merits, 0
+    return merits, state.get("epoch") or len(merits) - merits[::-1].index(max(merits))
+
+
+def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
+    """The samples with the held-out ones last, and how many come before those."""
+    require(
+        len(samples) >= 4,
+        f"{samples.name}: retraining needs at least 4 samples. Add some.",
+        DataError,
+    )
+    count = recipe.hold_out
+    if count is None:
+        count = min(_MOST_HELD_OUT, max(1, len(samples) // 10))
+    with naming(model.name):
+        recorded = read_held_out(model.structure)
+    if recipe.hold_out is None and recorded and recorded.split(samples)[1] is not None:
+        count = recorded.count
+    if count:
+        samples.split_off(count)
+    seen = min(len(samples) - count, recipe.limit or len(samples))
+    rows = np.r_[:seen, len(samples) - count : len(samples)]
+    return samples.shuffled(len(samples)).take(rows).cached(), seen
+
+
+def _with_recorded_conditions(scenario: Scenario, model: LoweredModel) -> Scenario:
+    """Return the scenario with the model's own conditions, unless it names others."""
+    if scenario.temperature or scenario.supply:
+        return scenario
+    recorded = model.design.options.scenario
+    return replace(scenario, temperature=recorded.temperature, supply=recorded.supply)
+
+
+def retrain(
+    lowered: LoweredModel | ModelSource,
+    data: DataSource,
+    output: PathLike,
+    *,
+    threads: int | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> Retrained:
+    """Retrain a lowered model through its readouts, or resume that, and save it as `output`.
+
+    `settings` are the flags of `capminc retrain`, such as `epochs=4`.
+    """
+    known = [*names_of(RetrainingRecipe, DataOptions, Scenario)]
+    known.remove("variation")
+    given = given_keywords(settings, retrain, known)
+    recipe = pick(RetrainingRecipe, given)
+    asked = pick(Scenario, given)
+    job = Job.open(
+        lowered, DataOptions.from_keywords(given), EngineOptions(threads=threads), progress
+    )
+    model = job.model
+    lot = Lot(model, _with_recorded_conditions(asked, model))
+    lot.warn_of_idle_trim()
+    scenario = lot.scenario
+    checkpoint = Path(f"{output}.checkpoint")
+    for path in (output, checkpoint):
+        check_output(path, [*model.sources, *paths_in(lowered, data)])
+    engine = job.engine(math.inf)
+    training, test = (job.samples(data, split) for split in ("train", "test"))
+    if training.split == "test":
+        message = (
+            f"{training.name} has only a test split, so it is trained on. Score it on other data."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
+    samples, seen = _split(model, training, recipe)
+    check_fit(model, samples, engine, refuse=True)
+    if threads:
+        torch.set_num_threads(threads)
+    # No weights can make up for the errors that a tester would trim away, so training always
+    # takes calibrated chips where the neuron allows that.
+    run = _Run(model, samples, seen, recipe, lot.calibrated().scenario, engine)
+    fingerprint = samples.fingerprint()
+    digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
+    identity = asdict(recipe) | {"model": digest, "data": fingerprint}
+    identity |= {"seed": asked.seed, "temperature": asked.temperature, "supply": asked.supply}
+    merits, epoch = _fit(run, checkpoint, identity, progress)
+
+    options = model.design.options
+    recorded = replace(options.scenario, temperature=scenario.temperature, supply=scenario.supply)
+    records = [replace(r, source_scale=None, source_bias=None) for r in model.design.layers]
+    result = (run.graph.exported() if epoch else model).with_design(
+        layers=tuple(records), search=None, options=replace(options, scenario=recorded)
+    )
+    result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
+    scored = test.answers is not None and test.split != training.split
+    source, reference = None, None
+    if earlier := model.design.retraining:
+        source, reference = earlier.source_accuracy, earlier.reference
+    elif scored:
+        source = reference_of(model, Evaluator(test, engine)).accuracy
+        reference = HeldOut.of(test, len(test))
+    elif samples.answers is not None and seen < len(samples):
+        held = samples.take(np.arange(seen, len(samples)))
+        source = reference_of(model, Evaluator(held, engine)).accuracy
+    record = Retraining(
+        data=Path(training.name).name,
+        digest=fingerprint,
+        samples=seen,
+        held_out=len(samples) - seen,
+        merits=tuple(merits),
+        epoch=epoch,
+        seed=scenario.seed,
+        source_accuracy=source,
+        reference=reference,
+        start_merit=None if run.jury is None else float(run.jury.start.mean()),
+    )
+    result = result.with_design(retraining=record)
+    result.save(output)
+    checkpoint.unlink(missing_ok=True)
+    if not scored:
+        return Retrained(result, None, None, 0, scenario)
+    accuracy = Evaluator(test, engine).evaluate(Lot(result, scenario)).accuracy
+    return Retrained(result, accuracy, source, len(test), scenario)

@@ -1,0 +1,101 @@
+"""What retraining aims at: the source model's outputs, and the labels if there are any."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.scoring import is_record
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.metrics import Key, Marker
+
+_SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
+_SOFTER = 2.0
+"""The teacher's scores are divided by this much more, so that its second choices count."""
+
+_CONFIDENCE = 0.9
+_FITTED_ON = 5000
+
+
+def scores_of(model: LoweredModel, quantities: bool) -> str:
+    """The value that holds the model's scores before any softmax. Quantities are the output."""
+    graph, name = model.graph(), model.scorer.output
+    while not quantities and (node := graph.producers.get(name)) and node.op_type in _SQUASHING:
+        name = node.input[0]
+    return name
+
+
+def outputs_of(model: LoweredModel, name: str, samples: Samples, engine: Engine) -> Tensor:
+    results = engine.stream(model, samples, outputs=[name], task="Running the teacher")
+    return torch.from_numpy(np.concatenate([r.outputs[0] for r in results])).float()
+
+
+def _temperature(scores: Tensor, labels: Tensor | None) -> float:
+    """What turns scores into the logits that fit the labels, or are as sure as a usual model."""
+    tried = (scores.std(dim=1).mean().clamp_min(1e-12) * torch.logspace(-2, 1, 60)).tolist()
+    if labels is None:
+        return float(
+            min(
+                tried,
+                key=lambda t: abs(float((scores / t).softmax(1).amax(1).mean()) - _CONFIDENCE),
+            )
+        )
+    return float(min(tried, key=lambda t: float(functional.cross_entropy(scores / t, labels))))
+
+
+@dataclass(frozen=True)
+class Teacher:
+    """`outputs` are the source's: logits along axis 1 or, without a `temperature`, quantities."""
+
+    marker: Marker
+    outputs: Tensor
+    labels: Tensor | None
+    temperature: float | None
+    distillation: float
+    variances: Tensor
+
+    @classmethod
+    def of(cls, outputs: Tensor, key: Key, labelled: bool, distillation: float) -> Self:
+        marker, outputs = key.marker, _arranged(outputs, key.marker)
+        share = distillation if labelled else 1.0
+        if marker.form == "values":
+            labels = torch.from_numpy(key.truth).float() if labelled else None
+            return cls(marker, outputs, labels, None, share, torch.tensor(key.variances).float())
+        labels = torch.from_numpy(key.truth).long() if labelled else None
+        rows = slice(max(1, _FITTED_ON // outputs.shape[2]))
+        temperature = _temperature(outputs[rows], None if labels is None else labels[rows])
+        return cls(marker, outputs, labels, temperature, share, torch.ones(1))
+
+    def loss(self, outputs: Tensor, rows: NDArray[np.int64]) -> Tensor:
+        found, wanted = _arranged(outputs, self.marker), self.outputs[rows].to(outputs.device)
+        labels = None if self.labels is None else self.labels[rows].to(outputs.device)
+        if self.temperature is None:
+            aim = wanted if labels is None else torch.lerp(labels, wanted, self.distillation)
+            return ((found - aim).square() / self.variances.to(found.device)).mean()
+        logits = found / self.temperature
+        soft = (wanted / (_SOFTER * self.temperature)).softmax(1)
+        apart = functional.kl_div((logits / _SOFTER).log_softmax(1), soft, reduction="batchmean")
+        loss = self.distillation * _SOFTER**2 * apart / logits.shape[2]
+        if labels is None:
+            return loss
+        return loss + (1 - self.distillation) * functional.cross_entropy(logits, labels)
+
+
+def _arranged(outputs: Tensor, marker: Marker) -> Tensor:
+    """[sample, quantity], or [sample, class, place]. One logit stands against 0 for "no"."""
+    flat = outputs.reshape(len(outputs), -1)
+    if marker.form == "values":
+        return flat
+    if marker.form == "places":
+        scores = outputs.movedim(marker.axis or 1, 1)
+        return scores.reshape(*scores.shape[:2], -1)
+    if marker.form == "flags" or flat.shape[1] == 1:
+        return functional.pad(flat[:, None], (0, 0, 1, 0))
+    scores = outputs.sum(1) if is_record(outputs.shape) else outputs
+    return scores.reshape(len(scores), -1, 1)

@@ -1,0 +1,58 @@
+"""Which of a retraining's models to keep: the start, or one of its epochs.
+
+The source model has usually learnt the held-out samples by heart, so whatever is still near to it
+looks better than it is. The samples are therefore blended, and an earlier epoch must be clearly
+better than the last to win.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capmin_compiler.data.samples import Samples
+from capmin_compiler.design.budget_check import MARGIN_ERRORS
+from capmin_compiler.design.mixup import blended, takes_blending
+from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.options import Scenario
+from capmin_compiler.simulation.engine import Engine
+from capmin_compiler.simulation.evaluator import Evaluator
+from capmin_compiler.simulation.metrics import Marks
+from capmin_compiler.simulation.population import Lot
+
+_ROUNDS = 4
+
+
+class Jury:
+    """Every model meets the same blends, chips and draws."""
+
+    def __init__(
+        self, start: LoweredModel, held: Samples, scenario: Scenario, engine: Engine
+    ) -> None:
+        engine = engine.quiet().sharing_fronts()
+        teacher = start.source_model() or start
+        seed = scenario.seed
+        plain = Evaluator.against(teacher, held, engine)
+        self._scenario = scenario
+        self._evaluators = [plain]
+        self.start_is_flawless = bool(self.marks(start).min() == 1)
+        if takes_blending(teacher, held, seed, engine):
+            self._evaluators = [Evaluator(blended(held, seed, n), engine) for n in range(_ROUNDS)]
+        elif Lot(start, scenario).repeats_differ:
+            self._evaluators = [plain] * _ROUNDS
+        self.start = self.marks(start)
+
+    def marks(self, model: LoweredModel) -> Marks:
+        """Return each held-out sample's mean score. Every round has another chip."""
+        found = []
+        for number, evaluator in enumerate(self._evaluators):
+            scenario = replace(self._scenario, seed=self._scenario.seed + number)
+            found.append(evaluator.evaluate(Lot(model, scenario)).marks)
+        return np.asarray(np.mean(found, axis=0))
+
+    def beats_the_start(self, marks: Marks) -> bool:
+        return not self.start_is_flawless and bool(marks.mean() > self.start.mean())
+
+
+def clearly_better(earlier: Marks, later: Marks) -> bool:
+    gains = earlier - later
+    return bool(gains.mean() > MARGIN_ERRORS * gains.std() / np.sqrt(len(gains)))

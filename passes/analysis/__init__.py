@@ -1,0 +1,1 @@
+"""Analyses that the passes ask about a graph. They never change it."""

@@ -1,0 +1,1 @@
+"""Checks a lowered graph against its source."""

@@ -1,0 +1,202 @@
+"""This module emits the byte-shuffle kernel's loops over samples, groups, positions and channels.
+
+These loops are called the *walk*. Inside them, a *source* computes a *register block*: the float
+outputs of the few samples and channels that fit in registers. The walk either stores these, or
+max-pools and thresholds them at once, so that no float tensor is written to memory.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from capmin_compiler.ops.window import Shape
+from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
+from capmin_compiler.runtime.cpu.jit import aligned, call
+from capmin_compiler.runtime.cpu.packed_signs import (
+    COLUMNS,
+    SAMPLES,
+    Layout,
+    Planes,
+    block_of,
+    store_signs,
+)
+from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
+from capmin_compiler.runtime.fusion.planner import Binarization, pooled
+
+_WIDEST_BLOCK = 128
+
+
+@dataclass(frozen=True)
+class Place:
+    """A Place holds the indices of the walk's outer loops.
+
+    Attributes:
+        sample: The first sample of the current block of 32.
+        group: The convolution group.
+        position: The output position, before pooling.
+    """
+
+    sample: Value
+    group: Value
+    position: Value
+
+
+Block = Callable[[Value, Value], list[list[Value]]]
+"""A Block emits one register block and returns its float vectors, as [row][vector].
+
+It takes the first row (a sample within the block of 32) and the first channel. Channels are
+numbered with each group's padding included.
+"""
+
+
+class Source(Protocol):
+    """A Source emits the code that computes a layer's float outputs inside the walk."""
+
+    @property
+    def rows(self) -> int:
+        """Return the number of samples in a register block."""
+
+    @property
+    def width(self) -> int:
+        """Return the number of channels in a register block."""
+
+    def at(self, code: Code, place: Place, arguments: Any) -> Block:
+        """Emit the work that is needed once per place, and return the emitter of its blocks."""
+
+
+@dataclass(frozen=True)
+class _WalkKernel:
+    """This kernel runs the walk around a source.
+
+    Attributes:
+        source: The source that computes each register block.
+        binarize: Whether the outputs are pooled and thresholded into packed signs.
+    """
+
+    source: Source
+    binarize: bool
+
+    def emit(
+        self,
+        code: Code,
+        sizes: tuple[Value, ...],
+        positions: Memory,
+        floats: Memory,
+        sink: tuple[Any, ...],
+        arguments: Any,
+    ) -> None:
+        """Emit the loops. A `tap` is one position of the pooling window.
+
+        `floats` is the output. With `binarize` it is scratch memory instead, and `sink` holds the
+        thresholds and the destination of the signs.
+        """
+        images, groups, channels, outputs, window = sizes
+        with (
+            code.loop(images, step=SAMPLES) as sample,
+            code.loop(groups) as group,
+            code.loop(outputs) as output,
+        ):
+            count = (images - sample).minimum(SAMPLES)
+            first = group * channels
+            if self.binarize:
+                rows, stride = floats, channels
+            else:
+                stride = outputs * groups * channels
+                rows = floats + sample * stride + output * groups * channels + first
+            with code.loop(window) as tap:
+                place = Place(sample, group, positions[output * window + tap])
+                block = self.source.at(code, place, arguments)
+                with (
+                    code.loop(channels, step=self.source.width) as channel,
+                    code.loop(count, step=self.source.rows) as row,
+                ):
+                    for index, vectors in enumerate(block(row, first + channel)):
+                        self._store(vectors, rows + (row + index) * stride + channel, tap)
+            if self.binarize:
+                _binarize(code, rows, channels, first, sample, output, sink)
+
+    def _store(self, vectors: list[Value], target: Memory, tap: Value) -> None:
+        """Emit the store of one row. With `binarize`, keep the maximum over the taps so far."""
+        for index, y in enumerate(vectors):
+            slot = target + index * y.lanes
+            if self.binarize:
+                earlier = slot.load(y.lanes)
+                y = (tap > 0).select((earlier > y).select(earlier, y), y)
+            slot.store(y)
+
+
+def _binarize(
+    code: Code,
+    rows: Memory,
+    channels: Value,
+    first: Value,
+    sample: Value,
+    output: Value,
+    sink: tuple[Any, ...],
+) -> None:
+    """Emit code that thresholds one group's pooled floats and stores their packed signs."""
+    thresholds, offsets, pixels, out, block = sink
+    target = block_of(out, sample, block) + pixels[output]
+    with code.loop(channels, step=COLUMNS) as channel:
+        samples = [rows + channels * i + channel for i in range(SAMPLES)]
+        limits = [memory + first + channel for memory in thresholds]
+        store_signs(code, samples, limits, offsets + first + channel, target)
+
+
+def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
+    """Pad axis 0, the channels, so that every group holds whole register blocks."""
+    grouped = array.reshape(groups, -1, *array.shape[1:])
+    spare = [(0, 0), (0, -grouped.shape[1] % width)] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(grouped, spare, constant_values=fill).reshape(-1, *array.shape[1:])
+
+
+class Walk:
+    """A Walk prepares the loops' arguments for one output size, and calls the kernel."""
+
+    def __init__(
+        self, channels: int, groups: int, width: int, size: Shape, after: Binarization | None
+    ) -> None:
+        self._channels, self._groups, self._after = channels, groups, after
+        self._padded = -(-channels // groups // width) * width
+        self._positions, output = pooled(size, after)
+        self._size = output[2 - len(size) :]
+        if after:
+            self._layout = layout = Layout(channels, output, after.margin)
+            arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
+            self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
+            offsets = np.arange(channels) * layout.steps[0]
+            self._offsets = pad_groups(offsets, groups, width, layout.dump)
+
+    def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
+        """Run the source on `images` images, and return packed signs or channels-last floats."""
+        kernel = partial(call, _WalkKernel(source, self._after is not None))
+        sizes = (images, self._groups, self._padded, *self._positions.shape)
+        shape = (images, self._channels, *self._size)
+        if self._after:
+            layout, data = self._layout, self._layout.allocate(images)
+            sink = (self._thresholds, self._offsets, layout.pixels, data, layout.block)
+            kernel(
+                sizes,
+                self._positions,
+                aligned((SAMPLES, self._padded), np.float32),
+                sink,
+                arguments,
+            )
+            return Planes(
+                data,
+                layout,
+                (images, len(layout.elements)) if self._after.flatten else shape,
+                images,
+            )
+        # Leave room at the end: a layer that takes these floats as its skip path may have wider
+        # register blocks, and then reads past the last row.
+        rows = (images + -images % SAMPLES) * len(self._positions)
+        pitch = self._groups * self._padded
+        floats = aligned((rows * pitch + _WIDEST_BLOCK,), np.float32)[: rows * pitch]
+        kernel(sizes, self._positions, floats, (0,), arguments)
+        return ChannelsLast(
+            floats.reshape(-1, len(self._positions), pitch), self._groups, self._channels, shape
+        )

@@ -1,0 +1,399 @@
+"""This module turns a tile's count of matches into a small code, for the sample-parallel kernel.
+
+The tile then reads as its lowest value plus its code times a step. Each way of computing the code
+is a *form*. A form's class has two halves: `records` runs in Python and builds a row of 32-bit
+words for each neuron, and `read` emits the kernel code that uses such a record.
+
+A noisy readout compares a random 16-bit *draw* with *bounds* (see `Outcomes`). A level whose code
+depends on the draw is called *uncertain*.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_, xor
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capmin_compiler.ops.readout import DRAWS, varying_rows
+from capmin_compiler.runtime.cpu.readout import CHUNK, Shuffler, chunks_of
+from capmin_compiler.runtime.cpu.sample_parallel import draw_tables
+from capmin_compiler.runtime.cpu.sample_parallel.arithmetic import (
+    Adder,
+    Number,
+    Vectors,
+    at_least,
+    filled,
+    transposed,
+)
+from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import Strip
+from capmin_compiler.runtime.cpu.sample_parallel.outcomes import Integers, Outcomes
+from capmin_compiler.runtime.cpu.vectors import U8, U32, U64, Code, Memory, Value, Variable
+
+_MOST_DOUBTS, _MOST_BOUNDS = 2, 24
+"""`Doubt` allows this many uncertain levels per neuron, and distinct bounds over all neurons.
+
+Each bound needs a table, and more tables would not fit in the cache.
+"""
+
+_MOST_CHUNKS = 9
+
+# Rounding the number of stairs up to one of these keeps the compiled variants few.
+_STAIRS = (3, 5, 7, 9, 11, 13, 15, 19, 23, 31)
+
+
+def _masks(numbers: Integers, bits: int) -> Integers:
+    """Expand each number into one word per bit, lowest first: -1 for a set bit, and otherwise 0."""
+    return -(numbers[:, None] >> np.arange(bits) & 1)
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """A Form is one way to compute a tile's code from its count of matches.
+
+    Attributes:
+        size: The number of cells in the array.
+        top: The largest code.
+    """
+
+    size: int
+    top: int
+
+    shifts = False
+    """This says whether a record starts with the bits of a constant that is added to the count.
+
+    The sum then has one bit more than the count. That bit is set if the level has reached the
+    threshold given to `shift_to`.
+    """
+
+    @property
+    def draws(self) -> bool:
+        """Return whether `read` uses random draws."""
+        return False
+
+    @property
+    def count_bits(self) -> int:
+        """Return the number of bits in a count of matches."""
+        return self.size.bit_length()
+
+    @property
+    def code_bits(self) -> int:
+        """Return the number of bits in a code."""
+        return self.top.bit_length()
+
+    def shift_to(self, bounds: Integers) -> Integers:
+        """Return the masks of the constants that set a count's extra bit from `bounds` upwards."""
+        return _masks(2**self.count_bits - bounds, self.count_bits + 1)
+
+    def tables(self, codes: Outcomes) -> NDArray[np.uint8]:
+        """Return the tables from which `read` loads its draws, or a placeholder if it has none."""
+        return np.zeros(1, np.uint8)
+
+    @abstractmethod
+    def records(self, codes: Outcomes) -> Integers:
+        """Return the words that `read` needs for each neuron, as [neuron, word]."""
+
+    @abstractmethod
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Emit the computation of the code from a count, and return the code.
+
+        If the form `shifts`, the record's constant has already been added to `count`.
+        """
+
+
+class Level(Form):
+    """This form is the exact readout, whose code is the count itself."""
+
+    def records(self, codes: Outcomes) -> Integers:
+        """Return placeholder records, which `read` does not use."""
+        return codes.values[:, 0]
+
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the count unchanged."""
+        return count[: self.code_bits]
+
+
+class Edge(Form):
+    """This form is a single comparator, whose code is 1 from a threshold level upwards."""
+
+    shifts = True
+
+    def records(self, codes: Outcomes) -> Integers:
+        """Return the constant for each neuron's threshold, the first count that can read as 1."""
+        return self.shift_to((codes.values[..., -1] == 0).sum(axis=1))
+
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the top bit of the shifted count."""
+        return count[-1:]
+
+
+class Doubt(Edge):
+    """This form is a noisy comparator that is uncertain at its first one or two levels.
+
+    Draws affect the code only at those levels.
+    """
+
+    @property
+    def draws(self) -> bool:
+        """Return True, because the uncertain levels need draws."""
+        return True
+
+    def tables(self, codes: Outcomes) -> NDArray[np.uint8]:
+        """Return a table for each distinct bound that says which draws lie below it."""
+        return np.stack([draw_tables.below(int(x)) for x in np.unique(codes.bounds) if x < DRAWS])
+
+    def records(self, codes: Outcomes) -> Integers:
+        """Return the shift, the number of uncertain levels, and where each one's table starts."""
+        bounds = codes.bounds[..., 0]
+        first = np.argsort(bounds == DRAWS, axis=1, kind="stable")[:, :_MOST_DOUBTS]
+        tables = np.searchsorted(np.unique(bounds), np.take_along_axis(bounds, first, axis=1))
+        doubts = (bounds < DRAWS).sum(axis=1, keepdims=True)
+        return np.hstack([super().records(codes), doubts, tables * draw_tables.LENGTH])
+
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the comparator's bit, cleared where an uncertain level draws below its bound."""
+        one, doubts = Variable(count[-1]), record + self.count_bits + 1
+        with code.loop(doubts[0].to(U64)) as index:
+            parity = filled(code, code.constant(U32, 0) - index.to(U32))
+            elsewhere = reduce(or_, count[1:-1], count[0] ^ parity)
+            zeros = strip.load(code, doubts[index + 1]).view(U32)
+            one.value = one.value & (elsewhere | ~zeros)
+        return [one.value]
+
+
+def _range_records(form: Form, lowest: Integers, more: Integers, bits: int) -> Integers:
+    """Return the records that clamp a count to the range from `lowest` to `lowest + more`.
+
+    They hold the shift to `lowest`, followed by the masks of the bitwise inverse of `more`.
+    """
+    return np.hstack([form.shift_to(lowest), _masks(~more, bits)])
+
+
+def _within_range(code: Code, count: Number, masks: Memory, bits: int) -> Number:
+    """Return a shifted count clamped between 0 and the number whose inverse `masks` holds."""
+    low, high, reached = count[:-1][:bits], count[bits:-1], count[-1]
+    inverted = [filled(code, masks[i]) for i in range(bits)]
+    excess = Adder(code, bits + 1)
+    excess.add(low)
+    excess.add(inverted)
+    above = reduce(or_, high, excess.total()[-1])
+    inside, beyond = reached & ~above, reached & above
+    return [(bit & inside) | (~mask & beyond) for bit, mask in zip(low, inverted, strict=True)]
+
+
+class Clip(Form):
+    """This form clips the level to a range, and its code counts from the start of that range."""
+
+    shifts = True
+
+    def records(self, codes: Outcomes) -> Integers:
+        """Return the range of each neuron."""
+        lowest = (codes.values == 0).sum(axis=(1, 2)) - 1
+        return _range_records(self, lowest, codes.values[:, -1, 0], self.code_bits)
+
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the count clamped to the neuron's range."""
+        return _within_range(code, count, record + self.count_bits + 1, self.code_bits)
+
+
+class Stairs(Form):
+    """This form is a step function with `top` steps of equal height, each at any level.
+
+    To test whether a count reaches the level 4k + r, the kernel looks up k in precomputed
+    comparisons of the count's upper bits, and r in those of its lowest two bits.
+    """
+
+    def records(self, codes: Outcomes) -> Integers:
+        """Return k and r for the level 4k + r of each step."""
+        edges = (codes.values <= np.arange(self.top)).sum(axis=1)
+        return np.stack(np.divmod(edges, 4), axis=-1).reshape(len(edges), -1)
+
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the number of steps that the count reaches."""
+        most = (self.size + 1) // 4 + 2
+        fours, rests = Vectors.scratch(code, most), Vectors.scratch(code, 4)
+        for bound in range(most):
+            fours[bound] = at_least(code, count[2 : self.count_bits], bound)
+        for bound in range(4):
+            rests[bound] = at_least(code, count[:2], bound)
+        # Stair n flips the code's bits up to the lowest one that is set in n.
+        flips: list[Number] = [[] for _ in range(self.code_bits)]
+        for stair in range(1, self.top + 1):
+            near, rest = fours + record[2 * stair - 2], rests[record[2 * stair - 1]]
+            own = flips[(stair & -stair).bit_length() - 1]
+            own[:] = [reduce(xor, own, near[1] | (near[0] & rest))]
+        bits = [flips[-1][0]]
+        for (flip,) in reversed(flips[:-1]):
+            bits.insert(0, flip ^ bits[0])
+        return bits
+
+
+@dataclass(frozen=True)
+class Table(Form):
+    """This form looks up arbitrary codes of up to one byte in a table for each neuron.
+
+    The count is clamped to the neuron's range of levels and transposed to one byte per sample,
+    which selects a row through byte shuffles. Each bound that the draw reaches then adds an
+    increment to the code. Bounds that are needed only by rows above the highest one in the slab are
+    skipped.
+
+    Attributes:
+        chunks: The size of a neuron's table, in chunks of 16 rows.
+        in_doubt: Whether any level is uncertain.
+    """
+
+    chunks: int
+    in_doubt: bool
+
+    shifts = True
+
+    @property
+    def draws(self) -> bool:
+        """Return whether any level is uncertain."""
+        return self.in_doubt
+
+    @property
+    def _row_bits(self) -> int:
+        return min(self.count_bits, (self.chunks * CHUNK - 1).bit_length())
+
+    def tables(self, codes: Outcomes) -> NDArray[np.uint8]:
+        """Return the low and high bytes of the draws."""
+        return draw_tables.draw_bytes()
+
+    def records(self, codes: Outcomes) -> Integers:
+        """Return each neuron's range, followed by tables with one byte for each row.
+
+        The first table holds the number of bounds needed up to that row, and the second the row's
+        first code. Three tables follow for each bound: its increment, its low byte and its high
+        byte.
+        """
+        lowest, highest = _ranges(codes).T
+        rows = np.minimum(lowest[:, None] + np.arange(self.chunks * CHUNK), highest[:, None])
+        values, bounds = (
+            np.take_along_axis(x, rows[..., None], axis=1).mT for x in (codes.values, codes.bounds)
+        )
+        rises, (high, low) = np.diff(values, axis=1), np.divmod(bounds - 1, 256)
+        last = (np.arange(1, rises.shape[1] + 1)[:, None] * (rises != 0)).max(axis=1, initial=0)
+        steps = np.stack([rises, low ^ draw_tables.SIGN, high ^ draw_tables.SIGN], axis=2)
+        parts = np.maximum.accumulate(last, axis=1), values[:, 0], steps.reshape(len(rows), -1)
+        words = np.ascontiguousarray(np.hstack(parts).astype(np.uint8)).view(np.int32)
+        return np.hstack([_range_records(self, lowest, highest - lowest, self._row_bits), words])
+
+    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+        """Return the row's first code plus the increment of every bound that the draw reaches."""
+        masks, size = record + self.count_bits + 1, self.chunks * CHUNK
+        rows = [x.view(U8) for x in transposed(_within_range(code, count, masks, self._row_bits))]
+        tables = (masks + self._row_bits).view(U8)
+        codes = [Variable(Shuffler(code, row, self.chunks)(tables, 1)) for row in rows]
+        if self.draws:
+            with code.loop(tables[reduce(Value.maximum, rows).greatest()].to(U64)) as bound:
+                own = tables + (bound * 3 + 2) * size
+                for bit, (row, total) in enumerate(zip(rows, codes, strict=True)):
+                    look_up = Shuffler(code, row, self.chunks)
+                    passed = _exceeds(code, strip, bit, [look_up(own, 1), look_up(own, 2)])
+                    total.value = total.value + passed.select(look_up(own), 0)
+        return transposed([total.value.view(U32) for total in codes])[: self.code_bits]
+
+
+def _exceeds(code: Code, strip: Strip, bit: int, limits: list[Value]) -> Value:
+    """Return where the draws exceed the limits, for the samples at this bit of every byte.
+
+    `limits` holds the low bytes and then the high bytes.
+    """
+    places = (bit * draw_tables.APART + x for x in (0, draw_tables.LENGTH))
+    low, high = (strip.load(code, place) ^ draw_tables.SIGN for place in places)
+    limit_low, limit_high = (limit ^ draw_tables.SIGN for limit in limits)
+    return (high > limit_high) | ((high >= limit_high) & (low > limit_low))
+
+
+def _ranges(codes: Outcomes) -> Integers:
+    """Return the range of counts outside which each neuron's outcomes stay the same.
+
+    The result is indexed as [neuron, first or last].
+    """
+    return np.array(list(map(varying_rows, np.concatenate([codes.values, codes.bounds], axis=-1))))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A Reading holds the form chosen for a layer and the data that goes with it.
+
+    A tile reads as its neuron's base plus its channel's step times its code.
+
+    Attributes:
+        form: The way in which codes are computed.
+        records: The result of `form.records`.
+        tables: The result of `form.tables`.
+        bases: The lowest value of each neuron.
+        steps: The value of one unit of the code, for each channel or once for all.
+    """
+
+    form: Form
+    records: NDArray[np.int32]
+    tables: NDArray[np.uint8]
+    bases: Integers
+    steps: Integers
+
+
+def _rising_form(codes: Outcomes, may_shift: bool) -> Form | None:
+    """Return one of the fast forms for these codes, or None if none applies.
+
+    They require codes that never fall as the count rises, and that are deterministic or one bit.
+    """
+    size, top = codes.values.shape[1] - 1, int(codes.values.max())
+    rises = np.diff(codes.values, axis=1)
+    if (rises < 0).any() or (np.diff(codes.values) < 0).any():
+        return None
+    if codes.draws:
+        doubts = codes.bounds < DRAWS
+        few = (
+            doubts.sum(axis=1).max() <= _MOST_DOUBTS
+            and len(np.unique(codes.bounds)) <= _MOST_BOUNDS
+        )
+        simple = top == 1 and np.array_equal(doubts, np.diff(codes.values) == 1)
+        return Doubt(size, 1) if may_shift and few and simple and doubts.shape[2] == 1 else None
+    if (rises == 1).all():
+        return Level(size, size)
+    if may_shift and top <= 1:
+        return Edge(size, 1)
+    ramps = (np.diff(rises, axis=1, prepend=0) == 1).sum(axis=1).max()
+    if may_shift and rises.max() == ramps == 1:
+        return Clip(size, 2 ** top.bit_length() - 1)
+    return next((Stairs(size, stairs) for stairs in _STAIRS if stairs >= top), None)
+
+
+def _table_form(codes: Outcomes) -> Form | None:
+    """Return the `Table` form for these codes, or None if they exceed its size limits."""
+    size, top = codes.values.shape[1] - 1, int(codes.values.max())
+    chunks = chunks_of(int(np.ptp(_ranges(codes), axis=1).max()) + 1)
+    if max(top, codes.bounds.shape[2]) > 255 or chunks > _MOST_CHUNKS:
+        return None
+    return Table(size, next(x for x in (1, 15, 255) if x >= top), chunks, codes.draws)
+
+
+def reading_of(
+    outcomes: Outcomes, neurons: Integers, may_shift: bool, may_look_up: bool
+) -> Reading | None:
+    """Return the Reading for tiles read by `neurons[border, channel, tile]`, if any form applies.
+
+    `may_shift` allows the forms that add a constant to the count, and `may_look_up` allows `Table`.
+    """
+    bases = outcomes.values.min(axis=(1, 2))
+    above = outcomes.values - bases[:, None, None]
+    own = np.gcd.reduce(above, axis=(1, 2))
+    steps = np.array([np.gcd.reduce(own) or 1])
+    if len(np.unique(own[own > 0])) > 1:  # use a step per channel if each channel's neurons agree
+        of_tiles = own[neurons]
+        largest = of_tiles.max(axis=(0, 2))
+        if ((of_tiles == largest[:, None]) | (of_tiles == 0)).all():
+            steps = largest
+    own = np.maximum(own, 1) if len(steps) > 1 else steps
+    codes = Outcomes(above // own[:, None, None], outcomes.bounds)
+    form = _rising_form(codes, may_shift)
+    if form is None and may_shift and may_look_up:
+        form = _table_form(codes)
+    if form is None:
+        return None
+    records = np.ascontiguousarray(form.records(codes), np.int32)
+    return Reading(form, records, form.tables(codes), bases, steps)

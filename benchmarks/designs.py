@@ -20,8 +20,8 @@ from capmin_compiler.hardware.circuit import circuit_of
 from capmin_compiler.hardware.logic import count_bits
 from capmin_compiler.spice import logic_tile
 from capmin_compiler.spice.process import Process
-from capmin_compiler.spice.testbench import Lab
-from capmin_compiler.spice.testbenches.race import RaceRig
+from capmin_compiler.spice.testbench import SimulationPool
+from capmin_compiler.spice.testbenches.race import RaceTestbench
 
 RACE = "--circuit sky130-race"
 ONE_CYCLE = "--circuit sky130 --method codesign --charge-cycles 11.8 --read-cycles 1"
@@ -190,10 +190,12 @@ def faults(models: list[Model]) -> None:
 
 def logic(models: list[Model]) -> None:
     """The constants come from a tile of 16 cells, so this one tests how they scale."""
-    sky130 = Process.open("sky130", None, None, RaceRig.template, RaceRig.parts)
-    cells, tile = logic_tile.standard_cells(sky130), logic_tile.Tile(32, 12)
+    sky130 = Process.open("sky130", None, None, RaceTestbench.template, RaceTestbench.parts)
+    cells, tile = logic_tile.standard_cells(sky130), logic_tile.LogicTile(32, 12)
     assert cells is not None
-    found = logic_tile.simulate(tile, Lab(cells, models[0].folder / "logic", 1)).total_pj.mean()
+    found = logic_tile.simulate(
+        tile, SimulationPool(cells, models[0].folder / "logic", 1)
+    ).total_pj.mean()
     priced = circuit_of("sky130")
     counted = priced.tree_pj(tile.size, tile.activity)
     counted += priced.accumulator_pj(count_bits(tile.size), tile.sum_bits)

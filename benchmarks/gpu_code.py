@@ -33,7 +33,7 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.triton import backend, kernels, layer, signs
 from capmin_compiler.runtime.triton.launching import OPTIONS
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -123,14 +123,14 @@ def instructions(launch: Launch, target: str) -> int:
     jumps = [(int(to.split("0x")[-1], 16), at) for at, opcode, to in code if opcode == "BRA"]
     loops = [(start, end) for start, end in jumps if start < end]
     inner = [x for x in loops if not any(x != y and x[0] <= y[0] and y[1] <= x[1] for y in loops)]
-    left, marker = (a["tiles"], "POPC") if launch.kernel is kernels.sub_mac else (a["taps"], "FMUL")
+    left, metric = (a["tiles"], "POPC") if launch.kernel is kernels.sub_mac else (a["taps"], "FMUL")
     times = {at: 1 for at, _, _ in code}
     for start, end in loops:
         body = [opcode for at, opcode, _ in code if start <= at <= end]
         passes = a["taps"]
         if (start, end) in inner:
             per_pass = a["ROWS"] * a["CHANNELS"] // THREADS
-            passes, left = divmod(left, max(1, body.count(marker) // per_pass))
+            passes, left = divmod(left, max(1, body.count(metric) // per_pass))
         for at in times:
             times[at] *= passes if start <= at <= end else 1
     return sum(times.values()) * THREADS * launch.programs
@@ -143,8 +143,8 @@ def per_sub_mac(model: LoweredModel, noise: Noise, target: str) -> dict[str, flo
     return {name: count / model.work(IMAGES) for name, count in counts.items()}
 
 
-def _chip(lot: Lot) -> tuple[LoweredModel, Noise]:
-    (model,), noise = lot.draw(0)
+def _chip(population: ChipPopulation) -> tuple[LoweredModel, Noise]:
+    (model,), noise = population.draw(0)
     return model, noise
 
 
@@ -165,9 +165,9 @@ def main() -> None:
     cases = {
         "clipping": (clipped, Noise()),
         "clipping, with alternating tiles": (alternating, Noise()),
-        "clipping, with stuck cells": _chip(Lot(clipped, replaces=stuck)),
-        "a race chip": _chip(Lot(race).calibrated()),
-        "a one-cycle chip": _chip(Lot(one_cycle).calibrated()),
+        "clipping, with stuck cells": _chip(ChipPopulation(clipped, replaces=stuck)),
+        "a race chip": _chip(ChipPopulation(race).calibrated()),
+        "a one-cycle chip": _chip(ChipPopulation(one_cycle).calibrated()),
         "a frozen chip": (varied, Noise(0, "chip")),
         "per-read variation": (varied, Noise()),
     }

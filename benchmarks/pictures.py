@@ -28,9 +28,9 @@ from capmin_compiler.reports.model_page import model_page
 from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, figure_bytes, new_figure
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern
-from capmin_compiler.spice.session import Bench, Waves
-from capmin_compiler.spice.testbench import Lab
-from capmin_compiler.spice.testbenches.race import RaceRig
+from capmin_compiler.spice.session import NgspiceSession, Waves
+from capmin_compiler.spice.testbench import SimulationPool
+from capmin_compiler.spice.testbenches.race import RaceTestbench
 
 _LABEL_OFFSETS = dict.fromkeys(("CapMin †", "co-design", "baseline", "race, retrained"), (0, -16))
 
@@ -65,7 +65,7 @@ def accuracy_over_energy(model: Model) -> Figure:
     return figure
 
 
-class _Scope(Bench):
+class _Scope(NgspiceSession):
     def transient(self, *arguments: Any) -> Waves:
         self.waves = super().transient(*arguments)
         return self.waves
@@ -73,8 +73,10 @@ class _Scope(Bench):
 
 def waveforms(folder: Path) -> Figure:
     """Two reads back to back, at the typical corner."""
-    process = Process.open("sky130", None, None, RaceRig.template, RaceRig.parts)
-    stimulus = RaceRig(circuit_of("sky130-race"), 32, Lab(process, folder)).stimulus()
+    process = Process.open("sky130", None, None, RaceTestbench.template, RaceTestbench.parts)
+    stimulus = RaceTestbench(
+        circuit_of("sky130-race"), 32, SimulationPool(process, folder)
+    ).stimulus()
     scope = _Scope(folder / "race.cir", process, "tt", None, stimulus.wiring())
     try:
         stimulus.reads(scope, np.array([Pattern(n).products(32, 0) for n in (12, 17)]), NOMINAL)

@@ -11,9 +11,9 @@ from typing import Any, Literal, Self, get_args
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.keywords import as_flags, flag, given_keywords, names_of, pick
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.hardware.variation import Condition, Spread, conditions_of
+from capmin_compiler.hardware.variation import Condition, CurrentVariation, conditions_of
 from capmin_compiler.methods.capmin import CapMin
-from capmin_compiler.methods.method import Method, Target, method_keywords
+from capmin_compiler.methods.method import DesignTarget, Method, method_keywords
 from capmin_compiler.ops.draws import Noise, Variation
 from capmin_compiler.ops.errors import OptionError, require
 from capmin_compiler.passes.options import LoweringOptions
@@ -226,7 +226,7 @@ class CompileOptions:
         method = Method.from_keywords(given)
         return cls(method, lowering, pick(SearchOptions, given), pick(Scenario, given))
 
-    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+    def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
         """Return the flat dict that `from_json` reads, from each group's plain values."""
         flat: dict[str, Any] = dict.fromkeys(_STORED_ORDER)
         flat |= values["method"] | values["lowering"] | values["search"]
@@ -241,9 +241,9 @@ class CompileOptions:
         return self.lowering.array_size
 
     @property
-    def spread(self) -> Spread:
+    def current_variation(self) -> CurrentVariation:
         """Return the variation of the currents that the readout is designed for."""
-        return self.method.spread(self.scenario.seed)
+        return self.method.current_variation(self.scenario.seed)
 
     @property
     def levels_kept(self) -> int | None:
@@ -262,9 +262,9 @@ class CompileOptions:
         """Return the method and its size in a few words."""
         return self.method.label(self.array_size, charge_cycles)
 
-    def target(self, circuit: NeuronCircuit) -> Target:
+    def target(self, circuit: NeuronCircuit) -> DesignTarget:
         """Return what the method designs its readouts for."""
-        return Target(circuit, self.array_size, self.scenario.seed)
+        return DesignTarget(circuit, self.array_size, self.scenario.seed)
 
     def searches(self, circuit: NeuronCircuit) -> bool:
         """Return whether these options leave the design's size to a search."""
@@ -310,7 +310,9 @@ class CompileOptions:
                 f"{flag(name)} steers a search, so it would have no effect. Add --budget.",
             )
         require(
-            self.search.target_yield is None or circuit.has_chips or circuit.varies(self.spread),
+            self.search.target_yield is None
+            or circuit.has_chips
+            or circuit.varies(self.current_variation),
             "--yield would have no effect, since all chips are alike. Add --sigma, or a --circuit"
             " with errors such as chip_current_sigma.",
         )

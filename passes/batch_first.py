@@ -34,8 +34,8 @@ def _too_large(model: ir.Model) -> bool:
     return max(math.prod(_sizes(v)) for v in model.graph.inputs) > MAX_TENSOR_ELEMENTS
 
 
-class _Probe:
-    """A _Probe tests whether a model treats the slices along one input axis independently.
+class _AxisProbe:
+    """A _AxisProbe tests whether a model treats the slices along one input axis independently.
 
     It runs the model three times: on random inputs, then with their first slice along the axis
     redrawn, and then with their last slice redrawn. `size` is the length of that axis.
@@ -92,11 +92,11 @@ def _time_is_first(model: ir.Model) -> bool:
         return False
     if _too_large(model):
         return False
-    first = _Probe(model, 0)
+    first = _AxisProbe(model, 0)
     spreads = [first.spreads(name, 0) for name in names]
     if (False, False) in spreads:
         return False
-    second = _Probe(model, 1)
+    second = _AxisProbe(model, 1)
     # An axis of length 1 always looks independent. In that case, require evidence that axis 0 is
     # time: it is summed over, or a step affects later steps and no earlier ones.
     shown = second.size > 1 or all(found in (None, (True, False)) for found in spreads)
@@ -136,7 +136,7 @@ def _turn_records(model: ir.Model) -> bool:
     if not suspects or _too_large(model):
         return False
     with suppress(ModelError):  # the trial can fail where input sizes were only guessed
-        probe = _Probe(model, 0)
+        probe = _AxisProbe(model, 0)
         for index in suspects:
             if probe.place_in(name := graph.outputs[index].name or "", (0, 1)):
                 _turn_output(graph, index, _to_front(1, probe.rank(name)))
@@ -170,7 +170,7 @@ class BatchFirst(ir.passes.InPlacePass):
             all(axis < len(value.shape or ()) for value in graph.inputs),
             f"--batch-axis {axis} is past the last axis of an input. Count the axes from 0.",
         )
-        probe = _Probe(model, axis)
+        probe = _AxisProbe(model, axis)
         for index, output in enumerate(list(graph.outputs)):
             place = probe.place_in(name := output.name or "", (axis, *range(axis)))
             if place is None:

@@ -11,7 +11,7 @@ from collections import Counter
 
 import onnx_ir as ir
 
-from capmin_compiler.passes.editing import NodePass, Rewrite
+from capmin_compiler.passes.editing import NodePass, NodeReplacer
 
 _SIGNS = {"Add": (1, 1), "Sub": (1, -1), "Neg": (-1,)}
 _MAX_TERMS = 8
@@ -50,7 +50,7 @@ class CancelStraightThrough(NodePass):
         cancelled = len(terms) < len(counts) or not all(self._sums[value] for value in inputs)
         equal = self._values.get(terms) if terms and cancelled else None
         if equal is not None and _same_shape(equal, node.outputs[0]):
-            edit = Rewrite(node)
+            edit = NodeReplacer(node)
             copy = edit.op("Identity", equal)
             self._sums[copy] = terms
             return edit.finish(copy)

@@ -6,7 +6,7 @@ layers.
 
 import onnx_ir as ir
 
-from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op
+from capmin_compiler.passes.editing import NodePass, NodeReplacer, attribute, constant, is_op
 
 _ELEMENTWISE = (
     *("Add", "Sub", "Mul", "Div", "Neg", "Sign", "Clip", "Relu", "Cast", "Identity", "Where"),
@@ -52,6 +52,6 @@ class CancelTransposes(NodePass):
         for stale in between:
             stale.shape = None
         for transpose in (current, node):
-            edit = Rewrite(transpose)
+            edit = NodeReplacer(transpose)
             edit.finish(edit.op("Identity", transpose.inputs[0]))
         return True

@@ -59,8 +59,8 @@ def add_constant(graph: ir.Graph, name: str, array: NDArray[Any]) -> ir.Value:
     return value
 
 
-class Rewrite:
-    """A Rewrite inserts new nodes before `node`, then replaces `node` with one of their outputs."""
+class NodeReplacer:
+    """Inserts new nodes before `node`, then replaces `node` with one of their outputs."""
 
     def __init__(self, node: ir.Node) -> None:
         assert isinstance(node.graph, ir.Graph)
@@ -101,7 +101,7 @@ class Rewrite:
         return True
 
 
-class Arithmetic(Rewrite):
+class ExpressionBuilder(NodeReplacer):
     """An Arithmetic is a Rewrite that also accepts plain numbers as operands.
 
     Call it to insert a node, as in `op("Mul", x, 2)`. Numbers become constants of the type of the

@@ -11,7 +11,7 @@ import numpy as np
 import onnx_ir as ir
 
 from capmin_compiler.passes.analysis.diagnostics import scales
-from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op
+from capmin_compiler.passes.editing import NodePass, NodeReplacer, attribute, constant, is_op
 
 
 def _labels(equation: str, ranks: list[int]) -> list[str]:
@@ -31,7 +31,7 @@ def _labels(equation: str, ranks: list[int]) -> list[str]:
     return [*terms, output.replace("...", digits)]
 
 
-def _arranged(edit: Rewrite, x: ir.Value, have: str, want: str) -> ir.Value:
+def _arranged(edit: NodeReplacer, x: ir.Value, have: str, want: str) -> ir.Value:
     """Transpose `x` from the axis labels `have` to the order `want`, if they differ."""
     return x if have == want else edit.op("Transpose", x, perm=list(map(have.index, want)))
 
@@ -63,7 +63,7 @@ class ExpandEinsum(NodePass):
         if scales((matrix := weights.reshape(cells, -1)).T) is None:
             return False
 
-        edit, same = Rewrite(node), [0] * len(kept)
+        edit, same = NodeReplacer(node), [0] * len(kept)
         x = _arranged(edit, x, of_x, kept + summed)
         if len(summed) > 1:
             x = edit.op("Reshape", x, edit.constant([*same, cells], np.int64))

@@ -10,7 +10,7 @@ from typing import Any
 import onnx_ir as ir
 
 from capmin_compiler.ops.errors import ModelError
-from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, operand
+from capmin_compiler.passes.editing import NodePass, NodeReplacer, attribute, constant, operand
 
 
 class ExpandFused(NodePass):
@@ -33,7 +33,7 @@ class ExpandFused(NodePass):
 
 def _expand_layer(node: ir.Node) -> bool:
     """Replace a FusedConv or FusedGemm with the plain layer and its activation."""
-    edit = Rewrite(node)
+    edit = NodeReplacer(node)
     plain = {k: v for k, v in node.attributes.items() if not k.startswith("activation")}
     y = edit.op(node.op_type.removeprefix("Fused"), *node.inputs[:3], name=node.name, **plain)
     if (addend := operand(node, 3)) is not None:
@@ -60,7 +60,7 @@ def _try_matmul(node: ir.Node) -> bool:
     rank = len(x.shape) if x is not None and x.shape is not None else 0
     if array is None or array.ndim != 2 or batched or (attribute(node, "transA") and rank < 2):
         return False
-    edit = Rewrite(node)
+    edit = NodeReplacer(node)
     if attribute(node, "transA"):
         x = edit.op("Transpose", x, perm=[*range(rank - 2), rank - 1, rank - 2])
     if attribute(node, "transB"):

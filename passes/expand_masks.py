@@ -8,7 +8,7 @@ gathered with the same mask.
 import numpy as np
 import onnx_ir as ir
 
-from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op
+from capmin_compiler.passes.editing import NodePass, NodeReplacer, attribute, constant, is_op
 
 _ARITHMETIC = ("Abs", "Add", "Div", "Mul", "Neg", "Sign", "Sub")
 _MAX_DEPTH = 12
@@ -30,7 +30,9 @@ def _fits(x: ir.Value | None, mask: ir.Value) -> bool:
     return x is not None and bool(x.shape and mask.shape and len(x.shape) == len(mask.shape))
 
 
-def _everywhere(edit: Rewrite, x: ir.Value | None, mask: ir.Value, depth: int) -> ir.Value | None:
+def _everywhere(
+    edit: NodeReplacer, x: ir.Value | None, mask: ir.Value, depth: int
+) -> ir.Value | None:
     """Build the update `x` for all elements, not just the masked ones. Return None on failure."""
     if (number := constant(x)) is not None:
         return edit.constant(number.flat[0]) if len(np.unique(number)) == 1 else None
@@ -61,6 +63,6 @@ class ExpandMasks(NodePass):
         mask = _mask_of(indices)
         if mask is None or mask.dtype != ir.DataType.BOOL or not _fits(x, mask):
             return False
-        edit = Rewrite(node)
+        edit = NodeReplacer(node)
         found = _everywhere(edit, update, mask, 0)
         return found is not None and edit.finish(edit.op("Where", mask, found, x))

@@ -22,7 +22,7 @@ import onnx_ir as ir
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.errors import CapminWarning
-from capmin_compiler.passes.editing import Arithmetic, NodePass, attribute, constant
+from capmin_compiler.passes.editing import ExpressionBuilder, NodePass, attribute, constant
 from capmin_compiler.passes.finn_layers import DOMAINS, has_rank, try_finn_layer
 
 _ROUNDING = {"ROUND": "Round", "HALF_EVEN": "Round", "FLOOR": "Floor", "CEIL": "Ceil"}
@@ -44,7 +44,7 @@ def _mode(node: ir.Node) -> str:
     ).upper()
 
 
-def _rounded(op: Arithmetic, x: ir.Value) -> ir.Value:
+def _rounded(op: ExpressionBuilder, x: ir.Value) -> ir.Value:
     """Build nodes that round `x` in the quantizer's rounding mode."""
     if (mode := _mode(op.node)) in _ROUNDING:
         return op(_ROUNDING[mode], x)
@@ -52,12 +52,12 @@ def _rounded(op: Arithmetic, x: ir.Value) -> ir.Value:
     return op("Mul", op("Sign", x), op(rounding, op("Add", op("Abs", x), shift)))
 
 
-def _bipolar(op: Arithmetic, x: ir.Value, scale: ir.Value) -> ir.Value:
+def _bipolar(op: ExpressionBuilder, x: ir.Value, scale: ir.Value) -> ir.Value:
     """Build BipolarQuant: `scale` where x >= 0, and -`scale` elsewhere."""
     return op("Where", op("GreaterOrEqual", x, 0), scale, op("Neg", scale))
 
 
-def _clipped(op: Arithmetic, x: ir.Value, width: ir.Value) -> ir.Value:
+def _clipped(op: ExpressionBuilder, x: ir.Value, width: ir.Value) -> ir.Value:
     """Build nodes that clip `x` to the range of an integer of `width` bits."""
     signed = attribute(op.node, "signed", 1)
     narrow = attribute(op.node, "narrow", 0)
@@ -71,7 +71,7 @@ def _clipped(op: Arithmetic, x: ir.Value, width: ir.Value) -> ir.Value:
 
 
 def _quant(
-    op: Arithmetic, x: ir.Value, scale: ir.Value, zero: ir.Value, width: ir.Value
+    op: ExpressionBuilder, x: ir.Value, scale: ir.Value, zero: ir.Value, width: ir.Value
 ) -> ir.Value:
     """Build Quant or IntQuant: quantize `x` to `width` bits, then dequantize it."""
     zero, bits = op.cast(zero), constant(width)
@@ -83,12 +83,12 @@ def _quant(
     return op("Mul", op("Sub", integer, zero), scale)
 
 
-def _log2(op: Arithmetic, x: ir.Value) -> ir.Value:
+def _log2(op: ExpressionBuilder, x: ir.Value) -> ir.Value:
     return op("Div", op("Log", x), np.log(2))
 
 
 def _trunc(
-    op: Arithmetic, x: ir.Value, scale: ir.Value, zero: ir.Value, *sizes: ir.Value
+    op: ExpressionBuilder, x: ir.Value, scale: ir.Value, zero: ir.Value, *sizes: ir.Value
 ) -> ir.Value:
     """Build Trunc, which drops the low bits of a quantized value.
 
@@ -105,7 +105,7 @@ def _trunc(
     return op("Mul", op("Sub", integer, op("Div", zero, divisor)), out_scale)
 
 
-def _float_quant(op: Arithmetic, x: ir.Value, scale: ir.Value, *form: ir.Value) -> ir.Value:
+def _float_quant(op: ExpressionBuilder, x: ir.Value, scale: ir.Value, *form: ir.Value) -> ir.Value:
     """Build FloatQuant. `form` is (exponent bits, mantissa bits, exponent bias, largest value)."""
     exponent_bits, mantissa_bits, bias, limit = map(op.cast, form)
     x = op("Div", x, scale)
@@ -140,7 +140,7 @@ def _channels_are_last(node: ir.Node, shape: ir.Shape, table: NDArray[Any] | Non
     return usual if first == last else last
 
 
-def _multi_threshold(op: Arithmetic, x: ir.Value, thresholds: ir.Value) -> ir.Value:
+def _multi_threshold(op: ExpressionBuilder, x: ir.Value, thresholds: ir.Value) -> ir.Value:
     """Build MultiThreshold: count the thresholds that `x` reaches, then scale and shift."""
     assert x.shape is not None
     rank, table = len(x.shape), constant(thresholds)
@@ -200,5 +200,5 @@ class ExpandQonnx(NodePass):
             return False
         if node.op_type == "MultiThreshold" and not has_rank(self._model, node.inputs[0]):
             return False
-        op = Arithmetic(node)
+        op = ExpressionBuilder(node)
         return op.finish(expand(op, *node.inputs))

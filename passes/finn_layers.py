@@ -10,7 +10,7 @@ import numpy as np
 import onnx_ir as ir
 from onnx_ir.passes import common
 
-from capmin_compiler.passes.editing import Arithmetic, attribute
+from capmin_compiler.passes.editing import ExpressionBuilder, attribute
 
 DOMAINS = ("qonnx.custom_op.general", "onnx.brevitas", "finn.custom_op.general")
 
@@ -28,17 +28,17 @@ def has_rank(model: ir.Model, value: ir.Value | None) -> bool:
     return value is not None and value.shape is not None
 
 
-def _to_first(op: Arithmetic, x: ir.Value | None, rank: int) -> ir.Value:
+def _to_first(op: ExpressionBuilder, x: ir.Value | None, rank: int) -> ir.Value:
     """Transpose `x` from channels-last to channels-first."""
     return op("Transpose", x, perm=[0, rank - 1, *range(1, rank - 1)])
 
 
-def _to_last(op: Arithmetic, x: ir.Value, rank: int) -> ir.Value:
+def _to_last(op: ExpressionBuilder, x: ir.Value, rank: int) -> ir.Value:
     """Transpose `x` from channels-first to channels-last."""
     return op("Transpose", x, perm=[0, *range(2, rank), 1])
 
 
-def _channels_last(op: Arithmetic, rank: int) -> ir.Value:
+def _channels_last(op: ExpressionBuilder, rank: int) -> ir.Value:
     """Build a channels-last op as the standard op between two Transposes.
 
     A Conv's weights have their channels last too, so they are also transposed.
@@ -50,7 +50,7 @@ def _channels_last(op: Arithmetic, rank: int) -> ir.Value:
     return _to_last(op, y, rank)
 
 
-def _xnor_popcount(op: Arithmetic) -> ir.Value:
+def _xnor_popcount(op: ExpressionBuilder) -> ir.Value:
     """Build XnorPopcountMatMul, which counts the matching bits of two matrices of 0 and 1.
 
     The count is (p + n) / 2, where p is their product as ±1 matrices and n is the reduction length.
@@ -60,7 +60,7 @@ def _xnor_popcount(op: Arithmetic) -> ir.Value:
     return op("Mul", op("Add", op("MatMul", x, weights, name=op.node.name), length), 0.5)
 
 
-def _quantised_pool(op: Arithmetic) -> ir.Value:
+def _quantised_pool(op: ExpressionBuilder) -> ir.Value:
     """Build QuantAvgPool2d: sum each window, and drop low bits so that it fits in `obits` bits."""
     size, stride, bits, kept = (
         attribute(op.node, name, 1) for name in ("kernel", "stride", "ibits", "obits")
@@ -77,7 +77,7 @@ def _quantised_pool(op: Arithmetic) -> ir.Value:
     return _to_last(op, y, 4) if last else y
 
 
-def _im2col(op: Arithmetic) -> ir.Value:
+def _im2col(op: ExpressionBuilder) -> ir.Value:
     """Build Im2Col, whose output is indexed [image, y, x, (kh, kw, channel)]."""
     node = op.node
     top, left, bottom, right = attribute(node, "pad_amount", [0] * 4)
@@ -110,7 +110,7 @@ _OPS: dict[str, Callable[[Any], ir.Value]] = {
 def try_finn_layer(model: ir.Model, node: ir.Node) -> bool:
     """Replace the node if it is a supported QONNX or FINN layer, and return whether it was."""
     if node.domain in DOMAINS and node.op_type in _OPS and None not in node.inputs:
-        op = Arithmetic(node)
+        op = ExpressionBuilder(node)
         return op.finish(_OPS[node.op_type](op))
     if (
         node.domain != _CHANNELS_LAST
@@ -119,5 +119,5 @@ def try_finn_layer(model: ir.Model, node: ir.Node) -> bool:
     ):
         return False
     assert x is not None
-    op = Arithmetic(node)
+    op = ExpressionBuilder(node)
     return op.finish(_channels_last(op, len(x.shape or ())))

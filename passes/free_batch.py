@@ -20,7 +20,7 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
 from capmin_compiler.ops.random import RANDOM_OPS
 from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, differs, random_input, trial
-from capmin_compiler.passes.editing import Rewrite, is_op
+from capmin_compiler.passes.editing import NodeReplacer, is_op
 
 SAMPLE_ELEMENTS = "capmin.sample_elements"
 """This key in a layer's `meta` gives the number of its output elements for one sample."""
@@ -48,7 +48,7 @@ def _with_free_reshapes(model: ir.Model, seen: Values) -> ir.Model:
             and (found := seen[node.outputs[0].name or ""]).ndim
             and found.size
         ):
-            edit = Rewrite(node)
+            edit = NodeReplacer(node)
             target = edit.constant([-1, *found.shape[1:]], np.int64)
             edit.finish(edit.op("Reshape", node.inputs[0], target, name=node.name))
     return model

@@ -26,7 +26,7 @@ from capmin_compiler.passes.expand_qonnx import ExpandQonnx
 from capmin_compiler.passes.expand_random import ExpandRandom
 from capmin_compiler.passes.fold_constants import FoldConstants
 from capmin_compiler.passes.free_batch import FreeBatch
-from capmin_compiler.passes.lower_layers import LowerLayers, Skipped
+from capmin_compiler.passes.lower_layers import LowerLayers, SkippedLayer
 from capmin_compiler.passes.move_scales import MoveScales
 from capmin_compiler.passes.options import LoweringOptions
 
@@ -50,8 +50,8 @@ _MALFORMED = (
 
 
 @dataclass(frozen=True)
-class Fallback:
-    """A Fallback lists the rewrites to avoid, because a cross-check found that they change results.
+class LoweringRestrictions:
+    """Lists the rewrites to avoid, because a cross-check found that they change results.
 
     Attributes:
         digital: The names of layers that must stay digital.
@@ -63,8 +63,8 @@ class Fallback:
 
 
 @dataclass(frozen=True)
-class Lowering:
-    """A Lowering holds a lowered model and what the passes found out about it.
+class LoweringResult:
+    """A LoweringResult holds a lowered model and what the passes found out about it.
 
     Attributes:
         model: The lowered model.
@@ -78,7 +78,7 @@ class Lowering:
 
     model: onnx.ModelProto
     source: onnx.ModelProto
-    skipped: list[Skipped]
+    skipped: list[SkippedLayer]
     sample_elements: list[int | None]
     arrays: list[int]
     input_values: tuple[float, ...] | None
@@ -113,7 +113,9 @@ def _standardising(options: LoweringOptions) -> list[ir.passes.PassBase]:
     ]
 
 
-def _preparing(options: LoweringOptions, fallback: Fallback) -> list[ir.passes.PassBase]:
+def _preparing(
+    options: LoweringOptions, fallback: LoweringRestrictions
+) -> list[ir.passes.PassBase]:
     """Return the passes that bring binary layers into the form that LowerLayers recognises."""
     return [
         FoldConstants(),
@@ -141,8 +143,8 @@ def lower(
     source: onnx.ModelProto,
     options: LoweringOptions,
     observer: Observer | None = None,
-    fallback: Fallback = Fallback(),
-) -> Lowering:
+    fallback: LoweringRestrictions = LoweringRestrictions(),
+) -> LoweringResult:
     """Lower every binary layer with the exact readout.
 
     Unnamed nodes of `source` are given names in place.
@@ -184,7 +186,7 @@ def lower(
             f" {first_line(error.__cause__ or error)!r}. Check it with onnx.checker and export it"
             " again."
         ) from error
-    return Lowering(
+    return LoweringResult(
         result,
         standard,
         lowering.skipped,

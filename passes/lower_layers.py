@@ -29,7 +29,7 @@ from capmin_compiler.ops.window import Window
 from capmin_compiler.passes.analysis.diagnostics import input_scale, scales, why_not_binary
 from capmin_compiler.passes.analysis.value_sets import ValueSets
 from capmin_compiler.passes.editing import (
-    Rewrite,
+    NodeReplacer,
     add_constant,
     attribute,
     constant,
@@ -51,8 +51,8 @@ The pass takes the first one that gives the most layers a binary input.
 
 
 @dataclass(frozen=True)
-class Skipped:
-    """A Skipped describes a layer that stays digital.
+class SkippedLayer:
+    """A SkippedLayer describes a layer that stays digital.
 
     Attributes:
         name: The name of the layer's node.
@@ -76,8 +76,8 @@ class _StaysDigitalError(Exception):
 
 
 @dataclass(frozen=True)
-class _Product:
-    """A _Product describes a Conv, Gemm or MatMul in one common form: an input times weights.
+class _LinearLayer:
+    """A _LinearLayer describes a Conv, Gemm or MatMul in one common form: an input times weights.
 
     Attributes:
         x: The input, which is the operand that is not the weights.
@@ -95,7 +95,7 @@ class _Product:
     swap_output: bool = False
 
 
-def _product(node: ir.Node) -> _Product:
+def _product(node: ir.Node) -> _LinearLayer:
     """Return the layer as a _Product, or raise _StaysDigitalError if it has no such form."""
     x, weights = operand(node, 0), constant(operand(node, 1))
     swap_input = bool(attribute(node, "transA"))
@@ -111,12 +111,12 @@ def _product(node: ir.Node) -> _Product:
             raise _StaysDigitalError("only 1-D and 2-D convolutions can be lowered")
         attributes = {name: found.value for name, found in node.attributes.items()}
         window = nodes.window_of(attributes | {"kernel_shape": weights.shape[2:]})
-        return _Product(x, weights.reshape(len(weights), -1), window)
+        return _LinearLayer(x, weights.reshape(len(weights), -1), window)
     if weights.ndim != 2:
         raise _StaysDigitalError(f"its weights have {weights.ndim} axes, not 2")
     if swap_input and node.op_type == "MatMul" and len((x and x.shape) or ()) < 2:
         raise _StaysDigitalError("its input is not known to be a matrix")
-    return _Product(x, weights if transposed else weights.T, Window(), swap_input, on_left)
+    return _LinearLayer(x, weights if transposed else weights.T, Window(), swap_input, on_left)
 
 
 def _weights_key(node: ir.Node) -> tuple[Any, ...] | None:
@@ -192,7 +192,7 @@ class LowerLayers(ir.passes.InPlacePass):
         self._firsts: dict[tuple[Any, ...] | None, int] = {}
         self.input_values: tuple[float, ...] | None = None
         self.arrays: list[int] = []
-        self.skipped: list[Skipped] = []
+        self.skipped: list[SkippedLayer] = []
         self.sample_elements: list[int | None] = []
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
@@ -239,7 +239,7 @@ class LowerLayers(ir.passes.InPlacePass):
                 binary = not isinstance(inputs.get(node, ""), str), weights[node] is not None
                 why = str(reason).rstrip(".")
                 self.skipped.append(
-                    Skipped(node.name or "", node.op_type, why, _macs(node), *binary)
+                    SkippedLayer(node.name or "", node.op_type, why, _macs(node), *binary)
                 )
         left = [n for n in layers if n.graph is not None and n.name not in self._exclude]
         if steps := [node.name for node in left if weights[node] in self._firsts]:
@@ -293,12 +293,14 @@ class LowerLayers(ir.passes.InPlacePass):
         _replace(node, product, layer, addend)
 
 
-def _replace(node: ir.Node, product: _Product, layer: SubMacLayer, addend: ir.Value | None) -> None:
+def _replace(
+    node: ir.Node, product: _LinearLayer, layer: SubMacLayer, addend: ir.Value | None
+) -> None:
     """Replace `node` with the sub-MAC node of `layer`, and any Casts and Transposes it needs.
 
     `addend` is a bias that could not become part of the layer. It is added afterwards.
     """
-    edit, x, dtype = Rewrite(node), product.x, product.weights.dtype
+    edit, x, dtype = NodeReplacer(node), product.x, product.weights.dtype
     rank = len(x.shape) if x is not None and x.shape is not None else 2
     swapped = [*range(rank - 2), rank - 1, rank - 2]
     if dtype != np.float32:

@@ -13,7 +13,14 @@ import onnx_ir as ir
 
 from capmin_compiler.passes.analysis.diagnostics import input_scale
 from capmin_compiler.passes.analysis.value_sets import ValueSets
-from capmin_compiler.passes.editing import NodePass, Rewrite, attribute, constant, is_op, operand
+from capmin_compiler.passes.editing import (
+    NodePass,
+    NodeReplacer,
+    attribute,
+    constant,
+    is_op,
+    operand,
+)
 from capmin_compiler.passes.lower_layers import has_binary_weights
 
 
@@ -92,7 +99,7 @@ class MoveScales(NodePass):
         if (factors := self._factors(product)) is None or not has_binary_weights(node):
             return False
 
-        edit, (x, scale), name = Rewrite(node), factors, node.name
+        edit, (x, scale), name = NodeReplacer(node), factors, node.name
         for step in path:
             x = edit.insert(
                 ir.Node("", step.op_type, [x, *step.inputs[1:]], step.attributes.values())

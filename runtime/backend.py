@@ -51,7 +51,7 @@ Kernel = Callable[[Any, Batch], Any]
 """A kernel maps one of the back end's tensors to another."""
 
 
-class Tunable(Protocol):
+class TrainableKernel(Protocol):
     """A tunable kernel lets retraining change a layer's packed weights in place."""
 
     def __call__(self, x: Any, batch: Batch, /) -> Any:
@@ -64,7 +64,7 @@ class Tunable(Protocol):
         """
 
 
-Maker = Callable[[SubMacLayer], Callable[..., Any]]
+KernelFactory = Callable[[SubMacLayer], Callable[..., Any]]
 """A kernel factory builds the kernel for one layer's position in the graph.
 
 It is called again whenever a chip or a design puts a layer with another readout there.
@@ -91,7 +91,7 @@ class KernelStep:
 
 @dataclass(frozen=True)
 class LayerStep(KernelStep):
-    """A layer step computes an analog layer. Its `kernel` is a kernel factory (`Maker`).
+    """A layer step computes an analog layer. Its `kernel` is a kernel factory (`KernelFactory`).
 
     Attributes:
         layer: The name of the layer's output, which is its key in `Graph.layers`.

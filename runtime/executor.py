@@ -17,7 +17,7 @@ from capmin_compiler.ops.submac import Counts
 from capmin_compiler.runtime.backend import Backend, Batch
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.plan import Plan, Values
-from capmin_compiler.runtime.prefix_cache import Recall
+from capmin_compiler.runtime.prefix_cache import CacheLookup
 
 Fetch = Callable[[int, int], Sequence[NDArray[Any]]]
 """Gives the model's inputs for the samples from `start` to `stop`."""
@@ -37,7 +37,7 @@ class _Job:
     fetch: Fetch
     noise: Noise
     count_levels: bool
-    recall: Recall | None
+    recall: CacheLookup | None
 
 
 def available_cores() -> int:
@@ -78,10 +78,10 @@ class Executor:
         samples: int,
         noise: Noise,
         count_levels: bool = False,
-        recall: Recall | None = None,
+        recall: CacheLookup | None = None,
     ) -> Iterator[Result]:
         """The results of samples 0 to `samples`, in order."""
-        job = _Job(fetch, noise, count_levels, recall if self._plan.front_steps else None)
+        job = _Job(fetch, noise, count_levels, recall if self._plan.prefix_steps else None)
         pending: deque[Future[list[Result]]] = deque()
         pool = ThreadPoolExecutor(self._threads)
         try:
@@ -122,14 +122,14 @@ class Executor:
         histograms = self._empty_histograms() if job.count_levels and run_size == size else {}
         batch = Batch(start, run_size, job.noise, histograms or None)
 
-        def front() -> Values:
+        def run_prefix() -> Values:
             inputs = job.fetch(start, start + size)
             if run_size > size:
                 inputs = [np.resize(x, (run_size, *x.shape[1:])) for x in inputs]
-            return self._plan.front(inputs, batch)
+            return self._plan.run_prefix(inputs, batch)
 
         with self.backend.running():
-            values = job.recall((start, size), front) if job.recall else front()
+            values = job.recall((start, size), run_prefix) if job.recall else run_prefix()
             outputs = self._plan.finish(values, batch)
         for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=True)):
             if y.shape[:1] != (run_size,):
@@ -162,7 +162,7 @@ class Executor:
             histograms = self._empty_histograms()
             batch = Batch(start, whole, job.noise, histograms)
             with self.backend.running():
-                self._plan.finish(self._plan.front([x[rows] for x in inputs], batch), batch)
+                self._plan.finish(self._plan.run_prefix([x[rows] for x in inputs], batch), batch)
             return histograms
 
         rows = np.arange(whole)

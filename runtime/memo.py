@@ -31,7 +31,7 @@ class Memo:
             return found
 
 
-class WeightMemos:
+class WeightCache:
     """This class hands out the same Memo for as long as a layer's weights stay the same."""
 
     def __init__(self) -> None:

@@ -84,7 +84,7 @@ class Plan:
 
     Attributes:
         batch_size: The back end's default batch size for this graph.
-        front_steps: The number of steps in the *digital prefix*, which is the steps before the
+        prefix_steps: The number of steps in the *digital prefix*, which is the steps before the
             first analog or random one. The prefix gives the same result on every chip.
     """
 
@@ -111,7 +111,7 @@ class Plan:
         self._require_known(graph.outputs)
         self._analog = {i: stage for i, stage in enumerate(stages) if isinstance(stage, LayerStep)}
         varies = (i for i, stage in enumerate(stages) if isinstance(stage, LayerStep | _RandomStep))
-        self.front_steps = next(varies, len(stages))
+        self.prefix_steps = next(varies, len(stages))
 
     def with_layers(self, layers: Mapping[str, SubMacLayer]) -> "Plan":
         """Return a copy of the plan that runs other layers, reusing all its other steps.
@@ -210,20 +210,20 @@ class Plan:
                     del values[name]
         return values
 
-    def front(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> Values:
+    def run_prefix(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> Values:
         """Run the digital prefix on the model's inputs, and return the values for `finish`."""
         values = {
             value.name: self._backend.upload(array)
             for value, array in zip(self._graph.inputs, inputs, strict=True)
         }
-        return self._advance(values, range(self.front_steps), batch)
+        return self._advance(values, range(self.prefix_steps), batch)
 
     def finish(self, front: Values, batch: Batch) -> list[NDArray[Any]]:
         """Run the steps after the digital prefix, and return the model's outputs.
 
         `front` is the result of the prefix. It is modified and cannot be used again.
         """
-        values = self._advance(front, range(self.front_steps, len(self._steps)), batch)
+        values = self._advance(front, range(self.prefix_steps, len(self._steps)), batch)
         return self._backend.download([values[name] for name in self._graph.outputs])
 
 

@@ -13,11 +13,11 @@ from capmin_compiler.runtime.plan import Values
 
 MOST_BYTES = 2**28
 
-Recall = Callable[[Hashable, Callable[[], Values]], Values]
+CacheLookup = Callable[[Hashable, Callable[[], Values]], Values]
 """A cache look-up returns the values stored under a key, or calls the function to compute them."""
 
 
-class Fronts:
+class PrefixCache:
     """The prefix cache holds the digital prefix's output for each set of samples, model and batch.
 
     An entry lives as long as its samples object does, and is stored only if the total stays within
@@ -31,7 +31,7 @@ class Fronts:
             WeakKeyDictionary()
         )
 
-    def of(self, samples: object, model: Hashable) -> Recall:
+    def of(self, samples: object, model: Hashable) -> CacheLookup:
         """Return the cache look-up for the batches of these samples on this model."""
 
         def recall(batch: Hashable, make: Callable[[], Values]) -> Values:

@@ -10,7 +10,7 @@ from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.common.text import per_thousand, percent, quantity
 
 if TYPE_CHECKING:
-    from capmin_compiler.costs.energy import Whole
+    from capmin_compiler.costs.energy import EnergyTotals
     from capmin_compiler.demo.designs import Outcome
 
 
@@ -26,7 +26,7 @@ def _row(outcome: "Outcome") -> list[str]:
     ]
 
 
-def _energies(whole: "Whole") -> list[str]:
+def _energies(whole: "EnergyTotals") -> list[str]:
     inference = per_thousand(whole.total_energy_per_inference_pj)
     return [quantity(whole.tile_energy_pj, "pJ"), quantity(inference, "nJ")]
 

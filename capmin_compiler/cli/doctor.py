@@ -16,13 +16,13 @@ def command(json: bool = False) -> None:
     from capmin_compiler.demo import designs
     from capmin_compiler.design.compilation import compile
     from capmin_compiler.reports.tables import Table
-    from capmin_compiler.simulation.doctor import findings, versions
+    from capmin_compiler.simulation.doctor import check_backends, versions
 
     with tempfile.TemporaryDirectory() as folder:
         designs.unpack(Path(folder))
         model = compile(Path(folder, designs.MODEL), sigma=0.05)
         samples = model.load_data(Path(folder, designs.DATA), "test").in_memory()
-    found = findings(model, samples)
+    found = check_backends(model, samples)
     if json:
         say_json({"versions": versions(), "backends": list(map(asdict, found))})
     else:

@@ -1,6 +1,6 @@
 """Frozen dataclasses to JSON and back, checked against their type annotations.
 
-A class may choose its own form, with `arranged` on the way out and `from_json` on the way in.
+A class may choose its own form, with `stored_form` on the way out and `from_json` on the way in.
 """
 
 import math
@@ -67,4 +67,4 @@ def to_json(record: Any) -> Any:
     if not is_dataclass(record):
         return record
     values = {one.name: to_json(getattr(record, one.name)) for one in fields(record)}
-    return record.arranged(values) if hasattr(record, "arranged") else values
+    return record.stored_form(values) if hasattr(record, "stored_form") else values

@@ -13,7 +13,7 @@ from capmin_compiler.hardware.neuron_setup import NeuronSetup
 
 
 @dataclass(frozen=True)
-class Load:
+class LayerWork:
     """One analog layer's work. `positions` is None where the input's size is not known.
 
     A read gives one of `readings` values of `value_bits`. `activity` is the share of a tile's
@@ -73,7 +73,7 @@ PARTS = tuple(part.name for part in fields(Breakdown))
 
 
 @dataclass(frozen=True)
-class Whole:
+class EnergyTotals:
     """A tile is a mean sub-MAC with its share of the sums.
 
     At the low supply, all logic runs there, and the neurons stay as they are.
@@ -86,14 +86,14 @@ class Whole:
     low_supply_total_energy_per_inference_pj: float | None = None
 
 
-def neuron_pj(load: Load, circuit: NeuronCircuit, latency_ns: float) -> dict[str, float]:
+def neuron_pj(load: LayerWork, circuit: NeuronCircuit, latency_ns: float) -> dict[str, float]:
     """Of a mean read, by part."""
     assert load.setup is not None
     parts = circuit.energies_pj(load.setup, latency_ns)
     return {name: float((load.histogram * part).sum()) for name, part in parts.items()}
 
 
-def _sums_pj(load: Load, circuit: NeuronCircuit) -> float:
+def _sums_pj(load: LayerWork, circuit: NeuronCircuit) -> float:
     """For each read: its way into the sum, and its share of the threshold and of the trim."""
     assert load.setup is not None
     neurons = min(circuit.neurons or load.channels, load.channels)
@@ -114,7 +114,7 @@ def _sums_pj(load: Load, circuit: NeuronCircuit) -> float:
     return (circuit.digital_pj or read) + shares
 
 
-def _rival_pj(load: Load, circuit: NeuronCircuit) -> dict[str, float]:
+def _digital_pj(load: LayerWork, circuit: NeuronCircuit) -> dict[str, float]:
     sums = circuit.accumulator_pj(count_bits(load.size), load.exact_sum_bits)
     return {
         "array": circuit.tree_pj(load.size, load.activity) * load.filled,
@@ -125,10 +125,10 @@ def _rival_pj(load: Load, circuit: NeuronCircuit) -> dict[str, float]:
 def _whole(
     reads: Sequence[dict[str, float]],
     logic: Sequence[str],
-    loads: Sequence[Load],
+    loads: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
-) -> Whole:
+) -> EnergyTotals:
     """From each layer's mean read. The parts in `logic` may run at the low supply."""
     count, share = sum(load.reads for load in loads), circuit.low_supply_share
     parts = {
@@ -141,26 +141,28 @@ def _whole(
 
     tile = {name: pj / count for name, pj in parts.items()}
     if not (all(digital) and all(load.positions for load in loads)):
-        return Whole(sum(tile.values()), low_supply_tile_energy_pj=lowered(tile))
+        return EnergyTotals(sum(tile.values()), low_supply_tile_energy_pj=lowered(tile))
     parts["digital_layers"] = sum(
         (x.macs * circuit.multiply_add_pj(x.binary_input, x.binary_weights) for x in digital if x),
         0.0,
     )
     breakdown = Breakdown(**parts)
-    return Whole(sum(tile.values()), breakdown, breakdown.total, lowered(tile), lowered(parts))
+    return EnergyTotals(
+        sum(tile.values()), breakdown, breakdown.total, lowered(tile), lowered(parts)
+    )
 
 
 def analog_whole(
-    loads: Sequence[Load],
+    loads: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     latency_ns: float,
-) -> Whole:
+) -> EnergyTotals:
     reads = [neuron_pj(x, circuit, latency_ns) | {"sums": _sums_pj(x, circuit)} for x in loads]
     return _whole(reads, ("sums", "digital_layers"), loads, digital, circuit)
 
 
-def rival_whole(
-    loads: Sequence[Load], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
-) -> Whole:
-    return _whole([_rival_pj(load, circuit) for load in loads], PARTS, loads, digital, circuit)
+def digital_whole_of(
+    loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
+) -> EnergyTotals:
+    return _whole([_digital_pj(load, circuit) for load in loads], PARTS, loads, digital, circuit)

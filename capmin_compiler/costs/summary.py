@@ -9,14 +9,14 @@ import numpy as np
 from capmin_compiler.common.records import to_json
 from capmin_compiler.costs.energy import (
     DigitalWork,
-    Load,
-    Whole,
+    EnergyTotals,
+    LayerWork,
     analog_whole,
+    digital_whole_of,
     neuron_pj,
-    rival_whole,
 )
 from capmin_compiler.hardware.circuit import built_in
-from capmin_compiler.hardware.logic import Logic
+from capmin_compiler.hardware.logic import LogicKeys
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.ops.errors import require
@@ -49,9 +49,9 @@ class Costs:
     digital_cycle_ns: float | None
     digital_latency_per_inference_ns: float | None
     low_supply_v: float | None
-    whole: Whole
-    baseline_whole: Whole
-    digital_whole: Whole
+    whole: EnergyTotals
+    baseline_whole: EnergyTotals
+    digital_whole: EnergyTotals
 
     def flat(self) -> dict[str, Any]:
         """As in `hardware` of the JSON, where the keys of a Whole carry its prefix."""
@@ -67,7 +67,7 @@ class Costs:
         return whole.total_energy_per_inference_pj or whole.tile_energy_pj or self.supply_energy_pj
 
     @property
-    def gain_over_rival(self) -> float | None:
+    def gain_over_digital(self) -> float | None:
         """For an inference or, where its size is not known, for a tile."""
         rival = (
             self.digital_whole.total_energy_per_inference_pj or self.digital_whole.tile_energy_pj
@@ -75,20 +75,20 @@ class Costs:
         return rival / self.fullest_energy_pj if rival and self.fullest_energy_pj else None
 
 
-def _turns(load: Load, neurons: int | None) -> int:
+def _turns(load: LayerWork, neurons: int | None) -> int:
     """Layers and positions follow each other, and so do the tiles that share a neuron."""
     return (load.tiles * -(-load.channels // neurons) if neurons else 1) * (load.positions or 0)
 
 
 def _figures(
-    loads: Sequence[Load],
+    loads: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     sizing: Sizing,
 ) -> dict[str, Any]:
     """Those that both a design and the baseline have."""
     counts, counted = [load.reads for load in loads], all(load.positions for load in loads)
-    energy, area, time, whole = None, None, None, Whole()
+    energy, area, time, whole = None, None, None, EnergyTotals()
     cycle = None if sizing.latency_ns is None else sizing.latency_ns + circuit.reset_ns
     if cycle is not None and counted:
         time = cycle * sum(_turns(load, circuit.neurons) for load in loads)
@@ -112,13 +112,13 @@ def _figures(
     }
 
 
-def _rival(
-    loads: Sequence[Load], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
+def _digital_design(
+    loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> dict[str, Any]:
     """It has as many tiles as the design has neurons, and they take the same turns."""
-    whole, area, cycle, time = Whole(), None, None, None
+    whole, area, cycle, time = EnergyTotals(), None, None, None
     if loads and circuit.has_logic:
-        whole, area = rival_whole(loads, digital, circuit), circuit.tree_um2(loads[0].size)
+        whole, area = digital_whole_of(loads, digital, circuit), circuit.tree_um2(loads[0].size)
         cycle = circuit.tile_ns(loads[0].size, max(load.exact_sum_bits for load in loads))
     if cycle and all(load.positions for load in loads):
         time = cycle * sum(_turns(load, circuit.neurons) for load in loads)
@@ -133,7 +133,7 @@ def baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
             name in (None, "sky130"),
             f'The circuit\'s baseline is {name!r}. Give "sky130", or none.',
         )
-        shared = {x.name: getattr(circuit, x.name) for x in fields(Logic)}
+        shared = {x.name: getattr(circuit, x.name) for x in fields(LogicKeys)}
         circuit = replace(
             built_in(name) if name else ThresholdCircuit(), neurons=circuit.neurons, **shared
         )
@@ -143,7 +143,7 @@ def baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
 
 
 def costs_of(
-    loads: Sequence[Load],
+    loads: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     array_size: int,
@@ -169,6 +169,9 @@ def costs_of(
         sub_macs=sub_macs,
         low_supply_v=circuit.low_supply_v,
         **own,
-        **{f"digital_{name}": value for name, value in _rival(loads, digital, circuit).items()},
+        **{
+            f"digital_{name}": value
+            for name, value in _digital_design(loads, digital, circuit).items()
+        },
         **{f"baseline_{name}": value for name, value in baseline.items()},
     )

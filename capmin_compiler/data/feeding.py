@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.data.readers.images import ImageFiles
-from capmin_compiler.data.samples import Index, Rows, Samples
+from capmin_compiler.data.samples import Index, SampleArray, Samples
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 
 Array = NDArray[Any]
@@ -172,7 +172,7 @@ def _layout(have: tuple[int, ...], spec: InputSpec, name: str) -> Callable[[Arra
     )
 
 
-def _fit_images(rows: Rows, spec: InputSpec, name: str) -> Rows:
+def _fit_images(rows: SampleArray, spec: InputSpec, name: str) -> SampleArray:
     """Make image files decode to the input's channels and size. Other samples are unchanged."""
     if isinstance(rows, ImageFiles) and len(spec.shape) == 3:
         for channels, height, width in (spec.shape, (spec.shape[2], *spec.shape[:2])):

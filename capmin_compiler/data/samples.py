@@ -21,7 +21,7 @@ _MOST_CACHED_BYTES = 2**29
 
 
 @dataclass(frozen=True)
-class Wanted:
+class DataRequest:
     """This request tells a data reader which split and which arrays to read.
 
     Attributes:
@@ -35,7 +35,7 @@ class Wanted:
     label: str | None = None
 
 
-class Rows(Protocol):
+class SampleArray(Protocol):
     """This protocol describes an array of samples that can be indexed along its first axis.
 
     It may be a NumPy array, a memory map, or an object that loads samples on demand.
@@ -62,7 +62,7 @@ class _Subset:
         rows: The indices of the selected ones.
     """
 
-    whole: Rows
+    whole: SampleArray
     rows: NDArray[np.int64]
 
     @property
@@ -97,7 +97,7 @@ class Samples:
         places: The index of each sample in its source. None means 0, 1, 2 and so on.
     """
 
-    inputs: Mapping[str, Rows]
+    inputs: Mapping[str, SampleArray]
     labels: NDArray[np.int64] | None = None
     name: str = "the data"
     split: Split | None = None
@@ -143,7 +143,7 @@ class Samples:
         return (np.arange(len(self)) if self.places is None else self.places)[rows]
 
     @property
-    def answers(self) -> NDArray[Any] | None:
+    def ground_truth(self) -> NDArray[Any] | None:
         """Return the ground truth: the class indices if there are any, or else the targets."""
         return self.targets if self.labels is None else self.labels
 
@@ -176,7 +176,7 @@ class Samples:
             np.arange(count) * len(self) // count if self.by_class else np.arange(count)
         )
 
-    def limited(self, count: int | None) -> "Samples":
+    def limit_with_warning(self, count: int | None) -> "Samples":
         """Apply a user's --limit as `limit` does, and warn if that leaves out any class."""
         kept = self.limit(count)
         if self.labels is None or kept.labels is None or kept is self:
@@ -244,7 +244,10 @@ class Samples:
     def fingerprint(self) -> str:
         """Return a SHA-256 hash of the inputs and the ground truth, in hexadecimal."""
         digest = hashlib.sha256()
-        for rows in (*self.inputs.values(), *([] if self.answers is None else [self.answers])):
+        for rows in (
+            *self.inputs.values(),
+            *([] if self.ground_truth is None else [self.ground_truth]),
+        ):
             digest.update(f"{rows.shape}{rows.dtype}".encode())
             for start in range(0, len(self), 1024):
                 digest.update(np.ascontiguousarray(rows[start : start + 1024]).tobytes())

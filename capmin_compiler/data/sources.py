@@ -14,7 +14,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.labels import class_order, names_in
 from capmin_compiler.data.readers import archives
 from capmin_compiler.data.readers.arrays import (
-    Arrays,
+    NamedArrays,
     names_roles,
     preferred,
     read_arrays,
@@ -27,7 +27,7 @@ from capmin_compiler.data.readers.dataset_formats import FORMATS, SVHN
 from capmin_compiler.data.readers.downloads import DATA_SETS, fetch
 from capmin_compiler.data.readers.images import image_splits, read_images, visible
 from capmin_compiler.data.readers.parquet import read_parquet
-from capmin_compiler.data.samples import Samples, Split, Wanted
+from capmin_compiler.data.samples import DataRequest, Samples, Split
 from capmin_compiler.ops.errors import DataError, require, suggestion
 
 DataSource = PathLike | Samples | NDArray[Any] | Mapping[str, Any] | tuple[Any, Any]
@@ -69,9 +69,9 @@ def load_data(
         return source
     if isinstance(source, tuple) and len(source) == 2:
         return Samples(_arrays(source[0]), source[1])
-    wanted = Wanted(split, tuple(input_names), label)
+    wanted = DataRequest(split, tuple(input_names), label)
     if isinstance(source, Mapping) and names_roles(source, wanted):
-        return read_arrays(Arrays.of(_arrays(source), "the data"), wanted)
+        return read_arrays(NamedArrays.of(_arrays(source), "the data"), wanted)
     if not isinstance(source, str | os.PathLike):
         return Samples(_arrays(source))
     path, name = Path(source).expanduser(), os.fspath(source)
@@ -84,13 +84,13 @@ def load_data(
     return _read_files([path], split, name) or _read_file(path, wanted, name)
 
 
-def _read_file(path: Path, wanted: Wanted, name: str) -> Samples:
+def _read_file(path: Path, wanted: DataRequest, name: str) -> Samples:
     """Read a single .npy, .npz, CSV or Parquet file."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return Samples({"x": read_npy(path)}, name=name)
     if suffix == ".npz":
-        return read_arrays(Arrays.in_npz(path), wanted)
+        return read_arrays(NamedArrays.in_npz(path), wanted)
     if suffix in (*_CSV, ".parquet"):
         return _read_tables({"": [path]}, wanted, name)
     if suffix in _CONVERSIONS:
@@ -100,7 +100,7 @@ def _read_file(path: Path, wanted: Wanted, name: str) -> Samples:
     raise DataError(f"{name} is not a known kind of data. Give {_FORMS}.")
 
 
-def _read_tables(splits: dict[str, list[Path]], wanted: Wanted, name: str) -> Samples:
+def _read_tables(splits: dict[str, list[Path]], wanted: DataRequest, name: str) -> Samples:
     """Read the best-matching split from CSV or Parquet files, given by the split in their names.
 
     If the labels are names, the other splits are read too, so that all number their classes alike.
@@ -216,7 +216,7 @@ def _nearest(root: Path, holds_data: Callable[[Path], bool]) -> list[Path]:
     return found
 
 
-def _read_folder(root: Path, wanted: Wanted, name: str) -> Samples:
+def _read_folder(root: Path, wanted: DataRequest, name: str) -> Samples:
     """Read the one data set in `root` or a subfolder, such as torchvision's FashionMNIST/raw."""
     found, split = _nearest(root, _in_known_form) or _nearest(root, _has_loose_files), wanted.split
     require(found, f"{name} holds no data set. Give {_FORMS}.", DataError)
@@ -233,4 +233,4 @@ def _read_folder(root: Path, wanted: Wanted, name: str) -> Samples:
     if tables := _tables(found[0]):
         return _read_tables(tables, wanted, name)
     arrays = {key: read_npy(path) for key, path in _loose_files(found[0], ".npy").items()}
-    return read_arrays(Arrays.of(arrays, name), wanted)
+    return read_arrays(NamedArrays.of(arrays, name), wanted)

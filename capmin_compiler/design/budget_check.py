@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.statistics import shows_yield
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.mixup import blended, takes_blending
+from capmin_compiler.design.mixup import mixed_up, tolerates_mixup
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import DataError, require
 from capmin_compiler.options import Scenario
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.evaluator import Evaluator, Variety
-from capmin_compiler.simulation.metrics import Marks
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.evaluator import ClassTracker, Evaluator
+from capmin_compiler.simulation.metrics import Scores
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.simulation.reference import evaluator_for
 from capmin_compiler.simulation.yields import is_good, target_of
 
@@ -57,8 +57,8 @@ class Verdict:
 class _Round:
     """The exact model gives a second class at the sample `varies_at`, or 0 if it has none."""
 
-    exam: Evaluator
-    unclipped: Marks
+    evaluator: Evaluator
+    unclipped: Scores
     varies_at: int
 
 
@@ -74,21 +74,21 @@ class _Progress:
     one_class: bool
 
 
-def certifiable(exam: Evaluator, source: LoweredModel) -> _Round:
+def certifiable(evaluator: Evaluator, source: LoweredModel) -> _Round:
     """No design can be told from another on a model that gives every sample one class."""
-    parts, variety = [], Variety()
-    for result, answers, marks in exam.batches(source):
-        parts.append(marks)
-        variety.add(answers, result.samples.start)
-    classes = exam.measure == "accuracy"
+    parts, seen_classes = [], ClassTracker()
+    for result, predictions, scores in evaluator.batches(source):
+        parts.append(scores)
+        seen_classes.add(predictions, result.samples.start)
+    classes = evaluator.measure == "accuracy"
     require(
-        variety.first_other or not classes,
-        f"{exam.samples.name}: {source.name} gives every sample one class, so no design can be told"
-        " from another. If its outputs are quantities, give --measure r2. Otherwise check the"
-        " data's scale, and give samples of several classes.",
+        seen_classes.first_other or not classes,
+        f"{evaluator.samples.name}: {source.name} gives every sample one class, so no design"
+        " can be told from another. If its outputs are quantities, give --measure r2."
+        " Otherwise check the data's scale, and give samples of several classes.",
         DataError,
     )
-    return _Round(exam, np.concatenate(parts), classes * (variety.first_other or 0))
+    return _Round(evaluator, np.concatenate(parts), classes * (seen_classes.first_other or 0))
 
 
 def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
@@ -127,65 +127,65 @@ class BudgetCheck:
         scenario: Scenario,
         engine: Engine,
     ) -> None:
-        self._exact, self._unseen = exact.unclipped(), unseen
+        self._exact, self._unseen = exact.with_exact_readouts(), unseen
         self._blocks, self._block = blocks, cache(lambda index: blocks[index].cached())
         self._budget, self._seed, self._engine = budget, scenario.seed, engine
         self._scenario = scenario
         self._rounds: dict[int, _Round] = {}
 
     @cached_property
-    def _blends(self) -> bool:
+    def _uses_mixup(self) -> bool:
         first = self._block(0)
-        return not self._unseen and takes_blending(self._exact, first, self._seed, self._engine)
+        return not self._unseen and tolerates_mixup(self._exact, first, self._seed, self._engine)
 
     @property
     def measure(self) -> str:
-        name = "R²" if self._round(0).exam.measure == "r2" else "accuracy"
-        if self._blocks[0].answers is None:
+        name = "R²" if self._round(0).evaluator.measure == "r2" else "accuracy"
+        if self._blocks[0].ground_truth is None:
             return f"{'R² against' if name == 'R²' else 'agreement with'} the exact model"
-        if self._blends:
+        if self._uses_mixup:
             return "accuracy on blended training samples"
         return f"{name} on held-out samples" if self._unseen else name
 
     def _round(self, number: int) -> _Round:
-        number %= _NOISY_ROUNDS if self._blends else len(self._blocks)
+        number %= _NOISY_ROUNDS if self._uses_mixup else len(self._blocks)
         if number not in self._rounds:
             samples = self._block(number % len(self._blocks))
-            samples = blended(samples, self._seed, number) if self._blends else samples
-            exam = evaluator_for(self._exact, samples, self._engine)
+            samples = mixed_up(samples, self._seed, number) if self._uses_mixup else samples
+            evaluator = evaluator_for(self._exact, samples, self._engine)
             # A later block may be a handful of samples.
             marked = (
-                _Round(exam, exam.marks(self._exact), 0)
+                _Round(evaluator, evaluator.scores(self._exact), 0)
                 if len(samples) < len(self._blocks[0])
                 else None
             )
-            self._rounds[number] = marked or certifiable(exam, self._exact)
+            self._rounds[number] = marked or certifiable(evaluator, self._exact)
         return self._rounds[number]
 
-    def _losses(self, lot: Lot, number: int, most: int) -> Iterator[_Progress]:
+    def _losses(self, population: ChipPopulation, number: int, most: int) -> Iterator[_Progress]:
         """The points lost on each sample so far, at checkpoints that no batch size changes.
 
         A design that gives one class where the exact model gives several loses all.
         """
-        found = self._round(number % _ROUNDS if lot.has_chips else number)
+        found = self._round(number % _ROUNDS if population.has_chips else number)
         count = len(found.unclipped)
-        lost, variety, most = np.zeros(count), Variety(), min(most, count)
+        lost, seen_classes, most = np.zeros(count), ClassTracker(), min(most, count)
         end = min((found.varies_at // _CHECK_EVERY + 1) * _CHECK_EVERY, most)
         # Tuning takes the draws of the seed itself, so a design is checked on others.
-        (model,), noise = lot.draw(self._seed + 1 + number)
-        for result, answers, marks in found.exam.batches(model, noise):
+        (model,), noise = population.draw(self._seed + 1 + number)
+        for result, predictions, scores in found.evaluator.batches(model, noise):
             rows = result.samples
-            lost[rows] = 100 * (found.unclipped[rows] - marks)
-            variety.add(answers, rows.start)
+            lost[rows] = 100 * (found.unclipped[rows] - scores)
+            seen_classes.add(predictions, rows.start)
             while end <= rows.stop:
-                one_class = 0 < found.varies_at < end <= (variety.first_other or end)
+                one_class = 0 < found.varies_at < end <= (seen_classes.first_other or end)
                 yield _Progress(np.full(end, 100.0) if one_class else lost[:end], one_class)
                 if end == most:
                     return
                 end = min(end + _CHECK_EVERY, most)
 
-    def _until_clear(self, lot: Lot, number: int, most: int) -> _Progress:
-        for progress in self._losses(lot, number, most):
+    def _until_clear(self, population: ChipPopulation, number: int, most: int) -> _Progress:
+        for progress in self._losses(population, number, most):
             loss, error = _estimate(progress.lost)
             if abs(loss - self._budget) > _EARLY_ERRORS * error:
                 break
@@ -193,26 +193,26 @@ class BudgetCheck:
 
     def verdict(self, model: LoweredModel, target_yield: float | None = None) -> Verdict:
         """Judge a design by its yield if the scenario's chips differ, and else by its mean loss."""
-        lot = Lot(model, self._scenario)
-        if target_yield or (lot.has_chips and lot.repeats_differ):
-            return self._chip_yield(lot, target_yield or DEFAULT_YIELD)
-        return _worst(self._mean_loss(lot.in_condition(x)) for x in lot.conditions)
+        population = ChipPopulation(model, self._scenario)
+        if target_yield or (population.has_chips and population.repeats_differ):
+            return self._chip_yield(population, target_yield or DEFAULT_YIELD)
+        return _worst(self._mean_loss(population.in_condition(x)) for x in population.conditions)
 
     def _within_budget(self, loss: float, one_class: bool) -> bool:
         """Apply the rule for a good chip to a loss, which is an accuracy relative to the source."""
         return is_good(-loss / 100, target_of(0.0, self._budget), one_class)
 
-    def _mean_loss(self, lot: Lot) -> Verdict:
+    def _mean_loss(self, population: ChipPopulation) -> Verdict:
         size = len(self._blocks[0])
-        most = _NOISY_ROUNDS if lot.repeats_differ else _ROUNDS
-        if not (lot.repeats_differ or self._blends):
+        most = _NOISY_ROUNDS if population.repeats_differ else _ROUNDS
+        if not (population.repeats_differ or self._uses_mixup):
             most = min(most, len(self._blocks))
         lost, tries = np.zeros((2, len(self._blocks), size))
         for number in range(most):
             if number == 0:
-                progress = self._until_clear(lot, 0, size)
+                progress = self._until_clear(population, 0, size)
             else:
-                *_, progress = self._losses(lot, number, size)
+                *_, progress = self._losses(population, number, size)
             found = progress.lost
             place = number % len(self._blocks), slice(len(found))
             lost[place] += found
@@ -221,7 +221,7 @@ class BudgetCheck:
             passed = self._within_budget(loss + MARGIN_ERRORS * error, progress.one_class)
             # Give up once even a kinder loss would not clear the margin of the last round. Noise
             # brings many designs close to each other, so they get more benefit of the doubt.
-            kinder = loss - error * (_EARLY_ERRORS if lot.repeats_differ else 1)
+            kinder = loss - error * (_EARLY_ERRORS if population.repeats_differ else 1)
             last_error = error * math.sqrt(tries.sum() / (most * size))
             if (
                 passed
@@ -231,17 +231,19 @@ class BudgetCheck:
                 break
         return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
 
-    def _chip(self, lot: Lot, number: int) -> Verdict:
-        progress = self._until_clear(lot, number, _SAMPLES_PER_CHIP)
+    def _chip(self, population: ChipPopulation, number: int) -> Verdict:
+        progress = self._until_clear(population, number, _SAMPLES_PER_CHIP)
         loss, error = _estimate(progress.lost)
         passed = self._within_budget(loss, progress.one_class)
         return Verdict(passed, loss, error, len(progress.lost))
 
-    def _chip_yield(self, lot: Lot, target: float) -> Verdict:
+    def _chip_yield(self, population: ChipPopulation, target: float) -> Verdict:
         """Try chips until they show that the yield reaches the target, or that it does not."""
         losses, samples, good = list[float](), 0, 0
         while (passed := shows_yield(good, len(losses), target)) is None:
-            worst = _worst(self._chip(lot.in_condition(x), len(losses)) for x in lot.conditions)
+            worst = _worst(
+                self._chip(population.in_condition(x), len(losses)) for x in population.conditions
+            )
             losses.append(worst.loss)
             samples, good = max(samples, worst.samples), good + worst.passed
             self._engine.progress("Trying chips", len(losses), len(losses) + 1)

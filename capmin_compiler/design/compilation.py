@@ -88,7 +88,7 @@ def _designed_on(job: Job, training: Samples, options: CompileOptions) -> Lowere
     samples = training.shuffled(options.search.design_samples)
     engine = job.engine(len(samples) * (_PASSES_OF_A_SEARCH if searches else 1))
     if searches or options.method.tuned:
-        engine = engine.sharing_fronts()
+        engine = engine.with_prefix_cache()
         if samples.split == "test":
             message = (
                 f"{samples.name} has only a test split, so the design is chosen on it. Score it on"

@@ -33,9 +33,9 @@ class Designer:
         assert self.tuner is not None
         return with_method(self.tuner.exact, method)
 
-    def finished(self, draft: LoweredModel, engine: Engine) -> LoweredModel:
+    def tune(self, draft: LoweredModel, engine: Engine) -> LoweredModel:
         tuned = self.tuner and draft.design.options.method.tuned
-        return self.tuner.finished(draft, engine) if self.tuner and tuned else draft
+        return self.tuner.tune(draft, engine) if self.tuner and tuned else draft
 
     def design(self, method: Method, engine: Engine) -> LoweredModel:
-        return self.finished(self.draft(method), engine)
+        return self.tune(self.draft(method), engine)

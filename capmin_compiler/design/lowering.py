@@ -27,8 +27,8 @@ from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.options import CompileOptions, DataOptions
 from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, random_input
-from capmin_compiler.passes.frontend import Fallback, Lowering, lower
-from capmin_compiler.passes.lower_layers import Skipped
+from capmin_compiler.passes.frontend import LoweringRestrictions, LoweringResult, lower
+from capmin_compiler.passes.lower_layers import SkippedLayer
 from capmin_compiler.passes.verify.cross_check import cross_check
 
 _TRIED_SIZE = 32
@@ -83,9 +83,9 @@ class FrontEnd:
                 metadata.read_preprocessing(file.proto), mean, std
             )
         self._dump = dump
-        self._lower(Fallback())
+        self._lower(LoweringRestrictions())
 
-    def _lower(self, fallback: Fallback) -> None:
+    def _lower(self, fallback: LoweringRestrictions) -> None:
         with naming(self._file.name):
             self._found = lower(self._file.proto, self._options.lowering, self._dump, fallback)
             model = _model_of(
@@ -114,7 +114,7 @@ class FrontEnd:
 
     def checked(self, samples: Samples | None = None) -> LoweredModel:
         """Run beside the source, and lowered again without whatever makes them differ."""
-        fallback, name, doubts = Fallback(), self._file.name, []
+        fallback, name, messages = LoweringRestrictions(), self._file.name, []
         feed = None if samples is None else self.model.feed(samples)
         while self.model.layers:
             free = not self.model.graph().fixed_batch_size
@@ -122,12 +122,12 @@ class FrontEnd:
                 found = cross_check(
                     self._found.source, self._found.model, self._batches(feed), free
                 )
-            wider = Fallback(
+            wider = LoweringRestrictions(
                 tuple(dict.fromkeys(fallback.digital + found.layers)),
                 fallback.keep_batch or found.in_a_batch,
             )
             if wider == fallback:
-                doubts += [
+                messages += [
                     f"the lowered graph's output {output!r} differs from the source's, and no layer"
                     " explains it. Do not rely on the results. Simplify the model's export."
                     for output in found.outputs[:1]
@@ -135,22 +135,22 @@ class FrontEnd:
                 break
             self._lower(fallback := wider)
         if fallback.digital:
-            doubts.append(
+            messages.append(
                 f"lowered, {', '.join(map(repr, fallback.digital))} gave other results than the"
                 " source, and stays digital. Check that its input is binary for every sample."
             )
         if self.model.layers and (size := self.model.graph().fixed_batch_size):
-            doubts.append(
+            messages.append(
                 f"the graph only works on batches of {size}, so it is simulated in those, which is"
                 " slower. If its first axis is not the batch, give --batch-axis."
             )
-        for doubt in doubts:
-            warnings.warn(f"{name}: {doubt}", CapminWarning, stacklevel=2)
+        for message in messages:
+            warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=2)
         return self.model
 
 
 def _model_of(
-    found: Lowering,
+    found: LoweringResult,
     file: ModelFile,
     options: CompileOptions,
     circuit: NeuronCircuit,
@@ -182,7 +182,7 @@ def _model_of(
     return model
 
 
-def _digital(layer: Skipped, circuit: NeuronCircuit) -> DigitalLayer:
+def _digital(layer: SkippedLayer, circuit: NeuronCircuit) -> DigitalLayer:
     priced = layer.macs is not None and circuit.has_logic
     work = DigitalWork(layer.macs or 0, layer.binary_input, layer.binary_weights)
     return DigitalLayer(layer.name, layer.op_type, layer.reason, work if priced else None)

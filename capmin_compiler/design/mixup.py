@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.data.samples import Index, Rows, Samples
+from capmin_compiler.data.samples import Index, SampleArray, Samples
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator
 
-_BLEND = 0.1
+_MIXUP_SHARE = 0.1
 _MOST_LOST = 0.03
 _TRIED = 1000
 
 
 @dataclass(frozen=True)
-class _Blended:
+class _MixedUp:
     """Each sample with a little of another one, which keeps its class but is new to the model."""
 
-    whole: Rows
+    whole: SampleArray
     partners: NDArray[np.int64]
 
     @property
@@ -33,17 +33,17 @@ class _Blended:
 
     def __getitem__(self, index: Index) -> NDArray[Any]:
         own, other = (self.whole[rows].astype(np.float32) for rows in (index, self.partners[index]))
-        mixed = own + np.float32(_BLEND) * (other - own)
+        mixed = own + np.float32(_MIXUP_SHARE) * (other - own)
         return np.asarray(mixed if self.dtype.kind == "f" else np.rint(mixed), self.dtype)
 
 
-def blended(samples: Samples, seed: int, number: int) -> Samples:
+def mixed_up(samples: Samples, seed: int, number: int) -> Samples:
     partners = np.random.default_rng([seed, number]).permutation(len(samples))
-    inputs = {name: _Blended(rows, partners) for name, rows in samples.inputs.items()}
+    inputs = {name: _MixedUp(rows, partners) for name, rows in samples.inputs.items()}
     return replace(samples, inputs=inputs)
 
 
-def takes_blending(model: LoweredModel, samples: Samples, seed: int, engine: Engine) -> bool:
+def tolerates_mixup(model: LoweredModel, samples: Samples, seed: int, engine: Engine) -> bool:
     """Only classes of inputs on a continuous scale, and only if the model takes it well."""
     trial = samples.limit(_TRIED)
     continuous = all(
@@ -52,5 +52,5 @@ def takes_blending(model: LoweredModel, samples: Samples, seed: int, engine: Eng
     )
     if trial.labels is None or not continuous:
         return False
-    plain, mixed = (Evaluator(x, engine).accuracy(model) for x in (trial, blended(trial, seed, 0)))
+    plain, mixed = (Evaluator(x, engine).accuracy(model) for x in (trial, mixed_up(trial, seed, 0)))
     return plain - mixed <= _MOST_LOST

@@ -35,11 +35,13 @@ def with_readouts(
     )
 
 
-def with_neurons(
+def with_setups(
     exact: LoweredModel, method: Method, neurons: Sequence[NeuronSetup]
 ) -> LoweredModel:
-    spread = method.spread(exact.design.options.scenario.seed)
-    readouts = [Readout(exact.design.circuit.p_map(x, spread), x.values) for x in neurons]
+    current_variation = method.current_variation(exact.design.options.scenario.seed)
+    readouts = [
+        Readout(exact.design.circuit.p_map(x, current_variation), x.values) for x in neurons
+    ]
     return with_readouts(exact, method, readouts, neurons)
 
 
@@ -53,6 +55,6 @@ def with_method(
     if pooled is None and method.ranges == "global":
         pooled = exact.summed_histogram()
     histograms = exact.array_histograms() if pooled is None else [pooled] * len(exact.layers)
-    return with_neurons(
+    return with_setups(
         exact, method, method.setups(histograms, exact.design.options.target(circuit))
     )

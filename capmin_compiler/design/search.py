@@ -19,12 +19,12 @@ from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.metadata import Search
+from capmin_compiler.model.metadata import SearchResult
 from capmin_compiler.ops.errors import DataError, OptionError, require
 from capmin_compiler.options import CompileOptions, Scenario
 from capmin_compiler.simulation.diagnosis import check_fit
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 
 _WORTH_TUNING = 0.97
 """Tuning takes time, so a candidate must have at most this share of a cheaper one's error."""
@@ -57,7 +57,7 @@ def _is_lossless(model: LoweredModel) -> bool:
         and design.options.lowering.parity
         and all(
             a.readout == b.readout
-            for a, b in zip(model.layers, model.unclipped().layers, strict=True)
+            for a, b in zip(model.layers, model.with_exact_readouts().layers, strict=True)
         )
     )
 
@@ -90,13 +90,13 @@ class _Search:
 
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
         """The finished model, if it passes."""
-        model = self._designer.finished(model, self._engine)
+        model = self._designer.tune(model, self._engine)
         if _is_lossless(model) and self._options.scenario.conditions == (NOMINAL,):
             verdict = Verdict(True, 0.0, 0.0, 0)
         else:
             verdict = self._check.verdict(model, self._options.search.target_yield)
         self._verdicts.append(verdict)
-        search = Search(
+        search = SearchResult(
             *(self._budget, self._check.measure, verdict.samples),
             *(verdict.loss, MARGIN_ERRORS * verdict.error, 0),
             minimised=self._options.search.minimise or "capacitance",
@@ -182,7 +182,7 @@ def _scenario_of(exact: LoweredModel, options: CompileOptions) -> Scenario:
     scenario = options.scenario
     if options.search.target_yield and not exact.design.circuit.has_chips:
         scenario = replace(scenario, variation="chip")
-    return Lot(exact, scenario).calibrated().scenario
+    return ChipPopulation(exact, scenario).calibrated().scenario
 
 
 def cheapest_design(

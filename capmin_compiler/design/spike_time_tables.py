@@ -20,14 +20,14 @@ def circuit_with(table: SpikeTable, circuit: NeuronCircuit, path: PathLike) -> N
     if not isinstance(circuit, ThresholdCircuit):
         raise OptionError(f"{path}: the {circuit.kind} neuron has no spike times. Leave one out.")
     times = [time for row in table.times_ns for time in row if time is not None]
-    doubt = (
+    message = (
         f"{path}: its spike times are about {np.median(times):.3g} ns, beside a clock cycle of"
         f" {1 / circuit.clock_ghz:g} ns, so the unit looks wrong. Check the column's suffix and"
         " clock_ghz."
     )
-    require(max(times) * circuit.clock_ghz >= 1 and max(times) < 1e9, doubt)
+    require(max(times) * circuit.clock_ghz >= 1 and max(times) < 1e9, message)
     if np.median(times) * circuit.clock_ghz > _SLOW_CYCLES:
-        warnings.warn(doubt, CapminWarning, stacklevel=2)
+        warnings.warn(message, CapminWarning, stacklevel=2)
     try:
         return with_keys(circuit, {"spike_times_ns": table.times_ns})
     except OptionError as error:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.profiling import profiled
-from capmin_compiler.design.readouts import with_neurons
+from capmin_compiler.design.readouts import with_setups
 from capmin_compiler.design.row_order import narrowing_order
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
@@ -18,7 +18,7 @@ from capmin_compiler.simulation.engine import Engine
 
 TUNING_SAMPLES = 2000
 
-_RIVAL_SAMPLES = 1000
+_COMPARISON_SAMPLES = 1000
 _PATCHES = 4096
 _MAX_GAIN = 8.0
 
@@ -104,10 +104,12 @@ class Tuner:
 
     def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
         noise, last = Noise(model.design.options.scenario.seed), model.layer_values[-1][1]
-        results = engine.stream(model, self.samples.limit(_RIVAL_SAMPLES), noise, outputs=[last])
+        results = engine.stream(
+            model, self.samples.limit(_COMPARISON_SAMPLES), noise, outputs=[last]
+        )
         return np.concatenate([result.outputs[0] for result in results]).astype(np.float64)
 
-    def finished(self, model: LoweredModel, engine: Engine) -> LoweredModel:
+    def tune(self, model: LoweredModel, engine: Engine) -> LoweredModel:
         """Array by array, an alternative wins if it brings the last layer nearer the exact one."""
         method = model.design.options.method
         target = model.design.options.target(model.design.circuit)
@@ -123,7 +125,7 @@ class Tuner:
             for alternative in alternatives if layer.shares is None else ():
                 pairs = zip(model.layers, neurons, strict=True)
                 mixed = [alternative if other.array == layer.array else own for other, own in pairs]
-                tried = self.rescaled(with_neurons(model, method, mixed), engine)
+                tried = self.rescaled(with_setups(model, method, mixed), engine)
                 best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())
         return best
 

@@ -13,7 +13,7 @@ from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.value_tables import VALUE_BITS, in_units, level_weights, quantised
 from capmin_compiler.ops.readout import ONE
 
-Probe = Callable[[Integers, Integers, bool], Numbers]
+ReadChip = Callable[[Integers, Integers, bool], Numbers]
 """From each neuron's trim, some clock edges and whether the trim is still sought, to
 [neuron, level, j]: the share of the reads that were latched after edge j - 1 and by edge j."""
 
@@ -24,7 +24,7 @@ _MAX_STRETCH = 4.0
 
 
 @dataclass(frozen=True)
-class Settings:
+class Calibration:
     """A latch after `edges[j - 1]` and by `edges[j]` reads as `values[neuron, j]`."""
 
     trims: Integers
@@ -41,14 +41,18 @@ class Calibrator:
     histogram: Histogram
     read_cycles: int
 
-    def calibrate(self, probe: Probe, neurons: int, settings: range, own_tables: bool) -> Settings:
-        trims, edges = self._trims(probe, neurons, settings), self._edges()
-        shares = probe(trims, edges, False)
-        values = self._values(shares if own_tables else shares.mean(axis=0, keepdims=True))
+    def calibrate(
+        self, read_chip: ReadChip, neurons: int, settings: range, own_tables: bool
+    ) -> Calibration:
+        trims, edges = self._trims(read_chip, neurons, settings), self._edges()
+        probabilities = read_chip(trims, edges, False)
+        values = self._values(
+            probabilities if own_tables else probabilities.mean(axis=0, keepdims=True)
+        )
         differs = (values[:, 1:] != values[:, :-1]).any(axis=0)
-        return Settings(trims, edges[differs], values[:, np.append(differs, True)])
+        return Calibration(trims, edges[differs], values[:, np.append(differs, True)])
 
-    def _trims(self, probe: Probe, neurons: int, settings: range) -> Integers:
+    def _trims(self, read_chip: ReadChip, neurons: int, settings: range) -> Integers:
         """By successive approximation, the setting at which the mean reading is the design's.
 
         Where several settings give it, the middle one leaves the most room for drift.
@@ -58,7 +62,7 @@ class Calibrator:
         weights, values = level_weights(self.histogram), np.array(self.neuron.values)
 
         def excess(trims: Integers) -> Numbers:
-            read = probe(trims, self.neuron.last_cycles, True) @ values
+            read = read_chip(trims, self.neuron.last_cycles, True) @ values
             # Rounded, so that a tie stays one with any BLAS.
             return np.asarray(np.round((read - self.expected) @ weights, 12))
 
@@ -84,11 +88,11 @@ class Calibrator:
         designed = self.neuron.last_cycles
         return np.union1d(edges, designed[designed <= self.read_cycles])
 
-    def _values(self, shares: Numbers) -> Numbers:
+    def _values(self, probabilities: Numbers) -> Numbers:
         """Each reading's mean `expected`, stretched to the design's gain as co-design does."""
         weights, levels = level_weights(self.histogram), np.arange(len(self.expected))
         centred, mean = levels - weights @ levels, weights @ self.expected
-        joint = shares * weights[:, None]
+        joint = probabilities * weights[:, None]
         totals = joint.sum(axis=1)
         means = (self.expected - mean) @ joint / np.maximum(totals, 1e-300)
         wanted = float(weights @ (centred * self.expected))

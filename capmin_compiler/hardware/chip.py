@@ -8,14 +8,14 @@ import numpy as np
 
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.variation import NOMINAL, Condition, Spread
+from capmin_compiler.hardware.variation import NOMINAL, Condition, CurrentVariation
 
 POOLED_NEURONS = 256
 """Where every tile has a neuron of its own, it is one of this many that span the errors."""
 
 
 @dataclass(frozen=True)
-class Order:
+class ChipSpec:
     """What a chip is drawn for. `channels` is the most that a layer has.
 
     A `frozen` spread is drawn once for the chip, and not for every read.
@@ -23,7 +23,7 @@ class Order:
 
     seed: int
     channels: int
-    spread: Spread = Spread()
+    current_variation: CurrentVariation = CurrentVariation()
     frozen: bool = False
     calibrated: bool = False
 
@@ -34,10 +34,10 @@ class Chip(ABC):
     size: int
     by_neuron: bool = True
     by_sum: bool = False
-    """Whether `shares` has a row for each s + a, from 0 to 2a + 1, and not for each level."""
+    """Whether `probabilities` has a row for each s + a, from 0 to 2a + 1, not each level."""
 
     @abstractmethod
-    def shares(
+    def probabilities(
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
         """[neuron, level, j]: the chance of a latch after `edges[j - 1]` and by `edges[j]`."""
@@ -46,7 +46,7 @@ class Chip(ABC):
         self, setup: NeuronSetup, trims: Integers, edges: Integers, trimming: bool
     ) -> Numbers:
         """The shares of a tester's reads, while it is `trimming` or else for its table."""
-        return self.shares(setup, trims, edges, NOMINAL)
+        return self.probabilities(setup, trims, edges, NOMINAL)
 
 
 def mismatches(
@@ -55,6 +55,6 @@ def mismatches(
     """[error, neuron]: standard normal numbers. Neurons beyond the channels would stay idle."""
     if neurons:
         return rng.standard_normal((min(neurons, channels), errors)).T
-    shares = (np.arange(POOLED_NEURONS) + 0.5) / POOLED_NEURONS
-    quantiles = [NormalDist().inv_cdf(share) for share in shares]
+    probabilities = (np.arange(POOLED_NEURONS) + 0.5) / POOLED_NEURONS
+    quantiles = [NormalDist().inv_cdf(share) for share in probabilities]
     return np.array([rng.permutation(quantiles) for _ in range(errors)])

@@ -50,8 +50,8 @@ class Circuit:
             raise OptionError(f"{name}: {error}") from error
         for key, rule in keys_of(changed).items():
             if keys.get(key) and not rule.usual[0] <= keys[key] <= rule.usual[1]:
-                doubt = f"the unit of {key} = {keys[key]:g} looks wrong. It is in {rule.unit}."
-                warnings.warn(f"{name}: {doubt}", CapminWarning, stacklevel=2)
+                message = f"the unit of {key} = {keys[key]:g} looks wrong. It is in {rule.unit}."
+                warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=2)
         return type(self)(parts=changed)
 
 
@@ -61,7 +61,7 @@ def with_keys(
     """Another `kind` starts from its own defaults. Keys that are `typed` hold no table."""
     merged = dict(keys)
     if base is not None:
-        kept = base.arranged({one.name: getattr(base, one.name) for one in fields(base)})
+        kept = base.stored_form({one.name: getattr(base, one.name) for one in fields(base)})
         merged = kept | keys if keys.get("kind", kept["kind"]) == kept["kind"] else merged
     kind = kind_of(merged)
     known = ["kind", *(x.name for x in fields(kind) if not typed or x.name != "spike_times_ns")]

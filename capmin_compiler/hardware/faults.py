@@ -28,16 +28,16 @@ class CellFaults:
     def with_faults(self, layer: SubMacLayer, seed: int) -> SubMacLayer:
         """A larger share keeps the faults of a smaller one, and adds to them."""
 
-        def chances(purpose: int) -> np.ndarray:
+        def probabilities(purpose: int) -> np.ndarray:
             rng = np.random.default_rng([seed, purpose, layer.array])
             return rng.random(layer.weights.shape, np.float32)
 
         if self.weight_flip_share:
-            flipped = chances(3) < self.weight_flip_share
+            flipped = probabilities(3) < self.weight_flip_share
             layer = replace(layer, weights=np.where(flipped, -layer.weights, layer.weights))
         if not (self.stuck_on_share or self.stuck_off_share):
             return layer
-        drawn = chances(4)
+        drawn = probabilities(4)
         on = drawn < self.stuck_on_share
         off = (drawn >= 1 - self.stuck_off_share) & ~on
         if not (stuck := on | off).any():

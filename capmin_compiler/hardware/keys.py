@@ -14,7 +14,7 @@ LARGEST_SIGMA = 0.25
 
 
 @dataclass(frozen=True)
-class Key:
+class KeyRule:
     """Outside its `usual` range, a number was probably meant in another unit.
 
     An error says when it is `drawn`.
@@ -38,21 +38,23 @@ def number(
     most: float = LARGEST,
 ) -> Any:
     remedy = f"Give a plain number from {least:g} to {most:g}, in the unit that ends its name."
-    return field(default=default, metadata={Key: Key(least, most, remedy, unit, usual, drawn)})
+    return field(
+        default=default, metadata={KeyRule: KeyRule(least, most, remedy, unit, usual, drawn)}
+    )
 
 
 def share(drawn: Drawn, most: float = LARGEST_SIGMA) -> Any:
     remedy = f"Give a share from 0 to {most}, where 0.05 means 5%."
-    return field(default=0.0, metadata={Key: Key(0, most, remedy, drawn=drawn)})
+    return field(default=0.0, metadata={KeyRule: KeyRule(0, most, remedy, drawn=drawn)})
 
 
 def count(default: int | None, most: int) -> Any:
     remedy = f"Give a whole number from 1 to {most:,}."
-    return field(default=default, metadata={Key: Key(1, most, remedy, whole=True)})
+    return field(default=default, metadata={KeyRule: KeyRule(1, most, remedy, whole=True)})
 
 
-def keys_of(record: Any) -> dict[str, Key]:
-    return {one.name: one.metadata[Key] for one in fields(record) if Key in one.metadata}
+def keys_of(record: Any) -> dict[str, KeyRule]:
+    return {one.name: one.metadata[KeyRule] for one in fields(record) if KeyRule in one.metadata}
 
 
 def within(value: Any, least: float, most: float, whole: bool = False) -> bool:

@@ -21,7 +21,7 @@ def tree_adders(size: int) -> int:
 
 
 @dataclass(frozen=True)
-class Logic:
+class LogicKeys:
     """An XNOR takes `xnor_pj` when its input changes, and an adder `adder_pj` on random inputs.
 
     A flip-flop takes `flip_flop_pj` for a clock, and `toggle_pj` more if it changes.

@@ -12,13 +12,13 @@ import numpy as np
 
 from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import parse_fields
-from capmin_compiler.hardware.chip import Chip, Order
+from capmin_compiler.hardware.chip import Chip, ChipSpec
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
-from capmin_compiler.hardware.logic import Logic
+from capmin_compiler.hardware.logic import LogicKeys
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.variation import Slopes, Spread
+from capmin_compiler.hardware.variation import ConditionCoefficients, CurrentVariation
 from capmin_compiler.ops.errors import OptionError, require
 
 Drive = Literal["paper", "offset", "direct"]
@@ -51,7 +51,7 @@ class SetupRequest:
 
     array_size: int
     drive: Drive
-    spread: Spread
+    current_variation: CurrentVariation
     charge_cycles: float | None = None
     read_cycles: int | None = None
 
@@ -67,7 +67,7 @@ class Sizing:
 
 
 @dataclass(frozen=True)
-class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
+class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC):
     """With `neurons`, channel c of every layer runs on neuron c mod N."""
 
     kind: ClassVar[str]
@@ -102,7 +102,7 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
         keys = dict(data)
         return parse_fields(kind_of(keys), keys)
 
-    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+    def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
         return (
             {"kind": self.kind}
             | {key: values[key] for key in CIRCUIT_KEYS if key in values}
@@ -117,7 +117,7 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
         """Whether one chip of this circuit differs from the next."""
         return self.has_errors("chip", "neuron", "cell")
 
-    def varies(self, spread: Spread) -> bool:
+    def varies(self, current_variation: CurrentVariation) -> bool:
         """Whether a design's reads or neurons differ from each other."""
         return self.has_errors("neuron", "read")
 
@@ -130,7 +130,7 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
         """Setting 0 is the middle, where a chip stands until it is calibrated."""
         return range(1)
 
-    def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+    def retarget(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
         """A setup that was made for another circuit of this kind, on this one."""
         return setup
 
@@ -193,7 +193,7 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
 
     def nominal_readings(self, setup: NeuronSetup) -> Integers:
         """Return the index of the reading that each level gives without variation."""
-        return np.asarray(self.p_map(setup, Spread()).argmax(axis=1))
+        return np.asarray(self.p_map(setup, CurrentVariation()).argmax(axis=1))
 
     # What every kind must provide
 
@@ -205,11 +205,11 @@ class NeuronCircuit(Logic, Slopes, CellFaults, ABC):
         """
 
     @abstractmethod
-    def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
+    def p_map(self, setup: NeuronSetup, current_variation: CurrentVariation) -> Numbers:
         """[level, reading], over all neurons of a chip that has no shared error."""
 
     @abstractmethod
-    def chip(self, order: Order) -> Chip: ...
+    def chip(self, order: ChipSpec) -> Chip: ...
 
     @abstractmethod
     def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing: ...

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.hardware.clock import crossing_times, latch
 from capmin_compiler.hardware.levels import Numbers
-from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.ops.errors import require
 
 
@@ -73,10 +73,15 @@ class NeuronSetup:
         return np.asarray(np.array(counts) / times.shape[1])
 
     def deviations(
-        self, spread: Spread, currents: Numbers | None = None, cell_sigma: float = 0.0
+        self,
+        current_variation: CurrentVariation,
+        currents: Numbers | None = None,
+        cell_sigma: float = 0.0,
     ) -> Numbers:
         """The standard deviation of each level's net current."""
         currents = np.array(self.currents) if currents is None else currents
-        found = np.hypot(currents * spread.sigma, self.offset * spread.offset_sigma)
+        found = np.hypot(
+            currents * current_variation.sigma, self.offset * current_variation.offset_sigma
+        )
         found[..., list(self.steady)] = 0
         return np.asarray(np.hypot(found, np.sqrt(currents.clip(0)) * cell_sigma))

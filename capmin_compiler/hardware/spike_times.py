@@ -12,12 +12,12 @@ from capmin_compiler.hardware.levels import Numbers
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
-def chance_above(margins: Numbers) -> Numbers:
+def probability_above(margins: Numbers) -> Numbers:
     """The chance that a standard normal number exceeds each margin."""
-    chances = (margins < 0).astype(np.float64)
+    probabilities = (margins < 0).astype(np.float64)
     near = (margins > -9) & (margins < 39)  # beyond these, float64 holds 1 and 0
-    chances[near] = _erfc(margins[near] / math.sqrt(2)) / 2
-    return chances
+    probabilities[near] = _erfc(margins[near] / math.sqrt(2)) / 2
+    return probabilities
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class SpikeTimes:
     jitter: float = 0.0
     threshold_sigma: float = 0.0
 
-    def shares(self, edges: NDArray[np.int64]) -> Numbers:
+    def probabilities(self, edges: NDArray[np.int64]) -> Numbers:
         """[neuron, level, j]: the chance of a latch after cycle `edges[j - 1]` and by `edges[j]`.
 
         The last column takes all later ones. The errors are added up to first order.
@@ -50,7 +50,7 @@ class SpikeTimes:
             )
             deviations = np.hypot(self.deviations[..., None], timing)
             varies = deviations > 0
-            by_then[varies] = chance_above((needed - currents)[varies] / deviations[varies])
+            by_then[varies] = probability_above((needed - currents)[varies] / deviations[varies])
         return np.asarray(np.diff(by_then, prepend=0, append=1).clip(0))
 
     def sample(self, rng: np.random.Generator, count: int) -> Numbers:

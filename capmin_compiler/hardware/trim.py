@@ -12,7 +12,7 @@ from capmin_compiler.ops.errors import require
 
 
 @dataclass(frozen=True)
-class Trim:
+class TrimKeys:
     trim: Literal["capacitor", "reference"] | None = None
     trim_range: float | None = None
     trim_bits: int | None = None

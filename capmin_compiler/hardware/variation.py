@@ -42,7 +42,7 @@ class ReadErrors:
 
 
 @dataclass(frozen=True)
-class Spread:
+class CurrentVariation:
     """The paper's variation, which belongs to a design and not to its circuit.
 
     The array's current is multiplied by 1 + sigma·N(0, 1), and the offset likewise. P_map is in
@@ -86,7 +86,7 @@ NOMINAL = Condition()
 
 
 @dataclass(frozen=True)
-class Slopes:
+class ConditionCoefficients:
     """A condition multiplies the cells' current by exp(per_celsius · ΔT) · supply^per_supply."""
 
     current_per_celsius: float | None = number(None, "shares per °C", (-0.02, 0.02), -0.1, most=0.1)

@@ -8,7 +8,7 @@ from capmin_compiler.ops.errors import require
 
 
 @dataclass(frozen=True)
-class Axes:
+class SweepAxes:
     """Holds the values that a sweep tries for each parameter of the methods.
 
     The defaults are the paper's grid, with co-design beside it. With None for `methods`, `levels`

@@ -14,8 +14,8 @@ from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import Drive, NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.methods.axes import Axes
-from capmin_compiler.methods.method import Method, Target, register
+from capmin_compiler.methods.axes import SweepAxes
+from capmin_compiler.methods.method import DesignTarget, Method, register
 from capmin_compiler.ops.errors import CapminWarning, require
 
 Levels = NDArray[np.int64]
@@ -85,7 +85,7 @@ def _neuron(
     return replace(neuron, delay_cycles=delay)
 
 
-def capmin_neurons(
+def capmin_setups(
     kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
 ) -> list[NeuronSetup]:
     """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
@@ -117,10 +117,10 @@ def capmin_neurons(
     ]
 
 
-def kept_neurons(
+def kept_setups(
     kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
 ) -> list[NeuronSetup]:
-    neurons = capmin_neurons(kept, histograms, drive, circuit)
+    neurons = capmin_setups(kept, histograms, drive, circuit)
     if (fewest := min(len(neuron.values) for neuron in neurons)) < len(kept[0]):
         message = (
             f"On the fixed capacitor, spike times collide: {len(kept[0])} kept levels share"
@@ -171,27 +171,29 @@ class CapMin(Method[ThresholdCircuit]):
         return self.levels or min(DEFAULT_LEVELS, array_size)
 
     def setups(
-        self, histograms: Sequence[Histogram], target: Target[ThresholdCircuit]
+        self, histograms: Sequence[Histogram], target: DesignTarget[ThresholdCircuit]
     ) -> list[NeuronSetup]:
         count = self.levels_kept(target.array_size)
         kept = [most_frequent(histogram, count) for histogram in histograms]
         if self.clip:
             kept = [np.arange(self.clip[0], self.clip[1] + 1)] * len(histograms)
-        return kept_neurons(kept, histograms, self.chosen_drive, target.circuit)
+        return kept_setups(kept, histograms, self.chosen_drive, target.circuit)
 
     def label(self, array_size: int, charge_cycles: float | None) -> str:
         if self.clip:
             return f"{self.title}, levels {self.clip[0]}:{self.clip[1]}"
         return f"{self.title}, k = {self.levels_kept(array_size)}"
 
-    def candidates(self, target: Target[ThresholdCircuit]) -> list[Self]:
+    def candidates(self, target: DesignTarget[ThresholdCircuit]) -> list[Self]:
         counts = [2]
         while counts[-1] <= target.array_size:
             counts.append(min(counts[-1] + max(1, counts[-1] // 16 - 1), target.array_size + 1))
         return [replace(self, levels=count) for count in counts]
 
     @classmethod
-    def sweep_points(cls, axes: Axes, target: Target[ThresholdCircuit]) -> Iterator[Self]:
+    def sweep_points(
+        cls, axes: SweepAxes, target: DesignTarget[ThresholdCircuit]
+    ) -> Iterator[Self]:
         """Yield k from 32 down to 5. A k that fits only the sweep's larger arrays is left out."""
         size = target.array_size
         levels = axes.levels or range(min(size, _MOST_SWEPT), min(size, FEWEST_SWEPT) - 1, -1)
@@ -199,5 +201,5 @@ class CapMin(Method[ThresholdCircuit]):
             if k <= size + 1 or size == max(axes.array_size):
                 yield cls(drive=drive, sigma=sigma, ranges=axes.ranges, levels=k)
 
-    def distance_from_typical(self, axes: Axes, array_size: int) -> tuple[float, ...]:
+    def distance_from_typical(self, axes: SweepAxes, array_size: int) -> tuple[float, ...]:
         return abs(self.levels_kept(array_size) - DEFAULT_LEVELS), self.sigma

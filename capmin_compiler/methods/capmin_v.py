@@ -10,9 +10,9 @@ import numpy as np
 from capmin_compiler.hardware.levels import Histogram, Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.methods.axes import Axes
+from capmin_compiler.methods.axes import SweepAxes
 from capmin_compiler.methods.capmin import FEWEST_SWEPT, CapMin, most_frequent, reassigned
-from capmin_compiler.methods.method import Target, register
+from capmin_compiler.methods.method import DesignTarget, register
 from capmin_compiler.ops.errors import require
 
 _DEFAULT_MERGES = 2
@@ -35,7 +35,7 @@ def merge_spike_times(p_map: Numbers, merges: int) -> list[int]:
     return owners
 
 
-def capmin_v_neuron(
+def capmin_v_setup(
     neuron: NeuronSetup, histogram: Histogram, merges: int, p_map: Numbers, reassign: bool
 ) -> NeuronSetup:
     """CapMin's neuron after the merges, on the same capacitor.
@@ -77,10 +77,10 @@ class CapMinV(CapMin):
         super().__post_init__()
         require(self.chosen_merges >= 0, f"--merges must not be negative, and is {self.merges}.")
 
-    def check(self, target: Target[ThresholdCircuit]) -> None:
+    def check(self, target: DesignTarget[ThresholdCircuit]) -> None:
         super().check(target)
         require(
-            target.circuit.varies(self.spread()),
+            target.circuit.varies(self.current_variation()),
             "--method capmin-v merges the spike times that variation confuses. Add --sigma, such"
             " as 0.05.",
         )
@@ -90,23 +90,25 @@ class CapMinV(CapMin):
         return _DEFAULT_MERGES if self.merges is None else self.merges
 
     def setups(
-        self, histograms: Sequence[Histogram], target: Target[ThresholdCircuit]
+        self, histograms: Sequence[Histogram], target: DesignTarget[ThresholdCircuit]
     ) -> list[NeuronSetup]:
         setups = super().setups(histograms, target)
         if not self.chosen_merges:
             return setups
         size = target.array_size
         reassign = self.chosen_drive == "paper" and self.levels_kept(size) <= size
-        p_maps = (target.circuit.p_map(setup, self.spread(target.seed)) for setup in setups)
+        p_maps = (
+            target.circuit.p_map(setup, self.current_variation(target.seed)) for setup in setups
+        )
         return [
-            capmin_v_neuron(setup, histogram, self.chosen_merges, p_map, reassign)
+            capmin_v_setup(setup, histogram, self.chosen_merges, p_map, reassign)
             for setup, histogram, p_map in zip(setups, histograms, p_maps, strict=True)
         ]
 
     def label(self, array_size: int, charge_cycles: float | None) -> str:
         return f"{super().label(array_size, charge_cycles)}, {self.chosen_merges} merges"
 
-    def candidates(self, target: Target[ThresholdCircuit]) -> list[Self]:
+    def candidates(self, target: DesignTarget[ThresholdCircuit]) -> list[Self]:
         size = target.array_size
         tried = _MERGES_TRIED if self.merges is None else (self.merges,)
         pairs = product(super().candidates(target), tried)
@@ -115,7 +117,9 @@ class CapMinV(CapMin):
         return found
 
     @classmethod
-    def sweep_points(cls, axes: Axes, target: Target[ThresholdCircuit]) -> Iterator[Self]:
+    def sweep_points(
+        cls, axes: SweepAxes, target: DesignTarget[ThresholdCircuit]
+    ) -> Iterator[Self]:
         """Yield the merges that lead from `merge_from` levels down to 5."""
         start = min(axes.merge_from, target.array_size)
         merges = range(1, start - FEWEST_SWEPT + 1) if axes.merges is None else axes.merges
@@ -123,5 +127,5 @@ class CapMinV(CapMin):
             if sigma and count <= start - 2:
                 yield cls(drive=drive, sigma=sigma, ranges=axes.ranges, levels=start, merges=count)
 
-    def distance_from_typical(self, axes: Axes, array_size: int) -> tuple[float, ...]:
+    def distance_from_typical(self, axes: SweepAxes, array_size: int) -> tuple[float, ...]:
         return abs(self.chosen_merges - _DEFAULT_MERGES), self.sigma

@@ -16,8 +16,8 @@ from capmin_compiler.hardware.levels import Histogram, Numbers
 from capmin_compiler.hardware.neuron_circuit import Drive, NeuronCircuit, SetupRequest
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.value_tables import VALUE_BITS, level_weights, quantised
-from capmin_compiler.methods.axes import Axes
-from capmin_compiler.methods.method import Method, Target, register
+from capmin_compiler.methods.axes import SweepAxes
+from capmin_compiler.methods.method import DesignTarget, Method, register
 from capmin_compiler.ops.errors import require
 
 
@@ -32,7 +32,7 @@ def _fitted(p_map: Numbers, weights: Histogram) -> tuple[float, Histogram]:
     return gain, np.clip(weights @ levels + means / max(gain, 1e-9), 0, levels[-1])
 
 
-def _middle(axes: Axes) -> float:
+def _middle(axes: SweepAxes) -> float:
     return sorted(axes.charge_cycles)[len(axes.charge_cycles) // 2]
 
 
@@ -73,41 +73,43 @@ class CoDesign(Method[NeuronCircuit]):
             " --drive and --ranges, or give --drive direct.",
         )
 
-    def _request(self, target: Target) -> SetupRequest:
+    def _request(self, target: DesignTarget) -> SetupRequest:
         return SetupRequest(
             array_size=target.array_size,
             drive=self.chosen_drive,
-            spread=replace(self.spread(), monte_carlo=None),
+            current_variation=replace(self.current_variation(), monte_carlo=None),
             charge_cycles=self.charge_cycles,
             read_cycles=self.read_cycles,
         )
 
-    def check(self, target: Target[NeuronCircuit]) -> None:
+    def check(self, target: DesignTarget[NeuronCircuit]) -> None:
         super().check(target)
         target.circuit.check_request(self._request(target))
 
     def needs_search(self, circuit: NeuronCircuit) -> bool:
         return circuit.has_free_capacitor and self.charge_cycles is None
 
-    def _ranked(self, histogram: Histogram, target: Target[NeuronCircuit]) -> Iterator[NeuronSetup]:
+    def _ranked(
+        self, histogram: Histogram, target: DesignTarget[NeuronCircuit]
+    ) -> Iterator[NeuronSetup]:
         """Yield the set-ups that a layer could have, with the least squared error first."""
         circuit = target.circuit
         request = self._request(target)
         weights = level_weights(histogram)
         fits = [
-            (setup, *_fitted(circuit.p_map(setup, request.spread), weights))
+            (setup, *_fitted(circuit.p_map(setup, request.current_variation), weights))
             for setup in circuit.setups(request, weights)
         ]
         for setup, _, values in sorted(fits, key=lambda fit: -fit[1]):
             yield replace(setup, values=tuple(quantised(values).tolist()))
 
     def setups(
-        self, histograms: Sequence[Histogram], target: Target[NeuronCircuit]
+        self, histograms: Sequence[Histogram], target: DesignTarget[NeuronCircuit]
     ) -> list[NeuronSetup]:
         return [next(self._ranked(histogram, target)) for histogram in histograms]
 
     def alternatives(
-        self, setup: NeuronSetup, histogram: Histogram, target: Target[NeuronCircuit]
+        self, setup: NeuronSetup, histogram: Histogram, target: DesignTarget[NeuronCircuit]
     ) -> list[NeuronSetup]:
         """Return a one-bit set-up with its threshold trimmed one level up, and one level down.
 
@@ -135,16 +137,16 @@ class CoDesign(Method[NeuronCircuit]):
         source = "" if self.chosen_drive == "direct" else "an offset source, "
         return f"Co-design adds {source}tables of {VALUE_BITS}-bit values, and a stored row order."
 
-    def candidates(self, target: Target[NeuronCircuit]) -> list[Self]:
+    def candidates(self, target: DesignTarget[NeuronCircuit]) -> list[Self]:
         cycles = target.circuit.charge_cycles_to_try(self._request(target))
         return [replace(self, charge_cycles=t) for t in cycles]
 
-    def shorter_reads(self, target: Target[NeuronCircuit]) -> list[Self]:
+    def shorter_reads(self, target: DesignTarget[NeuronCircuit]) -> list[Self]:
         lengths = target.circuit.read_cycles_to_try(self._request(target))
         return [replace(self, read_cycles=length) for length in lengths]
 
     @classmethod
-    def sweep_points(cls, axes: Axes, target: Target[NeuronCircuit]) -> Iterator[Self]:
+    def sweep_points(cls, axes: SweepAxes, target: DesignTarget[NeuronCircuit]) -> Iterator[Self]:
         """Yield each T at each σ, and the offset's variation at the largest σ and the middle T."""
         drive = target.circuit.default_drive or cls.default_drive
         if not target.circuit.times_spikes:
@@ -156,5 +158,5 @@ class CoDesign(Method[NeuronCircuit]):
             middle = cls(drive=drive, sigma=max(axes.sigma), charge_cycles=_middle(axes))
             yield from (replace(middle, offset_sigma=varied) for varied in axes.offset_sigma)
 
-    def distance_from_typical(self, axes: Axes, array_size: int) -> tuple[float, ...]:
+    def distance_from_typical(self, axes: SweepAxes, array_size: int) -> tuple[float, ...]:
         return self.charge_cycles != _middle(axes), self.offset_sigma, -self.sigma

@@ -10,8 +10,8 @@ from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.methods.capmin import kept_neurons
-from capmin_compiler.methods.method import Method, Target, register
+from capmin_compiler.methods.capmin import kept_setups
+from capmin_compiler.methods.method import DesignTarget, Method, register
 
 
 @register
@@ -27,7 +27,7 @@ class Exact(Method[ThresholdCircuit]):
         return array_size + 1
 
     def setups(
-        self, histograms: Sequence[Histogram], target: Target[ThresholdCircuit]
+        self, histograms: Sequence[Histogram], target: DesignTarget[ThresholdCircuit]
     ) -> list[NeuronSetup]:
         kept = [np.arange(target.array_size + 1)] * len(histograms)
-        return kept_neurons(kept, histograms, self.chosen_drive, target.circuit)
+        return kept_setups(kept, histograms, self.chosen_drive, target.circuit)

@@ -15,8 +15,8 @@ from capmin_compiler.common.keywords import flag, names_of, pick
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import Drive, NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.variation import Spread
-from capmin_compiler.methods.axes import Axes
+from capmin_compiler.hardware.variation import CurrentVariation
+from capmin_compiler.methods.axes import SweepAxes
 from capmin_compiler.ops.errors import require
 
 METHODS: dict[str, type["Method"]] = {}
@@ -42,7 +42,7 @@ def method_keywords() -> list[str]:
 
 
 @dataclass(frozen=True)
-class Target(Generic[_Circuit]):
+class DesignTarget(Generic[_Circuit]):
     """Holds what a readout is designed for. The `seed` is for a Monte Carlo P_map."""
 
     circuit: _Circuit
@@ -84,7 +84,7 @@ class Method(ABC, Generic[_Circuit]):
 
     def __post_init__(self) -> None:
         require(
-            not self.spread().offset_sigma or self.chosen_drive == "offset",
+            not self.current_variation().offset_sigma or self.chosen_drive == "offset",
             "--offset-sigma needs an offset source. Add --drive offset.",
         )
 
@@ -111,7 +111,7 @@ class Method(ABC, Generic[_Circuit]):
     def check_size(self, array_size: int) -> None:
         """Refuse parameters that do not fit an array of this size."""
 
-    def check(self, target: Target[_Circuit]) -> None:
+    def check(self, target: DesignTarget[_Circuit]) -> None:
         """Refuse parameters that would have no effect on the circuit, or that it cannot meet."""
         circuit = target.circuit
         refused = []
@@ -124,9 +124,9 @@ class Method(ABC, Generic[_Circuit]):
             circuit.refuse(refused[0])
         circuit.check_drive(self.chosen_drive)
 
-    def spread(self, seed: int = 0) -> Spread:
+    def current_variation(self, seed: int = 0) -> CurrentVariation:
         """Return the variation of the currents that this readout is designed for."""
-        return Spread(self.sigma, self.offset_sigma, self.monte_carlo, seed)
+        return CurrentVariation(self.sigma, self.offset_sigma, self.monte_carlo, seed)
 
     @property
     def chosen_drive(self) -> Drive:
@@ -143,12 +143,12 @@ class Method(ABC, Generic[_Circuit]):
 
     @abstractmethod
     def setups(
-        self, histograms: Sequence[Histogram], target: Target[_Circuit]
+        self, histograms: Sequence[Histogram], target: DesignTarget[_Circuit]
     ) -> Sequence[NeuronSetup]:
         """Return a neuron's set-up for each layer's histogram. All share one capacitor."""
 
     def alternatives(
-        self, setup: NeuronSetup, histogram: Histogram, target: Target[_Circuit]
+        self, setup: NeuronSetup, histogram: Histogram, target: DesignTarget[_Circuit]
     ) -> list[NeuronSetup]:
         """Return other set-ups for the same layer, between which only samples can decide."""
         return []
@@ -165,20 +165,20 @@ class Method(ABC, Generic[_Circuit]):
         """Return whether a search must choose a parameter, even without `--budget`."""
         return False
 
-    def candidates(self, target: Target[_Circuit]) -> list[Self]:
+    def candidates(self, target: DesignTarget[_Circuit]) -> list[Self]:
         """Return the readouts that a search tries, with the smallest capacitor first."""
         return []
 
-    def shorter_reads(self, target: Target[_Circuit]) -> list[Self]:
+    def shorter_reads(self, target: DesignTarget[_Circuit]) -> list[Self]:
         """Return this readout with reads that end sooner, with the shortest first."""
         return []
 
     @classmethod
-    def sweep_points(cls, axes: Axes, target: Target[_Circuit]) -> Iterator[Self]:
+    def sweep_points(cls, axes: SweepAxes, target: DesignTarget[_Circuit]) -> Iterator[Self]:
         """Yield the readouts of this method that a sweep measures."""
         for sigma in axes.sigma:
             yield cls(sigma=sigma)
 
-    def distance_from_typical(self, axes: Axes, array_size: int) -> tuple[float, ...]:
+    def distance_from_typical(self, axes: SweepAxes, array_size: int) -> tuple[float, ...]:
         """Return a sort key. A sweep's cost chart shows the method's point that sorts first."""
         return (self.sigma,)

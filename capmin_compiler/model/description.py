@@ -99,8 +99,8 @@ def _worst_diagonal(readout: Readout, neuron: NeuronSetup | None) -> float:
         if neuron is None
         else np.array(neuron.values)[neuron.spikes_of(neuron.crossings)]
     )
-    chances = (readout.p_map * (readout.values == nominal[:, None])).sum(axis=1)
-    return float(chances[low : high + 1].min())
+    probabilities = (readout.p_map * (readout.values == nominal[:, None])).sum(axis=1)
+    return float(probabilities[low : high + 1].min())
 
 
 def _layer(

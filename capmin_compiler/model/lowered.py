@@ -16,7 +16,7 @@ from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.notebook import ShownInNotebooks
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
-from capmin_compiler.costs.energy import Load
+from capmin_compiler.costs.energy import LayerWork
 from capmin_compiler.costs.summary import Costs, costs_of
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.labels import listed, read_classes
@@ -120,7 +120,7 @@ class LoweredModel(ShownInNotebooks):
         loads = []
         for layer, record in zip(self.layers, self.design.layers, strict=True):
             positions = None if record.outputs is None else record.outputs // layer.channels
-            load = Load(
+            load = LayerWork(
                 record.neuron, np.array(record.histogram), layer.channels, layer.tiles, positions
             )
             if self.design.circuit.has_logic:
@@ -217,7 +217,7 @@ class LoweredModel(ShownInNotebooks):
             self, layers=tuple(layer if old.index == layer.index else old for old in self.layers)
         )
 
-    def unclipped(self) -> Self:
+    def with_exact_readouts(self) -> Self:
         """Return the model with exact readouts, and the scales and biases from before tuning."""
         size = self.design.options.array_size
         exact, layers = Readout.clipping(size, 0, size), []
@@ -255,7 +255,7 @@ class LoweredModel(ShownInNotebooks):
 
     def source_model(self) -> Self | None:
         """Return the model that computes what the source does. A retrained model has lost it."""
-        return None if self.design.retraining else self.unclipped()
+        return None if self.design.retraining else self.with_exact_readouts()
 
     def with_data_options(self, options: DataOptions) -> Self:
         """Return the model with these options in the place of those that it remembers."""

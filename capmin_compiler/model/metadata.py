@@ -55,7 +55,7 @@ class DigitalLayer:
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchResult:
     """How a `--budget` was met: points lost on held-out samples, and the margin kept on top.
 
     With a `target_yield`, `good_chips` of `chips` calibrated ones stayed within the budget.
@@ -85,7 +85,7 @@ class HeldOut:
     @classmethod
     def of(cls, held: Samples, total: int) -> Self:
         """The digest is of the labels, since readers may give the same images in other shapes."""
-        labels = b"" if held.answers is None else held.answers.tobytes()
+        labels = b"" if held.ground_truth is None else held.ground_truth.tobytes()
         return cls(len(held), total, hashlib.sha256(labels).hexdigest())
 
     def split(self, samples: Samples) -> tuple[Samples, Samples | None]:
@@ -98,7 +98,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Retraining:
+class RetrainingRecord:
     """`merits` holds each epoch's score on the `held_out` training samples. Epoch 0 is the start.
 
     Losses are counted from `source_accuracy`. It was measured on the test split that `reference`
@@ -131,8 +131,8 @@ class Design:
     skipped: tuple[DigitalLayer, ...]
     calibration_samples: int = 0
     from_mapping: bool = False
-    search: Search | None = None
-    retraining: Retraining | None = None
+    search: SearchResult | None = None
+    retraining: RetrainingRecord | None = None
     classes: tuple[str, ...] | None = None
     score: str | None = None
     label_column: str | None = None

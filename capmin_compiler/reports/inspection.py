@@ -121,7 +121,7 @@ def inspect_model(
     if data is not None:
         samples = job.samples(data, "test", limit)
         engine = job.engine(len(samples) * (len(lowered.layers) + 4))
-        attribution = attribute(lowered, samples, engine.sharing_fronts())
+        attribution = attribute(lowered, samples, engine.with_prefix_cache())
 
     written = []
     if p_map:

@@ -33,7 +33,7 @@ from capmin_compiler.reports.pages import (
 )
 from capmin_compiler.reports.tables import breakdowns, level_table, summary_tables
 from capmin_compiler.simulation.attribution import Attribution
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 
 _CHIPS = _NEURONS = 8
 _MAX_CURVES = 33
@@ -113,9 +113,11 @@ def _charging(
 
 def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> None:
     """`chips` hold the chance of the higher value, by [neuron, row]."""
-    for number, chances in enumerate(chips):
-        levels = np.arange(chances.shape[1]) / (1 + (chances.shape[1] > len(layer.histogram)))
-        lines = axes.plot(levels, chances.T, color=ORANGE, linewidth=0.6, alpha=0.35)
+    for number, probabilities in enumerate(chips):
+        levels = np.arange(probabilities.shape[1]) / (
+            1 + (probabilities.shape[1] > len(layer.histogram))
+        )
+        lines = axes.plot(levels, probabilities.T, color=ORANGE, linewidth=0.6, alpha=0.35)
         lines[0].set_label(None if number else f"neurons of {len(chips)} chips")
     higher = np.array(layer.values) > (min(layer.values) + max(layer.values)) / 2
     axes.plot(np.array(layer.p_map) @ higher, "k.-", linewidth=1, label="as designed")
@@ -123,13 +125,13 @@ def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> No
     axes.legend(frameon=False, fontsize=8, loc="upper left")
 
 
-def _chances_on_chips(model: LoweredModel) -> list[list[Numbers]]:
+def _probabilities_on_chips(model: LoweredModel) -> list[list[Numbers]]:
     """By layer and chip, for the layers that read one bit."""
-    lot, found = Lot(model).calibrated(), [list[Numbers]() for _ in model.layers]
-    if not (lot.has_chips and any(len(x.readout.values) == 2 for x in model.layers)):
+    population, found = ChipPopulation(model).calibrated(), [list[Numbers]() for _ in model.layers]
+    if not (population.has_chips and any(len(x.readout.values) == 2 for x in model.layers)):
         return found
     for seed in range(_CHIPS):
-        for layer, own in zip(lot.draw(seed)[0][0].layers, found, strict=True):
+        for layer, own in zip(population.draw(seed)[0][0].layers, found, strict=True):
             if len(layer.readout.values) == 2:
                 cumulative = (layer.neurons or layer.readout).cumulative
                 own.append(
@@ -139,7 +141,7 @@ def _chances_on_chips(model: LoweredModel) -> list[list[Numbers]]:
 
 
 def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
-    description, chips, design = model.description(), _chances_on_chips(model), model.design
+    description, chips, design = model.description(), _probabilities_on_chips(model), model.design
     for index in indices:
         layer = description.layers[index]
         one_bit = layer.readings == 2

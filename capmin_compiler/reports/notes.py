@@ -7,7 +7,7 @@ from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.model.description import Description, LayerDescription
-from capmin_compiler.model.metadata import Design, Search
+from capmin_compiler.model.metadata import Design, SearchResult
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
 from capmin_compiler.simulation.evaluation import Evaluation
@@ -32,8 +32,8 @@ def not_counted(circuit: NeuronCircuit) -> list[str]:
     return [NO_LOGIC] * (not circuit.has_logic) + [*found, NOT_COUNTED]
 
 
-def against_rival(costs: Costs) -> str | None:
-    if (gain := costs.gain_over_rival) is None:
+def against_digital(costs: Costs) -> str | None:
+    if (gain := costs.gain_over_digital) is None:
         return None
     unit = "an inference" if costs.whole.total_energy_per_inference_pj else "a tile"
     what = f"the computation of {unit}"
@@ -58,7 +58,7 @@ def conditions_text(scenario: Scenario) -> str:
     return f"at {temperatures} °C" + (f", with {supplies} times the supply" if supplies else "")
 
 
-def _search_notes(search: Search, design: Design) -> list[str]:
+def _search_notes(search: SearchResult, design: Design) -> list[str]:
     if not search.samples:
         return [f"Only a design that keeps every level stays within {search.budget:g} points."]
     found = [
@@ -94,9 +94,9 @@ def answer(model: Description) -> list[str]:
         )
         if total := costs.whole.total_energy_per_inference_pj:
             found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
-    if search and search.minimised == "energy" and (costs.gain_over_rival or 2) <= 1:
+    if search and search.minimised == "energy" and (costs.gain_over_digital or 2) <= 1:
         found.insert(0, "No design within the budget beats the digital rival.")
-    if comparison := against_rival(costs):
+    if comparison := against_digital(costs):
         found += [comparison, COMPUTATION_ONLY]
     return found + (_search_notes(search, model.design) if search else [])
 

@@ -12,7 +12,7 @@ from capmin_compiler.options import Measure
 from capmin_compiler.simulation.diagnosis import check_if_implausible
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator
-from capmin_compiler.simulation.metrics import Key
+from capmin_compiler.simulation.metrics import GroundTruth
 from capmin_compiler.simulation.reference import reference_of
 
 
@@ -66,17 +66,19 @@ def _next_signs(model: LoweredModel) -> list[str | None]:
 
 
 def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
-    exact, steps = model.unclipped(), len(model.layers) + 1
+    exact, steps = model.with_exact_readouts(), len(model.layers) + 1
     engine.progress("Attributing", 0, steps)
-    exam = Evaluator.against(exact, samples, engine)
-    before, now = exam.accuracy(exact), exam.accuracy(model)
+    evaluator = Evaluator.against(exact, samples, engine)
+    before, now = evaluator.accuracy(exact), evaluator.accuracy(model)
     check_if_implausible(before, model, samples, engine)
 
     after = _next_signs(model)
     values = list(dict.fromkeys(filter(None, after)))
-    assert exam.key is not None
-    answers = np.concatenate([found for _, found, _ in exam.batches(exact)])
-    changed = 1 - Evaluator(samples, engine, Key(exam.key.marker, answers)).accuracy(model)
+    assert evaluator.ground_truth is not None
+    predictions = np.concatenate([found for _, found, _ in evaluator.batches(exact)])
+    changed = 1 - Evaluator(
+        samples, engine, GroundTruth(evaluator.ground_truth.metric, predictions)
+    ).accuracy(model)
     flipped: dict[str | None, float] = dict.fromkeys(values, 0.0) | {None: changed}
     if values:
         streams = (engine.stream(m, samples, outputs=values) for m in (exact, model))
@@ -86,21 +88,21 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
 
     effects = []
     for layer, signs in zip(model.layers, after, strict=True):
-        effects.append(LayerEffect(flipped[signs], exam.accuracy(exact.with_layer(layer))))
+        effects.append(LayerEffect(flipped[signs], evaluator.accuracy(exact.with_layer(layer))))
         engine.progress("Attributing", layer.index + 2, steps)
-    labelled = samples.answers is not None
+    labelled = samples.ground_truth is not None
     record = model.design.retraining
     source: float | None = before
     if record:
         known = labelled and record.source_accuracy is not None
-        source = reference_of(model, exam).accuracy if known else None
+        source = reference_of(model, evaluator).accuracy if known else None
     return Attribution(
         samples=len(samples),
         labelled=labelled,
         unclipped_accuracy=source,
         accuracy=now,
         layers=tuple(effects),
-        measure=exam.measure,
+        measure=evaluator.measure,
         retrained=record is not None,
         exact_readout_accuracy=before,
     )

@@ -25,7 +25,7 @@ _VARIATIONS: tuple[Variation, ...] = ("read", "chip")
 
 
 @dataclass(frozen=True)
-class Finding:
+class BackendCheck:
     """`remark` says why a back end does not work, or what it warned of."""
 
     backend: str
@@ -50,7 +50,9 @@ def _outputs(model: LoweredModel, samples: Samples, engine: Engine) -> np.ndarra
     return np.array([np.concatenate([r.outputs[0] for r in run])[:_COMPARED] for run in runs])
 
 
-def _examined(name: str, model: LoweredModel, samples: Samples, expected: np.ndarray) -> Finding:
+def _examined(
+    name: str, model: LoweredModel, samples: Samples, expected: np.ndarray
+) -> BackendCheck:
     engine = Engine.open(EngineOptions(name))
     if engine.backend.is_slow:
         samples = samples.limit(_COMPARED)
@@ -58,10 +60,10 @@ def _examined(name: str, model: LoweredModel, samples: Samples, expected: np.nda
     started = time.perf_counter()
     list(engine.stream(model, samples))
     rate = len(samples) / (time.perf_counter() - started)
-    return Finding(name, True, engine.backend.hardware, same, rate)
+    return BackendCheck(name, True, engine.backend.hardware, same, rate)
 
 
-def findings(model: LoweredModel, samples: Samples) -> list[Finding]:
+def check_backends(model: LoweredModel, samples: Samples) -> list[BackendCheck]:
     """The model should have variation, so that the draws are compared too."""
     expected = _outputs(model, samples.limit(_COMPARED), Engine.open(EngineOptions("reference")))
     found = []
@@ -70,7 +72,7 @@ def findings(model: LoweredModel, samples: Samples) -> list[Finding]:
             try:
                 finding = _examined(name, model, samples, expected)
             except Exception as error:  # reporting any failure is the very purpose
-                finding = Finding(name, False, remark=first_line(error, 400))
+                finding = BackendCheck(name, False, remark=first_line(error, 400))
         remarks = [finding.remark, *(str(warning.message) for warning in caught)]
         found.append(replace(finding, remark=" ".join(filter(None, remarks)) or None))
     return found

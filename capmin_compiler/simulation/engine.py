@@ -14,7 +14,7 @@ from capmin_compiler.options import EngineOptions
 from capmin_compiler.runtime.backend import Backend
 from capmin_compiler.runtime.executor import Executor, Result
 from capmin_compiler.runtime.graph import Graph
-from capmin_compiler.runtime.prefix_cache import Fronts
+from capmin_compiler.runtime.prefix_cache import PrefixCache
 from capmin_compiler.runtime.select import open_backend
 
 _MOST_PLANS = 16
@@ -32,7 +32,7 @@ class Engine:
     threads: int | None = None
     batch_size: int | None = None
     progress: Progress = silent
-    _fronts: Fronts | None = None
+    _prefix_cache: PrefixCache | None = None
     _planned: dict[tuple[int, tuple[str, ...]], Executor] = field(default_factory=dict)
 
     @classmethod
@@ -56,9 +56,9 @@ class Engine:
         """Return this engine without progress reports, for work inside a larger task."""
         return replace(self, progress=silent)
 
-    def sharing_fronts(self) -> "Engine":
+    def with_prefix_cache(self) -> "Engine":
         """For a job that runs the same Samples many times, and changes none of them meanwhile."""
-        return replace(self, _fronts=Fronts(self.backend))
+        return replace(self, _prefix_cache=PrefixCache(self.backend))
 
     def _plan_of(self, model: LoweredModel, graph: Graph) -> Executor:
         key = id(graph.model), graph.outputs  # the executor keeps that object alive
@@ -86,9 +86,9 @@ class Engine:
         task: str | None = None,
     ) -> Iterator[Result]:
         executor, recall = self.executor(model, outputs), None
-        if self._fronts:
+        if self._prefix_cache:
             key = self._plan_of(model, executor.graph), model.design.preprocessing
-            recall = self._fronts.of(samples, key)
+            recall = self._prefix_cache.of(samples, key)
         with naming(model.name):
             feed = model.feed(samples)
             for result in executor.stream(feed, len(samples), noise, count_levels, recall):

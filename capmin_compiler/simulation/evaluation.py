@@ -11,7 +11,7 @@ from capmin_compiler.common.notebook import ShownInNotebooks
 from capmin_compiler.common.statistics import share_interval
 from capmin_compiler.ops.errors import CapminWarning
 from capmin_compiler.options import Measure
-from capmin_compiler.simulation.metrics import Marks
+from capmin_compiler.simulation.metrics import Scores
 from capmin_compiler.simulation.yields import count_good, target_of
 
 
@@ -20,11 +20,11 @@ class Reference:
     """Holds the source model's accuracy and, if that model could be run, each sample's score."""
 
     accuracy: float
-    scores: Marks | None = None
+    scores: Scores | None = None
 
 
 @dataclass(frozen=True)
-class InCondition:
+class ConditionResult:
     temperature: float
     supply: float
     accuracies: tuple[float, ...]
@@ -50,7 +50,7 @@ class Evaluation(ShownInNotebooks):
         seconds: How long that took.
         conditions: The accuracies in each temperature and supply.
         same_outputs: Whether several repeats were run and all gave the same outputs.
-        marks: Each sample's score, as the mean over the repeats.
+        scores: Each sample's score, as the mean over the repeats.
         measure: Whether the accuracies are shares of right classes, or R².
         one_class: For each repeat, whether it gave every sample the same class.
         of_chips: Whether each repeat was another chip, and not only another run.
@@ -64,9 +64,9 @@ class Evaluation(ShownInNotebooks):
     samples: int
     backend: str
     seconds: float
-    conditions: tuple[InCondition, ...] = ()
+    conditions: tuple[ConditionResult, ...] = ()
     same_outputs: bool = False
-    marks: Marks = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
+    scores: Scores = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
     measure: Measure = "accuracy"
     one_class: tuple[bool, ...] = ()
     of_chips: bool = False
@@ -120,27 +120,27 @@ class Evaluation(ShownInNotebooks):
         It warns of whatever makes the yield doubtful.
         """
         before = reference.accuracy if reference.scores is None else reference.scores
-        lost = 100 * (before - self.marks)
+        lost = 100 * (before - self.scores)
         loss = Loss(float(lost.mean()), float(lost.std() / np.sqrt(len(lost))))
-        doubts = []
+        messages = []
         if abs(loss.points - budget) < 2 * loss.error:
-            doubts.append(
+            messages.append(
                 f"The loss of {loss.points:.2f} ± {loss.error:.2f} points lies within two standard"
                 f" errors of the budget of {budget:g}, so other samples may give another yield."
             )
         if self.same_outputs:
-            doubts.append(
+            messages.append(
                 f"All {len(self.accuracies)} repeats give the same outputs, so they are one result"
                 " and no yield. Give the circuit errors that no trim removes, such as"
                 " pattern_sigma."
             )
         if any(self.one_class):
-            doubts.append(
+            messages.append(
                 f"{sum(self.one_class)} of {len(self.accuracies)} repeats give every sample one"
                 " class, and count as failed whatever they score."
             )
-        for doubt in doubts:
-            warnings.warn(doubt, CapminWarning, stacklevel=2)
+        for message in messages:
+            warnings.warn(message, CapminWarning, stacklevel=2)
         return replace(self, target_accuracy=target_of(reference.accuracy, budget), loss=loss)
 
     def to_json(self) -> dict[str, Any]:

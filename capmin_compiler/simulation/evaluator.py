@@ -16,9 +16,9 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.options import Measure
 from capmin_compiler.runtime.executor import Result
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.evaluation import Evaluation, InCondition
-from capmin_compiler.simulation.metrics import Array, Key, Marker, Marks
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.evaluation import ConditionResult, Evaluation
+from capmin_compiler.simulation.metrics import AnyArray, GroundTruth, Metric, Scores
+from capmin_compiler.simulation.population import ChipPopulation
 
 OnOutputs = Callable[[list[NDArray[Any]]], None]
 
@@ -27,7 +27,7 @@ _MOST_PASSES_KEPT = 32
 
 @dataclass(frozen=True)
 class _Pass:
-    marks: Marks
+    scores: Scores
     checksum: tuple[int, ...]
     one_class: bool
 
@@ -57,16 +57,16 @@ def _tables_of(chip: LoweredModel, design: LoweredModel) -> Hashable:
 
 
 @dataclass
-class Variety:
+class ClassTracker:
     """Of answers that come batch by batch: the first sample that differs from sample 0."""
 
-    first: Array | None = None
+    first: AnyArray | None = None
     first_other: int | None = None
 
-    def add(self, answers: Array, start: int = 0) -> Self:
-        if self.first_other is None and len(answers):
-            self.first = answers[0] if self.first is None else self.first
-            others = np.flatnonzero((answers != self.first).any(axis=1))
+    def add(self, predictions: AnyArray, start: int = 0) -> Self:
+        if self.first_other is None and len(predictions):
+            self.first = predictions[0] if self.first is None else self.first
+            others = np.flatnonzero((predictions != self.first).any(axis=1))
             self.first_other = start + int(others[0]) if len(others) else None
         return self
 
@@ -80,72 +80,81 @@ class Evaluator:
 
     samples: Samples
     engine: Engine
-    key: Key | None = None
+    ground_truth: GroundTruth | None = None
 
     @classmethod
     def against(cls, model: LoweredModel, samples: Samples, engine: Engine) -> Self:
         """Return an evaluator that scores against the labels or, without any, against `model`."""
-        if samples.answers is not None:
+        if samples.ground_truth is not None:
             return cls(samples, engine)
-        marker, parts = None, []
+        metric, parts = None, []
         for result in engine.stream(model, samples):
             y = result.outputs[model.scorer.index]
-            marker = marker or Marker.unlabelled(model, y, samples.name)
-            parts.append(marker.answers(y))
-        assert marker is not None
-        return cls(samples, engine, Key(marker, np.concatenate(parts)))
+            metric = metric or Metric.unlabelled(model, y, samples.name)
+            parts.append(metric.predictions(y))
+        assert metric is not None
+        return cls(samples, engine, GroundTruth(metric, np.concatenate(parts)))
 
     @property
     def is_marked(self) -> bool:
-        return self.key is not None or self.samples.answers is not None
+        return self.ground_truth is not None or self.samples.ground_truth is not None
 
     @property
     def measure(self) -> Measure:
-        return self.key.marker.measure if self.key else "accuracy"
+        return self.ground_truth.metric.measure if self.ground_truth else "accuracy"
 
     @property
     def first_other_class(self) -> int | None:
         """Among the right answers."""
-        classes = self.key and self.measure == "accuracy"
-        return Variety().add(self.key.truth).first_other if self.key and classes else None
+        classes = self.ground_truth and self.measure == "accuracy"
+        return (
+            ClassTracker().add(self.ground_truth.truth).first_other
+            if self.ground_truth and classes
+            else None
+        )
 
     def batches(
         self, model: LoweredModel, noise: Noise = Noise()
-    ) -> Iterator[tuple[Result, Array, Marks]]:
+    ) -> Iterator[tuple[Result, AnyArray, Scores]]:
         """With the model's answers, and their marks."""
         for result in self.engine.stream(model, self.samples, noise):
             if not self.is_marked:
                 yield result, np.zeros(0), np.zeros(0)
                 continue
             y = result.outputs[model.scorer.index]
-            self.key = self.key or Key.of_labels(model, y, self.samples)
-            answers = self.key.marker.answers(y)
-            yield result, answers, self.key.marks(answers, result.samples)
+            self.ground_truth = self.ground_truth or GroundTruth.of_labels(model, y, self.samples)
+            predictions = self.ground_truth.metric.predictions(y)
+            yield result, predictions, self.ground_truth.scores(predictions, result.samples)
 
-    def marks(self, model: LoweredModel, noise: Noise = Noise()) -> Marks:
-        return np.concatenate([marks for _, _, marks in self.batches(model, noise)])
+    def scores(self, model: LoweredModel, noise: Noise = Noise()) -> Scores:
+        return np.concatenate([scores for _, _, scores in self.batches(model, noise)])
 
     def accuracy(self, model: LoweredModel) -> float:
-        return float(self.marks(model).mean())
+        return float(self.scores(model).mean())
 
-    def evaluate(self, lot: Lot, on_outputs: OnOutputs | None = None) -> Evaluation:
+    def evaluate(
+        self, population: ChipPopulation, on_outputs: OnOutputs | None = None
+    ) -> Evaluation:
         """Score each repeat of the population's scenario by its worst condition.
 
         If all repeats would be the same, only one is run and reported. `on_outputs` gets the
         outputs of each batch of the first repeat in the first condition.
         """
-        seed = lot.scenario.seed
-        repeats = lot.scenario.repeats
-        runs = repeats if lot.repeats_differ else 1
+        seed = population.scenario.seed
+        repeats = population.scenario.repeats
+        runs = repeats if population.repeats_differ else 1
         started = time.perf_counter()
-        steps, passes = runs * len(lot.conditions) * len(self.samples), dict[Hashable, _Pass]()
-        table, outputs, marks = [], set(), np.zeros(len(self.samples) * self.is_marked)
+        steps, passes = (
+            runs * len(population.conditions) * len(self.samples),
+            dict[Hashable, _Pass](),
+        )
+        table, outputs, scores = [], set(), np.zeros(len(self.samples) * self.is_marked)
         one_class = []
         for run in range(runs):
-            models, noise = lot.draw(seed + run)
+            models, noise = population.draw(seed + run)
             found: list[_Pass] = []
             for model in models:
-                key = _tables_of(model, lot.model)
+                key = _tables_of(model, population.model)
                 done = (run * len(models) + len(found)) * len(self.samples)
                 one = passes.get(key) or self._pass(model, noise, on_outputs, done, steps)
                 if key and len(passes) < _MOST_PASSES_KEPT:
@@ -155,12 +164,12 @@ class Evaluator:
             outputs.add(tuple(one.checksum for one in found))
             if self.is_marked:
                 one_class.append(any(one.one_class for one in found))
-                table.append([float(one.marks.mean()) for one in found])
-                marks += found[int(np.argmin(table[-1]))].marks / runs
+                table.append([float(one.scores.mean()) for one in found])
+                scores += found[int(np.argmin(table[-1]))].scores / runs
         self.engine.progress("Simulating", steps, steps)
         conditions = [
-            InCondition(condition.temperature, condition.supply, tuple(row[i] for row in table))
-            for i, condition in enumerate(lot.conditions)
+            ConditionResult(condition.temperature, condition.supply, tuple(row[i] for row in table))
+            for i, condition in enumerate(population.conditions)
         ]
         return Evaluation(
             accuracies=tuple(map(min, table)),
@@ -169,11 +178,11 @@ class Evaluator:
             seconds=time.perf_counter() - started,
             conditions=tuple(conditions),
             same_outputs=repeats > 1 and len(outputs) == 1,
-            marks=marks,
+            scores=scores,
             measure=self.measure,
             one_class=tuple(one_class),
-            of_chips=lot.has_chips,
-            labelled=self.samples.answers is not None,
+            of_chips=population.has_chips,
+            labelled=self.samples.ground_truth is not None,
             classes=self.samples.classes,
         )
 
@@ -181,15 +190,15 @@ class Evaluator:
         self, model: LoweredModel, noise: Noise, on_outputs: OnOutputs | None, done: int, steps: int
     ) -> _Pass:
         parts, checksums = [], [0] * len(model.graph().outputs)
-        variety = Variety()
-        for result, answers, marks in self.batches(model, noise):
-            parts.append(marks)
-            variety.add(answers, result.samples.start)
+        seen_classes = ClassTracker()
+        for result, predictions, scores in self.batches(model, noise):
+            parts.append(scores)
+            seen_classes.add(predictions, result.samples.start)
             checksums = [
                 zlib.crc32(y.tobytes(), x) for y, x in zip(result.outputs, checksums, strict=True)
             ]
             if on_outputs:
                 on_outputs(result.outputs)
             self.engine.progress("Simulating", done + result.samples.stop, steps)
-        one_class = variety.first_other is None and self.first_other_class is not None
+        one_class = seen_classes.first_other is None and self.first_other_class is not None
         return _Pass(np.concatenate(parts), tuple(checksums), one_class)

@@ -42,7 +42,7 @@ class Job:
 
     def samples(self, data: DataSource, split: Split, limit: int | None = None) -> Samples:
         """Read one split of the data as the model takes it, with at most `limit` samples."""
-        return self.model.load_data(data, split, self.progress).limited(limit)
+        return self.model.load_data(data, split, self.progress).limit_with_warning(limit)
 
     def engine(self, inferences: float = 0) -> Engine:
         """Return the engine, on the back end that suits about this many inferences."""

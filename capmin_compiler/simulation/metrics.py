@@ -15,8 +15,8 @@ from capmin_compiler.model.scoring import Scorer, is_record
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
 from capmin_compiler.options import Measure
 
-Array = NDArray[Any]
-Marks = NDArray[np.float64]
+AnyArray = NDArray[Any]
+Scores = NDArray[np.float64]
 """What each sample scores, with 1 for right. Their mean is the accuracy, or R²."""
 
 _SAMPLES_TO_MISS_A_CLASS = 20
@@ -24,7 +24,7 @@ _NEARLY_ONE_HOT = 0.9
 
 
 @dataclass(frozen=True)
-class Marker:
+class Metric:
     """How outputs become answers. For `places`, the classes lie along `axis`, if on any."""
 
     scorer: Scorer
@@ -34,7 +34,7 @@ class Marker:
     axis: int | None = None
 
     @classmethod
-    def unlabelled(cls, model: LoweredModel, y: Array, data: str) -> Self:
+    def unlabelled(cls, model: LoweredModel, y: AnyArray, data: str) -> Self:
         scorer, measure, names = model.scorer, model.design.measure, (model.name, data)
         if measure == "r2" or (measure is None and _is_one_quantity(scorer, y)):
             return cls(scorer, *names, "values")
@@ -49,7 +49,7 @@ class Marker:
     def measure(self) -> Measure:
         return "r2" if self.form == "values" else "accuracy"
 
-    def answers(self, y: Array) -> Array:
+    def predictions(self, y: AnyArray) -> AnyArray:
         """[sample, answer]."""
         if self.form == "class":
             return self.scorer.classes(y, self.model, self.data)[:, None]
@@ -65,51 +65,51 @@ class Marker:
 
 
 @dataclass(frozen=True)
-class Key:
+class GroundTruth:
     """The right answers, as [sample, answer]."""
 
-    marker: Marker
-    truth: Array
+    metric: Metric
+    truth: AnyArray
 
     @classmethod
-    def of_labels(cls, model: LoweredModel, y: Array, samples: Samples) -> Self:
+    def of_labels(cls, model: LoweredModel, y: AnyArray, samples: Samples) -> Self:
         """From one batch's outputs."""
-        scorer, names, given = model.scorer, (model.name, samples.name), samples.answers
+        scorer, names, given = model.scorer, (model.name, samples.name), samples.ground_truth
         assert given is not None
         if samples.labels is not None:
             if outputs := scorer.class_count(y):
                 check_class_count(samples, outputs)
-            return cls(Marker(scorer, *names, "class"), given[:, None])
+            return cls(Metric(scorer, *names, "class"), given[:, None])
         form, axis = _form_of(model, y, given, samples.name)
         if form == "places" and axis and given[0].size == y[0].size:
             given = given.reshape(-1, *y.shape[1:]).argmax(axis=axis)
         truth = (given > 0 if form == "flags" else given).reshape(len(given), -1)
-        return cls(Marker(scorer, *names, form, axis), truth)
+        return cls(Metric(scorer, *names, form, axis), truth)
 
     @cached_property
-    def variances(self) -> Array:
+    def variances(self) -> AnyArray:
         """Each of a few outputs counts alike. The many of an image share one variance."""
         own = self.truth.var(axis=0, dtype=np.float64)
         require(
             own.any(),
-            f"{self.marker.data}: all samples have the same target, so there is no R². Give more"
+            f"{self.metric.data}: all samples have the same target, so there is no R². Give more"
             " samples, and check the scale of the data.",
             DataError,
         )
         return np.asarray(own if own.all() and len(own) <= 64 else own.mean())
 
-    def marks(self, answers: Array, rows: slice) -> Marks:
-        if self.marker.form != "values":
-            return np.asarray((answers == self.truth[rows]).mean(axis=1))
-        errors = np.square(answers.astype(np.float64) - self.truth[rows]) / self.variances
+    def scores(self, predictions: AnyArray, rows: slice) -> Scores:
+        if self.metric.form != "values":
+            return np.asarray((predictions == self.truth[rows]).mean(axis=1))
+        errors = np.square(predictions.astype(np.float64) - self.truth[rows]) / self.variances
         return np.asarray(1 - errors.mean(axis=1))
 
 
-def _is_one_quantity(scorer: Scorer, y: Array) -> bool:
+def _is_one_quantity(scorer: Scorer, y: AnyArray) -> bool:
     return scorer.kind == "scores" and y[0].size == 1 and y.dtype.kind == "f"
 
 
-def _unclear(model: LoweredModel, y: Array, data: str, why: str) -> str:
+def _unclear(model: LoweredModel, y: AnyArray, data: str, why: str) -> str:
     return (
         f"{data}: the output {model.scorer.output!r} has the shape {list(y.shape[1:])} and {why},"
         " so the measure is not clear. Give --measure r2 for quantities, or --measure accuracy for"
@@ -121,7 +121,9 @@ def _solid(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape[1:] if size > 1]
 
 
-def _form_of(model: LoweredModel, y: Array, given: Array, data: str) -> tuple[Any, int | None]:
+def _form_of(
+    model: LoweredModel, y: AnyArray, given: AnyArray, data: str
+) -> tuple[Any, int | None]:
     """For labels that are not one class a sample."""
     measure, same = model.design.measure, _solid(given.shape) == _solid(y.shape)
     axes = [
@@ -153,8 +155,8 @@ def _form_of(model: LoweredModel, y: Array, given: Array, data: str) -> tuple[An
     if are_flags(given):
         if shared.all():
             return "places", 1
-        doubt = _unclear(model, y, data, f"label row {shared.argmin()} alone is not one-hot")
-        require(measure or shared.mean() < _NEARLY_ONE_HOT, doubt, DataError)
+        message = _unclear(model, y, data, f"label row {shared.argmin()} alone is not one-hot")
+        require(measure or shared.mean() < _NEARLY_ONE_HOT, message, DataError)
         return "flags", None
     if shared.all() and given.min() >= 0:
         require(measure, _unclear(model, y, data, "its labels are probabilities"), DataError)

@@ -8,13 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from capmin_compiler.hardware.calibration import READS, Calibrator, Settings
-from capmin_compiler.hardware.chip import Chip, Order
+from capmin_compiler.hardware.calibration import READS, Calibration, Calibrator
+from capmin_compiler.hardware.chip import Chip, ChipSpec
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.variation import NOMINAL, Condition, Spread
+from capmin_compiler.hardware.variation import NOMINAL, Condition, CurrentVariation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise
@@ -25,7 +25,7 @@ from capmin_compiler.options import Scenario
 
 
 @dataclass(frozen=True)
-class Lot:
+class ChipPopulation:
     """Draws the chips on which a design is tested. A seed gives one chip.
 
     Attributes:
@@ -38,7 +38,7 @@ class Lot:
     model: LoweredModel
     scenario: Scenario = field(default_factory=Scenario)
     replaces: NeuronCircuit | None = None
-    source: Callable[[Order], Chip] | None = None
+    source: Callable[[ChipSpec], Chip] | None = None
 
     def __post_init__(self) -> None:
         name, designed = self.model.name, self.model.design.circuit
@@ -88,7 +88,7 @@ class Lot:
     @cached_property
     def _setups(self) -> list[NeuronSetup]:
         design = self.model.design
-        return [self.circuit.adopted(x.neuron, design.circuit) for x in design.layers if x.neuron]
+        return [self.circuit.retarget(x.neuron, design.circuit) for x in design.layers if x.neuron]
 
     @property
     def _other_neurons(self) -> bool:
@@ -118,7 +118,7 @@ class Lot:
     def repeats_differ(self) -> bool:
         if self._as_stored:
             return self.model.is_random or self.circuit.has_errors("cell")
-        varies = self.circuit.varies(self.model.design.options.spread)
+        varies = self.circuit.varies(self.model.design.options.current_variation)
         return varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.source)
 
     def _warn(self, message: str) -> None:
@@ -148,11 +148,15 @@ class Lot:
         if self._as_stored:
             return [model], Noise(seed, self.scenario.variation)
         channels = max(layer.channels for layer in model.layers)
-        spread = Spread(method.sigma, method.offset_sigma)
-        order = Order(
-            seed, channels, spread, self.scenario.variation == "chip", self.scenario.calibrate
+        current_variation = CurrentVariation(method.sigma, method.offset_sigma)
+        spec = ChipSpec(
+            seed,
+            channels,
+            current_variation,
+            self.scenario.variation == "chip",
+            self.scenario.calibrate,
         )
-        chip = (self.source or self.circuit.chip)(order)
+        chip = (self.source or self.circuit.chip)(spec)
         by_layer = [self._on_chip(layer, chip, seed) for layer in model.layers]
         models = [replace(model, layers=layers) for layers in zip(*by_layer, strict=True)]
         return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
@@ -164,15 +168,17 @@ class Lot:
         else:
             assignment = rng.integers(chip.size, size=(layer.channels, layer.tiles))
         trims, values = np.full(chip.size, setup.trim), np.array([setup.values])
-        settings = Settings(trims, setup.last_cycles, values)
+        settings = Calibration(trims, setup.last_cycles, values)
         if self.scenario.calibrate:
             settings = _calibrator_of(self.model, layer).calibrate(
-                partial(_probe, chip, setup, rng),
+                partial(_read_chip, chip, setup, rng),
                 chip.size,
                 self.circuit.trim_settings,
                 own_tables=self.circuit.neurons is not None,
             )
-        found = [chip.shares(setup, settings.trims, settings.edges, x) for x in self.conditions]
+        found = [
+            chip.probabilities(setup, settings.trims, settings.edges, x) for x in self.conditions
+        ]
         if not chip.by_neuron:
             readouts = (Readout(p_maps.mean(axis=0), settings.values[0]) for p_maps in found)
             return [replace(layer, readout=readout) for readout in readouts]
@@ -188,7 +194,7 @@ def _calibrator_of(model: LoweredModel, layer: SubMacLayer) -> Calibrator:
     return Calibrator(setup, readout.p_map @ readout.values, histogram, model.read_cycles)
 
 
-def _probe(
+def _read_chip(
     chip: Chip,
     setup: NeuronSetup,
     rng: np.random.Generator,
@@ -197,7 +203,7 @@ def _probe(
     trimming: bool,
 ) -> Numbers:
     """All that a tester learns of the chip: counts of a finite number of reads."""
-    chances = chip.tested(setup, trims, edges, trimming)
-    if np.isin(chances, (0, 1)).all():
-        return chances
-    return rng.multinomial(READS, chances / chances.sum(axis=-1, keepdims=True)) / READS
+    probabilities = chip.tested(setup, trims, edges, trimming)
+    if np.isin(probabilities, (0, 1)).all():
+        return probabilities
+    return rng.multinomial(READS, probabilities / probabilities.sum(axis=-1, keepdims=True)) / READS

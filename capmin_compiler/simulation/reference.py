@@ -17,7 +17,7 @@ from capmin_compiler.simulation.evaluator import Evaluator
 
 def evaluator_for(model: LoweredModel, samples: Samples, engine: Engine) -> Evaluator:
     """Return an evaluator whose ground truth is the labels or, without any, the source's output."""
-    if samples.answers is not None:
+    if samples.ground_truth is not None:
         return Evaluator(samples, engine)
     if (source := model.source_model()) is None:
         raise DataError(
@@ -30,7 +30,7 @@ def evaluator_for(model: LoweredModel, samples: Samples, engine: Engine) -> Eval
 def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
     """Return how the source model scores on the evaluator's samples."""
     if source := model.source_model():
-        scores = evaluator.marks(source)
+        scores = evaluator.scores(source)
         return Reference(float(scores.mean()), scores)
     record = model.design.retraining
     assert record is not None

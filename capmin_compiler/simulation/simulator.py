@@ -26,7 +26,7 @@ from capmin_compiler.simulation.diagnosis import check_if_implausible
 from capmin_compiler.simulation.evaluation import Evaluation
 from capmin_compiler.simulation.evaluator import Evaluator, OnOutputs
 from capmin_compiler.simulation.job import Job
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.simulation.reference import evaluator_for, reference_of
 
 _log = logging.getLogger(__name__)
@@ -67,12 +67,14 @@ class Simulator:
         scenario = Scenario().with_keywords(
             calibrate=bool(calibrate), temperature=temperature, supply=supply
         )
-        self._lot = Lot(self.model, scenario, circuit.parts if circuit else None)
-        self._lot.warn_of_idle_settings()
+        self._population = ChipPopulation(self.model, scenario, circuit.parts if circuit else None)
+        self._population.warn_of_idle_settings()
         self._job.engine().executor(self.model)  # so that a damaged graph is refused here
 
-    def _lot_with(self, **changes: Any) -> Lot:
-        return replace(self._lot, scenario=self._lot.scenario.with_keywords(**changes))
+    def _population_with(self, **changes: Any) -> ChipPopulation:
+        return replace(
+            self._population, scenario=self._population.scenario.with_keywords(**changes)
+        )
 
     @property
     def backend(self) -> str:
@@ -82,7 +84,7 @@ class Simulator:
     @property
     def has_chips(self) -> bool:
         """Return whether the circuit makes every repeat another chip."""
-        return self._lot.has_chips
+        return self._population.has_chips
 
     def run(self, x: DataSource, seed: int = 0, variation: Variation = "read") -> Any:
         """Return the model's output for all samples, or a list of outputs if it has several.
@@ -93,7 +95,7 @@ class Simulator:
         if isinstance(x, list | tuple) and len(self.model.inputs) > 1:
             x = {f"x{index}": array for index, array in enumerate(x)}
         samples = self._job.samples(x, "test")
-        (model, *_), noise = self._lot_with(seed=seed, variation=variation).draw(seed)
+        (model, *_), noise = self._population_with(seed=seed, variation=variation).draw(seed)
         results = self._job.engine(len(samples)).stream(model, samples, noise, task="Simulating")
         outputs = [
             np.concatenate(parts)
@@ -123,21 +125,21 @@ class Simulator:
         `output`.
         """
         _check_target(budget, target_accuracy)
-        lot = self._lot_with(seed=seed, repeats=repeats, variation=variation)
+        population = self._population_with(seed=seed, repeats=repeats, variation=variation)
         if output is not None:
             check_output(output, [*self._input_files, *paths_in(data)])
         samples = self._job.samples(data, "test", limit)
-        if not lot.repeats_differ and (repeats > 1 or variation == "chip"):
+        if not population.repeats_differ and (repeats > 1 or variation == "chip"):
             message = (
                 "This model has no variation, so every repeat and chip is the same. Compile it"
                 " with --sigma."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
-        runs = repeats if lot.repeats_differ else 1
-        passes = runs * len(lot.conditions)
+        runs = repeats if population.repeats_differ else 1
+        passes = runs * len(population.conditions)
         engine = self._job.engine(passes * len(samples))
         if passes > 1:
-            engine = engine.sharing_fronts()
+            engine = engine.with_prefix_cache()
         evaluator = Evaluator(samples, engine)
         if compare or budget is not None:
             evaluator = evaluator_for(self.model, samples, engine)
@@ -154,7 +156,7 @@ class Simulator:
                 for receive in receivers:
                     receive(outputs)
 
-            found = evaluator.evaluate(lot, pass_on).repeated(repeats // runs)
+            found = evaluator.evaluate(population, pass_on).repeated(repeats // runs)
             if found.accuracies:
                 check_if_implausible(max(found.accuracies), self.model, samples, engine)
         if samples.split == "train":

@@ -16,8 +16,8 @@ from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.limits import MAX_ARRAY_SIZE
 from capmin_compiler.spice.logic_tile import logic_keys
 from capmin_compiler.spice.process import Process
-from capmin_compiler.spice.testbench import Lab
-from capmin_compiler.spice.testbenches import rig_for
+from capmin_compiler.spice.testbench import SimulationPool
+from capmin_compiler.spice.testbenches import testbench_for
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,14 @@ def characterise(
     """
     require(8 <= array_size <= MAX_ARRAY_SIZE, f"--array-size must be from 8 to {MAX_ARRAY_SIZE}.")
     chosen = circuit_of(circuit)
-    kind = rig_for(chosen)
+    kind = testbench_for(chosen)
     process = Process.open(pdk, pdk_root, template, kind.template, kind.parts)
     if output is not None:
         check_output(output, [*paths_in(template, circuit), *process.files])
     folder = Path(tempfile.mkdtemp(prefix="capminc-"))
-    lab = Lab(process, folder, threads, progress)
-    fit = kind(chosen, array_size, lab).fit()
-    fitted = Circuit(parts=fit.circuit, **logic_keys(lab))
+    pool = SimulationPool(process, folder, threads, progress)
+    fit = kind(chosen, array_size, pool).fit()
+    fitted = Circuit(parts=fit.circuit, **logic_keys(pool))
     shutil.rmtree(folder)  # after a failure it stays, with the netlist
     if output is not None:
         keys = to_json(fitted.parts)

@@ -14,7 +14,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
 from capmin_compiler.spice.ideal_netlist import horizon_cycles, netlist, supply_netlist
@@ -91,13 +91,13 @@ def measured_energies_pj(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles:
 def check_neuron(
     neuron: NeuronSetup,
     circuit: ThresholdCircuit,
-    spread: Spread,
+    current_variation: CurrentVariation,
     name: str,
     progress: Progress = silent,
 ) -> SpiceCheck:
-    """Simulate every level once without variation, and `spread.monte_carlo` times with it."""
-    levels, samples = range(len(neuron.currents)), spread.monte_carlo or 1
-    nominal = netlist(neuron, circuit, levels, Spread(), name)
+    """Simulate every level once without variation, and in a Monte Carlo run with it."""
+    levels, samples = range(len(neuron.currents)), current_variation.monte_carlo or 1
+    nominal = netlist(neuron, circuit, levels, CurrentVariation(), name)
     spice = _simulate(nominal, len(levels), circuit)
     model = np.where(neuron.crossings < horizon_cycles(neuron), neuron.crossings, np.inf)
     # The smallest capacitor puts crossings exactly on clock edges, where ngspice's rounding would
@@ -109,29 +109,30 @@ def check_neuron(
     settled = np.where(on_edge, model, spice)
 
     times = np.repeat(settled[:, None], samples, axis=1)
-    varying = np.flatnonzero(neuron.deviations(spread)).tolist()
+    varying = np.flatnonzero(neuron.deviations(current_variation)).tolist()
     runs = [(level, first) for level in varying for first in range(0, samples, _COPIES_PER_RUN)]
 
     def run(number: int) -> None:
         level, first = runs[number]
         copies = min(_COPIES_PER_RUN, samples - first)
         seeded = replace(
-            spread, seed=int(np.random.default_rng([spread.seed, number]).integers(2**30))
+            current_variation,
+            seed=int(np.random.default_rng([current_variation.seed, number]).integers(2**30)),
         )
         text = netlist(neuron, circuit, [level] * copies, seeded, name)
         times[level, first : first + copies] = _simulate(text, copies, circuit)
 
-    pool = ThreadPoolExecutor(available_cores())
+    executor = ThreadPoolExecutor(available_cores())
     try:
-        for done, _ in enumerate(pool.map(run, range(len(runs))), 1):
+        for done, _ in enumerate(executor.map(run, range(len(runs))), 1):
             progress(f"ngspice, {name}", done, len(runs))
     finally:
-        pool.shutdown(cancel_futures=True)
+        executor.shutdown(cancel_futures=True)
     return SpiceCheck(
         model_times=model,
         spice_times=spice,
         model_spikes=neuron.spikes_of(neuron.crossings),
         spice_spikes=neuron.spikes_of(settled),
-        model_p_map=ThresholdCircuit().p_map(neuron, replace(spread, monte_carlo=None)),
+        model_p_map=ThresholdCircuit().p_map(neuron, replace(current_variation, monte_carlo=None)),
         spice_p_map=neuron.count(times),
     )

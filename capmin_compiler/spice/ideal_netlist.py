@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from capmin_compiler.hardware.clock import NEVER, crossing_times
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.hardware.variation import CurrentVariation
 
 _STEPS_TO_FASTEST = 40
 _DEVIATIONS = 6
@@ -26,12 +26,12 @@ def netlist(
     neuron: NeuronSetup,
     circuit: ThresholdCircuit,
     levels: Sequence[int],
-    spread: Spread,
+    current_variation: CurrentVariation,
     title: str,
 ) -> str:
     """One copy of the circuit for each entry of `levels`. Copy i reports its spike time as t<i>."""
     charge_cycles = neuron.charge_cycles * neuron.stretch
-    deviations = neuron.deviations(spread)[list(levels)]
+    deviations = neuron.deviations(current_variation)[list(levels)]
     net = [neuron.currents[level] - neuron.offset for level in levels]
     fastest = crossing_times(charge_cycles, net + _DEVIATIONS * deviations).min()
     slowest = crossing_times(charge_cycles, net - _DEVIATIONS * deviations).max()
@@ -43,7 +43,7 @@ def netlist(
     ]
     lines = [
         f"* capminc neuron of layer {plain}",
-        f".options seed={spread.seed + 1} noinit nomod noacct",
+        f".options seed={current_variation.seed + 1} noinit nomod noacct",
         f".param v0={circuit.v0_v!r} ion={circuit.i_on_ua!r}e-6",
         f".param cmem={charge_cycles / circuit.cycles_per_pf:.12g}e-12",
         ".subckt neuron supply mem cells=1 offset=0",
@@ -55,8 +55,8 @@ def netlist(
     ]
     for copy, level in enumerate(levels):
         varies = level not in neuron.steady
-        cells = _varied(neuron.currents[level], spread.sigma * varies)
-        offset = _varied(neuron.offset, spread.offset_sigma * varies)
+        cells = _varied(neuron.currents[level], current_variation.sigma * varies)
+        offset = _varied(neuron.offset, current_variation.offset_sigma * varies)
         lines.append(f"X{copy} supply m{copy} neuron cells={cells} offset={offset}")
         lines.append(f".meas tran t{copy} when v(m{copy})={circuit.vth_v!r} rise=1")
     return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.hardware.levels import Integers, Numbers
-from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, Logic, count_bits, tree_adders
+from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, LogicKeys, count_bits, tree_adders
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.spice.process import Process
-from capmin_compiler.spice.session import Bench, Waveform
-from capmin_compiler.spice.testbench import Lab
+from capmin_compiler.spice.session import NgspiceSession, Waveform
+from capmin_compiler.spice.testbench import SimulationPool
 
 LOW_SUPPLY_V = 1.2
 
@@ -34,7 +34,7 @@ _SUPPLIES = ("xnor", "tree", "sum", "state")
 
 
 @dataclass(frozen=True)
-class Tile:
+class LogicTile:
     """`size` is a power of two. A share `activity` of its inputs changes in every cycle."""
 
     size: int
@@ -46,7 +46,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Measured:
+class LogicMeasurement:
     """Energies by cycle. `state` is the register with its clock, and `toggles` its changes."""
 
     xnor: Numbers
@@ -61,7 +61,7 @@ class Measured:
         return self.xnor + self.tree + self.sum + self.state
 
 
-def _wiring(tile: Tile) -> str:
+def _wiring(tile: LogicTile) -> str:
     """Each part has a supply of its own. A chain of adders beside them times one."""
     lines = [f"V{name} {name} 0 0" for name in (*_SUPPLIES, "chain")]
     lines += [f"V{x} {x} 0 pwl(0 0 1 0)" for x in ("clock", *(f"x{i}" for i in range(tile.size)))]
@@ -107,7 +107,7 @@ def standard_cells(process: Process) -> Process | None:
     return Process.of_sky130(process.sky130, "".join(cells)) if all(cells) else None
 
 
-def simulate(tile: Tile, lab: Lab) -> Measured:
+def simulate(tile: LogicTile, pool: SimulationPool) -> LogicMeasurement:
     """At the typical corner, with every sum checked. Runs of any length start alike."""
     rng, cycles, vdd = np.random.default_rng(tile.size), tile.cycles + _SETTLING_CYCLES, tile.vdd_v
     flips = np.tile(np.arange(tile.size) < tile.activity * tile.size, (cycles + 1, 1))
@@ -120,13 +120,13 @@ def simulate(tile: Tile, lab: Lab) -> Measured:
     changes = edges + tile.period_ns / 20
     sources |= {f"Vx{i}": _steps(values, changes, vdd) for i, values in enumerate(inputs.T)}
     nodes = [*(f"q{bit}" for bit in range(tile.sum_bits)), "c2", f"c{_CHAIN}"]
-    path = lab.folder / "bench" / f"tile-{tile.size}-{tile.activity:g}-{vdd:g}.cir"
-    bench = Bench(path, lab.process, lab.process.corners[0], None, _wiring(tile))
+    path = pool.folder / "bench" / f"tile-{tile.size}-{tile.activity:g}-{vdd:g}.cir"
+    session = NgspiceSession(path, pool.process, pool.process.corners[0], None, _wiring(tile))
     try:
         vectors = [*(f"v({x})" for x in nodes), *(f"i({x})" for x in sources)]
-        waves = bench.transient(sources, 27.0, float(edges[-1]), tile.period_ns / 40, vectors)
+        waves = session.transient(sources, 27.0, float(edges[-1]), tile.period_ns / 40, vectors)
     finally:
-        bench.close()
+        session.close()
     ends = edges[_SETTLING_CYCLES:] - 0.02
     bits = np.array([[waves.at(node, end) > vdd / 2 for node in nodes[:-2]] for end in ends])
     added = np.diff(bits @ 2 ** np.arange(tile.sum_bits)) % 2**tile.sum_bits
@@ -148,7 +148,7 @@ def simulate(tile: Tile, lab: Lab) -> Measured:
         )
 
     first, last = (waves.reaches(node, vdd / 2, ends[0], ends[1]) or 0 for node in nodes[-2:])
-    return Measured(
+    return LogicMeasurement(
         xnor=energies("xnor", *(f"x{i}" for i in range(tile.size))),
         tree=energies("tree"),
         sum=energies("sum"),
@@ -158,15 +158,15 @@ def simulate(tile: Tile, lab: Lab) -> Measured:
     )
 
 
-def logic_keys(lab: Lab) -> dict[str, Any]:
+def logic_keys(pool: SimulationPool) -> dict[str, Any]:
     """Without standard cells there are none, so that no other process inherits SKY130's."""
-    keys = {x.name: x.default for x in fields(Logic) if not x.name.endswith("_bits")}
-    if (process := standard_cells(lab.process)) is None:
+    keys = {x.name: x.default for x in fields(LogicKeys) if not x.name.endswith("_bits")}
+    if (process := standard_cells(pool.process)) is None:
         return keys
-    lab, tile = replace(lab, process=process), Tile(16, 7)
+    pool, tile = replace(pool, process=process), LogicTile(16, 7)
     quiet = replace(tile, activity=tile.activity / 4, cycles=12)
     slow = replace(tile, vdd_v=LOW_SUPPLY_V, period_ns=8 * tile.period_ns, cycles=6)
-    usual, calm, low = lab.map(simulate, [tile, quiet, slow], [lab] * 3, task="Logic")
+    usual, calm, low = pool.map(simulate, [tile, quiet, slow], [pool] * 3, task="Logic")
     toggle, clock = np.polyfit(
         np.r_[usual.toggles, calm.toggles], np.r_[usual.state, calm.state], 1
     )

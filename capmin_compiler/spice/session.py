@@ -64,7 +64,7 @@ class Waves:
         return float(-np.trapezoid(current.clip(None, 0), time) * volts * 1e3)
 
 
-class Bench:
+class NgspiceSession:
     """`path` gets the netlist with every transient, so that ngspice can run it again.
 
     Without a `seed`, its transistors have no mismatch.

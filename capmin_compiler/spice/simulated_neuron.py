@@ -16,7 +16,7 @@ from capmin_compiler.hardware.variation import Condition
 from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern, Read
-from capmin_compiler.spice.session import Bench
+from capmin_compiler.spice.session import NgspiceSession
 
 NEURON_VERSION = 2
 
@@ -32,7 +32,9 @@ class Stimulus(Protocol):
 
     def wiring(self) -> str: ...
 
-    def reads(self, bench: Bench, products: Integers, condition: Condition) -> list[Read]:
+    def reads(
+        self, session: NgspiceSession, products: Integers, condition: Condition
+    ) -> list[Read]:
         """One transient of products by [read, cell]."""
 
 
@@ -54,7 +56,7 @@ class SimulatedNeuron:
         self._stem, self.process, self.corner, self.seed = stem, process, corner, seed
         self._path = Path(f"{stem}.reads.json")
         self._identity = _digest(process.digest, corner, seed)
-        self._reads, self._benches = self._load(), dict[str, Bench]()
+        self._reads, self._sessions = self._load(), dict[str, NgspiceSession]()
 
     def _load(self) -> dict[str, Read]:
         if not self._path.exists():
@@ -76,8 +78,8 @@ class SimulatedNeuron:
         return self
 
     def __exit__(self, *_: object) -> None:
-        while self._benches:
-            self._benches.popitem()[1].close()
+        while self._sessions:
+            self._sessions.popitem()[1].close()
 
     def reads(
         self, stimulus: Stimulus, condition: Condition, patterns: Sequence[Pattern]
@@ -91,7 +93,7 @@ class SimulatedNeuron:
         for first in range(0, len(others) or len(missing), _MOST_READS_AT_ONCE):
             batch = [worst, *others[first : first + _MOST_READS_AT_ONCE]]
             products = np.array([x.products(stimulus.size, self.seed or 0) for x in batch])
-            found = stimulus.reads(self._bench(stimulus.wiring()), products, condition)
+            found = stimulus.reads(self._session(stimulus.wiring()), products, condition)
             self._reads = {
                 keys[x]: read for x, read in zip(batch, found, strict=True)
             } | self._reads
@@ -99,8 +101,10 @@ class SimulatedNeuron:
             write_file(self._path, json.dumps(to_json(stored)))
         return [self._reads[keys[x]] for x in patterns]
 
-    def _bench(self, wiring: str) -> Bench:
-        if wiring not in self._benches:
+    def _session(self, wiring: str) -> NgspiceSession:
+        if wiring not in self._sessions:
             path = Path(f"{self._stem}-{_digest(wiring)[:6]}.cir")
-            self._benches[wiring] = Bench(path, self.process, self.corner, self.seed, wiring)
-        return self._benches[wiring]
+            self._sessions[wiring] = NgspiceSession(
+                path, self.process, self.corner, self.seed, wiring
+            )
+        return self._sessions[wiring]

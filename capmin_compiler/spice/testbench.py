@@ -22,7 +22,7 @@ from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern, Read
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron, Stimulus
 
-RIGS: dict[str, type["Rig[Any]"]] = {}
+TESTBENCHES: dict[str, type["Testbench[Any]"]] = {}
 
 PATTERNS = 3
 """A level beside a change of the reading is read with so many."""
@@ -40,17 +40,17 @@ Purpose = Literal["trim", "table", "run"]
 """A tester's reads, to set a trim or to fit a table, take other patterns than the network's."""
 
 _Circuit = TypeVar("_Circuit", bound=NeuronCircuit)
-_Rig = TypeVar("_Rig", bound=type["Rig[Any]"])
+_Testbench = TypeVar("_Testbench", bound=type["Testbench[Any]"])
 _Result = TypeVar("_Result")
 
 
-def register_rig(rig: _Rig) -> _Rig:
-    RIGS[rig.kind] = rig
-    return rig
+def register_testbench(testbench: _Testbench) -> _Testbench:
+    TESTBENCHES[testbench.kind] = testbench
+    return testbench
 
 
 @dataclass(frozen=True)
-class Lab:
+class SimulationPool:
     """Where neurons are simulated, each on a thread of its own."""
 
     process: Process
@@ -61,15 +61,15 @@ class Lab:
     def map(
         self, job: Callable[..., _Result], *items: Iterable[Any], task: str = ""
     ) -> list[_Result]:
-        pool, found = ThreadPoolExecutor(self.threads or available_cores()), []
+        executor, found = ThreadPoolExecutor(self.threads or available_cores()), []
         try:
-            futures = [pool.submit(job, *arguments) for arguments in zip(*items, strict=True)]
+            futures = [executor.submit(job, *arguments) for arguments in zip(*items, strict=True)]
             for future in futures:
                 found.append(future.result())
                 if task:
                     self.progress(task, len(found), len(futures))
         finally:
-            pool.shutdown(cancel_futures=True)
+            executor.shutdown(cancel_futures=True)
         return found
 
     def each(
@@ -105,30 +105,30 @@ class Lab:
 
 
 @dataclass
-class Survey:
+class TransferCurve:
     """One neuron's reads at the rows of its table that decide it, and the chances at all rows."""
 
     reads: dict[int, list[Read]] = field(default_factory=dict)
-    shares: Numbers = field(default_factory=lambda: np.zeros(0))
+    probabilities: Numbers = field(default_factory=lambda: np.zeros(0))
     moved: int = 0
     """How many reads would have read otherwise from an empty membrane."""
 
     undecided: int = 0
 
 
-def survey(
+def transfer_curve(
     read: Callable[[list[tuple[int, int]]], list[Read]],
     reading: Callable[[Read], int],
     first: Sequence[int],
     rows: int,
     readings: int,
-) -> Survey:
+) -> TransferCurve:
     """Read pairs of a row and a pattern's number, until every change of the reading is placed.
 
     A higher row never reads lower, so equal readings stand for all rows between. The rows beside
     a change get further patterns.
     """
-    found, wanted = Survey(), [(row, 0) for row in first]
+    found, wanted = TransferCurve(), [(row, 0) for row in first]
     ends = {-1: 0, rows: readings - 1}
     while wanted:
         for (row, _), result in zip(wanted, read(wanted), strict=True):
@@ -145,13 +145,17 @@ def survey(
             (x, n) for x in sorted(beside) for n in range(len(found.reads[x]), PATTERNS)
         ]
     known = sorted(found.reads)
-    shares = [np.eye(readings)[list(map(reading, found.reads[row]))].mean(axis=0) for row in known]
-    found.shares = np.array(shares)[np.searchsorted(known, np.arange(rows)).clip(0, len(known) - 1)]
+    probabilities = [
+        np.eye(readings)[list(map(reading, found.reads[row]))].mean(axis=0) for row in known
+    ]
+    found.probabilities = np.array(probabilities)[
+        np.searchsorted(known, np.arange(rows)).clip(0, len(known) - 1)
+    ]
     return found
 
 
 @dataclass(frozen=True)
-class Fit:
+class CircuitFit:
     """A circuit fitted to transistors, and a row of figures for each corner."""
 
     circuit: NeuronCircuit
@@ -175,7 +179,7 @@ def slopes(value_in: Callable[[Condition], float], name: str) -> dict[str, float
     }
 
 
-class Rig(ABC, Generic[_Circuit]):
+class Testbench(ABC, Generic[_Circuit]):
     """A circuit with arrays of `size` cells, in a lab. A template must define the `parts`."""
 
     kind: ClassVar[str]
@@ -183,15 +187,15 @@ class Rig(ABC, Generic[_Circuit]):
     parts: ClassVar[tuple[str, ...]]
     by_sum: ClassVar[bool] = False
 
-    def __init__(self, circuit: _Circuit, size: int, lab: Lab) -> None:
-        self.circuit, self.size, self.lab = circuit, size, lab
+    def __init__(self, circuit: _Circuit, size: int, pool: SimulationPool) -> None:
+        self.circuit, self.size, self.pool = circuit, size, pool
 
     @abstractmethod
     def prepare(self, setups: Sequence[NeuronSetup]) -> float:
         """Check the models and settle the timing for these setups. It returns a cycle's length."""
 
     @abstractmethod
-    def survey(
+    def transfer_curve(
         self,
         neuron: SimulatedNeuron,
         setup: NeuronSetup,
@@ -199,9 +203,9 @@ class Rig(ABC, Generic[_Circuit]):
         edges: Integers,
         condition: Condition,
         purpose: Purpose,
-    ) -> Survey:
-        """Its shares are those of `Chip.shares`, for this one neuron."""
+    ) -> TransferCurve:
+        """Its shares are those of `Chip.probabilities`, for this one neuron."""
 
     @abstractmethod
-    def fit(self) -> Fit:
+    def fit(self) -> CircuitFit:
         """The circuit's chosen keys stay, and the others are measured."""

@@ -13,7 +13,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.hardware.tables.readout_tables import to_csv, to_npy
-from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES, Spread
+from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES, CurrentVariation
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import ModelError
@@ -103,7 +103,11 @@ def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceC
 
 
 def _check_layers(
-    model: LoweredModel, indices: Sequence[int], folder: Path, spread: Spread, progress: Progress
+    model: LoweredModel,
+    indices: Sequence[int],
+    folder: Path,
+    current_variation: CurrentVariation,
+    progress: Progress,
 ) -> tuple[list[LayerCheck], list[Path]]:
     """Return the checks and the files written. Layers with the same set-up are simulated once."""
     circuit, checks = model.design.circuit, dict[NeuronSetup, SpiceCheck]()
@@ -118,11 +122,13 @@ def _check_layers(
                 " Compile with a --method alone."
             )
         if neuron not in checks:
-            checks[neuron] = check_neuron(neuron, circuit, spread, name, progress)
+            checks[neuron] = check_neuron(neuron, circuit, current_variation, name, progress)
         summaries.append(_summary(model, index, neuron, checks[neuron]))
         readouts.append(Readout(checks[neuron].spice_p_map, neuron.values))
         levels = range(len(neuron.currents))
-        files[folder / f"layer-{index}.cir"] = netlist(neuron, circuit, levels, Spread(), name)
+        files[folder / f"layer-{index}.cir"] = netlist(
+            neuron, circuit, levels, CurrentVariation(), name
+        )
         files[folder / f"p_map-{index}.csv"] = to_csv(readouts[-1])
     if all(readout.reads_levels for readout in readouts):
         files[folder / "p_map.npy"] = to_npy(readouts)
@@ -150,10 +156,13 @@ def check_timing(
     model = LoweredModel.of(lowered)
     method = model.design.options.method
     chosen_sigma = (method.sigma or _ASSUMED_SIGMA) if sigma is None else sigma
-    spread = Spread(chosen_sigma, method.offset_sigma, samples, seed)
-    layers, files = _check_layers(model, model.layer_indices(layer), Path(out), spread, progress)
+    current_variation = CurrentVariation(chosen_sigma, method.offset_sigma, samples, seed)
+    layers, files = _check_layers(
+        model, model.layer_indices(layer), Path(out), current_variation, progress
+    )
     if sigma is None and not method.sigma:
         _log.info(
-            "The model has no variation, so the Monte Carlo run assumes σ = %g.", spread.sigma
+            "The model has no variation, so the Monte Carlo run assumes σ = %g.",
+            current_variation.sigma,
         )
-    return TimingCheck(spread.sigma, samples, layers, files)
+    return TimingCheck(current_variation.sigma, samples, layers, files)

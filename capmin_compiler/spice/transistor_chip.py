@@ -5,55 +5,60 @@ from typing import Any, Self
 
 import numpy as np
 
-from capmin_compiler.hardware.chip import Chip, Order
+from capmin_compiler.hardware.chip import Chip, ChipSpec
 from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
-from capmin_compiler.spice.testbench import Purpose, Rig, Survey
+from capmin_compiler.spice.testbench import Purpose, Testbench, TransferCurve
 
 SIMULATED_NEURONS = 4
 """Where the circuit sets no `neurons`, so many are simulated, and every tile takes one of them."""
 
 
 class TransistorChip(Chip):
-    """`surveys` holds each neuron's for every call of `shares`: by layer, and then by condition."""
+    """`curves` holds each neuron's transfer curve, by layer and then by condition."""
 
-    def __init__(self, rig: Rig[Any], neurons: list[SimulatedNeuron]) -> None:
-        self._rig, self._neurons, self.size, self.by_sum = rig, neurons, len(neurons), rig.by_sum
-        self.corner, self.surveys = neurons[0].corner, list[list[Survey]]()
+    def __init__(self, testbench: Testbench[Any], neurons: list[SimulatedNeuron]) -> None:
+        self._testbench, self._neurons, self.size, self.by_sum = (
+            testbench,
+            neurons,
+            len(neurons),
+            testbench.by_sum,
+        )
+        self.corner, self.curves = neurons[0].corner, list[list[TransferCurve]]()
 
-    def _surveys(
+    def _curves(
         self,
         setup: NeuronSetup,
         trims: Integers,
         edges: Integers,
         condition: Condition,
         purpose: Purpose,
-    ) -> list[Survey]:
-        def survey(neuron: SimulatedNeuron, trim: int) -> Survey:
-            return self._rig.survey(neuron, setup, trim, edges, condition, purpose)
+    ) -> list[TransferCurve]:
+        def transfer_curve(neuron: SimulatedNeuron, trim: int) -> TransferCurve:
+            return self._testbench.transfer_curve(neuron, setup, trim, edges, condition, purpose)
 
-        return self._rig.lab.map(survey, self._neurons, trims.tolist())
+        return self._testbench.pool.map(transfer_curve, self._neurons, trims.tolist())
 
-    def shares(
+    def probabilities(
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
-        self.surveys.append(self._surveys(setup, trims, edges, condition, "run"))
-        return np.array([one.shares for one in self.surveys[-1]])
+        self.curves.append(self._curves(setup, trims, edges, condition, "run"))
+        return np.array([one.probabilities for one in self.curves[-1]])
 
     def tested(
         self, setup: NeuronSetup, trims: Integers, edges: Integers, trimming: bool
     ) -> Numbers:
-        found = self._surveys(setup, trims, edges, NOMINAL, "trim" if trimming else "table")
-        return np.array([one.shares for one in found])
+        found = self._curves(setup, trims, edges, NOMINAL, "trim" if trimming else "table")
+        return np.array([one.probabilities for one in found])
 
 
-class Foundry:
+class SpiceChipFactory:
     """Makes the chips of the seeds from `first_seed` on. The corners take turns."""
 
-    def __init__(self, rig: Rig[Any], first_seed: int) -> None:
-        self._rig, self._first, self._running = rig, first_seed, ExitStack()
+    def __init__(self, testbench: Testbench[Any], first_seed: int) -> None:
+        self._testbench, self._first, self._running = testbench, first_seed, ExitStack()
         self.chips: list[TransistorChip] = []
 
     def __enter__(self) -> Self:
@@ -62,16 +67,18 @@ class Foundry:
     def __exit__(self, *_: object) -> None:
         self._running.close()
 
-    def __call__(self, order: Order) -> TransistorChip:
+    def __call__(self, spec: ChipSpec) -> TransistorChip:
         """The chip before it is finished, so its simulators stop."""
         self._running.close()
-        lab, chip, neurons = self._rig.lab, order.seed - self._first, []
-        corner = lab.process.corners[chip % len(lab.process.corners)]
-        for number in range(min(self._rig.circuit.neurons or SIMULATED_NEURONS, order.channels)):
+        pool, chip, neurons = self._testbench.pool, spec.seed - self._first, []
+        corner = pool.process.corners[chip % len(pool.process.corners)]
+        for number in range(
+            min(self._testbench.circuit.neurons or SIMULATED_NEURONS, spec.channels)
+        ):
             seed = int(np.random.default_rng([self._first, chip, number]).integers(2**30))
-            stem = lab.folder / f"chip-{chip}" / f"neuron-{number}"
+            stem = pool.folder / f"chip-{chip}" / f"neuron-{number}"
             neurons.append(
-                self._running.enter_context(SimulatedNeuron(stem, lab.process, corner, seed))
+                self._running.enter_context(SimulatedNeuron(stem, pool.process, corner, seed))
             )
-        self.chips.append(TransistorChip(self._rig, neurons))
+        self.chips.append(TransistorChip(self._testbench, neurons))
         return self.chips[-1]

@@ -27,14 +27,14 @@ from capmin_compiler.options import (
 from capmin_compiler.simulation.diagnosis import check_if_implausible
 from capmin_compiler.simulation.evaluation import Evaluation
 from capmin_compiler.simulation.job import Job
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.simulation.reference import evaluator_for, reference_of
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import PARTS
-from capmin_compiler.spice.testbench import Lab, Survey
-from capmin_compiler.spice.testbenches import rig_for
-from capmin_compiler.spice.testbenches.threshold import ThresholdRig
-from capmin_compiler.spice.transistor_chip import Foundry, TransistorChip
+from capmin_compiler.spice.testbench import SimulationPool, TransferCurve
+from capmin_compiler.spice.testbenches import testbench_for
+from capmin_compiler.spice.testbenches.threshold import ThresholdTestbench
+from capmin_compiler.spice.transistor_chip import SpiceChipFactory, TransistorChip
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,12 @@ def _check_buildable(model: LoweredModel) -> None:
     )
 
 
-def _by_level(survey: Survey, size: int, by_sum: bool) -> Numbers:
+def _by_level(transfer_curve: TransferCurve, size: int, by_sum: bool) -> Numbers:
     """[level, part]. A level that was not read lies between, or beside, those that were."""
-    rows = sorted(survey.reads)
-    means = np.array([np.mean([x.energies_pj for x in survey.reads[row]], axis=0) for row in rows])
+    rows = sorted(transfer_curve.reads)
+    means = np.array(
+        [np.mean([x.energies_pj for x in transfer_curve.reads[row]], axis=0) for row in rows]
+    )
     levels = np.arange(size + 1) * (1 + by_sum)
     return np.array([np.interp(levels, rows, part) for part in means.T]).T
 
@@ -108,53 +110,55 @@ def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
     """[condition, part] of a mean sub-MAC."""
     size, weights = model.design.options.array_size, model.design.sub_macs(model.layers)
     tables = [
-        np.mean([_by_level(x, size, chip.by_sum) for x in one], axis=0) for one in chip.surveys
+        np.mean([_by_level(x, size, chip.by_sum) for x in one], axis=0) for one in chip.curves
     ]
     by_layer = np.reshape(tables, (len(weights), -1, *tables[0].shape))
     found = [np.array(r.histogram) @ x for r, x in zip(model.design.layers, by_layer, strict=True)]
     return np.asarray(np.average(found, axis=0, weights=[count or 1 for count in weights]))
 
 
-def _spike_times_csv(surveys: Sequence[Survey]) -> str:
+def _spike_times_csv(curves: Sequence[TransferCurve]) -> str:
     lines = ["sample,level,spike_time_ns"]
-    for number, survey in enumerate(surveys):
-        for level, (read, *_) in sorted(survey.reads.items()):
+    for number, transfer_curve in enumerate(curves):
+        for level, (read, *_) in sorted(transfer_curve.reads.items()):
             lines.append(
                 f"{number},{level},{'failed' if read.spike_ns is None else f'{read.spike_ns:.5g}'}"
             )
     return "\n".join(lines) + "\n"
 
 
-def _baseline_pj(model: LoweredModel, lab: Lab) -> float | None:
+def _baseline_pj(model: LoweredModel, pool: SimulationPool) -> float | None:
     """Another kind of neuron has other subcircuits, and only SKY130 brings the paper's."""
     circuit, size = model.design.circuit, model.design.options.array_size
-    if circuit.kind != ThresholdRig.kind:
-        if lab.process.sky130 is None:
+    if circuit.kind != ThresholdTestbench.kind:
+        if pool.process.sky130 is None:
             return None
-        process = Process.of_sky130(lab.process.sky130, ThresholdRig.template.read_text())
-        lab = replace(lab, process=process, folder=lab.folder / "baseline")
-    return ThresholdRig(baseline_circuit(circuit), size, lab).baseline_pj(model.summed_histogram())
+        process = Process.of_sky130(pool.process.sky130, ThresholdTestbench.template.read_text())
+        pool = replace(pool, process=process, folder=pool.folder / "baseline")
+    return ThresholdTestbench(baseline_circuit(circuit), size, pool).baseline_pj(
+        model.summed_histogram()
+    )
 
 
-def _warn_of(surveys: Sequence[Survey], residue_mv: float, folder: Path) -> None:
-    doubts = []
-    if moved := sum(survey.moved for survey in surveys):
-        doubts.append(
+def _warn_of(curves: Sequence[TransferCurve], residue_mv: float, folder: Path) -> None:
+    messages = []
+    if moved := sum(transfer_curve.moved for transfer_curve in curves):
+        messages.append(
             f"The reset leaves up to {residue_mv:.0f} mV on a membrane, which moves {moved} of the"
             " simulated readings. Raise reset_ns in the circuit."
         )
-    if undecided := sum(survey.undecided for survey in surveys):
-        doubts.append(
+    if undecided := sum(transfer_curve.undecided for transfer_curve in curves):
+        messages.append(
             f"In {undecided} simulated reads the latch had not reached half the supply, and was"
             " taken as it leant. Raise latch_ns in the circuit."
         )
     if any(folder.glob("chip-*/neuron-?.json")):
-        doubts.append(
+        messages.append(
             f"{folder} also holds neurons of version 1, whose reads each began on an empty"
             " capacitor. They are left as they are, and were simulated anew in steady state."
         )
-    for doubt in doubts:
-        warnings.warn(doubt, CapminWarning, stacklevel=3)
+    for message in messages:
+        warnings.warn(message, CapminWarning, stacklevel=3)
 
 
 def simulate_transistors(
@@ -187,35 +191,37 @@ def simulate_transistors(
     _check_buildable(model)
     scenario = Scenario(seed=seed, repeats=chips, calibrate=circuit.can_be_calibrated)
     scenario = scenario.with_keywords(temperature=temperature, supply=supply)
-    kind = rig_for(circuit)
+    kind = testbench_for(circuit)
     process = Process.open(pdk, pdk_root, template, kind.template, kind.parts)
 
     samples = job.samples(data, "test", limit).cached()
-    engine = job.engine().sharing_fronts()
+    engine = job.engine().with_prefix_cache()
     evaluator = evaluator_for(model, samples, engine)
     reference = reference_of(model, evaluator)
     check_if_implausible(reference.accuracy, model, samples, engine, refuse=True)
 
-    lab = Lab(process, Path(out), threads, progress)
-    rig = kind(circuit, model.design.options.array_size, lab)
-    cycle_ns = rig.prepare([record.neuron for record in model.design.layers if record.neuron])
-    with Foundry(rig, seed) as foundry:
-        evaluation = evaluator.evaluate(Lot(model, scenario, source=foundry))
-    for number, chip in enumerate(foundry.chips if not rig.by_sum else ()):
-        for layer, surveys in enumerate(chip.surveys[:: len(scenario.conditions)]):
+    pool = SimulationPool(process, Path(out), threads, progress)
+    testbench = kind(circuit, model.design.options.array_size, pool)
+    cycle_ns = testbench.prepare([record.neuron for record in model.design.layers if record.neuron])
+    with SpiceChipFactory(testbench, seed) as factory:
+        evaluation = evaluator.evaluate(ChipPopulation(model, scenario, source=factory))
+    for number, chip in enumerate(factory.chips if not testbench.by_sum else ()):
+        for layer, curves in enumerate(chip.curves[:: len(scenario.conditions)]):
             write_file(
-                lab.folder / f"chip-{number}/spike-times-{layer}.csv", _spike_times_csv(surveys)
+                pool.folder / f"chip-{number}/spike-times-{layer}.csv", _spike_times_csv(curves)
             )
-    surveys = [survey for chip in foundry.chips for one in chip.surveys for survey in one]
-    residue_mv = max(x.residue_mv for one in surveys for reads in one.reads.values() for x in reads)
-    _warn_of(surveys, residue_mv, lab.folder)
+    curves = [
+        transfer_curve for chip in factory.chips for one in chip.curves for transfer_curve in one
+    ]
+    residue_mv = max(x.residue_mv for one in curves for reads in one.reads.values() for x in reads)
+    _warn_of(curves, residue_mv, pool.folder)
     return TransistorStudy(
         evaluation=evaluation.against(reference, budget),
         process=process.name,
-        corners=[chip.corner for chip in foundry.chips],
-        energies_pj=np.array([_energies_pj(chip, model) for chip in foundry.chips]),
+        corners=[chip.corner for chip in factory.chips],
+        energies_pj=np.array([_energies_pj(chip, model) for chip in factory.chips]),
         model_pj=model.costs.supply_energy_pj,
-        baseline_pj=_baseline_pj(model, lab),
+        baseline_pj=_baseline_pj(model, pool),
         cycle_ns=cycle_ns,
         residue_mv=residue_mv,
     )

@@ -44,7 +44,7 @@ def _measure(
     if getattr(_of_thread, "measurer", lambda: None)() is not measurer:
         rank = ranks.get(get_worker().address, os.getpid())  # a late worker takes any GPU
         engine = Engine.open(engine_options, rank=rank)
-        _of_thread.measurer, _of_thread.engine = weakref.ref(measurer), engine.sharing_fronts()
+        _of_thread.measurer, _of_thread.engine = weakref.ref(measurer), engine.with_prefix_cache()
     return measurer.measure(options, _of_thread.engine)
 
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 from capmin_compiler.common.keywords import names_of, pick
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.methods.axes import Axes
+from capmin_compiler.methods.axes import SweepAxes
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.methods.method import METHODS, Method, Target
+from capmin_compiler.methods.method import METHODS, DesignTarget, Method
 from capmin_compiler.ops.errors import require
 from capmin_compiler.options import CompileOptions, Scenario, SearchOptions
 from capmin_compiler.passes.options import LoweringOptions
@@ -29,7 +29,7 @@ class Grid:
         limit: The most test samples to score.
     """
 
-    axes: Axes
+    axes: SweepAxes
     lowering: LoweringOptions
     search: SearchOptions
     scenario: Scenario
@@ -38,12 +38,12 @@ class Grid:
     @staticmethod
     def keywords() -> list[str]:
         """Return the names under which `sweep` takes these settings."""
-        return [*names_of(Axes, LoweringOptions, Scenario), "calibration_samples", "limit"]
+        return [*names_of(SweepAxes, LoweringOptions, Scenario), "calibration_samples", "limit"]
 
     @classmethod
     def from_keywords(cls, given: Mapping[str, Any]) -> Self:
         """Build the grid from a caller's keywords. Without `methods`, all are swept."""
-        axes = pick(Axes, given)
+        axes = pick(SweepAxes, given)
         known = tuple(name for name in METHODS if name != Exact.name)
         for name in axes.methods or ():
             require(name in known, f"methods must be one of {', '.join(known)}, not {name!r}.")
@@ -59,7 +59,7 @@ class Grid:
             limit=None if limit is None else int(limit),
         )
 
-    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+    def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
         """Return the flat dict that a study stores, from each group's plain values."""
         flat: dict[str, Any] = values["lowering"] | values["axes"] | values["scenario"]
         return flat | {"calibration_samples": self.search.design_samples, "limit": self.limit}
@@ -80,7 +80,7 @@ class Grid:
         """
         found = [point for grid in earlier for point in grid.points(circuit)]
         for size in self.axes.array_size:
-            target = Target(circuit, size, self.scenario.seed)
+            target = DesignTarget(circuit, size, self.scenario.seed)
             methods = [
                 one for kind in self._kinds(circuit) for one in kind.sweep_points(self.axes, target)
             ]

@@ -17,10 +17,10 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.options import CompileOptions, Measure, Scenario
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.evaluation import InCondition
+from capmin_compiler.simulation.evaluation import ConditionResult
 from capmin_compiler.simulation.evaluator import Evaluator
-from capmin_compiler.simulation.metrics import Key
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.metrics import GroundTruth
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.simulation.reference import reference_of
 from capmin_compiler.simulation.yields import count_good, target_of
 from capmin_compiler.sweeps.grid import Grid
@@ -37,7 +37,7 @@ class Measurement:
     """
 
     accuracies: tuple[float, ...]
-    conditions: tuple[InCondition, ...] = ()
+    conditions: tuple[ConditionResult, ...] = ()
     one_class: tuple[bool, ...] | None = None
 
 
@@ -141,7 +141,7 @@ class PointMeasurer:
     scenario: Scenario
     designers: dict[int, Designer]
     samples: Samples
-    key: Key | None
+    ground_truth: GroundTruth | None
     version: str = __version__
 
     def measure(self, options: CompileOptions, engine: Engine) -> Point:
@@ -153,12 +153,12 @@ class PointMeasurer:
             BackendError,
         )
         model = self.designers[options.array_size].design(options.method, engine)
-        evaluator = Evaluator(self.samples, engine.quiet(), self.key)
+        evaluator = Evaluator(self.samples, engine.quiet(), self.ground_truth)
         if isinstance(options.method, Exact):  # losses count from it, so no chip may touch it
             accuracy = reference_of(model, evaluator).accuracy
-            nominal = InCondition(NOMINAL.temperature, NOMINAL.supply, (accuracy,))
+            nominal = ConditionResult(NOMINAL.temperature, NOMINAL.supply, (accuracy,))
             return Point.of(options, model, Measurement((accuracy,), (nominal,), (False,)))
-        found = evaluator.evaluate(Lot(model, self.scenario))
+        found = evaluator.evaluate(ChipPopulation(model, self.scenario))
         measured = Measurement(found.accuracies, found.conditions, found.one_class)
         return Point.of(options, model, measured)
 
@@ -167,9 +167,13 @@ class PointMeasurer:
 
         Such a repeat scores exactly that class's share of the samples.
         """
-        if found.one_class is not None or self.key is None or self.key.marker.form != "class":
+        if (
+            found.one_class is not None
+            or self.ground_truth is None
+            or self.ground_truth.metric.form != "class"
+        ):
             return False
-        _, counts = np.unique(self.key.truth, return_counts=True)
+        _, counts = np.unique(self.ground_truth.truth, return_counts=True)
         shares = counts / counts.sum()
         accuracies = [*found.accuracies, *(x for one in found.conditions for x in one.accuracies)]
         return len(shares) > 1 and any(

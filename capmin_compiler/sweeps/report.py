@@ -14,7 +14,7 @@ from capmin_compiler.common.text import TITLES, per_thousand, percent, quantity
 from capmin_compiler.costs.energy import PARTS
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.methods.method import METHODS
-from capmin_compiler.reports.notes import against_rival, no_known_circuit, not_counted
+from capmin_compiler.reports.notes import against_digital, no_known_circuit, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
 from capmin_compiler.reports.tables import Table
 from capmin_compiler.sweeps import figures as figures
@@ -206,9 +206,9 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
-    if rival := against_rival(point.costs):
+    if rival := against_digital(point.costs):
         lost = f"No design within the budget beats the digital rival. {rival} {summary}"
-        summary = lost if (point.costs.gain_over_rival or 0) <= 1 else f"{summary} {rival}"
+        summary = lost if (point.costs.gain_over_digital or 0) <= 1 else f"{summary} {rival}"
     if study.caveat and point.options.method.tuned:
         summary += f" {study.caveat}"
     index = study.points.index(point)

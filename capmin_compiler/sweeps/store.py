@@ -62,7 +62,7 @@ def _growing(identity: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in identity.items() if key in GROWING}
 
 
-class Store:
+class StudyFolder:
     """`identity` is that of the sweep that the folder holds, if any, and `axes` are its lists."""
 
     def __init__(self, folder: Path) -> None:

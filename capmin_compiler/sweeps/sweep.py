@@ -37,7 +37,7 @@ from capmin_compiler.options import (
 from capmin_compiler.simulation.diagnosis import check_fit
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.job import Job
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.simulation.reference import evaluator_for
 from capmin_compiler.simulation.yields import target_of
 from capmin_compiler.sweeps.cluster import connected, measure_on_cluster
@@ -45,7 +45,7 @@ from capmin_compiler.sweeps.grid import Grid
 from capmin_compiler.sweeps.points import Point, PointMeasurer, Study
 from capmin_compiler.sweeps.recommendation import compile_command, recommended
 from capmin_compiler.sweeps.report import rows_of, write_study
-from capmin_compiler.sweeps.store import Profile, Store
+from capmin_compiler.sweeps.store import Profile, StudyFolder
 
 _FEWEST_TO_JUDGE = 2000
 
@@ -62,7 +62,9 @@ def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> lis
     return [model.summed_histogram() for model in models]
 
 
-def _profiled(model: LoweredModel, samples: Samples, store: Store, engine: Engine) -> LoweredModel:
+def _profiled(
+    model: LoweredModel, samples: Samples, store: StudyFolder, engine: Engine
+) -> LoweredModel:
     size = model.design.options.array_size
     if stored := store.profile(size):
         return model.with_design(layers=stored.layers, calibration_samples=stored.samples)
@@ -71,7 +73,7 @@ def _profiled(model: LoweredModel, samples: Samples, store: Store, engine: Engin
     return model
 
 
-def _circuit(source: Circuit | PathLike | None, store: Store) -> NeuronCircuit:
+def _circuit(source: Circuit | PathLike | None, store: StudyFolder) -> NeuronCircuit:
     """A built-in circuit may have been fitted again since the study began."""
     found, stored = circuit_of(source), store.identity.get("circuit")
     if not (isinstance(stored, dict) and is_earlier_fit(stored, source)):
@@ -126,7 +128,7 @@ def _check_feeding(model: LoweredModel, samples: Samples) -> None:
 
 def _stored_points(
     wanted: Sequence[CompileOptions],
-    store: Store,
+    store: StudyFolder,
     measurer: PointMeasurer,
     design: Callable[[CompileOptions], LoweredModel],
     target: float,
@@ -179,7 +181,7 @@ def sweep(
     data_options = DataOptions.from_keywords(given)
     engine_options = EngineOptions(backend, threads, batch_size)
     grid = Grid.from_keywords(given)
-    store = Store(Path(out))
+    store = StudyFolder(Path(out))
     neuron = _circuit(circuit, store)
     wanted = grid.points(neuron, [Grid.from_keywords(given | axes) for axes in store.axes])
     for condition in grid.scenario.conditions:
@@ -213,13 +215,13 @@ def sweep(
     # 3. Refuse what cannot work, before the folder is touched.
     for samples in (test, training):
         _check_feeding(job.model, samples)
-    Lot(job.model, grid.scenario).warn_of_idle_trim()
+    ChipPopulation(job.model, grid.scenario).warn_of_idle_trim()
     identity = _identity(model_digest, grid, job.model, (test, training), others)
     store.check(identity)
-    engine = job.engine(len(test) * len(wanted) * grid.scenario.repeats).sharing_fronts()
+    engine = job.engine(len(test) * len(wanted) * grid.scenario.repeats).with_prefix_cache()
     check_fit(job.model, test, engine, refuse=True)
     evaluator = evaluator_for(job.model, test, engine)
-    reference = certifiable(evaluator, job.model.unclipped()).unclipped.mean()
+    reference = certifiable(evaluator, job.model.with_exact_readouts()).unclipped.mean()
 
     # 4. Measure the points that the folder does not hold yet.
     with ExitStack() as stack:
@@ -240,7 +242,7 @@ def sweep(
         def design(options: CompileOptions) -> LoweredModel:
             return designer_for(options).design(options.method, engine)
 
-        measurer = PointMeasurer(grid.scenario, designers, test, evaluator.key)
+        measurer = PointMeasurer(grid.scenario, designers, test, evaluator.ground_truth)
         done = _stored_points(wanted, store, measurer, design, target_of(reference, budget))
         missing = [options for options in wanted if options not in done]
         for options in missing:

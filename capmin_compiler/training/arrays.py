@@ -11,7 +11,7 @@ from torch.nn import functional
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, patches_of
 from capmin_compiler.ops.window import Geometry
-from capmin_compiler.runtime.backend import Backend, Batch, Tunable
+from capmin_compiler.runtime.backend import Backend, Batch, TrainableKernel
 from capmin_compiler.runtime.select import open_backend
 
 _SAMPLED_CHANNELS, _SAMPLED_READS = 32, 2**18
@@ -34,7 +34,7 @@ class _AsExact(torch.autograd.Function):
         latent: Tensor,
         readings: Tensor | None,
         sums: Tensor,
-        array: "Array",
+        array: "TrainableArray",
         geometry: Geometry,
     ) -> Tensor:
         ctx.save_for_backward(x)
@@ -64,7 +64,7 @@ class _AsExact(torch.autograd.Function):
         return of_x, of_weights.reshape(signs.shape), of_readings, None, None, None
 
 
-def _by_level(array: "Array", x: Tensor, gradient: Tensor, geometry: Geometry) -> Tensor:
+def _by_level(array: "TrainableArray", x: Tensor, gradient: Tensor, geometry: Geometry) -> Tensor:
     """The gradient of the value that each level reads as, from a few images and channels."""
     layer, rng = array.layer, np.random.default_rng(array.draws.seed)
     per_group, group = layer.channels // layer.groups, int(rng.integers(layer.groups))
@@ -81,7 +81,7 @@ def _by_level(array: "Array", x: Tensor, gradient: Tensor, geometry: Geometry) -
     return torch.bincount(levels.flatten(), pulls.flatten(), layer.array_size + 1).to(gradient)
 
 
-class Array:
+class TrainableArray:
     """A layer's weights as they learn, and the kernel of the chip that they are on.
 
     `signs` is [channel, cell].
@@ -91,7 +91,7 @@ class Array:
         self.layer, self._backend, self._on_device = layer, backend, backend.name == "triton"
         self.signs = torch.tensor(layer.weights, dtype=torch.float32, device=device)
         self.draws, self._weights = Noise(), layer.weights.copy()
-        self._kernel: Tunable | None = None
+        self._kernel: TrainableKernel | None = None
         self._faults: Tensor | None = None
 
     def now(self, layer: SubMacLayer) -> SubMacLayer:
@@ -102,7 +102,7 @@ class Array:
         """`chip` is made from `now`, with other readouts and perhaps faulty cells."""
         ones = np.ones(chip.channels, np.float32)
         self._kernel = cast(
-            Tunable, self._backend.sub_mac(replace(chip, scale=ones, bias=0 * ones))
+            TrainableKernel, self._backend.sub_mac(replace(chip, scale=ones, bias=0 * ones))
         )
         self._faults = None
         if not np.array_equal(chip.weights, self._weights):  # what each weight is multiplied by

@@ -14,7 +14,7 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Backend
-from capmin_compiler.training.arrays import Array, backend_for
+from capmin_compiler.training.arrays import TrainableArray, backend_for
 from capmin_compiler.training.layers import BinaryConv2d, BinaryLinear
 
 
@@ -23,7 +23,7 @@ class _ThroughReadout:
 
     def __init__(self, layer: SubMacLayer, module: Any, backend: Backend, first_seed: int) -> None:
         device, full = module.weight.device, replace(layer, weights=layer.weights | 1)
-        self._array, self._seeds = Array(full, backend, device), count(first_seed)
+        self._array, self._seeds = TrainableArray(full, backend, device), count(first_seed)
         self._channels = (-1, *[1] * layer.window.rank)
         self._scale = torch.tensor(layer.scale, device=device).view(self._channels)
 

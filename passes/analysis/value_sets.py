@@ -72,8 +72,8 @@ class _Origin:
 
 
 @dataclass(frozen=True)
-class _Fact:
-    """A _Fact records what the analysis knows about one tensor.
+class _TensorInfo:
+    """A _TensorInfo records what the analysis knows about one tensor.
 
     Attributes:
         bounds: The values that the tensor can hold.
@@ -86,9 +86,9 @@ class _Fact:
     chain: tuple[ir.Node, ...] = ()
 
 
-def _fresh(bounds: Bounds, dtype: ir.DataType | None = None) -> _Fact:
+def _fresh(bounds: Bounds, dtype: ir.DataType | None = None) -> _TensorInfo:
     """Return the fact for a tensor that is its own origin."""
-    return _Fact(bounds, _Origin(bounds, dtype))
+    return _TensorInfo(bounds, _Origin(bounds, dtype))
 
 
 class ValueSets:
@@ -101,9 +101,9 @@ class ValueSets:
     def __init__(
         self, graph: ir.Graph, inputs: Sequence[float] | None = None, names: Sequence[str] = ()
     ) -> None:
-        self._known: dict[ir.Value, _Fact] = {}
-        self._differences: dict[tuple[ir.Value, ir.Value], _Fact] = {}
-        self._operands: dict[ir.Node, list[_Fact | None]] = {}
+        self._known: dict[ir.Value, _TensorInfo] = {}
+        self._differences: dict[tuple[ir.Value, ir.Value], _TensorInfo] = {}
+        self._operands: dict[ir.Node, list[_TensorInfo | None]] = {}
         self._places: dict[ir.Node, int] = {}
         for value in graph.inputs if inputs else ():
             if not names or value.name in names:
@@ -118,7 +118,7 @@ class ValueSets:
         """Return the values that the tensor can hold, as a few numbers or one range."""
         return ANYTHING if value is None else self._fact(value).bounds
 
-    def _fact(self, value: ir.Value) -> _Fact:
+    def _fact(self, value: ir.Value) -> _TensorInfo:
         """Return a tensor's fact. If it has none yet, derive one from its contents or type."""
         if value not in self._known:
             array, bounds = constant(value), ANYTHING
@@ -207,7 +207,7 @@ class ValueSets:
                 state[i] = grown[i] if settles else ANYTHING
         return state[:carried] + [self.bounds(value) for value in outputs[carried:]]
 
-    def _operand_facts(self, node: ir.Node) -> list[_Fact | None]:
+    def _operand_facts(self, node: ir.Node) -> list[_TensorInfo | None]:
         """Return the facts of an elementwise node's operands, with None for an omitted one.
 
         A comparison of two unrelated tensors a and b is treated as comparing sign(a - b) with 0.
@@ -228,7 +228,7 @@ class ValueSets:
             _fresh(points(0)),
         ]
 
-    def _elementwise(self, node: ir.Node) -> _Fact:
+    def _elementwise(self, node: ir.Node) -> _TensorInfo:
         """Return the fact for an elementwise node's output, extending a chain if possible."""
         if _is_quotient_sign(node):
             return _fresh(points([-1, 1]))
@@ -240,7 +240,7 @@ class ValueSets:
         )
         if len(origins) == 1 and len(chain) <= _MAX_CHAIN:
             (origin,), on = origins, partial(self._on, chain=chain)
-            return _Fact(refined(origin.bounds, origin.dtype, chain, on), origin, chain)
+            return _TensorInfo(refined(origin.bounds, origin.dtype, chain, on), origin, chain)
         # Treat the operands as independent, so that any combination of their values can occur.
         varying = list({id(fact): fact for fact in facts if fact and _varies(fact)}.values())
         if len(varying) > _MAX_ORIGINS:
@@ -257,7 +257,7 @@ class ValueSets:
         """Bound the chain's result on each piece of its origin's range."""
         found: dict[ir.Node, Bounds] = {}
 
-        def operand_on(fact: _Fact) -> Bounds:
+        def operand_on(fact: _TensorInfo) -> Bounds:
             if not _varies(fact):
                 return fact.bounds
             return found[fact.chain[-1]] if fact.chain else pieces
@@ -269,13 +269,13 @@ class ValueSets:
         return found[chain[-1]]
 
 
-def _varies(fact: _Fact) -> bool:
+def _varies(fact: _TensorInfo) -> bool:
     """Return whether the tensor can hold more than one value."""
     low, high = fact.bounds
     return not (len(low) == 1 and low[0] == high[0])
 
 
-def _origins(facts: list[_Fact | None]) -> list[_Origin]:
+def _origins(facts: list[_TensorInfo | None]) -> list[_Origin]:
     """Return the distinct origins of the operands that can hold more than one value."""
     return list(dict.fromkeys(fact.origin for fact in facts if fact and _varies(fact)))
 

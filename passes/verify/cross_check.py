@@ -21,8 +21,8 @@ from capmin_compiler.passes.analysis.probe_runs import Values, differs, trial
 
 
 @dataclass(frozen=True)
-class Differences:
-    """A Differences records where a lowered graph disagrees with its source.
+class CrossCheckResult:
+    """A CrossCheckResult records where a lowered graph disagrees with its source.
 
     Attributes:
         layers: The analog layers whose results differ, or whose inputs turned out not to be binary.
@@ -95,7 +95,7 @@ def _cut_open(lowered: ModelProto, given: Values) -> ModelProto:
 
 def cross_check(
     source: ModelProto, lowered: ModelProto, batches: Sequence[Values], together: bool
-) -> Differences:
+) -> CrossCheckResult:
     """Run the source and the lowered model on `batches`, and return where they differ.
 
     Each batch must have the source's own batch size. If `together` is true, the lowered model also
@@ -111,7 +111,7 @@ def cross_check(
     try:
         expected = trial(copy, [*results, *outputs], list(batches))
     except ModelError:  # the source rejects these samples, which a real run will report
-        return Differences()
+        return CrossCheckResult()
 
     feeds = [
         x | {name: y[name] for name in results} for x, y in zip(batches, expected, strict=True)
@@ -141,4 +141,4 @@ def cross_check(
         parts = {name: np.array_split(y, len(feeds)) for name, y in batch.items()}
         fails = any(wrong(name, parts[name]) for name in names if name not in apart)
     unexplained = () if layers else tuple(apart)
-    return Differences(tuple(dict.fromkeys(layers)), unexplained, fails)
+    return CrossCheckResult(tuple(dict.fromkeys(layers)), unexplained, fails)

@@ -6,11 +6,11 @@ from typing import Any
 from onnx import NodeProto
 
 from capmin_compiler.ops.submac import Floats, SubMacLayer
-from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep, Tunable
+from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep, TrainableKernel
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.byte_shuffle.layer import ShuffledLayer
+from capmin_compiler.runtime.cpu.byte_shuffle.layer import ByteShuffleLayer
 from capmin_compiler.runtime.cpu.machine import host
-from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, Planes
+from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns
 from capmin_compiler.runtime.cpu.planner import CpuPlanner, binarizer
 from capmin_compiler.runtime.cpu.sample_parallel.bits import as_bits, slab_size
 from capmin_compiler.runtime.cpu.sample_parallel.layer import has_sliceable_shape
@@ -21,12 +21,12 @@ from capmin_compiler.runtime.graph import Graph
 _MOST_FLOATS_IN_A_SLAB = 2**23
 
 
-class _Unfused:
+class _UnfusedLayer:
     """This callable runs one layer from floats to floats with the byte-shuffle kernel."""
 
     def __init__(self, layer: SubMacLayer) -> None:
         self._signs = binarizer(layer, Binarization.of_sign([layer]))
-        self._kernel = ShuffledLayer(layer)
+        self._kernel = ByteShuffleLayer(layer)
 
     def flip(self, channels: Any, cells: Any, signs: Any) -> None:
         """Negate the given weights in place, as retraining needs."""
@@ -75,16 +75,16 @@ class CpuBackend(Backend):
 
     def kept(self, tensor: Any) -> tuple[Any, int]:
         """Return the tensor in its smallest form for reuse in later runs, and its size in bytes."""
-        if not isinstance(tensor, Planes):
+        if not isinstance(tensor, PackedSigns):
             return super().kept(tensor)
         bits = as_bits(tensor)
         if bits and bits.nbytes < tensor.data.nbytes:
             return bits, bits.nbytes
         return tensor, tensor.data.nbytes
 
-    def sub_mac(self, layer: SubMacLayer) -> Tunable:
+    def sub_mac(self, layer: SubMacLayer) -> TrainableKernel:
         """Return a kernel that runs the layer from floats to floats."""
-        return _Unfused(layer)
+        return _UnfusedLayer(layer)
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
         """Return the graph's steps in running order, fused unless `fuse` is off."""

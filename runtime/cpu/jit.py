@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from capmin_compiler.ops import draws
 from capmin_compiler.runtime.cpu.machine import Machine, host
-from capmin_compiler.runtime.cpu.vectors import F32, U64, Code, Memory, Target, Value
+from capmin_compiler.runtime.cpu.vectors import F32, U64, KernelBuilder, Pointer, Target, Value
 
 Signature = tuple[Any, ...]
 """A signature is nested like the arguments: a dtype string for an array, and "" for an int."""
@@ -35,8 +35,8 @@ class Emitter(Protocol):
     key under which the machine code is cached.
     """
 
-    def emit(self, code: Code, /, *arguments: Any) -> None:
-        """Emit the kernel's body. Arrays arrive as `Memory` objects, and ints as `Value`s."""
+    def emit(self, code: KernelBuilder, /, *arguments: Any) -> None:
+        """Emit the kernel's body. Arrays arrive as `Pointer` objects, and ints as `Value`s."""
 
     def __hash__(self) -> int: ...
 
@@ -76,7 +76,7 @@ def _unpacked(signature: Signature, words: Iterator[Value]) -> tuple[Any, ...]:
         if not kind:
             return word
         element = F32 if kind[1:] == "f4" else ir.IntType(8 * np.dtype(kind).itemsize)
-        return Memory(word.builder, word.builder.inttoptr(word.raw, element.as_pointer()), element)
+        return Pointer(word.builder, word.builder.inttoptr(word.raw, element.as_pointer()), element)
 
     return tuple(map(argument, signature))
 
@@ -90,9 +90,9 @@ def machine_code(emitter: Emitter, signature: Signature, name: str, machine: Mac
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [U64.as_pointer()]), name)
     function.attributes.add("nounwind")
     builder = ir.IRBuilder(function.append_basic_block())
-    words = Memory(builder, function.args[0], U64)
+    words = Pointer(builder, function.args[0], U64)
     arguments = _unpacked(signature, (words[index] for index in range(2**16)))
-    emitter.emit(Code(builder, Target.with_features(machine.features)), *arguments)
+    emitter.emit(KernelBuilder(builder, Target.with_features(machine.features)), *arguments)
     builder.ret_void()
     return machine.compiled(str(module))
 

@@ -12,17 +12,20 @@ import numpy as np
 
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.runtime.backend import Batch, Maker
+from capmin_compiler.runtime.backend import Batch, KernelFactory
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.byte_shuffle.layer import ShuffledLayer
+from capmin_compiler.runtime.cpu.byte_shuffle.layer import ByteShuffleLayer
 from capmin_compiler.runtime.cpu.byte_shuffle.residual import Residual
-from capmin_compiler.runtime.cpu.packed_signs import Planes
-from capmin_compiler.runtime.cpu.sample_parallel.bits import Bits, as_bits, as_planes, slab_size
-from capmin_compiler.runtime.cpu.sample_parallel.layer import SlicedLayer, has_sliceable_shape
+from capmin_compiler.runtime.cpu.packed_signs import PackedSigns
+from capmin_compiler.runtime.cpu.sample_parallel.bits import SignBits, as_bits, as_planes, slab_size
+from capmin_compiler.runtime.cpu.sample_parallel.layer import (
+    SampleParallelLayer,
+    has_sliceable_shape,
+)
 from capmin_compiler.runtime.cpu.sample_parallel.outcomes import Outcomes
 from capmin_compiler.runtime.frozen_chip import frozen
 from capmin_compiler.runtime.fusion.planner import Binarization, require_declared_shape
-from capmin_compiler.runtime.memo import Memo, WeightMemos
+from capmin_compiler.runtime.memo import Memo, WeightCache
 
 _MOST_FROZEN_STAIRS = 7
 """The byte-shuffle kernel uses a frozen chip's tables only if none has more steps than this.
@@ -58,7 +61,9 @@ class _Layer:
         """Return the layer with the chip's draws turned into fixed tables, where possible."""
         return self.own(("frozen", chip), partial(frozen, self.layer, chip)) if chip else self.layer
 
-    def _sliced(self, signs: Planes | Bits, chip: Noise | None, counts: bool) -> SlicedLayer | None:
+    def _sliced(
+        self, signs: PackedSigns | SignBits, chip: Noise | None, counts: bool
+    ) -> SampleParallelLayer | None:
         """Return the sample-parallel kernel, or None if it does not apply or would be slower."""
         # A mostly empty vector costs as much as a full one, so small batches do not pay. But one
         # short final batch does not justify compiling and packing for the byte-shuffle kernel.
@@ -67,21 +72,21 @@ class _Layer:
             return None
         settings = self._on_chip(chip), self.after, signs.layout, signs.shape, counts
         key = "sliced", chip, signs.layout, signs.shape[1:], counts
-        return self.own(key, partial(SlicedLayer.of, *settings, self.of_weights))
+        return self.own(key, partial(SampleParallelLayer.of, *settings, self.of_weights))
 
-    def _shuffled(self, chip: Noise | None) -> ShuffledLayer:
+    def _shuffled(self, chip: Noise | None) -> ByteShuffleLayer:
         """Return the byte-shuffle kernel for this chip, building it on first use."""
         return self.own(("shuffled", chip), partial(self._new_shuffled, chip))
 
-    def _new_shuffled(self, chip: Noise | None) -> ShuffledLayer:
+    def _new_shuffled(self, chip: Noise | None) -> ByteShuffleLayer:
         layer = self._on_chip(chip)
         if layer is not self.layer:
             rises = np.diff(Outcomes.of(layer).values, axis=1)
             if np.count_nonzero(rises, axis=1).max() > _MOST_FROZEN_STAIRS:
                 layer = self.layer
-        return ShuffledLayer(layer, self.after, self.residual, self.of_weights)
+        return ByteShuffleLayer(layer, self.after, self.residual, self.of_weights)
 
-    def __call__(self, signs: Planes | Bits, batch: Batch, skip: Any = None) -> Any:
+    def __call__(self, signs: PackedSigns | SignBits, batch: Batch, skip: Any = None) -> Any:
         """Run one batch, and return signs or, if no binarization is fused, floats.
 
         The sample-parallel kernel cannot represent a sign of 0, so the few images that have one go
@@ -103,21 +108,21 @@ class _Layer:
                 return out
             whole = Batch(first, signs.images, batch.noise, batch.histograms)
             planes = self._shuffled(chip)(bits.planes, whole, picked=bits.apart)
-            assert isinstance(planes, Planes)
+            assert isinstance(planes, PackedSigns)
             return replace(out, apart=bits.apart, planes=planes)
         y = self._shuffled(chip)(
-            as_planes(signs), batch, as_planes(skip) if isinstance(skip, Bits) else skip
+            as_planes(signs), batch, as_planes(skip) if isinstance(skip, SignBits) else skip
         )
         return y.channels_first() if isinstance(y, ChannelsLast) and not self.as_skip else y
 
 
 def layer_maker(
     after: Binarization | None, residual: Residual | None = None, as_skip: bool = False
-) -> Maker:
+) -> KernelFactory:
     """Return a function that builds the CPU kernel for a layer.
 
     With `as_skip`, the float output is used only as the skip path of a residual block, so it stays
     in the channels-last layout in which the kernel writes it.
     """
-    memos = WeightMemos()
+    memos = WeightCache()
     return lambda layer: _Layer(layer, after, residual, as_skip, memos.of(layer))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Geometry, Pair, Shape
 from capmin_compiler.runtime.cpu.jit import aligned, call
-from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value, transpose
+from capmin_compiler.runtime.cpu.vectors import U8, U32, KernelBuilder, Pointer, Value, transpose
 from capmin_compiler.runtime.fusion.thresholds import Thresholds
 
 Offsets = NDArray[np.int64]
@@ -29,8 +29,8 @@ IDLE = 2
 
 
 @dataclass(frozen=True)
-class Grid:
-    """A Grid computes the offsets of the elements of a padded image stored as [channel, y, x].
+class ImageOffsets:
+    """Computes the offsets of the elements of a padded image stored as [channel, y, x].
 
     Attributes:
         channels: The number of channels.
@@ -82,8 +82,8 @@ class Grid:
         return self._of_channels(self._grid(geometry.kernel, geometry.dilations, (0, 0)))
 
 
-class Layout(Grid):
-    """A Layout computes the offsets in one block of packed signs, stored [y, x, channel, sample].
+class SignLayout(ImageOffsets):
+    """Computes the offsets in one block of packed signs, stored [y, x, channel, sample].
 
     The margins hold idle cells, and are wide enough for the padding of every layer that reads them.
     In this order a window is a few contiguous ranges of memory, which the CPU prefetches.
@@ -124,7 +124,7 @@ class Layout(Grid):
 
 
 @dataclass(frozen=True)
-class Planes:
+class PackedSigns:
     """This class holds the packed signs of one tensor.
 
     Attributes:
@@ -135,18 +135,22 @@ class Planes:
     """
 
     data: NDArray[np.uint8]
-    layout: Layout
+    layout: SignLayout
     shape: Shape
     images: int
 
 
-def block_of(planes: Memory, sample: Value, block_size: Value) -> Memory:
+def block_of(planes: Pointer, sample: Value, block_size: Value) -> Pointer:
     """Return the start of the block that holds a sample."""
     return planes + (sample >> SAMPLES.bit_length() - 1) * block_size
 
 
 def store_signs(
-    code: Code, rows: list[Memory], thresholds: list[Memory], offsets: Memory, out: Memory
+    code: KernelBuilder,
+    rows: list[Pointer],
+    thresholds: list[Pointer],
+    offsets: Pointer,
+    out: Pointer,
 ) -> None:
     """Emit code that thresholds 16 floats of each sample of a block, and stores their signs.
 
@@ -173,13 +177,13 @@ class _BinarizeKernel:
 
     def emit(
         self,
-        code: Code,
-        x: Memory,
+        code: KernelBuilder,
+        x: Pointer,
         images: Value,
         width: Value,
-        thresholds: tuple[Memory, ...],
-        offsets: Memory,
-        out: Memory,
+        thresholds: tuple[Pointer, ...],
+        offsets: Pointer,
+        out: Pointer,
         block: Value,
     ) -> None:
         """Emit the loops over blocks of images and over the `width` elements of an image."""
@@ -195,7 +199,7 @@ class _BinarizeKernel:
 class Binarizer:
     """A Binarizer thresholds float images of one size into packed signs."""
 
-    def __init__(self, layout: Layout, thresholds: Thresholds) -> None:
+    def __init__(self, layout: SignLayout, thresholds: Thresholds) -> None:
         self._layout, count = layout, len(layout.elements)
         self._spare = -count % COLUMNS
         self._offsets = np.pad(layout.elements, (0, self._spare), constant_values=layout.dump)
@@ -204,7 +208,7 @@ class Binarizer:
             for array in thresholds.arrays
         )
 
-    def __call__(self, x: Floats, shape: Shape) -> Planes:
+    def __call__(self, x: Floats, shape: Shape) -> PackedSigns:
         """Return the packed signs of `x`, as a tensor of the given shape."""
         x = np.require(x, np.float32, ["C", "A", "W"]).reshape(-1, len(self._layout.elements))
         x = np.pad(x, [(0, 0), (0, self._spare)]) if self._spare else x
@@ -218,4 +222,4 @@ class Binarizer:
             data,
             self._layout.block,
         )
-        return Planes(data, self._layout, shape, len(x))
+        return PackedSigns(data, self._layout, shape, len(x))

@@ -12,14 +12,14 @@ from onnx import NodeProto, TensorProto, numpy_helper
 from capmin_compiler.ops.nodes import attributes_of, window_of
 from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 from capmin_compiler.ops.submac import Floats, SubMacLayer
-from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep, LayerStep, Maker
+from capmin_compiler.runtime.backend import Batch, Kernel, KernelFactory, KernelStep, LayerStep
 from capmin_compiler.runtime.cpu.layer import layer_maker
-from capmin_compiler.runtime.cpu.packed_signs import Binarizer, Layout, Planes
+from capmin_compiler.runtime.cpu.packed_signs import Binarizer, PackedSigns, SignLayout
 from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
-from capmin_compiler.runtime.cpu.residual_match import Join, join_at
+from capmin_compiler.runtime.cpu.residual_match import ResidualMatch, join_at
 from capmin_compiler.runtime.fusion.planner import (
     Binarization,
-    Planner,
+    FusionPlanner,
     require_declared_shape,
     signs_of,
 )
@@ -34,9 +34,9 @@ def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
     @cache
     def of_size(channels: int, height: int, width: int) -> Binarizer:
         require_declared_shape(len(after.thresholds.low) in (1, channels), consumer)
-        return Binarizer(Layout(channels, (height, width), after.margin), after.thresholds)
+        return Binarizer(SignLayout(channels, (height, width), after.margin), after.thresholds)
 
-    def run(x: Floats, batch: Batch) -> Planes:
+    def run(x: Floats, batch: Batch) -> PackedSigns:
         if after.flatten:
             return of_size(x.shape[1], 1, x[0, 0].size)(x, (len(x), x[0].size))
         return of_size(*consumer.image_shape(x.shape)[1:])(x, x.shape)
@@ -70,19 +70,19 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
     bias = arrays[1] if len(arrays) > 1 else np.zeros(len(arrays[0]), np.float32)
     window = window_of({"kernel_shape": weights.shape[2:]} | attributes)
     found = RealConvKernel(weights, bias, window, shape, None)(probe)
-    if isinstance(found, Planes) or not np.array_equal(found, expected):
+    if isinstance(found, PackedSigns) or not np.array_equal(found, expected):
         return None
     return lambda after: RealConvKernel(weights, bias, window, shape, after)
 
 
-class CpuPlanner(Planner):
+class CpuPlanner(FusionPlanner):
     """This planner cuts a graph into fused CPU kernels and standard nodes."""
 
     def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
         """Return a kernel that turns floats into the packed signs that `consumer` takes."""
         return binarizer(consumer, after)
 
-    def analog(self, after: Binarization | None) -> Maker:
+    def analog(self, after: Binarization | None) -> KernelFactory:
         """Return a function that builds an analog layer's kernel, with `after` fused into it."""
         return layer_maker(after)
 
@@ -97,7 +97,7 @@ class CpuPlanner(Planner):
             return lambda after, result: KernelStep((node.input[0],), result, make(after))
         return None
 
-    def _joined(self, join: Join, after: Binarization, result: str) -> KernelStep:
+    def _joined(self, join: ResidualMatch, after: Binarization, result: str) -> KernelStep:
         """Return the step that runs a layer with its residual Add, and plan its skip path."""
         self.absorbed.update(node.output[0] for node in (join.layer, *join.absorbed))
         skip = join.skip

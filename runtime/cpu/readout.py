@@ -3,7 +3,7 @@
 It is the second half of a sub-MAC, and `counting.py` is the first. A *code* is a small integer that
 stands for the value read, which is `base + step * code` (see `ReadTables`). A *row* of the tables
 is a clamped level. A noisy readout also compares a 16-bit random *draw* with the row's thresholds.
-The sample-parallel kernel shares `hashed` and `Shuffler`.
+The sample-parallel kernel shares `hashed` and `ByteLookup`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.draws import FIRST_MULTIPLIER, SECOND_MULTIPLIER
-from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, Code, Memory, Value
+from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, KernelBuilder, Pointer, Value
 from capmin_compiler.runtime.tables import ReadTables
 
 Draws = tuple[Value, Value]
@@ -60,15 +60,15 @@ def advanced(draws: Draws, factor: Value) -> Draws:
     return ((even & 255) | (odd << 8)).view(U8), ((even >> 8) | (odd & 0xFF00)).view(U8)
 
 
-class Shuffler:
-    """A Shuffler looks up one vector of indices in tables of one or more 16-byte chunks."""
+class ByteLookup:
+    """A ByteLookup looks up one vector of indices in tables of one or more 16-byte chunks."""
 
-    def __init__(self, code: Code, index: Value, chunks: int) -> None:
+    def __init__(self, code: KernelBuilder, index: Value, chunks: int) -> None:
         self._code, self.size = code, chunks * CHUNK
         self._within = index & (CHUNK - 1) if chunks > 1 else index
         self._beyond = [index >= chunk * CHUNK for chunk in range(1, chunks)]
 
-    def __call__(self, tables: Memory, number: int = 0) -> Value:
+    def __call__(self, tables: Pointer, number: int = 0) -> Value:
         """Return the entries at the indices in table `number` of the consecutive `tables`."""
 
         def chunk(index: int) -> Value:
@@ -82,8 +82,8 @@ class Shuffler:
 
 
 @dataclass(frozen=True)
-class Reading:
-    """A Reading emits the code that turns levels into codes, in one of four ways.
+class ReadoutEmitter:
+    """A ReadoutEmitter emits the code that turns levels into codes, in one of four ways.
 
     The kind `clip` needs no table, `shuffle` holds its tables in vectors, and `gather` loads from
     tables of any size, one lane at a time.
@@ -114,7 +114,7 @@ class Reading:
     by_neuron: bool = False
 
     @classmethod
-    def of(cls, tables: ReadTables) -> tuple["Reading", tuple[NDArray[Any], ...]]:
+    def of(cls, tables: ReadTables) -> tuple["ReadoutEmitter", tuple[NDArray[Any], ...]]:
         """Choose how to read `tables`, and return that with the arrays that `read` takes."""
         top = int(tables.codes.max())
         parts = max(1, -(-top.bit_length() // 8))
@@ -167,7 +167,7 @@ class Reading:
         records = np.concatenate([edges, np.take_along_axis(rises, edges, axis=1)], axis=-1)
         return records.astype(np.uint8).reshape(len(codes), -1)
 
-    def _climb(self, row: Value, records: Memory) -> list[Value]:
+    def _climb(self, row: Value, records: Pointer) -> list[Value]:
         """Return the code's parts for `stairs`: the sum of the rises at all edges up to `row`."""
         size = 1 + len(self.largest)
 
@@ -182,7 +182,7 @@ class Reading:
         return parts
 
     def read(
-        self, code: Code, row: Value, draws: Draws | None, arrays: Any, records: Memory
+        self, code: KernelBuilder, row: Value, draws: Draws | None, arrays: Any, records: Pointer
     ) -> list[Value]:
         """Emit the readout of a vector of clamped levels, `row`, and return the code's parts.
 
@@ -201,18 +201,18 @@ class Reading:
         if self.by_neuron:
             low, more, start = ((records + i * row.lanes).load(row.lanes) for i in range(3))
             row = row.minus_or_zero(low).minimum(more) + start
-        look_up = Shuffler(code, row, self.row_chunks)
+        look_up = ByteLookup(code, row, self.row_chunks)
         if draws:
             entry = self._search(code, look_up, look_up(first), thresholds, *draws)
-            look_up = Shuffler(code, entry, self.code_chunks)
+            look_up = ByteLookup(code, entry, self.code_chunks)
         return [look_up(codes, part) for part in range(len(self.largest))]
 
     def _search(
         self,
-        code: Code,
-        look_up: Shuffler,
+        code: KernelBuilder,
+        look_up: ByteLookup,
         entry: Value,
-        thresholds: Memory,
+        thresholds: Pointer,
         low: Value,
         high: Value,
     ) -> Value:
@@ -241,12 +241,12 @@ class Reading:
 
     def _gather(
         self,
-        code: Code,
+        code: KernelBuilder,
         row: Value,
         draws: Draws | None,
-        codes: Memory,
-        first: Memory,
-        thresholds: Memory,
+        codes: Pointer,
+        first: Pointer,
+        thresholds: Pointer,
     ) -> Value:
         """Return the codes for `gather`, with a binary search of the thresholds if it draws."""
         if draws is None:

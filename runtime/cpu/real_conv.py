@@ -17,8 +17,22 @@ from capmin_compiler.ops.window import Shape, Window
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.byte_shuffle.loops import pad_groups
 from capmin_compiler.runtime.cpu.jit import aligned, call, target
-from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES, Grid, Layout, Planes
-from capmin_compiler.runtime.cpu.vectors import F32, U8, U32, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.packed_signs import (
+    IDLE,
+    SAMPLES,
+    ImageOffsets,
+    PackedSigns,
+    SignLayout,
+)
+from capmin_compiler.runtime.cpu.vectors import (
+    F32,
+    U8,
+    U32,
+    KernelBuilder,
+    Pointer,
+    Value,
+    Variable,
+)
 from capmin_compiler.runtime.fusion.planner import Binarization, pooled
 
 
@@ -36,7 +50,7 @@ class _Kernel:
     cells: int
     binarize: bool
 
-    def emit(self, code: Code, x: Memory, out: Memory, sizes: Any, *arrays: Any) -> None:
+    def emit(self, code: KernelBuilder, x: Pointer, out: Pointer, sizes: Any, *arrays: Any) -> None:
         """Emit the loops over outputs, channels, positions of the pooling window and cells."""
         (outputs, taps, channels, length), (corners, cells, weights, bias, *sink) = sizes, arrays
         with code.loop(outputs) as output, code.loop(channels, step=self.width) as first:
@@ -61,7 +75,7 @@ class _Kernel:
 
 
 def _store_signs(
-    code: Code, y: Value, out: Memory, output: Value, channel: Value, *sink: Memory
+    code: KernelBuilder, y: Value, out: Pointer, output: Value, channel: Value, *sink: Pointer
 ) -> None:
     """Emit code that thresholds one channel of one output pixel and stores its packed signs."""
     pixels, offsets, low, high, falling = sink
@@ -90,9 +104,9 @@ class RealConvKernel:
         geometry, width = window.on(shape[1:]), {64: 8, 32: 2}.get(target().lanes, 1)
         self._shape, self._after = shape, after
         self._kernel = _Kernel(width, math.gcd(weights[0].size, 9), after is not None)
-        self._grid = grid = Grid(shape[0], geometry.size, (window.reach, window.reach))
+        self._grid = grid = ImageOffsets(shape[0], geometry.size, (window.reach, window.reach))
         positions, size = pooled(geometry.output, after)
-        self._layout = layout = Layout(len(weights), size, after.margin if after else (0, 0))
+        self._layout = layout = SignLayout(len(weights), size, after.margin if after else (0, 0))
         sink = []
         if after:
             weights, bias = weights * after.flips[:, None, None, None], bias * after.flips
@@ -109,7 +123,7 @@ class RealConvKernel:
             *sink,
         )
 
-    def __call__(self, x: Floats, batch: Batch | None = None) -> Planes | Floats:
+    def __call__(self, x: Floats, batch: Batch | None = None) -> PackedSigns | Floats:
         require(
             x.shape[1:] == self._shape,
             f"The first layer takes samples of shape {list(self._shape)}, not {list(x.shape[1:])}."
@@ -128,4 +142,4 @@ class RealConvKernel:
         if not self._after:
             return np.concatenate(np.moveaxis(out, -1, 1))[: len(x), : layout.channels]
         sample = (len(layout.elements),) if self._after.flatten else (layout.channels, *layout.size)
-        return Planes(out, layout, (len(x), *sample), len(x))
+        return PackedSigns(out, layout, (len(x), *sample), len(x))

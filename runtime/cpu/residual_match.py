@@ -13,8 +13,8 @@ from capmin_compiler.runtime.graph import Graph
 
 
 @dataclass(frozen=True)
-class Join:
-    """A Join describes a residual Add that can be fused into an analog layer's kernel.
+class ResidualMatch:
+    """A ResidualMatch describes a residual Add that can be fused into an analog layer's kernel.
 
     Attributes:
         layer: The sub-MAC node whose kernel performs the Add.
@@ -102,7 +102,7 @@ def _sign_size(graph: Graph, value: str) -> float | None:
     return float(sizes[0][0]) if len(sizes[0]) == 1 and sizes[0] == sizes[-1] else None
 
 
-def join_at(graph: Graph, node: NodeProto) -> Join | None:
+def join_at(graph: Graph, node: NodeProto) -> ResidualMatch | None:
     """Return the Join for this node, or None if it is not an Add that can be fused."""
     shape = graph.sample_shape(node.output[0])
     if (
@@ -114,10 +114,10 @@ def join_at(graph: Graph, node: NodeProto) -> Join | None:
     paths = [_layer_path(graph, name, shape[0]) for name in node.input]
     for own, other, name in ((paths[0], paths[1], node.input[1]), (paths[1], None, node.input[0])):
         if own and other:
-            return Join(
+            return ResidualMatch(
                 own[0], other[0].output[0], False, Residual(own[1], other[1]), own[2] + other[2]
             )
         if own and (size := _sign_size(graph, name)) is not None:
             skip = Affine(np.full(1, size, np.float32), np.zeros(1, np.float32))
-            return Join(own[0], name, True, Residual(own[1], skip), own[2])
+            return ResidualMatch(own[0], name, True, Residual(own[1], skip), own[2])
     return None

@@ -1,8 +1,8 @@
 """This module wraps LLVM's vector instructions, so that a kernel reads like its arithmetic.
 
 Kernels are Python functions that run once, at compile time, and emit code. Python loops are
-therefore unrolled, and Python lists of values become registers. `Code.loop` emits a loop that runs
-at run time.
+therefore unrolled, and Python lists of values become registers. `KernelBuilder.loop` emits a loop
+that runs at run time.
 
 A *lane* is one element of a vector, and an operation acts on every lane. Integers are unsigned
 unless a method says otherwise.
@@ -229,8 +229,8 @@ def transpose(rows: list[Value]) -> list[Value]:
     return [row.pick(range(at, at + count)) for row in rows for at in range(0, lanes, count)]
 
 
-class Memory:
-    """A Memory is a pointer to a flat array in the emitted code.
+class Pointer:
+    """A Pointer is a pointer to a flat array in the emitted code.
 
     `memory + n` points n elements further on, and `memory[n]` loads one element. Bounds are not
     checked.
@@ -239,9 +239,9 @@ class Memory:
     def __init__(self, builder: Any, pointer: Any, element: Any) -> None:
         self.builder, self.pointer, self.element = builder, pointer, element
 
-    def __add__(self, offset: Value | int) -> "Memory":
+    def __add__(self, offset: Value | int) -> "Pointer":
         index = offset.to(U64).raw if isinstance(offset, Value) else U64(offset)
-        return Memory(self.builder, self.builder.gep(self.pointer, [index]), self.element)
+        return Pointer(self.builder, self.builder.gep(self.pointer, [index]), self.element)
 
     def _typed(self, kind: Any) -> Any:
         return self.builder.bitcast(self.pointer, kind.as_pointer())
@@ -249,9 +249,9 @@ class Memory:
     def __getitem__(self, index: Value | int) -> Value:
         return Value(self.builder, self.builder.load((self + index).pointer))
 
-    def view(self, element: Any) -> "Memory":
+    def view(self, element: Any) -> "Pointer":
         """Return the same address as a pointer to another element type."""
-        return Memory(self.builder, self._typed(element), element)
+        return Pointer(self.builder, self._typed(element), element)
 
     def load(self, lanes: int) -> Value:
         """Emit the load of a vector of `lanes` elements, which need not be aligned."""
@@ -269,7 +269,7 @@ class Memory:
 
 
 class Variable:
-    """A Variable holds a value that can change between the iterations of a `Code.loop`."""
+    """A Variable holds a value that can change between the iterations of a `KernelBuilder.loop`."""
 
     def __init__(self, initial: Value) -> None:
         self._builder = initial.builder
@@ -286,7 +286,7 @@ class Variable:
         self._builder.store(value.raw, self._slot)
 
 
-class Code:
+class KernelBuilder:
     """A Code object builds the function being emitted. `lanes` is the vector width in bytes."""
 
     def __init__(self, builder: Any, target: Target) -> None:
@@ -297,11 +297,11 @@ class Code:
         kind = ir.VectorType(element, lanes) if lanes else element
         return Value(self.builder, _constant(kind, number))
 
-    def scratch(self, element: Any, count: int) -> Memory:
+    def scratch(self, element: Any, count: int) -> Pointer:
         """Return uninitialised stack memory for `count` elements, aligned to a cache line."""
         slot = _stack_slot(self.builder, ir.ArrayType(element, count))
         slot.align = 64
-        return Memory(self.builder, self.builder.bitcast(slot, element.as_pointer()), element)
+        return Pointer(self.builder, self.builder.bitcast(slot, element.as_pointer()), element)
 
     @contextmanager
     def loop(
@@ -348,7 +348,7 @@ class Code:
         odd, most = (_call(self.builder, name, a.raw.type, *operands, U32(n)) for n in (0x96, 0xE8))
         return Value(self.builder, odd), Value(self.builder, most)
 
-    def table(self, memory: Memory) -> Value:
+    def table(self, memory: Pointer) -> Value:
         """Load a table of 16 bytes in the form that `look_up` takes."""
         return memory.load(16).repeat(self.lanes)
 
@@ -364,7 +364,7 @@ class Code:
         raw = _call(self.builder, self._shuffle, index.raw.type, table.raw, index.raw)
         return Value(self.builder, raw)
 
-    def gather(self, memory: Memory, index: Value) -> Value:
+    def gather(self, memory: Pointer, index: Value) -> Value:
         """Return memory[index] in every lane, for tables that are too large to shuffle.
 
         The lanes are loaded one at a time.

@@ -29,7 +29,7 @@ _LARGEST_CONSTANT = 1e7
 
 
 @dataclass(frozen=True)
-class Link:
+class ChainNode:
     """A link is one node of a chain.
 
     Attributes:
@@ -56,9 +56,9 @@ class Chain:
     """
 
     source: str
-    before: list[Link] = field(default_factory=list)
+    before: list[ChainNode] = field(default_factory=list)
     pool: Window | None = None
-    after: list[Link] = field(default_factory=list)
+    after: list[ChainNode] = field(default_factory=list)
     flatten: bool = False
     per_channel: bool = False
     nodes: list[NodeProto] = field(default_factory=list)
@@ -72,7 +72,7 @@ def _varying_input(graph: Graph, node: NodeProto) -> str | None:
     return node.input[varying[0]] if varying[0] in _MONOTONE.get(node.op_type, (0,)) else None
 
 
-def _is_per_channel(graph: Graph, link: Link) -> bool | None:
+def _is_per_channel(graph: Graph, link: ChainNode) -> bool | None:
     """Return whether a monotone node has a separate constant for each channel.
 
     Return None if the node is not a monotone op that thresholds can replace.
@@ -120,7 +120,7 @@ def _pool_window(graph: Graph, node: NodeProto) -> Window | None:
     return window if plain and fits and window.strides == window.kernel_shape else None
 
 
-def _flattens(graph: Graph, link: Link) -> bool:
+def _flattens(graph: Graph, link: ChainNode) -> bool:
     """Return whether the node flattens each sample into a vector."""
     before, after = graph.sample_shape(link.source), graph.sample_shape(link.node.output[0])
     return (
@@ -142,11 +142,11 @@ def chain_before(graph: Graph, value: str, with_pool: bool) -> Chain:
     `with_pool` is set.
     """
     nodes: list[NodeProto] = []
-    before: list[Link] = []
-    after: list[Link] = []
+    before: list[ChainNode] = []
+    after: list[ChainNode] = []
     best, pool, flatten, per_channel = Chain(value), None, False, False
     while (node := graph.producers.get(value)) and (source := _varying_input(graph, node)):
-        link = Link(node, source)
+        link = ChainNode(node, source)
         if (own := _is_per_channel(graph, link)) is not None:
             (before if pool else after).insert(0, link)
             per_channel |= own

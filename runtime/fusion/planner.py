@@ -18,8 +18,8 @@ from onnx import NodeProto
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats, SubMacLayer
 from capmin_compiler.ops.window import Geometry, Pair, Shape, Window
-from capmin_compiler.runtime.backend import Batch, Kernel, KernelStep, LayerStep, Maker
-from capmin_compiler.runtime.fusion.chains import Chain, Link, chain_before, has_one_use
+from capmin_compiler.runtime.backend import Batch, Kernel, KernelFactory, KernelStep, LayerStep
+from capmin_compiler.runtime.fusion.chains import Chain, ChainNode, chain_before, has_one_use
 from capmin_compiler.runtime.fusion.thresholds import (
     Thresholds,
     chain_of,
@@ -93,7 +93,7 @@ def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | No
     shape = graph.sample_shape(chain.source) or (1,)
     channels = shape[0] if chain.per_channel or chain.pool else 1
 
-    def function(links: list[Link]) -> Callable[[Floats], Floats]:
+    def function(links: list[ChainNode]) -> Callable[[Floats], Floats]:
         nodes, wiring = [link.node for link in links], [link.source for link in links]
         return chain_of(graph, nodes, wiring, len(shape) + 1)
 
@@ -107,7 +107,7 @@ def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | No
     return Binarization(thresholds, margin, chain.flatten, flips, chain.pool)
 
 
-def _counting_apart(fused: Maker, plain: Maker) -> Maker:
+def _counting_apart(fused: KernelFactory, plain: KernelFactory) -> KernelFactory:
     """Return a kernel factory that computes with `fused` but counts levels with `plain`.
 
     This is needed if the fused pooling skips or repeats positions, because the histogram must count
@@ -132,7 +132,7 @@ def signs_of(value: str, rank: int) -> str:
     return f"{value}\0signs{rank}"
 
 
-class Planner(ABC):
+class FusionPlanner(ABC):
     """A planner decides which nodes are fused into which kernels.
 
     Each fast back end has a subclass that supplies the kernels. A node is identified by the name of
@@ -165,7 +165,7 @@ class Planner(ABC):
         """Return a kernel that converts floats to the signs that the layer `consumer` takes."""
 
     @abstractmethod
-    def analog(self, after: Binarization | None) -> Maker:
+    def analog(self, after: Binarization | None) -> KernelFactory:
         """Return the kernel factory for an analog layer that takes signs.
 
         With `after`, its kernels output the next signs. Otherwise they output floats in ONNX's

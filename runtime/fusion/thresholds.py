@@ -15,7 +15,7 @@ from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.runtime.graph import Graph
 
-Chain = Callable[[Floats], Floats]
+MonotoneFunction = Callable[[Floats], Floats]
 """A chain maps a [row, channel] array to another, and is monotone in each channel."""
 
 _LARGEST = np.float32(1e30)
@@ -49,7 +49,9 @@ class Thresholds:
         return self.low, self.high, self.falling
 
 
-def chain_of(graph: Graph, nodes: Sequence[NodeProto], wiring: Sequence[str], rank: int) -> Chain:
+def chain_of(
+    graph: Graph, nodes: Sequence[NodeProto], wiring: Sequence[str], rank: int
+) -> MonotoneFunction:
     """Return a function that runs `nodes` one after the other in onnxruntime.
 
     `wiring[i]` is the name of the one non-constant input of node i. `rank` is the number of axes
@@ -76,12 +78,12 @@ def chain_of(graph: Graph, nodes: Sequence[NodeProto], wiring: Sequence[str], ra
     return run
 
 
-def _ends(chain: Chain, channels: int) -> Floats:
+def _ends(chain: MonotoneFunction, channels: int) -> Floats:
     """Return [2, channel]: the chain's outputs for the inputs -1e30 and +1e30."""
     return chain(np.repeat(np.array([[-_LARGEST], [_LARGEST]]), channels, axis=1))
 
 
-def directions(chain: Chain, channels: int) -> Floats:
+def directions(chain: MonotoneFunction, channels: int) -> Floats:
     """Return -1 for each channel in which the chain is decreasing, and +1 for the others."""
     first, last = _ends(chain, channels)
     return np.where(first > last, np.float32(-1), np.float32(1))
@@ -92,7 +94,7 @@ def _nth_float(order: NDArray[np.int64]) -> Floats:
     return np.copysign(np.abs(order).astype(np.uint32).view(np.float32), order.astype(np.float32))
 
 
-def find_thresholds(chain: Chain, channels: int) -> Thresholds | None:
+def find_thresholds(chain: MonotoneFunction, channels: int) -> Thresholds | None:
     """Return thresholds that give the sign of the chain's output for all |x| <= 1e30.
 
     Return None if the chain overflows to NaN at either end of that range.

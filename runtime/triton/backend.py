@@ -19,17 +19,17 @@ from capmin_compiler.runtime.backend import (
     Backend,
     Batch,
     Kernel,
+    KernelFactory,
     KernelStep,
-    Maker,
     Session,
-    Tunable,
+    TrainableKernel,
 )
-from capmin_compiler.runtime.fusion.planner import Binarization, Planner
+from capmin_compiler.runtime.fusion.planner import Binarization, FusionPlanner
 from capmin_compiler.runtime.graph import Graph
-from capmin_compiler.runtime.memo import WeightMemos
+from capmin_compiler.runtime.memo import WeightCache
 from capmin_compiler.runtime.triton.launching import is_interpreted, shared_tuner
 from capmin_compiler.runtime.triton.layer import TritonLayer
-from capmin_compiler.runtime.triton.sessions import Sessions
+from capmin_compiler.runtime.triton.sessions import SessionFactory
 from capmin_compiler.runtime.triton.signs import Binarizer
 
 
@@ -68,7 +68,7 @@ def _choose_device(index: int | None, rank: int) -> torch.device:
     return torch.device("cuda", rank % count if index is None else index)
 
 
-class _Unfused:
+class _UnfusedLayer:
     """An unfused kernel maps floats to floats: it takes their signs and then runs one layer."""
 
     def __init__(self, layer: SubMacLayer, device: torch.device, tuner: Any) -> None:
@@ -83,7 +83,7 @@ class _Unfused:
         return self._kernel(self._signs(x, batch), batch)
 
 
-class _Planner(Planner):
+class _Planner(FusionPlanner):
     """This planner supplies the Triton kernels for a fused plan."""
 
     binarizer_pools = True
@@ -96,9 +96,9 @@ class _Planner(Planner):
         """Return a kernel that converts floats to the signs that the layer `consumer` takes."""
         return Binarizer(consumer, after, self._device)
 
-    def analog(self, after: Binarization | None) -> Maker:
+    def analog(self, after: Binarization | None) -> KernelFactory:
         """Return a kernel factory whose kernels share packed weights while those do not change."""
-        memos = WeightMemos()
+        memos = WeightCache()
         return lambda layer: TritonLayer(layer, self._device, self._tuner, after, memos.of(layer))
 
 
@@ -120,7 +120,7 @@ class TritonBackend(Backend):
         self.tuner = None if is_interpreted() else shared_tuner()
         # Avoid the default stream: its handle is 0, which tells onnxruntime to create its own.
         self._stream = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None  # type: ignore[no-untyped-call]
-        self.sessions = Sessions(self.device, self._stream.cuda_stream if self._stream else 0)
+        self.sessions = SessionFactory(self.device, self._stream.cuda_stream if self._stream else 0)
 
     @property
     def hardware(self) -> str:
@@ -135,9 +135,9 @@ class TritonBackend(Backend):
         """Return the default batch size, which is smaller for models with large inputs."""
         return 512 if graph.input_elements <= 4096 else 128
 
-    def sub_mac(self, layer: SubMacLayer) -> Tunable:
+    def sub_mac(self, layer: SubMacLayer) -> TrainableKernel:
         """Return the unfused kernel of one layer, which maps floats to floats."""
-        return _Unfused(layer, self.device, self.tuner)
+        return _UnfusedLayer(layer, self.device, self.tuner)
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
         """Return the steps in execution order, fused unless fusion is switched off."""

@@ -38,7 +38,7 @@ def packed_weights(layer: SubMacLayer) -> NDArray[np.int32]:
 
 
 @dataclass(frozen=True)
-class Wiring:
+class GatherTables:
     """A wiring tells the kernels where each cell's input is, for one input shape and batch size.
 
     There are four index tables, in which a tap is one element of the pooling window.

@@ -175,7 +175,7 @@ def pack(
     """Pack a layer's input signs into `packed[group, tap, word, plus or active, row]`.
 
     It reads the index tables `cells[group, word, bit]`, `corners[tap, output]` and
-    `insides[tap, word, output]`, which `Wiring` describes.
+    `insides[tap, word, output]`, which `GatherTables` describes.
     """
     program, row_blocks = tl.program_id(0), row_pitch // ROWS
     row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]

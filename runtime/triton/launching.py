@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from capmin_compiler.runtime.triton import kernels
 from capmin_compiler.runtime.triton.kernels import PITCH
 
-TILE_SHAPES = ((128, 16), (256, 16), (64, 32), (32, 64))
+BLOCK_SHAPES = ((128, 16), (256, 16), (64, 32), (32, 64))
 """The block shapes, as (rows, channels). The first is the default; the autotuner tries them all."""
 
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
@@ -36,7 +36,7 @@ def autotuned(do_bench: Callable[..., Any] | None = None) -> Any:
     """
     configs = [
         triton.Config({"ROWS": rows, "CHANNELS": channels}, num_warps=OPTIONS["num_warps"])
-        for rows, channels in TILE_SHAPES
+        for rows, channels in BLOCK_SHAPES
     ]
     key = ["row_class", "taps", "groups", "channels", "tiles"]
     key += ["WORDS", "ZEROS", "TABLE", "DEPTH", "NEURONS", "BY_SUM", "STUCK", "OUTPUT"]
@@ -58,7 +58,7 @@ def untuned_shape(rows: int, channels: int) -> tuple[int, int]:
     The interpreter gets larger blocks, because its run time depends on the number of blocks and it
     has no registers to run out of.
     """
-    shape = TILE_SHAPES[0]
+    shape = BLOCK_SHAPES[0]
     if not is_interpreted():
         return shape
     wanted = min(rows, _INTERPRETED_ROWS), min(channels, PITCH)

@@ -17,11 +17,11 @@ from capmin_compiler.runtime.fusion.planner import Binarization, require_declare
 from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.tables import ReadTables
 from capmin_compiler.runtime.triton import kernels
-from capmin_compiler.runtime.triton.gather_tables import Wiring, packed_weights
+from capmin_compiler.runtime.triton.gather_tables import GatherTables, packed_weights
 from capmin_compiler.runtime.triton.kernels import WORD_BITS
 from capmin_compiler.runtime.triton.launching import (
+    BLOCK_SHAPES,
     OPTIONS,
-    TILE_SHAPES,
     check_size,
     launch,
     untuned_shape,
@@ -38,7 +38,7 @@ They take microseconds with any block shape, and their timing does not predict a
 
 def _row_block(rows: int) -> int:
     """Return the rows per block of the `pack` kernel, a multiple of every block shape's rows."""
-    return max(untuned_shape(rows, 1)[0], *(down for down, _ in TILE_SHAPES))
+    return max(untuned_shape(rows, 1)[0], *(down for down, _ in BLOCK_SHAPES))
 
 
 class TritonLayer:
@@ -130,7 +130,7 @@ class TritonLayer:
             "base": (base + 2**31) % 2**32 - 2**31,  # 32-bit sums wrap, but the total is in range
             "WORDS": -(-layer.array_size // WORD_BITS),
             "ZEROS": layer.has_zero_weights,
-            "GATHERS": self._channels <= min(channels for _, channels in TILE_SHAPES),
+            "GATHERS": self._channels <= min(channels for _, channels in BLOCK_SHAPES),
             "TABLE": not tables.is_clipping,
             "DEPTH": tables.span.bit_length(),
             "STRIPS": layer.draws_in_strips,
@@ -165,7 +165,7 @@ class TritonLayer:
         launch(kernels.pack, grid, self._device, packed=packed, words=words, ROWS=block, **own)
         return packed
 
-    def _of_batch(self, signs: Signs, wiring: Wiring, batch: Batch) -> dict[str, Any]:
+    def _of_batch(self, signs: Signs, wiring: GatherTables, batch: Batch) -> dict[str, Any]:
         """Return the arguments of the sub-MAC kernel that depend on the batch."""
         (_, images, pixels), (taps, outputs) = signs.data.shape, wiring.tables["corners"].shape
         rows = images * outputs
@@ -211,7 +211,9 @@ class TritonLayer:
         require_declared_shape(
             (images, math.prod(signs.shape)) == (layout[1], math.prod(layout)), layer
         )
-        wiring = self._of_weights((signs.shape, layout), partial(Wiring.of, layer, after, signs))
+        wiring = self._of_weights(
+            (signs.shape, layout), partial(GatherTables.of, layer, after, signs)
+        )
         chip = batch.noise if batch.noise.variation == "chip" else None
         a = self._own(chip, partial(self._arguments, chip)) | self._of_batch(signs, wiring, batch)
         y: Signs | torch.Tensor

@@ -110,7 +110,7 @@ class BoundSession:
         return [y.to(self._device) for y in typed]
 
 
-class Sessions:
+class SessionFactory:
     """This factory opens onnxruntime sessions on a GPU's stream.
 
     If that fails, it opens them on the CPU and warns once.

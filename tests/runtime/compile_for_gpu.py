@@ -7,7 +7,7 @@ import numpy as np
 
 import capmin_compiler
 from benchmarks.gpu_code import launches, ptxas_report
-from capmin_compiler.runtime.triton.launching import TILE_SHAPES
+from capmin_compiler.runtime.triton.launching import BLOCK_SHAPES
 from tests.builders import small_cnn, small_cnn_data
 
 DRAWS = {"TABLE": True, "DEPTH": 3}
@@ -35,7 +35,7 @@ def check(target, everything):
     sub_mac, floats = by_name["sub_mac"], found[-1]
     counting = [sub_mac.build(target, **variant) for variant in VARIANTS]
     counting += [floats.build(target, GATHERS=False, OUTPUT=form) for form in ("images", "matrix")]
-    for rows, channels in TILE_SHAPES if everything else TILE_SHAPES[:1]:
+    for rows, channels in BLOCK_SHAPES if everything else BLOCK_SHAPES[:1]:
         counting.append(sub_mac.build(target, GATHERS=False, ROWS=rows, CHANNELS=channels, **DRAWS))
     others = [by_name[name].build(target) for name in ("binarize", "pack")]
     if not target.startswith("sm"):

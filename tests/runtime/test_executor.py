@@ -64,8 +64,8 @@ def test_digital_layers_do_not_depend_on_the_batch_size():
 
 def test_chips_share_one_plan_and_the_digital_front_within_its_bound(monkeypatch):
     fronts, plans = [], []
-    front, plan = Plan.front, Plan.__init__
-    monkeypatch.setattr(Plan, "front", lambda *a: fronts.append(a[2].first) or front(*a))
+    run_prefix, plan = Plan.run_prefix, Plan.__init__
+    monkeypatch.setattr(Plan, "run_prefix", lambda *a: fronts.append(a[2].first) or run_prefix(*a))
     monkeypatch.setattr(Plan, "__init__", lambda *a: plans.append(1) or plan(*a))
     circuit = capmin_compiler.Circuit(chip_current_sigma=0.05, neurons=4, cell_sigma=0.05)
     model, data = capmin_compiler.compile(small_cnn(), circuit=circuit), small_cnn_data()

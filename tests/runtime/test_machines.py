@@ -8,7 +8,7 @@ import pytest
 
 from capmin_compiler.runtime.cpu import jit, machine
 from capmin_compiler.runtime.cpu.machine import Machine
-from capmin_compiler.runtime.cpu.sample_parallel.kernel import SlicedKernel
+from capmin_compiler.runtime.cpu.sample_parallel.kernel import SampleParallelKernel
 from tests.conftest import needs_program, python
 from tests.runtime import test_conformance, test_sample_parallel
 
@@ -103,7 +103,7 @@ def test_neon_equals_the_reference(use_machine, tmp_path):
         test_sample_parallel.assert_conforms(
             *test_sample_parallel.random_case(seed), count=seed == 3
         )
-    assert any(isinstance(emitter, SlicedKernel) for emitter, _ in programs)
+    assert any(isinstance(emitter, SampleParallelKernel) for emitter, _ in programs)
 
 
 def test_the_kernels_of_512_bits_equal_the_reference_on_any_cpu(use_machine, monkeypatch):

@@ -11,7 +11,7 @@ from capmin_compiler import Readout, Simulator
 from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.runtime.cpu.sample_parallel.bits import slab_size
-from capmin_compiler.runtime.cpu.sample_parallel.layer import SlicedLayer
+from capmin_compiler.runtime.cpu.sample_parallel.layer import SampleParallelLayer
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulation.engine import Engine
 from tests.builders import Net, with_random_faults
@@ -23,13 +23,13 @@ FORMS = ("Level", "Edge", "Clip", "Stairs")
 @pytest.fixture
 def forms(monkeypatch):
     """The names of the forms that ran."""
-    ran, call = set(), SlicedLayer.__call__
+    ran, call = set(), SampleParallelLayer.__call__
 
     def spy(self, *arguments):
         ran.add(type(self.kernel.form).__name__)
         return call(self, *arguments)
 
-    monkeypatch.setattr(SlicedLayer, "__call__", spy)
+    monkeypatch.setattr(SampleParallelLayer, "__call__", spy)
     return ran
 
 

@@ -26,7 +26,7 @@ from capmin_compiler.runtime.triton import (
     signs,
 )
 from capmin_compiler.runtime.triton.backend import TritonBackend
-from capmin_compiler.runtime.triton.launching import TILE_SHAPES, autotuned
+from capmin_compiler.runtime.triton.launching import BLOCK_SHAPES, autotuned
 from capmin_compiler.sweeps import cluster
 from tests.builders import Net, gemm_layer, random_readout, small_cnn, small_cnn_data
 from tests.conftest import ROOT, TRITON, needs_shared, python
@@ -55,8 +55,8 @@ def test_every_shape_that_the_autotuner_tries_equals_the_reference(backend, monk
     rng, opened = np.random.default_rng(2), select.open_backend(backend)
     layer = gemm_layer(rng.choice(np.int8([-1, 1]), (70, 50)), random_readout(rng, 32, "banded"))
     x = rng.integers(-1, 2, (40, 50)).astype(np.float32)
-    for favourite, shape in enumerate(TILE_SHAPES):
-        times = iter([float(index != favourite)] * 3 for index in range(len(TILE_SHAPES)))
+    for favourite, shape in enumerate(BLOCK_SHAPES):
+        times = iter([float(index != favourite)] * 3 for index in range(len(BLOCK_SHAPES)))
         opened.tuner = autotuned(lambda call, quantiles, times=times: next(times))
         y = opened.sub_mac(layer)(opened.upload(x), Batch(0, len(x), Noise()))
         assert tuple(opened.tuner.best_config.kwargs.values()) == shape
@@ -162,11 +162,11 @@ def no_cudnn(session, inputs):
 def test_digital_layers_fall_back_to_the_cpu_with_one_warning(providers, reason, monkeypatch):
     monkeypatch.setattr(sessions.onnxruntime, "get_available_providers", lambda: providers)
     monkeypatch.setattr(
-        sessions.Sessions, "_on_device", lambda self, model: partial(no_cudnn, self)
+        sessions.SessionFactory, "_on_device", lambda self, model: partial(no_cudnn, self)
     )
     monkeypatch.setattr(torch, "tensor", lambda x, device: x)
     monkeypatch.setattr(torch.version, "cuda", "12.8")
-    opener = sessions.Sessions(torch.device("cuda", 1), 7)
+    opener = sessions.SessionFactory(torch.device("cuda", 1), 7)
     with pytest.warns(CapminWarning, match=f"CUDA provider.*{reason}") as caught:
         opened = [opener.open(small_cnn()) for _ in range(2)]
     assert len(caught) == 1

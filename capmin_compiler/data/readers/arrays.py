@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from capmin_compiler.data.labels import LABEL_WORDS, class_order, names_in
 from capmin_compiler.data.read_errors import check_expansion, reading
-from capmin_compiler.data.samples import Samples, Split, Wanted
+from capmin_compiler.data.samples import DataRequest, Samples, Split
 from capmin_compiler.ops.errors import CapminWarning, DataError, require
 
 _INPUT_KEYS = ("x", "images", "image", "imgs", "data", "inputs", "input", "features", "arr_0")
@@ -68,7 +68,7 @@ def _npz_length(path: Path, key: str) -> int | None:
 
 
 @dataclass(frozen=True)
-class Arrays:
+class NamedArrays:
     """This class gives uniform access to named arrays, whether they are in a file or in memory.
 
     Attributes:
@@ -117,7 +117,7 @@ def split_of(word: str) -> Split | None:
     return "train" if word == "train" else "test"
 
 
-def names_roles(keys: Iterable[str], wanted: Wanted) -> bool:
+def names_roles(keys: Iterable[str], wanted: DataRequest) -> bool:
     """Return whether any name, other than a model input's, denotes labels or mentions a split."""
     others = [split_word(str(key)) for key in keys if key not in wanted.input_names]
     return any(word or rest.lower() in _LABEL_KEYS or rest == wanted.label for word, rest in others)
@@ -135,7 +135,7 @@ def _with_role(keys: dict[str, str], words: tuple[str, ...], name: str, role: st
     return found
 
 
-def _label_key(keys: dict[str, str], wanted: Wanted, name: str) -> str | None:
+def _label_key(keys: dict[str, str], wanted: DataRequest, name: str) -> str | None:
     """Return the full name of the array of labels, or None if there is none.
 
     `keys` maps each name without its split word to the full name.
@@ -148,7 +148,7 @@ def _label_key(keys: dict[str, str], wanted: Wanted, name: str) -> str | None:
     return keys[found[0]] if found else None
 
 
-def _input_keys(keys: dict[str, str], wanted: Wanted, arrays: Arrays) -> list[str]:
+def _input_keys(keys: dict[str, str], wanted: DataRequest, arrays: NamedArrays) -> list[str]:
     """Return the names, without split words, of the arrays that hold the model's inputs."""
     names = wanted.input_names
     if len(names) > 1 and set(names) <= keys.keys():
@@ -169,7 +169,7 @@ def _input_keys(keys: dict[str, str], wanted: Wanted, arrays: Arrays) -> list[st
     return inputs
 
 
-def read_arrays(arrays: Arrays, wanted: Wanted) -> Samples:
+def read_arrays(arrays: NamedArrays, wanted: DataRequest) -> Samples:
     """Read the split that best matches the request, finding its inputs and labels by name."""
     splits: dict[str, dict[str, str]] = {}  # split word -> key without it -> key
     for key in arrays.keys:

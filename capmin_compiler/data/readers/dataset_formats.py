@@ -17,7 +17,7 @@ from capmin_compiler.data.readers.arrays import npz_keys, read_npz_array
 from capmin_compiler.data.readers.matlab import read_arrays
 from capmin_compiler.ops.errors import DataError, require
 
-Pair = tuple[NDArray[Any], NDArray[Any] | None]
+ImagesAndLabels = tuple[NDArray[Any], NDArray[Any] | None]
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _CIFAR_IMAGE = (3, 32, 32)
@@ -44,14 +44,14 @@ def _sibling(path: Path, *names: str) -> Path | None:
     return next((found for name in names if (found := path.with_name(name)).is_file()), None)
 
 
-def _idx_pair(paths: list[Path]) -> Pair:
+def _idx_pair(paths: list[Path]) -> ImagesAndLabels:
     """Read an IDX file of images, and the matching file of labels if it exists."""
     name = paths[0].name.replace("images", "labels").replace("idx3", "idx1").removesuffix(".gz")
     labels = _sibling(paths[0], name, f"{name}.gz")
     return read_idx(paths[0]), read_idx(labels) if labels else None
 
 
-def _npz_pair(paths: list[Path]) -> Pair:
+def _npz_pair(paths: list[Path]) -> ImagesAndLabels:
     """Read an "-imgs" .npz file, and the matching "-labels" file if it exists."""
 
     def only_array(path: Path) -> NDArray[Any]:
@@ -63,7 +63,7 @@ def _npz_pair(paths: list[Path]) -> Pair:
     return only_array(paths[0]), only_array(labels) if labels else None
 
 
-def _svhn(paths: list[Path]) -> Pair:
+def _svhn(paths: list[Path]) -> ImagesAndLabels:
     """Read SVHN's images and labels. The file labels the digit 0 as 10, which is mapped to 0."""
     with reading(paths[0], "SVHN's .mat file"):
         content = read_arrays(paths[0])
@@ -77,7 +77,7 @@ def _cifar_binary(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
     return records[:, 1:], records[:, 0]
 
 
-class _Pickled:
+class _NumpyPlaceholder:
     """This placeholder replaces a NumPy object in a pickle, and only records its pickled data."""
 
     state: Any = None
@@ -113,7 +113,7 @@ class _DataOnlyUnpickler(pickle.Unpickler):
             "ndarray",
             "dtype",
         ):
-            return _Pickled
+            return _NumpyPlaceholder
         raise pickle.UnpicklingError(
             f"it asks to run {module}.{name}, and pickled code is never run"
         )
@@ -127,7 +127,7 @@ def _cifar_pickle(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
     return batch["data"].pixels(), np.array([int(label) for label in batch["labels"]])
 
 
-def _cifar(paths: list[Path]) -> Pair:
+def _cifar(paths: list[Path]) -> ImagesAndLabels:
     """Read and concatenate the CIFAR-10 batches that have the same format as the first."""
     images, labels = [], []
     for path in (path for path in paths if path.suffix == paths[0].suffix):
@@ -150,7 +150,7 @@ class Format:
 
     train: str
     test: str
-    read: Callable[[list[Path]], Pair]
+    read: Callable[[list[Path]], ImagesAndLabels]
 
 
 _IDX_IMAGES = r"[-.]images[-.]idx3[-.]ubyte(\.gz)?"

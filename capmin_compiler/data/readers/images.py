@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from capmin_compiler.data.labels import class_order
 from capmin_compiler.data.read_errors import reading
 from capmin_compiler.data.readers.arrays import read_npy, split_word
-from capmin_compiler.data.samples import Index, Rows, Samples, Split
+from capmin_compiler.data.samples import Index, SampleArray, Samples, Split
 from capmin_compiler.ops.errors import CapminWarning, DataError
 
 _SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
@@ -177,7 +177,7 @@ class _ArrayFiles:
         return found
 
 
-def _rows_of(paths: list[Path]) -> Rows:
+def _rows_of(paths: list[Path]) -> SampleArray:
     """Return an array-like view of image files or .npy files, with one sample per file."""
     if paths[0].suffix.lower() != ".npy":
         return ImageFiles.of(paths)

@@ -21,7 +21,7 @@ from capmin_compiler.data.readers.columns import (
     pixels_or_numbers,
 )
 from capmin_compiler.data.readers.images import ImageFiles
-from capmin_compiler.data.samples import Rows
+from capmin_compiler.data.samples import SampleArray
 from capmin_compiler.ops.errors import BackendError, DataError, require
 
 
@@ -56,7 +56,7 @@ def _holds_files(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def _samples(table: Any, label: int | None, name: str) -> Rows:
+def _samples(table: Any, label: int | None, name: str) -> SampleArray:
     """Return the table's inputs: its one column of images or lists, or its feature columns."""
     from pyarrow import FixedShapeTensorType, types
 
@@ -93,7 +93,7 @@ def _samples(table: Any, label: int | None, name: str) -> Rows:
 
 def read_parquet(
     paths: list[Path], label: str | None
-) -> tuple[Rows, NDArray[Any] | None, Classes | None]:
+) -> tuple[SampleArray, NDArray[Any] | None, Classes | None]:
     """Return (samples, labels, class names) of all shards. The last two are None if absent."""
     require(
         importlib.util.find_spec("pyarrow"),

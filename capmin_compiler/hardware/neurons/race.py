@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from capmin_compiler.hardware.chip import Chip, Order, mismatches
+from capmin_compiler.hardware.chip import Chip, ChipSpec, mismatches
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, number
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
@@ -21,14 +21,14 @@ from capmin_compiler.hardware.neuron_circuit import (
     register_kind,
 )
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.spike_times import chance_above
+from capmin_compiler.hardware.spike_times import probability_above
 from capmin_compiler.hardware.variation import (
     NOMINAL,
     ChipErrors,
     Condition,
+    CurrentVariation,
     NeuronErrors,
     ReadErrors,
-    Spread,
 )
 from capmin_compiler.ops.errors import require
 
@@ -68,7 +68,7 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
             f"pulse_ps ({self.pulse_ps:g}) does not fit into charge_ns. Raise that.",
         )
 
-    def varies(self, spread: Spread) -> bool:
+    def varies(self, current_variation: CurrentVariation) -> bool:
         return True  # kT/C, if nothing else, decides a tie
 
     def membrane_pf(self, size: int) -> float:
@@ -103,13 +103,15 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
         return [NeuronSetup.untimed(request.array_size, 2)]
 
-    def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
+    def p_map(self, setup: NeuronSetup, current_variation: CurrentVariation) -> Numbers:
         size = len(setup.currents) - 1
         cells = self._cells_mv(size) * math.hypot(self.cell_sigma, self.pattern_sigma)
         deviation = math.hypot(self.comparator_sigma_mv, cells, self.noise_mv(size, NOMINAL))
         return bit_probabilities(self.lead_mv(2.0 * np.arange(size + 1) - size, size) / deviation)
 
-    def chances(self, size: int, condition: Condition, speed: float, errors: Numbers) -> Numbers:
+    def probabilities(
+        self, size: int, condition: Condition, speed: float, errors: Numbers
+    ) -> Numbers:
         """[neuron, s + a, reading], from the neurons' standard normal errors of cells and latch."""
         cells = self._cells_mv(size, condition, speed)
         offsets = cells * self.cell_sigma * errors[0] + self.comparator_sigma_mv * errors[1]
@@ -117,8 +119,8 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
         noise = math.hypot(cells * self.pattern_sigma, self.noise_mv(size, condition))
         return bit_probabilities((lead - offsets[:, None]) / noise)
 
-    def chip(self, order: Order) -> Chip:
-        return _RaceChip(self, order)
+    def chip(self, spec: ChipSpec) -> Chip:
+        return _RaceChip(self, spec)
 
     def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing:
         """All that the two membranes hold counts, since most of it is the cells' own."""
@@ -133,22 +135,24 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
 
 def bit_probabilities(margins: Numbers) -> Numbers:
     """[..., reading], from margins in deviations."""
-    return np.stack([chance_above(margins), chance_above(-margins)], axis=-1)
+    return np.stack([probability_above(margins), probability_above(-margins)], axis=-1)
 
 
 class _RaceChip(Chip):
     by_sum = True
 
-    def __init__(self, circuit: RaceCircuit, order: Order) -> None:
-        shared = np.random.default_rng([order.seed, 0]).standard_normal(2)
+    def __init__(self, circuit: RaceCircuit, spec: ChipSpec) -> None:
+        shared = np.random.default_rng([spec.seed, 0]).standard_normal(2)
         shared *= (circuit.chip_current_sigma, circuit.chip_capacitance_sigma)
         current, capacitance = np.maximum(1 + shared, 0.01).tolist()
-        rng = np.random.default_rng([order.seed, 1])
+        rng = np.random.default_rng([spec.seed, 1])
         self._circuit, self._speed = circuit, current / capacitance
-        self._errors = mismatches(rng, circuit.neurons, order.channels, 2)
+        self._errors = mismatches(rng, circuit.neurons, spec.channels, 2)
         self.size = self._errors.shape[1]
 
-    def shares(
+    def probabilities(
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
-        return self._circuit.chances(len(setup.currents) - 1, condition, self._speed, self._errors)
+        return self._circuit.probabilities(
+            len(setup.currents) - 1, condition, self._speed, self._errors
+        )

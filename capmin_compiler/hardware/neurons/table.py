@@ -13,7 +13,7 @@ from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import Drive, Sizing, register_kind
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit, require_levels
-from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.ops.errors import require
 
 _IN_THE_TABLE = ("currents_ua", "parasitic_pf", "delay_ps", "cell_sigma", "comparator_sigma_mv")
@@ -42,9 +42,9 @@ class TableCircuit(ThresholdCircuit):
                 " Leave it out of the circuit.",
             )
 
-    def arranged(self, values: dict[str, Any]) -> dict[str, Any]:
+    def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
         """To files and users it is the threshold neuron, with one more key."""
-        return super().arranged(values) | {"kind": ThresholdCircuit.kind}
+        return super().stored_form(values) | {"kind": ThresholdCircuit.kind}
 
     @cached_property
     def _rates(self) -> Numbers:
@@ -59,8 +59,8 @@ class TableCircuit(ThresholdCircuit):
     def is_its_p_maps(self, frozen: bool) -> bool:
         return not self.has_chips and super().is_its_p_maps(frozen)
 
-    def varies(self, spread: Spread) -> bool:
-        return len(self._rates) > 1 or super().varies(spread)
+    def varies(self, current_variation: CurrentVariation) -> bool:
+        return len(self._rates) > 1 or super().varies(current_variation)
 
     @property
     def fixed_charge_cycles(self) -> float:
@@ -92,7 +92,7 @@ class TableCircuit(ThresholdCircuit):
             " Leave it out.",
         )
 
-    def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+    def retarget(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
         """A table's currents are counted in its own T."""
         require(
             designed.spike_times_ns == self.spike_times_ns
@@ -101,7 +101,7 @@ class TableCircuit(ThresholdCircuit):
             " Replace single keys, and compile with the table's own capacitance_pf before you"
             " replace that.",
         )
-        change = super().adopted(setup, designed).charge_cycles / setup.charge_cycles
+        change = super().retarget(setup, designed).charge_cycles / setup.charge_cycles
         change *= self.fixed_charge_cycles * designed.clock_ghz / self.clock_ghz
         return replace(setup, charge_cycles=change)
 

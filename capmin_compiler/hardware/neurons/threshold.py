@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from capmin_compiler.hardware.chip import Chip, Order, mismatches
+from capmin_compiler.hardware.chip import Chip, ChipSpec, mismatches
 from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
@@ -23,14 +23,14 @@ from capmin_compiler.hardware.neuron_circuit import (
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons import threshold_choices
 from capmin_compiler.hardware.spike_times import SpikeTimes
-from capmin_compiler.hardware.trim import Trim
+from capmin_compiler.hardware.trim import TrimKeys
 from capmin_compiler.hardware.variation import (
     NOMINAL,
     ChipErrors,
     Condition,
+    CurrentVariation,
     NeuronErrors,
     ReadErrors,
-    Spread,
 )
 from capmin_compiler.ops.errors import require
 
@@ -53,7 +53,7 @@ def _is_clear_of_edges(setup: NeuronSetup) -> bool:
 
 @register_kind
 @dataclass(frozen=True)
-class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
+class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     """Vth and the clock are the paper's. V0 and I_on are assumptions that give its latencies."""
 
     kind: ClassVar[str] = "threshold"
@@ -180,7 +180,7 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
         charging = np.log1p(-share) / np.log1p(-self.vth_v / self.v0_v)
         return np.asarray((1 + own * (capacitor - 1)) * charging)
 
-    def adopted(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+    def retarget(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
         """Its capacitor stays, unless this circuit fixes another."""
         before = designed.capacitance_pf or designed.capacitance_for(setup.charge_cycles)
         change = self.charge_cycles(self.capacitance_pf or before) / designed.charge_cycles(before)
@@ -264,7 +264,7 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
         else:
             setups = self._with_each_trim(plain)
         setups = list(map(self._with_spike_times, setups))
-        if self.blurs_edges(request.spread):  # P_map then prices the edges
+        if self.blurs_edges(request.current_variation):  # P_map then prices the edges
             return setups
         return list(filter(_is_clear_of_edges, setups)) or setups
 
@@ -302,13 +302,13 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
         """The comparator's offset as a share of the spike time, to first order."""
         return self.comparator_sigma_mv / 1e3 / (self.v0_v - self.vth_v) / self.time_constants
 
-    def blurs_edges(self, spread: Spread) -> bool:
+    def blurs_edges(self, current_variation: CurrentVariation) -> bool:
         """A design expects a trim to take out what is wrong with each neuron."""
         drawn = ("read",) if self.trim else ("read", "neuron")
-        return spread.sigma > 0 or self.has_errors(*drawn)
+        return current_variation.sigma > 0 or self.has_errors(*drawn)
 
-    def varies(self, spread: Spread) -> bool:
-        return self.blurs_edges(spread) or spread.offset_sigma > 0
+    def varies(self, current_variation: CurrentVariation) -> bool:
+        return self.blurs_edges(current_variation) or current_variation.offset_sigma > 0
 
     def is_its_p_maps(self, frozen: bool) -> bool:
         return not (
@@ -316,25 +316,31 @@ class ThresholdCircuit(Trim, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit
             or (frozen and (self.neurons or self.has_errors("read")))
         )
 
-    def p_map(self, setup: NeuronSetup, spread: Spread) -> Numbers:
+    def p_map(self, setup: NeuronSetup, current_variation: CurrentVariation) -> Numbers:
         """The paper's Eq. 6, with the errors of this circuit that no trim takes out."""
         currents, untrimmed = self.sampled_currents(setup), not self.trim
         times = SpikeTimes(
             np.full((len(currents), 1), setup.charge_cycles * setup.stretch),
             currents - setup.offset,
             setup.deviations(
-                spread, currents, math.hypot(self.cell_sigma * untrimmed, self.pattern_sigma)
+                current_variation,
+                currents,
+                math.hypot(self.cell_sigma * untrimmed, self.pattern_sigma),
             ),
             setup.delay_cycles,
             self.cycles(self.jitter_ps),
             self.threshold_sigma * untrimmed,
         )
-        if spread.monte_carlo:
-            return setup.count(times.sample(np.random.default_rng(spread.seed), spread.monte_carlo))
-        return np.asarray(times.shares(setup.last_cycles).mean(axis=0))
+        if current_variation.monte_carlo:
+            return setup.count(
+                times.sample(
+                    np.random.default_rng(current_variation.seed), current_variation.monte_carlo
+                )
+            )
+        return np.asarray(times.probabilities(setup.last_cycles).mean(axis=0))
 
-    def chip(self, order: Order) -> Chip:
-        return ThresholdChip(self, order)
+    def chip(self, spec: ChipSpec) -> Chip:
+        return ThresholdChip(self, spec)
 
     # Costs
 
@@ -416,26 +422,26 @@ class ThresholdChip(Chip):
     `samples` picks each neuron's row of a table of spike times.
     """
 
-    def __init__(self, circuit: ThresholdCircuit, order: Order) -> None:
+    def __init__(self, circuit: ThresholdCircuit, spec: ChipSpec) -> None:
         self._circuit, table = circuit, len(circuit.spike_times_ns or ())
         # The run's draws can freeze one error for each tile. Any more, and neurons must hold them.
-        trims = order.calibrated and circuit.trim
-        more = circuit.has_errors("read") or trims if order.frozen else trims and table
+        trims = spec.calibrated and circuit.trim
+        more = circuit.has_errors("read") or trims if spec.frozen else trims and table
         self.by_neuron = bool(circuit.neurons or circuit.has_errors("neuron") or more)
-        self._frozen, self._per_read = Spread(), order.spread
-        if self.by_neuron and order.frozen:
-            self._frozen, self._per_read = order.spread, Spread()
+        self._frozen, self._per_read = CurrentVariation(), spec.current_variation
+        if self.by_neuron and spec.frozen:
+            self._frozen, self._per_read = spec.current_variation, CurrentVariation()
 
-        shared = np.random.default_rng([order.seed, 0]).standard_normal(3)
+        shared = np.random.default_rng([spec.seed, 0]).standard_normal(3)
         shared *= (
             circuit.chip_current_sigma,
             circuit.chip_capacitance_sigma,
             circuit.chip_offset_sigma,
         )
         self.current, self.capacitance, self.offset = np.maximum(shared, _LEAST_FACTOR - 1).tolist()
-        rng, self.own = np.random.default_rng([order.seed, 1]), np.zeros((4, table or 1))
-        if circuit.neurons or circuit.has_errors("neuron") or self._frozen != Spread():
-            self.own = mismatches(rng, circuit.neurons, order.channels, 4)
+        rng, self.own = np.random.default_rng([spec.seed, 1]), np.zeros((4, table or 1))
+        if circuit.neurons or circuit.has_errors("neuron") or self._frozen != CurrentVariation():
+            self.own = mismatches(rng, circuit.neurons, spec.channels, 4)
         self.size = self.own.shape[1]
         self.samples = np.arange(self.size) % (table or 1)
         if table and circuit.neurons:
@@ -463,7 +469,7 @@ class ThresholdChip(Chip):
             circuit.cycles(circuit.jitter_ps),
         )
 
-    def shares(
+    def probabilities(
         self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
     ) -> Numbers:
-        return self.spike_times(setup, trims, condition).shares(edges)
+        return self.spike_times(setup, trims, condition).probabilities(edges)

@@ -23,8 +23,8 @@ from capmin_compiler.hardware.tables.table_detection import label_number, read_r
 from capmin_compiler.ops.errors import CapminWarning, DataError, OptionError, require
 from capmin_compiler.ops.readout import Readout
 
-Table = PathLike | Readout | NDArray[Any]
-MappingSource = Table | Sequence[Table] | Mapping[str, Table]
+ReadoutSource = PathLike | Readout | NDArray[Any]
+MappingSource = ReadoutSource | Sequence[ReadoutSource] | Mapping[str, ReadoutSource]
 """A mapping is one table for all layers, one table per layer in order, or tables by layer name."""
 
 Numbers = NDArray[np.float64]
@@ -210,7 +210,7 @@ def _from_rows(rows: list[Row], size: int) -> Readout:
     return _from_matrix(grid, np.array(columns or range(count), np.float64), names)
 
 
-def _read(table: Table, size: int, layers: int) -> list[Readout]:
+def _read(table: ReadoutSource, size: int, layers: int) -> list[Readout]:
     """Return the readouts of one source, which is a Readout, an array or a file."""
     if isinstance(table, Readout):
         require(

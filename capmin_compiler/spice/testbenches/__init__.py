@@ -4,16 +4,16 @@ from typing import Any
 
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.ops.errors import require
-from capmin_compiler.spice.testbench import RIGS, Rig
+from capmin_compiler.spice.testbench import TESTBENCHES, Testbench
 from capmin_compiler.spice.testbenches import race, threshold
 
 __all__ = ["race", "rig_for", "threshold"]
 
 
-def rig_for(circuit: NeuronCircuit) -> type[Rig[Any]]:
+def testbench_for(circuit: NeuronCircuit) -> type[Testbench[Any]]:
     require(
-        circuit.kind in RIGS,
+        circuit.kind in TESTBENCHES,
         f"No transistors are known for a {circuit.kind} neuron. Use --circuit sky130 or"
         " sky130-race.",
     )
-    return RIGS[circuit.kind]
+    return TESTBENCHES[circuit.kind]

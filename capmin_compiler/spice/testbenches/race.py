@@ -25,18 +25,18 @@ from capmin_compiler.spice.reads import (
     row_selects,
     row_wiring,
 )
-from capmin_compiler.spice.session import Bench, Waveform
+from capmin_compiler.spice.session import NgspiceSession, Waveform
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.testbench import (
     CORNER_SIGMAS,
     FIT_SEED,
-    Fit,
+    CircuitFit,
     Purpose,
-    Rig,
-    Survey,
-    register_rig,
+    Testbench,
+    TransferCurve,
+    register_testbench,
     slopes,
-    survey,
+    transfer_curve,
 )
 
 MISMATCHED_NEURONS = 60
@@ -75,15 +75,17 @@ class _Stimulus:
             lines += [f"C{node} {node} 0 {farads}", f"X{node} {node} reset reset"]
         return "\n".join([*lines, *row_wiring(self.size, " ".join(_MEMBRANES))])
 
-    def reads(self, bench: Bench, products: Integers, condition: Condition) -> list[Read]:
+    def reads(
+        self, session: NgspiceSession, products: Integers, condition: Condition
+    ) -> list[Read]:
         """Long steps of Gear's method can hold a fast latch at its balance, which no chip does."""
-        found = self._reads(bench, products, condition, _STEP_NS)
+        found = self._reads(session, products, condition, _STEP_NS)
         if any(map(_is_undecided, found)):
-            found = self._reads(bench, products, condition, _STEP_NS / 5)
+            found = self._reads(session, products, condition, _STEP_NS / 5)
         return found
 
     def _reads(
-        self, bench: Bench, products: Integers, condition: Condition, step_ns: float
+        self, session: NgspiceSession, products: Integers, condition: Condition, step_ns: float
     ) -> list[Read]:
         vdd, v0 = self.vdd_v * condition.supply, self.v0_v * condition.supply
         length = self.charge_ns + self.latch_ns
@@ -98,7 +100,7 @@ class _Stimulus:
         vectors = [f"v({node})" for node in (*_MEMBRANES, "one", "zero", "pulse")]
         vectors += [f"i({source})" for source in _SOURCES]
         stop = starts[-1] + length + self.reset_ns
-        waves = bench.transient(sources, condition.temperature, stop, step_ns, vectors)
+        waves = session.transient(sources, condition.temperature, stop, step_ns, vectors)
 
         def measured(start: float) -> Read:
             span, end = (start - 0.05, start - 0.05 + length + self.reset_ns), start + length
@@ -137,8 +139,8 @@ def _reading(read: Read) -> int:
     return int(read.spike_ns is None)
 
 
-@register_rig
-class RaceRig(Rig[RaceCircuit]):
+@register_testbench
+class RaceTestbench(Testbench[RaceCircuit]):
     kind = RaceCircuit.kind
     template = NETLISTS / "race.spice"
     parts = ("cell", "reset", "pulse", "latch")
@@ -146,11 +148,11 @@ class RaceRig(Rig[RaceCircuit]):
 
     def stimulus(self, size: int | None = None) -> _Stimulus:
         c = self.circuit
-        sizes = size or self.size, self.lab.process.vdd_v, c.v0_v, c.capacitance_pf
+        sizes = size or self.size, self.pool.process.vdd_v, c.v0_v, c.capacitance_pf
         return _Stimulus(*sizes, c.charge_ns, c.latch_ns, c.reset_ns or _RESET_NS)
 
     def prepare(self, setups: Sequence[NeuronSetup]) -> float:
-        self.lab.check_mismatch(stimulus := self.stimulus())
+        self.pool.check_mismatch(stimulus := self.stimulus())
         return stimulus.charge_ns + stimulus.latch_ns + stimulus.reset_ns
 
     def _pattern(self, row: int, number: int) -> Pattern:
@@ -159,13 +161,15 @@ class RaceRig(Rig[RaceCircuit]):
         idle = row % 2 + 2 * min(self.size // 6, room // 2) * (row % 2 and number > 0)
         return Pattern((2 * self.size - idle - row) // 2, idle, number)
 
-    def _bits_of(self, neuron: SimulatedNeuron, condition: Condition) -> Survey:
+    def _sign_curve(self, neuron: SimulatedNeuron, condition: Condition) -> TransferCurve:
         def read(wanted: list[tuple[int, int]]) -> list[Read]:
             return neuron.reads(self.stimulus(), condition, [self._pattern(*x) for x in wanted])
 
-        return survey(read, _reading, range(self.size - 1, self.size + 2), 2 * self.size + 1, 2)
+        return transfer_curve(
+            read, _reading, range(self.size - 1, self.size + 2), 2 * self.size + 1, 2
+        )
 
-    def survey(
+    def transfer_curve(
         self,
         neuron: SimulatedNeuron,
         setup: NeuronSetup,
@@ -173,12 +177,12 @@ class RaceRig(Rig[RaceCircuit]):
         edges: Integers,
         condition: Condition,
         purpose: Purpose,
-    ) -> Survey:
+    ) -> TransferCurve:
         """A transient has no noise, so that is added about the lead at which the latch trips.
 
         The reads only bracket that lead, and it is placed at random between them.
         """
-        found = self._bits_of(neuron, condition)
+        found = self._sign_curve(neuron, condition)
         reads = [read for row in found.reads.values() for read in row]
         below, above = ([_lead_mv(x) for x in reads if _reading(x) == bit] for bit in (0, 1))
         trip = 0.0
@@ -188,10 +192,10 @@ class RaceRig(Rig[RaceCircuit]):
             noise = self.circuit.noise_mv(self.size, condition)
             for row, own in found.reads.items():
                 margins = [abs(_lead_mv(x) - trip) * (2 * _reading(x) - 1) for x in own]
-                found.shares[row] = bit_probabilities(np.array(margins) / noise).mean(axis=0)
+                found.probabilities[row] = bit_probabilities(np.array(margins) / noise).mean(axis=0)
         found.moved = sum(x.residue_mv > max(EMPTY_MV, abs(_lead_mv(x) - trip)) for x in reads)
         found.undecided = sum(map(_is_undecided, reads))
-        found.shares = found.shares[[*range(len(found.shares)), -1]]
+        found.probabilities = found.probabilities[[*range(len(found.probabilities)), -1]]
         return found
 
     def _middle(
@@ -204,22 +208,23 @@ class RaceRig(Rig[RaceCircuit]):
         require(
             0 < volts < v0 and _reading(read) and read.details[2],
             f"At {neuron.corner}, the neuron does not read a 1 where matches lead. Its netlist is"
-            f" kept in {self.lab.folder}; check the template, and v0_v and the times in --circuit.",
+            f" kept in {self.pool.folder}; check the template, and v0_v and the times in"
+            " --circuit.",
             BackendError,
         )
         return -math.log1p(-volts / v0) / (size / 2), read.energies_pj[0] / v0 / (2 * volts), read
 
-    def fit(self) -> Fit:
-        lab, size, corners = self.lab, self.size, self.lab.process.corners
+    def fit(self) -> CircuitFit:
+        pool, size, corners = self.pool, self.size, self.pool.process.corners
         self.prepare(())
-        found = lab.at_corners(lambda neuron: self._middle(neuron, NOMINAL, size))
+        found = pool.at_corners(lambda neuron: self._middle(neuron, NOMINAL, size))
         (rate, farads, read), rates = found[0], [one[0] for one in found]
 
         def typical(neuron: SimulatedNeuron) -> tuple[float, dict[str, float]]:
             drifts = slopes(lambda x: self._middle(neuron, x, size)[0], "current")
             return self._middle(neuron, NOMINAL, 2 * size)[1], drifts
 
-        ((doubled, drifts),) = lab.each(typical, [(corners[0], None)])
+        ((doubled, drifts),) = pool.each(typical, [(corners[0], None)])
         cell_pf, pulse_ps = max(0.0, doubled - farads) / size, 1e3 * (read.details[2] or 0)
         _, comparator, reset, rows, clocks = read.energies_pj
         measured: dict[str, Any] = drifts | {
@@ -235,20 +240,17 @@ class RaceRig(Rig[RaceCircuit]):
             "chip_current_sigma": min(0.25, max(abs(x / rate - 1) for x in rates) / CORNER_SIGMAS),
         }
         circuit = replace(self.circuit, **measured)
-        surveys = lab.each(
-            lambda neuron: self._bits_of(neuron, NOMINAL),
+        curves = pool.each(
+            lambda neuron: self._sign_curve(neuron, NOMINAL),
             [(corners[n % len(corners)], FIT_SEED + n) for n in range(MISMATCHED_NEURONS)],
             "Mismatch",
         )
         # Where s trips the latch. Whole numbers add 1/12 to its variance.
-        trips = np.array([one.shares[:, 0].sum() - size - 0.5 for one in surveys])
+        trips = np.array([one.probabilities[:, 0].sum() - size - 0.5 for one in curves])
         per_sum = float(circuit.lead_mv(np.array(1.0), size))
         offset = per_sum * math.sqrt(max(0.0, float(np.mean(trips**2)) - 1 / 12))
         full = [
-            list(map(_lead_mv, x))
-            for one in surveys
-            for row, x in one.reads.items()
-            if row % 2 == 0
+            list(map(_lead_mv, x)) for one in curves for row, x in one.reads.items() if row % 2 == 0
         ]
         scatter = math.sqrt(np.mean([np.var(leads, ddof=1) for leads in full if len(leads) > 1]))
         pattern = scatter / (_lead_mv(read) / (2 - size % 2)) / math.sqrt(size)
@@ -257,4 +259,6 @@ class RaceRig(Rig[RaceCircuit]):
             | {"level_mv": _lead_mv(x), "supply_energy_pj": sum(x.energies_pj)}
             for corner, (_, _, x) in zip(corners, found, strict=True)
         ]
-        return Fit(replace(circuit, comparator_sigma_mv=offset, pattern_sigma=pattern), table)
+        return CircuitFit(
+            replace(circuit, comparator_sigma_mv=offset, pattern_sigma=pattern), table
+        )

@@ -25,19 +25,19 @@ from capmin_compiler.spice.reads import (
     row_selects,
     row_wiring,
 )
-from capmin_compiler.spice.session import Bench, Waveform
+from capmin_compiler.spice.session import NgspiceSession, Waveform
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.testbench import (
     CORNER_SIGMAS,
     FIT_SEED,
     PATTERNS,
-    Fit,
+    CircuitFit,
     Purpose,
-    Rig,
-    Survey,
-    register_rig,
+    Testbench,
+    TransferCurve,
+    register_testbench,
     slopes,
-    survey,
+    transfer_curve,
 )
 
 MISMATCHED_NEURONS = 32
@@ -88,7 +88,9 @@ class _Stimulus:
             lines.append(f"Xoffset mem pulse vdd offset ua={self.offset_ua:.9g}")
         return "\n".join(lines)
 
-    def reads(self, bench: Bench, products: Integers, condition: Condition) -> list[Read]:
+    def reads(
+        self, session: NgspiceSession, products: Integers, condition: Condition
+    ) -> list[Read]:
         vdd = self.vdd_v * condition.supply
         v0 = self.v0_v * condition.supply
         window = self.window_ns
@@ -108,7 +110,7 @@ class _Stimulus:
             *(f"i(V{x})" for x in ("supply", "dd", "reset", "rows", "pulse")),
         ]
         stop, step = starts[-1] + period, window / _STEPS / (1 if window < 1 else 2.5)
-        waves = bench.transient(sources, condition.temperature, stop, step, vectors)
+        waves = session.transient(sources, condition.temperature, stop, step, vectors)
 
         def measured(start: float) -> Read:
             first, end, last = start - EDGE_NS, start + window, start + period - EDGE_NS
@@ -141,8 +143,8 @@ def _relative_fit(columns: Sequence[Numbers], measured: Numbers) -> list[float]:
     return [float(x) for x in np.linalg.lstsq(scaled, np.ones(len(measured)))[0]]
 
 
-@register_rig
-class ThresholdRig(Rig[ThresholdCircuit]):
+@register_testbench
+class ThresholdTestbench(Testbench[ThresholdCircuit]):
     kind = ThresholdCircuit.kind
     template = NETLISTS / "threshold.spice"
     parts = ("cell", "reset", "trim_bit", "comparator", "offset")
@@ -159,7 +161,7 @@ class ThresholdRig(Rig[ThresholdCircuit]):
             capacitance_pf *= float(circuit.trimmed(circuit.trim_settings.start))
         return _Stimulus(
             size=self.size,
-            vdd_v=self.lab.process.vdd_v,
+            vdd_v=self.pool.process.vdd_v,
             v0_v=circuit.v0_v,
             vth_v=circuit.vth_v,
             reference_v=reference,
@@ -183,7 +185,7 @@ class ThresholdRig(Rig[ThresholdCircuit]):
     def _with_reset(self, stimulus: _Stimulus) -> None:
         """As long as the slowest corner needs, in whole halves of a clock cycle."""
         trial = replace(stimulus, reset_ns=_LONGEST_RESET_NS)
-        needs = self.lab.at_corners(
+        needs = self.pool.at_corners(
             lambda x: max(x.reads(trial, c, [Pattern(self.size)])[0].emptied_ns for c in _SLOWEST)
         )
         halves = math.ceil((max(needs) + EDGE_NS) * 2 * self.circuit.clock_ghz)
@@ -196,7 +198,7 @@ class ThresholdRig(Rig[ThresholdCircuit]):
         self._tested: dict[tuple[SimulatedNeuron, float], list[tuple[int, int, int]]] = {}
         if not self.circuit.reset_ns:
             self._with_reset(self._of_setup(setups[0], 0))
-        self.lab.check_mismatch(self._of_setup(setups[0], 0))
+        self.pool.check_mismatch(self._of_setup(setups[0], 0))
         return self._window_ns + self.circuit.reset_ns
 
     def _cycle(self, spike_ns: float | None) -> int:
@@ -233,7 +235,7 @@ class ThresholdRig(Rig[ThresholdCircuit]):
 
         return [*between(-1, self.size, 0, len(edges)), len(edges)]
 
-    def survey(
+    def transfer_curve(
         self,
         neuron: SimulatedNeuron,
         setup: NeuronSetup,
@@ -241,10 +243,10 @@ class ThresholdRig(Rig[ThresholdCircuit]):
         edges: Integers,
         condition: Condition,
         purpose: Purpose,
-    ) -> Survey:
+    ) -> TransferCurve:
         if purpose == "trim":
-            return Survey(
-                shares=np.eye(len(edges) + 1)[
+            return TransferCurve(
+                probabilities=np.eye(len(edges) + 1)[
                     self._readings_in_trimming(neuron, setup, trim, edges)
                 ]
             )
@@ -265,7 +267,7 @@ class ThresholdRig(Rig[ThresholdCircuit]):
             return reading(one, 1 / max(1 - head_start, 1e-3))
 
         middle = self.size // 2
-        found = survey(
+        found = transfer_curve(
             read, reading, range(max(0, middle - 2), middle + 2), self.size + 1, len(edges) + 1
         )
         found.moved = sum(
@@ -289,8 +291,8 @@ class ThresholdRig(Rig[ThresholdCircuit]):
             self._with_reset(self._timed(_CAPACITANCES_PF[0], self.size // 2))
         stimulus = self._timed(capacitance, self.size - int(levels[-1]))
         patterns = [Pattern(self.size - level) for level in levels.tolist()]
-        (reads,) = self.lab.each(
-            lambda x: x.reads(stimulus, NOMINAL, patterns), [(self.lab.process.corners[0], None)]
+        (reads,) = self.pool.each(
+            lambda x: x.reads(stimulus, NOMINAL, patterns), [(self.pool.process.corners[0], None)]
         )
         energies = np.interp(np.arange(self.size + 1), levels, [sum(x.energies_pj) for x in reads])
         return float(histogram @ energies)
@@ -315,7 +317,7 @@ class ThresholdRig(Rig[ThresholdCircuit]):
         require(
             all(read.spike_ns and read.details[0] for read in reads),
             f"At {neuron.corner}, the neuron does not fire in time. Its netlist is kept in"
-            f" {self.lab.folder}; check the template, and v0_v, vth_v and i_on_ua in --circuit.",
+            f" {self.pool.folder}; check the template, and v0_v, vth_v and i_on_ua in --circuit.",
             BackendError,
         )
         crossings, spikes = np.array([(read.details[0], read.spike_ns) for read in reads]).T
@@ -370,14 +372,14 @@ class ThresholdRig(Rig[ThresholdCircuit]):
         currents = slopes(lambda x: 1 / times(x)[0], "current")
         return currents | slopes(lambda x: max(1e-3, times(x)[1] - times(x)[0]), "delay")
 
-    def fit(self) -> Fit:
-        lab, middle, typical_corner = self.lab, self.size // 2, self.lab.process.corners[0]
+    def fit(self) -> CircuitFit:
+        pool, middle, typical_corner = self.pool, self.size // 2, self.pool.process.corners[0]
         self._with_reset(self._timed(self._capacitances_pf[0], middle))
-        lab.check_mismatch(self._timed(self._capacitances_pf[0], middle))
-        circuits, rows = zip(*lab.at_corners(self.fit_corner), strict=True)
-        (drifts,) = lab.each(self._fit_slopes, [(typical_corner, None)])
+        pool.check_mismatch(self._timed(self._capacitances_pf[0], middle))
+        circuits, rows = zip(*pool.at_corners(self.fit_corner), strict=True)
+        (drifts,) = pool.each(self._fit_slopes, [(typical_corner, None)])
         patterns = [Pattern(middle, number=number) for number in range(PATTERNS)]
-        found = lab.each(
+        found = pool.each(
             lambda neuron: self._times(neuron, self._capacitances_pf[0], patterns)[:2],
             [(typical_corner, FIT_SEED + number) for number in range(MISMATCHED_NEURONS)],
             "Mismatch",
@@ -393,6 +395,6 @@ class ThresholdRig(Rig[ThresholdCircuit]):
             "pattern_sigma": math.sqrt(within * middle),
             "comparator_sigma_mv": float((spikes - crossings).mean(axis=1).std(ddof=1) / per_mv),
         }
-        if lab.process.sky130:
+        if pool.process.sky130:
             measured["neuron_um2"] = self.size * _CELL_UM2 + _REST_UM2
-        return Fit(replace(typical, **measured), list(rows))
+        return CircuitFit(replace(typical, **measured), list(rows))

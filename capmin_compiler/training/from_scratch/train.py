@@ -148,7 +148,7 @@ def train(
     preprocessing = preprocessing_of(Preprocessing(), mean, std)
     spec = [InputSpec("image", shape, np.dtype(np.float32))]
     seen, held = (samples, None) if hold_out is None else samples.split_off(hold_out)
-    feed = Feed(seen.limited(limit).in_memory(), spec, preprocessing)
+    feed = Feed(seen.limit_with_warning(limit).in_memory(), spec, preprocessing)
 
     outputs = _output_count(samples, network, shape, checkpoint if init is None else Path(init))
     torch.manual_seed(recipe.seed)
@@ -172,7 +172,7 @@ def train(
         progress,
     )
 
-    test = read("test").limited(limit)
+    test = read("test").limit_with_warning(limit)
     scored = test.labels is not None and test.split != samples.split
     accuracy = _accuracy(model, Feed(test, spec, preprocessing), progress) if scored else None
     for hook in hooks:

@@ -34,7 +34,7 @@ def agree(found: Any, expected: list[Any]) -> bool:
     return True
 
 
-class StockNodes:
+class OnnxruntimeFallback:
     """A value that is no tensor, such as a sequence, is None. Its node runs with each user."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:

@@ -20,11 +20,11 @@ from capmin_compiler.ops.nodes import attributes_of
 from capmin_compiler.ops.random import drawn, is_random
 from capmin_compiler.ops.standard import reads
 from capmin_compiler.passes.analysis.value_sets import ValueSets
-from capmin_compiler.training.arrays import Array, backend_for
-from capmin_compiler.training.retraining.fallback import StockNodes, agree, as_tensor
-from capmin_compiler.training.retraining.torch_ops import OPS, Node, NoGradientError, sign
-from capmin_compiler.training.retraining.trainable_layer import LARGEST_LATENT, AnalogLayer
-from capmin_compiler.training.retraining.trainable_values import Tables
+from capmin_compiler.training.arrays import TrainableArray, backend_for
+from capmin_compiler.training.retraining.fallback import OnnxruntimeFallback, agree, as_tensor
+from capmin_compiler.training.retraining.torch_ops import OPS, NodeInfo, NoGradientError, sign
+from capmin_compiler.training.retraining.trainable_layer import LARGEST_LATENT, TrainableLayer
+from capmin_compiler.training.retraining.trainable_values import TrainableValues
 
 # Op: the inputs that may learn, if they are constants.
 _LEARNING = {"BatchNormalization": (1, 2), "Conv": (1, 2), "Gemm": (1, 2), "MatMul": (0, 1)}
@@ -75,13 +75,13 @@ class TrainingGraph(nn.Module):
         self.analog: Any = nn.ModuleList()
         backend, rng = backend_for(device), torch.Generator().manual_seed(0)
         for layer in model.layers:
-            array = Array(layer, backend, device)
+            array = TrainableArray(layer, backend, device)
             sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
             latent = nn.Parameter(array.signs * sizes.to(device))
             if (first := layer.shares) is not None:
                 latent = cast(nn.Parameter, self.analog[first].latent)
-            self.analog.append(AnalogLayer(layer, array, latent))
-        self.tables, self._stock = Tables(model), StockNodes(graph, device)
+            self.analog.append(TrainableLayer(layer, array, latent))
+        self.tables, self._fallback = TrainableValues(model), OnnxruntimeFallback(graph, device)
         self._noise, self._checking, self._frozen = Noise(), False, set[str]()
         self.to(device)
 
@@ -188,13 +188,15 @@ class TrainingGraph(nn.Module):
         name = proto.output[0]
         if self._checking and self._graph.producers.get(name) is proto:
             return self._checked(proto, values)
-        return self._stock.run(proto, values) if name in self._frozen else self._own(proto, values)
+        return (
+            self._fallback.run(proto, values) if name in self._frozen else self._own(proto, values)
+        )
 
     def _checked(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
         cause = "has no gradient here"
         try:
             found = self._own(proto, dict(values))
-            if agree(found, self._stock.run(proto, values)):
+            if agree(found, self._fallback.run(proto, values)):
                 return found
             cause = "gives other results in PyTorch than in `run`"
         except _UNKNOWN:
@@ -207,10 +209,10 @@ class TrainingGraph(nn.Module):
                 " stands only before it are frozen."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
-        return self._stock.run(proto, values)
+        return self._fallback.run(proto, values)
 
     def _own(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
-        node = Node(
+        node = NodeInfo(
             attributes_of(proto), not self._discrete.intersection(proto.input), len(proto.output)
         )
         if proto.op_type == "Loop" and all(inner.op_type in OPS for inner in node.get("body").node):
@@ -233,7 +235,7 @@ class TrainingGraph(nn.Module):
     @torch.no_grad()
     def start_from(self, batches: Sequence[Sequence[NDArray[Any]]]) -> None:
         """Measure each layer's sums on these batches, so that training begins at the model."""
-        moments: dict[AnalogLayer, list[Tensor]] = {module: [] for module in self.analog}
+        moments: dict[TrainableLayer, list[Tensor]] = {module: [] for module in self.analog}
 
         def measure(module: Any, inputs: tuple[Tensor, ...]) -> None:
             sums = (

@@ -19,7 +19,7 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.metadata import HeldOut, Retraining, read_held_out
+from capmin_compiler.model.metadata import HeldOut, RetrainingRecord, read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
@@ -28,8 +28,8 @@ from capmin_compiler.simulation.diagnosis import check_fit
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator
 from capmin_compiler.simulation.job import Job
-from capmin_compiler.simulation.metrics import Marks
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.metrics import Scores
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.simulation.reference import reference_of
 from capmin_compiler.training.checkpoints import (
     Checkpoint,
@@ -38,7 +38,7 @@ from capmin_compiler.training.checkpoints import (
 from capmin_compiler.training.recipes import RetrainingRecipe
 from capmin_compiler.training.retraining.graph import TrainingGraph
 from capmin_compiler.training.retraining.teacher import Teacher, outputs_of, scores_of
-from capmin_compiler.training.retraining.validation import Jury, clearly_better
+from capmin_compiler.training.retraining.validation import Validation, clearly_better
 
 _STEPS_A_CHIP = 4
 _SETTLING_CHIPS = 8
@@ -91,20 +91,22 @@ class _Run:
         self._scenario = scenario
         source = model.source_model() or model
         tuning = samples.take(np.arange(min(seen, TUNING_SAMPLES)))
-        self.jury: Jury | None = None
+        self.validation: Validation | None = None
         if seen < len(samples):
             held = samples.take(np.arange(seen, len(samples)))
             other_chips = replace(scenario, seed=self._first_seed + 2**31, repeats=1)
-            self.jury = Jury(model, held, other_chips, engine)
-        exam = Evaluator.against(source, samples, engine)
-        next(exam.batches(source))
-        assert exam.key is not None
-        self._scores = scores_of(model, exam.measure == "r2")
+            self.validation = Validation(model, held, other_chips, engine)
+        evaluator = Evaluator.against(source, samples, engine)
+        next(evaluator.batches(source))
+        assert evaluator.ground_truth is not None
+        self._scores = scores_of(model, evaluator.measure == "r2")
         outputs = outputs_of(source, self._scores, samples, engine)
-        labelled = samples.answers is not None
-        self._teacher = Teacher.of(outputs, exam.key, labelled, recipe.distillation)
+        labelled = samples.ground_truth is not None
+        self._teacher = Teacher.of(outputs, evaluator.ground_truth, labelled, recipe.distillation)
         if not (model.design.options.method.tuned or model.design.retraining):
-            model = Tuner.keeping_order(model.unclipped(), tuning, engine).rescaled(model, engine)
+            model = Tuner.keeping_order(model.with_exact_readouts(), tuning, engine).rescaled(
+                model, engine
+            )
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         self.graph, self._chip = TrainingGraph(model, device), -1
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
@@ -131,8 +133,10 @@ class _Run:
         """Each is a fresh one, in the next of the conditions."""
         conditions = self._scenario.conditions
         condition = conditions[number % len(conditions)]
-        lot = Lot(self.graph.as_designed(), self._scenario.in_condition(condition))
-        self.graph.put_on(lot.draw(self._first_seed + number)[0][0])
+        population = ChipPopulation(
+            self.graph.as_designed(), self._scenario.in_condition(condition)
+        )
+        self.graph.put_on(population.draw(self._first_seed + number)[0][0])
         self._chip = number
 
     def step(self, step: int) -> None:
@@ -158,12 +162,12 @@ class _Run:
                 self._put_on_chip(self.steps + number)
             yield batch
 
-    def marks(self) -> Marks | None:
+    def scores(self) -> Scores | None:
         """Of the model as it stands, which is then ready to be exported."""
         self.graph.settle(self._on_other_chips(), self._first_seed)
         try:
             model = self.graph.exported()
-            return None if self.jury is None else self.jury.marks(model)
+            return None if self.validation is None else self.validation.scores(model)
         except ModelError as error:  # a scale or an output that is not finite
             raise _DivergedError from error
 
@@ -184,11 +188,11 @@ def _fit(
         for step in stored.steps(run.per_epoch, "Retraining", progress):
             run.step(step)
             if (step + 1) % run.per_epoch == 0:
-                if (marks := run.marks()) is not None:
-                    merits.append(float(marks.mean()))
-                    if "marks" in state and clearly_better(state["marks"].numpy(), marks):
+                if (scores := run.scores()) is not None:
+                    merits.append(float(scores.mean()))
+                    if "marks" in state and clearly_better(state["marks"].numpy(), scores):
                         continue
-                    state["marks"] = torch.from_numpy(marks)
+                    state["marks"] = torch.from_numpy(scores)
                 state["best"] = {key: x.clone() for key, x in run.graph.state_dict().items()}
                 state["epoch"] = (step + 1) // run.per_epoch
     except _DivergedError:
@@ -201,7 +205,9 @@ def _fit(
     if "best" not in state:
         return merits, 0
     run.restore(state["best"])
-    if run.jury and not run.jury.beats_the_start(run.jury.marks(run.graph.exported())):
+    if run.validation and not run.validation.beats_the_start(
+        run.validation.scores(run.graph.exported())
+    ):
         return merits, 0
     return merits, state.get("epoch") or len(merits) - merits[::-1].index(max(merits))
 
@@ -257,9 +263,9 @@ def retrain(
         lowered, DataOptions.from_keywords(given), EngineOptions(threads=threads), progress
     )
     model = job.model
-    lot = Lot(model, _with_recorded_conditions(asked, model))
-    lot.warn_of_idle_trim()
-    scenario = lot.scenario
+    population = ChipPopulation(model, _with_recorded_conditions(asked, model))
+    population.warn_of_idle_trim()
+    scenario = population.scenario
     checkpoint = Path(f"{output}.checkpoint")
     for path in (output, checkpoint):
         check_output(path, [*model.sources, *paths_in(lowered, data)])
@@ -276,7 +282,7 @@ def retrain(
         torch.set_num_threads(threads)
     # No weights can make up for the errors that a tester would trim away, so training always
     # takes calibrated chips where the neuron allows that.
-    run = _Run(model, samples, seen, recipe, lot.calibrated().scenario, engine)
+    run = _Run(model, samples, seen, recipe, population.calibrated().scenario, engine)
     fingerprint = samples.fingerprint()
     digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
     identity = asdict(recipe) | {"model": digest, "data": fingerprint}
@@ -290,17 +296,17 @@ def retrain(
         layers=tuple(records), search=None, options=replace(options, scenario=recorded)
     )
     result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
-    scored = test.answers is not None and test.split != training.split
+    scored = test.ground_truth is not None and test.split != training.split
     source, reference = None, None
     if earlier := model.design.retraining:
         source, reference = earlier.source_accuracy, earlier.reference
     elif scored:
         source = reference_of(model, Evaluator(test, engine)).accuracy
         reference = HeldOut.of(test, len(test))
-    elif samples.answers is not None and seen < len(samples):
+    elif samples.ground_truth is not None and seen < len(samples):
         held = samples.take(np.arange(seen, len(samples)))
         source = reference_of(model, Evaluator(held, engine)).accuracy
-    record = Retraining(
+    record = RetrainingRecord(
         data=Path(training.name).name,
         digest=fingerprint,
         samples=seen,
@@ -310,12 +316,12 @@ def retrain(
         seed=scenario.seed,
         source_accuracy=source,
         reference=reference,
-        start_merit=None if run.jury is None else float(run.jury.start.mean()),
+        start_merit=None if run.validation is None else float(run.validation.start.mean()),
     )
     result = result.with_design(retraining=record)
     result.save(output)
     checkpoint.unlink(missing_ok=True)
     if not scored:
         return Retrained(result, None, None, 0, scenario)
-    accuracy = Evaluator(test, engine).evaluate(Lot(result, scenario)).accuracy
+    accuracy = Evaluator(test, engine).evaluate(ChipPopulation(result, scenario)).accuracy
     return Retrained(result, accuracy, source, len(test), scenario)

@@ -13,7 +13,7 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.scoring import is_record
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.metrics import Key, Marker
+from capmin_compiler.simulation.metrics import GroundTruth, Metric
 
 _SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
 _SOFTER = 2.0
@@ -53,7 +53,7 @@ def _temperature(scores: Tensor, labels: Tensor | None) -> float:
 class Teacher:
     """`outputs` are the source's: logits along axis 1 or, without a `temperature`, quantities."""
 
-    marker: Marker
+    metric: Metric
     outputs: Tensor
     labels: Tensor | None
     temperature: float | None
@@ -61,19 +61,26 @@ class Teacher:
     variances: Tensor
 
     @classmethod
-    def of(cls, outputs: Tensor, key: Key, labelled: bool, distillation: float) -> Self:
-        marker, outputs = key.marker, _arranged(outputs, key.marker)
+    def of(
+        cls, outputs: Tensor, ground_truth: GroundTruth, labelled: bool, distillation: float
+    ) -> Self:
+        metric, outputs = ground_truth.metric, _by_class_and_place(outputs, ground_truth.metric)
         share = distillation if labelled else 1.0
-        if marker.form == "values":
-            labels = torch.from_numpy(key.truth).float() if labelled else None
-            return cls(marker, outputs, labels, None, share, torch.tensor(key.variances).float())
-        labels = torch.from_numpy(key.truth).long() if labelled else None
+        if metric.form == "values":
+            labels = torch.from_numpy(ground_truth.truth).float() if labelled else None
+            return cls(
+                metric, outputs, labels, None, share, torch.tensor(ground_truth.variances).float()
+            )
+        labels = torch.from_numpy(ground_truth.truth).long() if labelled else None
         rows = slice(max(1, _FITTED_ON // outputs.shape[2]))
         temperature = _temperature(outputs[rows], None if labels is None else labels[rows])
-        return cls(marker, outputs, labels, temperature, share, torch.ones(1))
+        return cls(metric, outputs, labels, temperature, share, torch.ones(1))
 
     def loss(self, outputs: Tensor, rows: NDArray[np.int64]) -> Tensor:
-        found, wanted = _arranged(outputs, self.marker), self.outputs[rows].to(outputs.device)
+        found, wanted = (
+            _by_class_and_place(outputs, self.metric),
+            self.outputs[rows].to(outputs.device),
+        )
         labels = None if self.labels is None else self.labels[rows].to(outputs.device)
         if self.temperature is None:
             aim = wanted if labels is None else torch.lerp(labels, wanted, self.distillation)
@@ -87,15 +94,15 @@ class Teacher:
         return loss + (1 - self.distillation) * functional.cross_entropy(logits, labels)
 
 
-def _arranged(outputs: Tensor, marker: Marker) -> Tensor:
+def _by_class_and_place(outputs: Tensor, metric: Metric) -> Tensor:
     """[sample, quantity], or [sample, class, place]. One logit stands against 0 for "no"."""
     flat = outputs.reshape(len(outputs), -1)
-    if marker.form == "values":
+    if metric.form == "values":
         return flat
-    if marker.form == "places":
-        scores = outputs.movedim(marker.axis or 1, 1)
+    if metric.form == "places":
+        scores = outputs.movedim(metric.axis or 1, 1)
         return scores.reshape(*scores.shape[:2], -1)
-    if marker.form == "flags" or flat.shape[1] == 1:
+    if metric.form == "flags" or flat.shape[1] == 1:
         return functional.pad(flat[:, None], (0, 0, 1, 0))
     scores = outputs.sum(1) if is_record(outputs.shape) else outputs
     return scores.reshape(len(scores), -1, 1)

@@ -21,7 +21,7 @@ _STATISTICS_FROM = 32
 
 
 @dataclass(frozen=True)
-class Node:
+class NodeInfo:
     """`binarizes` is false where the op's input already has only a few values."""
 
     attributes: dict[str, Any]
@@ -66,12 +66,12 @@ def _through(x: Tensor, value: Tensor, rise: float = 1.0, near_zero: bool = Fals
     return result
 
 
-def sign(node: Node, x: Tensor) -> Tensor:
+def sign(node: NodeInfo, x: Tensor) -> Tensor:
     return _through(x, torch.sign(x.detach()), 1.0, node.binarizes)
 
 
 def _comparison(compare: Callable[..., Tensor], rise: float) -> Callable[..., Tensor]:
-    def run(node: Node, a: Tensor, b: Tensor) -> Tensor:
+    def run(node: NodeInfo, a: Tensor, b: Tensor) -> Tensor:
         difference = a if b.numel() == 1 and not b.requires_grad and not b.any() else a - b
         value = torch.empty_like(difference, dtype=torch.float32)
         compare(a.detach(), b.detach(), out=value)
@@ -80,7 +80,7 @@ def _comparison(compare: Callable[..., Tensor], rise: float) -> Callable[..., Te
     return run
 
 
-def _where(node: Node, condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+def _where(node: NodeInfo, condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     if yes.numel() == no.numel() == 1 and yes.is_floating_point() and (yes == -no).all():
         return (2 * condition - 1) * yes
     value = torch.where(condition != 0, yes, no)
@@ -89,7 +89,7 @@ def _where(node: Node, condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     return value + (condition - condition.detach()) * (yes - no).detach().nan_to_num(0, 0, 0)
 
 
-def _cast(node: Node, x: Tensor) -> Tensor:
+def _cast(node: NodeInfo, x: Tensor) -> Tensor:
     kind = node.get("to")
     if kind in (TensorProto.FLOAT, TensorProto.DOUBLE):
         return x.float()
@@ -100,23 +100,25 @@ def _cast(node: Node, x: Tensor) -> Tensor:
     return _through(x, x.detach().trunc()) if x.requires_grad else x.long()
 
 
-def _clip(node: Node, x: Tensor, low: Tensor | None = None, high: Tensor | None = None) -> Tensor:
+def _clip(
+    node: NodeInfo, x: Tensor, low: Tensor | None = None, high: Tensor | None = None
+) -> Tensor:
     bounds = (None if bound is None else bound.item() for bound in (low, high))
     return x if low is None and high is None else torch.clamp(x, *bounds)
 
 
-def _div(node: Node, a: Tensor, b: Tensor) -> Tensor:
+def _div(node: NodeInfo, a: Tensor, b: Tensor) -> Tensor:
     return a / b if a.is_floating_point() else torch.div(a, b, rounding_mode="trunc")
 
 
-def _batch_norm(node: Node, x: Tensor, *statistics: Tensor) -> Tensor:
+def _batch_norm(node: NodeInfo, x: Tensor, *statistics: Tensor) -> Tensor:
     """In onnxruntime's order of operations, so that ties fall alike."""
     gamma, beta, mean, variance = (t.view(-1, *[1] * (x.dim() - 2)) for t in statistics)
     gain = 1 / torch.sqrt(variance + node.get("epsilon", 1e-5)) * gamma
     return x * gain + (beta - mean * gain)
 
 
-def _windowed(node: Node, x: Tensor, kernel: Any, fill: float) -> tuple[Tensor, Any]:
+def _windowed(node: NodeInfo, x: Tensor, kernel: Any, fill: float) -> tuple[Tensor, Any]:
     """The input as padded 2-D images, and the window's geometry on them."""
     if x.dim() not in (3, 4) or node.get("ceil_mode") or node.outputs > 1:
         raise NoGradientError
@@ -128,20 +130,20 @@ def _windowed(node: Node, x: Tensor, kernel: Any, fill: float) -> tuple[Tensor, 
     return x.contiguous(memory_format=torch.channels_last), geometry
 
 
-def _conv(node: Node, x: Tensor, weights: Tensor, bias: Tensor | None = None) -> Tensor:
+def _conv(node: NodeInfo, x: Tensor, weights: Tensor, bias: Tensor | None = None) -> Tensor:
     images, g = _windowed(node, x, weights.shape[2:], 0)
     weights = weights.reshape(*weights.shape[:2], *g.kernel).to(memory_format=torch.channels_last)
     y = functional.conv2d(images, weights, bias, g.strides, 0, g.dilations, node.get("group", 1))
     return y if x.dim() == 4 else y.squeeze(2)
 
 
-def _max_pool(node: Node, x: Tensor) -> Tensor:
+def _max_pool(node: NodeInfo, x: Tensor) -> Tensor:
     images, g = _windowed(node, x, node.get("kernel_shape"), -math.inf)
     y: Tensor = functional.max_pool2d(images, g.kernel, g.strides, 0, g.dilations)
     return y if x.dim() == 4 else y.squeeze(2)
 
 
-def _average_pool(node: Node, x: Tensor) -> Tensor:
+def _average_pool(node: NodeInfo, x: Tensor) -> Tensor:
     def pooled(values: Tensor) -> Tensor:
         images, g = _windowed(node, values, node.get("kernel_shape"), 0)
         if max(g.dilations) > 1:
@@ -157,18 +159,18 @@ def _average_pool(node: Node, x: Tensor) -> Tensor:
     return y if x.dim() == 4 else y.squeeze(2)
 
 
-def _gemm(node: Node, a: Tensor, b: Tensor, c: Tensor | None = None) -> Tensor:
+def _gemm(node: NodeInfo, a: Tensor, b: Tensor, c: Tensor | None = None) -> Tensor:
     y: Tensor = (a.T if node.get("transA") else a) @ (b.T if node.get("transB") else b)
     y = y * float(node.get("alpha", 1))
     return y if c is None else y + c * float(node.get("beta", 1))
 
 
-def _axes(node: Node, axes: Tensor | None) -> list[int]:
+def _axes(node: NodeInfo, axes: Tensor | None) -> list[int]:
     return list(node.get("axes", ())) if axes is None else axes.tolist()
 
 
 def _reduction(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    def run(node: Node, x: Tensor, axes: Tensor | None = None) -> Tensor:
+    def run(node: NodeInfo, x: Tensor, axes: Tensor | None = None) -> Tensor:
         if not _axes(node, axes) and node.get("noop_with_empty_axes"):
             return x
         return function(x, _axes(node, axes) or list(range(x.dim())), bool(node.get("keepdims", 1)))
@@ -176,23 +178,25 @@ def _reduction(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return run
 
 
-def _reshape(node: Node, x: Tensor, shape: Tensor) -> Tensor:
+def _reshape(node: NodeInfo, x: Tensor, shape: Tensor) -> Tensor:
     copies = not node.get("allowzero")
     return x.reshape([x.shape[i] if n == 0 and copies else n for i, n in enumerate(shape.tolist())])
 
 
-def _unsqueeze(node: Node, x: Tensor, axes: Tensor | None = None) -> Tensor:
+def _unsqueeze(node: NodeInfo, x: Tensor, axes: Tensor | None = None) -> Tensor:
     rank = x.dim() + len(_axes(node, axes))
     return reduce(torch.unsqueeze, sorted(axis % rank for axis in _axes(node, axes)), x)
 
 
-def _gather(node: Node, x: Tensor, indices: Tensor) -> Tensor:
+def _gather(node: NodeInfo, x: Tensor, indices: Tensor) -> Tensor:
     axis = node.get("axis", 0) % x.dim()
     found = x.index_select(axis, indices.flatten() % x.shape[axis])
     return found.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
 
 
-def _slice(node: Node, x: Tensor, starts: Tensor, ends: Tensor, *optional: Tensor | None) -> Tensor:
+def _slice(
+    node: NodeInfo, x: Tensor, starts: Tensor, ends: Tensor, *optional: Tensor | None
+) -> Tensor:
     axes, steps, *_ = (*optional, None, None)
     for i, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
         axis, step = i if axes is None else int(axes[i]), 1 if steps is None else int(steps[i])
@@ -201,20 +205,22 @@ def _slice(node: Node, x: Tensor, starts: Tensor, ends: Tensor, *optional: Tenso
     return x
 
 
-def _split(node: Node, x: Tensor, sizes: Tensor | None = None) -> tuple[Tensor, ...]:
+def _split(node: NodeInfo, x: Tensor, sizes: Tensor | None = None) -> tuple[Tensor, ...]:
     axis = node.get("axis", 0)
     parts = -(-x.shape[axis] // node.outputs) if sizes is None else sizes.tolist()
     return tuple(torch.split(x, parts, axis))
 
 
-def _pad(node: Node, x: Tensor, pads: Tensor, value: Tensor | None = None, *axes: Any) -> Tensor:
+def _pad(
+    node: NodeInfo, x: Tensor, pads: Tensor, value: Tensor | None = None, *axes: Any
+) -> Tensor:
     if node.get("mode", "constant") != "constant" or any(axis is not None for axis in axes):
         raise NoGradientError
     widths = pads.view(2, -1).T.flip(0).flatten().tolist()
     return functional.pad(x, widths, value=0 if value is None else value.item())
 
 
-def _along_axis(node: Node, x: Tensor, values: Tensor | None) -> Tensor | int:
+def _along_axis(node: NodeInfo, x: Tensor, values: Tensor | None) -> Tensor | int:
     if values is None:
         return 0
     return (
@@ -224,14 +230,14 @@ def _along_axis(node: Node, x: Tensor, values: Tensor | None) -> Tensor | int:
     )
 
 
-def _quantise(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
+def _quantise(node: NodeInfo, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
     steps, limits = x / _along_axis(node, x, scale), np.iinfo(node.get("type"))
     return (_through(steps, steps.detach().round()) + _along_axis(node, x, zero)).clamp(
         limits.min, limits.max
     )
 
 
-def _scatter(node: Node, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
+def _scatter(node: NodeInfo, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
     if node.get("reduction", "none") != "none":
         raise NoGradientError
     return x.index_put(indices.unbind(-1), updates)

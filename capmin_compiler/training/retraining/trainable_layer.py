@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.training.arrays import Array
+from capmin_compiler.training.arrays import TrainableArray
 
 LARGEST_LATENT = 0.1
 
@@ -13,7 +13,7 @@ _FEWEST_FOR_STATISTICS = 16
 _EPSILON = 1e-2
 
 
-class AnalogLayer(nn.Module):
+class TrainableLayer(nn.Module):
     """While it trains, each channel is normalised by its batch, and then given a learnt size.
 
     That keeps the thresholds behind it in place while signs flip, whether or not the model has a
@@ -26,7 +26,7 @@ class AnalogLayer(nn.Module):
     variance: Tensor
     unit: Tensor
 
-    def __init__(self, layer: SubMacLayer, array: Array, latent: nn.Parameter) -> None:
+    def __init__(self, layer: SubMacLayer, array: TrainableArray, latent: nn.Parameter) -> None:
         super().__init__()
         self.layer, self.array, self.latent = layer, array, latent
         self.momentum = 0.0

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from capmin_compiler.design.readouts import with_neurons
+from capmin_compiler.design.readouts import with_setups
 from capmin_compiler.hardware.value_tables import quantised
 from capmin_compiler.model.lowered import LoweredModel
 
 
-class Tables(nn.Module):
+class TrainableValues(nn.Module):
     """Other methods have no table, and a layer's scale and bias already span two values."""
 
     def __init__(self, model: LoweredModel) -> None:
@@ -24,7 +24,9 @@ class Tables(nn.Module):
             if design.options.method.tuned and len(set(setup.values)) > 2
         }
         self._p_maps = {
-            array: torch.tensor(design.circuit.p_map(setup, design.options.spread)).float()
+            array: torch.tensor(
+                design.circuit.p_map(setup, design.options.current_variation)
+            ).float()
             for array, setup in learning.items()
         }
         self.changes = nn.ParameterDict(
@@ -48,4 +50,4 @@ class Tables(nn.Module):
                 size = model.design.options.array_size
                 values = quantised(np.clip(values, -size, 2 * size))
                 setups[index] = replace(setups[index], values=tuple(values.tolist()))
-        return with_neurons(model, model.design.options.method, setups)
+        return with_setups(model, model.design.options.method, setups)

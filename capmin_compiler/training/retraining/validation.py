@@ -11,48 +11,48 @@ import numpy as np
 
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.budget_check import MARGIN_ERRORS
-from capmin_compiler.design.mixup import blended, takes_blending
+from capmin_compiler.design.mixup import mixed_up, tolerates_mixup
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.options import Scenario
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator
-from capmin_compiler.simulation.metrics import Marks
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.metrics import Scores
+from capmin_compiler.simulation.population import ChipPopulation
 
 _ROUNDS = 4
 
 
-class Jury:
+class Validation:
     """Every model meets the same blends, chips and draws."""
 
     def __init__(
         self, start: LoweredModel, held: Samples, scenario: Scenario, engine: Engine
     ) -> None:
-        engine = engine.quiet().sharing_fronts()
+        engine = engine.quiet().with_prefix_cache()
         teacher = start.source_model() or start
         seed = scenario.seed
         plain = Evaluator.against(teacher, held, engine)
         self._scenario = scenario
         self._evaluators = [plain]
-        self.start_is_flawless = bool(self.marks(start).min() == 1)
-        if takes_blending(teacher, held, seed, engine):
-            self._evaluators = [Evaluator(blended(held, seed, n), engine) for n in range(_ROUNDS)]
-        elif Lot(start, scenario).repeats_differ:
+        self.start_is_flawless = bool(self.scores(start).min() == 1)
+        if tolerates_mixup(teacher, held, seed, engine):
+            self._evaluators = [Evaluator(mixed_up(held, seed, n), engine) for n in range(_ROUNDS)]
+        elif ChipPopulation(start, scenario).repeats_differ:
             self._evaluators = [plain] * _ROUNDS
-        self.start = self.marks(start)
+        self.start = self.scores(start)
 
-    def marks(self, model: LoweredModel) -> Marks:
+    def scores(self, model: LoweredModel) -> Scores:
         """Return each held-out sample's mean score. Every round has another chip."""
         found = []
         for number, evaluator in enumerate(self._evaluators):
             scenario = replace(self._scenario, seed=self._scenario.seed + number)
-            found.append(evaluator.evaluate(Lot(model, scenario)).marks)
+            found.append(evaluator.evaluate(ChipPopulation(model, scenario)).scores)
         return np.asarray(np.mean(found, axis=0))
 
-    def beats_the_start(self, marks: Marks) -> bool:
-        return not self.start_is_flawless and bool(marks.mean() > self.start.mean())
+    def beats_the_start(self, scores: Scores) -> bool:
+        return not self.start_is_flawless and bool(scores.mean() > self.start.mean())
 
 
-def clearly_better(earlier: Marks, later: Marks) -> bool:
+def clearly_better(earlier: Scores, later: Scores) -> bool:
     gains = earlier - later
     return bool(gains.mean() > MARGIN_ERRORS * gains.std() / np.sqrt(len(gains)))

@@ -7,7 +7,7 @@ import numpy as np
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.cpu.jit import call
-from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value, transpose
+from capmin_compiler.runtime.cpu.vectors import KernelBuilder, Pointer, Value, transpose
 
 _SIDE = 8
 
@@ -18,9 +18,9 @@ class _TransposeKernel:
 
     def emit(
         self,
-        code: Code,
-        x: Memory,
-        out: Memory,
+        code: KernelBuilder,
+        x: Pointer,
+        out: Pointer,
         images: Value,
         positions: Value,
         channels: Value,

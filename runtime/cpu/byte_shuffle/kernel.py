@@ -12,18 +12,18 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from capmin_compiler.ops.draws import TILE_STEP
-from capmin_compiler.runtime.cpu.byte_shuffle.loops import Block, Place
-from capmin_compiler.runtime.cpu.byte_shuffle.popcount import Counting
-from capmin_compiler.runtime.cpu.byte_shuffle.sums import BYTE, RUN, Sum
+from capmin_compiler.runtime.cpu.byte_shuffle.loops import Block, LoopIndices
+from capmin_compiler.runtime.cpu.byte_shuffle.popcount import LevelCounter
+from capmin_compiler.runtime.cpu.byte_shuffle.sums import BYTE, RUN, Accumulator
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, block_of
-from capmin_compiler.runtime.cpu.readout import Reading, advanced, hashed
+from capmin_compiler.runtime.cpu.readout import ReadoutEmitter, advanced, hashed
 from capmin_compiler.runtime.cpu.vectors import (
     F32,
     U8,
     U16,
     U32,
-    Code,
-    Memory,
+    KernelBuilder,
+    Pointer,
     Value,
     Variable,
 )
@@ -35,14 +35,14 @@ _Number = TypeVar("_Number")
 class Arguments(NamedTuple, Generic[_Array, _Number]):
     """This tuple holds the arguments of the byte-shuffle kernel.
 
-    The fields are arrays and ints in Python, and `Memory` and `Value` objects while the kernel is
+    The fields are arrays and ints in Python, and `Pointer` and `Value` objects while the kernel is
     emitted. Totals are fixed-point numbers in units of 1 / ONE. A tile's parity is the lowest bit
     of s + a, where s is its dot product and a is the array size.
 
     Attributes:
         weights: The packed weights, as [register block, step, channel].
         step_tables: The dot-product tables from `counting.step_tables`.
-        read_tables: The arrays that `Reading.read` takes.
+        read_tables: The arrays that `ReadoutEmitter.read` takes.
         neurons: Each lane's neuron record, as [vector, tile, entry, lane].
         neurons_per_lane, neurons_per_tile: The strides of `neurons`.
         stuck: What stuck cells add to each tile's dot product, as [vector, tile, lane].
@@ -60,7 +60,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
         block: The size in bytes of one block of the input.
         planes: The packed signs of the input.
         images: The number of real images.
-        packed: Scratch memory for `Counting.pack`.
+        packed: Scratch memory for `LevelCounter.pack`.
         row_keys, row_factors, channel_keys: The inputs of the random draws (see `ops.draws`).
         counts: The histogram that the kernel adds to.
     """
@@ -98,18 +98,18 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     counts: _Array
 
 
-class _At(NamedTuple):
+class _BlockContext(NamedTuple):
     """This tuple identifies the register block being emitted, by its first row and channel."""
 
-    code: Code
-    a: Arguments[Memory, Value]
-    place: Place
+    code: KernelBuilder
+    a: Arguments[Pointer, Value]
+    place: LoopIndices
     row: Value
     channel: Value
 
 
 @dataclass(frozen=True)
-class SubMacSource:
+class SubMacBody:
     """This source (see `walk.py`) computes an analog layer's outputs with byte shuffles.
 
     The fields select the variant that is compiled.
@@ -129,8 +129,8 @@ class SubMacSource:
         histogram: Whether the kernel also counts how often each level occurs.
     """
 
-    counting: Counting
-    reading: Reading
+    counting: LevelCounter
+    reading: ReadoutEmitter
     rows: int
     vectors: int
     lanes: int
@@ -150,13 +150,13 @@ class SubMacSource:
     def _counts_parity(self) -> bool:
         """Return whether the parity must be counted separately for each channel.
 
-        With zero weights it differs between channels, so `Counting.pack` cannot compute it.
+        With zero weights it differs between channels, so `LevelCounter.pack` cannot compute it.
         """
         return self.counting.cells == 2
 
-    def at(self, code: Code, place: Place, arguments: Any) -> Block:
+    def at(self, code: KernelBuilder, place: LoopIndices, arguments: Any) -> Block:
         """Emit the packing of one position's inputs, and return the emitter of its blocks."""
-        a = Arguments[Memory, Value](*arguments)
+        a = Arguments[Pointer, Value](*arguments)
         a = a._replace(steps=self.counting.steps_in(code, a.steps))
         source = block_of(a.planes, place.sample, a.block)
         cells = a.cells + place.group * a.tiles * a.steps * self.counting.cells
@@ -179,7 +179,7 @@ class SubMacSource:
                 for r in range(self.rows)
             ]
             with code.loop(a.tiles if self.several_runs else 1, step=RUN) as first:
-                self._add_run(_At(code, a, place, row, channel), first, totals)
+                self._add_run(_BlockContext(code, a, place, row, channel), first, totals)
             offsets = [channel + v * self.lanes for v in range(self.vectors)]
             return [
                 [
@@ -192,11 +192,13 @@ class SubMacSource:
 
         return block
 
-    def _add_run(self, at: _At, first: Value, totals: list[list[Variable]]) -> None:
+    def _add_run(self, at: _BlockContext, first: Value, totals: list[list[Variable]]) -> None:
         """Emit the loop over the run of tiles that starts at `first`, and add it to `totals`."""
         code, a = at.code, at.a
         classes = self.reading.largest + (BYTE,) * self._counts_parity
-        sums = [[[Sum(code, size) for size in classes] for _ in vectors] for vectors in totals]
+        sums = [
+            [[Accumulator(code, size) for size in classes] for _ in vectors] for vectors in totals
+        ]
         last = (first + RUN).minimum(a.tiles)
         with code.loop(last, start=first, step=a.burst) as start:
             with code.loop((start + a.burst).minimum(last), start=start) as tile:
@@ -209,7 +211,9 @@ class SubMacSource:
             for running, factor in zip(sums[r][v], [*factors, a.parity_weight], strict=False):
                 totals[r][v].value = totals[r][v].value + running.total() * factor
 
-    def _add_tile(self, at: _At, tile: Value, sums: list[list[list[Sum]]]) -> None:
+    def _add_tile(
+        self, at: _BlockContext, tile: Value, sums: list[list[list[Accumulator]]]
+    ) -> None:
         """Emit the code that counts and reads one tile, and adds the result to `sums`."""
         code, a, place, row, channel = at
         packed = a.packed + tile * a.steps * SAMPLES + row
@@ -256,7 +260,12 @@ class SubMacSource:
         return [part ^ (tile & 1) * top for part, top in zip(parts, tops, strict=True)]
 
     def _count_levels(
-        self, code: Code, a: Arguments[Memory, Value], level: Value, sample: Value, lane: Value
+        self,
+        code: KernelBuilder,
+        a: Arguments[Pointer, Value],
+        level: Value,
+        sample: Value,
+        lane: Value,
     ) -> None:
         """Emit the code that adds a vector of levels to the histogram.
 

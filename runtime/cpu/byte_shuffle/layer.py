@@ -16,23 +16,23 @@ from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.byte_shuffle.kernel import Arguments, SubMacSource
-from capmin_compiler.runtime.cpu.byte_shuffle.loops import Source, Walk, pad_groups
-from capmin_compiler.runtime.cpu.byte_shuffle.popcount import Tiling
+from capmin_compiler.runtime.cpu.byte_shuffle.kernel import Arguments, SubMacBody
+from capmin_compiler.runtime.cpu.byte_shuffle.loops import LoopBody, LoopNest, pad_groups
+from capmin_compiler.runtime.cpu.byte_shuffle.popcount import StepPacking
 from capmin_compiler.runtime.cpu.byte_shuffle.residual import Residual, with_skip
 from capmin_compiler.runtime.cpu.byte_shuffle.sums import RUN, burst_of, size_class_of
 from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
-from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, Layout, Planes
-from capmin_compiler.runtime.cpu.readout import Reading
+from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns, SignLayout
+from capmin_compiler.runtime.cpu.readout import ReadoutEmitter
 from capmin_compiler.runtime.fusion.planner import Binarization
 from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.tables import ReadTables
 
-_Placed = tuple[Walk, dict[str, Any]]
+_Placed = tuple[LoopNest, dict[str, Any]]
 """The walk and these arguments depend on a sample's layout and shape, but not on the batch size."""
 
 
-def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
+def _source(tiling: StepPacking, reading: ReadoutEmitter) -> SubMacBody:
     """Return the kernel variant for a layer, including the size of its register block.
 
     The register block is the samples and channels that are computed together. It is as large as the
@@ -48,10 +48,10 @@ def _source(tiling: Tiling, reading: Reading) -> SubMacSource:
     reading = replace(reading, largest=classes)
     by_sum = bool(layer.neurons and layer.neurons.by_sum)
     variant = layer.alternate, layer.stuck is not None, by_sum, layer.draws_in_strips
-    return SubMacSource(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN, *variant)
+    return SubMacBody(tiling.counting, reading, rows, vectors, lanes, layer.tiles > RUN, *variant)
 
 
-class ShuffledLayer:
+class ByteShuffleLayer:
     """This callable runs one layer on packed signs with the byte-shuffle kernel.
 
     It returns floats. If `after` gives the pooling and thresholds that follow the layer, it applies
@@ -67,9 +67,9 @@ class ShuffledLayer:
         memo: Memo | None = None,
     ) -> None:
         self._memo = memo or Memo()
-        self._layer, self._after, self._tiling = layer, after, Tiling(layer)
+        self._layer, self._after, self._tiling = layer, after, StepPacking(layer)
         tables = ReadTables.of(layer.neurons or layer.readout)
-        reading, read_tables = Reading.of(tables)
+        reading, read_tables = ReadoutEmitter.of(tables)
         self.source = _source(self._tiling, reading)
 
         def padded(array: Any, fill: int = 0) -> Any:
@@ -142,12 +142,12 @@ class ShuffledLayer:
             weights, (group * (len(weights) // layer.groups) + block, steps, lane), bits
         )
 
-    def _place(self, layout: Layout, shape: Shape) -> _Placed:
+    def _place(self, layout: SignLayout, shape: Shape) -> _Placed:
         """Return the walk and the address arguments for inputs of this layout and shape."""
         layer, rank = self._layer, self._layer.window.rank
         geometry = layer.geometry(shape)
         cells = layout.cells(geometry) if rank else layout.elements
-        walk = Walk(
+        walk = LoopNest(
             layer.channels,
             layer.groups,
             self.source.width,
@@ -166,11 +166,11 @@ class ShuffledLayer:
 
     def __call__(
         self,
-        planes: Planes,
+        planes: PackedSigns,
         batch: Batch,
-        skip: Planes | ChannelsLast | None = None,
+        skip: PackedSigns | ChannelsLast | None = None,
         picked: Counts | None = None,
-    ) -> Planes | ChannelsLast:
+    ) -> PackedSigns | ChannelsLast:
         """Run the layer on one batch, and add to the batch's histogram if it has one.
 
         `planes` holds all the batch's images, or only those whose indices are in `picked`.
@@ -195,7 +195,7 @@ class ShuffledLayer:
                     layer.draw_key(batch.noise), layer.groups, len(a.scale) // layer.groups
                 ).ravel(),
             )
-        source: Source = self.source
+        source: LoopBody = self.source
         if histogram is not None:
             source = replace(self.source, histogram=True, rows=1)
             a = a._replace(
@@ -207,7 +207,7 @@ class ShuffledLayer:
         y = walk.run(source, images, arguments)
         if histogram is not None:
             histogram += self._levels(a.counts)
-        return y if isinstance(y, Planes) else replace(y, shape=shape)
+        return y if isinstance(y, PackedSigns) else replace(y, shape=shape)
 
     def _levels(self, counts: Counts) -> Counts:
         """Convert the kernel's raw counts into a histogram of the levels 0 to the array size."""

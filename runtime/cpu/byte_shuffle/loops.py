@@ -18,20 +18,20 @@ from capmin_compiler.runtime.cpu.jit import aligned, call
 from capmin_compiler.runtime.cpu.packed_signs import (
     COLUMNS,
     SAMPLES,
-    Layout,
-    Planes,
+    PackedSigns,
+    SignLayout,
     block_of,
     store_signs,
 )
-from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
+from capmin_compiler.runtime.cpu.vectors import KernelBuilder, Pointer, Value
 from capmin_compiler.runtime.fusion.planner import Binarization, pooled
 
 _WIDEST_BLOCK = 128
 
 
 @dataclass(frozen=True)
-class Place:
-    """A Place holds the indices of the walk's outer loops.
+class LoopIndices:
+    """A LoopIndices holds the indices of the walk's outer loops.
 
     Attributes:
         sample: The first sample of the current block of 32.
@@ -52,8 +52,8 @@ numbered with each group's padding included.
 """
 
 
-class Source(Protocol):
-    """A Source emits the code that computes a layer's float outputs inside the walk."""
+class LoopBody(Protocol):
+    """A LoopBody emits the code that computes a layer's float outputs inside the walk."""
 
     @property
     def rows(self) -> int:
@@ -63,12 +63,12 @@ class Source(Protocol):
     def width(self) -> int:
         """Return the number of channels in a register block."""
 
-    def at(self, code: Code, place: Place, arguments: Any) -> Block:
+    def at(self, code: KernelBuilder, place: LoopIndices, arguments: Any) -> Block:
         """Emit the work that is needed once per place, and return the emitter of its blocks."""
 
 
 @dataclass(frozen=True)
-class _WalkKernel:
+class _LoopNestKernel:
     """This kernel runs the walk around a source.
 
     Attributes:
@@ -76,15 +76,15 @@ class _WalkKernel:
         binarize: Whether the outputs are pooled and thresholded into packed signs.
     """
 
-    source: Source
+    source: LoopBody
     binarize: bool
 
     def emit(
         self,
-        code: Code,
+        code: KernelBuilder,
         sizes: tuple[Value, ...],
-        positions: Memory,
-        floats: Memory,
+        positions: Pointer,
+        floats: Pointer,
         sink: tuple[Any, ...],
         arguments: Any,
     ) -> None:
@@ -107,7 +107,7 @@ class _WalkKernel:
                 stride = outputs * groups * channels
                 rows = floats + sample * stride + output * groups * channels + first
             with code.loop(window) as tap:
-                place = Place(sample, group, positions[output * window + tap])
+                place = LoopIndices(sample, group, positions[output * window + tap])
                 block = self.source.at(code, place, arguments)
                 with (
                     code.loop(channels, step=self.source.width) as channel,
@@ -118,7 +118,7 @@ class _WalkKernel:
             if self.binarize:
                 _binarize(code, rows, channels, first, sample, output, sink)
 
-    def _store(self, vectors: list[Value], target: Memory, tap: Value) -> None:
+    def _store(self, vectors: list[Value], target: Pointer, tap: Value) -> None:
         """Emit the store of one row. With `binarize`, keep the maximum over the taps so far."""
         for index, y in enumerate(vectors):
             slot = target + index * y.lanes
@@ -129,8 +129,8 @@ class _WalkKernel:
 
 
 def _binarize(
-    code: Code,
-    rows: Memory,
+    code: KernelBuilder,
+    rows: Pointer,
     channels: Value,
     first: Value,
     sample: Value,
@@ -153,8 +153,8 @@ def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
     return np.pad(grouped, spare, constant_values=fill).reshape(-1, *array.shape[1:])
 
 
-class Walk:
-    """A Walk prepares the loops' arguments for one output size, and calls the kernel."""
+class LoopNest:
+    """A LoopNest prepares the loops' arguments for one output size, and calls the kernel."""
 
     def __init__(
         self, channels: int, groups: int, width: int, size: Shape, after: Binarization | None
@@ -164,15 +164,17 @@ class Walk:
         self._positions, output = pooled(size, after)
         self._size = output[2 - len(size) :]
         if after:
-            self._layout = layout = Layout(channels, output, after.margin)
+            self._layout = layout = SignLayout(channels, output, after.margin)
             arrays = (np.broadcast_to(array, channels) for array in after.thresholds.arrays)
             self._thresholds = tuple(pad_groups(array, groups, width) for array in arrays)
             offsets = np.arange(channels) * layout.steps[0]
             self._offsets = pad_groups(offsets, groups, width, layout.dump)
 
-    def run(self, source: Source, images: int, arguments: tuple[Any, ...]) -> Planes | ChannelsLast:
+    def run(
+        self, source: LoopBody, images: int, arguments: tuple[Any, ...]
+    ) -> PackedSigns | ChannelsLast:
         """Run the source on `images` images, and return packed signs or channels-last floats."""
-        kernel = partial(call, _WalkKernel(source, self._after is not None))
+        kernel = partial(call, _LoopNestKernel(source, self._after is not None))
         sizes = (images, self._groups, self._padded, *self._positions.shape)
         shape = (images, self._channels, *self._size)
         if self._after:
@@ -185,7 +187,7 @@ class Walk:
                 sink,
                 arguments,
             )
-            return Planes(
+            return PackedSigns(
                 data,
                 layout,
                 (images, len(layout.elements)) if self._after.flatten else shape,

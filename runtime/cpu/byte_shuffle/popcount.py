@@ -22,7 +22,16 @@ from numpy.typing import NDArray
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.cpu.jit import aligned_copy
 from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES
-from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, U64, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.vectors import (
+    U8,
+    U16,
+    U32,
+    U64,
+    KernelBuilder,
+    Pointer,
+    Value,
+    Variable,
+)
 
 _TABLE = 16
 _MAX_BYTE_STEPS = 32
@@ -53,8 +62,8 @@ def step_tables(cells: int, bias: int) -> NDArray[np.uint8]:
 
 
 @dataclass(frozen=True)
-class Counting:
-    """A Counting emits the code that computes the levels of tiles of one size.
+class LevelCounter:
+    """A LevelCounter emits the code that computes the levels of tiles of one size.
 
     Attributes:
         cells: The number of cells in a step, 4 or 2.
@@ -69,7 +78,7 @@ class Counting:
         """Return whether tiles are too long to sum in bytes, and need 16-bit lanes."""
         return self.steps == 0
 
-    def steps_in(self, code: Code, argument: Value) -> Value:
+    def steps_in(self, code: KernelBuilder, argument: Value) -> Value:
         """Return the number of steps in a tile.
 
         It is a constant, so that LLVM can fold the addresses, unless tiles are wide. Then it is the
@@ -79,14 +88,14 @@ class Counting:
 
     def pack(
         self,
-        code: Code,
-        source: Memory,
-        offsets: Memory,
+        code: KernelBuilder,
+        source: Pointer,
+        offsets: Pointer,
         tiles: Value,
         steps: Value,
         odd: Value,
         alternate: bool,
-        out: Memory,
+        out: Pointer,
     ) -> Value:
         """Emit code that writes each step's table number to `out`, for 32 samples.
 
@@ -108,7 +117,7 @@ class Counting:
             parities.value = parities.value + (total.value & IDLE).to(U32)
         return parities.value >> 1
 
-    def _number(self, source: Memory, cells: Memory) -> Value:
+    def _number(self, source: Pointer, cells: Pointer) -> Value:
         """Return a step's table number, times IDLE: its inputs read as a base-3 number.
 
         x86 cannot multiply bytes. No byte overflows, so pairs are multiplied as 16-bit numbers.
@@ -118,18 +127,18 @@ class Counting:
 
     def count(
         self,
-        code: Code,
-        tables: Memory,
-        packed: Memory,
-        weights: Memory,
+        code: KernelBuilder,
+        tables: Pointer,
+        packed: Pointer,
+        weights: Pointer,
         steps: Value,
         shape: tuple[int, int],
         stuck: list[Value],
     ) -> Iterator[list[tuple[Value, Value]]]:
         """Emit the counting of one tile for `shape` = (samples, vectors of channels).
 
-        Yield a list for each row (sample), with (level + `Tiling.level_offset`, parity) for each
-        vector. `stuck` is added to each vector's sums.
+        Yield a list for each row (sample), with (level + `StepPacking.level_offset`, parity) for
+        each vector. `stuck` is added to each vector's sums.
 
         A row is yielded as soon as it is counted. The caller's code that reads it then overlaps
         with the next row's shuffles, which use another execution port of the CPU.
@@ -138,7 +147,7 @@ class Counting:
         later = tables + 3**self.cells * _TABLE
 
         def add_steps(
-            start: Value | int, count: int, first_tables: Memory
+            start: Value | int, count: int, first_tables: Pointer
         ) -> Iterator[list[tuple[Value, Value]]]:
             """Yield for each row and vector the sum of all steps but the last, and the last."""
             sums: dict[tuple[int, int], Value] = {}
@@ -181,8 +190,8 @@ class Counting:
 
 
 @dataclass(frozen=True)
-class Tiling:
-    """A Tiling cuts the tiles of `layer` into steps, and packs its weights accordingly.
+class StepPacking:
+    """A StepPacking cuts the tiles of `layer` into steps, and packs its weights accordingly.
 
     Idle cells, called fillers, complete the last steps of every tile.
     """
@@ -201,9 +210,9 @@ class Tiling:
         return steps if steps <= _MAX_BYTE_STEPS else steps + -steps % _CHUNK_STEPS
 
     @property
-    def counting(self) -> Counting:
-        """Return the `Counting` for tiles of this size."""
-        return Counting(self.cells, self.steps if self.steps <= _MAX_BYTE_STEPS else 0)
+    def counting(self) -> LevelCounter:
+        """Return the `LevelCounter` for tiles of this size."""
+        return LevelCounter(self.cells, self.steps if self.steps <= _MAX_BYTE_STEPS else 0)
 
     @property
     def _fillers(self) -> int:

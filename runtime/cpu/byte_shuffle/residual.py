@@ -13,9 +13,9 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.byte_shuffle.loops import Block, Place, Source, pad_groups
-from capmin_compiler.runtime.cpu.packed_signs import COLUMNS, IDLE, SAMPLES, Planes, block_of
-from capmin_compiler.runtime.cpu.vectors import F32, U32, Code, Memory, Value, transpose
+from capmin_compiler.runtime.cpu.byte_shuffle.loops import Block, LoopBody, LoopIndices, pad_groups
+from capmin_compiler.runtime.cpu.packed_signs import COLUMNS, IDLE, SAMPLES, PackedSigns, block_of
+from capmin_compiler.runtime.cpu.vectors import F32, U32, KernelBuilder, Pointer, Value, transpose
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Affine:
 
 
 @dataclass(frozen=True)
-class _ResidualSource:
+class _ResidualBody:
     """This source (see `walk.py`) adds the skip path to the outputs of another source.
 
     Attributes:
@@ -40,7 +40,7 @@ class _ResidualSource:
         skips_signs: Whether the skip path holds packed signs instead of floats.
     """
 
-    inner: Source
+    inner: LoopBody
     skips_signs: bool
 
     @property
@@ -53,11 +53,11 @@ class _ResidualSource:
         """Return the number of channels in a register block."""
         return self.inner.width
 
-    def at(self, code: Code, place: Place, arguments: Any) -> Block:
+    def at(self, code: KernelBuilder, place: LoopIndices, arguments: Any) -> Block:
         """Emit the set-up of both paths at one place, and return the emitter of their sum."""
         inner_arguments, _, skip_arguments = arguments
         inner = self.inner.at(code, place, inner_arguments)
-        factors: tuple[Memory, ...] = arguments[1]
+        factors: tuple[Pointer, ...] = arguments[1]
         skip, pitch = (_signs_at if self.skips_signs else _floats_at)(code, place, *skip_arguments)
 
         def block(row: Value, channel: Value) -> list[list[Value]]:
@@ -79,22 +79,22 @@ class _ResidualSource:
 
 
 def _floats_at(
-    code: Code, place: Place, floats: Memory, positions: Value, pitch: Value
-) -> tuple[Memory, Value]:
+    code: KernelBuilder, place: LoopIndices, floats: Pointer, positions: Value, pitch: Value
+) -> tuple[Pointer, Value]:
     """Return the address of the skip path's floats at this place, and the stride of a sample."""
     return floats + (place.sample * positions + place.position) * pitch, positions * pitch
 
 
 def _signs_at(
-    code: Code,
-    place: Place,
-    planes: Memory,
+    code: KernelBuilder,
+    place: LoopIndices,
+    planes: Pointer,
     block: Value,
-    pixels: Memory,
-    offsets: Memory,
+    pixels: Pointer,
+    offsets: Pointer,
     pitch: Value,
-    out: Memory,
-) -> tuple[Memory, Value]:
+    out: Pointer,
+) -> tuple[Pointer, Value]:
     """Emit the transposition of this position's signs from [channel, sample] to [sample, channel].
 
     Return the address of the result, and the stride of a sample.
@@ -131,12 +131,12 @@ class Residual:
 
 
 def with_skip(
-    source: Source,
+    source: LoopBody,
     arguments: Any,
     factors: tuple[Floats, ...],
-    skip: Planes | ChannelsLast,
+    skip: PackedSigns | ChannelsLast,
     shape: Shape,
-) -> tuple[Source, tuple[Any, ...]]:
+) -> tuple[LoopBody, tuple[Any, ...]]:
     """Return a source and arguments that also add `skip` to outputs of the given shape."""
     require(
         skip.shape == shape,
@@ -145,7 +145,7 @@ def with_skip(
         ModelError,
     )
     if isinstance(skip, ChannelsLast):
-        return _ResidualSource(source, False), (
+        return _ResidualBody(source, False), (
             arguments,
             factors,
             (skip.data, *skip.data.shape[1:]),
@@ -154,4 +154,4 @@ def with_skip(
     offsets = np.minimum(np.arange(pitch), layout.channels) * layout.steps[0]
     scratch = np.empty((SAMPLES, pitch), np.uint8)
     skip_arguments = (skip.data, layout.block, layout.pixels, offsets, pitch, scratch)
-    return _ResidualSource(source, True), (arguments, factors, skip_arguments)
+    return _ResidualBody(source, True), (arguments, factors, skip_arguments)

@@ -5,10 +5,10 @@ for a *burst*, which is as many tiles as cannot overflow a byte. Bursts are adde
 for a *run* of up to `RUN` tiles.
 """
 
-from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, Code, Value, Variable
+from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, KernelBuilder, Value, Variable
 
 BYTE, _PAIR, _WORD = 31, 255, 2**31 - 1
-"""Each size class is named by the largest code that it holds. See `Sum`."""
+"""Each size class is named by the largest code that it holds. See `Accumulator`."""
 RUN = 255
 """A run has this many tiles, so that a sum of their bytes fits in 16 bits."""
 
@@ -18,15 +18,15 @@ def size_class_of(largest: int) -> int:
     return next(limit for limit in (BYTE, _PAIR, _WORD) if largest <= limit)
 
 
-class Sum:
-    """A Sum emits the code that accumulates one vector over a run of tiles.
+class Accumulator:
+    """A Accumulator emits the code that accumulates one vector over a run of tiles.
 
     The size class decides how. `BYTE` adds bytes, and the caller must call `carry` after every
     burst. `_PAIR` adds two neighbouring bytes as one 16-bit number, and adds the upper byte
     separately so that `total` can tell them apart. `_WORD` adds 32-bit numbers.
     """
 
-    def __init__(self, code: Code, size_class: int) -> None:
+    def __init__(self, code: KernelBuilder, size_class: int) -> None:
         self._class, self._zero = size_class, code.constant(U8, 0, code.lanes)
         element, count = {BYTE: (U16, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
         self._bytes, self._settle = Variable(self._zero), code.settle

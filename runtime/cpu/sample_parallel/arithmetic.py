@@ -5,24 +5,24 @@ A `Number` is a list of vectors, lowest bit first. Vector i holds bit i of every
 
 from collections.abc import Iterable
 
-from capmin_compiler.runtime.cpu.vectors import U32, Code, Memory, Value
+from capmin_compiler.runtime.cpu.vectors import U32, KernelBuilder, Pointer, Value
 
 Number = list[Value]
 
 
-class Vectors:
-    """This class wraps a `Memory` so that indices count whole vectors of 32-bit words."""
+class VectorPointer:
+    """This class wraps a `Pointer` so that indices count whole vectors of 32-bit words."""
 
-    def __init__(self, code: Code, memory: Memory) -> None:
+    def __init__(self, code: KernelBuilder, memory: Pointer) -> None:
         self._code, self._words, self.memory = code, code.lanes // 4, memory.view(U32)
 
     @classmethod
-    def scratch(cls, code: Code, count: int) -> "Vectors":
+    def scratch(cls, code: KernelBuilder, count: int) -> "VectorPointer":
         """Return uninitialised stack memory for `count` vectors."""
         return cls(code, code.scratch(U32, count * code.lanes // 4))
 
-    def __add__(self, index: Value | int) -> "Vectors":
-        return Vectors(self._code, self.memory + index * self._words)
+    def __add__(self, index: Value | int) -> "VectorPointer":
+        return VectorPointer(self._code, self.memory + index * self._words)
 
     def __getitem__(self, index: Value | int) -> Value:
         return (self + index).memory.load(self._words)
@@ -31,7 +31,7 @@ class Vectors:
         (self + index).memory.store(value)
 
 
-def filled(code: Code, word: Value | int) -> Value:
+def filled(code: KernelBuilder, word: Value | int) -> Value:
     """Return a vector that repeats a 32-bit word.
 
     The word 0 gives every sample the bit 0, and the word -1 gives every sample the bit 1.
@@ -47,7 +47,7 @@ class Adder:
     registers are in use.
     """
 
-    def __init__(self, code: Code, width: int) -> None:
+    def __init__(self, code: KernelBuilder, width: int) -> None:
         self._code = code
         self._columns: list[list[Value]] = [[] for _ in range(width)]
 
@@ -75,7 +75,7 @@ class Adder:
         return [column[0] if column else filled(self._code, 0) for column in self._columns]
 
 
-def at_least(code: Code, number: Number, bound: int) -> Value:
+def at_least(code: KernelBuilder, number: Number, bound: int) -> Value:
     """Return a mask of the samples whose number is at least the constant `bound`."""
     if bound >= 2 ** len(number):
         return filled(code, 0)
@@ -85,7 +85,7 @@ def at_least(code: Code, number: Number, bound: int) -> Value:
     return reached
 
 
-def equal(code: Code, number: Number, constant: int) -> Value:
+def equal(code: KernelBuilder, number: Number, constant: int) -> Value:
     """Return a mask of the samples whose number equals the constant."""
     same = filled(code, -1)
     for position, bit in enumerate(number):

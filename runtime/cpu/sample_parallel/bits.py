@@ -1,6 +1,6 @@
 """This module stores signs at one bit each, and converts them from and to packed signs.
 
-The sample-parallel kernel works on this format. Packed signs (`Planes`) take one byte each.
+The sample-parallel kernel works on this format. Packed signs (`PackedSigns`) take one byte each.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.cpu.jit import aligned, call, target
-from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES, Layout, Planes
-from capmin_compiler.runtime.cpu.vectors import U8, U32, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES, PackedSigns, SignLayout
+from capmin_compiler.runtime.cpu.vectors import U8, U32, KernelBuilder, Pointer, Value, Variable
 
 _MOST_APART = 1 / 16
 """A batch is converted to bits only if at most this share of its images has a sign of 0."""
@@ -23,7 +23,7 @@ def slab_size() -> int:
 
 
 @dataclass(frozen=True)
-class Bits:
+class SignBits:
     """This class holds the signs of one tensor at one bit each, with a set bit for +1.
 
     A bit cannot represent 0, which Sign gives for about one float in millions. The few images that
@@ -40,14 +40,14 @@ class Bits:
     """
 
     data: NDArray[np.uint32]
-    layout: Layout
+    layout: SignLayout
     shape: Shape
     images: int
     apart: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
-    planes: Planes | None = None
+    planes: PackedSigns | None = None
 
     @classmethod
-    def allocate(cls, layout: Layout, shape: Shape, images: int) -> "Bits":
+    def allocate(cls, layout: SignLayout, shape: Shape, images: int) -> "SignBits":
         """Return uninitialised storage for `images` images, rounded up to whole slabs."""
         sizes = -(-images // slab_size()), layout.block // SAMPLES, slab_size() // SAMPLES
         return cls(aligned(sizes, np.uint32), layout, shape, images)
@@ -77,11 +77,11 @@ class _Converter:
 
     def emit(
         self,
-        code: Code,
-        planes: Memory,
-        bits: Memory,
-        real: Memory,
-        pixels: Memory,
+        code: KernelBuilder,
+        planes: Pointer,
+        bits: Pointer,
+        real: Pointer,
+        pixels: Pointer,
         sizes: tuple[Value, ...],
     ) -> None:
         """Emit the loops over the slab's blocks of 32 samples, their pixels and their channels."""
@@ -100,7 +100,7 @@ class _Converter:
             (real + block).store(real[block] & ((zeros.value & IDLE) > 0).as_bits().to(U32))
 
 
-def _convert(planes: NDArray[np.uint8], bits: Bits, to_bits: bool) -> NDArray[np.uint32]:
+def _convert(planes: NDArray[np.uint8], bits: SignBits, to_bits: bool) -> NDArray[np.uint32]:
     """Convert every slab, and return a mask of the images in which `to_bits` found a sign of 0."""
     layout, real, per_slab = bits.layout, bits.real(), slab_size() // SAMPLES
     for slab, words in enumerate(bits.data):
@@ -116,14 +116,14 @@ def _columns(data: NDArray[np.uint8], images: NDArray[np.int64]) -> list[NDArray
     return [blocks[image // SAMPLES, :, image % SAMPLES] for image in images]
 
 
-def as_bits(signs: Planes | Bits) -> Bits | None:
+def as_bits(signs: PackedSigns | SignBits) -> SignBits | None:
     """Return the signs as bits, or None if the images with a sign of 0 cannot be kept separately.
 
     That is the case if there are too many, or if the tensor's first axis does not count the images.
     """
-    if isinstance(signs, Bits):
+    if isinstance(signs, SignBits):
         return signs
-    bits = Bits.allocate(signs.layout, signs.shape, signs.images)
+    bits = SignBits.allocate(signs.layout, signs.shape, signs.images)
     flags = _convert(signs.data, bits, to_bits=True).view(np.uint8)
     apart = np.flatnonzero(np.unpackbits(flags, bitorder="little"))
     if not len(apart):
@@ -135,13 +135,13 @@ def as_bits(signs: Planes | Bits) -> Bits | None:
         _columns(data, np.arange(len(apart))), _columns(signs.data, apart), strict=True
     ):
         to[:] = source
-    planes = Planes(data, signs.layout, (len(apart), *signs.shape[1:]), len(apart))
+    planes = PackedSigns(data, signs.layout, (len(apart), *signs.shape[1:]), len(apart))
     return replace(bits, apart=apart, planes=planes)
 
 
-def as_planes(signs: Planes | Bits) -> Planes:
+def as_planes(signs: PackedSigns | SignBits) -> PackedSigns:
     """Return the signs as packed signs, including any images that were stored separately."""
-    if isinstance(signs, Planes):
+    if isinstance(signs, PackedSigns):
         return signs
     data = signs.layout.allocate(signs.images)
     _convert(data, signs, to_bits=False)
@@ -149,4 +149,4 @@ def as_planes(signs: Planes | Bits) -> Planes:
         sources = _columns(signs.planes.data, np.arange(len(signs.apart)))
         for to, source in zip(_columns(data, signs.apart), sources, strict=True):
             to[:] = source
-    return Planes(data, signs.layout, signs.shape, signs.images)
+    return PackedSigns(data, signs.layout, signs.shape, signs.images)

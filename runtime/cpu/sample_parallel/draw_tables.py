@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.draws import STRIP, cycle
-from capmin_compiler.runtime.cpu.vectors import Code, Memory, Value
+from capmin_compiler.runtime.cpu.vectors import KernelBuilder, Pointer, Value
 
 APART = 32
 """The draws of neighbouring samples within a byte lie this many generator steps apart."""
@@ -26,18 +26,18 @@ SIGN = 0x80
 
 
 @dataclass(frozen=True)
-class Strip:
-    """A Strip locates one channel's draws for one tile, in the emitted code.
+class DrawPointer:
+    """A DrawPointer locates one channel's draws for one tile, in the emitted code.
 
     Attributes:
         tables: The tables from `draw_bytes` or `below`.
         start: The step of the cycle at which the draws start.
     """
 
-    tables: Memory
+    tables: Pointer
     start: Value
 
-    def load(self, code: Code, place: Value | int) -> Value:
+    def load(self, code: KernelBuilder, place: Value | int) -> Value:
         """Load one byte for every eight samples, from `place` entries after the start.
 
         The second 256 samples of a strip come after all the steps of the first 256, so a 64-byte

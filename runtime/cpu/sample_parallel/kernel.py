@@ -16,13 +16,21 @@ from capmin_compiler.runtime.cpu.readout import hashed
 from capmin_compiler.runtime.cpu.sample_parallel.arithmetic import (
     Adder,
     Number,
-    Vectors,
+    VectorPointer,
     equal,
     filled,
 )
-from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import Strip
-from capmin_compiler.runtime.cpu.sample_parallel.readouts import Form
-from capmin_compiler.runtime.cpu.vectors import U16, U32, U64, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import DrawPointer
+from capmin_compiler.runtime.cpu.sample_parallel.readouts import ReadoutForm
+from capmin_compiler.runtime.cpu.vectors import (
+    U16,
+    U32,
+    U64,
+    KernelBuilder,
+    Pointer,
+    Value,
+    Variable,
+)
 
 CHANNELS = 128
 """This many channels share one table of counts, and their sums stay in the cache."""
@@ -42,7 +50,7 @@ _Number = TypeVar("_Number")
 def triples_of(size: int) -> int:
     """Return the number of triples for a tile of `size` cells, with at least one spare cell.
 
-    The last spare cell adds the lowest bit of a form's constant (see `Form.shifts`).
+    The last spare cell adds the lowest bit of a form's constant (see `ReadoutForm.shifts`).
     """
     return size // 3 + 1
 
@@ -50,7 +58,7 @@ def triples_of(size: int) -> int:
 class Arguments(NamedTuple, Generic[_Array, _Number]):
     """This tuple holds the arguments of the sample-parallel kernel.
 
-    The fields are arrays and ints in Python, and `Memory` and `Value` objects while the kernel is
+    The fields are arrays and ints in Python, and `Pointer` and `Value` objects while the kernel is
     emitted. A position's *border* numbers the way in which its window overlaps the padding. A *tap*
     is one position of the pooling window. `strips.py` explains strips of random draws.
 
@@ -61,8 +69,8 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
         masks: Whether each [border, tile, cell] is active, and whether it always matches.
         patterns: The table offset of each weight pattern, as [tile, channel, triple].
         neurons: Where the neuron's record starts, for each [border, tile, channel].
-        records: The neurons' records, from `Form.records`.
-        tables: The tables of draws, from `Form.tables`.
+        records: The neurons' records, from `ReadoutForm.records`.
+        tables: The tables of draws, from `ReadoutForm.tables`.
         steps_to: The position of each draw in the generator's cycle.
         row_keys: The random key of each [output, tap].
         channel_keys: The random key of every four channels.
@@ -109,7 +117,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
 
 
 @dataclass(frozen=True)
-class SlicedKernel:
+class SampleParallelKernel:
     """This class describes one compiled variant of the sample-parallel kernel.
 
     Attributes:
@@ -120,7 +128,7 @@ class SlicedKernel:
         digits: The number of values that a weight can have: 2, or 3 if it can be 0.
     """
 
-    form: Form
+    form: ReadoutForm
     histogram: bool
     alternate: bool
     digits: int
@@ -135,24 +143,28 @@ class SlicedKernel:
         """Return the number of bits in the sum of the codes of `RUN` tiles."""
         return (RUN * self.top).bit_length()
 
-    def emit(self, code: Code, /, *arguments: Any) -> None:
+    def emit(self, code: KernelBuilder, /, *arguments: Any) -> None:
         """Emit the kernel, given the fields of `Arguments` in order."""
-        _Emission(code, self, Arguments[Memory, Value](*arguments)).layer()
+        _KernelEmitter(code, self, Arguments[Pointer, Value](*arguments)).layer()
 
 
-class _Emission:
-    """This class emits the code of one `SlicedKernel`, and holds its scratch memory meanwhile."""
+class _KernelEmitter:
+    """Emits the code of one `SampleParallelKernel`, and holds its scratch memory meanwhile."""
 
-    def __init__(self, code: Code, kernel: SlicedKernel, a: Arguments[Memory, Value]) -> None:
+    def __init__(
+        self, code: KernelBuilder, kernel: SampleParallelKernel, a: Arguments[Pointer, Value]
+    ) -> None:
         self._kernel, form, histogram = kernel, kernel.form, kernel.histogram
         self._code, self._form, self._histogram, self._a = code, form, histogram, a
         self._triples = triples_of(form.size)
         self._entries = 2 * kernel.digits**3
-        self._table = Vectors.scratch(code, self._entries * self._triples)
+        self._table = VectorPointer.scratch(code, self._entries * self._triples)
         self._starts = code.scratch(U16, CHANNELS)
-        self._codes, self._sums = Vectors(code, a.codes), Vectors(code, a.sums)
+        self._codes, self._sums = VectorPointer(code, a.codes), VectorPointer(code, a.sums)
         self._marks = 4 + form.size // 4 + 1
-        self._levels = Vectors.scratch(code, _COUNTED_TOGETHER * self._marks if histogram else 1)
+        self._levels = VectorPointer.scratch(
+            code, _COUNTED_TOGETHER * self._marks if histogram else 1
+        )
 
     def layer(self) -> None:
         """Emit the loops over channels, outputs and taps, with thresholding and max-pooling.
@@ -173,7 +185,7 @@ class _Emission:
                 self._sums[channel * a.sum_bits + bit] = filled(code, word)
             with code.loop(a.tiles, step=RUN) as run:
                 self._run(run, output * a.taps + tap, first, count)
-            out = Vectors(code, a.out) + a.pixels[output] + first
+            out = VectorPointer(code, a.out) + a.pixels[output] + first
             with code.loop(count) as channel:
                 before, after = (
                     filled(code, a.inversions[(first + channel) * 2 + i]) for i in (0, 1)
@@ -214,7 +226,7 @@ class _Emission:
     def _fill_table(self, tile: Value, corner: Value, border: Value) -> None:
         """Emit code that counts the matches of each of a tile's triples with every pattern."""
         code, a = self._code, self._a
-        signs, cells = Vectors(code, a.signs) + corner, 3 * self._triples
+        signs, cells = VectorPointer(code, a.signs) + corner, 3 * self._triples
         with code.loop(self._triples) as triple:
             matches = []
             for within in range(3):
@@ -228,7 +240,9 @@ class _Emission:
             for pattern, (third, second, first) in enumerate(product(*reversed(matches))):
                 entries[2 * pattern], entries[2 * pattern + 1] = code.add_bits(first, second, third)
 
-    def _tile(self, tile: Value, border: Value, start: Value, count: Value, codes: Vectors) -> None:
+    def _tile(
+        self, tile: Value, border: Value, start: Value, count: Value, codes: VectorPointer
+    ) -> None:
         """Emit code that counts and reads one tile for `count` channels, and stores the codes."""
         code, a, form = self._code, self._a, self._form
         row, neurons = tile * a.channels + start, a.neurons + border * a.neurons_per_border
@@ -240,7 +254,7 @@ class _Emission:
                 channel = first + index
                 record = a.records + neurons[row + channel]
                 matches = self._count(a.patterns + (row + channel) * self._triples, record)
-                strip = Strip(a.tables, self._starts[channel].to(U64) + a.first_step)
+                strip = DrawPointer(a.tables, self._starts[channel].to(U64) + a.first_step)
                 for bit, value in enumerate(form.read(code, matches, record, strip)):
                     codes[channel * (RUN * form.code_bits) + bit] = value ^ odd
                 if self._histogram:
@@ -248,7 +262,7 @@ class _Emission:
             if self._histogram:
                 self._count_levels(here)
 
-    def _count(self, patterns: Memory, record: Memory) -> Number:
+    def _count(self, patterns: Pointer, record: Pointer) -> Number:
         """Return one channel's count of matches, plus the record's constant if the form shifts."""
         code, form = self._code, self._form
         adder = Adder(code, form.count_bits + form.shifts)
@@ -257,7 +271,7 @@ class _Emission:
             offset = patterns[triple].to(U64)
             if form.shifts and triple == self._triples - 1:
                 offset = offset + (record[0] & to_plus).to(U64)
-            entry = Vectors(
+            entry = VectorPointer(
                 code, (self._table + self._entries * triple).memory + offset * (PATTERN_BYTES // 4)
             )
             adder.add([entry[0], entry[1]])
@@ -265,7 +279,7 @@ class _Emission:
             adder.add((filled(code, record[bit]) for bit in range(1, form.count_bits + 1)), first=1)
         return adder.total()
 
-    def _add_up(self, codes: Vectors, sums: Vectors) -> None:
+    def _add_up(self, codes: VectorPointer, sums: VectorPointer) -> None:
         """Emit code that adds the codes of `RUN` tiles to one channel's sum."""
         code, width, bits = self._code, self._form.code_bits, self._kernel.run_bits
         adder = Adder(code, bits + 1)
@@ -281,14 +295,14 @@ class _Emission:
             held = sums[higher]
             sums[higher], carry.value = held ^ carry.value, held & carry.value
 
-    def _mark(self, level: Number, marks: Vectors) -> None:
+    def _mark(self, level: Number, marks: VectorPointer) -> None:
         """Emit the masks from which `_count_levels` builds the histogram.
 
         The samples at level 4k + r are those set in both `marks[r]` and `marks[4 + k]`.
         """
         code = self._code
         for rest in range(4):
-            marks[rest] = equal(code, level[:2], rest) & Vectors(code, self._a.real)[0]
+            marks[rest] = equal(code, level[:2], rest) & VectorPointer(code, self._a.real)[0]
         for fours in range(self._marks - 4):
             marks[4 + fours] = equal(code, level[2:], fours)
 

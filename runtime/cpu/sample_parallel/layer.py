@@ -18,19 +18,19 @@ from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
 from capmin_compiler.runtime.cpu.jit import aligned, call, target
-from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, Layout
-from capmin_compiler.runtime.cpu.sample_parallel.bits import Bits, slab_size
+from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, SignLayout
+from capmin_compiler.runtime.cpu.sample_parallel.bits import SignBits, slab_size
 from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import steps_to
 from capmin_compiler.runtime.cpu.sample_parallel.kernel import (
     CHANNELS,
     PATTERN_BYTES,
     RUN,
     Arguments,
-    SlicedKernel,
+    SampleParallelKernel,
     triples_of,
 )
 from capmin_compiler.runtime.cpu.sample_parallel.outcomes import Integers, Outcomes
-from capmin_compiler.runtime.cpu.sample_parallel.readouts import Reading, reading_of
+from capmin_compiler.runtime.cpu.sample_parallel.readouts import ReadoutPlan, reading_of
 from capmin_compiler.runtime.fusion.planner import Binarization, pooled
 from capmin_compiler.runtime.memo import Memo
 
@@ -64,7 +64,7 @@ def _patterns(layer: SubMacLayer) -> NDArray[Any]:
 
 
 @dataclass(frozen=True)
-class _Wiring:
+class _Addressing:
     """This class holds the addresses and masks that depend only on a layer's shapes and weights.
 
     Attributes:
@@ -86,11 +86,13 @@ class _Wiring:
     shifts: Integers
     positions: Integers
     all_positions: int
-    layout: Layout
+    layout: SignLayout
     size: Shape
 
     @classmethod
-    def of(cls, layer: SubMacLayer, after: Binarization, layout: Layout, shape: Shape) -> "_Wiring":
+    def of(
+        cls, layer: SubMacLayer, after: Binarization, layout: SignLayout, shape: Shape
+    ) -> "_Addressing":
         """Compute the wiring of a layer for inputs of this layout and shape."""
         geometry, rank = layer.geometry(shape), layer.window.rank
         cells = layout.cells(geometry) if rank else layout.elements
@@ -118,13 +120,13 @@ class _Wiring:
             shifts=shifts,
             positions=positions,
             all_positions=geometry.positions,
-            layout=Layout(layer.channels, output, after.margin),
+            layout=SignLayout(layer.channels, output, after.margin),
             size=output[2 - rank :],
         )
 
 
 def _bounds(
-    layer: SubMacLayer, after: Binarization, reading: Reading, top: int, rests: Integers
+    layer: SubMacLayer, after: Binarization, reading: ReadoutPlan, top: int, rests: Integers
 ) -> tuple[Integers, NDArray[np.bool_]] | None:
     """Convert the float thresholds into thresholds on the integer sum of the tiles' codes.
 
@@ -150,7 +152,7 @@ def _bounds(
 
 
 @dataclass(frozen=True)
-class SlicedLayer:
+class SampleParallelLayer:
     """This callable runs a layer, its pooling and its thresholds with the sample-parallel kernel.
 
     It serves one layout and shape of the input.
@@ -164,8 +166,8 @@ class SlicedLayer:
     """
 
     layer: SubMacLayer
-    kernel: SlicedKernel
-    wiring: _Wiring
+    kernel: SampleParallelKernel
+    wiring: _Addressing
     arguments: Arguments[Any, int]
     flatten: bool
 
@@ -174,17 +176,17 @@ class SlicedLayer:
         cls,
         layer: SubMacLayer,
         after: Binarization,
-        layout: Layout,
+        layout: SignLayout,
         shape: Shape,
         histogram: bool,
         memo: Memo,
-    ) -> "SlicedLayer | None":
+    ) -> "SampleParallelLayer | None":
         """Prepare the layer, or return None if this kernel cannot run its readout or thresholds."""
         draws = not (layer.neurons or layer.readout).is_deterministic
         if (draws and not layer.draws_in_strips) or (histogram and layer.has_zero_weights):
             return None
         wiring = memo(
-            ("wiring", layout, shape[1:]), partial(_Wiring.of, layer, after, layout, shape)
+            ("wiring", layout, shape[1:]), partial(_Addressing.of, layer, after, layout, shape)
         )
         shifts = wiring.shifts if layer.stuck is None else wiring.shifts + layer.stuck
         outcomes, neurons = Outcomes.of(layer).by_count(layer, shifts)
@@ -192,7 +194,9 @@ class SlicedLayer:
         looks_up = bool(layer.neurons or layer.has_zero_weights or large)
         if (reading := reading_of(outcomes, neurons, not histogram, looks_up)) is None:
             return None
-        kernel = SlicedKernel(reading.form, histogram, layer.alternate, 2 + layer.has_zero_weights)
+        kernel = SampleParallelKernel(
+            reading.form, histogram, layer.alternate, 2 + layer.has_zero_weights
+        )
         rests = 2 * reading.bases[neurons] + ONE * ((shifts & layer.parity) - layer.array_size)
         if (found := _bounds(layer, after, reading, kernel.top, rests)) is None:
             return None
@@ -242,14 +246,19 @@ class SlicedLayer:
         fits = not rest and first % slab_size() == 0 and batch.noise.variation == "read"
         return first if fits or not self.kernel.form.draws else None
 
-    def __call__(self, bits: Bits, histogram: Counts | None, noise: Noise, first: int) -> Bits:
+    def __call__(
+        self, bits: SignBits, histogram: Counts | None, noise: Noise, first: int
+    ) -> SignBits:
         """Run the layer on a batch that starts at image `first`, and return the output's signs.
 
         The levels are added to `histogram`, if one is given.
         """
         a, form, wiring, lanes = self.arguments, self.kernel.form, self.wiring, target().lanes
         size = (len(wiring.layout.elements),) if self.flatten else (a.channels, *wiring.size)
-        out, key = Bits.allocate(wiring.layout, (bits.images, *size), bits.images), self.layer.index
+        out, key = (
+            SignBits.allocate(wiring.layout, (bits.images, *size), bits.images),
+            self.layer.index,
+        )
         a = a._replace(
             codes=aligned((CHANNELS, RUN * form.code_bits, lanes), np.uint8),
             sums=aligned((CHANNELS, a.sum_bits, lanes), np.uint8),

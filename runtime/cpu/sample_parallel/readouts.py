@@ -17,22 +17,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.readout import DRAWS, varying_rows
-from capmin_compiler.runtime.cpu.readout import CHUNK, Shuffler, chunks_of
+from capmin_compiler.runtime.cpu.readout import CHUNK, ByteLookup, chunks_of
 from capmin_compiler.runtime.cpu.sample_parallel import draw_tables
 from capmin_compiler.runtime.cpu.sample_parallel.arithmetic import (
     Adder,
     Number,
-    Vectors,
+    VectorPointer,
     at_least,
     filled,
     transposed,
 )
-from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import Strip
+from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import DrawPointer
 from capmin_compiler.runtime.cpu.sample_parallel.outcomes import Integers, Outcomes
-from capmin_compiler.runtime.cpu.vectors import U8, U32, U64, Code, Memory, Value, Variable
+from capmin_compiler.runtime.cpu.vectors import (
+    U8,
+    U32,
+    U64,
+    KernelBuilder,
+    Pointer,
+    Value,
+    Variable,
+)
 
 _MOST_DOUBTS, _MOST_BOUNDS = 2, 24
-"""`Doubt` allows this many uncertain levels per neuron, and distinct bounds over all neurons.
+"""`NoisyComparatorForm` allows so many uncertain levels per neuron, and distinct bounds in all.
 
 Each bound needs a table, and more tables would not fit in the cache.
 """
@@ -49,8 +57,8 @@ def _masks(numbers: Integers, bits: int) -> Integers:
 
 
 @dataclass(frozen=True)
-class Form(ABC):
-    """A Form is one way to compute a tile's code from its count of matches.
+class ReadoutForm(ABC):
+    """A ReadoutForm is one way to compute a tile's code from its count of matches.
 
     Attributes:
         size: The number of cells in the array.
@@ -95,26 +103,30 @@ class Form(ABC):
         """Return the words that `read` needs for each neuron, as [neuron, word]."""
 
     @abstractmethod
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Emit the computation of the code from a count, and return the code.
 
         If the form `shifts`, the record's constant has already been added to `count`.
         """
 
 
-class Level(Form):
+class ExactForm(ReadoutForm):
     """This form is the exact readout, whose code is the count itself."""
 
     def records(self, codes: Outcomes) -> Integers:
         """Return placeholder records, which `read` does not use."""
         return codes.values[:, 0]
 
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Return the count unchanged."""
         return count[: self.code_bits]
 
 
-class Edge(Form):
+class ComparatorForm(ReadoutForm):
     """This form is a single comparator, whose code is 1 from a threshold level upwards."""
 
     shifts = True
@@ -123,12 +135,14 @@ class Edge(Form):
         """Return the constant for each neuron's threshold, the first count that can read as 1."""
         return self.shift_to((codes.values[..., -1] == 0).sum(axis=1))
 
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Return the top bit of the shifted count."""
         return count[-1:]
 
 
-class Doubt(Edge):
+class NoisyComparatorForm(ComparatorForm):
     """This form is a noisy comparator that is uncertain at its first one or two levels.
 
     Draws affect the code only at those levels.
@@ -151,7 +165,9 @@ class Doubt(Edge):
         doubts = (bounds < DRAWS).sum(axis=1, keepdims=True)
         return np.hstack([super().records(codes), doubts, tables * draw_tables.LENGTH])
 
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Return the comparator's bit, cleared where an uncertain level draws below its bound."""
         one, doubts = Variable(count[-1]), record + self.count_bits + 1
         with code.loop(doubts[0].to(U64)) as index:
@@ -162,7 +178,7 @@ class Doubt(Edge):
         return [one.value]
 
 
-def _range_records(form: Form, lowest: Integers, more: Integers, bits: int) -> Integers:
+def _range_records(form: ReadoutForm, lowest: Integers, more: Integers, bits: int) -> Integers:
     """Return the records that clamp a count to the range from `lowest` to `lowest + more`.
 
     They hold the shift to `lowest`, followed by the masks of the bitwise inverse of `more`.
@@ -170,7 +186,7 @@ def _range_records(form: Form, lowest: Integers, more: Integers, bits: int) -> I
     return np.hstack([form.shift_to(lowest), _masks(~more, bits)])
 
 
-def _within_range(code: Code, count: Number, masks: Memory, bits: int) -> Number:
+def _within_range(code: KernelBuilder, count: Number, masks: Pointer, bits: int) -> Number:
     """Return a shifted count clamped between 0 and the number whose inverse `masks` holds."""
     low, high, reached = count[:-1][:bits], count[bits:-1], count[-1]
     inverted = [filled(code, masks[i]) for i in range(bits)]
@@ -182,7 +198,7 @@ def _within_range(code: Code, count: Number, masks: Memory, bits: int) -> Number
     return [(bit & inside) | (~mask & beyond) for bit, mask in zip(low, inverted, strict=True)]
 
 
-class Clip(Form):
+class ClipForm(ReadoutForm):
     """This form clips the level to a range, and its code counts from the start of that range."""
 
     shifts = True
@@ -192,12 +208,14 @@ class Clip(Form):
         lowest = (codes.values == 0).sum(axis=(1, 2)) - 1
         return _range_records(self, lowest, codes.values[:, -1, 0], self.code_bits)
 
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Return the count clamped to the neuron's range."""
         return _within_range(code, count, record + self.count_bits + 1, self.code_bits)
 
 
-class Stairs(Form):
+class StepFunctionForm(ReadoutForm):
     """This form is a step function with `top` steps of equal height, each at any level.
 
     To test whether a count reaches the level 4k + r, the kernel looks up k in precomputed
@@ -209,10 +227,12 @@ class Stairs(Form):
         edges = (codes.values <= np.arange(self.top)).sum(axis=1)
         return np.stack(np.divmod(edges, 4), axis=-1).reshape(len(edges), -1)
 
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Return the number of steps that the count reaches."""
         most = (self.size + 1) // 4 + 2
-        fours, rests = Vectors.scratch(code, most), Vectors.scratch(code, 4)
+        fours, rests = VectorPointer.scratch(code, most), VectorPointer.scratch(code, 4)
         for bound in range(most):
             fours[bound] = at_least(code, count[2 : self.count_bits], bound)
         for bound in range(4):
@@ -230,7 +250,7 @@ class Stairs(Form):
 
 
 @dataclass(frozen=True)
-class Table(Form):
+class LookupForm(ReadoutForm):
     """This form looks up arbitrary codes of up to one byte in a table for each neuron.
 
     The count is clamped to the neuron's range of levels and transposed to one byte per sample,
@@ -280,23 +300,25 @@ class Table(Form):
         words = np.ascontiguousarray(np.hstack(parts).astype(np.uint8)).view(np.int32)
         return np.hstack([_range_records(self, lowest, highest - lowest, self._row_bits), words])
 
-    def read(self, code: Code, count: Number, record: Memory, strip: Strip) -> Number:
+    def read(
+        self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
+    ) -> Number:
         """Return the row's first code plus the increment of every bound that the draw reaches."""
         masks, size = record + self.count_bits + 1, self.chunks * CHUNK
         rows = [x.view(U8) for x in transposed(_within_range(code, count, masks, self._row_bits))]
         tables = (masks + self._row_bits).view(U8)
-        codes = [Variable(Shuffler(code, row, self.chunks)(tables, 1)) for row in rows]
+        codes = [Variable(ByteLookup(code, row, self.chunks)(tables, 1)) for row in rows]
         if self.draws:
             with code.loop(tables[reduce(Value.maximum, rows).greatest()].to(U64)) as bound:
                 own = tables + (bound * 3 + 2) * size
                 for bit, (row, total) in enumerate(zip(rows, codes, strict=True)):
-                    look_up = Shuffler(code, row, self.chunks)
+                    look_up = ByteLookup(code, row, self.chunks)
                     passed = _exceeds(code, strip, bit, [look_up(own, 1), look_up(own, 2)])
                     total.value = total.value + passed.select(look_up(own), 0)
         return transposed([total.value.view(U32) for total in codes])[: self.code_bits]
 
 
-def _exceeds(code: Code, strip: Strip, bit: int, limits: list[Value]) -> Value:
+def _exceeds(code: KernelBuilder, strip: DrawPointer, bit: int, limits: list[Value]) -> Value:
     """Return where the draws exceed the limits, for the samples at this bit of every byte.
 
     `limits` holds the low bytes and then the high bytes.
@@ -316,8 +338,8 @@ def _ranges(codes: Outcomes) -> Integers:
 
 
 @dataclass(frozen=True)
-class Reading:
-    """A Reading holds the form chosen for a layer and the data that goes with it.
+class ReadoutPlan:
+    """A ReadoutPlan holds the form chosen for a layer and the data that goes with it.
 
     A tile reads as its neuron's base plus its channel's step times its code.
 
@@ -329,14 +351,14 @@ class Reading:
         steps: The value of one unit of the code, for each channel or once for all.
     """
 
-    form: Form
+    form: ReadoutForm
     records: NDArray[np.int32]
     tables: NDArray[np.uint8]
     bases: Integers
     steps: Integers
 
 
-def _rising_form(codes: Outcomes, may_shift: bool) -> Form | None:
+def _rising_form(codes: Outcomes, may_shift: bool) -> ReadoutForm | None:
     """Return one of the fast forms for these codes, or None if none applies.
 
     They require codes that never fall as the count rises, and that are deterministic or one bit.
@@ -352,32 +374,37 @@ def _rising_form(codes: Outcomes, may_shift: bool) -> Form | None:
             and len(np.unique(codes.bounds)) <= _MOST_BOUNDS
         )
         simple = top == 1 and np.array_equal(doubts, np.diff(codes.values) == 1)
-        return Doubt(size, 1) if may_shift and few and simple and doubts.shape[2] == 1 else None
+        return (
+            NoisyComparatorForm(size, 1)
+            if may_shift and few and simple and doubts.shape[2] == 1
+            else None
+        )
     if (rises == 1).all():
-        return Level(size, size)
+        return ExactForm(size, size)
     if may_shift and top <= 1:
-        return Edge(size, 1)
+        return ComparatorForm(size, 1)
     ramps = (np.diff(rises, axis=1, prepend=0) == 1).sum(axis=1).max()
     if may_shift and rises.max() == ramps == 1:
-        return Clip(size, 2 ** top.bit_length() - 1)
-    return next((Stairs(size, stairs) for stairs in _STAIRS if stairs >= top), None)
+        return ClipForm(size, 2 ** top.bit_length() - 1)
+    return next((StepFunctionForm(size, stairs) for stairs in _STAIRS if stairs >= top), None)
 
 
-def _table_form(codes: Outcomes) -> Form | None:
-    """Return the `Table` form for these codes, or None if they exceed its size limits."""
+def _table_form(codes: Outcomes) -> ReadoutForm | None:
+    """Return the `LookupForm` form for these codes, or None if they exceed its size limits."""
     size, top = codes.values.shape[1] - 1, int(codes.values.max())
     chunks = chunks_of(int(np.ptp(_ranges(codes), axis=1).max()) + 1)
     if max(top, codes.bounds.shape[2]) > 255 or chunks > _MOST_CHUNKS:
         return None
-    return Table(size, next(x for x in (1, 15, 255) if x >= top), chunks, codes.draws)
+    return LookupForm(size, next(x for x in (1, 15, 255) if x >= top), chunks, codes.draws)
 
 
 def reading_of(
     outcomes: Outcomes, neurons: Integers, may_shift: bool, may_look_up: bool
-) -> Reading | None:
+) -> ReadoutPlan | None:
     """Return the Reading for tiles read by `neurons[border, channel, tile]`, if any form applies.
 
-    `may_shift` allows the forms that add a constant to the count, and `may_look_up` allows `Table`.
+    `may_shift` allows the forms that add a constant to the count, and `may_look_up` allows
+    `LookupForm`.
     """
     bases = outcomes.values.min(axis=(1, 2))
     above = outcomes.values - bases[:, None, None]
@@ -396,4 +423,4 @@ def reading_of(
     if form is None:
         return None
     records = np.ascontiguousarray(form.records(codes), np.int32)
-    return Reading(form, records, form.tables(codes), bases, steps)
+    return ReadoutPlan(form, records, form.tables(codes), bases, steps)

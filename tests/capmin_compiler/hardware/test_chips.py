@@ -10,10 +10,10 @@ from scipy import stats
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit, LoweredModel, Simulator
 from capmin_compiler.common.statistics import share_interval
-from capmin_compiler.hardware.chip import Order
+from capmin_compiler.hardware.chip import ChipSpec
 from capmin_compiler.hardware.value_tables import quantised
-from capmin_compiler.hardware.variation import Spread
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.hardware.variation import CurrentVariation
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.spice.ideal_check import measured_energies_pj
 from tests.builders import small_cnn, small_cnn_data
 from tests.capmin_compiler.hardware.test_circuit_model import codesigned, neuron, readout
@@ -46,7 +46,7 @@ def test_a_chips_spike_times_follow_the_formula():
         delay_ps=120,
     )
     design = codesigned(9.5, circuit.parts)
-    chip = circuit.chip(Order(4, 100))
+    chip = circuit.chip(ChipSpec(4, 100))
     found = chip.spike_times(design, np.zeros(6, int)).sample(np.random.default_rng(0), 6).T / 2e9
 
     n, z, volts = np.arange(32.0, -1, -1), chip.own[0][:, None], chip.own[1][:, None] * 8e-3
@@ -59,7 +59,7 @@ def test_a_chips_spike_times_follow_the_formula():
 
 def test_the_closed_form_holds_with_every_error_at_once():
     circuit = Circuit(cell_sigma=0.05, comparator_sigma_mv=6, jitter_ps=60, delay_ps=300)
-    found, spread = neuron(14, "direct", circuit), Spread(0.02)
+    found, spread = neuron(14, "direct", circuit), CurrentVariation(0.02)
     sampled = circuit.p_map(found, replace(spread, monte_carlo=100_000))
     np.testing.assert_allclose(sampled, circuit.p_map(found, spread), atol=0.012)
     assert np.abs(sampled - Circuit().p_map(found, spread)).max() > 0.1
@@ -68,7 +68,9 @@ def test_the_closed_form_holds_with_every_error_at_once():
 @pytest.mark.parametrize("drive", ["paper", "offset", "direct"])
 def test_with_a_delay_the_capacitor_still_parts_the_kept_levels(drive):
     found = neuron(14, drive, Circuit(delay_ps=170, parasitic_pf=0.2))
-    assert readout(found, Spread()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
+    assert (
+        readout(found, CurrentVariation()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
+    )
     smaller = Circuit(
         delay_ps=170, capacitance_pf=Circuit().capacitance_for(found.charge_cycles * 0.999)
     )
@@ -139,11 +141,11 @@ def test_channels_that_share_a_neuron_share_its_errors_in_every_layer():
     model = capmin_compiler.compile(
         small_cnn(), drive="direct", circuit=Circuit(**ERRORS, neurons=7)
     )
-    first, second, _ = (layer.neurons for layer in Lot(model).draw(0)[0][0].layers)
+    first, second, _ = (layer.neurons for layer in ChipPopulation(model).draw(0)[0][0].layers)
     assert second.assignment.ravel().tolist() == [channel % 7 for channel in range(96)]
     np.testing.assert_array_equal(first.cumulative, second.cumulative)
     assert len(np.unique(first.cumulative, axis=0)) > 3
-    own = Lot(model, replaces=Circuit(**ERRORS).parts).draw(0)[0][0].layers[1].neurons
+    own = ChipPopulation(model, replaces=Circuit(**ERRORS).parts).draw(0)[0][0].layers[1].neurons
     assert own.assignment.shape == (96, 10)
 
 

@@ -5,21 +5,21 @@ import pytest
 
 import capmin_compiler
 from capmin_compiler import CapminWarning, Circuit
-from capmin_compiler.costs.energy import Load
+from capmin_compiler.costs.energy import LayerWork
 from capmin_compiler.costs.summary import costs_of
 from capmin_compiler.hardware.clock import smallest_charge_cycles
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
-from capmin_compiler.hardware.variation import Spread
-from capmin_compiler.methods.capmin import capmin_neurons, most_frequent
-from capmin_compiler.methods.capmin_v import capmin_v_neuron, merge_spike_times
+from capmin_compiler.hardware.variation import CurrentVariation
+from capmin_compiler.methods.capmin import capmin_setups, most_frequent
+from capmin_compiler.methods.capmin_v import capmin_v_setup, merge_spike_times
 from capmin_compiler.methods.codesign import CoDesign
-from capmin_compiler.methods.method import Target
+from capmin_compiler.methods.method import DesignTarget
 from capmin_compiler.ops.readout import Readout
 from tests.builders import small_cnn, small_cnn_data
 
 PRIOR = binomial_prior(32)
-VARIED = Spread(0.05)
+VARIED = CurrentVariation(0.05)
 IDEAL = ThresholdCircuit()
 
 
@@ -28,16 +28,16 @@ def readout(setup, spread, circuit=IDEAL):
 
 
 def costs_with(setup, circuit=IDEAL):
-    return costs_of([Load(setup, PRIOR, 10, 10, 10)], [], circuit, 32)
+    return costs_of([LayerWork(setup, PRIOR, 10, 10, 10)], [], circuit, 32)
 
 
 def codesigned(charge_cycles, circuit=IDEAL, histogram=PRIOR, seed=0, **options):
     method = CoDesign(charge_cycles=charge_cycles, **options)
-    return method.setups([histogram], Target(circuit, len(histogram) - 1, seed))[0]
+    return method.setups([histogram], DesignTarget(circuit, len(histogram) - 1, seed))[0]
 
 
 def neuron(k, drive="paper", circuit=IDEAL, histogram=PRIOR):
-    return capmin_neurons([most_frequent(histogram, k)], [histogram], drive, circuit)[0]
+    return capmin_setups([most_frequent(histogram, k)], [histogram], drive, circuit)[0]
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_the_p_map_at_k_14():
 
 @pytest.mark.parametrize("drive", ["paper", "offset", "direct"])
 def test_monte_carlo_approaches_the_closed_form(drive):
-    spread = Spread(0.05, 0.02 * (drive == "offset"))
+    spread = CurrentVariation(0.05, 0.02 * (drive == "offset"))
     found = neuron(14, drive)
     sampled = IDEAL.p_map(found, replace(spread, monte_carlo=100_000))
     np.testing.assert_allclose(sampled, IDEAL.p_map(found, spread), atol=0.007)
@@ -100,8 +100,11 @@ def test_monte_carlo_approaches_the_closed_form(drive):
 @pytest.mark.parametrize("drive", ["paper", "offset", "direct"])
 @pytest.mark.parametrize(("low", "high"), [(9, 22), (0, 5), (27, 32), (0, 32), (1, 32)])
 def test_without_variation_every_drive_clips(drive, low, high):
-    (found,) = capmin_neurons([np.arange(low, high + 1)], [PRIOR], drive, ThresholdCircuit())
-    assert readout(found, Spread()).likeliest.tolist() == np.clip(range(33), low, high).tolist()
+    (found,) = capmin_setups([np.arange(low, high + 1)], [PRIOR], drive, ThresholdCircuit())
+    assert (
+        readout(found, CurrentVariation()).likeliest.tolist()
+        == np.clip(range(33), low, high).tolist()
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -117,7 +120,7 @@ def test_the_capacitor_is_the_smallest_that_serves_all_layers(seed):
 def test_ties_go_to_the_lower_level():
     histogram = np.array([0, 5, 0, 5, 0, 0, 5, 0, 5.0])
     assert most_frequent(PRIOR, 14).tolist() == list(range(9, 23))
-    assert readout(neuron(3, histogram=histogram), Spread()).likeliest.tolist() == [
+    assert readout(neuron(3, histogram=histogram), CurrentVariation()).likeliest.tolist() == [
         1,
         1,
         1,
@@ -150,9 +153,11 @@ def test_algorithm_1_adds_columns_before_the_next_merge():
 
 def test_capmin_v_gives_the_remaining_spike_times_to_the_most_frequent_levels():
     before = neuron(16)
-    after = capmin_v_neuron(before, PRIOR, 2, IDEAL.p_map(before, VARIED), reassign=True)
+    after = capmin_v_setup(before, PRIOR, 2, IDEAL.p_map(before, VARIED), reassign=True)
     assert after.charge_cycles == before.charge_cycles
-    assert readout(after, Spread()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
+    assert (
+        readout(after, CurrentVariation()).likeliest.tolist() == np.clip(range(33), 9, 22).tolist()
+    )
     assert (
         np.diag(readout(after, VARIED).square())[9:23].min()
         > np.diag(readout(before, VARIED).square())[8:24].min()
@@ -161,8 +166,10 @@ def test_capmin_v_gives_the_remaining_spike_times_to_the_most_frequent_levels():
 
 def test_under_offset_a_merged_level_keeps_its_row_and_reads_as_its_neighbour():
     before = neuron(16, "offset")
-    after = capmin_v_neuron(before, PRIOR, 1, IDEAL.p_map(before, VARIED), reassign=False)
-    moved = readout(after, Spread()).likeliest - readout(before, Spread()).likeliest
+    after = capmin_v_setup(before, PRIOR, 1, IDEAL.p_map(before, VARIED), reassign=False)
+    moved = (
+        readout(after, CurrentVariation()).likeliest - readout(before, CurrentVariation()).likeliest
+    )
     assert after.currents == before.currents
     assert np.abs(moved).sum() == 1
 
@@ -188,7 +195,9 @@ def test_measured_currents_replace_the_linear_ones(drive):
     assert measured.capacitance_pf == pytest.approx(linear.capacitance_pf / 2)
     assert measured.latency_ns == linear.latency_ns
     saturating = ThresholdCircuit(currents_ua=tuple(3000 * np.tanh(np.arange(32, -1, -1) / 30)))
-    assert readout(neuron(14, drive, saturating), Spread()) == readout(neuron(14), Spread())
+    assert readout(neuron(14, drive, saturating), CurrentVariation()) == readout(
+        neuron(14), CurrentVariation()
+    )
 
 
 def test_histograms_decide_the_ranges():

@@ -10,7 +10,7 @@ import capmin_compiler
 from capmin_compiler import Circuit, Simulator
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.options import Scenario
-from capmin_compiler.simulation.population import Lot
+from capmin_compiler.simulation.population import ChipPopulation
 from tests.builders import Net, small_cnn, small_cnn_data
 
 X = small_cnn_data()["x_train"]
@@ -66,5 +66,5 @@ def test_the_pattern_is_noise_that_no_trim_removes():
     model = capmin_compiler.compile(small_cnn(), data=X, circuit=circuit, **design)
     for sigma in (0, 0.1):
         noisy = circuit.with_keys({"pattern_sigma": sigma}).parts
-        (chip,), _ = Lot(model, Scenario(calibrate=True), replaces=noisy).draw(0)
+        (chip,), _ = ChipPopulation(model, Scenario(calibrate=True), replaces=noisy).draw(0)
         assert chip.layers[0].neurons.is_deterministic == (sigma == 0)

@@ -63,7 +63,7 @@ def test_a_tile_with_idle_cells_reads_the_sign_of_s(cli):
 def test_what_both_membranes_share_leaves_the_threshold_where_it_is():
     circuit = replace(built_in("sky130-race"), comparator_sigma_mv=0.0)
     for condition, speed in ((NOMINAL, 0.6), (Condition(85.0, 0.9), 1.0)):
-        ones = circuit.chances(32, condition, speed, np.zeros((2, 1)))[0, :, 1]
+        ones = circuit.probabilities(32, condition, speed, np.zeros((2, 1)))[0, :, 1]
         assert ones[31:34] == pytest.approx([0, 0.5, 1], abs=1e-3)
     thermal = replace(circuit, comparator_noise_mv=0.0).noise_mv(32, NOMINAL)
     assert thermal == pytest.approx(

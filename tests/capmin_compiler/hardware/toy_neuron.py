@@ -29,8 +29,8 @@ class FlashCircuit(NeuronCircuit):
     def p_map(self, setup, spread):
         return self.codes(setup)
 
-    def chip(self, order):
-        return FlashChip(self, order)
+    def chip(self, spec):
+        return FlashChip(self, spec)
 
     def sizing(self, setups, array_size):
         return Sizing(capacitance_pf=0.1, latency_ns=1.0)
@@ -40,12 +40,10 @@ class FlashCircuit(NeuronCircuit):
 
 
 class FlashChip(Chip):
-    def __init__(self, circuit, order):
-        rng, self.circuit = np.random.default_rng(order.seed), circuit
-        (self.offsets,) = circuit.offset_levels * mismatches(
-            rng, circuit.neurons, order.channels, 1
-        )
+    def __init__(self, circuit, spec):
+        rng, self.circuit = np.random.default_rng(spec.seed), circuit
+        (self.offsets,) = circuit.offset_levels * mismatches(rng, circuit.neurons, spec.channels, 1)
         self.size = len(self.offsets)
 
-    def shares(self, setup, trims, edges, condition):
+    def probabilities(self, setup, trims, edges, condition):
         return np.array([self.circuit.codes(setup, offset) for offset in self.offsets])

@@ -8,7 +8,7 @@ from capmin_compiler import LoweredModel, Simulator
 from capmin_compiler.design.row_order import narrowing_order
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.value_tables import VALUE_BITS
-from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.runtime.tables import ReadTables
 from tests.builders import run_onnx, small_cnn, small_cnn_data
 from tests.capmin_compiler.hardware import test_circuit_model as model
@@ -17,7 +17,7 @@ X = small_cnn_data()["x_train"]
 
 
 @pytest.mark.parametrize("size", [4, 32, 256])
-@pytest.mark.parametrize("spread", [Spread(), Spread(0.02, 0.01)])
+@pytest.mark.parametrize("spread", [CurrentVariation(), CurrentVariation(0.02, 0.01)])
 def test_the_values_keep_the_mean_at_a_gain_of_one(size, spread):
     shares, levels = binomial_prior(size), np.arange(size + 1)
     readout = model.readout(model.codesigned(6.5, histogram=shares, **vars(spread)), spread)
@@ -46,7 +46,7 @@ def test_a_codesign_is_an_ordinary_lowered_model_that_remembers_its_source(tmp_p
     y, exact = Simulator(model).run(x), run_onnx(small_cnn(), x)[0]
     np.testing.assert_array_equal(y, Simulator(model, "reference").run(x))
     np.testing.assert_array_equal(y, run_onnx(model.to_onnx(), x)[0])
-    np.testing.assert_array_equal(Simulator(model.unclipped()).run(x), exact)
+    np.testing.assert_array_equal(Simulator(model.with_exact_readouts()).run(x), exact)
     np.testing.assert_allclose([y.mean(0), y.std(0)], [exact.mean(0), exact.std(0)], atol=1e-3)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import capmin_compiler
-from capmin_compiler.methods.capmin import capmin_neurons
+from capmin_compiler.methods.capmin import capmin_setups
 from capmin_compiler.methods.method import METHODS, Method
 from capmin_compiler.ops.errors import require
 
@@ -26,7 +26,7 @@ class Comb(Method):
 
     def setups(self, histograms, target):
         kept = [np.arange(0, target.array_size + 1, self.stride)] * len(histograms)
-        return capmin_neurons(kept, histograms, self.chosen_drive, target.circuit)
+        return capmin_setups(kept, histograms, self.chosen_drive, target.circuit)
 
     def label(self, array_size, charge_cycles):
         return f"Comb of {self.stride}"

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from capmin_compiler import Circuit
-from capmin_compiler.hardware.variation import Spread
+from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.spice.ideal_check import check_neuron
 from tests.builders import save, small_cnn
 from tests.capmin_compiler.hardware.test_circuit_model import codesigned, neuron
@@ -22,7 +22,7 @@ OTHER = Circuit(1.1, 0.4, 20, 0.5, currents_ua=tuple(700 * np.tanh(np.arange(32,
 )
 def test_spike_times_and_readings_agree(circuit, k, drive):
     found = neuron(k, drive, circuit) if k else codesigned(6.5, circuit.parts)
-    check = check_neuron(found, circuit, Spread(), "layer")
+    check = check_neuron(found, circuit, CurrentVariation(), "layer")
     assert 0 < check.time_error < 1e-3
     np.testing.assert_array_equal(np.isfinite(check.spice_times), np.isfinite(check.model_times))
     np.testing.assert_array_equal(check.spice_spikes, check.model_spikes)
@@ -30,7 +30,8 @@ def test_spike_times_and_readings_agree(circuit, k, drive):
 
 @needs_ngspice
 @pytest.mark.parametrize(
-    ("drive", "spread"), [("paper", Spread(0.05, 0, 1000)), ("offset", Spread(0.05, 0.05, 250))]
+    ("drive", "spread"),
+    [("paper", CurrentVariation(0.05, 0, 1000)), ("offset", CurrentVariation(0.05, 0.05, 250))],
 )
 def test_the_monte_carlo_p_map_is_within_sampling_error(drive, spread):
     check = check_neuron(neuron(14, drive), Circuit(), spread, "layer")

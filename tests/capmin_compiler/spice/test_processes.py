@@ -11,10 +11,10 @@ from capmin_compiler.hardware.circuit import built_in
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern
-from capmin_compiler.spice.session import Bench
+from capmin_compiler.spice.session import NgspiceSession
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.sky130 import INSTALL, Sky130
-from capmin_compiler.spice.testbench import Lab
+from capmin_compiler.spice.testbench import SimulationPool
 from capmin_compiler.spice.testbenches import race
 from tests.capmin_compiler.spice.transistors import (
     MARKS,
@@ -53,7 +53,7 @@ def test_a_users_process_is_fitted_and_its_chips_resume(cli, monkeypatch):
     assert found["supply_energies_pj"][0] == pytest.approx(found["model_supply_energy_pj"], rel=0.1)
     assert found["baseline_supply_energy_pj"] is None
 
-    monkeypatch.delattr(Bench, "transient")
+    monkeypatch.delattr(NgspiceSession, "transient")
     assert cli.json(*SPICE, *pdk, "--chips", 2) | {"seconds": 0} == found | {"seconds": 0}
     cli.ok(*SMALL, "--circuit", "c.toml", "--method", "codesign", "--no-alternate")
     shutil.copy(ROOT / "tests/fixtures/48d5929/neuron.json", "out/chip-0/neuron-0.json")
@@ -97,10 +97,12 @@ def test_a_template_may_have_fingers_indents_and_mim_capacitors(tmp_path):
         TEMPLATES["race"].replace("X0 mem reset", mim).replace("w=3.0 l=0.25", "w=6.0 nf=2 l=0.25")
     )
     (tmp_path / "mine.spice").write_text(text.replace("\n.", "\n  ."))
-    own = Process.open("sky130", None, tmp_path / "mine.spice", Path(), race.RaceRig.parts)
+    own = Process.open("sky130", None, tmp_path / "mine.spice", Path(), race.RaceTestbench.parts)
     volts = []
     for name, process in (("own", own), ("default", sky130(TEMPLATES["race"]))):
-        stimulus = race.RaceRig(built_in("sky130-race"), 4, Lab(process, tmp_path)).stimulus()
+        stimulus = race.RaceTestbench(
+            built_in("sky130-race"), 4, SimulationPool(process, tmp_path)
+        ).stimulus()
         with SimulatedNeuron(tmp_path / name / "n", process, "tt", None) as neuron:
             volts.append(neuron.reads(stimulus, NOMINAL, [Pattern(1)])[0].details[0])
     assert 0.3 * volts[1] < volts[0] < 0.8 * volts[1]

@@ -11,13 +11,13 @@ from capmin_compiler.hardware.circuit import BUILT_IN
 from capmin_compiler.spice import testbenches  # noqa: F401 (registers them)
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.sky130 import Sky130
-from capmin_compiler.spice.testbench import RIGS
+from capmin_compiler.spice.testbench import TESTBENCHES
 from tests.conftest import needs_program
 
 _has_models = importlib.util.find_spec("sky130") or os.environ.get("CI")
 MARKS = [needs_program("ngspice"), pytest.mark.skipif(not _has_models, reason="needs sky130")]
 
-TEMPLATES = {kind: rig.template.read_text() for kind, rig in RIGS.items()}
+TEMPLATES = {kind: testbench.template.read_text() for kind, testbench in TESTBENCHES.items()}
 SPICE = ("spice", "m.onnx", "--data", "data.npz", "-o", "out", "--threads", 1)
 
 _LIBRARY = """

@@ -34,7 +34,7 @@ GRID = (
 SWEEP = ("sweep", "model.onnx", "--data", "data.npz", *GRID)
 
 
-def finished(folder):
+def tune(folder):
     return {
         path: path.stat().st_mtime_ns
         for path in Path(folder).glob("points/*.json")
@@ -50,7 +50,7 @@ def started(stack, *arguments, **options):
 
 def wait_for_points(folder, process):
     deadline = time.monotonic() + 300
-    while len(finished(folder)) < 2:
+    while len(tune(folder)) < 2:
         assert process.poll() is None
         assert time.monotonic() < deadline
         time.sleep(0.005)
@@ -122,10 +122,10 @@ def test_a_killed_sweep_resumes_and_a_cluster_that_loses_a_worker_agrees(cli):
             "killed",
             started(stack, "capmin_compiler", *SWEEP, "--out", "killed", "--batch-size", "2"),
         )
-    before = finished("killed")
-    assert len(before) < len(finished("whole"))
+    before = tune("killed")
+    assert len(before) < len(tune("whole"))
     cli.ok(*SWEEP, "--out", "killed")
-    assert before.items() <= finished("killed").items()
+    assert before.items() <= tune("killed").items()
     assert Path("killed/results.json").read_text() == expected
 
     Path("elsewhere").mkdir()
@@ -160,7 +160,7 @@ def test_a_killed_sweep_resumes_and_a_cluster_that_loses_a_worker_agrees(cli):
         )
         wait_for_points("dask", sweep)
         workers[0].kill()
-        assert len(finished("dask")) < len(finished("whole"))
+        assert len(tune("dask")) < len(tune("whole"))
         assert sweep.wait(300) == 0
     assert Path("dask/results.json").read_text() == expected
 
@@ -204,10 +204,10 @@ def test_a_sweep_without_labels_compares_with_the_exact_model(cli):
 def test_a_sweep_grows_and_keeps_its_points(cli):
     small = (*SWEEP, "--out", "s", "--methods", "capmin", "--sigma", "0")
     cli.ok(*small, "--levels", "8,9")
-    before = finished("s")
+    before = tune("s")
     points = cli.json(*small, "--levels", "10")["points"]
     assert [point["levels"] for point in points[1:]] == [8, 9, 10]
-    assert before.items() < finished("s").items()
+    assert before.items() < tune("s").items()
 
 
 def test_the_recommended_command_builds_the_recommended_design(cli):

@@ -13,10 +13,10 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, evaluate
 from capmin_compiler.ops.window import Window
 from capmin_compiler.runtime.select import open_backend
-from capmin_compiler.training.arrays import Array
+from capmin_compiler.training.arrays import TrainableArray
 from capmin_compiler.training.retraining.graph import TrainingGraph
 from capmin_compiler.training.retraining.torch_ops import OPS
-from capmin_compiler.training.retraining.trainable_layer import AnalogLayer
+from capmin_compiler.training.retraining.trainable_layer import TrainableLayer
 from capmin_compiler.training.retraining.validation import clearly_better
 from tests.builders import Net, random_case, random_readout, small_cnn, small_cnn_data
 from tests.conftest import FAST_BACKENDS, HAS_GPU, needs_shared
@@ -36,7 +36,7 @@ def test_weights_flipped_in_place_equal_weights_packed_anew(backend, seed, size)
     layer, x = random_case(rng, random_readout(rng, size, "clip"), *limits)
     device = torch.device("cuda" if backend == "triton" and HAS_GPU else "cpu")
     faults = CellFaults(0.1, 0.1, 0.2) if seed % 4 else CellFaults()
-    array = Array(layer, open_backend(backend), device)
+    array = TrainableArray(layer, open_backend(backend), device)
     array.put_on(faults.with_faults(layer, 0))
     for _ in range(2):
         latent = rng.standard_normal(layer.weights.shape)
@@ -54,8 +54,8 @@ def test_an_analog_layer_has_the_gradient_of_the_exact_product():
     rng, window = np.random.default_rng(0), Window((3, 3), (2, 1), pads=(1, 1, 1, 1))
     weights, ones = rng.choice(np.int8([-1, 1]), (6, 18)), np.ones(6, np.float32)
     layer = SubMacLayer("conv", 0, weights, ones, 0 * ones, Readout.clipping(8, 0, 8), window, 2)
-    array = Array(layer, open_backend("reference"), CPU)
-    module = AnalogLayer(layer, array, torch.nn.Parameter(array.signs.clone()))
+    array = TrainableArray(layer, open_backend("reference"), CPU)
+    module = TrainableLayer(layer, array, torch.nn.Parameter(array.signs.clone()))
     module.start_from(torch.zeros(6), torch.ones(6))
 
     def plain(x):
@@ -76,7 +76,7 @@ def losses_of(model, x, steps):
     graph.check(batches[0], model.scorer.output)
     graph.start_from(batches)
     before = torch.cat(list(map(graph.eval(), batches))).detach().numpy()
-    wanted = torch.tensor(Simulator(model.unclipped()).run(x)).float()
+    wanted = torch.tensor(Simulator(model.with_exact_readouts()).run(x)).float()
     optimiser, losses = torch.optim.Adam(graph.parameters(), 5e-4), []
     for _ in range(steps):
         optimiser.zero_grad()

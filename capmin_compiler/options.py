@@ -280,16 +280,14 @@ class CompileOptions:
             lowering = replace(lowering, alternate=circuit.alternate)
         return replace(self, method=method, lowering=lowering)
 
-    def as_recorded(self) -> Self:
-        """Return the options that a finished design keeps.
+    def without_alternation(self) -> Self:
+        """Return the options without `alternate`, which a design's layers record themselves."""
+        return replace(self, lowering=replace(self.lowering, alternate=None))
 
-        Its search's result records the budget, and its layers record whether they alternate.
-        """
-        return replace(
-            self,
-            lowering=replace(self.lowering, alternate=None),
-            search=SearchOptions(calibration_samples=self.search.calibration_samples),
-        )
+    def as_recorded(self) -> Self:
+        """Return the options that a design keeps. The result of its search records the budget."""
+        search = SearchOptions(calibration_samples=self.search.calibration_samples)
+        return replace(self.without_alternation(), search=search)
 
     def check(self, circuit: NeuronCircuit) -> None:
         """Refuse options that would have no effect on this circuit, or that it cannot meet."""

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +24,7 @@ class Graph:
     """
 
     model: ModelProto
-    layers: dict[str, SubMacLayer]
+    layers: Mapping[str, SubMacLayer]
     outputs: tuple[str, ...]
 
     @cached_property

@@ -45,7 +45,7 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
         if abs(data) < 1e300 and math.isfinite(data):
             return float(data)
         raise OptionError(f"{name} must be a finite number, not {data!r}.")
-    if type(data) is kind:
+    if type(data) is (origin or kind):
         return data
     raise OptionError(
         f"{name} must be of type {getattr(kind, '__name__', kind)}, not {data!r:.60}."

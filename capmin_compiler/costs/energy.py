@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from capmin_compiler.hardware.clock import NEVER
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, count_bits
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
@@ -101,7 +100,7 @@ def _sums_pj(load: LayerWork, circuit: NeuronCircuit) -> float:
     if load.readings <= 2:  # a gate passes the bit on to a counter, which half of the bits advance
         read = circuit.gates_of_pj(1) + circuit.counter_pj(1 / 2)
     else:
-        cycles = max(cycle for cycle in load.setup.spike_cycles if cycle < NEVER)
+        cycles = load.setup.counted_cycles
         sum_bits += load.value_bits
         read = (
             circuit.counter_pj(cycles) / neurons

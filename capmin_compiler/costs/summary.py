@@ -156,7 +156,7 @@ def costs_of(
         for x in loads
     ]
     setups, sizing = [load.setup for load in loads if load.setup], Sizing(None, None)
-    if setups or isinstance(circuit, ThresholdCircuit):  # no other kind can read exactly
+    if setups or circuit.times_spikes:  # no other kind can read exactly
         sizing = circuit.sizing(setups, array_size)
     own = _figures(loads, digital, circuit, sizing)
     baseline = _figures(exact, digital, ideal, ideal.sizing([setup], array_size))

@@ -21,8 +21,9 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model import metadata
-from capmin_compiler.model.lowered import LoweredModel, layers_of
-from capmin_compiler.model.metadata import Design, DigitalLayer, LayerRecord
+from capmin_compiler.model.design import Design, DigitalLayer
+from capmin_compiler.model.layer import AnalogLayer
+from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.options import CompileOptions, DataOptions
@@ -156,15 +157,15 @@ def _model_of(
     circuit: NeuronCircuit,
     preprocessing: Preprocessing,
 ) -> LoweredModel:
-    layers, named = layers_of(found.model), options.lowering.binary_input
+    nodes, named = metadata.layers_of(found.model), options.lowering.binary_input
     found.model.producer_name, found.model.producer_version = "capminc", __version__
     prior = tuple(binomial_prior(options.array_size).tolist())
-    records = [
-        LayerRecord(prior, outputs, array=None if first == index else first)
-        for index, (outputs, first) in enumerate(
-            zip(found.sample_elements, found.arrays, strict=True)
+    layers = tuple(
+        AnalogLayer.of(
+            node, histogram=prior, outputs=outputs, shares=None if first == node.index else first
         )
-    ]
+        for node, outputs, first in zip(nodes, found.sample_elements, found.arrays, strict=True)
+    )
     design = Design(
         options=options.as_recorded(),
         circuit=circuit,
@@ -173,10 +174,9 @@ def _model_of(
             values=found.input_values,
             binary_inputs=None if isinstance(named, bool) else named,
         ),
-        layers=tuple(records),
         skipped=tuple(_digital(layer, circuit) for layer in found.skipped),
     )
-    model = LoweredModel(found.model, design.on_arrays(layers), design, file.name, file.paths)
+    model = LoweredModel(found.model, layers, design, file.name, file.paths)
     for spec in model.inputs:
         preprocessing.check(spec)
     return model

@@ -34,15 +34,15 @@ def profiled(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredMo
     counts = np.zeros((len(model.layers), model.design.options.array_size + 1), np.int64)
     for result in engine.stream(model, samples, count_levels=True, task="Counting levels"):
         counts += [result.histograms[layer.index] for layer in model.layers]
-    records = [
+    layers = [
         replace(
-            record,
+            layer,
             histogram=tuple((found / found.sum()).tolist()),
-            outputs=record.outputs or int(found.sum()) // (len(samples) * layer.tiles),
+            outputs=layer.outputs or int(found.sum()) // (len(samples) * layer.tiles),
         )
-        for layer, record, found in zip(model.layers, model.design.layers, counts, strict=True)
+        for layer, found in zip(model.layers, counts, strict=True)
     ]
     if model.design.circuit.has_logic:
-        pairs = zip(records, _activities(model, samples, engine), strict=True)
-        records = [replace(record, activity=activity) for record, activity in pairs]
-    return model.with_design(layers=tuple(records), calibration_samples=len(samples))
+        pairs = zip(layers, _activities(model, samples, engine), strict=True)
+        layers = [replace(layer, activity=activity) for layer, activity in pairs]
+    return model.with_layers(layers).with_design(calibration_samples=len(samples))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
@@ -14,35 +15,28 @@ def with_readouts(
     model: LoweredModel,
     method: Method,
     readouts: Sequence[Readout],
-    neurons: Sequence[NeuronSetup] = (),
+    setups: Sequence[NeuronSetup] = (),
 ) -> LoweredModel:
     """The model with these readouts. Without neurons, they are a user's own tables."""
     options = replace(model.design.options, method=method)
-    records = [
-        replace(r, neuron=neurons[i] if neurons else None)
-        for i, r in enumerate(model.design.layers)
+    parity = options.lowering.parity and (model.design.circuit.adds_parity or not setups)
+    layers = [
+        replace(layer, readout=readout, parity=parity, setup=setup)
+        for layer, readout, setup in zip_longest(model.layers, readouts, setups)
     ]
-    parity = options.lowering.parity and (model.design.circuit.adds_parity or not neurons)
-    pairs = zip(model.layers, readouts, strict=True)
-    layers = [replace(layer, readout=readout, parity=parity) for layer, readout in pairs]
     circuit = model.design.circuit
     noisy = method.sigma or method.offset_sigma or circuit.has_errors("read")
-    return replace(model, layers=tuple(layers)).with_design(
+    return model.with_layers(layers).with_design(
         options=options,
-        layers=tuple(records),
-        from_mapping=not neurons,
+        from_mapping=not setups,
         draws_in_strips=bool(noisy and (circuit.neurons or circuit.has_errors("neuron"))),
     )
 
 
-def with_setups(
-    exact: LoweredModel, method: Method, neurons: Sequence[NeuronSetup]
-) -> LoweredModel:
+def with_setups(exact: LoweredModel, method: Method, setups: Sequence[NeuronSetup]) -> LoweredModel:
     current_variation = method.current_variation(exact.design.options.scenario.seed)
-    readouts = [
-        Readout(exact.design.circuit.p_map(x, current_variation), x.values) for x in neurons
-    ]
-    return with_readouts(exact, method, readouts, neurons)
+    readouts = [Readout(exact.design.circuit.p_map(x, current_variation), x.values) for x in setups]
+    return with_readouts(exact, method, readouts, setups)
 
 
 def with_method(

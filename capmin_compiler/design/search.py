@@ -18,8 +18,8 @@ from capmin_compiler.design.tuning import TUNING_SAMPLES
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
+from capmin_compiler.model.design import SearchResult
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.metadata import SearchResult
 from capmin_compiler.ops.errors import DataError, OptionError, require
 from capmin_compiler.options import CompileOptions, Scenario
 from capmin_compiler.simulation.diagnosis import check_fit
@@ -36,9 +36,9 @@ _STRIDE = 3
 def _squared_error(model: LoweredModel) -> float:
     """Of a read, in levels, summed over the layers."""
     total = 0.0
-    for layer, record in zip(model.layers, model.design.layers, strict=True):
+    for layer in model.layers:
         errors = layer.readout.values - np.arange(layer.array_size + 1)[:, None]
-        total += float(np.array(record.histogram) @ (layer.readout.p_map * errors**2).sum(axis=1))
+        total += float(np.array(layer.histogram) @ (layer.readout.p_map * errors**2).sum(axis=1))
     return total
 
 

@@ -36,7 +36,7 @@ def circuit_with(table: SpikeTable, circuit: NeuronCircuit, path: PathLike) -> N
 
 def check_coverage(table: SpikeTable, model: LoweredModel, path: PathLike) -> None:
     """Only rare levels may be left to interpolation."""
-    histograms = np.array([record.histogram for record in model.design.layers])
+    histograms = np.array([layer.histogram for layer in model.layers])
     listed = np.setdiff1d(np.arange(histograms.shape[1]), table.missing)
     share = histograms[:, list(table.missing)].sum(axis=1).max()
     outside = 1 - histograms[:, listed[0] : listed[-1] + 1].sum(axis=1).min()

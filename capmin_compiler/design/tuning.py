@@ -11,9 +11,10 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_setups
 from capmin_compiler.design.row_order import narrowing_order
+from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.submac import SubMacLayer, patches_of
+from capmin_compiler.ops.submac import patches_of
 from capmin_compiler.simulation.engine import Engine
 
 TUNING_SAMPLES = 2000
@@ -30,7 +31,7 @@ class _Moments:
 
 
 def _moments(
-    model: LoweredModel, layer: SubMacLayer, samples: Samples, noise: Noise, engine: Engine
+    model: LoweredModel, layer: AnalogLayer, samples: Samples, noise: Noise, engine: Engine
 ) -> _Moments:
     """Of each channel's output; after the MaxPool that follows, since noise raises a maximum."""
     value = model.layer_values[layer.index][1]
@@ -50,13 +51,13 @@ def _moments(
 
 
 def _reordered(
-    model: LoweredModel, layer: SubMacLayer, samples: Samples, engine: Engine
-) -> SubMacLayer:
+    model: LoweredModel, layer: AnalogLayer, samples: Samples, engine: Engine
+) -> AnalogLayer:
     if layer.shares is not None:
         return replace(layer, order=model.layers[layer.shares].order)
     if layer.tiles == 1:
         return layer
-    outputs = model.design.layers[layer.index].outputs or layer.channels
+    outputs = layer.outputs or layer.channels
     rows = outputs * layer.groups // layer.channels
     samples = samples.limit(max(_PATCHES // rows, 64))
     rng, parts = np.random.default_rng(0), []
@@ -87,15 +88,15 @@ class Tuner:
             exact = exact.with_layer(_reordered(exact, layer, samples, engine))
             engine.progress("Ordering rows", layer.index + 1, len(exact.layers))
         exact = profiled(exact, samples, engine.quiet())
-        records = [
+        exact = exact.with_layers(
             replace(
-                record,
+                layer,
                 source_scale=tuple(layer.scale.tolist()),
                 source_bias=tuple(layer.bias.tolist()),
             )
-            for layer, record in zip(exact.layers, exact.design.layers, strict=True)
-        ]
-        return cls(exact.with_design(layers=tuple(records)), samples, tuple(targets))
+            for layer in exact.layers
+        )
+        return cls(exact, samples, tuple(targets))
 
     @classmethod
     def keeping_order(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
@@ -120,10 +121,10 @@ class Tuner:
             return self._last_sums(of, engine)
 
         for layer, histogram in zip(model.layers, model.array_histograms(), strict=True):
-            neurons = [record.neuron for record in best.design.layers if record.neuron]
-            alternatives = method.alternatives(neurons[layer.index], histogram, target)
+            setups = best.setups
+            alternatives = method.alternatives(setups[layer.index], histogram, target)
             for alternative in alternatives if layer.shares is None else ():
-                pairs = zip(model.layers, neurons, strict=True)
+                pairs = zip(model.layers, setups, strict=True)
                 mixed = [alternative if other.array == layer.array else own for other, own in pairs]
                 tried = self.rescaled(with_setups(model, method, mixed), engine)
                 best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())

@@ -8,16 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from capmin_compiler.hardware.chip import Chip
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
 from capmin_compiler.hardware.value_tables import VALUE_BITS, in_units, level_weights, quantised
 from capmin_compiler.ops.readout import ONE
 
-ReadChip = Callable[[Integers, Integers, bool], Numbers]
-"""From each neuron's trim, some clock edges and whether the trim is still sought, to
-[neuron, level, j]: the share of the reads that were latched after edge j - 1 and by edge j."""
+ReadChip = Callable[[NeuronSettings, bool], Numbers]
+"""Reads a chip under some settings, and is told whether the trim is still sought. It returns the
+share of the reads that gave each reading, by [neuron, level, reading]."""
 
-READS = 1000
+_READS = 1000
 """How often a tester reads each level of each neuron, for one measurement."""
 
 _MAX_STRETCH = 4.0
@@ -25,46 +26,71 @@ _MAX_STRETCH = 4.0
 
 @dataclass(frozen=True)
 class Calibration:
-    """A latch after `edges[j - 1]` and by `edges[j]` reads as `values[neuron, j]`."""
+    """Holds the result of calibrating one layer: the settings, and `values[neuron, reading]`."""
 
-    trims: Integers
-    edges: Integers
+    settings: NeuronSettings
     values: Numbers
+
+
+def read_chip(
+    chip: Chip,
+    setup: NeuronSetup,
+    rng: np.random.Generator,
+    settings: NeuronSettings,
+    trimming: bool,
+) -> Numbers:
+    """Return all that a tester learns of a chip: the counts of a finite number of reads."""
+    probabilities = chip.tested(setup, settings, trimming)
+    if np.isin(probabilities, (0, 1)).all():
+        return probabilities
+    totals = probabilities.sum(axis=-1, keepdims=True)
+    return rng.multinomial(_READS, probabilities / totals) / _READS
 
 
 @dataclass(frozen=True)
 class Calibrator:
-    """`expected` is the mean value that the design reads at each level."""
+    """Sets the trims of one layer's neurons, and fits their tables of values again.
 
-    neuron: NeuronSetup
+    Attributes:
+        values: The design's value of each reading.
+        edges: The design's clock cycles that part the readings.
+        expected: The mean value that the design reads at each level.
+        histogram: How often each level occurs.
+        read_cycles: The last cycle in which a spike can be latched.
+    """
+
+    values: Numbers
+    edges: Integers
     expected: Numbers
     histogram: Histogram
     read_cycles: int
 
     def calibrate(
-        self, read_chip: ReadChip, neurons: int, settings: range, own_tables: bool
+        self, read: ReadChip, neurons: int, settings: range, own_tables: bool
     ) -> Calibration:
-        trims, edges = self._trims(read_chip, neurons, settings), self._edges()
-        probabilities = read_chip(trims, edges, False)
+        trims, edges = self._trims(read, neurons, settings), self._edges()
+        probabilities = read(NeuronSettings(trims, edges), False)
         values = self._values(
             probabilities if own_tables else probabilities.mean(axis=0, keepdims=True)
         )
         differs = (values[:, 1:] != values[:, :-1]).any(axis=0)
-        return Calibration(trims, edges[differs], values[:, np.append(differs, True)])
+        return Calibration(
+            NeuronSettings(trims, edges[differs]), values[:, np.append(differs, True)]
+        )
 
-    def _trims(self, read_chip: ReadChip, neurons: int, settings: range) -> Integers:
+    def _trims(self, read: ReadChip, neurons: int, settings: range) -> Integers:
         """By successive approximation, the setting at which the mean reading is the design's.
 
         Where several settings give it, the middle one leaves the most room for drift.
         """
         if len(settings) == 1:
             return np.zeros(neurons, np.int64)
-        weights, values = level_weights(self.histogram), np.array(self.neuron.values)
+        weights, values = level_weights(self.histogram), self.values
 
         def excess(trims: Integers) -> Numbers:
-            read = read_chip(trims, self.neuron.last_cycles, True) @ values
+            found = read(NeuronSettings(trims, self.edges), True) @ values
             # Rounded, so that a tie stays one with any BLAS.
-            return np.asarray(np.round((read - self.expected) @ weights, 12))
+            return np.asarray(np.round((found - self.expected) @ weights, 12))
 
         def last_below(limit: float) -> Integers:
             """A larger setting is slower, and so reads higher levels."""
@@ -85,7 +111,7 @@ class Calibrator:
         while edges[-1] < self.read_cycles:
             step = max(1, edges[-1] // (2 * len(self.expected)))
             edges.append(min(edges[-1] + step, self.read_cycles))
-        designed = self.neuron.last_cycles
+        designed = self.edges
         return np.union1d(edges, designed[designed <= self.read_cycles])
 
     def _values(self, probabilities: Numbers) -> Numbers:

@@ -3,12 +3,16 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any, Generic
 
 import numpy as np
+from typing_extensions import TypeVar
 
-from capmin_compiler.hardware.levels import Integers, Numbers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition, CurrentVariation
+
+_Setup = TypeVar("_Setup", bound=NeuronSetup, default=Any)
 
 POOLED_NEURONS = 256
 """Where every tile has a neuron of its own, it is one of this many that span the errors."""
@@ -28,7 +32,7 @@ class ChipSpec:
     calibrated: bool = False
 
 
-class Chip(ABC):
+class Chip(ABC, Generic[_Setup]):
     """It has `size` different neurons. Unless it reads `by_neuron`, each read takes any of them."""
 
     size: int
@@ -38,15 +42,16 @@ class Chip(ABC):
 
     @abstractmethod
     def probabilities(
-        self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
+        self, setup: _Setup, condition: Condition, settings: NeuronSettings | None = None
     ) -> Numbers:
-        """[neuron, level, j]: the chance of a latch after `edges[j - 1]` and by `edges[j]`."""
+        """Return the probability of each reading, by [neuron, level, reading].
 
-    def tested(
-        self, setup: NeuronSetup, trims: Integers, edges: Integers, trimming: bool
-    ) -> Numbers:
-        """The shares of a tester's reads, while it is `trimming` or else for its table."""
-        return self.probabilities(setup, trims, edges, NOMINAL)
+        `settings` are what a calibration found. Without them the neurons stand as designed.
+        """
+
+    def tested(self, setup: _Setup, settings: NeuronSettings, trimming: bool) -> Numbers:
+        """Return the same for a tester's reads, which either seek the trim or fit the table."""
+        return self.probabilities(setup, NOMINAL, settings)
 
 
 def mismatches(
@@ -55,6 +60,6 @@ def mismatches(
     """[error, neuron]: standard normal numbers. Neurons beyond the channels would stay idle."""
     if neurons:
         return rng.standard_normal((min(neurons, channels), errors)).T
-    probabilities = (np.arange(POOLED_NEURONS) + 0.5) / POOLED_NEURONS
-    quantiles = [NormalDist().inv_cdf(share) for share in probabilities]
+    shares = (np.arange(POOLED_NEURONS) + 0.5) / POOLED_NEURONS
+    quantiles = [NormalDist().inv_cdf(share) for share in shares]
     return np.array([rng.permutation(quantiles) for _ in range(errors)])

@@ -1,13 +1,15 @@
 """Cells that are stuck, and weights that are stored wrongly. They are drawn once for a chip."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from capmin_compiler.hardware.keys import share
 from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.submac import SubMacLayer
+
+_Layer = TypeVar("_Layer", bound=SubMacLayer)
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class CellFaults:
             "stuck_on_share and stuck_off_share add up to more than all cells. Lower them.",
         )
 
-    def with_faults(self, layer: SubMacLayer, seed: int) -> SubMacLayer:
+    def with_faults(self, layer: _Layer, seed: int) -> _Layer:
         """A larger share keeps the faults of a smaller one, and adds to them."""
 
         def probabilities(purpose: int) -> np.ndarray:

@@ -6,18 +6,20 @@ A kind is a frozen dataclass whose fields are its keys, and an instance describe
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NoReturn, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NoReturn, Self
 
 import numpy as np
+from typing_extensions import TypeVar
 
 from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import parse_fields
+from capmin_compiler.hardware.calibration import Calibrator
 from capmin_compiler.hardware.chip import Chip, ChipSpec
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.logic import LogicKeys
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import FixedSetup, NeuronSetup
 from capmin_compiler.hardware.variation import ConditionCoefficients, CurrentVariation
 from capmin_compiler.ops.errors import OptionError, require
 
@@ -25,6 +27,7 @@ Drive = Literal["paper", "offset", "direct"]
 
 KINDS: dict[str, type["NeuronCircuit"]] = {}
 
+_Setup = TypeVar("_Setup", bound=NeuronSetup, default=Any)
 _Kind = TypeVar("_Kind", bound=type["NeuronCircuit"])
 
 
@@ -67,10 +70,14 @@ class Sizing:
 
 
 @dataclass(frozen=True)
-class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC):
+class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_Setup]):
     """With `neurons`, channel c of every layer runs on neuron c mod N."""
 
     kind: ClassVar[str]
+    setup_class: ClassVar[type[NeuronSetup]] = FixedSetup
+    """What holds this kind's configuration for one layer."""
+    describes_its_parts: ClassVar[bool] = True
+    """Whether the keys say enough of the circuit to build a netlist from them."""
     times_spikes: ClassVar[bool] = False
     """Whether a reading is a spike time. Only then do σ, T and the drive apply."""
     can_be_calibrated: ClassVar[bool] = False
@@ -130,13 +137,26 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC):
         """Setting 0 is the middle, where a chip stands until it is calibrated."""
         return range(1)
 
-    def retarget(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+    def retarget(self, setup: _Setup, designed: Self) -> _Setup:
         """A setup that was made for another circuit of this kind, on this one."""
         return setup
 
     def gates_pj(self, array_size: int) -> dict[str, Numbers | float]:
         """The parts of a read that no level changes."""
         return {"reset": self.reset_pj, "rows": self.row_pj * array_size, "clocks": self.clock_pj}
+
+    def calibrator(
+        self, setup: _Setup, expected: Numbers, histogram: Histogram, latency_ns: float
+    ) -> Calibrator:
+        """Return what calibrates a layer's neurons. A kind that `can_be_calibrated` provides it.
+
+        `expected` is the mean value that the design reads at each level.
+        """
+        raise NotImplementedError
+
+    def label(self, drive: Drive, variation: str) -> str:
+        """Return how a report names this circuit, after a design's method."""
+        return f"{self.kind} neuron"
 
     # What a user or a search may choose
 
@@ -191,29 +211,29 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC):
         """Return shorter lengths of a read that a search tries, ascending."""
         return []
 
-    def nominal_readings(self, setup: NeuronSetup) -> Integers:
+    def nominal_readings(self, setup: _Setup) -> Integers:
         """Return the index of the reading that each level gives without variation."""
         return np.asarray(self.p_map(setup, CurrentVariation()).argmax(axis=1))
 
     # What every kind must provide
 
     @abstractmethod
-    def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
+    def setups(self, request: SetupRequest, weights: Histogram) -> list[_Setup]:
         """Return the set-ups among which co-design chooses for a layer. It fits their values.
 
         `weights` says how often each level occurs in the layer.
         """
 
     @abstractmethod
-    def p_map(self, setup: NeuronSetup, current_variation: CurrentVariation) -> Numbers:
+    def p_map(self, setup: _Setup, current_variation: CurrentVariation) -> Numbers:
         """[level, reading], over all neurons of a chip that has no shared error."""
 
     @abstractmethod
-    def chip(self, order: ChipSpec) -> Chip: ...
+    def chip(self, order: ChipSpec) -> Chip[_Setup]: ...
 
     @abstractmethod
-    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing: ...
+    def sizing(self, setups: Sequence[_Setup], array_size: int) -> Sizing: ...
 
     @abstractmethod
-    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
+    def energies_pj(self, setup: _Setup, latency_ns: float) -> dict[str, Numbers | float]:
         """What the supplies deliver for one read: by part, and by level where that matters."""

@@ -1,87 +1,106 @@
-"""How a neuron is set up for one layer: its currents, and the value of each latched cycle."""
+"""How a neuron is set up for one layer. Each kind of neuron has a set-up class of its own."""
 
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Self
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
-from capmin_compiler.hardware.clock import crossing_times, latch
-from capmin_compiler.hardware.levels import Numbers
-from capmin_compiler.hardware.variation import CurrentVariation
+from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.ops.errors import require
 
 
 @dataclass(frozen=True)
-class NeuronSetup:
-    """Level i charges the capacitor with `currents[i] - offset`, in units of I_on.
+class SpikeTiming:
+    """Says when each level fires without variation, for reports.
 
-    The latched cycle is read as the nearest of the ascending `spike_cycles` (ties: the faster),
-    which stands for the entry of `values` beside it. `steady` levels do not vary: they are the
-    rows that the paper pads P_map with.
-
-    The layer's `trim` setting multiplies T by `stretch`. A read ends after `read_cycles`, if set.
+    Attributes:
+        offset: The current that is subtracted, in units of one cell's.
+        currents: Each level's net current, in the same unit.
+        spike_cycles: The clock cycle in which each level is latched, or None if it never fires.
+        trim: The layer's trim setting.
+        values: The value that each level is read as.
     """
 
-    charge_cycles: float
-    currents: tuple[float, ...]
     offset: float
-    spike_cycles: tuple[int, ...]
+    currents: list[float]
+    spike_cycles: list[int | None]
+    trim: int
+    values: Numbers
+
+
+@dataclass(frozen=True)
+class NeuronSettings:
+    """Holds what a tester can set on a chip's neurons for one layer.
+
+    Attributes:
+        trims: Each neuron's trim setting.
+        edges: The clock cycles that part the readings. A spike that is latched after
+            `edges[j - 1]` and by `edges[j]` gives reading j.
+    """
+
+    trims: Integers
+    edges: Integers
+
+
+class NeuronSetup(ABC):
+    """Is the base of the frozen dataclasses that hold a neuron's configuration for one layer.
+
+    `values` has the number that each of the neuron's readings stands for, in levels.
+    """
+
     values: tuple[float, ...]
-    steady: tuple[int, ...] = ()
-    delay_cycles: float = 0.0
-    trim: int = 0
-    stretch: float = 1.0
-    read_cycles: int | None = None
+
+    @property
+    @abstractmethod
+    def array_size(self) -> int:
+        """Return the number of cells in the neuron's array."""
+
+    @property
+    def counted_cycles(self) -> int:
+        """Return how far the counter runs that tells the readings apart."""
+        return len(self.values)
+
+    def spike_timing(self) -> SpikeTiming | None:
+        """Return when each level fires, or None if the neuron times no spikes."""
+        return None
+
+    def with_values(self, values: Iterable[float]) -> Self:
+        """Return the set-up with other values for its readings."""
+        return replace(self, values=tuple(map(float, values)))  # type: ignore[type-var]
+
+
+@dataclass(frozen=True)
+class FixedSetup(NeuronSetup):
+    """Is the set-up of a neuron whose circuit fixes its readings, so that only values are left."""
+
+    cells: int
+    values: tuple[float, ...]
 
     def __post_init__(self) -> None:
-        require(
-            min(self.charge_cycles, self.stretch, self.read_cycles or 1) > 0
-            and self.delay_cycles >= 0
-            and 0 < len(self.spike_cycles) == len(self.values)
-            and all(first < second for first, second in pairwise((0, *self.spike_cycles, 2**41)))
-            and all(0 <= level < len(self.currents) for level in self.steady),
-            "A neuron's spike times, values and currents disagree.",
-        )
+        require(self.values, "A neuron has no readings.")
+
+    @property
+    def array_size(self) -> int:
+        return self.cells
+
+    # Format version 3 gave every neuron the keys of a threshold neuron, so files keep those keys.
 
     @classmethod
-    def untimed(cls, array_size: int, readings: int) -> Self:
-        """For a kind of neuron that times no spike. Its readings count as cycles from 1 on."""
-        cells = tuple(map(float, range(array_size, -1, -1)))
-        return cls(1.0, cells, 0.0, tuple(range(1, readings + 1)), (0.0,) * readings)
+    def from_json(cls, data: dict[str, Any]) -> Self:
+        """Read the set-up from a lowered file."""
+        return cls(len(data["currents"]) - 1, tuple(map(float, data["values"])))
 
-    @property
-    def crossings(self) -> NDArray[np.float64]:
-        """When each level fires, in cycles and without variation."""
-        net = np.array(self.currents) - self.offset
-        return crossing_times(self.charge_cycles * self.stretch, net) + self.delay_cycles
-
-    @property
-    def last_cycles(self) -> NDArray[np.int64]:
-        """The last cycle that is read as each spike time, the slowest aside."""
-        cycles = np.array(self.spike_cycles)
-        return np.asarray((cycles[:-1] + cycles[1:]) // 2, np.int64)
-
-    def spikes_of(self, times: NDArray[np.float64]) -> NDArray[np.int64]:
-        """Which spike time each crossing is read as."""
-        return np.searchsorted(self.last_cycles, latch(times))
-
-    def count(self, times: NDArray[np.float64]) -> Numbers:
-        """[level, spike time], from crossings by [level, sample]."""
-        counts = [np.bincount(row, minlength=len(self.values)) for row in self.spikes_of(times)]
-        return np.asarray(np.array(counts) / times.shape[1])
-
-    def deviations(
-        self,
-        current_variation: CurrentVariation,
-        currents: Numbers | None = None,
-        cell_sigma: float = 0.0,
-    ) -> Numbers:
-        """The standard deviation of each level's net current."""
-        currents = np.array(self.currents) if currents is None else currents
-        found = np.hypot(
-            currents * current_variation.sigma, self.offset * current_variation.offset_sigma
-        )
-        found[..., list(self.steady)] = 0
-        return np.asarray(np.hypot(found, np.sqrt(currents.clip(0)) * cell_sigma))
+    def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Return the set-up as a lowered file holds it."""
+        return {
+            "charge_cycles": 1.0,
+            "currents": list(map(float, range(self.cells, -1, -1))),
+            "offset": 0.0,
+            "spike_cycles": list(range(1, len(self.values) + 1)),
+            "values": values["values"],
+            "steady": [],
+            "delay_cycles": 0.0,
+            "trim": 0,
+            "stretch": 1.0,
+            "read_cycles": None,
+        }

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from capmin_compiler.hardware.clock import Currents, crossing_times, latch, spike_cycles
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import Drive, NeuronCircuit
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.methods.axes import SweepAxes
 from capmin_compiler.methods.method import DesignTarget, Method, register
 from capmin_compiler.ops.errors import CapminWarning, require
@@ -55,18 +55,18 @@ def _slowest_distinct(charge_cycles: float, pool: Currents, count: int, delay: f
     )
 
 
-def reassigned(neuron: NeuronSetup, kept: Levels, currents: Currents) -> NeuronSetup:
+def reassigned(setup: ThresholdSetup, kept: Levels, currents: Currents) -> ThresholdSetup:
     """The `paper` drive: kept level i draws `currents[i]`, and any other that of its nearest."""
-    size = len(neuron.currents) - 1
+    size = len(setup.currents) - 1
     steady = np.setdiff1d(np.arange(size + 1), kept)
     return replace(
-        neuron,
+        setup,
         currents=tuple(currents[nearest_kept(kept, size)].tolist()),
         steady=tuple(steady.tolist()),
     )
 
 
-def _neuron(
+def _setup(
     charge_cycles: float,
     currents: Currents,
     offset: float,
@@ -74,20 +74,20 @@ def _neuron(
     drawn: Currents,
     histogram: Histogram,
     delay: float,
-) -> NeuronSetup:
+) -> ThresholdSetup:
     """Kept levels that share a spike time all read as the most frequent of them."""
     cycles = spike_cycles(charge_cycles, drawn, delay)
     distinct = np.unique(cycles).tolist()
     values = [float(kept[np.where(cycles == c, histogram[kept], -1).argmax()]) for c in distinct]
-    neuron = NeuronSetup(
+    setup = ThresholdSetup(
         charge_cycles, tuple(currents.tolist()), offset, tuple(distinct), tuple(values)
     )
-    return replace(neuron, delay_cycles=delay)
+    return replace(setup, delay_cycles=delay)
 
 
 def capmin_setups(
     kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
-) -> list[NeuronSetup]:
+) -> list[ThresholdSetup]:
     """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
     size = len(histograms[0]) - 1
     currents, count = circuit.currents(size), max(map(len, kept))
@@ -102,7 +102,7 @@ def capmin_setups(
             drawn = _slowest_distinct(needed, currents[:-1], count, delay)
         return [
             reassigned(
-                _neuron(charge_cycles, currents, 0.0, levels, drawn, histogram, delay),
+                _setup(charge_cycles, currents, 0.0, levels, drawn, histogram, delay),
                 levels,
                 drawn,
             )
@@ -112,23 +112,23 @@ def capmin_setups(
     nets = [currents[levels] - offset for levels, offset in zip(kept, offsets, strict=True)]
     charge_cycles = fixed or circuit.smallest_charge_cycles([(net, len(net)) for net in nets])
     return [
-        _neuron(charge_cycles, currents, offset, levels, net, histogram, delay)
+        _setup(charge_cycles, currents, offset, levels, net, histogram, delay)
         for (levels, histogram), offset, net in zip(layers, offsets, nets, strict=True)
     ]
 
 
 def kept_setups(
     kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
-) -> list[NeuronSetup]:
-    neurons = capmin_setups(kept, histograms, drive, circuit)
-    if (fewest := min(len(neuron.values) for neuron in neurons)) < len(kept[0]):
+) -> list[ThresholdSetup]:
+    setups = capmin_setups(kept, histograms, drive, circuit)
+    if (fewest := min(len(setup.values) for setup in setups)) < len(kept[0]):
         message = (
             f"On the fixed capacitor, spike times collide: {len(kept[0])} kept levels share"
             f" {fewest} spike times, and those that collide read alike. Co-design makes better use"
             " of a given capacitor."
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
-    return neurons
+    return setups
 
 
 @register
@@ -143,7 +143,7 @@ class CapMin(Method[ThresholdCircuit]):
 
     name: ClassVar[str] = "capmin"
     title: ClassVar[str] = "CapMin"
-    neuron: ClassVar[type[NeuronCircuit]] = ThresholdCircuit
+    setup: ClassVar[type[NeuronCircuit]] = ThresholdCircuit
     searched_fields: ClassVar[tuple[str, ...]] = ("levels", "clip")
 
     levels: int | None = None
@@ -172,7 +172,7 @@ class CapMin(Method[ThresholdCircuit]):
 
     def setups(
         self, histograms: Sequence[Histogram], target: DesignTarget[ThresholdCircuit]
-    ) -> list[NeuronSetup]:
+    ) -> list[ThresholdSetup]:
         count = self.levels_kept(target.array_size)
         kept = [most_frequent(histogram, count) for histogram in histograms]
         if self.clip:

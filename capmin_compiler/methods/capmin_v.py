@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from capmin_compiler.hardware.levels import Histogram, Numbers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.methods.axes import SweepAxes
 from capmin_compiler.methods.capmin import FEWEST_SWEPT, CapMin, most_frequent, reassigned
 from capmin_compiler.methods.method import DesignTarget, register
@@ -36,14 +36,14 @@ def merge_spike_times(p_map: Numbers, merges: int) -> list[int]:
 
 
 def capmin_v_setup(
-    neuron: NeuronSetup, histogram: Histogram, merges: int, p_map: Numbers, reassign: bool
-) -> NeuronSetup:
+    setup: ThresholdSetup, histogram: Histogram, merges: int, p_map: Numbers, reassign: bool
+) -> ThresholdSetup:
     """CapMin's neuron after the merges, on the same capacitor.
 
     With `reassign` (the `paper` drive) the surviving spike times go to the most frequent levels.
     Without it a merged level keeps its current and reads as its neighbour.
     """
-    kept = np.array(neuron.values, np.int64)
+    kept = np.array(setup.values, np.int64)
     require(
         merges <= len(kept) - 2,
         f"--merges {merges} leaves fewer than 2 of {len(kept)} spike times. Merge fewer or keep"
@@ -51,13 +51,11 @@ def capmin_v_setup(
     )
     owners = merge_spike_times(p_map[kept], merges)
     if not reassign:
-        return replace(neuron, values=tuple(neuron.values[owner] for owner in owners))
+        return replace(setup, values=tuple(setup.values[owner] for owner in owners))
     survivors = sorted(set(owners))
     levels = kept[most_frequent(histogram[kept], len(survivors))]
-    merged = replace(
-        neuron, values=tuple(float(levels[survivors.index(owner)]) for owner in owners)
-    )
-    return reassigned(merged, levels, np.array(neuron.currents)[kept[survivors]])
+    merged = replace(setup, values=tuple(float(levels[survivors.index(owner)]) for owner in owners))
+    return reassigned(merged, levels, np.array(setup.currents)[kept[survivors]])
 
 
 @register
@@ -91,7 +89,7 @@ class CapMinV(CapMin):
 
     def setups(
         self, histograms: Sequence[Histogram], target: DesignTarget[ThresholdCircuit]
-    ) -> list[NeuronSetup]:
+    ) -> list[ThresholdSetup]:
         setups = super().setups(histograms, target)
         if not self.chosen_merges:
             return setups

@@ -101,7 +101,7 @@ class CoDesign(Method[NeuronCircuit]):
             for setup in circuit.setups(request, weights)
         ]
         for setup, _, values in sorted(fits, key=lambda fit: -fit[1]):
-            yield replace(setup, values=tuple(quantised(values).tolist()))
+            yield setup.with_values(quantised(values))
 
     def setups(
         self, histograms: Sequence[Histogram], target: DesignTarget[NeuronCircuit]

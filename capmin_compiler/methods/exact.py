@@ -8,8 +8,8 @@ import numpy as np
 
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.methods.capmin import kept_setups
 from capmin_compiler.methods.method import DesignTarget, Method, register
 
@@ -28,6 +28,6 @@ class Exact(Method[ThresholdCircuit]):
 
     def setups(
         self, histograms: Sequence[Histogram], target: DesignTarget[ThresholdCircuit]
-    ) -> list[NeuronSetup]:
+    ) -> list[ThresholdSetup]:
         kept = [np.arange(target.array_size + 1)] * len(histograms)
         return kept_setups(kept, histograms, self.chosen_drive, target.circuit)

@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 from capmin_compiler.common.records import to_json
 from capmin_compiler.costs.summary import Costs
-from capmin_compiler.hardware.clock import NEVER, latch
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
-from capmin_compiler.hardware.neurons.table import TableCircuit
-from capmin_compiler.model.metadata import Design, LayerRecord, stored_design, stored_options
+from capmin_compiler.hardware.neuron_setup import SpikeTiming
+from capmin_compiler.model.design import Design
+from capmin_compiler.model.layer import AnalogLayer
+from capmin_compiler.model.metadata import stored_design, stored_options
 from capmin_compiler.ops.readout import Readout
-from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.tables import ReadTables
 
 
@@ -60,18 +56,19 @@ class Description:
     @property
     def label(self) -> str:
         """The design in a few words, naming the drive."""
-        design, method = self.design, self.design.options.method
+        design = self.design
+        method = design.options.method
         if design.from_mapping:
             return "your own table"
-        name = design.options.label(self.costs.charge_cycles)
-        name += ", alternating" * any(layer.alternate for layer in self.layers)
-        name += ", retrained" * bool(design.retraining)
-        if isinstance(design.circuit, TableCircuit):
-            return f"{name}, on your spike times, σ = {method.sigma:g}"
-        if self.is_untimed:
-            return f"{name}, {design.circuit.kind} neuron"
-        offset = f", offset σ = {method.offset_sigma:g}" if method.offset_sigma else ""
-        return f"{name}, {method.chosen_drive} drive, σ = {method.sigma:g}{offset}"
+        words = [design.options.label(self.costs.charge_cycles)]
+        if any(layer.alternate for layer in self.layers):
+            words.append("alternating")
+        if design.retraining:
+            words.append("retrained")
+        variation = f"σ = {method.sigma:g}"
+        if method.offset_sigma:
+            variation += f", offset σ = {method.offset_sigma:g}"
+        return ", ".join([*words, design.circuit.label(method.chosen_drive, variation)])
 
     def to_json(self) -> dict[str, Any]:
         design = self.design
@@ -91,28 +88,20 @@ class Description:
         }
 
 
-def _worst_diagonal(readout: Readout, neuron: NeuronSetup | None) -> float:
-    """The least chance that a level in the range reads as it does without variation."""
+def _worst_diagonal(readout: Readout, timing: SpikeTiming | None) -> float:
+    """Return the least probability that a kept level reads as it does without variation."""
     low, high = readout.clip
-    nominal = (
-        readout.likeliest
-        if neuron is None
-        else np.array(neuron.values)[neuron.spikes_of(neuron.crossings)]
-    )
+    nominal = timing.values if timing else readout.likeliest
     probabilities = (readout.p_map * (readout.values == nominal[:, None])).sum(axis=1)
     return float(probabilities[low : high + 1].min())
 
 
-def _layer(
-    layer: SubMacLayer, record: LayerRecord, sub_macs: int | None, timed: bool
-) -> LayerDescription:
-    readout, (low, high) = layer.readout, layer.readout.clip
-    neuron = record.neuron if timed else None
-    padded, inputs = readout.reads_levels, layer.reduction_length // layer.window.taps
-    offset = currents = cycles = None
-    if neuron is not None:
-        offset, currents = neuron.offset, [current - neuron.offset for current in neuron.currents]
-        cycles = [None if cycle == NEVER else cycle for cycle in latch(neuron.crossings).tolist()]
+def _layer(layer: AnalogLayer) -> LayerDescription:
+    readout = layer.readout
+    low, high = readout.clip
+    timing = layer.setup.spike_timing() if layer.setup else None
+    padded = readout.reads_levels
+    inputs = layer.reduction_length // layer.window.taps
     return LayerDescription(
         name=layer.name,
         op_type="SubMacConv" if layer.window.rank else "SubMacGemm",
@@ -120,27 +109,26 @@ def _layer(
         reduction_length=layer.reduction_length,
         array_size=layer.array_size,
         tiles=layer.tiles,
-        sub_macs=sub_macs,
+        sub_macs=layer.sub_macs,
         clip=(low, high),
-        clipped_share=float(sum(record.histogram[:low] + record.histogram[high + 1 :])),
-        worst_diagonal=_worst_diagonal(readout, neuron),
+        clipped_share=float(sum(layer.histogram[:low] + layer.histogram[high + 1 :])),
+        worst_diagonal=_worst_diagonal(readout, timing),
         readings=len(readout.values),
         value_bits=ReadTables.of(readout).value_bits,
         reordered=layer.order is not None,
         alternate=layer.alternate,
-        histogram=record.histogram,
+        histogram=layer.histogram,
         p_map=(readout.square() if padded else readout.p_map).tolist(),
         values=list(range(layer.array_size + 1)) if padded else readout.values.tolist(),
-        offset=offset,
-        currents=currents,
-        spike_cycles=cycles,
+        offset=timing.offset if timing else None,
+        currents=timing.currents if timing else None,
+        spike_cycles=timing.spike_cycles if timing else None,
         array=layer.array,
-        trim=None if neuron is None else neuron.trim,
+        trim=timing.trim if timing else None,
     )
 
 
-def describe(layers: Sequence[SubMacLayer], design: Design, costs: Costs) -> Description:
-    describe_layer = partial(_layer, timed=design.circuit.times_spikes)
-    described = list(map(describe_layer, layers, design.layers, design.sub_macs(layers)))
+def describe(layers: Sequence[AnalogLayer], design: Design, costs: Costs) -> Description:
+    described = list(map(_layer, layers))
     version, _ = stored_design(design, layers, costs)
     return Description(design, described, costs, stored_options(design, layers), version)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,31 +24,24 @@ from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.logic import RANDOM_ACTIVITY
-from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.model import metadata
 from capmin_compiler.model.description import Description, describe
+from capmin_compiler.model.design import Design
 from capmin_compiler.model.graph_checks import check_structure
-from capmin_compiler.model.metadata import Design
+from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, read_model
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, require, suggestion
 from capmin_compiler.ops.random import is_random
 from capmin_compiler.ops.readout import Readout
-from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import DataOptions
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.tables import ReadTables
 
 _log = logging.getLogger(__name__)
-
-
-def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
-    constants = {tensor.name: tensor for tensor in model.graph.initializer}
-    return tuple(
-        nodes.from_node(node, constants) for node in model.graph.node if node.domain == nodes.DOMAIN
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +52,7 @@ class LoweredModel(ShownInNotebooks):
     """
 
     structure: ModelProto
-    layers: tuple[SubMacLayer, ...]
+    layers: tuple[AnalogLayer, ...]
     design: Design
     name: str
     sources: tuple[Path, ...] = ()
@@ -82,20 +75,8 @@ class LoweredModel(ShownInNotebooks):
                 " that it writes.",
                 ModelError,
             )
-            design, layers = metadata.read_design(file.proto), layers_of(file.proto)
+            design, layers = metadata.read_design(file.proto)
             check_structure(file.proto)
-            levels = {layer.array_size + 1 for layer in layers} | {design.options.array_size + 1}
-            levels |= {len(record.histogram) for record in design.layers}
-            levels |= {len(record.neuron.currents) for record in design.layers if record.neuron}
-            require(
-                [layer.index for layer in layers] == list(range(len(design.layers)))
-                and len(levels) == 1
-                and {layer.alternate for layer in layers}
-                == {bool(design.options.lowering.alternate)},
-                "Its layers and its metadata disagree. Compile the source model again.",
-                ModelError,
-            )
-            layers = design.on_arrays(layers)
         return cls(file.proto, layers, design, file.name)
 
     def to_onnx(self) -> ModelProto:
@@ -118,46 +99,42 @@ class LoweredModel(ShownInNotebooks):
     @cached_property
     def costs(self) -> Costs:
         loads = []
-        for layer, record in zip(self.layers, self.design.layers, strict=True):
-            positions = None if record.outputs is None else record.outputs // layer.channels
-            load = LayerWork(
-                record.neuron, np.array(record.histogram), layer.channels, layer.tiles, positions
-            )
+        for layer in self.layers:
+            histogram = np.array(layer.histogram)
+            load = LayerWork(layer.setup, histogram, layer.channels, layer.tiles, layer.positions)
             if self.design.circuit.has_logic:
                 tables = ReadTables.of(layer.readout)
                 load = replace(
                     load,
                     readings=len(np.unique(tables.codes)),
                     value_bits=tables.value_bits,
-                    activity=RANDOM_ACTIVITY if record.activity is None else record.activity,
+                    activity=RANDOM_ACTIVITY if layer.activity is None else layer.activity,
                     filled=layer.reduction_length / (layer.tiles * layer.array_size),
                 )
             loads.append(load)
         digital = [layer.work for layer in self.design.skipped]
         return costs_of(loads, digital, self.design.circuit, self.design.options.array_size)
 
-    @cached_property
-    def read_cycles(self) -> int:
-        """The last cycle in which a read can be latched."""
-        circuit = self.design.circuit
-        assert isinstance(circuit, ThresholdCircuit)
-        return round((self.costs.latency_ns or 0) * circuit.clock_ghz)
+    @property
+    def setups(self) -> list[NeuronSetup]:
+        """Return each layer's set-up, or none at all if the readouts are a user's own tables."""
+        return [layer.setup for layer in self.layers if layer.setup]
 
     def summed_histogram(self) -> Histogram:
         """Each level's share of all the model's sub-MACs."""
-        weights = [count or 1 for count in self.design.sub_macs(self.layers)]
-        histograms = [record.histogram for record in self.design.layers]
+        weights = [layer.sub_macs or 1 for layer in self.layers]
+        histograms = [layer.histogram for layer in self.layers]
         return np.asarray(np.average(histograms, axis=0, weights=weights))
 
     def work(self, samples: float) -> float:
         """The sub-MACs of so many inferences; infinite if the inputs may have any size."""
-        return samples * sum(count or math.inf for count in self.design.sub_macs(self.layers))
+        return samples * sum(layer.sub_macs or math.inf for layer in self.layers)
 
     def array_histograms(self) -> list[Histogram]:
         """For each layer, the levels that its array meets in all the layers that use it."""
         shared = defaultdict(list)
-        for layer, record in zip(self.layers, self.design.layers, strict=True):
-            shared[layer.array].append(record.histogram)
+        for layer in self.layers:
+            shared[layer.array].append(layer.histogram)
         return [np.mean(shared[layer.array], axis=0) for layer in self.layers]
 
     def with_design(self, **changes: Any) -> Self:
@@ -189,11 +166,6 @@ class LoweredModel(ShownInNotebooks):
     def has_random_ops(self) -> bool:
         return any(map(is_random, self.structure.graph.node))
 
-    @property
-    def alternates(self) -> bool:
-        """Return whether the layers negate every second tile."""
-        return any(layer.alternate for layer in self.layers)
-
     def require_layers(self) -> None:
         """Refuse a model without analog layers, and say why each layer stayed digital."""
         reasons = "".join(f"\n  {layer.name!r}: {layer.reason}" for layer in self.design.skipped)
@@ -212,7 +184,11 @@ class LoweredModel(ShownInNotebooks):
         hint = suggestion(name, names, f"Choose from {names[:20]}.")
         raise OptionError(f"{self.name} has no analog layer {name!r}. {hint}")
 
-    def with_layer(self, layer: SubMacLayer) -> Self:
+    def with_layers(self, layers: Iterable[AnalogLayer]) -> Self:
+        """Return the model with all of its analog layers replaced."""
+        return replace(self, layers=tuple(layers))
+
+    def with_layer(self, layer: AnalogLayer) -> Self:
         return replace(
             self, layers=tuple(layer if old.index == layer.index else old for old in self.layers)
         )
@@ -221,9 +197,9 @@ class LoweredModel(ShownInNotebooks):
         """Return the model with exact readouts, and the scales and biases from before tuning."""
         size = self.design.options.array_size
         exact, layers = Readout.clipping(size, 0, size), []
-        for layer, record in zip(self.layers, self.design.layers, strict=True):
-            scale = np.array(record.source_scale or layer.scale, np.float32)
-            bias = np.array(record.source_bias or layer.bias, np.float32)
+        for layer in self.layers:
+            scale = np.array(layer.source_scale or layer.scale, np.float32)
+            bias = np.array(layer.source_bias or layer.bias, np.float32)
             with naming(self.name):
                 layers.append(replace(layer, readout=exact, scale=scale, bias=bias, parity=True))
         return replace(self, layers=tuple(layers))

@@ -1,8 +1,8 @@
 """What a lowered file records beside its graph. docs/format.md is the specification."""
 
-import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,155 +11,64 @@ from onnx import ModelProto
 
 from capmin_compiler.common.formats import COST_KEYS, as_stored, newest_version, upgrade
 from capmin_compiler.common.records import Record, parse, to_json
-from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.feeding import Preprocessing
-from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.model.design import Design, HeldOut
+from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.options import CompileOptions, Measure, stored_alternation
+from capmin_compiler.options import stored_alternation
 
 _VERSION_KEY = "capmin.format_version"
 _DESIGN_KEY = "capmin.design"
 _PREPROCESSING_KEY = "capmin.preprocessing"
 _HELD_OUT_KEY = "capmin.held_out"
+_FIRST_KEYS = ("options", "circuit", "preprocessing", "layers", "skipped", "costs")
 
 
 @dataclass(frozen=True)
-class LayerRecord:
-    """`histogram` holds each level's share. `outputs` counts the layer's outputs for one sample.
+class StoredLayer:
+    """Holds what a file stores of an `AnalogLayer` beside its node, under the file's keys.
 
-    Where co-design has tuned the node's scale and bias, the source model's stand here.
-    `array` is the earlier layer whose weights, and so whose hardware, this one uses again.
-    `activity` is measured only for a circuit that prices logic, like a digital layer's `work`.
+    `neuron` is the set-up as plain values. `array` is the index of an earlier layer with the same
+    weights, whose array this layer uses again.
     """
 
     histogram: tuple[float, ...]
     outputs: int | None
-    neuron: NeuronSetup | None = None
+    neuron: dict[str, Any] | None = None
     source_scale: tuple[float, ...] | None = None
     source_bias: tuple[float, ...] | None = None
     array: int | None = None
     activity: float | None = None
 
-
-@dataclass(frozen=True)
-class DigitalLayer:
-    name: str
-    op_type: str
-    reason: str
-    work: DigitalWork | None = None
-
-
-@dataclass(frozen=True)
-class SearchResult:
-    """How a `--budget` was met: points lost on held-out samples, and the margin kept on top.
-
-    With a `target_yield`, `good_chips` of `chips` calibrated ones stayed within the budget.
-    """
-
-    budget: float
-    measure: str
-    samples: int
-    loss: float
-    margin: float
-    candidates: int
-    minimised: str = "capacitance"
-    target_yield: float | None = None
-    chips: int = 0
-    good_chips: int = 0
-    unclipped_accuracy: float | None = None
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """Training never saw the `count` samples that `Samples.split_off` takes from `total`."""
-
-    count: int
-    total: int
-    digest: str
-
     @classmethod
-    def of(cls, held: Samples, total: int) -> Self:
-        """The digest is of the labels, since readers may give the same images in other shapes."""
-        labels = b"" if held.ground_truth is None else held.ground_truth.tobytes()
-        return cls(len(held), total, hashlib.sha256(labels).hexdigest())
-
-    def split(self, samples: Samples) -> tuple[Samples, Samples | None]:
-        """The samples that training saw, and those that it did not, if this is its data."""
-        if len(samples) == self.total > self.count > 0:
-            seen, held = samples.split_off(self.count)
-            if HeldOut.of(held, self.total) == self:
-                return seen, held
-        return samples, None
-
-
-@dataclass(frozen=True)
-class RetrainingRecord:
-    """`merits` holds each epoch's score on the `held_out` training samples. Epoch 0 is the start.
-
-    Losses are counted from `source_accuracy`. It was measured on the test split that `reference`
-    identifies or, without one, on the held-out samples.
-    """
-
-    data: str
-    digest: str
-    samples: int
-    held_out: int
-    merits: tuple[float, ...]
-    epoch: int
-    seed: int
-    source_accuracy: float | None
-    reference: HeldOut | None
-    start_merit: float | None = None
-
-
-@dataclass(frozen=True)
-class Design:
-    """With no `calibration_samples`, the histograms are the binomial prior.
-
-    Its chips' noise `draws_in_strips`, unless the file is older than that faster way.
-    """
-
-    options: CompileOptions
-    circuit: NeuronCircuit
-    preprocessing: Preprocessing
-    layers: tuple[LayerRecord, ...]
-    skipped: tuple[DigitalLayer, ...]
-    calibration_samples: int = 0
-    from_mapping: bool = False
-    search: SearchResult | None = None
-    retraining: RetrainingRecord | None = None
-    classes: tuple[str, ...] | None = None
-    score: str | None = None
-    label_column: str | None = None
-    draws_in_strips: bool = False
-    measure: Measure | None = None
-
-    def on_arrays(self, layers: Sequence[SubMacLayer]) -> tuple[SubMacLayer, ...]:
-        """The layers as their nodes give them, and told which arrays they share."""
-        pairs = list(zip(layers, self.layers, strict=True))
-        require(
-            all(
-                r.array is None
-                or (
-                    0 <= r.array < layer.index
-                    and np.array_equal(layers[r.array].weights, layer.weights)
-                )
-                for layer, r in pairs
-            ),
-            "Its layers and its metadata disagree. Compile the source model again.",
-            ModelError,
+    def of(cls, layer: AnalogLayer) -> Self:
+        """Return what is stored of a layer."""
+        return cls(
+            histogram=layer.histogram,
+            outputs=layer.outputs,
+            neuron=to_json(layer.setup),
+            source_scale=layer.source_scale,
+            source_bias=layer.source_bias,
+            array=layer.shares,
+            activity=layer.activity,
         )
-        return tuple(x if r.array is None else replace(x, shares=r.array) for x, r in pairs)
 
-    def sub_macs(self, layers: Sequence[SubMacLayer]) -> list[int | None]:
-        """Of each layer in one inference, where the model or the data fixes the input's size."""
-        pairs = zip(layers, self.layers, strict=True)
-        return [None if r.outputs is None else r.outputs * layer.tiles for layer, r in pairs]
+    def joined_with(self, node: SubMacLayer, circuit: NeuronCircuit) -> AnalogLayer:
+        """Return the whole layer, from what its node says and what is stored here."""
+        return AnalogLayer.of(
+            node,
+            histogram=self.histogram,
+            outputs=self.outputs,
+            setup=None if self.neuron is None else parse(circuit.setup_class, self.neuron),
+            source_scale=self.source_scale,
+            source_bias=self.source_bias,
+            shares=self.array,
+            activity=self.activity,
+        )
 
 
 def _properties(model: ModelProto) -> dict[str, str]:
@@ -171,42 +80,78 @@ def _set(model: ModelProto, key: str, value: Any) -> None:
     (entry or model.metadata_props.add(key=key)).value = json.dumps(value)
 
 
-def _get(model: ModelProto, key: str, kind: type[Record], remedy: str, version: int = 1) -> Record:
+@contextmanager
+def _reading(key: str, remedy: str) -> Iterator[None]:
+    """Turn whatever a damaged entry raises into one error that names it."""
     try:
-        data = upgrade(key.removeprefix("capmin."), json.loads(_properties(model)[key]), version)
-        return parse(kind, {name: value for name, value in data.items() if name != "costs"})
+        yield
     except (AttributeError, KeyError, OptionError, RecursionError, TypeError, ValueError) as error:
         raise ModelError(f"Its metadata {key} is damaged: {first_line(error)}. {remedy}") from error
+
+
+def _upgraded(model: ModelProto, key: str, version: int = 1) -> Any:
+    return upgrade(key.removeprefix("capmin."), json.loads(_properties(model)[key]), version)
+
+
+def _get(model: ModelProto, key: str, kind: type[Record]) -> Record:
+    with _reading(key, "Export the model again."):
+        return parse(kind, _upgraded(model, key))
+
+
+def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
+    """Return the sub-MAC layers as a model's nodes give them."""
+    constants = {tensor.name: tensor for tensor in model.graph.initializer}
+    return tuple(
+        nodes.from_node(node, constants) for node in model.graph.node if node.domain == nodes.DOMAIN
+    )
 
 
 def is_lowered(model: ModelProto) -> bool:
     return any(node.domain == nodes.DOMAIN for node in model.graph.node)
 
 
-def stored_options(design: Design, layers: Sequence[SubMacLayer]) -> dict[str, Any]:
+def stored_options(design: Design, layers: Sequence[AnalogLayer]) -> dict[str, Any]:
     """Return the design's options as files and `inspect --json` give them."""
     alternates = any(layer.alternate for layer in layers)
     options: dict[str, Any] = to_json(design.options)
     return options | {"alternate": stored_alternation(alternates, design.circuit)}
 
 
-def stored_design(design: Design, layers: Sequence[SubMacLayer], costs: Costs) -> tuple[int, Any]:
+def stored_design(design: Design, layers: Sequence[AnalogLayer], costs: Costs) -> tuple[int, Any]:
     """Return the format version that a design needs, and its JSON in that version."""
-    items = list((to_json(design) | {"options": stored_options(design, layers)}).items())
-    place = [key for key, _ in items].index("skipped") + 1
-    items.insert(place, ("costs", {key: getattr(costs, key) for key in COST_KEYS}))
-    return as_stored("design", dict(items))
+    keys = to_json(design) | {
+        "options": stored_options(design, layers),
+        "layers": [to_json(StoredLayer.of(layer)) for layer in layers],
+        "costs": {key: getattr(costs, key) for key in COST_KEYS},
+    }
+    return as_stored("design", dict.fromkeys(_FIRST_KEYS) | keys)
 
 
 def write_design(
-    model: ModelProto, design: Design, layers: Sequence[SubMacLayer], costs: Costs
+    model: ModelProto, design: Design, layers: Sequence[AnalogLayer], costs: Costs
 ) -> None:
     version, stored = stored_design(design, layers, costs)
     _set(model, _VERSION_KEY, version)
     _set(model, _DESIGN_KEY, stored)
 
 
-def read_design(model: ModelProto) -> Design:
+def _agree(design: Design, layers: Sequence[AnalogLayer]) -> bool:
+    """Return whether a file's nodes and its metadata describe the same layers."""
+    size = design.options.array_size
+    return all(
+        layer.index == index
+        and layer.array_size == len(layer.histogram) - 1 == size
+        and (layer.setup is None or layer.setup.array_size == size)
+        and layer.alternate == bool(design.options.lowering.alternate)
+        and 0 <= layer.array <= index
+        and layer.shares != index
+        and (layer.shares is None or np.array_equal(layers[layer.array].weights, layer.weights))
+        for index, layer in enumerate(layers)
+    )
+
+
+def read_design(model: ModelProto) -> tuple[Design, tuple[AnalogLayer, ...]]:
+    """Return a lowered file's design and its analog layers, and refuse any damage."""
     version = _properties(model).get(_VERSION_KEY)
     opsets = [opset.version for opset in model.opset_import if opset.domain == nodes.DOMAIN]
     require(
@@ -216,7 +161,20 @@ def read_design(model: ModelProto) -> Design:
         " compile the source model again.",
         ModelError,
     )
-    return _get(model, _DESIGN_KEY, Design, "Compile the source model again.", int(str(version)))
+    with _reading(_DESIGN_KEY, "Compile the source model again."):
+        keys = _upgraded(model, _DESIGN_KEY, int(str(version)))
+        design = parse(Design, {k: x for k, x in keys.items() if k not in ("layers", "costs")})
+        stored = [parse(StoredLayer, layer) for layer in keys["layers"]]
+    found = layers_of(model)
+    with _reading(_DESIGN_KEY, "Compile the source model again."):
+        pairs = zip(stored, found, strict=False)
+        layers = tuple(one.joined_with(node, design.circuit) for one, node in pairs)
+    require(
+        len(stored) == len(found) and _agree(design, layers),
+        "Its layers and its metadata disagree. Compile the source model again.",
+        ModelError,
+    )
+    return replace(design, options=design.options.without_alternation()), layers
 
 
 def write_preprocessing(model: ModelProto, preprocessing: Preprocessing) -> None:
@@ -227,7 +185,7 @@ def read_preprocessing(model: ModelProto) -> Preprocessing:
     """What `capminc train` recorded in a source model, if anything."""
     if _PREPROCESSING_KEY not in _properties(model):
         return Preprocessing()
-    return _get(model, _PREPROCESSING_KEY, Preprocessing, "Export the model again.")
+    return _get(model, _PREPROCESSING_KEY, Preprocessing)
 
 
 def write_held_out(model: ModelProto, held_out: HeldOut) -> None:
@@ -237,4 +195,4 @@ def write_held_out(model: ModelProto, held_out: HeldOut) -> None:
 def read_held_out(model: ModelProto) -> HeldOut | None:
     if _HELD_OUT_KEY not in _properties(model):
         return None
-    return _get(model, _HELD_OUT_KEY, HeldOut, "Export the model again.")
+    return _get(model, _HELD_OUT_KEY, HeldOut)

@@ -14,6 +14,7 @@ from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.model.description import LayerDescription
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
@@ -75,25 +76,27 @@ def _p_map(axes: Any, layer: LayerDescription) -> None:
 
 
 def _charging(
-    axes: Any, neuron: NeuronSetup | None, circuit: NeuronCircuit, latency_ns: float | None
+    axes: Any, setup: NeuronSetup | None, circuit: NeuronCircuit, latency_ns: float | None
 ) -> None:
-    if neuron is None or latency_ns is None or not isinstance(circuit, ThresholdCircuit):
+    if not (
+        latency_ns and isinstance(setup, ThresholdSetup) and isinstance(circuit, ThresholdCircuit)
+    ):
         axes.text(0.5, 0.5, "A table says nothing\nof the capacitor.", ha="center", va="center")
         axes.set_axis_off()
         return
     stop = latency_ns * circuit.clock_ghz + 1
     times = np.linspace(0, np.sqrt(stop), 60) ** 2
-    crossings = np.unique(neuron.crossings[np.isfinite(neuron.crossings)])
+    crossings = np.unique(setup.crossings[np.isfinite(setup.crossings)])
     crossings = crossings[:: -(-len(crossings) // _MAX_CURVES) or 1]
     if stop <= _MAX_CLOCK_EDGES:
         axes.vlines(np.arange(1, stop), 0, circuit.v0_v, color="#e3e7ec", linewidth=0.7)
     named = {0, len(crossings) // 2, len(crossings) - 1}
     for index, crossing in enumerate(crossings):
         volts = circuit.v0_v * (
-            1 - (1 - circuit.vth_v / circuit.v0_v) ** (times / (crossing - neuron.delay_cycles))
+            1 - (1 - circuit.vth_v / circuit.v0_v) ** (times / (crossing - setup.delay_cycles))
         )
         label = (
-            f"level {np.flatnonzero(neuron.crossings == crossing)[-1]}" if index in named else None
+            f"level {np.flatnonzero(setup.crossings == crossing)[-1]}" if index in named else None
         )
         colour = colormaps["viridis"](index / len(crossings))
         axes.plot(times, volts, color=colour, linewidth=0.9, label=label)
@@ -156,7 +159,7 @@ def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
         else:
             levels, middle, right = panels
             _p_map(middle, layer)
-            _charging(right, design.layers[index].neuron, design.circuit, model.costs.latency_ns)
+            _charging(right, model.layers[index].setup, design.circuit, model.costs.latency_ns)
         _histogram(levels, layer)
         levels.set_title(
             "Histogram" if design.calibration_samples else "Histogram (only the prior)"

@@ -7,7 +7,7 @@ from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.model.description import Description, LayerDescription
-from capmin_compiler.model.metadata import Design, SearchResult
+from capmin_compiler.model.design import Design, SearchResult
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
 from capmin_compiler.simulation.evaluation import Evaluation

@@ -8,19 +8,18 @@ from typing import Self
 
 import numpy as np
 
-from capmin_compiler.hardware.calibration import READS, Calibration, Calibrator
+from capmin_compiler.hardware.calibration import Calibrator, read_chip
 from capmin_compiler.hardware.chip import Chip, ChipSpec
 from capmin_compiler.hardware.faults import CellFaults
-from capmin_compiler.hardware.levels import Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition, CurrentVariation
+from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.chip_readouts import ChipReadouts
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, require
 from capmin_compiler.ops.readout import Readout
-from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
 
 
@@ -87,8 +86,8 @@ class ChipPopulation:
 
     @cached_property
     def _setups(self) -> list[NeuronSetup]:
-        design = self.model.design
-        return [self.circuit.retarget(x.neuron, design.circuit) for x in design.layers if x.neuron]
+        designed_for = self.model.design.circuit
+        return [self.circuit.retarget(setup, designed_for) for setup in self.model.setups]
 
     @property
     def _other_neurons(self) -> bool:
@@ -161,49 +160,37 @@ class ChipPopulation:
         models = [replace(model, layers=layers) for layers in zip(*by_layer, strict=True)]
         return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
 
-    def _on_chip(self, layer: SubMacLayer, chip: Chip, seed: int) -> list[SubMacLayer]:
+    def _on_chip(self, layer: AnalogLayer, chip: Chip, seed: int) -> list[AnalogLayer]:
         setup, rng = self._setups[layer.index], np.random.default_rng([seed, 2, layer.array])
         if self.circuit.neurons:
             assignment = np.arange(layer.channels)[:, None] % chip.size
         else:
             assignment = rng.integers(chip.size, size=(layer.channels, layer.tiles))
-        trims, values = np.full(chip.size, setup.trim), np.array([setup.values])
-        settings = Calibration(trims, setup.last_cycles, values)
+        settings = None
+        values = np.array([setup.values])
         if self.scenario.calibrate:
-            settings = _calibrator_of(self.model, layer).calibrate(
-                partial(_read_chip, chip, setup, rng),
+            calibration = self._calibrator(layer).calibrate(
+                partial(read_chip, chip, setup, rng),
                 chip.size,
                 self.circuit.trim_settings,
                 own_tables=self.circuit.neurons is not None,
             )
-        found = [
-            chip.probabilities(setup, settings.trims, settings.edges, x) for x in self.conditions
-        ]
+            settings = calibration.settings
+            values = calibration.values
+        found = [chip.probabilities(setup, condition, settings) for condition in self.conditions]
         if not chip.by_neuron:
-            readouts = (Readout(p_maps.mean(axis=0), settings.values[0]) for p_maps in found)
+            readouts = (Readout(p_maps.mean(axis=0), values[0]) for p_maps in found)
             return [replace(layer, readout=readout) for readout in readouts]
         style = chip.by_sum, self.model.design.draws_in_strips
-        tables = (ChipReadouts.of(p_maps, settings.values, assignment, *style) for p_maps in found)
+        tables = (ChipReadouts.of(p_maps, values, assignment, *style) for p_maps in found)
         return [replace(layer, neurons=neurons) for neurons in tables]
 
-
-def _calibrator_of(model: LoweredModel, layer: SubMacLayer) -> Calibrator:
-    setup, readout = model.design.layers[layer.index].neuron, layer.readout
-    assert setup is not None
-    histogram = model.array_histograms()[layer.index]
-    return Calibrator(setup, readout.p_map @ readout.values, histogram, model.read_cycles)
-
-
-def _read_chip(
-    chip: Chip,
-    setup: NeuronSetup,
-    rng: np.random.Generator,
-    trims: Integers,
-    edges: Integers,
-    trimming: bool,
-) -> Numbers:
-    """All that a tester learns of the chip: counts of a finite number of reads."""
-    probabilities = chip.tested(setup, trims, edges, trimming)
-    if np.isin(probabilities, (0, 1)).all():
-        return probabilities
-    return rng.multinomial(READS, probabilities / probabilities.sum(axis=-1, keepdims=True)) / READS
+    def _calibrator(self, layer: AnalogLayer) -> Calibrator:
+        """Return what calibrates a layer. It knows the design, and not the circuit it runs on."""
+        model = self.model
+        return model.design.circuit.calibrator(
+            layer.setup,
+            expected=layer.readout.p_map @ layer.readout.values,
+            histogram=model.array_histograms()[layer.index],
+            latency_ns=model.costs.latency_ns or 0,
+        )

@@ -7,8 +7,8 @@ model does not. It has other weights, and remembers only the accuracy that its s
 import warnings
 
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.design import HeldOut
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.metadata import HeldOut
 from capmin_compiler.ops.errors import CapminWarning, DataError
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluation import Reference

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.hardware.levels import Numbers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
@@ -82,24 +82,24 @@ def _simulate(text: str, copies: int, circuit: ThresholdCircuit) -> Times:
     return _measure(text, "t", copies) * circuit.clock_ghz * 1e9 + circuit.delay_cycles
 
 
-def measured_energies_pj(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles: Times) -> Times:
+def measured_energies_pj(setup: ThresholdSetup, circuit: ThresholdCircuit, cycles: Times) -> Times:
     """By level, what the array and the offset's replica draw in a read of so many cycles."""
-    charges = _measure(supply_netlist(neuron, circuit, cycles.tolist()), "q", len(cycles))
+    charges = _measure(supply_netlist(setup, circuit, cycles.tolist()), "q", len(cycles))
     return -charges * circuit.v0_v * 1e12
 
 
 def check_neuron(
-    neuron: NeuronSetup,
+    setup: ThresholdSetup,
     circuit: ThresholdCircuit,
     current_variation: CurrentVariation,
     name: str,
     progress: Progress = silent,
 ) -> SpiceCheck:
     """Simulate every level once without variation, and in a Monte Carlo run with it."""
-    levels, samples = range(len(neuron.currents)), current_variation.monte_carlo or 1
-    nominal = netlist(neuron, circuit, levels, CurrentVariation(), name)
+    levels, samples = range(len(setup.currents)), current_variation.monte_carlo or 1
+    nominal = netlist(setup, circuit, levels, CurrentVariation(), name)
     spice = _simulate(nominal, len(levels), circuit)
-    model = np.where(neuron.crossings < horizon_cycles(neuron), neuron.crossings, np.inf)
+    model = np.where(setup.crossings < horizon_cycles(setup), setup.crossings, np.inf)
     # The smallest capacitor puts crossings exactly on clock edges, where ngspice's rounding would
     # pick the side. There, a time that agrees with the model counts as on the edge.
     with np.errstate(invalid="ignore"):
@@ -109,7 +109,7 @@ def check_neuron(
     settled = np.where(on_edge, model, spice)
 
     times = np.repeat(settled[:, None], samples, axis=1)
-    varying = np.flatnonzero(neuron.deviations(current_variation)).tolist()
+    varying = np.flatnonzero(setup.deviations(current_variation)).tolist()
     runs = [(level, first) for level in varying for first in range(0, samples, _COPIES_PER_RUN)]
 
     def run(number: int) -> None:
@@ -119,7 +119,7 @@ def check_neuron(
             current_variation,
             seed=int(np.random.default_rng([current_variation.seed, number]).integers(2**30)),
         )
-        text = netlist(neuron, circuit, [level] * copies, seeded, name)
+        text = netlist(setup, circuit, [level] * copies, seeded, name)
         times[level, first : first + copies] = _simulate(text, copies, circuit)
 
     executor = ThreadPoolExecutor(available_cores())
@@ -131,8 +131,8 @@ def check_neuron(
     return SpiceCheck(
         model_times=model,
         spice_times=spice,
-        model_spikes=neuron.spikes_of(neuron.crossings),
-        spice_spikes=neuron.spikes_of(settled),
-        model_p_map=ThresholdCircuit().p_map(neuron, replace(current_variation, monte_carlo=None)),
-        spice_p_map=neuron.count(times),
+        model_spikes=setup.spikes_of(setup.crossings),
+        spice_spikes=setup.spikes_of(settled),
+        model_p_map=ThresholdCircuit().p_map(setup, replace(current_variation, monte_carlo=None)),
+        spice_p_map=setup.count(times),
     )

@@ -9,33 +9,33 @@ The capacitor stands for the parasitic one and the layer's trim too.
 from collections.abc import Sequence
 
 from capmin_compiler.hardware.clock import NEVER, crossing_times
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.hardware.variation import CurrentVariation
 
 _STEPS_TO_FASTEST = 40
 _DEVIATIONS = 6
 
 
-def horizon_cycles(neuron: NeuronSetup) -> float:
+def horizon_cycles(setup: ThresholdSetup) -> float:
     """A crossing later than this reads as the slowest spike time."""
-    return max([cycle for cycle in neuron.spike_cycles if cycle < NEVER], default=1) + 1.0
+    return max([cycle for cycle in setup.spike_cycles if cycle < NEVER], default=1) + 1.0
 
 
 def netlist(
-    neuron: NeuronSetup,
+    setup: ThresholdSetup,
     circuit: ThresholdCircuit,
     levels: Sequence[int],
     current_variation: CurrentVariation,
     title: str,
 ) -> str:
     """One copy of the circuit for each entry of `levels`. Copy i reports its spike time as t<i>."""
-    charge_cycles = neuron.charge_cycles * neuron.stretch
-    deviations = neuron.deviations(current_variation)[list(levels)]
-    net = [neuron.currents[level] - neuron.offset for level in levels]
+    charge_cycles = setup.charge_cycles * setup.stretch
+    deviations = setup.deviations(current_variation)[list(levels)]
+    net = [setup.currents[level] - setup.offset for level in levels]
     fastest = crossing_times(charge_cycles, net + _DEVIATIONS * deviations).min()
     slowest = crossing_times(charge_cycles, net - _DEVIATIONS * deviations).max()
-    stop = min(1.05 * slowest, horizon_cycles(neuron)) / circuit.clock_ghz * 1e-9
+    stop = min(1.05 * slowest, horizon_cycles(setup)) / circuit.clock_ghz * 1e-9
     step = min(fastest / circuit.clock_ghz * 1e-9, stop) / _STEPS_TO_FASTEST
     # Only a few plain characters of a user's text get in, so that it can never become a command.
     plain = "".join(c if c.isascii() and (c.isalnum() or c in " _-./") else "?" for c in title)[
@@ -54,26 +54,28 @@ def netlist(
         "Vsupply supply 0 {v0}",
     ]
     for copy, level in enumerate(levels):
-        varies = level not in neuron.steady
-        cells = _varied(neuron.currents[level], current_variation.sigma * varies)
-        offset = _varied(neuron.offset, current_variation.offset_sigma * varies)
+        varies = level not in setup.steady
+        cells = _varied(setup.currents[level], current_variation.sigma * varies)
+        offset = _varied(setup.offset, current_variation.offset_sigma * varies)
         lines.append(f"X{copy} supply m{copy} neuron cells={cells} offset={offset}")
         lines.append(f".meas tran t{copy} when v(m{copy})={circuit.vth_v!r} rise=1")
     return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])
 
 
-def supply_netlist(neuron: NeuronSetup, circuit: ThresholdCircuit, cycles: Sequence[float]) -> str:
+def supply_netlist(
+    setup: ThresholdSetup, circuit: ThresholdCircuit, cycles: Sequence[float]
+) -> str:
     """Level i on a supply of its own, which reports the charge drawn in `cycles[i]` as q<i>."""
-    capacitance = neuron.charge_cycles * (neuron.stretch if circuit.trim == "capacitor" else 1)
+    capacitance = setup.charge_cycles * (setup.stretch if circuit.trim == "capacitor" else 1)
     conductance, seconds = circuit.i_on_ua * 1e-6 / circuit.v0_v, 1e-9 / circuit.clock_ghz
     lines = ["* capminc supply charge", ".options noinit nomod noacct"]
-    for i, (cells, length) in enumerate(zip(neuron.currents, cycles, strict=True)):
+    for i, (cells, length) in enumerate(zip(setup.currents, cycles, strict=True)):
         lines += [
             f"V{i} s{i} 0 {circuit.v0_v!r}",
             f"R{i} s{i} m{i} {1 / (conductance * max(cells, 1e-12))!r}",
             # The sink takes no more than the cells give, so the capacitor never goes below 0 V.
-            f"Gsink{i} m{i} 0 s{i} m{i} {conductance * min(neuron.offset, cells)!r}",
-            f"Greplica{i} s{i} 0 s{i} m{i} {conductance * abs(neuron.offset)!r}",
+            f"Gsink{i} m{i} 0 s{i} m{i} {conductance * min(setup.offset, cells)!r}",
+            f"Greplica{i} s{i} 0 s{i} m{i} {conductance * abs(setup.offset)!r}",
             f"C{i} m{i} 0 {capacitance / circuit.cycles_per_pf:.12g}e-12 ic=0",
             f".meas tran q{i} integ i(V{i}) from=0 to={length * seconds:.9e}",
         ]

@@ -7,14 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal
 
 import numpy as np
+from typing_extensions import TypeVar
 
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.hardware.levels import Integers, Numbers
+from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
 from capmin_compiler.hardware.variation import Condition
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
@@ -22,7 +23,7 @@ from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern, Read
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron, Stimulus
 
-TESTBENCHES: dict[str, type["Testbench[Any]"]] = {}
+TESTBENCHES: dict[str, type["Testbench"]] = {}
 
 PATTERNS = 3
 """A level beside a change of the reading is read with so many."""
@@ -39,8 +40,9 @@ CORNER_SIGMAS = 3.0
 Purpose = Literal["trim", "table", "run"]
 """A tester's reads, to set a trim or to fit a table, take other patterns than the network's."""
 
-_Circuit = TypeVar("_Circuit", bound=NeuronCircuit)
-_Testbench = TypeVar("_Testbench", bound=type["Testbench[Any]"])
+_Circuit = TypeVar("_Circuit", bound=NeuronCircuit, default=Any)
+_Setup = TypeVar("_Setup", bound=NeuronSetup, default=Any)
+_Testbench = TypeVar("_Testbench", bound=type["Testbench"])
 _Result = TypeVar("_Result")
 
 
@@ -179,7 +181,7 @@ def slopes(value_in: Callable[[Condition], float], name: str) -> dict[str, float
     }
 
 
-class Testbench(ABC, Generic[_Circuit]):
+class Testbench(ABC, Generic[_Circuit, _Setup]):
     """A circuit with arrays of `size` cells, in a lab. A template must define the `parts`."""
 
     kind: ClassVar[str]
@@ -191,17 +193,16 @@ class Testbench(ABC, Generic[_Circuit]):
         self.circuit, self.size, self.pool = circuit, size, pool
 
     @abstractmethod
-    def prepare(self, setups: Sequence[NeuronSetup]) -> float:
+    def prepare(self, setups: Sequence[_Setup]) -> float:
         """Check the models and settle the timing for these setups. It returns a cycle's length."""
 
     @abstractmethod
     def transfer_curve(
         self,
         neuron: SimulatedNeuron,
-        setup: NeuronSetup,
-        trim: int,
-        edges: Integers,
+        setup: _Setup,
         condition: Condition,
+        settings: NeuronSettings | None,
         purpose: Purpose,
     ) -> TransferCurve:
         """Its shares are those of `Chip.probabilities`, for this one neuron."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from capmin_compiler.common.files import PathLike, check_output, write_file
 from capmin_compiler.common.progress import Progress, silent
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.hardware.tables.readout_tables import to_csv, to_npy
 from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES, CurrentVariation
 from capmin_compiler.model.lowered import LoweredModel
@@ -73,13 +73,18 @@ class TimingCheck:
         return asdict(self) | {"files": list(map(str, self.files))}
 
 
-def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceCheck) -> LayerCheck:
-    circuit, histogram = model.design.circuit, model.design.layers[index].histogram
-    assert isinstance(circuit, ThresholdCircuit)
-    lengths = circuit.read_lengths(neuron, model.costs.latency_ns or 0)
+def _summary(
+    model: LoweredModel,
+    circuit: ThresholdCircuit,
+    index: int,
+    setup: ThresholdSetup,
+    check: SpiceCheck,
+) -> LayerCheck:
+    histogram = model.layers[index].histogram
+    lengths = circuit.read_lengths(setup, model.costs.latency_ns or 0)
     by_level = (
-        circuit.array_energies_pj(neuron, lengths),
-        measured_energies_pj(neuron, circuit, lengths),
+        circuit.array_energies_pj(setup, lengths),
+        measured_energies_pj(setup, circuit, lengths),
     )
     energies = (float(found @ histogram) for found in by_level)
 
@@ -90,7 +95,7 @@ def _summary(model: LoweredModel, index: int, neuron: NeuronSetup, check: SpiceC
         LevelCheck(
             level,
             *(nanoseconds(check.model_times[level]), nanoseconds(check.spice_times[level])),
-            *(neuron.values[spike], neuron.values[check.spice_spikes[level]]),
+            *(setup.values[spike], setup.values[check.spice_spikes[level]]),
             *(float(check.model_p_map[level, spike]), float(check.spice_p_map[level, spike])),
         )
         for level, spike in enumerate(check.model_spikes)
@@ -110,24 +115,24 @@ def _check_layers(
     progress: Progress,
 ) -> tuple[list[LayerCheck], list[Path]]:
     """Return the checks and the files written. Layers with the same set-up are simulated once."""
-    circuit, checks = model.design.circuit, dict[NeuronSetup, SpiceCheck]()
+    circuit, checks = model.design.circuit, dict[ThresholdSetup, SpiceCheck]()
     if not isinstance(circuit, ThresholdCircuit):
         raise ModelError(f"{model.name}: the {circuit.kind} neuron times no spikes. Add --pdk.")
     summaries, readouts, files = [], [], dict[Path, str | bytes]()
     for index in indices:
-        name, neuron = model.layers[index].name, model.design.layers[index].neuron
-        if neuron is None or circuit.spike_times_ns is not None:
+        name, setup = model.layers[index].name, model.layers[index].setup
+        if not (isinstance(setup, ThresholdSetup) and circuit.describes_its_parts):
             raise ModelError(
                 f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts."
                 " Compile with a --method alone."
             )
-        if neuron not in checks:
-            checks[neuron] = check_neuron(neuron, circuit, current_variation, name, progress)
-        summaries.append(_summary(model, index, neuron, checks[neuron]))
-        readouts.append(Readout(checks[neuron].spice_p_map, neuron.values))
-        levels = range(len(neuron.currents))
+        if setup not in checks:
+            checks[setup] = check_neuron(setup, circuit, current_variation, name, progress)
+        summaries.append(_summary(model, circuit, index, setup, checks[setup]))
+        readouts.append(Readout(checks[setup].spice_p_map, setup.values))
+        levels = range(len(setup.currents))
         files[folder / f"layer-{index}.cir"] = netlist(
-            neuron, circuit, levels, CurrentVariation(), name
+            setup, circuit, levels, CurrentVariation(), name
         )
         files[folder / f"p_map-{index}.csv"] = to_csv(readouts[-1])
     if all(readout.reads_levels for readout in readouts):

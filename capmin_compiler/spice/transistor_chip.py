@@ -1,13 +1,13 @@
 """Chips of transistors, as one more source of a Chip."""
 
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from capmin_compiler.hardware.chip import Chip, ChipSpec
-from capmin_compiler.hardware.levels import Integers, Numbers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.levels import Numbers
+from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.testbench import Purpose, Testbench, TransferCurve
@@ -19,7 +19,7 @@ SIMULATED_NEURONS = 4
 class TransistorChip(Chip):
     """`curves` holds each neuron's transfer curve, by layer and then by condition."""
 
-    def __init__(self, testbench: Testbench[Any], neurons: list[SimulatedNeuron]) -> None:
+    def __init__(self, testbench: Testbench, neurons: list[SimulatedNeuron]) -> None:
         self._testbench, self._neurons, self.size, self.by_sum = (
             testbench,
             neurons,
@@ -31,33 +31,34 @@ class TransistorChip(Chip):
     def _curves(
         self,
         setup: NeuronSetup,
-        trims: Integers,
-        edges: Integers,
         condition: Condition,
+        settings: NeuronSettings | None,
         purpose: Purpose,
     ) -> list[TransferCurve]:
-        def transfer_curve(neuron: SimulatedNeuron, trim: int) -> TransferCurve:
-            return self._testbench.transfer_curve(neuron, setup, trim, edges, condition, purpose)
+        """Measure every neuron's transfer curve, each on a thread of its own."""
 
-        return self._testbench.pool.map(transfer_curve, self._neurons, trims.tolist())
+        def measure(number: int) -> TransferCurve:
+            own = settings and NeuronSettings(settings.trims[[number]], settings.edges)
+            neuron = self._neurons[number]
+            return self._testbench.transfer_curve(neuron, setup, condition, own, purpose)
+
+        return self._testbench.pool.map(measure, range(self.size))
 
     def probabilities(
-        self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
+        self, setup: NeuronSetup, condition: Condition, settings: NeuronSettings | None = None
     ) -> Numbers:
-        self.curves.append(self._curves(setup, trims, edges, condition, "run"))
-        return np.array([one.probabilities for one in self.curves[-1]])
+        self.curves.append(self._curves(setup, condition, settings, "run"))
+        return np.array([curve.probabilities for curve in self.curves[-1]])
 
-    def tested(
-        self, setup: NeuronSetup, trims: Integers, edges: Integers, trimming: bool
-    ) -> Numbers:
-        found = self._curves(setup, trims, edges, NOMINAL, "trim" if trimming else "table")
-        return np.array([one.probabilities for one in found])
+    def tested(self, setup: NeuronSetup, settings: NeuronSettings, trimming: bool) -> Numbers:
+        curves = self._curves(setup, NOMINAL, settings, "trim" if trimming else "table")
+        return np.array([curve.probabilities for curve in curves])
 
 
 class SpiceChipFactory:
     """Makes the chips of the seeds from `first_seed` on. The corners take turns."""
 
-    def __init__(self, testbench: Testbench[Any], first_seed: int) -> None:
+    def __init__(self, testbench: Testbench, first_seed: int) -> None:
         self._testbench, self._first, self._running = testbench, first_seed, ExitStack()
         self.chips: list[TransistorChip] = []
 

@@ -83,7 +83,7 @@ class TransistorStudy:
 def _check_buildable(model: LoweredModel) -> None:
     design = model.design
     require(
-        not design.from_mapping and design.circuit.kind != "table",
+        not design.from_mapping and design.circuit.describes_its_parts,
         f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts. Compile"
         " with --circuit sky130.",
         ModelError,
@@ -108,13 +108,13 @@ def _by_level(transfer_curve: TransferCurve, size: int, by_sum: bool) -> Numbers
 
 def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
     """[condition, part] of a mean sub-MAC."""
-    size, weights = model.design.options.array_size, model.design.sub_macs(model.layers)
+    size, weights = model.design.options.array_size, [layer.sub_macs or 1 for layer in model.layers]
     tables = [
         np.mean([_by_level(x, size, chip.by_sum) for x in one], axis=0) for one in chip.curves
     ]
     by_layer = np.reshape(tables, (len(weights), -1, *tables[0].shape))
-    found = [np.array(r.histogram) @ x for r, x in zip(model.design.layers, by_layer, strict=True)]
-    return np.asarray(np.average(found, axis=0, weights=[count or 1 for count in weights]))
+    found = [np.array(r.histogram) @ x for r, x in zip(model.layers, by_layer, strict=True)]
+    return np.asarray(np.average(found, axis=0, weights=weights))
 
 
 def _spike_times_csv(curves: Sequence[TransferCurve]) -> str:
@@ -202,7 +202,7 @@ def simulate_transistors(
 
     pool = SimulationPool(process, Path(out), threads, progress)
     testbench = kind(circuit, model.design.options.array_size, pool)
-    cycle_ns = testbench.prepare([record.neuron for record in model.design.layers if record.neuron])
+    cycle_ns = testbench.prepare(model.setups)
     with SpiceChipFactory(testbench, seed) as factory:
         evaluation = evaluator.evaluate(ChipPopulation(model, scenario, source=factory))
     for number, chip in enumerate(factory.chips if not testbench.by_sum else ()):

@@ -54,10 +54,10 @@ def histograms(study: Study) -> Figure:
     for size, axes in panels:
         model = study.models[size]
         axes.bar(range(size + 1), model.summed_histogram(), color="#d5dbe2", label="all layers")
-        for layer, record in zip(model.layers, model.design.layers, strict=True):
+        for layer in model.layers:
             named = len(model.layers) <= _MAX_NAMED_LAYERS
             label = f" {textwrap.fill(printable(layer.name), 30, max_lines=4)}" if named else None
-            shares = np.where(record.histogram, record.histogram, np.nan)
+            shares = np.where(layer.histogram, layer.histogram, np.nan)
             colour = colormaps["cividis"](0.9 * layer.index / max(1, len(model.layers) - 1))
             axes.plot(shares, linewidth=1, color=colour, label=label)
         if study.pooled is not None:

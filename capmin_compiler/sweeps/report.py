@@ -231,10 +231,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
     write_file(csv_path, text.getvalue())
 
     layers = {
-        size: [
-            {"name": layer.name, "histogram": record.histogram}
-            for layer, record in zip(m.layers, m.design.layers, strict=True)
-        ]
+        size: [{"name": layer.name, "histogram": layer.histogram} for layer in m.layers]
         for size, m in study.models.items()
     }
     points = [

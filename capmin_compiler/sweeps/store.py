@@ -14,7 +14,7 @@ from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.design.budget_check import Verdict
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.exact import Exact
-from capmin_compiler.model.metadata import LayerRecord
+from capmin_compiler.model.metadata import StoredLayer
 from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
 from capmin_compiler.options import CompileOptions, stored_alternation
 from capmin_compiler.sweeps.points import Measurement, Point
@@ -30,7 +30,7 @@ GROWING = (
 @dataclass(frozen=True)
 class Profile:
     samples: int
-    layers: tuple[LayerRecord, ...]
+    layers: tuple[StoredLayer, ...]
 
 
 def _read(path: Path) -> Any:

@@ -25,6 +25,7 @@ from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.model.metadata import StoredLayer
 from capmin_compiler.model.onnx_files import ModelSource, read_model
 from capmin_compiler.ops.errors import CapminWarning, require
 from capmin_compiler.options import (
@@ -67,9 +68,11 @@ def _profiled(
 ) -> LoweredModel:
     size = model.design.options.array_size
     if stored := store.profile(size):
-        return model.with_design(layers=stored.layers, calibration_samples=stored.samples)
+        pairs = zip(stored.layers, model.layers, strict=True)
+        layers = (one.joined_with(layer, model.design.circuit) for one, layer in pairs)
+        return model.with_layers(layers).with_design(calibration_samples=stored.samples)
     model = profiled(model, samples, engine)
-    store.save_profile(size, Profile(len(samples), model.design.layers))
+    store.save_profile(size, Profile(len(samples), tuple(map(StoredLayer.of, model.layers))))
     return model
 
 

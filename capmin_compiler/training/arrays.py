@@ -1,7 +1,7 @@
 """The one way to train through readouts: the simulator's kernels forward, the product backward."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from capmin_compiler.ops.submac import SubMacLayer, patches_of
 from capmin_compiler.ops.window import Geometry
 from capmin_compiler.runtime.backend import Backend, Batch, TrainableKernel
 from capmin_compiler.runtime.select import open_backend
+
+_Layer = TypeVar("_Layer", bound=SubMacLayer)
 
 _SAMPLED_CHANNELS, _SAMPLED_READS = 32, 2**18
 
@@ -94,7 +96,7 @@ class TrainableArray:
         self._kernel: TrainableKernel | None = None
         self._faults: Tensor | None = None
 
-    def now(self, layer: SubMacLayer) -> SubMacLayer:
+    def now(self, layer: _Layer) -> _Layer:
         """With the weights as they are."""
         return replace(layer, weights=self._weights.copy())
 

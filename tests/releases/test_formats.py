@@ -14,6 +14,7 @@ import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
 from capmin_compiler.common import formats
 from capmin_compiler.model import metadata
+from capmin_compiler.model.design import Design
 from capmin_compiler.sweeps.points import PointMeasurer
 
 pytestmark = pytest.mark.usefixtures("one_figure")
@@ -282,7 +283,7 @@ def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatc
         return {entry.key: json.loads(entry.value) for entry in proto.metadata_props}
 
     @dataclass(frozen=True)
-    class LaterDesign(metadata.Design):
+    class LaterDesign(Design):
         mock: str = "no default to rely on"
 
     real = formats.MIGRATIONS.get(later, {})

@@ -17,7 +17,7 @@ from capmin_compiler.simulation.engine import Engine
 from tests.builders import Net, with_random_faults
 
 SIZES = (32, 32, 256, 2, 7, 31, 33, 100)
-FORMS = ("Level", "Edge", "Clip", "Stairs")
+FORMS = ("ExactForm", "ComparatorForm", "ClipForm", "StepFunctionForm")
 
 
 @pytest.fixture
@@ -49,11 +49,11 @@ def network(rng, activation=Net.bipolar):
 
 def on_a_chip(layer, form, rng):
     size, levels = layer.array_size, np.arange(layer.array_size + 1)
-    if form == "Level":
+    if form == "ExactForm":
         return layer
-    if form == "Clip":
+    if form == "ClipForm":
         return replace(layer, readout=Readout.clipping(size, size // 3, 2 * size // 3 + 1))
-    stairs = 1 if form == "Edge" else int(rng.integers(2, 15))
+    stairs = 1 if form == "ComparatorForm" else int(rng.integers(2, 15))
     if by_sum := rng.random() < 0.4:
         levels = np.arange(2 * size + 2) / 2
     edges = rng.normal(size / 2, size**0.5, (5, stairs, 1))
@@ -112,11 +112,11 @@ def with_noisy_neurons(layer, readings, doubt, rng):
 @pytest.mark.parametrize(
     ("size", "readings", "doubt", "form"),
     [
-        (32, 2, 0.2, "Doubt"),
-        (32, 2, 2, "Table"),
-        (32, 40, 0.4, "Table"),
-        (7, 5, 3, "Table"),
-        (256, 9, 0.2, "Table"),
+        (32, 2, 0.2, "NoisyComparatorForm"),
+        (32, 2, 2, "LookupForm"),
+        (32, 40, 0.4, "LookupForm"),
+        (7, 5, 3, "LookupForm"),
+        (256, 9, 0.2, "LookupForm"),
     ],
 )
 def test_neurons_that_draw_in_strips_equal_the_reference(size, readings, doubt, form, forms):
@@ -151,12 +151,12 @@ def test_counted_levels_equal_the_reference(seed, forms):
 @pytest.mark.parametrize(
     ("options", "form"),
     [
-        ({}, "Stairs"),
+        ({}, "StepFunctionForm"),
         (
             {"method": "codesign", "drive": "direct", "charge_cycles": 15.5, "read_cycles": 1},
-            "Edge",
+            "ComparatorForm",
         ),
-        ({"method": "codesign", "charge_cycles": 4.5}, "Table"),
+        ({"method": "codesign", "charge_cycles": 4.5}, "LookupForm"),
     ],
 )
 def test_a_frozen_chip_takes_the_draws_of_the_reference(options, form, forms):

@@ -13,14 +13,14 @@ import numpy as np
 
 from capmin_compiler.hardware.chip import Chip, ChipSpec, mismatches
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, number
-from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
+from capmin_compiler.hardware.levels import Histogram, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
     NeuronCircuit,
     SetupRequest,
     Sizing,
     register_kind,
 )
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import FixedSetup, NeuronSettings
 from capmin_compiler.hardware.spike_times import probability_above
 from capmin_compiler.hardware.variation import (
     NOMINAL,
@@ -37,7 +37,7 @@ _BOLTZMANN_PJ = 1.380649e-11
 
 @register_kind
 @dataclass(frozen=True)
-class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
+class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup]):
     """Each membrane has `capacitance_pf`, `parasitic_pf`, and `cell_ff` for every cell.
 
     The pulse falls within `charge_ns`, and the latch and the reset follow. `baseline` names the
@@ -100,11 +100,11 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
         """The deviation of the lead, if every cell's current had a deviation of 1."""
         return math.sqrt(size) * float(self.lead_mv(np.array(1.0), size, condition, speed))
 
-    def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
-        return [NeuronSetup.untimed(request.array_size, 2)]
+    def setups(self, request: SetupRequest, weights: Histogram) -> list[FixedSetup]:
+        return [FixedSetup(request.array_size, (0.0, 0.0))]
 
-    def p_map(self, setup: NeuronSetup, current_variation: CurrentVariation) -> Numbers:
-        size = len(setup.currents) - 1
+    def p_map(self, setup: FixedSetup, current_variation: CurrentVariation) -> Numbers:
+        size = setup.array_size
         cells = self._cells_mv(size) * math.hypot(self.cell_sigma, self.pattern_sigma)
         deviation = math.hypot(self.comparator_sigma_mv, cells, self.noise_mv(size, NOMINAL))
         return bit_probabilities(self.lead_mv(2.0 * np.arange(size + 1) - size, size) / deviation)
@@ -122,12 +122,12 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
     def chip(self, spec: ChipSpec) -> Chip:
         return _RaceChip(self, spec)
 
-    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing:
+    def sizing(self, setups: Sequence[FixedSetup], array_size: int) -> Sizing:
         """All that the two membranes hold counts, since most of it is the cells' own."""
         return Sizing(2 * self.membrane_pf(array_size), self.charge_ns + self.latch_ns)
 
-    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
-        size = len(setup.currents) - 1
+    def energies_pj(self, setup: FixedSetup, latency_ns: float) -> dict[str, Numbers | float]:
+        size = setup.array_size
         volts = self.charged_mv(np.arange(size + 1.0), size) / 1e3
         array = self.v0_v * self.membrane_pf(size) * (volts + volts[::-1])
         return {"array": array, "comparator": self.comparator_pj, **self.gates_pj(size)}
@@ -138,7 +138,7 @@ def bit_probabilities(margins: Numbers) -> Numbers:
     return np.stack([probability_above(margins), probability_above(-margins)], axis=-1)
 
 
-class _RaceChip(Chip):
+class _RaceChip(Chip[FixedSetup]):
     by_sum = True
 
     def __init__(self, circuit: RaceCircuit, spec: ChipSpec) -> None:
@@ -151,8 +151,6 @@ class _RaceChip(Chip):
         self.size = self._errors.shape[1]
 
     def probabilities(
-        self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
+        self, setup: FixedSetup, condition: Condition, settings: NeuronSettings | None = None
     ) -> Numbers:
-        return self._circuit.probabilities(
-            len(setup.currents) - 1, condition, self._speed, self._errors
-        )
+        return self._circuit.probabilities(setup.array_size, condition, self._speed, self._errors)

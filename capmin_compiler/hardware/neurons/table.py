@@ -11,8 +11,8 @@ from capmin_compiler.hardware.clock import spike_cycles
 from capmin_compiler.hardware.keys import within
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import Drive, Sizing, register_kind
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit, require_levels
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.ops.errors import require
 
@@ -25,6 +25,7 @@ class TableCircuit(ThresholdCircuit):
     """`spike_times_ns[sample][level]` holds None for no spike."""
 
     kind: ClassVar[str] = "table"
+    describes_its_parts: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,7 +70,7 @@ class TableCircuit(ThresholdCircuit):
         cells = np.arange(len(rates))[::-1]
         return super().fixed_charge_cycles or float(cells[rates > 0].sum() / rates.sum())
 
-    def sampled_currents(self, setup: NeuronSetup | None = None) -> Numbers:
+    def sampled_currents(self, setup: ThresholdSetup | None = None) -> Numbers:
         """The currents for which Eq. 5 gives the table's spike times."""
         return self._rates * self.fixed_charge_cycles
 
@@ -82,8 +83,11 @@ class TableCircuit(ThresholdCircuit):
         currents = self.currents(array_size)
         return int(spike_cycles(charge_cycles, currents[currents > 0].min()))
 
-    def _last_cycle(self, setup: NeuronSetup) -> int:
-        return self.full_read_cycles(setup.charge_cycles * setup.stretch, len(setup.currents) - 1)
+    def _last_cycle(self, setup: ThresholdSetup) -> int:
+        return self.full_read_cycles(setup.charge_cycles * setup.stretch, setup.array_size)
+
+    def label(self, drive: Drive, variation: str) -> str:
+        return f"on your spike times, {variation}"
 
     def check_drive(self, drive: Drive) -> None:
         require(
@@ -92,7 +96,7 @@ class TableCircuit(ThresholdCircuit):
             " Leave it out.",
         )
 
-    def retarget(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+    def retarget(self, setup: ThresholdSetup, designed: Self) -> ThresholdSetup:
         """A table's currents are counted in its own T."""
         require(
             designed.spike_times_ns == self.spike_times_ns
@@ -105,6 +109,6 @@ class TableCircuit(ThresholdCircuit):
         change *= self.fixed_charge_cycles * designed.clock_ghz / self.clock_ghz
         return replace(setup, charge_cycles=change)
 
-    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing:
+    def sizing(self, setups: Sequence[ThresholdSetup], array_size: int) -> Sizing:
         found = super().sizing(setups, array_size)
         return found if self.capacitance_pf else replace(found, capacitance_pf=None, stored_pj=None)

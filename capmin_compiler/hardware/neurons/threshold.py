@@ -9,6 +9,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capmin_compiler.hardware.calibration import Calibrator
 from capmin_compiler.hardware.chip import Chip, ChipSpec, mismatches
 from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
@@ -20,8 +21,9 @@ from capmin_compiler.hardware.neuron_circuit import (
     Sizing,
     register_kind,
 )
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
 from capmin_compiler.hardware.neurons import threshold_choices
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.hardware.spike_times import SpikeTimes
 from capmin_compiler.hardware.trim import TrimKeys
 from capmin_compiler.hardware.variation import (
@@ -45,7 +47,7 @@ _TRIM_RESERVE = 3.0
 """A layer's own trim leaves room for this many deviations of a chip's errors."""
 
 
-def _is_clear_of_edges(setup: NeuronSetup) -> bool:
+def _is_clear_of_edges(setup: ThresholdSetup) -> bool:
     """Return whether slightly earlier and slightly later spikes would give the same readings."""
     early, late = (setup.spikes_of(setup.crossings * (1 + side * _EDGE_MARGIN)) for side in (-1, 1))
     return bool(np.array_equal(early, late))
@@ -53,10 +55,13 @@ def _is_clear_of_edges(setup: NeuronSetup) -> bool:
 
 @register_kind
 @dataclass(frozen=True)
-class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit):
+class ThresholdCircuit(
+    TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[ThresholdSetup]
+):
     """Vth and the clock are the paper's. V0 and I_on are assumptions that give its latencies."""
 
     kind: ClassVar[str] = "threshold"
+    setup_class: ClassVar[type[NeuronSetup]] = ThresholdSetup
     times_spikes: ClassVar[bool] = True
     can_be_calibrated: ClassVar[bool] = True
 
@@ -156,7 +161,7 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
         require_levels("currents_ua", len(self.currents_ua), array_size)
         return np.array([current / self.i_on_ua for current in self.currents_ua])
 
-    def sampled_currents(self, setup: NeuronSetup) -> Numbers:
+    def sampled_currents(self, setup: ThresholdSetup) -> Numbers:
         """[sample, level]. Only a table has several samples."""
         return np.array([setup.currents])
 
@@ -180,11 +185,11 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
         charging = np.log1p(-share) / np.log1p(-self.vth_v / self.v0_v)
         return np.asarray((1 + own * (capacitor - 1)) * charging)
 
-    def retarget(self, setup: NeuronSetup, designed: Self) -> NeuronSetup:
+    def retarget(self, setup: ThresholdSetup, designed: Self) -> ThresholdSetup:
         """Its capacitor stays, unless this circuit fixes another."""
         before = designed.capacitance_pf or designed.capacitance_for(setup.charge_cycles)
         change = self.charge_cycles(self.capacitance_pf or before) / designed.charge_cycles(before)
-        old, new = (x.currents(len(setup.currents) - 1)[::-1] for x in (designed, self))
+        old, new = (x.currents(setup.array_size)[::-1] for x in (designed, self))
         currents = tuple(np.interp(setup.currents, old, new).tolist())
         return replace(setup, charge_cycles=setup.charge_cycles * change, currents=currents)
 
@@ -251,12 +256,12 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
     def read_cycles_to_try(self, request: SetupRequest) -> list[int]:
         return threshold_choices.read_cycles_to_try(request, self.delay_cycles)
 
-    def setups(self, request: SetupRequest, weights: Histogram) -> list[NeuronSetup]:
+    def setups(self, request: SetupRequest, weights: Histogram) -> list[ThresholdSetup]:
         """Return a set-up for each offset or, under the direct drive, for each trim setting."""
         cycles = self.fixed_charge_cycles or request.charge_cycles
         currents = self.currents(request.array_size)
         assert cycles is not None
-        plain = NeuronSetup(cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
+        plain = ThresholdSetup(cycles, tuple(currents.tolist()), 0.0, (1,), (0.0,))
         plain = replace(plain, delay_cycles=self.delay_cycles, read_cycles=request.read_cycles)
         if request.drive == "offset":
             offsets = threshold_choices.offsets_to_try(currents, weights)
@@ -268,7 +273,7 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
             return setups
         return list(filter(_is_clear_of_edges, setups)) or setups
 
-    def _with_each_trim(self, setup: NeuronSetup) -> list[NeuronSetup]:
+    def _with_each_trim(self, setup: ThresholdSetup) -> list[ThresholdSetup]:
         """Return the set-up at each trim setting that a layer may take, with the middle first."""
         cells = self.cell_sigma / math.sqrt(len(setup.currents) / 2)
         shared = (self.chip_current_sigma, self.chip_capacitance_sigma)
@@ -282,17 +287,17 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
             if trim == 0 or stretches[0] * reserve <= stretch <= stretches[-1] / reserve
         ]
 
-    def _last_cycle(self, setup: NeuronSetup) -> int:
+    def _last_cycle(self, setup: ThresholdSetup) -> int:
         """Return the last cycle of a read that is not cut short."""
         return int(latch(setup.charge_cycles * setup.stretch + setup.delay_cycles))
 
-    def _with_spike_times(self, setup: NeuronSetup) -> NeuronSetup:
+    def _with_spike_times(self, setup: ThresholdSetup) -> ThresholdSetup:
         """Return the set-up with a reading for each nominal spike time, and one for no spike."""
         timeout = (setup.read_cycles or self._last_cycle(setup)) + 1
         cycles = np.unique(np.append(np.minimum(latch(setup.crossings), timeout), timeout))
         return replace(setup, spike_cycles=tuple(cycles.tolist()), values=(0.0,) * len(cycles))
 
-    def nominal_readings(self, setup: NeuronSetup) -> Integers:
+    def nominal_readings(self, setup: ThresholdSetup) -> Integers:
         return setup.spikes_of(setup.crossings)
 
     # Variation
@@ -316,7 +321,7 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
             or (frozen and (self.neurons or self.has_errors("read")))
         )
 
-    def p_map(self, setup: NeuronSetup, current_variation: CurrentVariation) -> Numbers:
+    def p_map(self, setup: ThresholdSetup, current_variation: CurrentVariation) -> Numbers:
         """The paper's Eq. 6, with the errors of this circuit that no trim takes out."""
         currents, untrimmed = self.sampled_currents(setup), not self.trim
         times = SpikeTimes(
@@ -342,19 +347,29 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
     def chip(self, spec: ChipSpec) -> Chip:
         return ThresholdChip(self, spec)
 
+    def calibrator(
+        self, setup: ThresholdSetup, expected: Numbers, histogram: Histogram, latency_ns: float
+    ) -> Calibrator:
+        read_cycles = round(latency_ns * self.clock_ghz)
+        values = np.array(setup.values)
+        return Calibrator(values, setup.last_cycles, expected, histogram, read_cycles)
+
+    def label(self, drive: Drive, variation: str) -> str:
+        return f"{drive} drive, {variation}"
+
     # Costs
 
-    def baseline(self, array_size: int) -> NeuronSetup:
+    def baseline(self, array_size: int) -> ThresholdSetup:
         """k = a, where every current has a spike time of its own."""
         currents = self.currents(array_size)
         cycles = self.smallest_charge_cycles([(currents[:-1], array_size)])
         latched = np.unique(spike_cycles(cycles, currents, self.delay_cycles)).tolist()
         values = (0.0,) * len(latched)
-        return NeuronSetup(
+        return ThresholdSetup(
             cycles, tuple(currents.tolist()), 0, tuple(latched), values, (), self.delay_cycles
         )
 
-    def _latency_cycles(self, setups: Sequence[NeuronSetup], cycles: float, size: int) -> int:
+    def _latency_cycles(self, setups: Sequence[ThresholdSetup], cycles: float, size: int) -> int:
         """With measured currents, a kept level may be slower than one cell's current."""
         if setups and setups[0].read_cycles:
             return setups[0].read_cycles
@@ -366,7 +381,7 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
         kept = {cycle for setup in setups for cycle in setup.spike_cycles}
         return max([slowest, *(fired & kept - {NEVER})])
 
-    def sizing(self, setups: Sequence[NeuronSetup], array_size: int) -> Sizing:
+    def sizing(self, setups: Sequence[ThresholdSetup], array_size: int) -> Sizing:
         """With a --mapping, only a fixed capacitance gives figures. A bank counts in full."""
         if (cycles := setups[0].charge_cycles if setups else self.fixed_charge_cycles) is None:
             return Sizing(None, None)
@@ -375,12 +390,12 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
         capacitance *= self.largest_trim if self.trim == "capacitor" else 1
         return Sizing(capacitance, latency, 0.5 * capacitance * self.vth_v**2, cycles)
 
-    def read_lengths(self, setup: NeuronSetup, latency_ns: float) -> Numbers:
+    def read_lengths(self, setup: ThresholdSetup, latency_ns: float) -> Numbers:
         """By level, in cycles: up to the latching edge, or the last edge that decides a reading."""
         last = min([round(latency_ns * self.clock_ghz), *setup.last_cycles[-1:].tolist()])
         return np.minimum(latch(setup.crossings), last).astype(np.float64)
 
-    def array_energies_pj(self, setup: NeuronSetup, cycles: Numbers) -> Numbers:
+    def array_energies_pj(self, setup: ThresholdSetup, cycles: Numbers) -> Numbers:
         """By level: V0 · I_on · (n + offset) · ∫ (1 - V/V0) dt.
 
         n includes what the offset sinks, and the second `offset` is its replica branch. Where the
@@ -393,9 +408,9 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
         microwatts = self.v0_v * self.i_on_ua * (currents + abs(setup.offset))
         return np.asarray(microwatts * nanoseconds / 1e3)
 
-    def parts_pj(self, setup: NeuronSetup, cycles: Numbers) -> dict[str, Numbers | float]:
+    def parts_pj(self, setup: ThresholdSetup, cycles: Numbers) -> dict[str, Numbers | float]:
         """For reads of so many cycles. The reset's switch grows with the capacitor."""
-        parts = self.gates_pj(len(setup.currents) - 1)
+        parts = self.gates_pj(setup.array_size)
         switch = self.reset_pj_per_pf * self.capacitance_for(setup.charge_cycles)
         return parts | {
             "array": self.array_energies_pj(setup, cycles),
@@ -403,7 +418,7 @@ class ThresholdCircuit(TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCir
             "reset": parts["reset"] + switch,
         }
 
-    def energies_pj(self, setup: NeuronSetup, latency_ns: float) -> dict[str, Numbers | float]:
+    def energies_pj(self, setup: ThresholdSetup, latency_ns: float) -> dict[str, Numbers | float]:
         return self.parts_pj(setup, self.read_lengths(setup, latency_ns))
 
 
@@ -415,7 +430,7 @@ def require_levels(key: str, entries: int, array_size: int) -> None:
     )
 
 
-class ThresholdChip(Chip):
+class ThresholdChip(Chip[ThresholdSetup]):
     """`current`, `capacitance` and `offset` are the relative errors that all neurons share.
 
     `own[error, neuron]` is for the cells, the comparator, and a frozen --sigma and --offset-sigma.
@@ -448,7 +463,7 @@ class ThresholdChip(Chip):
             self.samples = rng.integers(table, size=self.size)
 
     def spike_times(
-        self, setup: NeuronSetup, trims: Integers, condition: Condition = NOMINAL
+        self, setup: ThresholdSetup, trims: Integers, condition: Condition = NOMINAL
     ) -> SpikeTimes:
         circuit, (cells, comparator, array, source) = self._circuit, self.own[..., None]
         currents = circuit.sampled_currents(setup)[self.samples]
@@ -470,6 +485,7 @@ class ThresholdChip(Chip):
         )
 
     def probabilities(
-        self, setup: NeuronSetup, trims: Integers, edges: Integers, condition: Condition
+        self, setup: ThresholdSetup, condition: Condition, settings: NeuronSettings | None = None
     ) -> Numbers:
-        return self.spike_times(setup, trims, condition).probabilities(edges)
+        settings = settings or setup.settings(self.size)
+        return self.spike_times(setup, settings.trims, condition).probabilities(settings.edges)

@@ -1,7 +1,5 @@
 """The testbench of each kind of neuron. Importing one registers it."""
 
-from typing import Any
-
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.ops.errors import require
 from capmin_compiler.spice.testbench import TESTBENCHES, Testbench
@@ -10,7 +8,7 @@ from capmin_compiler.spice.testbenches import race, threshold
 __all__ = ["race", "rig_for", "threshold"]
 
 
-def testbench_for(circuit: NeuronCircuit) -> type[Testbench[Any]]:
+def testbench_for(circuit: NeuronCircuit) -> type[Testbench]:
     require(
         circuit.kind in TESTBENCHES,
         f"No transistors are known for a {circuit.kind} neuron. Use --circuit sky130 or"

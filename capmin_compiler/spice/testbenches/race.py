@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.hardware.levels import Integers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import FixedSetup, NeuronSettings
 from capmin_compiler.hardware.neurons import NETLISTS
 from capmin_compiler.hardware.neurons.race import RaceCircuit, bit_probabilities
 from capmin_compiler.hardware.variation import (
@@ -140,7 +140,7 @@ def _reading(read: Read) -> int:
 
 
 @register_testbench
-class RaceTestbench(Testbench[RaceCircuit]):
+class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
     kind = RaceCircuit.kind
     template = NETLISTS / "race.spice"
     parts = ("cell", "reset", "pulse", "latch")
@@ -151,7 +151,7 @@ class RaceTestbench(Testbench[RaceCircuit]):
         sizes = size or self.size, self.pool.process.vdd_v, c.v0_v, c.capacitance_pf
         return _Stimulus(*sizes, c.charge_ns, c.latch_ns, c.reset_ns or _RESET_NS)
 
-    def prepare(self, setups: Sequence[NeuronSetup]) -> float:
+    def prepare(self, setups: Sequence[FixedSetup]) -> float:
         self.pool.check_mismatch(stimulus := self.stimulus())
         return stimulus.charge_ns + stimulus.latch_ns + stimulus.reset_ns
 
@@ -172,10 +172,9 @@ class RaceTestbench(Testbench[RaceCircuit]):
     def transfer_curve(
         self,
         neuron: SimulatedNeuron,
-        setup: NeuronSetup,
-        trim: int,
-        edges: Integers,
+        setup: FixedSetup,
         condition: Condition,
+        settings: NeuronSettings | None,
         purpose: Purpose,
     ) -> TransferCurve:
         """A transient has no noise, so that is added about the lead at which the latch trips.

@@ -10,9 +10,10 @@ import numpy as np
 from capmin_compiler.common.records import to_json
 from capmin_compiler.hardware.clock import latch
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import NeuronSettings
 from capmin_compiler.hardware.neurons import NETLISTS
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
+from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.spice.reads import (
@@ -144,7 +145,7 @@ def _relative_fit(columns: Sequence[Numbers], measured: Numbers) -> list[float]:
 
 
 @register_testbench
-class ThresholdTestbench(Testbench[ThresholdCircuit]):
+class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
     kind = ThresholdCircuit.kind
     template = NETLISTS / "threshold.spice"
     parts = ("cell", "reset", "trim_bit", "comparator", "offset")
@@ -174,7 +175,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit]):
             reset_ns=circuit.reset_ns or _LONGEST_RESET_NS,
         )
 
-    def _of_setup(self, setup: NeuronSetup, trim: int) -> _Stimulus:
+    def _of_setup(self, setup: ThresholdSetup, trim: int) -> _Stimulus:
         circuit, window = self.circuit, self._window_ns
         found = self._stimulus(circuit.capacitance_for(setup.charge_cycles), window, trim)
         # The sink is constant, so it takes the mean of what the replica cells would.
@@ -193,7 +194,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit]):
             self.circuit, reset_ns=max(0.25, halves / 2 / self.circuit.clock_ghz)
         )
 
-    def prepare(self, setups: Sequence[NeuronSetup]) -> float:
+    def prepare(self, setups: Sequence[ThresholdSetup]) -> float:
         self._window_ns = self.circuit.sizing(setups, self.size).latency_ns or 0.0
         self._tested: dict[tuple[SimulatedNeuron, float], list[tuple[int, int, int]]] = {}
         if not self.circuit.reset_ns:
@@ -210,7 +211,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit]):
         return Pattern(self.size - level - halves, 2 * halves, number)
 
     def _readings_in_trimming(
-        self, neuron: SimulatedNeuron, setup: NeuronSetup, trim: int, edges: Integers
+        self, neuron: SimulatedNeuron, setup: ThresholdSetup, trim: int, edges: Integers
     ) -> list[int]:
         """By level. Neither a higher level nor a larger trim fires sooner, so few need a read."""
         known = self._tested.setdefault((neuron, setup.offset), [])
@@ -238,12 +239,14 @@ class ThresholdTestbench(Testbench[ThresholdCircuit]):
     def transfer_curve(
         self,
         neuron: SimulatedNeuron,
-        setup: NeuronSetup,
-        trim: int,
-        edges: Integers,
+        setup: ThresholdSetup,
         condition: Condition,
+        settings: NeuronSettings | None,
         purpose: Purpose,
     ) -> TransferCurve:
+        settings = settings or setup.settings(1)
+        trim = int(settings.trims[0])
+        edges = settings.edges
         if purpose == "trim":
             return TransferCurve(
                 probabilities=np.eye(len(edges) + 1)[
@@ -353,7 +356,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit]):
         totals = []
         for n, pf, cycle in zip(cells.astype(int), farads, cycles, strict=True):
             currents = (float(n),) * (self.size + 1)
-            setup = NeuronSetup(circuit.charge_cycles(pf), currents, 0.0, (1,), (0.0,))
+            setup = ThresholdSetup(circuit.charge_cycles(pf), currents, 0.0, (1,), (0.0,))
             totals.append(
                 sum(np.mean(x) for x in circuit.parts_pj(setup, np.array([cycle])).values())
             )

@@ -19,8 +19,9 @@ from capmin_compiler.data.labels import read_classes
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
 from capmin_compiler.design.lowering import Normalisation, preprocessing_of
+from capmin_compiler.model.design import HeldOut
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.metadata import HeldOut, write_held_out
+from capmin_compiler.model.metadata import write_held_out
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, first_line, require
 from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx

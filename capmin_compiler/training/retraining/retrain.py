@@ -18,8 +18,9 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
+from capmin_compiler.model.design import HeldOut, RetrainingRecord
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.metadata import HeldOut, RetrainingRecord, read_held_out
+from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
@@ -291,10 +292,11 @@ def retrain(
 
     options = model.design.options
     recorded = replace(options.scenario, temperature=scenario.temperature, supply=scenario.supply)
-    records = [replace(r, source_scale=None, source_bias=None) for r in model.design.layers]
-    result = (run.graph.exported() if epoch else model).with_design(
-        layers=tuple(records), search=None, options=replace(options, scenario=recorded)
+    result = run.graph.exported() if epoch else model
+    result = result.with_layers(
+        replace(layer, source_scale=None, source_bias=None) for layer in result.layers
     )
+    result = result.with_design(search=None, options=replace(options, scenario=recorded))
     result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
     scored = test.ground_truth is not None and test.split != training.split
     source, reference = None, None

@@ -1,7 +1,5 @@
 """A co-design's tables of values, as they learn."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -17,7 +15,7 @@ class TrainableValues(nn.Module):
     def __init__(self, model: LoweredModel) -> None:
         super().__init__()
         design, self._arrays = model.design, [layer.array for layer in model.layers]
-        self._setups = [record.neuron for record in design.layers if record.neuron]
+        self._setups = model.setups
         learning = {
             array: setup
             for array, setup in zip(self._arrays, self._setups, strict=False)
@@ -49,5 +47,5 @@ class TrainableValues(nn.Module):
                 values = setups[index].values + self.changes[str(array)].detach().cpu().numpy()
                 size = model.design.options.array_size
                 values = quantised(np.clip(values, -size, 2 * size))
-                setups[index] = replace(setups[index], values=tuple(values.tolist()))
+                setups[index] = setups[index].with_values(values)
         return with_setups(model, model.design.options.method, setups)

@@ -62,7 +62,7 @@ def test_every_part_of_a_one_bit_design_and_of_the_rival(tiny):
     assert found["low_supply_total_energy_per_inference_pj"] == pytest.approx(total - 0.6 * logic)
     assert found["supply_energy_per_inference_pj"] == pytest.approx(total - logic)
 
-    activity = LoweredModel.load("tiny.capmin.onnx").design.layers[0].activity
+    activity = LoweredModel.load("tiny.capmin.onnx").layers[0].activity
     assert activity == pytest.approx(1 / 8, abs=0.03)
     tree = 8 * activity * 0.01 + 4 * 0.03 * (2 * activity) ** 0.5
     tile = tree + (4 * 0.03 + 5 * 0.02 + 2.5 * 0.04) + 5 * 0.03 / 3  # 3 bits into 5

@@ -89,7 +89,7 @@ def test_the_supply_energies_of_vgg3(vgg3):
 @pytest.mark.parametrize("name", ["paper", "direct", "co-design"])
 def test_the_supply_energy_is_the_charge_that_ngspice_draws(vgg3, name):
     design = vgg3[name].design
-    found = design.layers[1].neuron
+    found = vgg3[name].layers[1].setup
     lengths = design.circuit.read_lengths(found, vgg3[name].costs.latency_ns)
     np.testing.assert_allclose(
         measured_energies_pj(found, design.circuit, lengths),

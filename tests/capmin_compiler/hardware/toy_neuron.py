@@ -7,7 +7,7 @@ import numpy as np
 from capmin_compiler.hardware.chip import Chip, mismatches
 from capmin_compiler.hardware.keys import count, number
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing
-from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.neuron_setup import FixedSetup
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,12 @@ class FlashCircuit(NeuronCircuit):
 
     def codes(self, setup, offset=0.0):
         """[level, reading]. The comparators stand two levels apart, about the middle."""
-        levels = np.arange(len(setup.currents))
+        levels = np.arange(setup.array_size + 1)
         edges = levels[-1] / 2 + 2 * np.arange(self.comparators) - self.comparators + 0.5
         return np.eye(self.comparators + 1)[np.searchsorted(edges + offset, levels)]
 
     def setups(self, request, weights):
-        return [NeuronSetup.untimed(request.array_size, self.comparators + 1)]
+        return [FixedSetup(request.array_size, (0.0,) * (self.comparators + 1))]
 
     def p_map(self, setup, spread):
         return self.codes(setup)
@@ -45,5 +45,5 @@ class FlashChip(Chip):
         (self.offsets,) = circuit.offset_levels * mismatches(rng, circuit.neurons, spec.channels, 1)
         self.size = len(self.offsets)
 
-    def probabilities(self, setup, trims, edges, condition):
+    def probabilities(self, setup, condition, settings=None):
         return np.array([self.circuit.codes(setup, offset) for offset in self.offsets])

@@ -1,0 +1,44 @@
+"""`AnalogLayer`: the one record of a layer that runs on the analog arrays."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.ops.submac import SubMacLayer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnalogLayer(SubMacLayer):
+    """Holds a sub-MAC layer as the runtime computes it, and all that the compiler knows of it.
+
+    Attributes:
+        histogram: Each level's share of the layer's reads.
+        outputs: The number of outputs for one sample, or None if the input's size is not known.
+        setup: How the neurons are configured. There is none for a user's own readout table.
+        source_scale: The source model's scale of each channel, if tuning has changed `scale`.
+        source_bias: The same for `bias`.
+        activity: The share of the inputs that differ from the read before. It is measured only
+            for a circuit that prices digital logic.
+    """
+
+    histogram: tuple[float, ...]
+    outputs: int | None
+    setup: NeuronSetup | None = None
+    source_scale: tuple[float, ...] | None = None
+    source_bias: tuple[float, ...] | None = None
+    activity: float | None = None
+
+    @classmethod
+    def of(cls, layer: SubMacLayer, **known: Any) -> Self:
+        """Return the record of a layer that was read from its node."""
+        return cls(**{one.name: getattr(layer, one.name) for one in fields(SubMacLayer)} | known)
+
+    @property
+    def positions(self) -> int | None:
+        """Return how often each channel is computed for one sample, such as a Conv's pixels."""
+        return None if self.outputs is None else self.outputs // self.channels
+
+    @property
+    def sub_macs(self) -> int | None:
+        """Return the number of reads for one sample."""
+        return None if self.outputs is None else self.outputs * self.tiles

@@ -26,7 +26,8 @@ class Model:
     threads: int
 
     def capminc(self, stem: str, command: str, *arguments: object) -> Json:
-        kept, words = self.folder / f"{stem}.json", [command, *map(str, arguments)]
+        kept = self.folder / f"{stem}.json"
+        words = [command, *map(str, arguments)]
         if not kept.exists():
             if command != "inspect":
                 words += ["--data", self.data, "--threads", str(self.threads)]

@@ -74,9 +74,11 @@ def claims(models: list[Model]) -> None:
 
 def design_points(model: Model) -> dict[str, tuple[Json, Json]]:
     """Each design's run on five chips, and its costs."""
-    points, chips = {}, "--repeats 5 --budget 1"
+    points = {}
+    chips = "--repeats 5 --budget 1"
     for name, flags in CALIBRATED.items():
-        design, frozen = model.compiled(flags), " --variation chip" * ("sigma" in flags)
+        design = model.compiled(flags)
+        frozen = " --variation chip" * ("sigma" in flags)
         points[name] = design.run(f"{chips} --calibrate{frozen}"), design.hardware()
     for name, design in (("race", model.compiled(RACE)), ("race, retrained", _retrained(model))):
         points[name] = design.run(chips), design.hardware()
@@ -90,7 +92,8 @@ def _over_rival(costs: Json, key: str) -> str:
 
 def designs(models: list[Model]) -> None:
     for model in models:
-        rows, points = [], design_points(model)
+        rows = []
+        points = design_points(model)
         for name, (found, costs) in points.items():
             row = [name, percent(found["accuracy"]), quantity(costs["capacitance_pf"], "pF")]
             row += [quantity(costs[f"{key}_energy_pj"], "pJ") for key in ("supply", "tile")]
@@ -145,7 +148,8 @@ def arrays(models: list[Model]) -> None:
     rows = []
     for size in (32, 64, 128):
         design = models[0].compiled(RACE + f" --array-size {size}" * (size != 32))
-        found, costs = design.spice("--chips 1", f"race-{size}"), design.hardware()
+        found = design.spice("--chips 1", f"race-{size}")
+        costs = design.hardware()
         row = [str(size), _mean(design, "--repeats 5 --budget 1"), percent(found["accuracy"])]
         row += [quantity(x["supply_energy_pj"], "pJ") for x in (costs, found)]
         rows.append([*row, quantity(costs["total_energy_per_inference_pj"] / 1e3, "nJ")])
@@ -153,7 +157,8 @@ def arrays(models: list[Model]) -> None:
 
 
 def one_cycle(models: list[Model]) -> None:
-    rows, conditions = [], "--temperature 27,85 --supply 1,0.95 --budget 3"
+    rows = []
+    conditions = "--temperature 27,85 --supply 1,0.95 --budget 3"
     for name, flag in (("plain", ""), ("alternating", " --alternate")):
         design = models[0].compiled(ONE_CYCLE + flag)
         found = design.spice(f"--chips 5 {conditions}", "threshold")
@@ -167,7 +172,8 @@ def one_cycle(models: list[Model]) -> None:
 
 
 def alternation(models: list[Model]) -> None:
-    rows, currents = [], (90, 95, 100, 105, 110)
+    rows = []
+    currents = (90, 95, 100, 105, 110)
     for model in models:
         levels = 18 if model.name == "CNV" else 14
         for name, flag in (("plain", ""), ("alternating", " --alternate")):
@@ -178,7 +184,8 @@ def alternation(models: list[Model]) -> None:
 
 
 def faults(models: list[Model]) -> None:
-    rows, shares = [], (0.002, 0.01, 0.02, 0.05, 0.1)
+    rows = []
+    shares = (0.002, 0.01, 0.02, 0.05, 0.1)
     for model in (model for model in models if model.name != "LFC"):
         circuits = [model.circuit(stuck_on_share=x / 2, stuck_off_share=x / 2) for x in shares]
         for name, flag in (("plain", ""), ("alternating", " --alternate")):
@@ -191,7 +198,8 @@ def faults(models: list[Model]) -> None:
 def logic(models: list[Model]) -> None:
     """The constants come from a tile of 16 cells, so this one tests how they scale."""
     sky130 = Process.open("sky130", None, None, RaceTestbench.template, RaceTestbench.parts)
-    cells, tile = logic_tile.standard_cells(sky130), logic_tile.LogicTile(32, 12)
+    cells = logic_tile.standard_cells(sky130)
+    tile = logic_tile.LogicTile(32, 12)
     assert cells is not None
     found = logic_tile.simulate(
         tile, SimulationPool(cells, models[0].folder / "logic", 1)
@@ -216,7 +224,8 @@ def _halves(source: str, path: Path) -> str:
     """The even-numbered test images design, and the odd-numbered ones score."""
     if not path.exists():
         samples = load_data(source, "test")
-        x, y = next(iter(samples.inputs.values()))[:], np.asarray(samples.labels)
+        x = next(iter(samples.inputs.values()))[:]
+        y = np.asarray(samples.labels)
         np.savez(path, x_train=x[::2], y_train=y[::2], x_test=x[1::2], y_test=y[1::2])
     return str(path)
 

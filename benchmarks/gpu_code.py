@@ -51,10 +51,13 @@ class Launch:
     arguments: dict[str, Any]
 
     def build(self, target: str, **changes: Any) -> Any:
-        given, signature, constants = self.arguments | changes, {}, {}
+        given = self.arguments | changes
+        signature = {}
+        constants = {}
         for p in self.kernel.params:
             if p.is_constexpr:
-                signature[p.name], constants[p.name] = "constexpr", given[p.name]
+                signature[p.name] = "constexpr"
+                constants[p.name] = given[p.name]
             else:
                 signature[p.name] = p.annotation_type or mangle_type(given[p.name])
         # At a launch, Triton sees that torch aligns its tensors.
@@ -118,7 +121,8 @@ def instructions(launch: Launch, target: str) -> int:
     ptxas may unroll an inner loop and follow it with others for the rest. An opcode that comes
     once for each element of a pass tells how many passes each of them makes at a time.
     """
-    compiled, a = launch.build(target), launch.arguments
+    compiled = launch.build(target)
+    a = launch.arguments
     code = _sass(compiled)
     jumps = [(int(to.split("0x")[-1], 16), at) for at, opcode, to in code if opcode == "BRA"]
     loops = [(start, end) for start, end in jumps if start < end]
@@ -160,7 +164,8 @@ def main() -> None:
         x = np.random.default_rng(0).random((64, *SHAPES["vgg3"]), np.float32)
         tuned = partial(capmin_compiler.compile, path, data=x)
         alternating = capmin_compiler.compile(path, alternate=True)
-        race, one_cycle = tuned(circuit="sky130-race"), tuned(**ONE_CYCLE)
+        race = tuned(circuit="sky130-race")
+        one_cycle = tuned(**ONE_CYCLE)
     stuck = Circuit(stuck_on_share=0.005, stuck_off_share=0.005).parts
     cases = {
         "clipping": (clipped, Noise()),

@@ -37,7 +37,8 @@ _LABEL_OFFSETS = dict.fromkeys(("CapMin †", "co-design", "baseline", "race, re
 
 def accuracy_over_energy(model: Model) -> Figure:
     figure, (axes,) = new_figure(1, width=7.6, height=3.1)
-    points, exact = design_points(model), model.compiled("--method exact").run()["accuracy"]
+    points = design_points(model)
+    exact = model.compiled("--method exact").run()["accuracy"]
     groups = {"the paper's designs": ORANGE, "ours": BLUE}
     for name, (found, costs) in points.items():
         group = "the paper's designs" if name.startswith(("baseline", "CapMin")) else "ours"

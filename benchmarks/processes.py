@@ -48,7 +48,8 @@ def _capminc(python: str, cache: Path, *arguments: object) -> tuple[int, int]:
         cwd=cache,
         env=os.environ | {"NUMBA_CACHE_DIR": str(cache)},
     )
-    peaks, done = [0, 0], threading.Event()
+    peaks = [0, 0]
+    done = threading.Event()
 
     def watch() -> None:
         while not done.wait(0.02):
@@ -69,11 +70,13 @@ def _capminc(python: str, cache: Path, *arguments: object) -> tuple[int, int]:
 
 def chips(path: Path) -> dict[str, str]:
     """Whole commands, with their start."""
-    lowered, data = path.with_suffix(".chips.onnx"), _images(path, IMAGES)
+    lowered = path.with_suffix(".chips.onnx")
+    data = _images(path, IMAGES)
     x = np.load(data) / np.float32(255)
     capmin_compiler.compile(path, data=x[:256], circuit="sky130-race").save(lowered)
     command = "run", lowered, "--data", data, *_ON_THE_CPU
-    run, plain = partial(_capminc, sys.executable, path.parent / "kernels"), plain_pass(path, x)[0]
+    run = partial(_capminc, sys.executable, path.parent / "kernels")
+    plain = plain_pass(path, x)[0]
     run(*command, *_NINE_CONDITIONS, "--repeats", 10, "--limit", 1024)
     peaks: list[int] = []
     before = seconds(plain)
@@ -104,8 +107,10 @@ def _pass_seconds(python: str, lowered: Path, data: Path) -> float:
 
 def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
     """Our time as a share of the release's."""
-    pythons, few = (sys.executable, release), _images(path, 100)
-    lowered, found = path.with_suffix(".capmin.onnx"), {}
+    pythons = (sys.executable, release)
+    few = _images(path, 100)
+    lowered = path.with_suffix(".capmin.onnx")
+    found = {}
 
     def warm(python: str, cache: Path = path.parent / "kernels") -> None:
         _capminc(python, cache, "run", lowered, "--data", few, *_ON_THE_CPU)

@@ -18,7 +18,8 @@ from torch.nn import functional
 from capmin_compiler.training.layers import binarize, binary_layers
 
 ARRAY_SIZE = 32
-LOW, HIGH = 2 * 9 - ARRAY_SIZE, 2 * 22 - ARRAY_SIZE
+LOW = 2 * 9 - ARRAY_SIZE
+HIGH = 2 * 22 - ARRAY_SIZE
 
 
 class _PerTile(nn.Module):
@@ -93,7 +94,8 @@ def _serve_aihwkit(name: str, batch_size: int, shape: list[int]) -> None:
 
     # Nothing but tiles of 32 inputs and an output bound, which is its least work.
     config = TorchInferenceRPUConfig()
-    config.mapping.max_input_size, config.mapping.max_output_size = ARRAY_SIZE, 0
+    config.mapping.max_input_size = ARRAY_SIZE
+    config.mapping.max_output_size = 0
     config.mapping.weight_scaling_omega = 0.0
     forward = config.forward
     forward.inp_res = -1

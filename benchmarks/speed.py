@@ -51,10 +51,12 @@ def _jobs(path: Path, x: np.ndarray, backend: str) -> dict[str, Callable[[], Any
     def run(model: Any, variation: str = "read", **options: Any) -> Callable[[], Any]:
         return partial(Simulator(model, backend, THREADS, **options).run, x, 0, variation)
 
-    exact, varied = compiled(method="exact"), compiled(sigma=0.05)
+    exact = compiled(method="exact")
+    varied = compiled(sigma=0.05)
     one_cycle = partial(tuned, **processes.ONE_CYCLE)
     long = partial(tuned, circuit="sky130", charge_cycles=123.5)
-    engine, samples = Engine(open_backend(backend), THREADS), exact.load_data(x, "test")
+    engine = Engine(open_backend(backend), THREADS)
+    samples = exact.load_data(x, "test")
     stuck = {"stuck_on_share": 0.005, "stuck_off_share": 0.005}
     jobs = {"clipping": run(compiled())}
     if path.stem in ("vgg7", "resnet18"):
@@ -90,7 +92,8 @@ def passes(path: Path, rounds: int) -> dict[str, str]:
 
 
 def against_rivals(path: Path, rounds: int, aihwkit: str | None) -> dict[str, str]:
-    name, x = path.stem, _samples(path)
+    name = path.stem
+    x = _samples(path)
     (few, batch_size) = RIVAL_SIZES[name]
     simulator = Simulator(capmin_compiler.compile(path), "cpu", THREADS)
     slow = {"per-tile PyTorch": rivals.per_tile_pass(network(name), x[:few], batch_size)}
@@ -117,7 +120,8 @@ def main() -> None:
     parser.add_argument("--aihwkit", metavar="PYTHON", help="an interpreter that has aihwkit")
     parser.add_argument("--rounds", type=int, default=5)
     a = parser.parse_args()
-    parts, columns = a.only.split(","), {}
+    parts = a.only.split(",")
+    columns = {}
     torch.set_num_threads(THREADS)
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as name:

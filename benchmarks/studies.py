@@ -32,7 +32,9 @@ RESNET18_NODES = 95
 
 def residual_chain(nodes: int) -> onnx.ModelProto:
     """Residual blocks of five nodes, with weights so small that the graph decides the time."""
-    rng, graph, constants = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    graph = []
+    constants = []
     for block in range(nodes // 5):
         x = f"x{block}"
         names = [f"{name}{block}" for name in ("w", "gamma", "beta", "mean", "variance")]
@@ -92,7 +94,8 @@ def main() -> None:
     print(machine(), end="\n\n")
     rows = []
     with tempfile.TemporaryDirectory() as name:
-        path, jobs = arguments.model or model_file("vgg3", Path(name)), {}
+        path = arguments.model or model_file("vgg3", Path(name))
+        jobs = {}
         sweep = partial(capmin_compiler.sweep, path, arguments.data, threads=THREADS, backend="cpu")
         search = partial(
             capmin_compiler.compile,
@@ -115,7 +118,9 @@ def main() -> None:
             x = capmin_compiler.load_data(arguments.data).inputs["x"][:] / np.float32(255)
             plain, _ = plain_pass(path, x.reshape(len(x), -1, *x.shape[-2:]))
         for label, job in jobs.items():
-            before, elapsed, after = seconds(plain), seconds(job), seconds(plain)
+            before = seconds(plain)
+            elapsed = seconds(job)
+            after = seconds(plain)
             rows.append(
                 [
                     f"{path.stem}, {label}",

@@ -78,7 +78,8 @@ def _rounds(words: Words) -> tuple[Words, Words]:
 
 def _hash(counters: NDArray[np.int64], key: Words) -> Words:
     """Hash 64-bit counters to 32-bit words, using a key of two words."""
-    low, high = counters.astype(np.uint32), (counters >> 32).astype(np.uint32)
+    low = counters.astype(np.uint32)
+    high = (counters >> 32).astype(np.uint32)
     inner = _rounds(_fold(low ^ key[0]))[1]
     return _rounds(_fold(inner ^ (high + key[1])))[1]
 

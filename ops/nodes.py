@@ -116,7 +116,8 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
     """Validate and decode a node. `from_node` adds the layer's name to any error."""
     require(node.op_type in ATTRIBUTES, f"{DOMAIN} has no op {node.op_type!r}.")
     require(len(node.input) == 6 and len(node.output) == 1, "It needs 6 inputs and 1 output.")
-    wanted, found = ATTRIBUTES[node.op_type], {a.name: a.type for a in node.attribute}
+    wanted = ATTRIBUTES[node.op_type]
+    found = {a.name: a.type for a in node.attribute}
     if "alternate" in found:
         wanted = wanted | {"alternate": AttributeProto.INT}
     if "pads" in wanted:

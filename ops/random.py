@@ -43,7 +43,8 @@ def drawn(
         first: The number of the batch's first sample in the data set.
         samples: The number of samples in the batch.
     """
-    attributes, key = attributes_of(node), list(node.output[0].encode())
+    attributes = attributes_of(node)
+    key = list(node.output[0].encode())
     shape = attributes.get("shape", ()) if like is None else like
     require(
         min(shape, default=0) >= 0 and np.prod(shape, dtype=float) <= MAX_TENSOR_ELEMENTS * samples,
@@ -54,12 +55,14 @@ def drawn(
         samples = 1
     parts = []
     for sample in range(first, first + samples):
-        rng, size = np.random.default_rng([seed, sample, *key]), int(np.prod(shape)) // samples
+        rng = np.random.default_rng([seed, sample, *key])
+        size = int(np.prod(shape)) // samples
         if node.op_type.startswith("RandomNormal"):
             parts.append(
                 attributes.get("mean", 0) + attributes.get("scale", 1) * rng.standard_normal(size)
             )
         else:
-            low, high = attributes.get("low", 0), attributes.get("high", 1)
+            low = attributes.get("low", 0)
+            high = attributes.get("high", 1)
             parts.append(low + (high - low) * rng.random(size, np.float32))
     return np.concatenate(parts).reshape(shape).astype(helper.tensor_dtype_to_np_dtype(kind))

@@ -40,7 +40,8 @@ class Readout:
     values: NDArray[np.float64]
 
     def __init__(self, p_map: ArrayLike, values: ArrayLike) -> None:
-        matrix, given = np.asarray(p_map, np.float64), np.asarray(values, np.float64)
+        matrix = np.asarray(p_map, np.float64)
+        given = np.asarray(values, np.float64)
         _validate(matrix, given)
         distinct, column = np.unique(np.rint(given * ONE) / ONE, return_inverse=True)
         joined = np.zeros((len(distinct), len(matrix)))

@@ -168,7 +168,8 @@ class SubMacLayer:
 
         Each row of a matrix counts as a 1 x 1 image.
         """
-        rank, channels = self.window.rank, self.reduction_length // self.window.taps * self.groups
+        rank = self.window.rank
+        channels = self.reduction_length // self.window.taps * self.groups
         fits = (
             (len(shape) == rank + 2 and shape[1] == channels) if rank else shape[-1:] == (channels,)
         )
@@ -255,7 +256,8 @@ def evaluate(
             A row is one output position of one sample.
         histogram: If given, the number of times that each level occurs is added to it in place.
     """
-    a, geometry = layer.array_size, layer.geometry(x.shape)
+    a = layer.array_size
+    geometry = layer.geometry(x.shape)
     signs = (x > 0).astype(np.int8) - (x < 0).astype(np.int8)
     patches = patches_of(signs.reshape(layer.image_shape(x.shape)), geometry)
     patches = patches.reshape(len(patches), layer.groups, layer.reduction_length)
@@ -278,7 +280,8 @@ def evaluate(
             s = (cells @ w).astype(np.int64)  # [tile, row, channel]
             if layer.stuck is not None:
                 s += layer.stuck[own].T[:, None]
-            level, parity = (s + a) >> 1, (s + a) & layer.parity
+            level = (s + a) >> 1
+            parity = (s + a) & layer.parity
             if histogram is not None:
                 histogram += np.bincount(level.ravel(), minlength=a + 1)
             draws: Counts | int = 0

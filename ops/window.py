@@ -107,7 +107,9 @@ class Window:
 
     def on(self, size: Shape) -> Geometry:
         """Resolve the padding and the output size for an input of the given spatial size."""
-        before, after, output = [], [], []
+        before = []
+        after = []
+        output = []
         for axis, (side, extent) in enumerate(zip(size, self._extents, strict=True)):
             stride = self.strides[axis]
             start, end = self.pads[axis :: self.rank] if self.auto_pad == "NOTSET" else (0, 0)

@@ -42,7 +42,8 @@ class _AxisProbe:
     """
 
     def __init__(self, model: ir.Model, axis: int) -> None:
-        rng, inputs = np.random.default_rng(0), model.graph.inputs
+        rng = np.random.default_rng(0)
+        inputs = model.graph.inputs
         self.size = _sizes(inputs[0])[axis]
         batches: list[Values] = [{v.name or "": random_input(v, _sizes(v), rng) for v in inputs}]
         for index in (0, -1):
@@ -80,7 +81,8 @@ class _AxisProbe:
 
 def _time_is_first(model: ir.Model) -> bool:
     """Return whether trial runs show that the inputs have time on axis 0 and batch on axis 1."""
-    inputs, names = model.graph.inputs, [value.name or "" for value in model.graph.outputs]
+    inputs = model.graph.inputs
+    names = [value.name or "" for value in model.graph.outputs]
     shapes = [list(value.shape or ()) for value in inputs]
     if any(
         len(s) < 3
@@ -111,9 +113,11 @@ def _to_front(axis: int, rank: int) -> list[int]:
 def _turn_output(graph: ir.Graph, index: int, order: list[int]) -> None:
     """Transpose the graph's output number `index` by the permutation `order`, keeping its name."""
     output = graph.outputs[index]
-    name, output.name = output.name, f"{output.name}/inner"
+    name = output.name
+    output.name = f"{output.name}/inner"
     graph.append(node := ir.node("Transpose", [output], {"perm": order}))
-    node.outputs[0].name, node.outputs[0].type = name, output.type
+    node.outputs[0].name = name
+    node.outputs[0].type = output.type
     graph.outputs[index] = node.outputs[0]
 
 
@@ -122,7 +126,8 @@ def _turn_records(model: ir.Model) -> bool:
 
     Such an output is a recording of every time step. Return whether any output was transposed.
     """
-    graph, turned = model.graph, False
+    graph = model.graph
+    turned = False
     sizes = [value.shape[0] if value.shape else None for value in graph.inputs]
     suspects = [
         index
@@ -158,7 +163,8 @@ class BatchFirst(ir.passes.InPlacePass):
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         """Find the batch axis, and transpose the inputs and outputs that do not have it first."""
-        graph, axis = model.graph, self._axis
+        graph = model.graph
+        axis = self._axis
         if axis is None and _time_is_first(model):
             axis = 1
             _log.info(
@@ -182,7 +188,8 @@ class BatchFirst(ir.passes.InPlacePass):
                 _turn_output(graph, index, _to_front(place, probe.rank(name)))
         for value in graph.inputs:
             assert value.shape is not None
-            order, uses = _to_front(axis, len(value.shape)), list(value.uses())
+            order = _to_front(axis, len(value.shape))
+            uses = list(value.uses())
             node = ir.node("Transpose", [value], {"perm": np.argsort(order).tolist()})
             graph.insert_before(graph[0], node)
             node.outputs[0].name = f"{value.name}/inner"

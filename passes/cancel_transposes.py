@@ -32,7 +32,8 @@ class CancelTransposes(NodePass):
         """Remove a Transpose and the earlier one that it undoes, if there is one."""
         if not is_op(node, "Transpose") or not (order := attribute(node, "perm")):
             return False
-        between, current = [], node
+        between = []
+        current = node
         while (value := _sole_input(current)) is not None and (
             current := value.producer() or node
         ) is not node:

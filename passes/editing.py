@@ -64,7 +64,9 @@ class NodeReplacer:
 
     def __init__(self, node: ir.Node) -> None:
         assert isinstance(node.graph, ir.Graph)
-        self.node, self.graph, self._count = node, node.graph, 0
+        self.node = node
+        self.graph = node.graph
+        self._count = 0
 
     def _name(self, hint: str) -> str:
         """Return a new name, made of the old node's output name, `hint` and a counter."""
@@ -94,7 +96,8 @@ class NodeReplacer:
         `result` must be a new value. Return True, so that `NodePass.rewrite` can return this call.
         """
         old = self.node.outputs[0]
-        result.type, result.shape = old.type or result.type, old.shape
+        result.type = old.type or result.type
+        result.shape = old.shape
         old.replace_all_uses_with(result, replace_graph_outputs=True)
         self.graph.remove(self.node, safe=True)
         result.name = old.name

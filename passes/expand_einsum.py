@@ -46,24 +46,29 @@ class ExpandEinsum(NodePass):
         """Replace the node if it is an Einsum that a MatMul with binary weights can express."""
         if not is_op(node, "Einsum") or len(node.inputs) != 2:
             return False
-        equation, side = attribute(node, "equation"), int(constant(node.inputs[0]) is None)
-        x, weights = node.inputs[1 - side], constant(node.inputs[side])
+        equation = attribute(node, "equation")
+        side = int(constant(node.inputs[0]) is None)
+        x = node.inputs[1 - side]
+        weights = constant(node.inputs[side])
         if x is None or weights is None or (x.shape is None and "..." in equation):
             return False
         ranks = [0 if v is None or v.shape is None else len(v.shape) for v in node.inputs]
         *terms, output = _labels(equation, ranks)
-        of_x, of_weights = terms[1 - side], terms[side]
+        of_x = terms[1 - side]
+        of_weights = terms[side]
         summed = "".join(label for label in of_x if label in of_weights)
         kept, new = ("".join(a for a in term if a not in summed) for term in (of_x, of_weights))
         repeats = any(len(set(term)) < len(term) for term in terms)
         if repeats or not summed or not kept or sorted(kept + new) != sorted(output):
             return False
         weights = weights.transpose(list(map(of_weights.index, summed + new)))
-        shape, cells = weights.shape[len(summed) :], math.prod(weights.shape[: len(summed)])
+        shape = weights.shape[len(summed) :]
+        cells = math.prod(weights.shape[: len(summed)])
         if scales((matrix := weights.reshape(cells, -1)).T) is None:
             return False
 
-        edit, same = NodeReplacer(node), [0] * len(kept)
+        edit = NodeReplacer(node)
+        same = [0] * len(kept)
         x = _arranged(edit, x, of_x, kept + summed)
         if len(summed) > 1:
             x = edit.op("Reshape", x, edit.constant([*same, cells], np.int64))

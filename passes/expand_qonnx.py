@@ -74,7 +74,8 @@ def _quant(
     op: ExpressionBuilder, x: ir.Value, scale: ir.Value, zero: ir.Value, width: ir.Value
 ) -> ir.Value:
     """Build Quant or IntQuant: quantize `x` to `width` bits, then dequantize it."""
-    zero, bits = op.cast(zero), constant(width)
+    zero = op.cast(zero)
+    bits = constant(width)
     shifted = op("Add", op("Div", x, scale), zero)
     if bits is not None and (bits == 1).all() and attribute(op.node, "signed", 1):
         integer = _bipolar(op, shifted, op.constant(1, op.dtype.numpy()))
@@ -128,8 +129,10 @@ def _channels_are_last(node: ir.Node, shape: ir.Shape, table: NDArray[Any] | Non
     """
     if layout := attribute(node, "data_layout", ""):
         return bool(layout.endswith("C") and layout != "NC")
-    usual, channels = len(shape) == 3, 1 if table is None else len(table)
-    first, last = shape[1] == channels, shape[-1] == channels
+    usual = len(shape) == 3
+    channels = 1 if table is None else len(table)
+    first = shape[1] == channels
+    last = shape[-1] == channels
     if first and last and channels > 1:
         message = (
             f"The MultiThreshold {node.name!r} has no data_layout, and its thresholds fit both the"
@@ -143,7 +146,8 @@ def _channels_are_last(node: ir.Node, shape: ir.Shape, table: NDArray[Any] | Non
 def _multi_threshold(op: ExpressionBuilder, x: ir.Value, thresholds: ir.Value) -> ir.Value:
     """Build MultiThreshold: count the thresholds that `x` reaches, then scale and shift."""
     assert x.shape is not None
-    rank, table = len(x.shape), constant(thresholds)
+    rank = len(x.shape)
+    table = constant(thresholds)
     behind = 0 if rank < 3 or _channels_are_last(op.node, x.shape, table) else rank - 2
     if table is not None and 0 < table.shape[-1] <= _THRESHOLDS_ONE_BY_ONE:
         columns = (column.reshape(-1, *[1] * behind) for column in table.T)
@@ -161,7 +165,8 @@ def _multi_threshold(op: ExpressionBuilder, x: ir.Value, thresholds: ir.Value) -
             last,
             keepdims=0,
         )
-    scale, bias = attribute(op.node, "out_scale", 1.0), attribute(op.node, "out_bias", 0.0)
+    scale = attribute(op.node, "out_scale", 1.0)
+    bias = attribute(op.node, "out_bias", 0.0)
     return op("Add", op("Mul", count, scale), bias)
 
 

@@ -41,13 +41,15 @@ class ExpandRandom(NodePass):
     def rewrite(self, node: ir.Node) -> bool:
         """Replace a Bernoulli, or a training-mode Dropout whose mask output is unused."""
         if is_op(node, "Bernoulli"):
-            op, chance = ExpressionBuilder(node), node.inputs[0]
+            op = ExpressionBuilder(node)
+            chance = node.inputs[0]
             happened = op("Less", op("RandomUniformLike", chance), chance)
             return op.finish(op("Cast", happened, to=attribute(node, "dtype", op.dtype)))
         training = constant(operand(node, 2)) if is_op(node, "Dropout") else None
         if training is None or not training.any() or any(mask.uses() for mask in node.outputs[1:]):
             return False
-        op, x = ExpressionBuilder(node), node.inputs[0]
+        op = ExpressionBuilder(node)
+        x = node.inputs[0]
         ratio = 0.5 if operand(node, 1) is None else op.cast(operand(node, 1))
         kept = op.cast(op("GreaterOrEqual", op("RandomUniformLike", x), ratio))
         return op.finish(op("Div", op("Mul", x, kept), op("Sub", 1, ratio)))

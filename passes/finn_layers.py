@@ -43,7 +43,8 @@ def _channels_last(op: ExpressionBuilder, rank: int) -> ir.Value:
 
     A Conv's weights have their channels last too, so they are also transposed.
     """
-    node, op_type = op.node, op.node.op_type.removesuffix("NHWC")
+    node = op.node
+    op_type = op.node.op_type.removesuffix("NHWC")
     moved = [_to_first(op, x, rank) for x in node.inputs[: 2 if op_type == "Conv" else 1]]
     inputs = [*moved, *node.inputs[len(moved) :]]
     y = op.insert(ir.Node("", op_type, inputs, node.attributes.values(), name=node.name))
@@ -65,7 +66,8 @@ def _quantised_pool(op: ExpressionBuilder) -> ir.Value:
     size, stride, bits, kept = (
         attribute(op.node, name, 1) for name in ("kernel", "stride", "ibits", "obits")
     )
-    last, x = attribute(op.node, "data_layout") == "NHWC", op.node.inputs[0]
+    last = attribute(op.node, "data_layout") == "NHWC"
+    x = op.node.inputs[0]
     mean = op(
         "AveragePool",
         _to_first(op, x, 4) if last else x,

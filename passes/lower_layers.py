@@ -97,7 +97,8 @@ class _LinearLayer:
 
 def _product(node: ir.Node) -> _LinearLayer:
     """Return the layer as a _Product, or raise _StaysDigitalError if it has no such form."""
-    x, weights = operand(node, 0), constant(operand(node, 1))
+    x = operand(node, 0)
+    weights = constant(operand(node, 1))
     swap_input = bool(attribute(node, "transA"))
     transposed = bool(attribute(node, "transB"))
     on_left = weights is None and node.op_type != "Conv" and constant(x) is not None
@@ -145,7 +146,8 @@ def _macs(node: ir.Node) -> int | None:
 
     Each output sums over a filter, or over the axis that the two matrices share.
     """
-    outputs, right = node.meta.get(SAMPLE_ELEMENTS), operand(node, 1)
+    outputs = node.meta.get(SAMPLE_ELEMENTS)
+    right = operand(node, 1)
     shape = list((right and right.shape) or ())
     if is_op(node, "Conv", "ConvInteger"):
         axes = shape[1:]
@@ -186,7 +188,9 @@ class LowerLayers(ir.passes.InPlacePass):
     ) -> None:
         super().__init__()
         self._readout = Readout.clipping(array_size, 0, array_size)
-        self._exclude, self._parity, self._unsound = exclude, parity, unsound
+        self._exclude = exclude
+        self._parity = parity
+        self._unsound = unsound
         self._binary_names = () if isinstance(binary_input, bool) else binary_input
         self._claims: Sequence[tuple[float, ...] | None] = _BINARY_DATA if binary_input else [None]
         self._firsts: dict[tuple[Any, ...] | None, int] = {}
@@ -272,12 +276,15 @@ class LowerLayers(ir.passes.InPlacePass):
                 reasons.insert(0, "its weights are not ±scale per output channel")
             raise _StaysDigitalError(", and ".join(reasons))
 
-        channels, beta = len(product.weights), attribute(node, "beta", 1.0)
-        addend, bias = operand(node, 2), np.zeros(channels)
+        channels = len(product.weights)
+        beta = attribute(node, "beta", 1.0)
+        addend = operand(node, 2)
+        bias = np.zeros(channels)
         column = (channels, 1) if product.swap_output else (1, channels)
         found = constant(addend)
         if found is not None and (found.size == 1 or np.atleast_2d(found).shape == column):
-            addend, bias = None, bias + beta * found.astype(np.float64).ravel()
+            addend = None
+            bias = bias + beta * found.astype(np.float64).ravel()
         layer = SubMacLayer(
             name=node.name or "",
             index=len(self.sample_elements),
@@ -300,7 +307,9 @@ def _replace(
 
     `addend` is a bias that could not become part of the layer. It is added afterwards.
     """
-    edit, x, dtype = NodeReplacer(node), product.x, product.weights.dtype
+    edit = NodeReplacer(node)
+    x = product.x
+    dtype = product.weights.dtype
     rank = len(x.shape) if x is not None and x.shape is not None else 2
     swapped = [*range(rank - 2), rank - 1, rank - 2]
     if dtype != np.float32:

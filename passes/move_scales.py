@@ -84,11 +84,13 @@ class MoveScales(NodePass):
         """Move the scale past the node, if it is a binary layer with a scaled binary input."""
         if not is_op(node, "Conv", "Gemm", "MatMul") or node.name in self._exclude:
             return False
-        path, x = list[ir.Node](), node.inputs[0]
+        path = list[ir.Node]()
+        x = node.inputs[0]
         while x is not None and (before := x.producer()) is not None and _keeps_samples(before):
             path.insert(0, before)
             x = before.inputs[0]
-        product, shape = None if x is None else x.producer(), node.outputs[0].shape
+        product = None if x is None else x.producer()
+        shape = node.outputs[0].shape
         if (
             product is None
             or not is_op(product, "Mul", "Div")
@@ -99,7 +101,9 @@ class MoveScales(NodePass):
         if (factors := self._factors(product)) is None or not has_binary_weights(node):
             return False
 
-        edit, (x, scale), name = NodeReplacer(node), factors, node.name
+        edit = NodeReplacer(node)
+        (x, scale) = factors
+        name = node.name
         for step in path:
             x = edit.insert(
                 ir.Node("", step.op_type, [x, *step.inputs[1:]], step.attributes.values())

@@ -59,7 +59,8 @@ class Executor:
             batch_size is None or batch_size >= 1,
             f"--batch-size must be at least 1, not {batch_size}.",
         )
-        self.graph, self.backend = graph, backend
+        self.graph = graph
+        self.backend = backend
         self._plan = Plan(graph, backend)
         self._threads = (threads or available_cores()) if backend.concurrent else 1
         # The compiler frees the batch axis wherever it can; what is still fixed must be obeyed.
@@ -69,7 +70,8 @@ class Executor:
     def with_layers(self, graph: Graph) -> "Executor":
         """For the same graph on another chip or design, without planning anew."""
         executor = copy.copy(self)
-        executor.graph, executor._plan = graph, self._plan.with_layers(graph.layers)
+        executor.graph = graph
+        executor._plan = self._plan.with_layers(graph.layers)
         return executor
 
     def stream(

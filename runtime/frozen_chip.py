@@ -24,7 +24,8 @@ def frozen(layer: SubMacLayer, noise: Noise) -> SubMacLayer:
     """
     if noise.variation != "chip" or layer.neurons or layer.readout.is_deterministic:
         return layer
-    cumulative, channels = layer.readout.cumulative, layer.channels // layer.groups
+    cumulative = layer.readout.cumulative
+    channels = layer.channels // layer.groups
     # All draws between two consecutive bounds give the same reading at every level.
     bounds = np.union1d(cumulative, [0, DRAWS])
     if len(bounds) * cumulative.size > _MOST_ENTRIES:

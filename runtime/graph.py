@@ -40,7 +40,8 @@ class Graph:
     @cached_property
     def nodes(self) -> list[NodeProto]:
         """Return the nodes that the outputs depend on, in execution order."""
-        needed, kept = set(self.outputs), []
+        needed = set(self.outputs)
+        kept = []
         for node in reversed(self.model.graph.node):
             if needed.intersection(node.output):
                 kept.append(node)

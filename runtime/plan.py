@@ -59,7 +59,8 @@ def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | Kerne
     of kernels on any path from an input to it.
     """
     depth: dict[str, int] = defaultdict(int)
-    nodes, kernels = defaultdict(list), defaultdict(list)
+    nodes = defaultdict(list)
+    kernels = defaultdict(list)
     for item in items:
         if isinstance(item, KernelStep):
             own = max((depth[name] for name in item.sources), default=0)
@@ -89,7 +90,8 @@ class Plan:
     """
 
     def __init__(self, graph: Graph, backend: Backend) -> None:
-        self._graph, self._backend = graph, backend
+        self._graph = graph
+        self._backend = backend
         self._types = {value.name: graph.element_type(value.name) for value in graph.inputs}
         items = backend.plan(graph)
         self.batch_size = backend.batch_size(graph, items)
@@ -142,7 +144,8 @@ class Plan:
         )
 
         def run(inputs: Sequence[Any], batch: Batch) -> list[Any]:
-            like, kind = tuple(inputs[0].shape) if inputs else fixed, self._types[node.output[0]]
+            like = tuple(inputs[0].shape) if inputs else fixed
+            kind = self._types[node.output[0]]
             samples = 1 if graph.fixed_batch_size else batch.size
             return [
                 self._backend.upload(

@@ -26,7 +26,8 @@ class PrefixCache:
     """
 
     def __init__(self, backend: Backend) -> None:
-        self._backend, self._lock = backend, threading.Lock()
+        self._backend = backend
+        self._lock = threading.Lock()
         self._kept: WeakKeyDictionary[object, dict[Hashable, tuple[Values, int]]] = (
             WeakKeyDictionary()
         )
@@ -40,7 +41,8 @@ class PrefixCache:
                 if (model, batch) in own:
                     return dict(own[model, batch][0])
             kept = {name: self._backend.kept(tensor) for name, tensor in make().items()}
-            values, size = {name: kept[name][0] for name in kept}, sum(n for _, n in kept.values())
+            values = {name: kept[name][0] for name in kept}
+            size = sum(n for _, n in kept.values())
             with self._lock:
                 used = sum(n for batches in self._kept.values() for _, n in batches.values())
                 if used + size <= MOST_BYTES:

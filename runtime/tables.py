@@ -51,7 +51,8 @@ class ReadTables:
         by_sum = isinstance(readout, ChipReadouts) and readout.by_sum
         kept = stacked[:, low : high + 1]
         if by_sum:  # widen the range, so that both rows of an end level hold for all beyond it
-            low, high = max(low - 1, 0) // 2, min(high + 1, stacked.shape[1] - 1) // 2
+            low = max(low - 1, 0) // 2
+            high = min(high + 1, stacked.shape[1] - 1) // 2
             kept = stacked[:, 2 * low : 2 * high + 2]
         cumulative = kept.reshape(-1, width)
         first = (cumulative == 0).sum(axis=1)

@@ -84,7 +84,8 @@ def command(model: Path, output: Path | None = None, json: bool = False, **optio
     from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES
 
     target = output or model.parent / f"{model.name.removesuffix('.onnx')}.capmin.onnx"
-    mapping, monte_carlo = options.pop("mapping", ()), options.pop("monte_carlo", None)
+    mapping = options.pop("mapping", ())
+    monte_carlo = options.pop("monte_carlo", None)
     samples = options.pop("samples", monte_carlo and MONTE_CARLO_SAMPLES)
     check_output(target, [model, *map(options.get, ("data", "circuit", "spike_times")), *mapping])
     with progress_bar() as progress:

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 
 def _row(outcome: "Outcome") -> list[str]:
-    options, costs = outcome.model.design.options, outcome.model.costs
+    options = outcome.model.design.options
+    costs = outcome.model.costs
     name = outcome.name + (f", k = {options.levels_kept}" if options.levels_kept else "")
     name += f" less {options.method.chosen_merges}" if options.method.chosen_merges else ""
     return [

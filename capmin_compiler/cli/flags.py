@@ -28,7 +28,8 @@ def integers(flag: str, text: str) -> list[int]:
             raise OptionError(
                 f"{flag} must be whole numbers or ranges, such as 32,16:12, not {text!r}."
             )
-        first, last = int(found[1]), int(found[2] or found[1])
+        first = int(found[1])
+        last = int(found[2] or found[1])
         step = 1 if first <= last else -1
         values += range(first, last + step, step)
     return values

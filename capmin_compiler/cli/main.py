@@ -112,7 +112,8 @@ def main(arguments: list[str] | None = None) -> int | str | None:
     """Returns the exit code: 1 for bad input, 2 for a bad command line, 130 after Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    logger, once = logging.getLogger("capmin_compiler"), _Once()
+    logger = logging.getLogger("capmin_compiler")
+    once = _Once()
     logger.setLevel(logging.INFO)
     logger.addHandler(once)
     try:

@@ -46,6 +46,7 @@ def message() -> str:
 def keep_freed_memory() -> None:
     """glibc maps each large tensor anew, and the page faults take a quarter of a training step."""
     if platform.libc_ver()[0] == "glibc":
-        most_mappings, trim_threshold = -4, -1
+        most_mappings = -4
+        trim_threshold = -1
         ctypes.CDLL(None).mallopt(most_mappings, 0)
         ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)

@@ -24,7 +24,8 @@ def parse(kind: type[Record], data: Any, name: str = "The record") -> Record:
 
 
 def _convert(kind: Any, data: Any, name: str) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if isinstance(data, np.generic | np.ndarray):
         data = data.tolist()
     if origin in (types.UnionType, typing.Union):

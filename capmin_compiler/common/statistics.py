@@ -14,7 +14,8 @@ def _at_least(good: int, total: int, share: float) -> float:
 
 
 def _lower_bound(good: int, total: int, risk: float) -> float:
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for _ in range(40 if good else 0):
         middle = (low + high) / 2
         low, high = (middle, high) if _at_least(good, total, middle) < risk else (low, middle)
@@ -33,7 +34,8 @@ def shows_yield(good: int, total: int, target: float) -> bool | None:
     Wald's likelihood ratio, against a yield with a fifth of the failures. At or below the target
     it reaches 10 in at most one of ten sequences, however often one looks (Ville's inequality).
     """
-    better, most = 1 - (1 - target) / 5, math.ceil(10 / (1 - target))
+    better = 1 - (1 - target) / 5
+    most = math.ceil(10 / (1 - target))
     evidence = good * math.log(better / target) - (total - good) * math.log(5)
     if evidence >= math.log(10):
         return True

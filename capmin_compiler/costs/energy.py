@@ -129,7 +129,8 @@ def _whole(
     circuit: NeuronCircuit,
 ) -> EnergyTotals:
     """From each layer's mean read. The parts in `logic` may run at the low supply."""
-    count, share = sum(load.reads for load in loads), circuit.low_supply_share
+    count = sum(load.reads for load in loads)
+    share = circuit.low_supply_share
     parts = {
         name: float(np.dot([read[name] for read in reads], [load.reads for load in loads]))
         for name in reads[0]

@@ -87,8 +87,12 @@ def _figures(
     sizing: Sizing,
 ) -> dict[str, Any]:
     """Those that both a design and the baseline have."""
-    counts, counted = [load.reads for load in loads], all(load.positions for load in loads)
-    energy, area, time, whole = None, None, None, EnergyTotals()
+    counts = [load.reads for load in loads]
+    counted = all(load.positions for load in loads)
+    energy = None
+    area = None
+    time = None
+    whole = EnergyTotals()
     cycle = None if sizing.latency_ns is None else sizing.latency_ns + circuit.reset_ns
     if cycle is not None and counted:
         time = cycle * sum(_turns(load, circuit.neurons) for load in loads)
@@ -116,9 +120,13 @@ def _digital_design(
     loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> dict[str, Any]:
     """It has as many tiles as the design has neurons, and they take the same turns."""
-    whole, area, cycle, time = EnergyTotals(), None, None, None
+    whole = EnergyTotals()
+    area = None
+    cycle = None
+    time = None
     if loads and circuit.has_logic:
-        whole, area = digital_whole_of(loads, digital, circuit), circuit.tree_um2(loads[0].size)
+        whole = digital_whole_of(loads, digital, circuit)
+        area = circuit.tree_um2(loads[0].size)
         cycle = circuit.tile_ns(loads[0].size, max(load.exact_sum_bits for load in loads))
     if cycle and all(load.positions for load in loads):
         time = cycle * sum(_turns(load, circuit.neurons) for load in loads)
@@ -155,7 +163,8 @@ def costs_of(
         replace(x, setup=setup, readings=array_size + 1, value_bits=array_size.bit_length())
         for x in loads
     ]
-    setups, sizing = [load.setup for load in loads if load.setup], Sizing(None, None)
+    setups = [load.setup for load in loads if load.setup]
+    sizing = Sizing(None, None)
     if setups or circuit.times_spikes:  # no other kind can read exactly
         sizing = circuit.sizing(setups, array_size)
     own = _figures(loads, digital, circuit, sizing)

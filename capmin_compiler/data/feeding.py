@@ -207,7 +207,8 @@ class Feed:
         self, samples: Samples, specs: Sequence[InputSpec], preprocessing: Preprocessing
     ) -> None:
         self.samples = samples = matched(samples, specs)
-        self._specs, self._preprocessing = specs, preprocessing
+        self._specs = specs
+        self._preprocessing = preprocessing
         self._layouts = [_layout(samples.inputs[s.name].shape[1:], s, samples.name) for s in specs]
         for spec in specs:
             rows = samples.inputs[spec.name]
@@ -237,7 +238,8 @@ class Feed:
         """Preprocess a batch and cast it to the input's type. Invalid values raise a DataError."""
         with np.errstate(all="ignore"):
             x = self._preprocessing.applied(raw, spec.dtype)
-            raw, x = x, np.ascontiguousarray(x, spec.dtype)
+            raw = x
+            x = np.ascontiguousarray(x, spec.dtype)
             sound = np.isfinite(x) if spec.dtype.kind == "f" else x == raw
         if not sound.all():
             sample = self.samples.place_of(index)[sound.reshape(len(x), -1).all(axis=1).argmin()]

@@ -74,7 +74,8 @@ def load_data(
         return read_arrays(NamedArrays.of(_arrays(source), "the data"), wanted)
     if not isinstance(source, str | os.PathLike):
         return Samples(_arrays(source))
-    path, name = Path(source).expanduser(), os.fspath(source)
+    path = Path(source).expanduser()
+    name = os.fspath(source)
     if not os.path.exists(path):
         path = fetch(_data_set_name(name), progress)
     if path.is_dir():
@@ -207,7 +208,8 @@ def _nearest(root: Path, holds_data: Callable[[Path], bool]) -> list[Path]:
 
     The search does not descend into a folder that holds data.
     """
-    level, found = [root], list[Path]()
+    level = [root]
+    found = list[Path]()
     for _ in range(_SEARCH_DEPTH):
         found += filter(holds_data, level)
         level = [
@@ -218,7 +220,8 @@ def _nearest(root: Path, holds_data: Callable[[Path], bool]) -> list[Path]:
 
 def _read_folder(root: Path, wanted: DataRequest, name: str) -> Samples:
     """Read the one data set in `root` or a subfolder, such as torchvision's FashionMNIST/raw."""
-    found, split = _nearest(root, _in_known_form) or _nearest(root, _has_loose_files), wanted.split
+    found = _nearest(root, _in_known_form) or _nearest(root, _has_loose_files)
+    split = wanted.split
     require(found, f"{name} holds no data set. Give {_FORMS}.", DataError)
     require(
         len(found) == 1,

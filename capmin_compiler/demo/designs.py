@@ -59,10 +59,12 @@ def run_demo(folder: Path, progress: Progress = silent) -> tuple[list[Outcome], 
     """The designs, and the exact accuracy, which is the digital rival's."""
     unpack(folder)
     progress("Demo", 0, steps := len(_OF_THE_PAPER) + 2)
-    source, data = folder / MODEL, folder / DATA
+    source = folder / MODEL
+    data = folder / DATA
     if not (folder / LOWERED).exists():
         compile(source, data=data).save(folder / LOWERED)
-    exact, outcomes = compile(source, data=data, method="exact", circuit="sky130"), []
+    exact = compile(source, data=data, method="exact", circuit="sky130")
+    outcomes = []
 
     def score(name: str, model: LoweredModel) -> None:
         simulator = Simulator(model, calibrate=model.design.circuit.can_be_calibrated)

@@ -35,7 +35,8 @@ _EARLY_ERRORS = 3.0
 """Before it has seen all samples, a verdict takes this many, since it is looked for so often."""
 
 _CHECK_EVERY = 500
-_ROUNDS, _NOISY_ROUNDS = 3, 12
+_ROUNDS = 3
+_NOISY_ROUNDS = 12
 """The most rounds of samples for a design without variation, and for one with it."""
 
 _SAMPLES_PER_CHIP = 10_000
@@ -76,7 +77,8 @@ class _Progress:
 
 def certifiable(evaluator: Evaluator, source: LoweredModel) -> _Round:
     """No design can be told from another on a model that gives every sample one class."""
-    parts, seen_classes = [], ClassTracker()
+    parts = []
+    seen_classes = ClassTracker()
     for result, predictions, scores in evaluator.batches(source):
         parts.append(scores)
         seen_classes.add(predictions, result.samples.start)
@@ -127,9 +129,13 @@ class BudgetCheck:
         scenario: Scenario,
         engine: Engine,
     ) -> None:
-        self._exact, self._unseen = exact.with_exact_readouts(), unseen
-        self._blocks, self._block = blocks, cache(lambda index: blocks[index].cached())
-        self._budget, self._seed, self._engine = budget, scenario.seed, engine
+        self._exact = exact.with_exact_readouts()
+        self._unseen = unseen
+        self._blocks = blocks
+        self._block = cache(lambda index: blocks[index].cached())
+        self._budget = budget
+        self._seed = scenario.seed
+        self._engine = engine
         self._scenario = scenario
         self._rounds: dict[int, _Round] = {}
 
@@ -169,7 +175,9 @@ class BudgetCheck:
         """
         found = self._round(number % _ROUNDS if population.has_chips else number)
         count = len(found.unclipped)
-        lost, seen_classes, most = np.zeros(count), ClassTracker(), min(most, count)
+        lost = np.zeros(count)
+        seen_classes = ClassTracker()
+        most = min(most, count)
         end = min((found.varies_at // _CHECK_EVERY + 1) * _CHECK_EVERY, most)
         # Tuning takes the draws of the seed itself, so a design is checked on others.
         (model,), noise = population.draw(self._seed + 1 + number)
@@ -239,13 +247,16 @@ class BudgetCheck:
 
     def _chip_yield(self, population: ChipPopulation, target: float) -> Verdict:
         """Try chips until they show that the yield reaches the target, or that it does not."""
-        losses, samples, good = list[float](), 0, 0
+        losses = list[float]()
+        samples = 0
+        good = 0
         while (passed := shows_yield(good, len(losses), target)) is None:
             worst = _worst(
                 self._chip(population.in_condition(x), len(losses)) for x in population.conditions
             )
             losses.append(worst.loss)
-            samples, good = max(samples, worst.samples), good + worst.passed
+            samples = max(samples, worst.samples)
+            good = good + worst.passed
             self._engine.progress("Trying chips", len(losses), len(losses) + 1)
         self._engine.progress("Trying chips", len(losses), len(losses))
         error = float(np.std(losses) / math.sqrt(len(losses)))

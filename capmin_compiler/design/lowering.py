@@ -71,7 +71,9 @@ class FrontEnd:
         std: Normalisation = None,
         dump: Dump | None = None,
     ) -> None:
-        self._file, self._options, self._circuit = file, options, circuit
+        self._file = file
+        self._options = options
+        self._circuit = circuit
         self._data_options = data_options
         with naming(file.name):
             require(
@@ -96,9 +98,11 @@ class FrontEnd:
 
     def _batches(self, feed: Feed | None) -> list[Values]:
         """Of the source's own size: the user's samples, or else random ones."""
-        values, rng = ir.from_proto(self._found.source).graph.inputs, np.random.default_rng(1)
+        values = ir.from_proto(self._found.source).graph.inputs
+        rng = np.random.default_rng(1)
         size = values[0].shape[0] if values[0].shape else None
-        size, specs = size if isinstance(size, int) and size > 0 else 1, self.model.inputs
+        size = size if isinstance(size, int) and size > 0 else 1
+        specs = self.model.inputs
         if feed is not None:
             rows = np.linspace(0, len(feed) - 1, len(SCALES) * size).astype(np.int64)
             found = map(feed.rows, rows.reshape(-1, size))
@@ -115,7 +119,9 @@ class FrontEnd:
 
     def checked(self, samples: Samples | None = None) -> LoweredModel:
         """Run beside the source, and lowered again without whatever makes them differ."""
-        fallback, name, messages = LoweringRestrictions(), self._file.name, []
+        fallback = LoweringRestrictions()
+        name = self._file.name
+        messages = []
         feed = None if samples is None else self.model.feed(samples)
         while self.model.layers:
             free = not self.model.graph().fixed_batch_size
@@ -157,8 +163,10 @@ def _model_of(
     circuit: NeuronCircuit,
     preprocessing: Preprocessing,
 ) -> LoweredModel:
-    nodes, named = metadata.layers_of(found.model), options.lowering.binary_input
-    found.model.producer_name, found.model.producer_version = "capminc", __version__
+    nodes = metadata.layers_of(found.model)
+    named = options.lowering.binary_input
+    found.model.producer_name = "capminc"
+    found.model.producer_version = __version__
     prior = tuple(binomial_prior(options.array_size).tolist())
     layers = tuple(
         AnalogLayer.of(

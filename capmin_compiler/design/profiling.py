@@ -18,7 +18,8 @@ def _activities(model: LoweredModel, samples: Samples, engine: Engine) -> list[f
     wanted = list(dict.fromkeys(names))
     for result in engine.stream(model, samples.limit(_ACTIVITY_SAMPLES), outputs=wanted):
         for layer, name in zip(model.layers, names, strict=True):
-            x, window = np.sign(result.outputs[wanted.index(name)]), layer.window
+            x = np.sign(result.outputs[wanted.index(name)])
+            window = layer.window
             rows = x.reshape(-1, *x.shape[-window.rank - 1 :])
             if layer.geometry(rows.shape).output[1] > 1:
                 differs = rows[..., window.strides[-1] :] != rows[..., : -window.strides[-1]]

@@ -20,7 +20,8 @@ def narrowing_order(
     if cells > MAX_CELLS:
         return np.random.default_rng(0).permutation(cells)
     # Sums of these small integers are exact in float32, so the order is the same on any machine.
-    w, x = weights.astype(np.float32), patches.astype(np.float32)
+    w = weights.astype(np.float32)
+    x = patches.astype(np.float32)
     coupling = w.T @ w
     coupling *= x.T @ x
     np.fill_diagonal(coupling, 0)

@@ -78,7 +78,8 @@ class _Search:
         self._verdicts: list[Verdict] = []
 
     def _cost(self, model: LoweredModel) -> float:
-        costs, by_energy = model.costs, self._options.search.minimise == "energy"
+        costs = model.costs
+        by_energy = self._options.search.minimise == "energy"
         return (costs.fullest_energy_pj if by_energy else costs.capacitance_pf) or 0.0
 
     def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
@@ -114,7 +115,8 @@ class _Search:
         candidates = takewhile(lambda x: self._cost(x) < below, self._candidates(methods))
         stride = 1
         if self._options.method.tuned:
-            candidates, stride = _improving(candidates), _STRIDE
+            candidates = _improving(candidates)
+            stride = _STRIDE
         while group := list(islice(candidates, stride)):
             self._engine.progress("Trying designs", len(self._verdicts), len(methods) + 1)
             best, verdict = self._try(group[-1])
@@ -144,11 +146,13 @@ class _Search:
             methods,
             f"--budget does not apply to --method {self._options.method.name}. Leave it out.",
         )
-        found, winner = None, self._designer
+        found = None
+        winner = self._designer
         for designer in self._designers:
             self._designer = designer
             if cheaper := self._first_to_pass(methods, self._cost(found) if found else np.inf):
-                found, winner = cheaper, designer
+                found = cheaper
+                winner = designer
         self._designer = winner
         found = found or self._try(self._lossless())[0]
         self._engine.progress("Trying designs", len(methods) + 1, len(methods) + 1)
@@ -199,7 +203,9 @@ def cheapest_design(
         DataError,
     )
     accuracy = check_fit(exact, unseen or samples, engine, refuse=True)
-    first, designers, tuning = samples.shuffled(options.search.design_samples), [Designer(exact)], 0
+    first = samples.shuffled(options.search.design_samples)
+    designers = [Designer(exact)]
+    tuning = 0
     if options.method.tuned:
         tuning = min(TUNING_SAMPLES, len(first) // 4)
         if exact.design.circuit.has_chips and options.lowering.alternate is None:

@@ -13,7 +13,8 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
 
 _SLOW_CYCLES = 2000
-_RARE, _COMMON = 0.01, 0.25
+_RARE = 0.01
+_COMMON = 0.25
 
 
 def circuit_with(table: SpikeTable, circuit: NeuronCircuit, path: PathLike) -> NeuronCircuit:

@@ -38,7 +38,9 @@ def _moments(
     users = model.graph().consumers[value]
     if layer.window.rank and [node.op_type for node in users] == ["MaxPool"]:
         value = users[0].output[0]
-    count, total, squares = 0, np.zeros(layer.channels), np.zeros(layer.channels)
+    count = 0
+    total = np.zeros(layer.channels)
+    squares = np.zeros(layer.channels)
     for result in engine.stream(model, samples, noise, outputs=[value]):
         y = result.outputs[0]
         positions = int(np.prod(y.shape[y.ndim - layer.window.rank :]))
@@ -60,7 +62,8 @@ def _reordered(
     outputs = layer.outputs or layer.channels
     rows = outputs * layer.groups // layer.channels
     samples = samples.limit(max(_PATCHES // rows, 64))
-    rng, parts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    parts = []
     for result in engine.stream(model, samples, outputs=[model.layer_values[layer.index][0]]):
         for x in result.outputs[0]:
             x = x.reshape(-1, *x.shape[-layer.window.rank - 1 :])
@@ -82,7 +85,8 @@ class Tuner:
 
     @classmethod
     def prepare(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
-        samples, targets = samples.in_memory(), []
+        samples = samples.in_memory()
+        targets = []
         for layer in exact.layers:
             targets.append(_moments(exact, layer, samples, Noise(), engine))
             exact = exact.with_layer(_reordered(exact, layer, samples, engine))
@@ -104,7 +108,8 @@ class Tuner:
         return cls(exact, samples, tuple(targets))
 
     def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
-        noise, last = Noise(model.design.options.scenario.seed), model.layer_values[-1][1]
+        noise = Noise(model.design.options.scenario.seed)
+        last = model.layer_values[-1][1]
         results = engine.stream(
             model, self.samples.limit(_COMPARISON_SAMPLES), noise, outputs=[last]
         )
@@ -139,7 +144,8 @@ class Tuner:
             gain = np.ones(layer.channels)
             gain[varies] = target.deviation[varies] / found.deviation[varies]
             gain = gain.clip(1 / _MAX_GAIN, _MAX_GAIN)
-            scale, bias = layer.scale * gain, (layer.bias - found.mean) * gain + target.mean
+            scale = layer.scale * gain
+            bias = (layer.bias - found.mean) * gain + target.mean
             model = model.with_layer(
                 replace(layer, scale=scale.astype(np.float32), bias=bias.astype(np.float32))
             )

@@ -68,7 +68,8 @@ class Calibrator:
     def calibrate(
         self, read: ReadChip, neurons: int, settings: range, own_tables: bool
     ) -> Calibration:
-        trims, edges = self._trims(read, neurons, settings), self._edges()
+        trims = self._trims(read, neurons, settings)
+        edges = self._edges()
         probabilities = read(NeuronSettings(trims, edges), False)
         values = self._values(
             probabilities if own_tables else probabilities.mean(axis=0, keepdims=True)
@@ -85,7 +86,8 @@ class Calibrator:
         """
         if len(settings) == 1:
             return np.zeros(neurons, np.int64)
-        weights, values = level_weights(self.histogram), self.values
+        weights = level_weights(self.histogram)
+        values = self.values
 
         def excess(trims: Integers) -> Numbers:
             found = read(NeuronSettings(trims, self.edges), True) @ values
@@ -100,7 +102,8 @@ class Calibrator:
                 found = np.where(excess(trial) < limit, trial, found)
             return found
 
-        below, level = last_below(-1e-4), last_below(1e-4)
+        below = last_below(-1e-4)
+        level = last_below(1e-4)
         above = np.minimum(below + 1, settings[-1])
         nearer = np.where(np.abs(excess(below)) <= np.abs(excess(above)), below, above)
         return np.where(level > below, (above + level) // 2, nearer)
@@ -116,8 +119,10 @@ class Calibrator:
 
     def _values(self, probabilities: Numbers) -> Numbers:
         """Each reading's mean `expected`, stretched to the design's gain as co-design does."""
-        weights, levels = level_weights(self.histogram), np.arange(len(self.expected))
-        centred, mean = levels - weights @ levels, weights @ self.expected
+        weights = level_weights(self.histogram)
+        levels = np.arange(len(self.expected))
+        centred = levels - weights @ levels
+        mean = weights @ self.expected
         joint = probabilities * weights[:, None]
         totals = joint.sum(axis=1)
         means = (self.expected - mean) @ joint / np.maximum(totals, 1e-300)

@@ -9,7 +9,8 @@ from capmin_compiler.ops.errors import require
 
 Drawn = Literal["chip", "neuron", "cell", "read"]
 
-SMALLEST, LARGEST = 1e-6, 1e6
+SMALLEST = 1e-6
+LARGEST = 1e6
 LARGEST_SIGMA = 0.25
 
 
@@ -64,7 +65,8 @@ def within(value: Any, least: float, most: float, whole: bool = False) -> bool:
 
 def check_keys(record: Any) -> None:
     for name, key in keys_of(record).items():
-        value, optional = getattr(record, name), getattr(type(record), name) is None
+        value = getattr(record, name)
+        optional = getattr(type(record), name) is None
         require(
             (optional and value is None) or within(value, key.least, key.most, key.whole),
             f"{name} is {value!r}. {key.remedy}",

@@ -43,7 +43,8 @@ class SpikeTimes:
         by_then = (nominal[..., None] <= edges).astype(np.float64)
         if self.deviations.any() or self.jitter or self.threshold_sigma:
             # A spike comes by the end of cycle m when the current exceeds T / (m - delay).
-            allowed, currents = np.maximum(edges - self.delay, 1e-9), self.currents[..., None]
+            allowed = np.maximum(edges - self.delay, 1e-9)
+            currents = self.currents[..., None]
             needed = self.charge_cycles[..., None] / allowed
             timing = np.hypot(
                 currents.clip(0) * self.jitter / allowed, needed * self.threshold_sigma
@@ -55,7 +56,8 @@ class SpikeTimes:
 
     def sample(self, rng: np.random.Generator, count: int) -> Numbers:
         """[level, sample]: spike times, from each neuron in turn."""
-        neurons, shape = np.arange(count) % len(self.currents), (self.currents.shape[1], count)
+        neurons = np.arange(count) % len(self.currents)
+        shape = (self.currents.shape[1], count)
         errors, thresholds, jitters = (rng.standard_normal(shape) for _ in range(3))
         currents = self.currents[neurons].T + self.deviations[neurons].T * errors
         charge = self.charge_cycles[neurons].T * (1 + self.threshold_sigma * thresholds)

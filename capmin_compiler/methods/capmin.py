@@ -90,8 +90,10 @@ def capmin_setups(
 ) -> list[ThresholdSetup]:
     """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
     size = len(histograms[0]) - 1
-    currents, count = circuit.currents(size), max(map(len, kept))
-    fixed, delay = circuit.fixed_charge_cycles, circuit.delay_cycles
+    currents = circuit.currents(size)
+    count = max(map(len, kept))
+    fixed = circuit.fixed_charge_cycles
+    delay = circuit.delay_cycles
     layers = list(zip(kept, histograms, strict=True))
     # With all a + 1 levels kept there is nothing to reassign: the highest draws no current.
     if drive == "paper" and count <= size:

@@ -21,7 +21,8 @@ _MERGES_TRIED = (1, 2, 3, 4)
 
 def merge_spike_times(p_map: Numbers, merges: int) -> list[int]:
     """For each spike time of a square P_map, fastest first, the survivor that it now reads as."""
-    owners, alive = list(range(len(p_map))), list(range(len(p_map)))
+    owners = list(range(len(p_map)))
+    alive = list(range(len(p_map)))
     p_map = p_map.copy()
     for _ in range(merges):
         diagonal = np.diag(p_map)

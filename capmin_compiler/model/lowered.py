@@ -196,7 +196,8 @@ class LoweredModel(ShownInNotebooks):
     def with_exact_readouts(self) -> Self:
         """Return the model with exact readouts, and the scales and biases from before tuning."""
         size = self.design.options.array_size
-        exact, layers = Readout.clipping(size, 0, size), []
+        exact = Readout.clipping(size, 0, size)
+        layers = []
         for layer in self.layers:
             scale = np.array(layer.source_scale or layer.scale, np.float32)
             bias = np.array(layer.source_bias or layer.bias, np.float32)
@@ -212,7 +213,8 @@ class LoweredModel(ShownInNotebooks):
 
     def load_data(self, source: DataSource, split: Split, progress: Progress = silent) -> Samples:
         """A split of the data, fitted to this model's inputs."""
-        names, design = [spec.name for spec in self.inputs], self.design
+        names = [spec.name for spec in self.inputs]
+        design = self.design
         samples = load_data(
             source, split, input_names=names, label=design.label_column, progress=progress
         )

@@ -63,7 +63,8 @@ def naming(name: str) -> Iterator[None]:
 def read_model(source: ModelSource) -> ModelFile:
     proto = ModelProto()
     if isinstance(source, ModelProto):
-        name, path = "The model", None
+        name = "The model"
+        path = None
         proto.CopyFrom(source)
     else:
         require(
@@ -72,7 +73,8 @@ def read_model(source: ModelSource) -> ModelFile:
             " the ModelProto.",
             ModelError,
         )
-        name, path = os.fspath(source), Path(source)
+        name = os.fspath(source)
+        path = Path(source)
     with naming(name):
         if path:
             _parse(path, proto)
@@ -191,7 +193,8 @@ _SPARSE = "The model holds sparse tensors. Export it with dense weights."
 def _load_tensors(proto: ModelProto, path: Path | None) -> set[Path]:
     require(not proto.graph.sparse_initializer, _SPARSE, ModelError)
     nodes = [*proto.graph.node, *(node for function in proto.functions for node in function.node)]
-    paths, total = set(), path.stat().st_size if path else 0
+    paths = set()
+    total = path.stat().st_size if path else 0
     for tensor in (*proto.graph.initializer, *_tensors(nodes)):
         require(
             0 <= math.prod(tensor.dims) <= limits.MAX_TENSOR_ELEMENTS,
@@ -226,7 +229,8 @@ def _load_external(tensor: TensorProto, model: Path, bytes_so_far: int) -> Path:
             f"Its external data {location!r} is missing. Put that file beside the model.",
             ModelError,
         )
-        offset, size = int(entries.get("offset", 0)), path.stat().st_size
+        offset = int(entries.get("offset", 0))
+        size = path.stat().st_size
         length = int(entries.get("length", size - offset))
         if not 0 <= offset <= offset + length <= size:
             raise ValueError("it is cut short")

@@ -38,7 +38,8 @@ class Scorer:
     def of(cls, graph: Graph, output: str | None = None) -> "Scorer":
         """By default the first output or, if that is TopK's values, its indices."""
         if output is None:
-            output, node = graph.outputs[0], graph.producers.get(graph.outputs[0])
+            output = graph.outputs[0]
+            node = graph.producers.get(graph.outputs[0])
             if node is not None and node.op_type == "TopK" and node.output[1] in graph.outputs:
                 output = node.output[1]
         elif output not in graph.outputs:
@@ -47,7 +48,8 @@ class Scorer:
         name = output
         while (node := graph.producers.get(name)) is not None and node.op_type in _RESHAPING:
             name = node.input[0]
-        op_type, index = "" if node is None else node.op_type, graph.outputs.index(output)
+        op_type = "" if node is None else node.op_type
+        index = graph.outputs.index(output)
         if op_type in ("ArgMax", "ArgMin") or (
             node and op_type == "TopK" and name == node.output[1]
         ):

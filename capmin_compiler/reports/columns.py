@@ -19,7 +19,8 @@ def _wrapped(text: str, width: int) -> list[str]:
     """At spaces. Where two spaces part entries, such as "12: 0.5  13: 0.5", only at those."""
     if cell_len(text) <= width:
         return [text]
-    lines, gap = [""], _GAP if _GAP in text else " "
+    lines = [""]
+    gap = _GAP if _GAP in text else " "
     for word in re.split(f"{gap}+", text):
         if lines[-1] and cell_len(lines[-1] + gap + word) <= width:
             lines[-1] += gap + word

@@ -9,7 +9,9 @@ from capmin_compiler.common.text import printable
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
 
-_WIDTH, _LINE, _GAP = 166, 13, 16
+_WIDTH = 166
+_LINE = 13
+_GAP = 16
 _PAGE_WIDTH = 1080
 _CHARACTERS = 21
 
@@ -46,7 +48,8 @@ class Drawing:
 
 
 def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
-    graph, flow = model.graph(), nx.DiGraph()
+    graph = model.graph()
+    flow = nx.DiGraph()
     boxes: list[Box] = []
     owner: dict[str, int] = {}
 
@@ -81,7 +84,10 @@ def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
 
 
 def _edge(start: Box, end: Box) -> str:
-    x, y, to_x, to_y = start.x + _WIDTH // 2, start.y + start.height, end.x + _WIDTH // 2, end.y
+    x = start.x + _WIDTH // 2
+    y = start.y + start.height
+    to_x = end.x + _WIDTH // 2
+    to_y = end.y
     if to_y <= y:  # on to the next column
         gutter = end.x - _GAP
         return f"M{x} {y}v{_GAP // 2}H{gutter}V{to_y - _GAP // 2}H{to_x}V{to_y}"

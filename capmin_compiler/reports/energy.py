@@ -16,7 +16,8 @@ _LONGEST = 4
 
 def stacked_bars(axes: Any, bars: Sequence[tuple[str, Breakdown]]) -> None:
     """The rival comes last."""
-    left, places = np.zeros(len(bars)), range(len(bars))
+    left = np.zeros(len(bars))
+    places = range(len(bars))
     for part, colour in zip(PARTS, _COLOURS, strict=True):
         widths = [getattr(breakdown, part) / 1e3 for _, breakdown in bars]
         axes.barh(places, widths, left=left, color=colour, label=part.replace("_", " "))

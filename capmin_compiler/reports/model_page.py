@@ -42,7 +42,8 @@ _MAX_CLOCK_EDGES = 120
 
 
 def _histogram(axes: Any, layer: LayerDescription) -> None:
-    shares, (low, high) = np.array(layer.histogram), layer.clip
+    shares = np.array(layer.histogram)
+    (low, high) = layer.clip
     edges = np.arange(len(shares) + 1) - 0.5
     axes.set(xlabel="level", ylabel="share of sub-MACs")
     if layer.readings == 2:
@@ -130,7 +131,8 @@ def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> No
 
 def _probabilities_on_chips(model: LoweredModel) -> list[list[Numbers]]:
     """By layer and chip, for the layers that read one bit."""
-    population, found = ChipPopulation(model).calibrated(), [list[Numbers]() for _ in model.layers]
+    population = ChipPopulation(model).calibrated()
+    found = [list[Numbers]() for _ in model.layers]
     if not (population.has_chips and any(len(x.readout.values) == 2 for x in model.layers)):
         return found
     for seed in range(_CHIPS):
@@ -144,7 +146,9 @@ def _probabilities_on_chips(model: LoweredModel) -> list[list[Numbers]]:
 
 
 def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
-    description, chips, design = model.description(), _probabilities_on_chips(model), model.design
+    description = model.description()
+    chips = _probabilities_on_chips(model)
+    design = model.design
     for index in indices:
         layer = description.layers[index]
         one_bit = layer.readings == 2
@@ -199,7 +203,8 @@ def export_figures(
 
 
 def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
-    description, source = model.description(), PRIOR
+    description = model.description()
+    source = PRIOR
     layers = [
         (level_table(layer), data_url(figure_bytes(figure, "svg")))
         for layer, figure in zip(

@@ -84,7 +84,9 @@ def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | N
 
 def answer(model: Description) -> list[str]:
     """What a reader came for: the size, the energy, and whether logic would be cheaper."""
-    costs, search, found = model.costs, model.design.search, list[str]()
+    costs = model.costs
+    search = model.design.search
+    found = list[str]()
     if not model.layers:
         return []
     if costs.capacitance_pf and costs.supply_energy_pj:
@@ -103,7 +105,8 @@ def answer(model: Description) -> list[str]:
 
 def notes(model: Description) -> list[str]:
     """A line each."""
-    found, design = list[str](), model.design
+    found = list[str]()
+    design = model.design
     if not model.layers:
         return []
     if model.costs.whole.tile_energy_pj and not model.costs.whole.energy_breakdown_pj:
@@ -142,7 +145,8 @@ def evaluation_lines(result: Evaluation) -> list[str]:
     loss = result.loss
     if result.accuracy is None:
         return []
-    count, lines = len(result.accuracies), [f"{TITLES[result.measure]} {percent(result.accuracy)}"]
+    count = len(result.accuracies)
+    lines = [f"{TITLES[result.measure]} {percent(result.accuracy)}"]
     if result.spread is not None:
         lines[0] += (
             f" ± {percent(result.spread)} over {count} {runs}, worst {percent(result.worst)}"

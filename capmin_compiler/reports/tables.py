@@ -79,7 +79,8 @@ def _cost_row(label: str, unit: str, own: float | None, *others: float | None) -
 
 def hardware_table(model: Description) -> Table:
     """The digital rival has a column where the circuit prices logic."""
-    keys, low = model.costs.flat(), f"  with logic at {model.costs.low_supply_v or 0:g} V"
+    keys = model.costs.flat()
+    low = f"  with logic at {model.costs.low_supply_v or 0:g} V"
     prefixes = ("", "baseline_", "digital_")[: 2 + model.design.circuit.has_logic]
     figures = [
         ("capacitance", "capacitance_pf", "pF"),
@@ -170,9 +171,11 @@ def level_table(layer: LayerDescription) -> Table:
     """One layer's spike times and P_map, a row for each level."""
     rows = []
     for level, row in enumerate(layer.p_map):
-        current, cycle = "-", "-"
+        current = "-"
+        cycle = "-"
         if layer.currents and layer.spike_cycles:
-            current, cycle = f"{layer.currents[level]:g}", str(layer.spike_cycles[level] or "never")
+            current = f"{layer.currents[level]:g}"
+            cycle = str(layer.spike_cycles[level] or "never")
         pairs = zip(layer.values, row, strict=True)
         readings = "  ".join(f"{value:.4g}: {p:.3f}" for value, p in pairs if p >= 5e-4)
         rows.append([str(level), percent(layer.histogram[level]), current, cycle, readings])

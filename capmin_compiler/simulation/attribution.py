@@ -66,10 +66,12 @@ def _next_signs(model: LoweredModel) -> list[str | None]:
 
 
 def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
-    exact, steps = model.with_exact_readouts(), len(model.layers) + 1
+    exact = model.with_exact_readouts()
+    steps = len(model.layers) + 1
     engine.progress("Attributing", 0, steps)
     evaluator = Evaluator.against(exact, samples, engine)
-    before, now = evaluator.accuracy(exact), evaluator.accuracy(model)
+    before = evaluator.accuracy(exact)
+    now = evaluator.accuracy(model)
     check_if_implausible(before, model, samples, engine)
 
     after = _next_signs(model)

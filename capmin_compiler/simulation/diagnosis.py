@@ -58,14 +58,16 @@ class _Trial:
         return scorer.classes(outputs[scorer.index], self.model.name, self.samples.name)
 
     def _preprocessings(self) -> Iterator[tuple[Preprocessing, str]]:
-        now, (spec, *others) = self.model.design.preprocessing, self.model.inputs
+        now = self.model.design.preprocessing
+        (spec, *others) = self.model.inputs
         if has_colours(spec) and not others:
             yield replace(now, bgr=not now.bgr), "--no-bgr" if now.bgr else "--bgr"
         if any(one.dtype.kind != "f" for one in self.model.inputs):
             return
         x = self.model.with_design(preprocessing=Preprocessing()).feed(self.samples)(0, _SAMPLES)[0]
         x = x.astype(np.float64)
-        least, span = float(x.min()), float(np.ptp(x)) or 1.0
+        least = float(x.min())
+        span = float(np.ptp(x)) or 1.0
         ranges = list[tuple[float, float]](_RANGES)
         if not (abs(least) < 0.05 and 0.8 < span <= 1):  # data that does not fill 0..1 is stretched
             ranges += [
@@ -73,10 +75,12 @@ class _Trial:
                 for a, b in _RANGES[:3]
             ]
         for low, high in ranges:
-            low, high = float(f"{low:.4g}"), float(f"{high:.4g}")
+            low = float(f"{low:.4g}")
+            high = float(f"{high:.4g}")
             if low != high:
                 yield replace(now, input_range=(low, high)), f"--input-range {low:g}:{high:g}"
-        mean, std = float(f"{x.mean():.3g}"), float(f"{x.std():.3g}") or 1.0
+        mean = float(f"{x.mean():.3g}")
+        std = float(f"{x.std():.3g}") or 1.0
         yield (
             replace(now, mean=(mean,), std=(std,), input_range=None, bgr=False),
             f"a compilation with --mean {mean:g} --std {std:g}",
@@ -172,7 +176,8 @@ def check_fit(
     if samples.labels is None:
         return None
     rows = np.sort(np.random.default_rng(0).permutation(len(samples))[:_SAMPLES])
-    few, labels = samples.take(rows).cached(), samples.labels[rows]
+    few = samples.take(rows).cached()
+    labels = samples.labels[rows]
     trial = _Trial(model.source_model() or model, few, labels, engine.quiet())
     outputs = trial.outputs(trial.model, few)
     predicted = trial.predicted(outputs)
@@ -188,7 +193,8 @@ def check_fit(
         count = count or int(max(predicted.max(), labels.max())) + 1
         found = [*trial.by_output(outputs), *trial.by_labels(predicted, count), *trial.by_input()]
         found += trial.by_sign(outputs[model.scorer.index])
-    error, most = math.sqrt(0.25 / len(labels)), max(score for score, _ in found)
+    error = math.sqrt(0.25 / len(labels))
+    most = max(score for score, _ in found)
     # Of those that do about as well, the first is the plainest.
     best, remedy = next(one for one in found if one[0] >= most - error / 2)
     explained = best >= accuracy + max(_LEAST_GAIN, 3 * error)

@@ -85,7 +85,8 @@ class Engine:
         count_levels: bool = False,
         task: str | None = None,
     ) -> Iterator[Result]:
-        executor, recall = self.executor(model, outputs), None
+        executor = self.executor(model, outputs)
+        recall = None
         if self._prefix_cache:
             key = self._plan_of(model, executor.graph), model.design.preprocessing
             recall = self._prefix_cache.of(samples, key)

@@ -87,7 +87,8 @@ class Evaluator:
         """Return an evaluator that scores against the labels or, without any, against `model`."""
         if samples.ground_truth is not None:
             return cls(samples, engine)
-        metric, parts = None, []
+        metric = None
+        parts = []
         for result in engine.stream(model, samples):
             y = result.outputs[model.scorer.index]
             metric = metric or Metric.unlabelled(model, y, samples.name)
@@ -144,11 +145,11 @@ class Evaluator:
         repeats = population.scenario.repeats
         runs = repeats if population.repeats_differ else 1
         started = time.perf_counter()
-        steps, passes = (
-            runs * len(population.conditions) * len(self.samples),
-            dict[Hashable, _Pass](),
-        )
-        table, outputs, scores = [], set(), np.zeros(len(self.samples) * self.is_marked)
+        steps = runs * len(population.conditions) * len(self.samples)
+        passes = dict[Hashable, _Pass]()
+        table = []
+        outputs = set()
+        scores = np.zeros(len(self.samples) * self.is_marked)
         one_class = []
         for run in range(runs):
             models, noise = population.draw(seed + run)
@@ -189,7 +190,8 @@ class Evaluator:
     def _pass(
         self, model: LoweredModel, noise: Noise, on_outputs: OnOutputs | None, done: int, steps: int
     ) -> _Pass:
-        parts, checksums = [], [0] * len(model.graph().outputs)
+        parts = []
+        checksums = [0] * len(model.graph().outputs)
         seen_classes = ClassTracker()
         for result, predictions, scores in self.batches(model, noise):
             parts.append(scores)

@@ -35,7 +35,9 @@ class Metric:
 
     @classmethod
     def unlabelled(cls, model: LoweredModel, y: AnyArray, data: str) -> Self:
-        scorer, measure, names = model.scorer, model.design.measure, (model.name, data)
+        scorer = model.scorer
+        measure = model.design.measure
+        names = (model.name, data)
         if measure == "r2" or (measure is None and _is_one_quantity(scorer, y)):
             return cls(scorer, *names, "values")
         if scorer.kind == "class":
@@ -74,7 +76,9 @@ class GroundTruth:
     @classmethod
     def of_labels(cls, model: LoweredModel, y: AnyArray, samples: Samples) -> Self:
         """From one batch's outputs."""
-        scorer, names, given = model.scorer, (model.name, samples.name), samples.ground_truth
+        scorer = model.scorer
+        names = (model.name, samples.name)
+        given = samples.ground_truth
         assert given is not None
         if samples.labels is not None:
             if outputs := scorer.class_count(y):
@@ -125,7 +129,8 @@ def _form_of(
     model: LoweredModel, y: AnyArray, given: AnyArray, data: str
 ) -> tuple[Any, int | None]:
     """For labels that are not one class a sample."""
-    measure, same = model.design.measure, _solid(given.shape) == _solid(y.shape)
+    measure = model.design.measure
+    same = _solid(given.shape) == _solid(y.shape)
     axes = [
         axis
         for axis in (1, y.ndim - 1)
@@ -171,7 +176,8 @@ def _form_of(
 
 def check_class_count(samples: Samples, outputs: int) -> None:
     assert samples.labels is not None
-    highest, names = int(samples.labels.max()), samples.classes
+    highest = int(samples.labels.max())
+    names = samples.classes
     order = f" In order, they are {listed(names)}." if names else ""
     quantity = " If they are quantities, give --measure r2." * (outputs == 2)
     require(

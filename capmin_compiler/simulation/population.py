@@ -40,7 +40,8 @@ class ChipPopulation:
     source: Callable[[ChipSpec], Chip] | None = None
 
     def __post_init__(self) -> None:
-        name, designed = self.model.name, self.model.design.circuit
+        name = self.model.name
+        designed = self.model.design.circuit
         require(
             not (
                 self.model.design.from_mapping
@@ -140,7 +141,8 @@ class ChipPopulation:
 
     def draw(self, seed: int) -> tuple[list[LoweredModel], Noise]:
         """The model as this chip computes it in each condition, and the draws of its reads."""
-        model, method = self.model, self.model.design.options.method
+        model = self.model
+        method = self.model.design.options.method
         if self.circuit.has_errors("cell"):
             faulty = (self.circuit.with_faults(layer, seed) for layer in model.layers)
             model = replace(model, layers=tuple(faulty))
@@ -161,7 +163,8 @@ class ChipPopulation:
         return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
 
     def _on_chip(self, layer: AnalogLayer, chip: Chip, seed: int) -> list[AnalogLayer]:
-        setup, rng = self._setups[layer.index], np.random.default_rng([seed, 2, layer.array])
+        setup = self._setups[layer.index]
+        rng = np.random.default_rng([seed, 2, layer.array])
         if self.circuit.neurons:
             assignment = np.arange(layer.channels)[:, None] % chip.size
         else:

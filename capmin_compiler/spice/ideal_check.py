@@ -96,7 +96,8 @@ def check_neuron(
     progress: Progress = silent,
 ) -> SpiceCheck:
     """Simulate every level once without variation, and in a Monte Carlo run with it."""
-    levels, samples = range(len(setup.currents)), current_variation.monte_carlo or 1
+    levels = range(len(setup.currents))
+    samples = current_variation.monte_carlo or 1
     nominal = netlist(setup, circuit, levels, CurrentVariation(), name)
     spice = _simulate(nominal, len(levels), circuit)
     model = np.where(setup.crossings < horizon_cycles(setup), setup.crossings, np.inf)

@@ -67,7 +67,8 @@ def supply_netlist(
 ) -> str:
     """Level i on a supply of its own, which reports the charge drawn in `cycles[i]` as q<i>."""
     capacitance = setup.charge_cycles * (setup.stretch if circuit.trim == "capacitor" else 1)
-    conductance, seconds = circuit.i_on_ua * 1e-6 / circuit.v0_v, 1e-9 / circuit.clock_ghz
+    conductance = circuit.i_on_ua * 1e-6 / circuit.v0_v
+    seconds = 1e-9 / circuit.clock_ghz
     lines = ["* capminc supply charge", ".options noinit nomod noacct"]
     for i, (cells, length) in enumerate(zip(setup.currents, cycles, strict=True)):
         lines += [
@@ -79,7 +80,8 @@ def supply_netlist(
             f"C{i} m{i} 0 {capacitance / circuit.cycles_per_pf:.12g}e-12 ic=0",
             f".meas tran q{i} integ i(V{i}) from=0 to={length * seconds:.9e}",
         ]
-    step, stop = min(cycles) * seconds / _STEPS_TO_FASTEST, 1.01 * max(cycles) * seconds
+    step = min(cycles) * seconds / _STEPS_TO_FASTEST
+    stop = 1.01 * max(cycles) * seconds
     return "\n".join([*lines, f".tran {step:.6e} {stop:.6e} 0 {step:.6e} uic", ".end", ""])
 
 

@@ -21,7 +21,8 @@ from capmin_compiler.spice.testbench import SimulationPool
 LOW_SUPPLY_V = 1.2
 
 _CELLS = ("xnor2_1", "fa_1", "ha_1", "dfxtp_1")
-_XNOR_UM2, _ADDER_UM2 = 3.22 * 2.72, 7.36 * 2.72
+_XNOR_UM2 = 3.22 * 2.72
+_ADDER_UM2 = 7.36 * 2.72
 """From the library's LEF files."""
 
 _WIRE = "1f"
@@ -109,7 +110,9 @@ def standard_cells(process: Process) -> Process | None:
 
 def simulate(tile: LogicTile, pool: SimulationPool) -> LogicMeasurement:
     """At the typical corner, with every sum checked. Runs of any length start alike."""
-    rng, cycles, vdd = np.random.default_rng(tile.size), tile.cycles + _SETTLING_CYCLES, tile.vdd_v
+    rng = np.random.default_rng(tile.size)
+    cycles = tile.cycles + _SETTLING_CYCLES
+    vdd = tile.vdd_v
     flips = np.tile(np.arange(tile.size) < tile.activity * tile.size, (cycles + 1, 1))
     inputs = np.cumsum([rng.integers(2, size=tile.size), *rng.permuted(flips, axis=1)], axis=0) % 2
     edges = 0.5 + tile.period_ns * np.arange(cycles + 1)
@@ -163,7 +166,8 @@ def logic_keys(pool: SimulationPool) -> dict[str, Any]:
     keys = {x.name: x.default for x in fields(LogicKeys) if not x.name.endswith("_bits")}
     if (process := standard_cells(pool.process)) is None:
         return keys
-    pool, tile = replace(pool, process=process), LogicTile(16, 7)
+    pool = replace(pool, process=process)
+    tile = LogicTile(16, 7)
     quiet = replace(tile, activity=tile.activity / 4, cycles=12)
     slow = replace(tile, vdd_v=LOW_SUPPLY_V, period_ns=8 * tile.period_ns, cycles=6)
     usual, calm, low = pool.map(simulate, [tile, quiet, slow], [pool] * 3, task="Logic")

@@ -127,7 +127,8 @@ class Process:
         except OptionError as error:
             raise OptionError(f"{path}: {error}") from error
         require(template or own.template, f"{path} names no template. Add one, or give --template.")
-        template, library = template or path.parent / str(own.template), path.parent / own.library
+        template = template or path.parent / str(own.template)
+        library = path.parent / own.library
         return cls(
             *(path.stem, own.supply_v, own.corners, own.mismatch_switch, own.scale),
             template=_template(template, parts),

@@ -81,7 +81,8 @@ class NgspiceSession:
             f".include {models.name}",
             f".param {process.mismatch_switch}={int(seed is not None)}",
         ]
-        self._path, self._netlist = path, "\n".join([*lines, process.template, wiring, ""])
+        self._path = path
+        self._netlist = "\n".join([*lines, process.template, wiring, ""])
         self._waves = path.with_suffix(".waves")
         self._commands = list[str]()
         self._set = dict[str, str]()
@@ -136,7 +137,8 @@ class NgspiceSession:
             f"wrdata {self._waves.name} {' '.join(vectors)}",
         ]
         commands = [*self._opening, *commands, *saving, "destroy all", f"echo {_DONE}"]
-        self._opening, said = [], []
+        self._opening = []
+        said = []
         self._waves.unlink(missing_ok=True)
         watchdog = threading.Timer(SECONDS_PER_TRANSIENT, self._spice.kill)
         watchdog.start()

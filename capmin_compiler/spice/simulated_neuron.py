@@ -53,10 +53,14 @@ class SimulatedNeuron:
     """Its files start with `stem`. Without a `seed` it has no mismatch."""
 
     def __init__(self, stem: Path, process: Process, corner: str, seed: int | None) -> None:
-        self._stem, self.process, self.corner, self.seed = stem, process, corner, seed
+        self._stem = stem
+        self.process = process
+        self.corner = corner
+        self.seed = seed
         self._path = Path(f"{stem}.reads.json")
         self._identity = _digest(process.digest, corner, seed)
-        self._reads, self._sessions = self._load(), dict[str, NgspiceSession]()
+        self._reads = self._load()
+        self._sessions = dict[str, NgspiceSession]()
 
     def _load(self) -> dict[str, Read]:
         if not self._path.exists():
@@ -85,7 +89,8 @@ class SimulatedNeuron:
         self, stimulus: Stimulus, condition: Condition, patterns: Sequence[Pattern]
     ) -> list[Read]:
         """New ones follow each other in mixed order, after one in which every cell mismatches."""
-        common, worst = _digest(stimulus, condition), Pattern(stimulus.size)
+        common = _digest(stimulus, condition)
+        worst = Pattern(stimulus.size)
         keys = {x: f"{common} {x.mismatches} {x.idle} {x.number}" for x in (worst, *patterns)}
         missing = [x for x in dict.fromkeys(patterns) if keys[x] not in self._reads]
         rng = np.random.default_rng([self.seed or 0, len(missing)])

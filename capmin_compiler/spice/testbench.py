@@ -31,8 +31,10 @@ PATTERNS = 3
 FIT_SEED = 2**30
 """Mismatch is fitted from here on. No simulated chip has such a seed."""
 
-HOT, COLD = Condition(85.0, 1.0), Condition(-20.0, 1.0)
-LOW, HIGH = Condition(27.0, 0.9), Condition(27.0, 1.1)
+HOT = Condition(85.0, 1.0)
+COLD = Condition(-20.0, 1.0)
+LOW = Condition(27.0, 0.9)
+HIGH = Condition(27.0, 1.1)
 
 CORNER_SIGMAS = 3.0
 """The widest corner counts as so many deviations of a chip."""
@@ -63,7 +65,8 @@ class SimulationPool:
     def map(
         self, job: Callable[..., _Result], *items: Iterable[Any], task: str = ""
     ) -> list[_Result]:
-        executor, found = ThreadPoolExecutor(self.threads or available_cores()), []
+        executor = ThreadPoolExecutor(self.threads or available_cores())
+        found = []
         try:
             futures = [executor.submit(job, *arguments) for arguments in zip(*items, strict=True)]
             for future in futures:
@@ -130,7 +133,8 @@ def transfer_curve(
     A higher row never reads lower, so equal readings stand for all rows between. The rows beside
     a change get further patterns.
     """
-    found, wanted = TransferCurve(), [(row, 0) for row in first]
+    found = TransferCurve()
+    wanted = [(row, 0) for row in first]
     ends = {-1: 0, rows: readings - 1}
     while wanted:
         for (row, _), result in zip(wanted, read(wanted), strict=True):
@@ -190,7 +194,9 @@ class Testbench(ABC, Generic[_Circuit, _Setup]):
     by_sum: ClassVar[bool] = False
 
     def __init__(self, circuit: _Circuit, size: int, pool: SimulationPool) -> None:
-        self.circuit, self.size, self.pool = circuit, size, pool
+        self.circuit = circuit
+        self.size = size
+        self.pool = pool
 
     @abstractmethod
     def prepare(self, setups: Sequence[_Setup]) -> float:

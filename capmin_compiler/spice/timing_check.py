@@ -115,12 +115,16 @@ def _check_layers(
     progress: Progress,
 ) -> tuple[list[LayerCheck], list[Path]]:
     """Return the checks and the files written. Layers with the same set-up are simulated once."""
-    circuit, checks = model.design.circuit, dict[ThresholdSetup, SpiceCheck]()
+    circuit = model.design.circuit
+    checks = dict[ThresholdSetup, SpiceCheck]()
     if not isinstance(circuit, ThresholdCircuit):
         raise ModelError(f"{model.name}: the {circuit.kind} neuron times no spikes. Add --pdk.")
-    summaries, readouts, files = [], [], dict[Path, str | bytes]()
+    summaries = []
+    readouts = []
+    files = dict[Path, str | bytes]()
     for index in indices:
-        name, setup = model.layers[index].name, model.layers[index].setup
+        name = model.layers[index].name
+        setup = model.layers[index].setup
         if not (isinstance(setup, ThresholdSetup) and circuit.describes_its_parts):
             raise ModelError(
                 f"{model.name}: a --mapping or --spike-times says nothing of the circuit's parts."

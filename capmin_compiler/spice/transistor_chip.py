@@ -20,13 +20,12 @@ class TransistorChip(Chip):
     """`curves` holds each neuron's transfer curve, by layer and then by condition."""
 
     def __init__(self, testbench: Testbench, neurons: list[SimulatedNeuron]) -> None:
-        self._testbench, self._neurons, self.size, self.by_sum = (
-            testbench,
-            neurons,
-            len(neurons),
-            testbench.by_sum,
-        )
-        self.corner, self.curves = neurons[0].corner, list[list[TransferCurve]]()
+        self._testbench = testbench
+        self._neurons = neurons
+        self.size = len(neurons)
+        self.by_sum = testbench.by_sum
+        self.corner = neurons[0].corner
+        self.curves = list[list[TransferCurve]]()
 
     def _curves(
         self,
@@ -59,7 +58,9 @@ class SpiceChipFactory:
     """Makes the chips of the seeds from `first_seed` on. The corners take turns."""
 
     def __init__(self, testbench: Testbench, first_seed: int) -> None:
-        self._testbench, self._first, self._running = testbench, first_seed, ExitStack()
+        self._testbench = testbench
+        self._first = first_seed
+        self._running = ExitStack()
         self.chips: list[TransistorChip] = []
 
     def __enter__(self) -> Self:
@@ -71,7 +72,9 @@ class SpiceChipFactory:
     def __call__(self, spec: ChipSpec) -> TransistorChip:
         """The chip before it is finished, so its simulators stop."""
         self._running.close()
-        pool, chip, neurons = self._testbench.pool, spec.seed - self._first, []
+        pool = self._testbench.pool
+        chip = spec.seed - self._first
+        neurons = []
         corner = pool.process.corners[chip % len(pool.process.corners)]
         for number in range(
             min(self._testbench.circuit.neurons or SIMULATED_NEURONS, spec.channels)

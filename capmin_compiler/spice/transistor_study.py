@@ -108,7 +108,8 @@ def _by_level(transfer_curve: TransferCurve, size: int, by_sum: bool) -> Numbers
 
 def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
     """[condition, part] of a mean sub-MAC."""
-    size, weights = model.design.options.array_size, [layer.sub_macs or 1 for layer in model.layers]
+    size = model.design.options.array_size
+    weights = [layer.sub_macs or 1 for layer in model.layers]
     tables = [
         np.mean([_by_level(x, size, chip.by_sum) for x in one], axis=0) for one in chip.curves
     ]
@@ -129,7 +130,8 @@ def _spike_times_csv(curves: Sequence[TransferCurve]) -> str:
 
 def _baseline_pj(model: LoweredModel, pool: SimulationPool) -> float | None:
     """Another kind of neuron has other subcircuits, and only SKY130 brings the paper's."""
-    circuit, size = model.design.circuit, model.design.options.array_size
+    circuit = model.design.circuit
+    size = model.design.options.array_size
     if circuit.kind != ThresholdTestbench.kind:
         if pool.process.sky130 is None:
             return None

@@ -25,7 +25,9 @@ _of_thread = threading.local()
 
 def _ranks(client: Any) -> dict[str, int]:
     """Each worker's number among those of its host, by its address."""
-    workers, seen, ranks = client.scheduler_info(n_workers=-1)["workers"], Counter[str](), {}
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    seen = Counter[str]()
+    ranks = {}
     for address, worker in sorted(workers.items()):
         ranks[address] = seen[worker["host"]]
         seen[worker["host"]] += 1
@@ -44,7 +46,8 @@ def _measure(
     if getattr(_of_thread, "measurer", lambda: None)() is not measurer:
         rank = ranks.get(get_worker().address, os.getpid())  # a late worker takes any GPU
         engine = Engine.open(engine_options, rank=rank)
-        _of_thread.measurer, _of_thread.engine = weakref.ref(measurer), engine.with_prefix_cache()
+        _of_thread.measurer = weakref.ref(measurer)
+        _of_thread.engine = engine.with_prefix_cache()
     return measurer.measure(options, _of_thread.engine)
 
 

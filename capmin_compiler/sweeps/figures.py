@@ -130,11 +130,13 @@ def _energy(point: Point) -> float | None:
 
 def _energy_axis(axes: Any, costs: Costs) -> None:
     """With the rival as a line at each supply."""
-    rival, label = costs.digital_whole, _ENERGY
+    rival = costs.digital_whole
+    label = _ENERGY
     lines = [rival.tile_energy_pj, rival.low_supply_tile_energy_pj]
     if rival.total_energy_per_inference_pj:
         totals = rival.total_energy_per_inference_pj, rival.low_supply_total_energy_per_inference_pj
-        lines, label = list(map(per_thousand, totals)), "total energy (nJ an inference)"
+        lines = list(map(per_thousand, totals))
+        label = "total energy (nJ an inference)"
     elif rival.tile_energy_pj:
         label = "energy with its sums (pJ per sub-MAC)"
     names = ("digital rival", f"digital rival at {costs.low_supply_v or 0:g} V")
@@ -296,7 +298,8 @@ def cost_bars(study: Study) -> Figure:
         "latency_ns": "latency (ns)",
     }
     for row, size in enumerate(study.models):
-        points, labels = _compared(_of_size(study, size), study.grid), []
+        points = _compared(_of_size(study, size), study.grid)
+        labels = []
         for point in points:
             options = point.options
             if point.is_exact:  # it is never run with variation

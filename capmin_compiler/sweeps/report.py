@@ -91,13 +91,15 @@ def _cost_columns(costs: Costs) -> dict[str, Any]:
     """A table has no nested cells, so each part of a breakdown has a column."""
     keys = costs.flat()
     for key in [key for key in keys if key.endswith("energy_breakdown_pj")]:
-        parts, prefix = keys.pop(key) or {}, key.removesuffix("energy_breakdown_pj")
+        parts = keys.pop(key) or {}
+        prefix = key.removesuffix("energy_breakdown_pj")
         keys |= {f"{prefix}{part}_pj": parts.get(part) for part in PARTS if not prefix}
     return keys
 
 
 def _row(point: Point, study: Study) -> dict[str, Any]:
-    options, accuracies = point.options, point.accuracies
+    options = point.options
+    accuracies = point.accuracies
     return {
         "method": options.method.name,
         "array_size": options.array_size,
@@ -162,7 +164,8 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
 
 def _notes(study: Study) -> list[str]:
     design = next(iter(study.models.values())).design
-    circuit, source = design.circuit, "the same samples" if study.same_data else "separate samples"
+    circuit = design.circuit
+    source = "the same samples" if study.same_data else "separate samples"
     notes = [
         f"{TITLES[study.measure]} on {study.samples:,} samples of {Path(study.data_name).name},"
         " designed on"
@@ -184,7 +187,8 @@ def _notes(study: Study) -> list[str]:
 def _recommended(study: Study) -> dict[str, Any] | None:
     if (found := study.recommendation) is None:
         return None
-    point, row = found.point, _row(found.point, study)
+    point = found.point
+    row = _row(found.point, study)
     read = "Its energy is not known, since the circuit does not give its capacitor."
     if energy_pj := row["supply_energy_pj"]:
         read = (
@@ -223,7 +227,8 @@ def _recommended(study: Study) -> dict[str, Any] | None:
 
 
 def write_study(study: Study, folder: Path, figure_format: str) -> None:
-    rows, text = rows_of(study), io.StringIO()
+    rows = rows_of(study)
+    text = io.StringIO()
     csv_path, json_path, page_path = (folder / name for name in RESULT_NAMES)
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()

@@ -66,14 +66,16 @@ class StudyFolder:
     """`identity` is that of the sweep that the folder holds, if any, and `axes` are its lists."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, path = folder, folder / "study.json"
+        self._folder = folder
+        path = folder / "study.json"
         stored = _manifest(path) if path.exists() else {}
         self.identity: dict[str, Any] = stored.get("identity", {})
         self.axes = [_growing(self.identity), *stored["grown"]] if stored else []
 
     def check(self, identity: dict[str, Any]) -> None:
         """Refuse a folder whose results came from another model, other data or other options."""
-        before, identity = self.identity, json.loads(json.dumps(identity))
+        before = self.identity
+        identity = json.loads(json.dumps(identity))
         fixed = [key for key in identity | before if key not in GROWING]
         changed = [key for key in fixed if before and before.get(key) != identity.get(key)]
         require(

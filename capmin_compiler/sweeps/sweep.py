@@ -78,7 +78,8 @@ def _profiled(
 
 def _circuit(source: Circuit | PathLike | None, store: StudyFolder) -> NeuronCircuit:
     """A built-in circuit may have been fitted again since the study began."""
-    found, stored = circuit_of(source), store.identity.get("circuit")
+    found = circuit_of(source)
+    stored = store.identity.get("circuit")
     if not (isinstance(stored, dict) and is_earlier_fit(stored, source)):
         return found
     message = (

@@ -16,7 +16,8 @@ from capmin_compiler.runtime.select import open_backend
 
 _Layer = TypeVar("_Layer", bound=SubMacLayer)
 
-_SAMPLED_CHANNELS, _SAMPLED_READS = 32, 2**18
+_SAMPLED_CHANNELS = 32
+_SAMPLED_READS = 2**18
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -40,7 +41,8 @@ class _AsExact(torch.autograd.Function):
         geometry: Geometry,
     ) -> Tensor:
         ctx.save_for_backward(x)
-        ctx.array, ctx.geometry = array, geometry
+        ctx.array = array
+        ctx.geometry = geometry
         return sums.view_as(sums)
 
     @staticmethod
@@ -49,7 +51,8 @@ class _AsExact(torch.autograd.Function):
         signs = ctx.array.signs
         layer = ctx.array.layer
         geometry = ctx.geometry
-        wanted, layout = ctx.needs_input_grad[0], torch.channels_last
+        wanted = ctx.needs_input_grad[0]
+        layout = torch.channels_last
         if layer.window.rank:
             of_x, of_weights, _ = torch.ops.aten.convolution_backward(
                 *(gradient.contiguous(memory_format=layout), x.contiguous(memory_format=layout)),
@@ -68,8 +71,10 @@ class _AsExact(torch.autograd.Function):
 
 def _by_level(array: "TrainableArray", x: Tensor, gradient: Tensor, geometry: Geometry) -> Tensor:
     """The gradient of the value that each level reads as, from a few images and channels."""
-    layer, rng = array.layer, np.random.default_rng(array.draws.seed)
-    per_group, group = layer.channels // layer.groups, int(rng.integers(layer.groups))
+    layer = array.layer
+    rng = np.random.default_rng(array.draws.seed)
+    per_group = layer.channels // layer.groups
+    group = int(rng.integers(layer.groups))
     channels = group * per_group + rng.permutation(per_group)[:_SAMPLED_CHANNELS]
     images = max(1, _SAMPLED_READS // (len(channels) * layer.tiles * geometry.positions))
     signs = x[:images].sign().to(torch.int8).cpu().numpy()
@@ -90,9 +95,12 @@ class TrainableArray:
     """
 
     def __init__(self, layer: SubMacLayer, backend: Backend, device: torch.device) -> None:
-        self.layer, self._backend, self._on_device = layer, backend, backend.name == "triton"
+        self.layer = layer
+        self._backend = backend
+        self._on_device = backend.name == "triton"
         self.signs = torch.tensor(layer.weights, dtype=torch.float32, device=device)
-        self.draws, self._weights = Noise(), layer.weights.copy()
+        self.draws = Noise()
+        self._weights = layer.weights.copy()
         self._kernel: TrainableKernel | None = None
         self._faults: Tensor | None = None
 
@@ -122,7 +130,8 @@ class TrainableArray:
             changed = np.flatnonzero((latent.detach().numpy() < 0) ^ (self._weights < 0))
             channels, cells = map(torch.from_numpy, np.divmod(changed, latent.shape[1]))
         active = self.signs[channels, cells] != 0
-        channels, cells = channels[active], cells[active]
+        channels = channels[active]
+        cells = cells[active]
         self.signs[channels, cells] = signs = -self.signs[channels, cells]
         self._weights[channels.cpu().numpy(), cells.cpu().numpy()] *= -1
         if self._kernel:
@@ -140,10 +149,12 @@ class TrainableArray:
 
     def through(self, x: Tensor, latent: Tensor, readings: Tensor | None = None) -> Tensor:
         """The sums, with gradients for `x` and `latent` as if every tile were read exactly."""
-        layer, sums = self.layer, self.sums(x)
+        layer = self.layer
+        sums = self.sums(x)
         geometry = layer.geometry(tuple(x.shape))
         images = x.reshape(layer.image_shape(tuple(x.shape)))
-        (top, left), (bottom, right) = geometry.before, geometry.after
+        (top, left) = geometry.before
+        (bottom, right) = geometry.after
         if top or left or bottom or right:
             images = functional.pad(images, (left, right, top, bottom))
         y: Tensor = sums.reshape(len(images), layer.channels, *geometry.output)

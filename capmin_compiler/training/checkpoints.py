@@ -47,7 +47,10 @@ class Checkpoint:
         optimiser: torch.optim.Optimizer,
         last_step: int,
     ) -> None:
-        self._path, self._network, self._optimiser, self._last = path, network, optimiser, last_step
+        self._path = path
+        self._network = network
+        self._optimiser = optimiser
+        self._last = last_step
         self.state: dict[str, Any] = {
             "version": CHECKPOINT_VERSION,
             "identity": identity,

@@ -22,8 +22,10 @@ class _ThroughReadout:
     """A forward hook. Every call takes new draws."""
 
     def __init__(self, layer: SubMacLayer, module: Any, backend: Backend, first_seed: int) -> None:
-        device, full = module.weight.device, replace(layer, weights=layer.weights | 1)
-        self._array, self._seeds = TrainableArray(full, backend, device), count(first_seed)
+        device = module.weight.device
+        full = replace(layer, weights=layer.weights | 1)
+        self._array = TrainableArray(full, backend, device)
+        self._seeds = count(first_seed)
         self._channels = (-1, *[1] * layer.window.rank)
         self._scale = torch.tensor(layer.scale, device=device).view(self._channels)
 

@@ -68,7 +68,9 @@ def why_not_binary(sets: ValueSets, value: ir.Value) -> str:
 
     It searches backwards for the nearest binary tensor, and stops at the preceding layers.
     """
-    queue, seen, start = deque([value]), {value}, value
+    queue = deque([value])
+    seen = {value}
+    start = value
     while queue and len(seen) < _MAX_NODES:
         start = queue.popleft()
         node = start.producer()

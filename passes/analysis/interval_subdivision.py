@@ -59,7 +59,8 @@ def _cut(pieces: Bounds, dtype: ir.DataType | None) -> Bounds:
         """Map the integers of `order` back to floats."""
         return np.asarray(np.abs(order).astype(whole).view(real) * np.sign(order).astype(float))
 
-    first, last = order(pieces.low), order(pieces.high)
+    first = order(pieces.low)
+    last = order(pieces.high)
     edges = (
         first[:, None]
         + (last - first + 1)[:, None] * np.arange(_PIECES + 1).astype(object) // _PIECES
@@ -95,7 +96,8 @@ def refined(
     a step function, pieces on which the result is not constant are subdivided, until there are none
     or too many of them.
     """
-    settled, has_steps = list[Bounds](), any(node.op_type in STEPS for node in chain)
+    settled = list[Bounds]()
+    has_steps = any(node.op_type in STEPS for node in chain)
     while True:
         low, high = found = Bounds(*(np.broadcast_to(x, pieces.low.shape) for x in on(pieces)))
         open_ = (low != high) & (pieces.low < pieces.high)

@@ -47,7 +47,8 @@ def _corners(function: Callable[..., Any], a: Bounds, b: Bounds) -> Bounds:
 
 def _div(node: ir.Node, a: Bounds, b: Bounds) -> Bounds:
     """Bound a / b. The result is NaN, meaning unknown, where the divisor may be 0."""
-    (low, high), pole = _corners(np.divide, a, b), (b.low <= 0) & (b.high >= 0)
+    (low, high) = _corners(np.divide, a, b)
+    pole = (b.low <= 0) & (b.high >= 0)
     return Bounds(np.where(pole, np.nan, low), np.where(pole, np.nan, high))
 
 
@@ -65,7 +66,8 @@ def _above(compare: Callable[..., Any], a: Bounds, b: Bounds) -> Bounds:
 
 
 def _equal(node: ir.Node, a: Bounds, b: Bounds) -> Bounds:
-    surely, perhaps = (a.low >= b.high) & (b.low >= a.high), (a.high >= b.low) & (b.high >= a.low)
+    surely = (a.low >= b.high) & (b.low >= a.high)
+    perhaps = (a.high >= b.low) & (b.high >= a.low)
     return Bounds(surely.astype(np.float64), perhaps.astype(np.float64))
 
 
@@ -180,7 +182,8 @@ def applied(node: ir.Node, operands: list[Bounds | None]) -> Bounds:
         low, high = np.broadcast_arrays(*RULES[node.op_type](node, *operands))
         unknown = np.isnan(low) | np.isnan(high)
         if kind.kind in "iu":
-            low, high = np.trunc(low), np.trunc(high)
+            low = np.trunc(low)
+            high = np.trunc(high)
             unknown |= (low < np.iinfo(kind).min) | (high > np.iinfo(kind).max)
         elif kind.kind != "b":
             low, high = (end.astype(kind).astype(np.float64) for end in (low, high))

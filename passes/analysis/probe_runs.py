@@ -33,7 +33,8 @@ def differs(found: NDArray[Any], expected: NDArray[Any]) -> bool:
     if found.shape != expected.shape or expected.dtype.kind not in "biuf":
         return not np.array_equal(found, expected)
     tolerance = 1e-2 if expected.dtype == np.float16 else 1e-3
-    found, expected = found.astype(np.float64), expected.astype(np.float64)
+    found = found.astype(np.float64)
+    expected = expected.astype(np.float64)
     typical = np.abs(sizes).mean() if (sizes := expected[np.isfinite(expected)]).size else 0
     return not np.allclose(found, expected, tolerance, tolerance * typical + 1e-5, equal_nan=True)
 
@@ -41,12 +42,14 @@ def differs(found: NDArray[Any], expected: NDArray[Any]) -> bool:
 def _without_chance(model: ModelProto) -> None:
     """Replace every random op with the constant 1/2, so that two runs can be compared."""
     values = (*model.graph.input, *model.graph.value_info)
-    types, nodes = {value.name: value.type.tensor_type.elem_type for value in values}, []
+    types = {value.name: value.type.tensor_type.elem_type for value in values}
+    nodes = []
     for node in model.graph.node:
         if not is_random(node):
             nodes.append(node)
             continue
-        name, kind = node.output[0], result_type(node, types.get(node.output[0], TensorProto.FLOAT))
+        name = node.output[0]
+        kind = result_type(node, types.get(node.output[0], TensorProto.FLOAT))
         half = numpy_helper.from_array(np.full(1, 0.5, helper.tensor_dtype_to_np_dtype(kind)))
         if node.input:
             nodes.append(helper.make_node("Shape", node.input, [f"{name}/shape"]))
@@ -68,7 +71,8 @@ def random_input(
     to 255, and other types hold 0 or 1.
     """
     assert value.dtype is not None
-    shape, dtype = [size for size in sizes if isinstance(size, int)], value.dtype.numpy()
+    shape = [size for size in sizes if isinstance(size, int)]
+    dtype = value.dtype.numpy()
     if value.dtype.is_floating_point():
         return (scale * rng.standard_normal(shape)).astype(dtype)
     return rng.integers(0, 256 if dtype == np.uint8 else 2, shape).astype(dtype)
@@ -84,7 +88,8 @@ def trial(model: ir.Model | ModelProto, watched: list[str], batches: list[Values
     _without_chance(proto)
     del proto.graph.output[:], proto.graph.value_info[:]
     proto.graph.output.extend(helper.make_empty_tensor_value_info(name) for name in watched)
-    session, options = open_session(proto), RunOptions()
+    session = open_session(proto)
+    options = RunOptions()
     watchdog = threading.Timer(MAX_TRIAL_SECONDS, setattr, (options, "terminate", True))
     watchdog.start()
     try:

@@ -66,7 +66,9 @@ def looked_back(
     The search grows a chain of nodes backwards from `node`, one producer at a time. `known` returns
     the current bounds of a tensor, and `places` numbers the elementwise nodes in graph order.
     """
-    best, chain, sources = first, list[ir.Node](), list[ir.Value]()
+    best = first
+    chain = list[ir.Node]()
+    sources = list[ir.Value]()
     while _count(best) > 2 and len(chain) < _MAX_NODES and node.op_type not in _BY_AXIS:
         chain.insert(0, node)
         sources = [value for value in sources if value.producer() is not node]

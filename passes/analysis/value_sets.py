@@ -121,7 +121,8 @@ class ValueSets:
     def _fact(self, value: ir.Value) -> _TensorInfo:
         """Return a tensor's fact. If it has none yet, derive one from its contents or type."""
         if value not in self._known:
-            array, bounds = constant(value), ANYTHING
+            array = constant(value)
+            bounds = ANYTHING
             if (
                 array is not None
                 and array.size <= _MAX_CONSTANT_SIZE
@@ -156,7 +157,8 @@ class ValueSets:
 
         Outputs that are missing from the list can hold anything.
         """
-        op_type, first = node.op_type, operand(node, 0)
+        op_type = node.op_type
+        first = operand(node, 0)
         if op_type in _SELECTING or _selects(node):
             return [self.bounds(first)] * (len(node.outputs) if op_type == "Split" else 1)
         if op_type in ("Concat", "SequenceConstruct", "SequenceEmpty"):
@@ -192,7 +194,8 @@ class ValueSets:
         skipped, scanned = (
             (2, 0) if node.op_type == "Loop" else (0, attribute(node, "num_scan_inputs"))
         )
-        outputs, carried = body.outputs[skipped // 2 :], len(node.inputs) - skipped - scanned
+        outputs = body.outputs[skipped // 2 :]
+        carried = len(node.inputs) - skipped - scanned
         state = [self.bounds(value) for value in node.inputs[skipped:]]
         for iteration in itertools.count():
             for value, bounds in zip(body.inputs[skipped:], state, strict=True):
@@ -216,7 +219,8 @@ class ValueSets:
         """
         inputs = node.inputs[:1] if node.op_type == "CastLike" else node.inputs
         facts = [None if value is None else self._fact(value) for value in inputs]
-        a, b = operand(node, 0), operand(node, 1)
+        a = operand(node, 0)
+        b = operand(node, 1)
         if node.op_type not in _COMPARISONS or a is None or b is None or len(_origins(facts)) < 2:
             return facts
         if self.of(a) is not None and self.of(b) is not None:
@@ -239,7 +243,8 @@ class ValueSets:
             node,
         )
         if len(origins) == 1 and len(chain) <= _MAX_CHAIN:
-            (origin,), on = origins, partial(self._on, chain=chain)
+            (origin,) = origins
+            on = partial(self._on, chain=chain)
             return _TensorInfo(refined(origin.bounds, origin.dtype, chain, on), origin, chain)
         # Treat the operands as independent, so that any combination of their values can occur.
         varying = list({id(fact): fact for fact in facts if fact and _varies(fact)}.values())
@@ -289,7 +294,8 @@ def _selects(node: ir.Node) -> bool:
         crops = attribute(node, "coordinate_transformation_mode") == "tf_crop_and_resize"
         return bool(attribute(node, "mode", "nearest") == "nearest" and not crops)
     if node.op_type == "MaxPool":  # on a small input, a dilated window can cover only padding
-        steps, x = attribute(node, "dilations", ()), operand(node, 0)
+        steps = attribute(node, "dilations", ())
+        x = operand(node, 0)
         sizes = x.shape[2:] if x is not None and x.shape is not None else [None] * len(steps)
         padded = any(attribute(node, "pads", ())) or "SAME" in attribute(node, "auto_pad", "")
         pairs = zip(steps, sizes, strict=False)

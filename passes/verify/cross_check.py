@@ -40,7 +40,8 @@ def _as_product(node: NodeProto, layer: SubMacLayer) -> tuple[list[NodeProto], l
 
     Like an analog array, they use only the signs of the input.
     """
-    (result,), window = node.output, layer.window
+    (result,) = node.output
+    window = layer.window
     x, weights, sums, scale, scaled, bias = (f"{result}/check_{number}" for number in range(6))
     if window.rank:
         shape = {key: value for key, value in asdict(window).items() if value}
@@ -48,7 +49,8 @@ def _as_product(node: NodeProto, layer: SubMacLayer) -> tuple[list[NodeProto], l
         product = helper.make_node("Conv", [x, weights], [sums], group=layer.groups, **shape)
         signs = layer.weights.reshape(layer.channels, -1, *window.kernel_shape)
     else:
-        product, signs = helper.make_node("MatMul", [x, weights], [sums]), layer.weights.T
+        product = helper.make_node("MatMul", [x, weights], [sums])
+        signs = layer.weights.T
     steps = [
         helper.make_node("Sign", node.input[:1], [x]),
         helper.make_node("Cast", [f"{weights}/bytes"], [weights], to=TensorProto.FLOAT),
@@ -75,12 +77,14 @@ def _cut_open(lowered: ModelProto, given: Values) -> ModelProto:
     The graph still computes each of them, under its `_own` name. Standard ops replace the sub-MAC
     nodes.
     """
-    model, constants = ModelProto(), {t.name: t for t in lowered.graph.initializer}
+    model = ModelProto()
+    constants = {t.name: t for t in lowered.graph.initializer}
     model.CopyFrom(lowered)
     graph = model.graph
     del graph.node[:]
     for node in lowered.graph.node:
-        steps, tensors = [node], list[TensorProto]()
+        steps = [node]
+        tensors = list[TensorProto]()
         if node.domain == nodes.DOMAIN:
             steps, tensors = _as_product(node, nodes.from_node(node, constants))
         graph.node.extend(steps)
@@ -122,9 +126,11 @@ def cross_check(
     watched = list(dict.fromkeys([*names.values(), *inputs.values()]))
     whole = {name: np.concatenate([np.atleast_1d(x[name]) for x in feeds]) for name in feeds[0]}
     try:
-        found, fails = trial(model, watched, [*feeds, *[whole] * together]), False
+        found = trial(model, watched, [*feeds, *[whole] * together])
+        fails = False
     except ModelError:
-        found, fails = trial(model, watched, feeds), True
+        found = trial(model, watched, feeds)
+        fails = True
 
     def wrong(name: str, own: Sequence[np.ndarray]) -> bool:
         """Return whether `own` differs from the source's `name` in more than half the batches."""

@@ -132,7 +132,8 @@ class _Loader:
     """The loader loads each kernel once, and keeps its machine code until the process ends."""
 
     def __init__(self) -> None:
-        self._lock, self._engine = threading.Lock(), host().engine()
+        self._lock = threading.Lock()
+        self._engine = host().engine()
         self._entries: dict[tuple[Emitter, Signature], Any] = {}
 
     def entry(self, emitter: Emitter, signature: Signature) -> Any:

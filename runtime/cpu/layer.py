@@ -92,7 +92,8 @@ class _Layer:
         The sample-parallel kernel cannot represent a sign of 0, so the few images that have one go
         through the byte-shuffle kernel.
         """
-        layer, histogram = self.layer, batch.histogram(self.layer)
+        layer = self.layer
+        histogram = batch.histogram(self.layer)
         require_declared_shape(
             layer.image_shape(signs.shape)[0] == signs.images
             and np.prod(signs.shape) == signs.images * len(signs.layout.elements),

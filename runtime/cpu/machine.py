@@ -38,8 +38,10 @@ class Machine:
 
     def compiled(self, text: str) -> bytes:
         """Optimise and compile the LLVM IR in `text`, and return an object file."""
-        machine, module = self._llvm(), binding.parse_assembly(text)
-        module.triple, module.data_layout = self.triple, str(machine.target_data)
+        machine = self._llvm()
+        module = binding.parse_assembly(text)
+        module.triple = self.triple
+        module.data_layout = str(machine.target_data)
         # The kernels are vector code already, and unrolled where that pays.
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
@@ -66,7 +68,8 @@ def host() -> Machine:
     NUMBA_CPU_NAME and NUMBA_CPU_FEATURES override what is detected, as they do in other programs
     that compile with llvmlite.
     """
-    triple, cpu = binding.get_process_triple(), os.environ.get("NUMBA_CPU_NAME")
+    triple = binding.get_process_triple()
+    cpu = os.environ.get("NUMBA_CPU_NAME")
     features = os.environ.get("NUMBA_CPU_FEATURES", "" if cpu == "generic" else None)
     return Machine(
         triple,

@@ -116,7 +116,8 @@ class SignLayout(ImageOffsets):
     def allocate(self, images: int) -> NDArray[np.uint8]:
         """Return whole blocks for `images`, with only the margins and the idle channel filled."""
         data = aligned((-(-images // SAMPLES), *self.padded, self.steps[2]), np.uint8)
-        (top, left), (height, width) = self.margin, self.size
+        (top, left) = self.margin
+        (height, width) = self.size
         data[:, :top] = data[:, top + height :] = IDLE
         data[:, :, :left] = data[:, :, left + width :] = IDLE
         data[..., self.idle : self.dump] = IDLE
@@ -158,11 +159,13 @@ def store_signs(
     samples share a 32-bit lane, so that the transposition moves words instead of bytes.
     """
     low, high, falling = (memory.load(COLUMNS) for memory in thresholds)
-    words, ones = [], 0x01010101
+    words = []
+    ones = 0x01010101
     for first in range(0, SAMPLES, 4):
         word = code.constant(U32, IDLE * ones, COLUMNS)
         for byte, row in enumerate(rows[first : first + 4]):
-            values, step = row.load(COLUMNS), IDLE << 8 * byte
+            values = row.load(COLUMNS)
+            step = IDLE << 8 * byte
             word = (values < low).select(word - step, word)
             word = (values >= high).select(word + step, word)
         negated = code.constant(U32, 2 * IDLE * ones, COLUMNS) - word
@@ -200,7 +203,8 @@ class Binarizer:
     """A Binarizer thresholds float images of one size into packed signs."""
 
     def __init__(self, layout: SignLayout, thresholds: Thresholds) -> None:
-        self._layout, count = layout, len(layout.elements)
+        self._layout = layout
+        count = len(layout.elements)
         self._spare = -count % COLUMNS
         self._offsets = np.pad(layout.elements, (0, self._spare), constant_values=layout.dump)
         self._thresholds = tuple(

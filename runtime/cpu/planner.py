@@ -50,7 +50,8 @@ def _real_conv(graph: Graph, node: NodeProto) -> Callable[[Binarization], Kernel
     The node must be a small Conv, and the kernel must match onnxruntime bit for bit on random
     inputs.
     """
-    shape, attributes = graph.sample_shape(node.input[0]), attributes_of(node)
+    shape = graph.sample_shape(node.input[0])
+    attributes = attributes_of(node)
     constants = [graph.constants.get(name) for name in node.input[1:] if name]
     if (node.domain, node.op_type) != ("", "Conv") or attributes.get("group", 1) != 1:
         return None

@@ -51,7 +51,8 @@ def advanced(draws: Draws, factor: Value) -> Draws:
     Since 65,536 is -1 modulo 65,537, the result is the product's lower half minus its upper half.
     """
     low, high = (byte.view(U16) for byte in draws)
-    factor, found = factor.repeat(low.lanes), []
+    factor = factor.repeat(low.lanes)
+    found = []
     for state in ((low & 255) | (high << 8), (low >> 8) | (high & 0xFF00)):
         lower = state * factor
         upper = (state > 0).select((state.to(U32) * factor.to(U32) >> 16).to(U16), factor)
@@ -64,7 +65,8 @@ class ByteLookup:
     """A ByteLookup looks up one vector of indices in tables of one or more 16-byte chunks."""
 
     def __init__(self, code: KernelBuilder, index: Value, chunks: int) -> None:
-        self._code, self.size = code, chunks * CHUNK
+        self._code = code
+        self.size = chunks * CHUNK
         self._within = index & (CHUNK - 1) if chunks > 1 else index
         self._beyond = [index >= chunk * CHUNK for chunk in range(1, chunks)]
 

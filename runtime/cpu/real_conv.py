@@ -52,11 +52,13 @@ class _Kernel:
 
     def emit(self, code: KernelBuilder, x: Pointer, out: Pointer, sizes: Any, *arrays: Any) -> None:
         """Emit the loops over outputs, channels, positions of the pooling window and cells."""
-        (outputs, taps, channels, length), (corners, cells, weights, bias, *sink) = sizes, arrays
+        (outputs, taps, channels, length) = sizes
+        (corners, cells, weights, bias, *sink) = arrays
         with code.loop(outputs) as output, code.loop(channels, step=self.width) as first:
             best = [Variable(code.constant(F32, -math.inf, SAMPLES)) for _ in range(self.width)]
             with code.loop(taps) as tap:
-                corner, own = x + corners[output * taps + tap], weights + first * length
+                corner = x + corners[output * taps + tap]
+                own = weights + first * length
                 sums = [Variable(code.constant(F32, 0, SAMPLES)) for _ in best]
                 with code.loop(length, step=self.cells) as start:
                     for cell in (start + index for index in range(self.cells)):
@@ -67,7 +69,8 @@ class _Kernel:
                 for most, total in zip(best, sums, strict=True):
                     most.value = (most.value > total.value).select(most.value, total.value)
             for index, most in enumerate(best):
-                y, channel = most.value + bias[first + index], first + index
+                y = most.value + bias[first + index]
+                channel = first + index
                 if self.binarize:
                     _store_signs(code, y, out, output, channel, *sink)
                 else:
@@ -101,19 +104,23 @@ class RealConvKernel:
         shape: Shape,
         after: Binarization | None,
     ) -> None:
-        geometry, width = window.on(shape[1:]), {64: 8, 32: 2}.get(target().lanes, 1)
-        self._shape, self._after = shape, after
+        geometry = window.on(shape[1:])
+        width = {64: 8, 32: 2}.get(target().lanes, 1)
+        self._shape = shape
+        self._after = after
         self._kernel = _Kernel(width, math.gcd(weights[0].size, 9), after is not None)
         self._grid = grid = ImageOffsets(shape[0], geometry.size, (window.reach, window.reach))
         positions, size = pooled(geometry.output, after)
         self._layout = layout = SignLayout(len(weights), size, after.margin if after else (0, 0))
         sink = []
         if after:
-            weights, bias = weights * after.flips[:, None, None, None], bias * after.flips
+            weights = weights * after.flips[:, None, None, None]
+            bias = bias * after.flips
             offsets = pad_groups(np.arange(len(weights)) * SAMPLES, 1, width, layout.dump)
             limits = (np.broadcast_to(x, len(weights)) for x in after.thresholds.arrays)
             sink = [layout.pixels, offsets, *(pad_groups(x, 1, width) for x in limits)]
-        cells, weights = grid.cells(geometry) * SAMPLES, pad_groups(weights, 1, width)
+        cells = grid.cells(geometry) * SAMPLES
+        weights = pad_groups(weights, 1, width)
         self._sizes = (*positions.shape, len(weights), len(cells))
         self._arrays = (
             np.ascontiguousarray(grid.corners(geometry)[positions] * SAMPLES),
@@ -130,7 +137,9 @@ class RealConvKernel:
             " Give data of the size that the model was made for.",
             ModelError,
         )
-        (channels, height, width), margin, layout = self._shape, self._grid.margin[0], self._layout
+        (channels, height, width) = self._shape
+        margin = self._grid.margin[0]
+        layout = self._layout
         padded = aligned((channels, *self._grid.padded, SAMPLES), np.float32)
         padded.fill(0)
         floats = -(-len(x) // SAMPLES), self._sizes[2], *layout.size, SAMPLES

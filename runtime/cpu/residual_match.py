@@ -65,14 +65,16 @@ def _layer_path(
     Return the layer's node, the BatchNorm as an Affine (or the identity) and the nodes in between.
     Return None if there is no such layer.
     """
-    node, between = graph.producers.get(value), []
+    node = graph.producers.get(value)
+    between = []
     affine: Affine | None = Affine(np.ones(channels, np.float32), np.zeros(channels, np.float32))
     if (
         node
         and (node.domain, node.op_type) == ("", "BatchNormalization")
         and has_one_use(graph, value)
     ):
-        value, between = node.input[0], [node]
+        value = node.input[0]
+        between = [node]
     layer = graph.layers.get(value)
     if (
         not layer

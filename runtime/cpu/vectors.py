@@ -77,7 +77,8 @@ class Value:
     """
 
     def __init__(self, builder: Any, raw: Any) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder = builder
+        self.raw = raw
         vector = isinstance(raw.type, ir.VectorType)
         self.lanes: int = raw.type.count if vector else 0
         self.element = raw.type.element if vector else raw.type
@@ -106,7 +107,8 @@ class Value:
         return self._new(compare(relation, self.raw, self._operand(other)))
 
     def _intrinsic(self, name: str, *others: "Value | float") -> "Value":
-        kind, operands = self.raw.type, map(self._operand, others)
+        kind = self.raw.type
+        operands = map(self._operand, others)
         return self._new(
             _call(self.builder, f"llvm.{name}.{_suffix(kind)}", kind, self.raw, *operands)
         )
@@ -222,7 +224,8 @@ class Value:
 
 def transpose(rows: list[Value]) -> list[Value]:
     """Return the columns of n row vectors, computed in log2(n) rounds of interleaving."""
-    count, lanes = len(rows), rows[0].lanes
+    count = len(rows)
+    lanes = rows[0].lanes
     for _ in range(count.bit_length() - 1):
         woven = [rows[i].interleave(rows[i + count // 2]) for i in range(count // 2)]
         rows = [both.pick(range(start, start + lanes)) for both in woven for start in (0, lanes)]
@@ -237,7 +240,9 @@ class Pointer:
     """
 
     def __init__(self, builder: Any, pointer: Any, element: Any) -> None:
-        self.builder, self.pointer, self.element = builder, pointer, element
+        self.builder = builder
+        self.pointer = pointer
+        self.element = element
 
     def __add__(self, offset: Value | int) -> "Pointer":
         index = offset.to(U64).raw if isinstance(offset, Value) else U64(offset)
@@ -290,7 +295,9 @@ class KernelBuilder:
     """A Code object builds the function being emitted. `lanes` is the vector width in bytes."""
 
     def __init__(self, builder: Any, target: Target) -> None:
-        self.builder, self.lanes, self._shuffle = builder, target.lanes, target.shuffle
+        self.builder = builder
+        self.lanes = target.lanes
+        self._shuffle = target.shuffle
 
     def constant(self, element: Any, number: float, lanes: int = 0) -> Value:
         """Return a constant scalar or, with `lanes`, a vector that has it in every lane."""
@@ -332,7 +339,8 @@ class KernelBuilder:
         """
         if self._shuffle is None:
             return value
-        kind, register = value.raw.type, "w" if "aarch64" in self._shuffle else "v"
+        kind = value.raw.type
+        register = "w" if "aarch64" in self._shuffle else "v"
         signature = ir.FunctionType(kind, [kind])
         return Value(
             self.builder, self.builder.asm(signature, "", f"={register},0", [value.raw], True)
@@ -344,7 +352,8 @@ class KernelBuilder:
             differ = a ^ b
             return differ ^ c, (a & b) | (differ & c)
         # LLVM does not find by itself that AVX-512 has each in one instruction.
-        name, operands = "llvm.x86.avx512.pternlog.d.512", (a.raw, b.raw, c.raw)
+        name = "llvm.x86.avx512.pternlog.d.512"
+        operands = (a.raw, b.raw, c.raw)
         odd, most = (_call(self.builder, name, a.raw.type, *operands, U32(n)) for n in (0x96, 0xE8))
         return Value(self.builder, odd), Value(self.builder, most)
 

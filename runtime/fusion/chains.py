@@ -77,7 +77,8 @@ def _is_per_channel(graph: Graph, link: ChainNode) -> bool | None:
 
     Return None if the node is not a monotone op that thresholds can replace.
     """
-    node, shape = link.node, graph.sample_shape(link.source)
+    node = link.node
+    shape = graph.sample_shape(link.source)
     attributes = attributes_of(node)
     if node.op_type not in _MONOTONE or shape is None or attributes.get("training_mode"):
         return None
@@ -122,7 +123,8 @@ def _pool_window(graph: Graph, node: NodeProto) -> Window | None:
 
 def _flattens(graph: Graph, link: ChainNode) -> bool:
     """Return whether the node flattens each sample into a vector."""
-    before, after = graph.sample_shape(link.source), graph.sample_shape(link.node.output[0])
+    before = graph.sample_shape(link.source)
+    after = graph.sample_shape(link.node.output[0])
     return (
         link.node.op_type in ("Flatten", "Reshape")
         and bool(before)
@@ -144,7 +146,10 @@ def chain_before(graph: Graph, value: str, with_pool: bool) -> Chain:
     nodes: list[NodeProto] = []
     before: list[ChainNode] = []
     after: list[ChainNode] = []
-    best, pool, flatten, per_channel = Chain(value), None, False, False
+    best = Chain(value)
+    pool = None
+    flatten = False
+    per_channel = False
     while (node := graph.producers.get(value)) and (source := _varying_input(graph, node)):
         link = ChainNode(node, source)
         if (own := _is_per_channel(graph, link)) is not None:

@@ -94,7 +94,8 @@ def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | No
     channels = shape[0] if chain.per_channel or chain.pool else 1
 
     def function(links: list[ChainNode]) -> Callable[[Floats], Floats]:
-        nodes, wiring = [link.node for link in links], [link.source for link in links]
+        nodes = [link.node for link in links]
+        wiring = [link.source for link in links]
         return chain_of(graph, nodes, wiring, len(shape) + 1)
 
     # In channels where the ops before the pool are decreasing, the pool selects the smallest input.
@@ -115,7 +116,8 @@ def _counting_apart(fused: KernelFactory, plain: KernelFactory) -> KernelFactory
     """
 
     def make(layer: SubMacLayer) -> Callable[..., Any]:
-        compute, count = fused(layer), plain(layer)
+        compute = fused(layer)
+        count = plain(layer)
 
         def run(signs: Any, batch: Batch, *others: Any) -> Any:
             if batch.histograms is not None:
@@ -187,7 +189,8 @@ class FusionPlanner(ABC):
             self._feed(value, rank)
         items: list[NodeProto | KernelStep] = []
         for node in (node for node in self.graph.nodes if node.output[0] not in self.absorbed):
-            name, step = node.output[0], self.in_place_of.get(node.output[0])
+            name = node.output[0]
+            step = self.in_place_of.get(node.output[0])
             if step is None and name in self.graph.layers:
                 step = LayerStep((self.input_of(node),), name, self.analog(None), name)
             sources = step.sources if step else ()
@@ -201,9 +204,13 @@ class FusionPlanner(ABC):
 
     def _feed(self, value: str, rank: int) -> None:
         """Plan the step that produces the signs of `value` for layers with windows of this rank."""
-        graph, layers, result = self.graph, self._layers[value, rank], signs_of(value, rank)
-        margin, users = _margin_for(layers), len(layers) + self.skipped_as_signs[result]
-        chain, after = Chain(value), None
+        graph = self.graph
+        layers = self._layers[value, rank]
+        result = signs_of(value, rank)
+        margin = _margin_for(layers)
+        users = len(layers) + self.skipped_as_signs[result]
+        chain = Chain(value)
+        after = None
         alone = len(graph.consumers[value]) == users and value not in graph.outputs
         # A matrix product over more than two axes has its channels last, not second.
         if alone and len(graph.sample_shape(value) or ()) == rank + 1:
@@ -213,15 +220,18 @@ class FusionPlanner(ABC):
             chain = chain_before(graph, value, self.binarizer_pools)
             after = _binarization(graph, chain, margin)
         if after is None:
-            chain, after = Chain(value), Binarization.of_sign(layers)
+            chain = Chain(value)
+            after = Binarization.of_sign(layers)
         self.absorbed.update(node.output[0] for node in chain.nodes)
         kernel = self.binarizer(layers[0], after)
         self._binarizers[result] = KernelStep((chain.source,), result, kernel)
 
     def _fuse(self, chain: Chain, result: str, margin: Pair) -> bool:
         """Fuse the chain into the node that produces its input, and return whether that worked."""
-        graph, name = self.graph, chain.source
-        node, shape = graph.producers.get(name), graph.sample_shape(name)
+        graph = self.graph
+        name = chain.source
+        node = graph.producers.get(name)
+        shape = graph.sample_shape(name)
         if node is None or shape is None or not has_one_use(graph, name):
             return False
         layer = graph.layers.get(name)

@@ -59,7 +59,8 @@ def chain_of(
     """
     if not nodes:
         return lambda x: x
-    copies, previous = [], wiring[0]
+    copies = []
+    previous = wiring[0]
     for node, varying in zip(nodes, wiring, strict=True):
         inputs = [previous if name == varying else name for name in node.input]
         copies.append(
@@ -106,7 +107,8 @@ def find_thresholds(chain: MonotoneFunction, channels: int) -> Thresholds | None
     wanted = np.array([[0], [1]])
     beyond = int(_LARGEST.view(np.uint32)) + 1
     # `no` is a float known to fall short of the wanted sign, and `yes` one known to reach it.
-    no, yes = np.full((2, channels), -beyond), np.full((2, channels), beyond)
+    no = np.full((2, channels), -beyond)
+    yes = np.full((2, channels), beyond)
     while (unsettled := yes - no > 1).any():
         middle = (no + yes) // 2
         reached = np.sign(chain(_nth_float(middle))) * np.where(falling, -1, 1) >= wanted

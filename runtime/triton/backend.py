@@ -90,7 +90,8 @@ class _Planner(FusionPlanner):
 
     def __init__(self, graph: Graph, device: torch.device, tuner: Any) -> None:
         super().__init__(graph)
-        self._device, self._tuner = device, tuner
+        self._device = device
+        self._tuner = tuner
 
     def binarizer(self, consumer: SubMacLayer, after: Binarization) -> Kernel:
         """Return a kernel that converts floats to the signs that the layer `consumer` takes."""
@@ -115,7 +116,8 @@ class TritonBackend(Backend):
     out_of_memory = (MemoryError, torch.OutOfMemoryError)
 
     def __init__(self, device: int | None = None, fuse: bool = True, rank: int = 0) -> None:
-        self.device, self._fuse = _choose_device(device, rank), fuse
+        self.device = _choose_device(device, rank)
+        self._fuse = fuse
         self.is_slow = self.device.type != "cuda"
         self.tuner = None if is_interpreted() else shared_tuner()
         # Avoid the default stream: its handle is 0, which tells onnxruntime to create its own.

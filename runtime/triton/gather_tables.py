@@ -60,7 +60,8 @@ class GatherTables:
     @classmethod
     def of(cls, layer: SubMacLayer, after: Binarization | None, signs: Signs) -> Self:
         """Build the wiring of a layer for inputs with the shape and layout of `signs`."""
-        geometry, rank = layer.geometry(signs.shape), layer.window.rank
+        geometry = layer.geometry(signs.shape)
+        rank = layer.window.rank
         channels, images, pixels = signs.data.shape
         y, x = (
             np.arange(geometry.output[axis])[:, None] * geometry.strides[axis]
@@ -72,8 +73,10 @@ class GatherTables:
             both.reshape(geometry.positions, -1)
             for both in np.broadcast_arrays(y[:, None, :, None], x[None, :, None, :])
         )
-        (height, width), taps = geometry.size, layer.window.taps
-        pixel, inside = y * width + x, (y >= 0) & (y < height) & (x >= 0) & (x < width)
+        (height, width) = geometry.size
+        taps = layer.window.taps
+        pixel = y * width + x
+        inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
         within = pixel[0] - pixel[0, 0] if rank else np.arange(pixels)
         cells = (np.arange(channels)[:, None] * images * pixels + within).reshape(layer.groups, -1)
         kinds, borders = np.unique(inside, axis=0, return_inverse=True)

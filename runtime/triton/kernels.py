@@ -118,12 +118,15 @@ def binarize(
     Each channel is multiplied by its entry in `flips`. Each output is the maximum over the pixels
     `positions[tap, output]`, and is compared with the channel's thresholds in `limits`.
     """
-    program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
+    program = tl.program_id(0)
+    row_blocks = tl.cdiv(rows, ROWS)
     row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
-    first, across = program // row_blocks * CHANNELS, tl.arange(0, CHANNELS)[:, None]
+    first = program // row_blocks * CHANNELS
+    across = tl.arange(0, CHANNELS)[:, None]
     real = (row < rows) & (first + across < channels)
     # Lanes beyond the edges repeat the last row or channel, so that no load needs a mask.
-    row, channel = tl.minimum(row, rows - 1), tl.minimum(first + across, channels - 1)
+    row = tl.minimum(row, rows - 1)
+    channel = tl.minimum(first + across, channels - 1)
     source = x + (row // outputs * channels + channel) * pixels
     flip = tl.load(flips + first + across)
     y = tl.full([CHANNELS, ROWS], float("-inf"), tl.float32)
@@ -177,10 +180,13 @@ def pack(
     It reads the index tables `cells[group, word, bit]`, `corners[tap, output]` and
     `insides[tap, word, output]`, which `GatherTables` describes.
     """
-    program, row_blocks = tl.program_id(0), row_pitch // ROWS
+    program = tl.program_id(0)
+    row_blocks = row_pitch // ROWS
     row = (program % row_blocks * ROWS + tl.arange(0, ROWS))[None, :]
     number = program // row_blocks
-    word, tap, group = number % words, number // words % taps, number // words // taps
+    word = number % words
+    tap = number // words % taps
+    group = number // words // taps
     last = tl.minimum(row, rows - 1)
     output = last % outputs
     corner = last // outputs * pixels + tl.load(corners + tap * outputs + output)
@@ -293,7 +299,8 @@ def sub_mac(
         ROWS: The number of rows in a block.
         CHANNELS: The number of channels in a block.
     """
-    program, row_blocks = tl.program_id(0), tl.cdiv(rows, ROWS)
+    program = tl.program_id(0)
+    row_blocks = tl.cdiv(rows, ROWS)
     channel_blocks = tl.cdiv(channels, CHANNELS)
     group = program // row_blocks // channel_blocks
     first_channel = program // row_blocks % channel_blocks * CHANNELS
@@ -301,11 +308,14 @@ def sub_mac(
     own = (first_channel + tl.arange(0, CHANNELS))[:, None]
     real = (row < rows) & (own < channels)
     channel = group * channels + tl.minimum(own, channels - 1)
-    image, output = tl.minimum(row, rows - 1) // outputs, tl.minimum(row, rows - 1) % outputs
+    image = tl.minimum(row, rows - 1) // outputs
+    output = tl.minimum(row, rows - 1) % outputs
     # All per-channel and per-row tensors are padded to whole blocks, so loads need no mask.
-    words, channel_pitch = tiles * WORDS, tl.cdiv(channels, _PITCH) * _PITCH
+    words = tiles * WORDS
+    channel_pitch = tl.cdiv(channels, _PITCH) * _PITCH
     inputs = packed + (group * taps * words).to(tl.int64) * 2 * row_pitch
-    across, padded = tl.arange(0, CHANNELS)[:, None], group * channel_pitch + first_channel
+    across = tl.arange(0, CHANNELS)[:, None]
+    padded = group * channel_pitch + first_channel
 
     if DEPTH > 0:
         quad = (group.to(tl.int64) << 32) + first_channel // 4 + tl.arange(0, CHANNELS // 4)
@@ -343,7 +353,8 @@ def sub_mac(
                     own_cells = cells + (group * words + word) * _WORD_BITS
                     plus, active = _gather(signs, size, corner, own_cells, inside)
                 else:
-                    plus, active = _load_words(inputs + row), _load_words(inputs + row_pitch + row)
+                    plus = _load_words(inputs + row)
+                    active = _load_words(inputs + row_pitch + row)
                     inputs += 2 * row_pitch
                 if ZEROS:
                     active = active & _load_words(columns + channel_pitch + across)
@@ -353,7 +364,9 @@ def sub_mac(
             if STUCK:
                 shifted += tl.load(stuck + tile * groups * channel_pitch + padded + across)
             if ALTERNATE:
-                total, parities, shared = -total, -parities, -shared
+                total = -total
+                parities = -parities
+                shared = -shared
             # s + a is a, plus the active cells, minus twice the mismatches.
             most = shifted >> 1
             level = most - mismatches

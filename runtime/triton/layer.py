@@ -57,8 +57,12 @@ class TritonLayer:
         after: Binarization | None = None,
         of_weights: Memo | None = None,
     ) -> None:
-        self._layer, self._device, self._tuner, self._after = layer, device, tuner, after
-        self._of_weights, self._own = of_weights or Memo(), Memo()
+        self._layer = layer
+        self._device = device
+        self._tuner = tuner
+        self._after = after
+        self._of_weights = of_weights or Memo()
+        self._own = Memo()
         self._channels = layer.channels // layer.groups
 
     @cached_property
@@ -77,8 +81,10 @@ class TritonLayer:
 
         A bit is set by adding its value to the word, and cleared by subtracting it.
         """
-        size, per_group = self._layer.array_size, self._channels
-        tile, within = self._places[cells] // size, self._places[cells] % size
+        size = self._layer.array_size
+        per_group = self._channels
+        tile = self._places[cells] // size
+        within = self._places[cells] % size
         word = tile * -(-size // WORD_BITS) + within // WORD_BITS
         signs = signs.long() * (1 - 2 * (tile % 2 * self._layer.alternate))
         change = (signs * 2 ** (within % WORD_BITS)).int()
@@ -90,7 +96,8 @@ class TritonLayer:
 
         `chip` selects a frozen chip, whose random draws are replaced by fixed tables.
         """
-        layer, after = frozen(self._layer, chip) if chip else self._layer, self._after
+        layer = frozen(self._layer, chip) if chip else self._layer
+        after = self._after
         tables = ReadTables.of(layer.neurons or layer.readout)
         assignment = layer.neurons.assignment if layer.neurons else np.zeros((layer.channels, 1))
         groups = layer.groups
@@ -167,7 +174,8 @@ class TritonLayer:
 
     def _of_batch(self, signs: Signs, wiring: GatherTables, batch: Batch) -> dict[str, Any]:
         """Return the arguments of the sub-MAC kernel that depend on the batch."""
-        (_, images, pixels), (taps, outputs) = signs.data.shape, wiring.tables["corners"].shape
+        (_, images, pixels) = signs.data.shape
+        (taps, outputs) = wiring.tables["corners"].shape
         rows = images * outputs
         arguments: dict[str, Any] = wiring.tables | {
             "signs": signs.data,
@@ -206,8 +214,11 @@ class TritonLayer:
 
     def __call__(self, signs: Signs, batch: Batch) -> Signs | torch.Tensor:
         """Run the layer on one batch, and count its levels if the batch has histograms."""
-        layer, after, histogram = self._layer, self._after, batch.histogram(self._layer)
-        images, layout = layer.image_shape(signs.shape)[0], tuple(signs.data.shape)
+        layer = self._layer
+        after = self._after
+        histogram = batch.histogram(self._layer)
+        images = layer.image_shape(signs.shape)[0]
+        layout = tuple(signs.data.shape)
         require_declared_shape(
             (images, math.prod(signs.shape)) == (layout[1], math.prod(layout)), layer
         )

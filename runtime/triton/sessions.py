@@ -79,7 +79,9 @@ class BoundSession:
     def __init__(
         self, session: Any, model: ModelProto, where: torch.device, device: torch.device
     ) -> None:
-        self._session, self._where, self._device = session, where, device
+        self._session = session
+        self._where = where
+        self._device = device
         self._options = onnxruntime.RunOptions()
         self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
         self._inputs = [
@@ -117,7 +119,8 @@ class SessionFactory:
     """
 
     def __init__(self, device: torch.device, stream: int) -> None:
-        self._device, self._providers = device, cuda_providers(device, stream)
+        self._device = device
+        self._providers = cuda_providers(device, stream)
         self._warned = False
 
     def _on_device(self, model: ModelProto) -> BoundSession:

@@ -45,7 +45,8 @@ class Signs:
     @classmethod
     def allocate(cls, shape: Shape, after: Binarization, device: torch.device) -> "Signs":
         """Return uninitialised signs for a tensor of shape [image, channel, ...]."""
-        (images, channels), pixels = shape[:2], math.prod(shape[2:])
+        (images, channels) = shape[:2]
+        pixels = math.prod(shape[2:])
         data = torch.empty((channels, images, pixels), dtype=torch.uint8, device=device)
         return cls(data, (images, channels * pixels) if after.flatten else shape)
 
@@ -71,7 +72,10 @@ class Binarizer:
     """A binarizer is the kernel that converts floats to the signs that a `consumer` layer takes."""
 
     def __init__(self, consumer: SubMacLayer, after: Binarization, device: torch.device) -> None:
-        self._consumer, self._after, self._device, self._memo = consumer, after, device, Memo()
+        self._consumer = consumer
+        self._after = after
+        self._device = device
+        self._memo = Memo()
 
     def _tables(self, channels: int, size: Shape) -> tuple[dict[str, torch.Tensor], Shape]:
         """Return the kernel's tables for an input of this size, and the output's spatial size."""

@@ -201,7 +201,8 @@ def read_arrays(arrays: NamedArrays, wanted: DataRequest) -> Samples:
         message = f"{arrays.name}: the arrays {ignored[:12]} are ignored. --label names the labels."
         warnings.warn(message, CapminWarning, stacklevel=2)
 
-    y, classes = None if label is None else arrays.read(label), None
+    y = None if label is None else arrays.read(label)
+    classes = None
     if label is not None and y is not None and names_in(y):
         rest = split_word(label)[1]
         found = {word: names_in(arrays.read(k[rest])) for word, k in splits.items() if rest in k}

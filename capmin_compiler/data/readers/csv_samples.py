@@ -105,7 +105,8 @@ class _Reader:
 
     def _quickly(self, lines: list[Line]) -> NDArray[np.float32] | None:
         """Parse the lines with NumPy's fast parser, or return None if they are not plain rows."""
-        texts, delimiter = [text for _, text in lines], self.delimiter
+        texts = [text for _, text in lines]
+        delimiter = self.delimiter
         if any('"' in text or text.count(delimiter) != len(self.header) - 1 for text in texts):
             return None
         try:
@@ -135,7 +136,8 @@ class _Reader:
 
     def _carefully(self, lines: list[Line]) -> NDArray[np.float32]:
         """Parse the lines cell by cell, skipping remarks and repeated headers."""
-        rows, width = [], len(self.header)
+        rows = []
+        width = len(self.header)
         for line, text in lines:
             cells = cells_of(text, self.delimiter)
             is_note = not _numbers_in(cells) and sum(map(bool, cells)) <= min(2, width - 1)
@@ -200,7 +202,8 @@ def read_csv(path: Path, label: str | None) -> tuple[NDArray[Any], NDArray[np.st
         )
         reader = _Reader(path, delimiter, header, column, features)
         require(reader.features, f"{path} has no column of features. Add them.", DataError)
-        rows, chunks = chain(first[skipped:], lines), []
+        rows = chain(first[skipped:], lines)
+        chunks = []
         while found := list(islice(rows, max(1, _CELLS_AT_ONCE // len(header)))):
             chunks.append(reader.chunk(found))
     require(sum(map(len, chunks)), f"{path} has no samples. Give one row for each.", DataError)

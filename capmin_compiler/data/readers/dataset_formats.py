@@ -30,7 +30,8 @@ def read_idx(path: Path) -> NDArray[Any]:
         zeros, kind, rank = struct.unpack(">HBB", stream.read(4))
         if zeros or kind not in _IDX_TYPES:
             raise ValueError("its first bytes are not an IDX header")
-        shape, dtype = struct.unpack(f">{rank}I", stream.read(4 * rank)), np.dtype(_IDX_TYPES[kind])
+        shape = struct.unpack(f">{rank}I", stream.read(4 * rank))
+        dtype = np.dtype(_IDX_TYPES[kind])
         size = math.prod(shape) * dtype.itemsize
         check_expansion(path, size)
         content = stream.read(size + 1)
@@ -129,7 +130,8 @@ def _cifar_pickle(path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
 
 def _cifar(paths: list[Path]) -> ImagesAndLabels:
     """Read and concatenate the CIFAR-10 batches that have the same format as the first."""
-    images, labels = [], []
+    images = []
+    labels = []
     for path in (path for path in paths if path.suffix == paths[0].suffix):
         with reading(path, "a CIFAR-10 batch"):
             x, y = _cifar_binary(path) if path.suffix == ".bin" else _cifar_pickle(path)

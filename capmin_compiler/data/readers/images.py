@@ -104,13 +104,15 @@ class ImageFiles:
 
         Images of one size keep it. Mixed sizes become 64 x 64, as Imagenette does in the paper.
         """
-        sizes, modes = set(), set()
+        sizes = set()
+        modes = set()
         for path in paths[:: -(-len(paths) // _FILES_SURVEYED)]:
             with _opened(path) as image:
                 turned = image.getexif().get(_ORIENTATION) in _SWAPS_SIDES
                 sizes.add(image.size if turned else image.size[::-1])
                 modes.add(image.mode)
-        channels, mixed = 1 if modes <= {"1", "L", "LA", *_WHITE} else 3, len(sizes) > 1
+        channels = 1 if modes <= {"1", "L", "LA", *_WHITE} else 3
+        mixed = len(sizes) > 1
         size = _MIXED_SIZE if mixed else sizes.pop()
         return cls(np.array(paths, object), channels, size, mixed, bool(modes & _WHITE.keys()))
 
@@ -222,7 +224,9 @@ def image_splits(folder: Path) -> dict[Split | None, Path]:
 def read_images(splits: dict[Split | None, Path], split: Split | None, name: str) -> Samples:
     """Return the samples of one split, with classes numbered consistently across all `splits`."""
     found = {str(word): {one.name for one in _classes(folder)} for word, folder in splits.items()}
-    names, paths, labels = class_order(found, name), [], []
+    names = class_order(found, name)
+    paths = []
+    labels = []
     for folder in _classes(splits[split]):
         files = sorted(filter(_is_image, folder.iterdir()), key=str)
         files = [path for path in files if path.suffix.lower() != ".npy"] or files

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from capmin_compiler.data.read_errors import check_expansion
 
 _HEADER = 128
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _TYPES = {
     1: "i1",
     2: "u1",
@@ -46,7 +47,9 @@ def _elements(content: memoryview) -> Iterator[tuple[int, memoryview]]:
 
 def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
     """Return the file's numeric arrays by name. Variables of other kinds are skipped."""
-    content, arrays, expanded = memoryview(path.read_bytes()), {}, 0
+    content = memoryview(path.read_bytes())
+    arrays = {}
+    expanded = 0
     if bytes(content[_HEADER - 4 : _HEADER]) != b"\x00\x01IM":
         raise ValueError("it is not a little-endian MAT-file of version 5 to 7")
     for kind, data in _elements(content[_HEADER:]):

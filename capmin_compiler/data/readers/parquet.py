@@ -80,14 +80,16 @@ def _samples(table: Any, label: int | None, name: str) -> SampleArray:
         )
         return ImageFiles.of(images)
     require(not column.null_count, f"{name}: some rows have no input. Remove them.", DataError)
-    values, shape = column.combine_chunks(), [len(column)]
+    values = column.combine_chunks()
+    shape = [len(column)]
     if isinstance(values.type, FixedShapeTensorType):
         return _typed(values.to_numpy_ndarray())
     values = getattr(values, "storage", values)
     while types.is_nested(values.type):
         lengths = np.unique(values.value_lengths().to_numpy())
         require(len(lengths) == 1, f"{name}: its lists differ in length. Pad them.", DataError)
-        values, shape = values.flatten(), [*shape, int(lengths[0])]
+        values = values.flatten()
+        shape = [*shape, int(lengths[0])]
     return _typed(values.to_numpy(zero_copy_only=False).reshape(shape))
 
 

@@ -146,7 +146,8 @@ class _RaceChip(Chip[FixedSetup]):
         shared *= (circuit.chip_current_sigma, circuit.chip_capacitance_sigma)
         current, capacitance = np.maximum(1 + shared, 0.01).tolist()
         rng = np.random.default_rng([spec.seed, 1])
-        self._circuit, self._speed = circuit, current / capacitance
+        self._circuit = circuit
+        self._speed = current / capacitance
         self._errors = mismatches(rng, circuit.neurons, spec.channels, 2)
         self.size = self._errors.shape[1]
 

@@ -323,7 +323,8 @@ class ThresholdCircuit(
 
     def p_map(self, setup: ThresholdSetup, current_variation: CurrentVariation) -> Numbers:
         """The paper's Eq. 6, with the errors of this circuit that no trim takes out."""
-        currents, untrimmed = self.sampled_currents(setup), not self.trim
+        currents = self.sampled_currents(setup)
+        untrimmed = not self.trim
         times = SpikeTimes(
             np.full((len(currents), 1), setup.charge_cycles * setup.stretch),
             currents - setup.offset,
@@ -438,14 +439,17 @@ class ThresholdChip(Chip[ThresholdSetup]):
     """
 
     def __init__(self, circuit: ThresholdCircuit, spec: ChipSpec) -> None:
-        self._circuit, table = circuit, len(circuit.spike_times_ns or ())
+        self._circuit = circuit
+        table = len(circuit.spike_times_ns or ())
         # The run's draws can freeze one error for each tile. Any more, and neurons must hold them.
         trims = spec.calibrated and circuit.trim
         more = circuit.has_errors("read") or trims if spec.frozen else trims and table
         self.by_neuron = bool(circuit.neurons or circuit.has_errors("neuron") or more)
-        self._frozen, self._per_read = CurrentVariation(), spec.current_variation
+        self._frozen = CurrentVariation()
+        self._per_read = spec.current_variation
         if self.by_neuron and spec.frozen:
-            self._frozen, self._per_read = spec.current_variation, CurrentVariation()
+            self._frozen = spec.current_variation
+            self._per_read = CurrentVariation()
 
         shared = np.random.default_rng([spec.seed, 0]).standard_normal(3)
         shared *= (
@@ -454,7 +458,8 @@ class ThresholdChip(Chip[ThresholdSetup]):
             circuit.chip_offset_sigma,
         )
         self.current, self.capacitance, self.offset = np.maximum(shared, _LEAST_FACTOR - 1).tolist()
-        rng, self.own = np.random.default_rng([spec.seed, 1]), np.zeros((4, table or 1))
+        rng = np.random.default_rng([spec.seed, 1])
+        self.own = np.zeros((4, table or 1))
         if circuit.neurons or circuit.has_errors("neuron") or self._frozen != CurrentVariation():
             self.own = mismatches(rng, circuit.neurons, spec.channels, 4)
         self.size = self.own.shape[1]
@@ -465,7 +470,8 @@ class ThresholdChip(Chip[ThresholdSetup]):
     def spike_times(
         self, setup: ThresholdSetup, trims: Integers, condition: Condition = NOMINAL
     ) -> SpikeTimes:
-        circuit, (cells, comparator, array, source) = self._circuit, self.own[..., None]
+        circuit = self._circuit
+        (cells, comparator, array, source) = self.own[..., None]
         currents = circuit.sampled_currents(setup)[self.samples]
         varies = np.isin(np.arange(currents.shape[1]), setup.steady, invert=True)
         mismatch = np.sqrt(currents.clip(0)) * circuit.cell_sigma * cells

@@ -67,7 +67,8 @@ def _from_matrix(matrix: Numbers, values: Numbers, names: Sequence[str]) -> Read
             f"{name} is empty: all its entries are 0. Every level must read as something; if the"
             " levels are the columns, transpose the matrix.",
         )
-    sums, totals = matrix.sum(axis=1), matrix.sum(axis=0)
+    sums = matrix.sum(axis=1)
+    totals = matrix.sum(axis=0)
     if not np.array_equal(matrix, np.rint(matrix)):
         whole = 10.0 ** np.rint(np.log10(np.median(sums)))
         worst = int(np.abs(sums - whole).argmax())

@@ -35,7 +35,8 @@ def _hspice(lines: list[Line]) -> list[Row]:
         count and len(words) % count == 0,
         f"Its {len(words) - count} values do not fill rows of {count} names. Copy it again.",
     )
-    names, values = [word for _, word in words[:count]], [word for _, word in words]
+    names = [word for _, word in words[:count]]
+    values = [word for _, word in words]
     return _table(
         (words[start][0], dict(zip(names, values[start:], strict=False)))
         for start in range(count, len(words), count)
@@ -44,7 +45,8 @@ def _hspice(lines: list[Line]) -> list[Row]:
 
 def _ltspice(lines: list[Line]) -> list[Row]:
     """Parse an LTspice log, which lists the steps' parameters and then measurements by step."""
-    steps, name = list[tuple[int, dict[str, str]]](), None
+    steps = list[tuple[int, dict[str, str]]]()
+    name = None
     for line, text in lines:
         words = text.split()
         if words[0].lower() == ".step":
@@ -61,7 +63,9 @@ def _ngspice(lines: list[Line]) -> list[Row]:
 
     It repeats the header on each page, and splits a wide table into parts, one below the other.
     """
-    records, places, names = defaultdict[str, dict[str, str]](dict), dict[str, int](), list[str]()
+    records = defaultdict[str, dict[str, str]](dict)
+    places = dict[str, int]()
+    names = list[str]()
     for line, text in lines:
         first, *words = text.split()
         if first == "Index":

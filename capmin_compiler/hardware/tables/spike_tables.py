@@ -118,7 +118,8 @@ def _time_ns(cell: str, unit: str | None, line: int) -> float:
     """
     if cell.lower() in _NO_SPIKE:
         return math.inf
-    digits, factor = cell, 1.0
+    digits = cell
+    factor = 1.0
     if own := _WITH_UNIT.fullmatch(cell.lower()):
         digits, prefix, seconds = own.groups()
         if prefix == "k" or (prefix in _FACTORS and not seconds and unit not in (None, prefix)):
@@ -186,7 +187,8 @@ def _grid(found: dict[int, dict[object, float]]) -> Numbers:
 
 def _check_falling(cells: list[int], rates: Numbers) -> None:
     """Raise an OptionError unless more conducting cells fire sooner, within the sampling error."""
-    middle, errors = np.median(rates, axis=0), rates.std(axis=0) / math.sqrt(len(rates))
+    middle = np.median(rates, axis=0)
+    errors = rates.std(axis=0) / math.sqrt(len(rates))
     allowed = _ERRORS_ALLOWED * np.hypot(errors[1:], errors[:-1])
     require(
         np.count_nonzero(middle) >= 2, "It needs spike times at two levels or more. Add some rows."
@@ -229,7 +231,8 @@ def _read(path: Path, size: int) -> SpikeTable:
             if columns := _columns(row, rows[index + 1 :]):
                 found = _by_cells(rows[index:], columns, size)
                 require(found, "It has no rows below its header. Add one for each level.")
-                cells, rates = sorted(found), 1 / _grid(found)
+                cells = sorted(found)
+                rates = 1 / _grid(found)
                 _check_falling(cells, rates)
                 _warn_of_pooling(path, rows[index:], columns)
                 by_level = _filled(cells, rates, size)[:, ::-1].tolist()

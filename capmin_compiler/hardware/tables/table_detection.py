@@ -74,10 +74,12 @@ def read_rows(path: Path) -> list[Row]:
     last = max(
         i for i, row in enumerate(rows) if any(number(cell) is not None for cell in row.cells)
     )
-    first, above = numeric[0], rows[numeric[0] - 1].cells
+    first = numeric[0]
+    above = rows[numeric[0] - 1].cells
     if first and len(above) == len(rows[first].cells) > 1 and number(above[0]) == 0:
         first -= 1  # the row above is level 0 with an invalid cell, not a title
     rows = rows[first : last + 1]
     used = [index for row in rows for index, cell in enumerate(row.cells) if cell]
-    start, stop = min(used), max(used) + 1
+    start = min(used)
+    stop = max(used) + 1
     return [Row(row.line, (row.cells + [""] * stop)[start:stop]) for row in rows]

@@ -87,7 +87,8 @@ class _Stimulus:
     def _reads(
         self, session: NgspiceSession, products: Integers, condition: Condition, step_ns: float
     ) -> list[Read]:
-        vdd, v0 = self.vdd_v * condition.supply, self.v0_v * condition.supply
+        vdd = self.vdd_v * condition.supply
+        v0 = self.v0_v * condition.supply
         length = self.charge_ns + self.latch_ns
         starts = (0.1 + (length + self.reset_ns) * np.arange(len(products))).tolist()
         sources: dict[str, Waveform] = {"Vsupply": v0, "Vdd": vdd, "Vgates": vdd, "Vhigh": vdd}
@@ -103,7 +104,8 @@ class _Stimulus:
         waves = session.transient(sources, condition.temperature, stop, step_ns, vectors)
 
         def measured(start: float) -> Read:
-            span, end = (start - 0.05, start - 0.05 + length + self.reset_ns), start + length
+            span = (start - 0.05, start - 0.05 + length + self.reset_ns)
+            end = start + length
             lead = waves.at("one", end - 0.02) - waves.at("zero", end - 0.02)
             clocks = sum(waves.driven_pj(source, vdd, *span) for source in ("Vtrigger", "Vclock"))
             energies = (
@@ -214,17 +216,21 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         return -math.log1p(-volts / v0) / (size / 2), read.energies_pj[0] / v0 / (2 * volts), read
 
     def fit(self) -> CircuitFit:
-        pool, size, corners = self.pool, self.size, self.pool.process.corners
+        pool = self.pool
+        size = self.size
+        corners = self.pool.process.corners
         self.prepare(())
         found = pool.at_corners(lambda neuron: self._middle(neuron, NOMINAL, size))
-        (rate, farads, read), rates = found[0], [one[0] for one in found]
+        (rate, farads, read) = found[0]
+        rates = [one[0] for one in found]
 
         def typical(neuron: SimulatedNeuron) -> tuple[float, dict[str, float]]:
             drifts = slopes(lambda x: self._middle(neuron, x, size)[0], "current")
             return self._middle(neuron, NOMINAL, 2 * size)[1], drifts
 
         ((doubled, drifts),) = pool.each(typical, [(corners[0], None)])
-        cell_pf, pulse_ps = max(0.0, doubled - farads) / size, 1e3 * (read.details[2] or 0)
+        cell_pf = max(0.0, doubled - farads) / size
+        pulse_ps = 1e3 * (read.details[2] or 0)
         _, comparator, reset, rows, clocks = read.energies_pj
         measured: dict[str, Any] = drifts | {
             "i_on_ua": 1e6 * rate * self.circuit.v0_v * farads / pulse_ps,

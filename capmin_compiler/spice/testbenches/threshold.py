@@ -49,7 +49,8 @@ _SLOWEST = (Condition(85.0, 0.9), Condition(-20.0, 0.9))
 _CAPACITANCES_PF = (2.2, 8.8)
 """For 32 cells. The first is about that of a one-cycle read, and the delay is fitted there."""
 
-_CELL_UM2, _REST_UM2 = 4 * 0.42, 38.3 + 13.2
+_CELL_UM2 = 4 * 0.42
+_REST_UM2 = 38.3 + 13.2
 """The default template's widths, at 1 µm² a micrometre. Nothing was laid out."""
 
 
@@ -110,11 +111,14 @@ class _Stimulus:
             "v(spike)",
             *(f"i(V{x})" for x in ("supply", "dd", "reset", "rows", "pulse")),
         ]
-        stop, step = starts[-1] + period, window / _STEPS / (1 if window < 1 else 2.5)
+        stop = starts[-1] + period
+        step = window / _STEPS / (1 if window < 1 else 2.5)
         waves = session.transient(sources, condition.temperature, stop, step, vectors)
 
         def measured(start: float) -> Read:
-            first, end, last = start - EDGE_NS, start + window, start + period - EDGE_NS
+            first = start - EDGE_NS
+            end = start + window
+            last = start + period - EDGE_NS
             fired = waves.reaches("spike", vdd / 2, start, end)
             latched = (
                 math.inf
@@ -151,7 +155,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
     parts = ("cell", "reset", "trim_bit", "comparator", "offset")
 
     def _stimulus(self, capacitance_pf: float, window_ns: float, trim: int = 0) -> _Stimulus:
-        circuit, bank = self.circuit, list[tuple[float, bool]]()
+        circuit = self.circuit
+        bank = list[tuple[float, bool]]()
         reference = circuit.vth_v * float(
             circuit.trimmed(trim if circuit.trim == "reference" else 0)
         )
@@ -176,7 +181,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         )
 
     def _of_setup(self, setup: ThresholdSetup, trim: int) -> _Stimulus:
-        circuit, window = self.circuit, self._window_ns
+        circuit = self.circuit
+        window = self._window_ns
         found = self._stimulus(circuit.capacitance_for(setup.charge_cycles), window, trim)
         # The sink is constant, so it takes the mean of what the replica cells would.
         mean_ua = circuit.i_on_ua * circuit.vth_v / circuit.v0_v / circuit.time_constants
@@ -253,7 +259,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
                     self._readings_in_trimming(neuron, setup, trim, edges)
                 ]
             )
-        stimulus, first = self._of_setup(setup, trim), PATTERNS * (purpose == "table")
+        stimulus = self._of_setup(setup, trim)
+        first = PATTERNS * (purpose == "table")
 
         def read(wanted: list[tuple[int, int]]) -> list[Read]:
             return neuron.reads(
@@ -328,7 +335,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
 
     def fit_corner(self, neuron: SimulatedNeuron) -> tuple[ThresholdCircuit, dict[str, Any]]:
         """With its largest relative errors, from a quarter to three quarters of the cells."""
-        base, counts = self.circuit, [max(1, self.size * n // 8) for n in range(2, 7)]
+        base = self.circuit
+        counts = [max(1, self.size * n // 8) for n in range(2, 7)]
         found = [
             self._times(neuron, pf, list(map(Pattern, counts))) for pf in self._capacitances_pf
         ]
@@ -338,7 +346,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         per_pf, rest = _relative_fit([farads / cells, 1 / cells], crossings)
         modelled = (per_pf * farads + rest) / cells
         delay = float(np.mean((spikes - modelled)[: len(counts)]))
-        cycles, ones = latch(spikes * base.clock_ghz).astype(float), np.ones(len(cells))
+        cycles = latch(spikes * base.clock_ghz).astype(float)
+        ones = np.ones(len(cells))
         _, comparator, reset, rows, clocks = energies
         (per_ns,) = _relative_fit([cycles / base.clock_ghz], comparator)
         reset_pj, reset_per_pf = _relative_fit([ones, farads], reset)
@@ -376,7 +385,9 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         return currents | slopes(lambda x: max(1e-3, times(x)[1] - times(x)[0]), "delay")
 
     def fit(self) -> CircuitFit:
-        pool, middle, typical_corner = self.pool, self.size // 2, self.pool.process.corners[0]
+        pool = self.pool
+        middle = self.size // 2
+        typical_corner = self.pool.process.corners[0]
         self._with_reset(self._timed(self._capacitances_pf[0], middle))
         pool.check_mismatch(self._timed(self._capacitances_pf[0], middle))
         circuits, rows = zip(*pool.at_corners(self.fit_corner), strict=True)
@@ -390,7 +401,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         crossings, spikes = np.moveaxis(np.array(found), 1, 0) / np.mean(np.array(found)[:, 0])
         within = float(crossings.var(axis=1, ddof=1).mean())
         between = max(0.0, float(crossings.mean(axis=1).var(ddof=1)) - within / PATTERNS)
-        typical, per_mv = circuits[0], replace(circuits[0], comparator_sigma_mv=1.0).threshold_sigma
+        typical = circuits[0]
+        per_mv = replace(circuits[0], comparator_sigma_mv=1.0).threshold_sigma
         measured: dict[str, Any] = drifts | {
             "chip_current_sigma": max(abs(x.i_on_ua / typical.i_on_ua - 1) for x in circuits)
             / CORNER_SIGMAS,

@@ -33,7 +33,8 @@ def _vgg(shape: ImageShape, convs: list[tuple[int, bool]], hidden: int, classes:
         layers[f"conv{index}"] = _conv(channels, outputs)
         if pooled:
             layers[f"conv{index}_pool"] = nn.MaxPool2d(2)
-            height, width = height // 2, width // 2
+            height = height // 2
+            width = width // 2
         layers[f"conv{index}_norm"] = nn.BatchNorm2d(outputs)
         layers[f"conv{index}_sign"] = BinaryActivation()
         channels = outputs

@@ -91,7 +91,8 @@ def _load_weights(model: nn.Module, path: Path) -> None:
 
 @torch.no_grad()
 def _accuracy(model: nn.Module, feed: Feed, progress: Progress) -> float:
-    device, predicted = next(model.parameters()).device, []
+    device = next(model.parameters()).device
+    predicted = []
     for start in range(0, len(feed), 100):
         predicted.append(
             model(torch.tensor(feed(start, start + 100)[0], device=device)).argmax(1).cpu().numpy()

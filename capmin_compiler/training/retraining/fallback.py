@@ -38,10 +38,13 @@ class OnnxruntimeFallback:
     """A value that is no tensor, such as a sequence, is None. Its node runs with each user."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
-        self._graph, self._device, self._sessions = graph, device, dict[str, Any]()
+        self._graph = graph
+        self._device = device
+        self._sessions = dict[str, Any]()
 
     def _with_makers(self, node: NodeProto, values: dict[str, Any]) -> list[NodeProto]:
-        needed, kept = {name for name in reads(node) if values.get(name, 0) is None}, [node]
+        needed = {name for name in reads(node) if values.get(name, 0) is None}
+        kept = [node]
         for earlier in reversed(self._graph.nodes if needed else []):
             if needed.intersection(earlier.output):
                 kept.insert(0, earlier)
@@ -49,7 +52,9 @@ class OnnxruntimeFallback:
         return kept
 
     def run(self, node: NodeProto, values: dict[str, Any]) -> list[Any]:
-        graph, nodes, arrays = self._graph, self._with_makers(node, values), {}
+        graph = self._graph
+        nodes = self._with_makers(node, values)
+        arrays = {}
         kinds = (graph.element_type(name) for name in node.output)
         if any(kind > TensorProto.COMPLEX128 for kind in kinds):  # NumPy lacks int4 and its like
             return [None] * len(node.output)

@@ -54,8 +54,11 @@ class TrainingGraph(nn.Module):
 
     def __init__(self, model: LoweredModel, device: torch.device) -> None:
         super().__init__()
-        self._model, self._graph, self._device = model, model.graph(), device
-        graph, onnx_graph = self._graph, ir.from_proto(model.structure).graph
+        self._model = model
+        self._graph = model.graph()
+        self._device = device
+        graph = self._graph
+        onnx_graph = ir.from_proto(model.structure).graph
         sets = ValueSets(onnx_graph)
         self._discrete = {
             v.name
@@ -73,7 +76,8 @@ class TrainingGraph(nn.Module):
         self.changes = nn.ParameterList(torch.zeros(arrays[name].shape) for name in self._units)
 
         self.analog: Any = nn.ModuleList()
-        backend, rng = backend_for(device), torch.Generator().manual_seed(0)
+        backend = backend_for(device)
+        rng = torch.Generator().manual_seed(0)
         for layer in model.layers:
             array = TrainableArray(layer, backend, device)
             sizes = LARGEST_LATENT * (1 - torch.rand(array.signs.shape, generator=rng))
@@ -81,8 +85,11 @@ class TrainingGraph(nn.Module):
             if (first := layer.shares) is not None:
                 latent = cast(nn.Parameter, self.analog[first].latent)
             self.analog.append(TrainableLayer(layer, array, latent))
-        self.tables, self._fallback = TrainableValues(model), OnnxruntimeFallback(graph, device)
-        self._noise, self._checking, self._frozen = Noise(), False, set[str]()
+        self.tables = TrainableValues(model)
+        self._fallback = OnnxruntimeFallback(graph, device)
+        self._noise = Noise()
+        self._checking = False
+        self._frozen = set[str]()
         self.to(device)
 
     def _learns(self, name: str, array: NDArray[Any]) -> bool:
@@ -139,7 +146,8 @@ class TrainingGraph(nn.Module):
 
     def forward(self, inputs: Sequence[NDArray[Any]], output: str | None = None) -> Tensor:
         """The model's first output, or the value of that name."""
-        values, output = self._constants | self._learnt(), output or self._graph.outputs[0]
+        values = self._constants | self._learnt()
+        output = output or self._graph.outputs[0]
         for value, array in zip(self._graph.inputs, inputs, strict=True):
             values[value.name] = as_tensor(array, self._device)
         for module in self.analog:
@@ -279,7 +287,9 @@ class TrainingGraph(nn.Module):
     def exported(self) -> LoweredModel:
         """The model with all that has been learnt."""
         model = self.as_designed()
-        structure, learnt, layers = ModelProto(), self._learnt(), []
+        structure = ModelProto()
+        learnt = self._learnt()
+        layers = []
         structure.CopyFrom(model.structure)
         for tensor in (tensor for tensor in structure.graph.initializer if tensor.name in learnt):
             kind = helper.tensor_dtype_to_np_dtype(tensor.data_type)

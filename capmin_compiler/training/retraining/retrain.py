@@ -86,7 +86,9 @@ class _Run:
         scenario: Scenario,
         engine: Engine,
     ) -> None:
-        self._seen, self._recipe, self._feed = seen, recipe, model.feed(samples)
+        self._seen = seen
+        self._recipe = recipe
+        self._feed = model.feed(samples)
         # Far from the seeds that `run` starts at, so that it scores on other chips.
         self._first_seed = 2**32 * (scenario.seed + 1)
         self._scenario = scenario
@@ -109,7 +111,8 @@ class _Run:
                 model, engine
             )
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        self.graph, self._chip = TrainingGraph(model, device), -1
+        self.graph = TrainingGraph(model, device)
+        self._chip = -1
         self._size = min(model.graph().fixed_batch_size or recipe.batch_size, seen)
         starts = range(0, len(tuning) - self._size + 1, self._size)
         self._tuning = [self._feed(start, start + self._size) for start in starts or [0]]
@@ -299,9 +302,11 @@ def retrain(
     result = result.with_design(search=None, options=replace(options, scenario=recorded))
     result = profiled(result, samples.limit(min(seen, TUNING_SAMPLES)), engine)
     scored = test.ground_truth is not None and test.split != training.split
-    source, reference = None, None
+    source = None
+    reference = None
     if earlier := model.design.retraining:
-        source, reference = earlier.source_accuracy, earlier.reference
+        source = earlier.source_accuracy
+        reference = earlier.reference
     elif scored:
         source = reference_of(model, Evaluator(test, engine)).accuracy
         reference = HeldOut.of(test, len(test))

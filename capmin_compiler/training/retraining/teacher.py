@@ -25,7 +25,8 @@ _FITTED_ON = 5000
 
 def scores_of(model: LoweredModel, quantities: bool) -> str:
     """The value that holds the model's scores before any softmax. Quantities are the output."""
-    graph, name = model.graph(), model.scorer.output
+    graph = model.graph()
+    name = model.scorer.output
     while not quantities and (node := graph.producers.get(name)) and node.op_type in _SQUASHING:
         name = node.input[0]
     return name
@@ -64,7 +65,8 @@ class Teacher:
     def of(
         cls, outputs: Tensor, ground_truth: GroundTruth, labelled: bool, distillation: float
     ) -> Self:
-        metric, outputs = ground_truth.metric, _by_class_and_place(outputs, ground_truth.metric)
+        metric = ground_truth.metric
+        outputs = _by_class_and_place(outputs, ground_truth.metric)
         share = distillation if labelled else 1.0
         if metric.form == "values":
             labels = torch.from_numpy(ground_truth.truth).float() if labelled else None
@@ -77,10 +79,8 @@ class Teacher:
         return cls(metric, outputs, labels, temperature, share, torch.ones(1))
 
     def loss(self, outputs: Tensor, rows: NDArray[np.int64]) -> Tensor:
-        found, wanted = (
-            _by_class_and_place(outputs, self.metric),
-            self.outputs[rows].to(outputs.device),
-        )
+        found = _by_class_and_place(outputs, self.metric)
+        wanted = self.outputs[rows].to(outputs.device)
         labels = None if self.labels is None else self.labels[rows].to(outputs.device)
         if self.temperature is None:
             aim = wanted if labels is None else torch.lerp(labels, wanted, self.distillation)

@@ -42,12 +42,14 @@ class _Surrogate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, value: Tensor, rise: float, near_zero: bool) -> Tensor:
         ctx.save_for_backward(x)
-        ctx.rise, ctx.near_zero = rise, near_zero
+        ctx.rise = rise
+        ctx.near_zero = near_zero
         return value.view_as(value)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), rise = ctx.saved_tensors, ctx.rise
+        (x,) = ctx.saved_tensors
+        rise = ctx.rise
         if not ctx.near_zero:
             return gradient * rise, None, None, None
         some = x if x.dim() <= 2 else x[:_STATISTICS_FROM]
@@ -123,7 +125,8 @@ def _windowed(node: NodeInfo, x: Tensor, kernel: Any, fill: float) -> tuple[Tens
     if x.dim() not in (3, 4) or node.get("ceil_mode") or node.outputs > 1:
         raise NoGradientError
     geometry = window_of({"kernel_shape": tuple(kernel)} | node.attributes).on(tuple(x.shape[2:]))
-    (top, left), (bottom, right) = geometry.before, geometry.after
+    (top, left) = geometry.before
+    (bottom, right) = geometry.after
     x = x if x.dim() == 4 else x.unsqueeze(2)
     if top or left or bottom or right:
         x = functional.pad(x, (left, right, top, bottom), value=fill)
@@ -199,7 +202,8 @@ def _slice(
 ) -> Tensor:
     axes, steps, *_ = (*optional, None, None)
     for i, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
-        axis, step = i if axes is None else int(axes[i]), 1 if steps is None else int(steps[i])
+        axis = i if axes is None else int(axes[i])
+        step = 1 if steps is None else int(steps[i])
         kept = list(range(x.shape[axis])[start:end:step])
         x = x.index_select(axis, torch.tensor(kept, dtype=torch.int64, device=x.device))
     return x
@@ -231,7 +235,8 @@ def _along_axis(node: NodeInfo, x: Tensor, values: Tensor | None) -> Tensor | in
 
 
 def _quantise(node: NodeInfo, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
-    steps, limits = x / _along_axis(node, x, scale), np.iinfo(node.get("type"))
+    steps = x / _along_axis(node, x, scale)
+    limits = np.iinfo(node.get("type"))
     return (_through(steps, steps.detach().round()) + _along_axis(node, x, zero)).clamp(
         limits.min, limits.max
     )

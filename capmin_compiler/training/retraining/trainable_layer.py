@@ -28,7 +28,9 @@ class TrainableLayer(nn.Module):
 
     def __init__(self, layer: SubMacLayer, array: TrainableArray, latent: nn.Parameter) -> None:
         super().__init__()
-        self.layer, self.array, self.latent = layer, array, latent
+        self.layer = layer
+        self.array = array
+        self.latent = latent
         self.momentum = 0.0
         self.readings: Tensor | None = None
         for name, values in (("scale", layer.scale), ("bias", layer.bias)):

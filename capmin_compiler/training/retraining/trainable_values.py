@@ -14,7 +14,8 @@ class TrainableValues(nn.Module):
 
     def __init__(self, model: LoweredModel) -> None:
         super().__init__()
-        design, self._arrays = model.design, [layer.array for layer in model.layers]
+        design = model.design
+        self._arrays = [layer.array for layer in model.layers]
         self._setups = model.setups
         learning = {
             array: setup

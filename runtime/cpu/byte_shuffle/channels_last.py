@@ -35,7 +35,8 @@ class _TransposeKernel:
             code.loop(channels, step=_SIDE) as across,
             code.loop(positions, step=_SIDE) as down,
         ):
-            channel, position = across.minimum(channels - _SIDE), down.minimum(positions - _SIDE)
+            channel = across.minimum(channels - _SIDE)
+            position = down.minimum(positions - _SIDE)
             source = x + (image * positions + position) * pitch + channel
             target = out + (image * channels + channel) * positions + position
             for index, column in enumerate(

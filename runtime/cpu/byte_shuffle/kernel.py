@@ -194,7 +194,8 @@ class SubMacBody:
 
     def _add_run(self, at: _BlockContext, first: Value, totals: list[list[Variable]]) -> None:
         """Emit the loop over the run of tiles that starts at `first`, and add it to `totals`."""
-        code, a = at.code, at.a
+        code = at.code
+        a = at.a
         classes = self.reading.largest + (BYTE,) * self._counts_parity
         sums = [
             [[Accumulator(code, size) for size in classes] for _ in vectors] for vectors in totals
@@ -229,7 +230,8 @@ class SubMacBody:
         counted = self.counting.count(code, a.step_tables, packed, weights, a.steps, shape, stuck)
         vectors = itertools.chain.from_iterable(counted)
         for (r, v), (level, parity) in zip(np.ndindex(shape), vectors, strict=True):
-            sample, lane = place.sample + row + r, channel + v * self.lanes
+            sample = place.sample + row + r
+            lane = channel + v * self.lanes
             if self.histogram:
                 self._count_levels(code, a, level, sample, lane)
             draws = None

@@ -38,10 +38,13 @@ def _source(tiling: StepPacking, reading: ReadoutEmitter) -> SubMacBody:
     The register block is the samples and channels that are computed together. It is as large as the
     registers allow, but smaller where the readout dominates the cost.
     """
-    lanes, layer = target().lanes, tiling.layer
-    rows, vectors = (4 if lanes == 64 else 2), (2 if layer.channels // layer.groups > lanes else 1)
+    lanes = target().lanes
+    layer = tiling.layer
+    rows = 4 if lanes == 64 else 2
+    vectors = 2 if layer.channels // layer.groups > lanes else 1
     if reading.kind == "gather" or reading.span * reading.row_chunks > 22:
-        rows, vectors = 1, 1
+        rows = 1
+        vectors = 1
     elif reading.span or reading.stairs > 7 or tiling.counting.wide:
         vectors = 1
     classes = tuple(size_class_of(top) for top in reading.largest)
@@ -67,7 +70,9 @@ class ByteShuffleLayer:
         memo: Memo | None = None,
     ) -> None:
         self._memo = memo or Memo()
-        self._layer, self._after, self._tiling = layer, after, StepPacking(layer)
+        self._layer = layer
+        self._after = after
+        self._tiling = StepPacking(layer)
         tables = ReadTables.of(layer.neurons or layer.readout)
         reading, read_tables = ReadoutEmitter.of(tables)
         self.source = _source(self._tiling, reading)
@@ -87,14 +92,16 @@ class ByteShuffleLayer:
 
         flips = after.flips if after else np.ones(1, np.float32)
         if residual:  # channels are then negated after the skip path is added
-            self._factors, flips = residual.factors(flips, self.source.width), np.abs(flips)
+            self._factors = residual.factors(flips, self.source.width)
+            flips = np.abs(flips)
         unused = np.zeros(1, np.uint32)
         records = np.zeros((1, 1, 1, 1), np.uint8)  # [vector, tile, entry, lane]
         if layer.neurons and reading.by_neuron:
             assigned = by_vector(layer.neurons.assignment)
             records = reading.neuron_records(tables)[assigned].swapaxes(2, 3)
         stuck = unused if layer.stuck is None else by_vector(layer.stuck)
-        classes, odd_tiles = self.source.reading.largest, layer.tiles // 2 * layer.alternate
+        classes = self.source.reading.largest
+        odd_tiles = layer.tiles // 2 * layer.alternate
         complement = sum(top << 8 * part for part, top in enumerate(classes))
         base = (layer.tiles - 2 * odd_tiles) * (2 * tables.base - layer.array_size * ONE)
         base -= odd_tiles * (2 * tables.step * complement + ONE * layer.parity)
@@ -134,7 +141,8 @@ class ByteShuffleLayer:
 
     def flip(self, channels: NDArray[np.int64], cells: NDArray[np.int64]) -> None:
         """Negate the weights at these channels and cells, in place in the packed array."""
-        layer, weights = self._layer, self._arguments.weights
+        layer = self._layer
+        weights = self._arguments.weights
         group, within = np.divmod(channels, layer.channels // layer.groups)
         block, lane = np.divmod(within, self.source.width)
         steps, bits = self._tiling.sign_bits(cells)
@@ -144,7 +152,8 @@ class ByteShuffleLayer:
 
     def _place(self, layout: SignLayout, shape: Shape) -> _Placed:
         """Return the walk and the address arguments for inputs of this layout and shape."""
-        layer, rank = self._layer, self._layer.window.rank
+        layer = self._layer
+        rank = self._layer.window.rank
         geometry = layer.geometry(shape)
         cells = layout.cells(geometry) if rank else layout.elements
         walk = LoopNest(
@@ -175,10 +184,13 @@ class ByteShuffleLayer:
 
         `planes` holds all the batch's images, or only those whose indices are in `picked`.
         """
-        layer, histogram = self._layer, batch.histogram(self._layer)
-        key, images = ("placed", self.source.width, planes.layout, planes.shape[1:]), planes.images
+        layer = self._layer
+        histogram = batch.histogram(self._layer)
+        key = ("placed", self.source.width, planes.layout, planes.shape[1:])
+        images = planes.images
         walk, placed = self._memo(key, partial(self._place, planes.layout, planes.shape))
-        a, shape = self._arguments._replace(**placed), layer.output_shape(planes.shape)
+        a = self._arguments._replace(**placed)
+        shape = layer.output_shape(planes.shape)
         packed = aligned((a.tiles * a.steps, SAMPLES), np.uint8)
         a = a._replace(planes=planes.data, images=images, packed=packed)
         if self.source.reading.span:

@@ -102,7 +102,8 @@ class _LoopNestKernel:
             count = (images - sample).minimum(SAMPLES)
             first = group * channels
             if self.binarize:
-                rows, stride = floats, channels
+                rows = floats
+                stride = channels
             else:
                 stride = outputs * groups * channels
                 rows = floats + sample * stride + output * groups * channels + first
@@ -159,7 +160,9 @@ class LoopNest:
     def __init__(
         self, channels: int, groups: int, width: int, size: Shape, after: Binarization | None
     ) -> None:
-        self._channels, self._groups, self._after = channels, groups, after
+        self._channels = channels
+        self._groups = groups
+        self._after = after
         self._padded = -(-channels // groups // width) * width
         self._positions, output = pooled(size, after)
         self._size = output[2 - len(size) :]
@@ -178,7 +181,8 @@ class LoopNest:
         sizes = (images, self._groups, self._padded, *self._positions.shape)
         shape = (images, self._channels, *self._size)
         if self._after:
-            layout, data = self._layout, self._layout.allocate(images)
+            layout = self._layout
+            data = self._layout.allocate(images)
             sink = (self._thresholds, self._offsets, layout.pixels, data, layout.block)
             kernel(
                 sizes,

@@ -150,7 +150,8 @@ def with_skip(
             factors,
             (skip.data, *skip.data.shape[1:]),
         )
-    layout, pitch = skip.layout, len(factors[0])
+    layout = skip.layout
+    pitch = len(factors[0])
     offsets = np.minimum(np.arange(pitch), layout.channels) * layout.steps[0]
     scratch = np.empty((SAMPLES, pitch), np.uint8)
     skip_arguments = (skip.data, layout.block, layout.pixels, offsets, pitch, scratch)

@@ -7,7 +7,9 @@ for a *run* of up to `RUN` tiles.
 
 from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, KernelBuilder, Value, Variable
 
-BYTE, _PAIR, _WORD = 31, 255, 2**31 - 1
+BYTE = 31
+_PAIR = 255
+_WORD = 2**31 - 1
 """Each size class is named by the largest code that it holds. See `Accumulator`."""
 RUN = 255
 """A run has this many tiles, so that a sum of their bytes fits in 16 bits."""
@@ -27,9 +29,11 @@ class Accumulator:
     """
 
     def __init__(self, code: KernelBuilder, size_class: int) -> None:
-        self._class, self._zero = size_class, code.constant(U8, 0, code.lanes)
+        self._class = size_class
+        self._zero = code.constant(U8, 0, code.lanes)
         element, count = {BYTE: (U16, 1), _PAIR: (U16, 2), _WORD: (U32, 1)}[size_class]
-        self._bytes, self._settle = Variable(self._zero), code.settle
+        self._bytes = Variable(self._zero)
+        self._settle = code.settle
         self._sums = [
             Variable(code.constant(element, 0, code.lanes // count)) for _ in range(count)
         ]

@@ -14,7 +14,9 @@ class VectorPointer:
     """This class wraps a `Pointer` so that indices count whole vectors of 32-bit words."""
 
     def __init__(self, code: KernelBuilder, memory: Pointer) -> None:
-        self._code, self._words, self.memory = code, code.lanes // 4, memory.view(U32)
+        self._code = code
+        self._words = code.lanes // 4
+        self.memory = memory.view(U32)
 
     @classmethod
     def scratch(cls, code: KernelBuilder, count: int) -> "VectorPointer":

@@ -102,7 +102,9 @@ class _Converter:
 
 def _convert(planes: NDArray[np.uint8], bits: SignBits, to_bits: bool) -> NDArray[np.uint32]:
     """Convert every slab, and return a mask of the images in which `to_bits` found a sign of 0."""
-    layout, real, per_slab = bits.layout, bits.real(), slab_size() // SAMPLES
+    layout = bits.layout
+    real = bits.real()
+    per_slab = slab_size() // SAMPLES
     for slab, words in enumerate(bits.data):
         blocks = planes[slab * per_slab :][:per_slab]
         sizes = len(blocks), layout.block, len(layout.pixels), layout.channels

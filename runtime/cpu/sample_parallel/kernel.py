@@ -154,13 +154,19 @@ class _KernelEmitter:
     def __init__(
         self, code: KernelBuilder, kernel: SampleParallelKernel, a: Arguments[Pointer, Value]
     ) -> None:
-        self._kernel, form, histogram = kernel, kernel.form, kernel.histogram
-        self._code, self._form, self._histogram, self._a = code, form, histogram, a
+        self._kernel = kernel
+        form = kernel.form
+        histogram = kernel.histogram
+        self._code = code
+        self._form = form
+        self._histogram = histogram
+        self._a = a
         self._triples = triples_of(form.size)
         self._entries = 2 * kernel.digits**3
         self._table = VectorPointer.scratch(code, self._entries * self._triples)
         self._starts = code.scratch(U16, CHANNELS)
-        self._codes, self._sums = VectorPointer(code, a.codes), VectorPointer(code, a.sums)
+        self._codes = VectorPointer(code, a.codes)
+        self._sums = VectorPointer(code, a.sums)
         self._marks = 4 + form.size // 4 + 1
         self._levels = VectorPointer.scratch(
             code, _COUNTED_TOGETHER * self._marks if histogram else 1
@@ -171,7 +177,8 @@ class _KernelEmitter:
 
         A sum's top bit is the thresholded result, so the pooling is an OR of those bits.
         """
-        code, a = self._code, self._a
+        code = self._code
+        a = self._a
         with (
             code.loop(a.channels, step=CHANNELS) as first,
             code.loop(a.outputs) as output,
@@ -195,7 +202,9 @@ class _KernelEmitter:
 
     def _run(self, run: Value, place: Value, first: Value, count: Value) -> None:
         """Emit code that reads up to `RUN` tiles from `run` on, and accumulates their codes."""
-        code, a, width = self._code, self._a, self._form.code_bits
+        code = self._code
+        a = self._a
+        width = self._form.code_bits
         tiles, corner, border = (
             (a.tiles - run).minimum(RUN),
             *(a.places[place * 2 + i] for i in (0, 1)),
@@ -215,7 +224,8 @@ class _KernelEmitter:
 
     def _seed_strips(self, key: Value, first: Value, count: Value) -> None:
         """Emit code that finds where each channel's draws for one tile start in the cycle."""
-        code, a = self._code, self._a
+        code = self._code
+        a = self._a
         with code.loop(count, step=code.lanes) as channel:
             keys = (a.channel_keys + (first + channel >> 2)).load(code.lanes // 4)
             low, high = hashed(keys ^ key)
@@ -225,8 +235,10 @@ class _KernelEmitter:
 
     def _fill_table(self, tile: Value, corner: Value, border: Value) -> None:
         """Emit code that counts the matches of each of a tile's triples with every pattern."""
-        code, a = self._code, self._a
-        signs, cells = VectorPointer(code, a.signs) + corner, 3 * self._triples
+        code = self._code
+        a = self._a
+        signs = VectorPointer(code, a.signs) + corner
+        cells = 3 * self._triples
         with code.loop(self._triples) as triple:
             matches = []
             for within in range(3):
@@ -244,8 +256,11 @@ class _KernelEmitter:
         self, tile: Value, border: Value, start: Value, count: Value, codes: VectorPointer
     ) -> None:
         """Emit code that counts and reads one tile for `count` channels, and stores the codes."""
-        code, a, form = self._code, self._a, self._form
-        row, neurons = tile * a.channels + start, a.neurons + border * a.neurons_per_border
+        code = self._code
+        a = self._a
+        form = self._form
+        row = tile * a.channels + start
+        neurons = a.neurons + border * a.neurons_per_border
         odd = filled(code, code.constant(U32, 0) - (tile & int(self._kernel.alternate)).to(U32))
         together = _COUNTED_TOGETHER if self._histogram else CHANNELS
         with code.loop(count, step=together) as first:
@@ -264,7 +279,8 @@ class _KernelEmitter:
 
     def _count(self, patterns: Pointer, record: Pointer) -> Number:
         """Return one channel's count of matches, plus the record's constant if the form shifts."""
-        code, form = self._code, self._form
+        code = self._code
+        form = self._form
         adder = Adder(code, form.count_bits + form.shifts)
         to_plus = 2 * self._kernel.digits**2 * code.lanes // PATTERN_BYTES
         for triple in range(self._triples):
@@ -281,7 +297,9 @@ class _KernelEmitter:
 
     def _add_up(self, codes: VectorPointer, sums: VectorPointer) -> None:
         """Emit code that adds the codes of `RUN` tiles to one channel's sum."""
-        code, width, bits = self._code, self._form.code_bits, self._kernel.run_bits
+        code = self._code
+        width = self._form.code_bits
+        bits = self._kernel.run_bits
         adder = Adder(code, bits + 1)
         for bit in range(bits):
             adder.add([sums[bit]], first=bit)
@@ -293,7 +311,8 @@ class _KernelEmitter:
         carry = Variable(top)
         with code.loop(self._a.sum_bits, start=bits) as higher:
             held = sums[higher]
-            sums[higher], carry.value = held ^ carry.value, held & carry.value
+            sums[higher] = held ^ carry.value
+            carry.value = held & carry.value
 
     def _mark(self, level: Number, marks: VectorPointer) -> None:
         """Emit the masks from which `_count_levels` builds the histogram.
@@ -312,7 +331,8 @@ class _KernelEmitter:
         with code.loop(_COUNTED_TOGETHER * self._marks, start=channels * self._marks) as spare:
             self._levels[spare] = filled(code, 0)
         with code.loop(self._form.size + 1) as level:
-            rests, fours = self._levels + (level & 3), self._levels + (level >> 2) + 4
+            rests = self._levels + (level & 3)
+            fours = self._levels + (level >> 2) + 4
             adder = Adder(code, _COUNTED_TOGETHER.bit_length())
             for at in range(0, _COUNTED_TOGETHER * self._marks, self._marks):
                 adder.add([rests[at] & fours[at]])

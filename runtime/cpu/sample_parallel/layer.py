@@ -55,7 +55,8 @@ def _patterns(layer: SubMacLayer) -> NDArray[Any]:
 
     The three weights are read as a number, in which -1, +1 and 0 are the digits 0, 1 and 2.
     """
-    weights, base = layer.array_weights, 2 + layer.has_zero_weights
+    weights = layer.array_weights
+    base = 2 + layer.has_zero_weights
     digits = (weights > 0).view(np.uint8) + 2 * (weights == 0).view(np.uint8)
     digits = _with_spare_cells(layer, layer.tiled(digits))
     numbers = digits[..., ::3] + base * digits[..., 1::3] + base**2 * digits[..., 2::3]
@@ -94,7 +95,8 @@ class _Addressing:
         cls, layer: SubMacLayer, after: Binarization, layout: SignLayout, shape: Shape
     ) -> "_Addressing":
         """Compute the wiring of a layer for inputs of this layout and shape."""
-        geometry, rank = layer.geometry(shape), layer.window.rank
+        geometry = layer.geometry(shape)
+        rank = layer.window.rank
         cells = layout.cells(geometry) if rank else layout.elements
         corners = layout.corners(geometry) if rank else np.zeros(1, np.int64)
         taps = cells[: layer.window.taps]
@@ -136,12 +138,14 @@ def _bounds(
     `top` is the most that a tile adds, and `rests` is each tile's result for a code of 0. The
     bisection uses the same float operations as the byte-shuffle kernel, so that the two agree.
     """
-    scale, bias = layer.fixed_scale * after.flips, layer.bias * after.flips
+    scale = layer.fixed_scale * after.flips
+    bias = layer.bias * after.flips
     signs = layer.tile_signs.astype(np.int64)
     base = rests @ signs - 2 * reading.steps * top * np.count_nonzero(signs < 0)
     base = np.broadcast_to(base, (len(base), layer.channels))
     limits = np.stack([after.thresholds.low, after.thresholds.high])[:, None]
-    most, falls = layer.tiles * top, scale < 0
+    most = layer.tiles * top
+    falls = scale < 0
     before = np.full((2, *base.shape), -1)
     with np.errstate(over="ignore"):
         for bit in reversed(range((most + 1).bit_length())):
@@ -253,12 +257,13 @@ class SampleParallelLayer:
 
         The levels are added to `histogram`, if one is given.
         """
-        a, form, wiring, lanes = self.arguments, self.kernel.form, self.wiring, target().lanes
+        a = self.arguments
+        form = self.kernel.form
+        wiring = self.wiring
+        lanes = target().lanes
         size = (len(wiring.layout.elements),) if self.flatten else (a.channels, *wiring.size)
-        out, key = (
-            SignBits.allocate(wiring.layout, (bits.images, *size), bits.images),
-            self.layer.index,
-        )
+        out = SignBits.allocate(wiring.layout, (bits.images, *size), bits.images)
+        key = self.layer.index
         a = a._replace(
             codes=aligned((CHANNELS, RUN * form.code_bits, lanes), np.uint8),
             sums=aligned((CHANNELS, a.sum_bits, lanes), np.uint8),

@@ -50,16 +50,19 @@ class Outcomes:
         """
         by_sum = bool(layer.neurons and layer.neurons.by_sum)
         shifts = shifts if by_sum else shifts >> 1
-        least, kinds = int(shifts.min()), int(np.ptp(shifts)) + 1
+        least = int(shifts.min())
+        kinds = int(np.ptp(shifts)) + 1
         assigned = layer.neurons.assignment if layer.neurons else np.zeros((1, 1), np.int64)
         pairs = assigned * kinds + (shifts - least if kinds > 1 else np.zeros((1, 1, 1), np.int64))
         used = np.bincount(pairs.ravel()) > 0
         neurons, own = np.divmod(np.flatnonzero(used)[:, None], kinds)
         rows = np.arange(layer.array_size + 1) * (1 + by_sum) + own + least
         where = neurons, rows.clip(0, self.values.shape[1] - 1)
-        values, bounds = self.values[where], self.bounds[where]
+        values = self.values[where]
+        bounds = self.bounds[where]
         if (bounds == DRAWS).all():  # no tile of this layer can reach a row with a random outcome
-            values, bounds = values[..., :1], bounds[..., :0]
+            values = values[..., :1]
+            bounds = bounds[..., :0]
         return type(self)(values, bounds), (np.cumsum(used) - 1)[pairs]
 
     @property

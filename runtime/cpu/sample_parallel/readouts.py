@@ -39,7 +39,8 @@ from capmin_compiler.runtime.cpu.vectors import (
     Variable,
 )
 
-_MOST_DOUBTS, _MOST_BOUNDS = 2, 24
+_MOST_DOUBTS = 2
+_MOST_BOUNDS = 24
 """`NoisyComparatorForm` allows so many uncertain levels per neuron, and distinct bounds in all.
 
 Each bound needs a table, and more tables would not fit in the cache.
@@ -169,7 +170,8 @@ class NoisyComparatorForm(ComparatorForm):
         self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
     ) -> Number:
         """Return the comparator's bit, cleared where an uncertain level draws below its bound."""
-        one, doubts = Variable(count[-1]), record + self.count_bits + 1
+        one = Variable(count[-1])
+        doubts = record + self.count_bits + 1
         with code.loop(doubts[0].to(U64)) as index:
             parity = filled(code, code.constant(U32, 0) - index.to(U32))
             elsewhere = reduce(or_, count[1:-1], count[0] ^ parity)
@@ -188,13 +190,16 @@ def _range_records(form: ReadoutForm, lowest: Integers, more: Integers, bits: in
 
 def _within_range(code: KernelBuilder, count: Number, masks: Pointer, bits: int) -> Number:
     """Return a shifted count clamped between 0 and the number whose inverse `masks` holds."""
-    low, high, reached = count[:-1][:bits], count[bits:-1], count[-1]
+    low = count[:-1][:bits]
+    high = count[bits:-1]
+    reached = count[-1]
     inverted = [filled(code, masks[i]) for i in range(bits)]
     excess = Adder(code, bits + 1)
     excess.add(low)
     excess.add(inverted)
     above = reduce(or_, high, excess.total()[-1])
-    inside, beyond = reached & ~above, reached & above
+    inside = reached & ~above
+    beyond = reached & above
     return [(bit & inside) | (~mask & beyond) for bit, mask in zip(low, inverted, strict=True)]
 
 
@@ -232,7 +237,8 @@ class StepFunctionForm(ReadoutForm):
     ) -> Number:
         """Return the number of steps that the count reaches."""
         most = (self.size + 1) // 4 + 2
-        fours, rests = VectorPointer.scratch(code, most), VectorPointer.scratch(code, 4)
+        fours = VectorPointer.scratch(code, most)
+        rests = VectorPointer.scratch(code, 4)
         for bound in range(most):
             fours[bound] = at_least(code, count[2 : self.count_bits], bound)
         for bound in range(4):
@@ -240,7 +246,8 @@ class StepFunctionForm(ReadoutForm):
         # Stair n flips the code's bits up to the lowest one that is set in n.
         flips: list[Number] = [[] for _ in range(self.code_bits)]
         for stair in range(1, self.top + 1):
-            near, rest = fours + record[2 * stair - 2], rests[record[2 * stair - 1]]
+            near = fours + record[2 * stair - 2]
+            rest = rests[record[2 * stair - 1]]
             own = flips[(stair & -stair).bit_length() - 1]
             own[:] = [reduce(xor, own, near[1] | (near[0] & rest))]
         bits = [flips[-1][0]]
@@ -293,7 +300,8 @@ class LookupForm(ReadoutForm):
         values, bounds = (
             np.take_along_axis(x, rows[..., None], axis=1).mT for x in (codes.values, codes.bounds)
         )
-        rises, (high, low) = np.diff(values, axis=1), np.divmod(bounds - 1, 256)
+        rises = np.diff(values, axis=1)
+        (high, low) = np.divmod(bounds - 1, 256)
         last = (np.arange(1, rises.shape[1] + 1)[:, None] * (rises != 0)).max(axis=1, initial=0)
         steps = np.stack([rises, low ^ draw_tables.SIGN, high ^ draw_tables.SIGN], axis=2)
         parts = np.maximum.accumulate(last, axis=1), values[:, 0], steps.reshape(len(rows), -1)
@@ -304,7 +312,8 @@ class LookupForm(ReadoutForm):
         self, code: KernelBuilder, count: Number, record: Pointer, strip: DrawPointer
     ) -> Number:
         """Return the row's first code plus the increment of every bound that the draw reaches."""
-        masks, size = record + self.count_bits + 1, self.chunks * CHUNK
+        masks = record + self.count_bits + 1
+        size = self.chunks * CHUNK
         rows = [x.view(U8) for x in transposed(_within_range(code, count, masks, self._row_bits))]
         tables = (masks + self._row_bits).view(U8)
         codes = [Variable(ByteLookup(code, row, self.chunks)(tables, 1)) for row in rows]
@@ -363,7 +372,8 @@ def _rising_form(codes: Outcomes, may_shift: bool) -> ReadoutForm | None:
 
     They require codes that never fall as the count rises, and that are deterministic or one bit.
     """
-    size, top = codes.values.shape[1] - 1, int(codes.values.max())
+    size = codes.values.shape[1] - 1
+    top = int(codes.values.max())
     rises = np.diff(codes.values, axis=1)
     if (rises < 0).any() or (np.diff(codes.values) < 0).any():
         return None
@@ -391,7 +401,8 @@ def _rising_form(codes: Outcomes, may_shift: bool) -> ReadoutForm | None:
 
 def _table_form(codes: Outcomes) -> ReadoutForm | None:
     """Return the `LookupForm` form for these codes, or None if they exceed its size limits."""
-    size, top = codes.values.shape[1] - 1, int(codes.values.max())
+    size = codes.values.shape[1] - 1
+    top = int(codes.values.max())
     chunks = chunks_of(int(np.ptp(_ranges(codes), axis=1).max()) + 1)
     if max(top, codes.bounds.shape[2]) > 255 or chunks > _MOST_CHUNKS:
         return None

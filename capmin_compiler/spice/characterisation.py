@@ -1,4 +1,4 @@
-"""`characterise`: fits a circuit's keys to simulated transistors."""
+"""Implements `characterise`, which fits a circuit's parameters to simulated transistors."""
 
 import shutil
 import tempfile
@@ -58,7 +58,7 @@ def characterise(
     pool = SimulationPool(process, folder, threads, progress)
     fit = kind(chosen, array_size, pool).fit()
     fitted = Circuit(parts=fit.circuit, **logic_keys(pool))
-    shutil.rmtree(folder)  # after a failure it stays, with the netlist
+    shutil.rmtree(folder)  # a failure skips this, so that its netlist can be inspected
     if output is not None:
         keys = to_json(fitted.parts)
         defaults = to_json(type(fit.circuit)())

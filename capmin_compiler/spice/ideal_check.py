@@ -1,4 +1,4 @@
-"""Runs a neuron's ideal netlist in ngspice, without and with variation."""
+"""Runs a threshold neuron's netlist of ideal parts in ngspice, without and with variation."""
 
 import re
 import subprocess
@@ -29,7 +29,20 @@ _ON_EDGE = 1e-3
 
 @dataclass(frozen=True)
 class SpiceCheck:
-    """Crossing times by level, in cycles and infinite past the horizon; P_maps by spike time."""
+    """Holds the analytical model's and ngspice's results for one neuron setup.
+
+    A P_map gives the probability of each reading for each level. Here a reading is the index of one
+    of the setup's spike times.
+
+    Attributes:
+        model_times: When each level fires in the model, in clock cycles. A time after
+            `horizon_cycles` is infinite.
+        spice_times: The same times in ngspice.
+        model_spikes: The reading of each level in the model, without variation.
+        spice_spikes: The same readings in ngspice.
+        model_p_map: The model's P_map, by [level, spike time].
+        spice_p_map: The P_map from the Monte Carlo run in ngspice.
+    """
 
     model_times: Times
     spice_times: Times
@@ -40,13 +53,16 @@ class SpiceCheck:
 
     @property
     def time_error(self) -> float:
-        """The largest relative difference between the two spike times of a level."""
+        """Return the largest relative difference between the model's and ngspice's spike times."""
         fired = np.isfinite(self.model_times) & np.isfinite(self.spice_times)
         return float(np.abs(self.spice_times[fired] / self.model_times[fired] - 1).max(initial=0))
 
 
 def _measure(text: str, prefix: str, count: int) -> Times:
-    """The netlist's measurements <prefix>0 and so on. One that never triggers is infinite."""
+    """Run a netlist, and return its `count` measurements <prefix>0, <prefix>1 and so on.
+
+    A measurement that never triggers is infinite.
+    """
     program = find_ngspice()
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -79,11 +95,15 @@ def _measure(text: str, prefix: str, count: int) -> Times:
 
 
 def _simulate(text: str, copies: int, circuit: ThresholdCircuit) -> Times:
+    """Return when each copy of the neuron fires, in clock cycles and including the delay."""
     return _measure(text, "t", copies) * circuit.clock_ghz * 1e9 + circuit.delay_cycles
 
 
 def measured_energies_pj(setup: ThresholdSetup, circuit: ThresholdCircuit, cycles: Times) -> Times:
-    """By level, what the array and the offset's replica draw in a read of so many cycles."""
+    """Return the supply energy of a read of each level, where level i lasts `cycles[i]` cycles.
+
+    The energy is that of the array and of the replica cells that set the offset current.
+    """
     charges = _measure(supply_netlist(setup, circuit, cycles.tolist()), "q", len(cycles))
     return -charges * circuit.v0_v * 1e12
 

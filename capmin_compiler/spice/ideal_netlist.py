@@ -1,9 +1,10 @@
-"""A layer's array and capacitor as a SPICE netlist.
+"""Writes a layer's array and capacitor as a SPICE netlist of ideal parts.
 
-The conducting cells are one resistor from V0 to the capacitor. The offset is a mirror of replica
-cells between the same nodes, so it falls with V0 - V as the array's current does; that is what
-makes Eq. 5 hold for the net current. The comparator is ideal: a measurement at Vth.
-The capacitor stands for the parasitic one and the layer's trim too.
+One resistor from the supply V0 to the capacitor models all conducting cells. The offset current is
+mirrored from replica cells between the same two nodes, so it falls with V0 - V as the array's
+current does. This makes Eq. 5 of the CapMin paper (spike time = T / current) hold for the net
+current. The comparator is ideal: the netlist measures when the capacitor reaches Vth. The one
+capacitor also includes the parasitic capacitance and the effect of the layer's trim.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ _DEVIATIONS = 6
 
 
 def horizon_cycles(setup: ThresholdSetup) -> float:
-    """A crossing later than this reads as the slowest spike time."""
+    """Return the last clock cycle worth simulating. A later crossing gives the slowest reading."""
     return max([cycle for cycle in setup.spike_cycles if cycle < NEVER], default=1) + 1.0
 
 
@@ -29,7 +30,10 @@ def netlist(
     current_variation: CurrentVariation,
     title: str,
 ) -> str:
-    """One copy of the circuit for each entry of `levels`. Copy i reports its spike time as t<i>."""
+    """Return a netlist with one copy of the neuron for each entry of `levels`.
+
+    Copy i reports the time at which it reaches Vth as the measurement t<i>.
+    """
     charge_cycles = setup.charge_cycles * setup.stretch
     deviations = setup.deviations(current_variation)[list(levels)]
     net = [setup.currents[level] - setup.offset for level in levels]
@@ -37,7 +41,7 @@ def netlist(
     slowest = crossing_times(charge_cycles, net - _DEVIATIONS * deviations).max()
     stop = min(1.05 * slowest, horizon_cycles(setup)) / circuit.clock_ghz * 1e-9
     step = min(fastest / circuit.clock_ghz * 1e-9, stop) / _STEPS_TO_FASTEST
-    # Only a few plain characters of a user's text get in, so that it can never become a command.
+    # The title is the user's text. Keep only plain characters, so that it cannot become a command.
     plain = "".join(c if c.isascii() and (c.isalnum() or c in " _-./") else "?" for c in title)[
         :100
     ]
@@ -65,7 +69,10 @@ def netlist(
 def supply_netlist(
     setup: ThresholdSetup, circuit: ThresholdCircuit, cycles: Sequence[float]
 ) -> str:
-    """Level i on a supply of its own, which reports the charge drawn in `cycles[i]` as q<i>."""
+    """Return a netlist that measures the charge that each level draws from the supply.
+
+    Level i has its own supply, and reports the charge drawn in `cycles[i]` cycles as q<i>.
+    """
     capacitance = setup.charge_cycles * (setup.stretch if circuit.trim == "capacitor" else 1)
     conductance = circuit.i_on_ua * 1e-6 / circuit.v0_v
     seconds = 1e-9 / circuit.clock_ghz
@@ -86,4 +93,5 @@ def supply_netlist(
 
 
 def _varied(nominal: float, sigma: float) -> str:
+    """Return a SPICE expression for `nominal` with Gaussian variation of relative size `sigma`."""
     return f"{{{nominal!r} * agauss(1, {sigma!r}, 1)}}" if sigma and nominal else repr(nominal)

@@ -1,6 +1,8 @@
-"""The digital rival's tile in SKY130's standard cells: XNORs, an adder tree and an accumulator.
+"""Simulates one tile of the digital reference design in SKY130's standard cells.
 
-A small one gives the constants of hardware/logic.py, and a whole one tests them.
+The digital reference design computes the same network in ordinary logic. Its tile consists of
+XNORs, an adder tree and an accumulator. A small tile gives the constants of hardware/logic.py, and
+a full-size tile tests them.
 """
 
 import math
@@ -23,12 +25,12 @@ LOW_SUPPLY_V = 1.2
 _CELLS = ("xnor2_1", "fa_1", "ha_1", "dfxtp_1")
 _XNOR_UM2 = 3.22 * 2.72
 _ADDER_UM2 = 7.36 * 2.72
-"""From the library's LEF files."""
+"""The areas of an XNOR and a full adder, from the cell library's layout (LEF) files."""
 
 _WIRE = "1f"
 _EDGE_NS = 0.1
 _SETTLING_CYCLES = 2
-"""The flip-flops start in no known state."""
+"""The number of initial cycles that are ignored, since the flip-flops start in an unknown state."""
 
 _CHAIN = 4
 _SUPPLIES = ("xnor", "tree", "sum", "state")
@@ -36,7 +38,16 @@ _SUPPLIES = ("xnor", "tree", "sum", "state")
 
 @dataclass(frozen=True)
 class LogicTile:
-    """`size` is a power of two. A share `activity` of its inputs changes in every cycle."""
+    """Describes a digital tile and how it is driven.
+
+    Attributes:
+        size: The number of inputs, which must be a power of two.
+        sum_bits: The width of the accumulator.
+        activity: The fraction of the inputs that change in every cycle.
+        vdd_v: The supply voltage.
+        period_ns: The clock period.
+        cycles: The number of clock cycles that are measured.
+    """
 
     size: int
     sum_bits: int
@@ -48,7 +59,16 @@ class LogicTile:
 
 @dataclass(frozen=True)
 class LogicMeasurement:
-    """Energies by cycle. `state` is the register with its clock, and `toggles` its changes."""
+    """Holds the measurements of a simulated tile. Each array has one entry per clock cycle.
+
+    Attributes:
+        xnor: The energy of the XNORs and their input drivers, in pJ.
+        tree: The energy of the adder tree, in pJ.
+        sum: The energy of the accumulator's adders, in pJ.
+        state: The energy of the accumulator's register and its clock, in pJ.
+        toggles: The number of the register's bits that changed.
+        adder_ns: The delay of one full adder.
+    """
 
     xnor: Numbers
     tree: Numbers
@@ -59,11 +79,15 @@ class LogicMeasurement:
 
     @property
     def total_pj(self) -> Numbers:
+        """Return the energy of the whole tile in each cycle."""
         return self.xnor + self.tree + self.sum + self.state
 
 
 def _wiring(tile: LogicTile) -> str:
-    """Each part has a supply of its own. A chain of adders beside them times one."""
+    """Return the tile's netlist, with a separate supply for each part to measure its energy.
+
+    An extra chain of full adders beside the tile serves to measure the delay of one adder.
+    """
     lines = [f"V{name} {name} 0 0" for name in (*_SUPPLIES, "chain")]
     lines += [f"V{x} {x} 0 pwl(0 0 1 0)" for x in ("clock", *(f"x{i}" for i in range(tile.size)))]
     numbers = count()
@@ -93,7 +117,7 @@ def _wiring(tile: LogicTile) -> str:
 
 
 def _steps(values: Integers, times: Numbers, volts: float) -> Waveform:
-    """`values[n + 1]` holds from `times[n]` on."""
+    """Return a logic waveform that starts at `values[0]` and is `values[n + 1]` from `times[n]`."""
     corners = [(0.0, volts * values[0])]
     for time, before, after in zip(times, values, values[1:], strict=False):
         corners += [(time, volts * before), (time + _EDGE_NS, volts * after)] * int(before != after)
@@ -101,7 +125,10 @@ def _steps(values: Integers, times: Numbers, volts: float) -> Waveform:
 
 
 def standard_cells(process: Process) -> Process | None:
-    """The same models, with the cells for a template. Only SKY130 brings them."""
+    """Return the process with the standard cells as its template, or None if it has none.
+
+    Only SKY130 comes with standard cells.
+    """
     if process.sky130 is None:
         return None
     cells = [process.sky130.standard_cell(name) or "" for name in _CELLS]
@@ -109,7 +136,10 @@ def standard_cells(process: Process) -> Process | None:
 
 
 def simulate(tile: LogicTile, pool: SimulationPool) -> LogicMeasurement:
-    """At the typical corner, with every sum checked. Runs of any length start alike."""
+    """Simulate a tile at the typical corner, check every sum, and return the measurements.
+
+    Runs that differ only in length start with the same inputs, so their cycles can be compared.
+    """
     rng = np.random.default_rng(tile.size)
     cycles = tile.cycles + _SETTLING_CYCLES
     vdd = tile.vdd_v
@@ -119,7 +149,7 @@ def simulate(tile: LogicTile, pool: SimulationPool) -> LogicMeasurement:
     halves = 0.5 + tile.period_ns * np.arange(2 * cycles + 1) / 2
     sources: dict[str, Waveform] = {f"V{name}": vdd for name in (*_SUPPLIES, "chain")}
     sources["Vclock"] = _steps(np.arange(len(halves) + 1) % 2, halves, vdd)
-    # An input leaves its register as long after the clock as the sum leaves its own.
+    # Inputs come from registers too, so they change as long after the clock edge as the sum does.
     changes = edges + tile.period_ns / 20
     sources |= {f"Vx{i}": _steps(values, changes, vdd) for i, values in enumerate(inputs.T)}
     nodes = [*(f"q{bit}" for bit in range(tile.sum_bits)), "c2", f"c{_CHAIN}"]
@@ -162,7 +192,11 @@ def simulate(tile: LogicTile, pool: SimulationPool) -> LogicMeasurement:
 
 
 def logic_keys(pool: SimulationPool) -> dict[str, Any]:
-    """Without standard cells there are none, so that no other process inherits SKY130's."""
+    """Return the circuit keys of digital logic: its measured energies and delay, and its areas.
+
+    If the process has no standard cells, the keys keep the defaults of `LogicKeys`, so that no
+    other process inherits SKY130's values.
+    """
     keys = {x.name: x.default for x in fields(LogicKeys) if not x.name.endswith("_bits")}
     if (process := standard_cells(pool.process)) is None:
         return keys

@@ -1,4 +1,4 @@
-"""Where ngspice is, and what it needs to start."""
+"""Finds the ngspice program and prepares the environment that it runs in."""
 
 import os
 import shutil
@@ -8,6 +8,7 @@ from capmin_compiler.ops.errors import BackendError
 
 
 def find_ngspice() -> str:
+    """Return the path of ngspice, or raise a BackendError that says how to install it."""
     program = shutil.which("ngspice")
     if program is None:
         raise BackendError(
@@ -18,5 +19,8 @@ def find_ngspice() -> str:
 
 
 def environment(folder: str | Path) -> dict[str, str]:
-    """ngspice stops at a display that does not answer, and without a home folder."""
+    """Return the environment variables for ngspice, with no DISPLAY and with `folder` as HOME.
+
+    ngspice stops if the display does not answer, or if there is no home folder.
+    """
     return {name: x for name, x in os.environ.items() if name != "DISPLAY"} | {"HOME": str(folder)}

@@ -1,4 +1,7 @@
-"""What neurons are made of: SKY130 or a user's own models, and a template of subcircuits."""
+"""Loads a process: the transistor models and the subcircuits that neurons are built from.
+
+The models are SKY130's or the user's own. The subcircuits come from a file called the template.
+"""
 
 import hashlib
 import json
@@ -26,7 +29,16 @@ _INCLUDE = re.compile(r"""(?im)^[ \t]*\.(inc\w*|lib)[ \t]+("[^"]+"|'[^']+'|\S+)[
 
 @dataclass(frozen=True)
 class _ProcessFile:
-    """`corners` are sections of the `library`, the typical one first."""
+    """Holds the keys of the TOML file that describes a user's own process.
+
+    Attributes:
+        library: The path of the SPICE model library, relative to the TOML file.
+        corners: The library's `.lib` section for each process corner, the typical one first.
+        mismatch_switch: The parameter that turns on random transistor mismatch when it is 1.
+        supply_v: The nominal supply voltage.
+        template: The path of the template, relative to the TOML file.
+        scale: The unit of transistor sizes, in metres.
+    """
 
     library: str
     corners: tuple[str, ...]
@@ -47,7 +59,7 @@ class _ProcessFile:
 
 
 def _section(path: Path, name: str, depth: int = 0) -> str:
-    """A library's section, or a whole file, with all that it includes written out."""
+    """Return a library's section `name` with all includes expanded, or the whole file for ""."""
     require(depth <= MAX_NESTING, f"{path} includes itself, or nests too deeply. Mend it.")
     text = read_text(path)
     if name:
@@ -65,7 +77,11 @@ def _section(path: Path, name: str, depth: int = 0) -> str:
 
 
 def _template(path: Path, parts: Sequence[str]) -> str:
-    """A template may only define subcircuits: ngspice would run any commands in it."""
+    """Return a template's text, after checking that it defines the subcircuits `parts`.
+
+    A template may hold only subcircuits, parameters and models, because ngspice would run any
+    commands in it.
+    """
     text = read_text(path)
     cards = set(re.findall(r"(?m)^\s*(\.\w+|\*#)", text.lower())) - _TEMPLATE_CARDS
     require(
@@ -81,7 +97,19 @@ def _template(path: Path, parts: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Process:
-    """`models` gives a corner's text. `files` are those that a user gave."""
+    """Holds the transistor models and subcircuits that a neuron's netlist needs.
+
+    Attributes:
+        name: The name of the process, for reports and messages.
+        vdd_v: The nominal supply voltage.
+        corners: The names of the process corners, the typical one first.
+        mismatch_switch: The parameter that turns on random transistor mismatch when it is 1.
+        scale: The unit of transistor sizes, in metres.
+        template: The text of the subcircuits.
+        models: A function that returns the text of the models at a corner.
+        sky130: The location of the SKY130 files, or None for another process.
+        files: The TOML file, the library and the template of a user's own process.
+    """
 
     name: str
     vdd_v: float
@@ -95,6 +123,7 @@ class Process:
 
     @classmethod
     def of_sky130(cls, found: Sky130, text: str) -> Self:
+        """Return the SKY130 process with the template `text`, and only the models that it uses."""
         models = cache(partial(found.library, netlist=text))
         return cls("SKY130", 1.8, CORNERS, "MC_MM_SWITCH", 1e-6, text, models, found)
 
@@ -107,7 +136,12 @@ class Process:
         default: Path,
         parts: Sequence[str],
     ) -> Self:
-        """`pdk` is sky130 or a TOML file. Only SKY130 has a `default` template."""
+        """Load the process that `pdk` names, which is "sky130" or the path of a TOML file.
+
+        `root` says where to look for SKY130. If no `template` is given, SKY130 uses `default`, and
+        another process must name one in its TOML file. The template must define the subcircuits
+        `parts`.
+        """
         find_ngspice()
         pdk = os.fspath(pdk)
         root = None if root is None else Path(root)
@@ -138,7 +172,7 @@ class Process:
 
     @cached_property
     def digest(self) -> str:
-        """Of all that a result depends on, the models' own text included."""
+        """Return a hash of everything here that affects a result, including the models' text."""
         texts = [self.template, *map(self.models, self.corners)]
         settings = [self.vdd_v, self.corners, self.mismatch_switch, self.scale, texts]
         return hashlib.sha256(json.dumps(settings).encode()).hexdigest()

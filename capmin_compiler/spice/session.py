@@ -1,4 +1,7 @@
-"""One netlist in a running ngspice, which takes transients on demand."""
+"""Keeps one netlist loaded in a running ngspice process, and runs transient analyses on it.
+
+A transient analysis (a "transient") computes a circuit's voltages and currents over time.
+"""
 
 import re
 import subprocess
@@ -19,7 +22,7 @@ from capmin_compiler.spice.process import Process
 SECONDS_PER_TRANSIENT = 300
 
 Waveform = float | Sequence[tuple[float, float]]
-"""A constant voltage, or its corners as nanoseconds and volts."""
+"""A constant voltage, or the (nanoseconds, volts) points of a piecewise linear one."""
 
 _FAILURE = re.compile(r"(?i)error(?!.*graphics)|too small")
 _DONE = "capminc-done"
@@ -27,20 +30,29 @@ _DONE = "capminc-done"
 
 @dataclass(frozen=True)
 class Waves:
-    """Times are in nanoseconds. `vectors` go by ngspice's names, such as v(mem) and i(Vdd)."""
+    """Holds the voltages and currents of one transient, and takes measurements from them.
+
+    The methods take and return times in nanoseconds.
+
+    Attributes:
+        time: The time of each simulated point, in nanoseconds.
+        vectors: The values at those times, by ngspice's names, such as v(mem) and i(Vdd).
+    """
 
     time: Numbers
     vectors: dict[str, Numbers]
 
     def at(self, node: str, time: float) -> float:
+        """Return a node's voltage at `time`, interpolated between the simulated points."""
         return float(np.interp(time, self.time, self.vectors[f"v({node})"]))
 
     def _between(self, name: str, start: float, stop: float) -> tuple[Numbers, Numbers]:
+        """Return a vector's times and values from `start` to `stop`, with interpolated ends."""
         time = np.r_[start, self.time[(self.time > start) & (self.time < stop)], stop]
         return time, np.asarray(np.interp(time, self.time, self.vectors[name]))
 
     def reaches(self, node: str, volts: float, start: float, stop: float) -> float | None:
-        """How long after `start` the node first stands at or above a voltage."""
+        """Return how long after `start` the node first reaches `volts`, or None if it does not."""
         time, found = self._between(f"v({node})", start, stop)
         if not len(above := np.flatnonzero(found >= volts)):
             return None
@@ -48,26 +60,35 @@ class Waves:
         return float(np.interp(volts, found[pair], time[pair])) - start
 
     def stays_above(self, node: str, volts: float, start: float, stop: float) -> float:
-        """How long after `start` the node last stands above a voltage."""
+        """Return how long after `start` the node is last above `volts`, or 0 if it never is."""
         time, found = self._between(f"v({node})", start, stop)
         last = np.flatnonzero(found > volts)[-1:] + 1
         return float(time[last.clip(0, len(time) - 1)].max(initial=start)) - start
 
     def drawn_pj(self, source: str, volts: float, start: float, stop: float) -> float:
-        """From a supply."""
+        """Return the net energy that a supply of `volts` delivers between `start` and `stop`."""
         time, current = self._between(f"i({source})", start, stop)
         return float(-np.trapezoid(current, time) * volts * 1e3)
 
     def driven_pj(self, source: str, volts: float, start: float, stop: float) -> float:
-        """By a gate's driver, which takes charge from the supply and never gives any back."""
+        """Return the energy that a gate driver uses between `start` and `stop`.
+
+        A driver takes charge from the supply and never gives any back, so only the current that
+        flows out of `source` counts.
+        """
         time, current = self._between(f"i({source})", start, stop)
         return float(-np.trapezoid(current.clip(None, 0), time) * volts * 1e3)
 
 
 class NgspiceSession:
-    """`path` gets the netlist with every transient, so that ngspice can run it again.
+    """Runs transients of one netlist in an ngspice process that stays alive between them.
 
-    Without a `seed`, its transistors have no mismatch.
+    The netlist consists of the process's models at `corner`, its template of subcircuits, and
+    `wiring`, which connects those subcircuits. `seed` selects the mismatch, the random variation
+    between transistors. If it is None, there is no mismatch.
+
+    The netlist is written to `path`. `close` adds the commands of every transient to that file, so
+    that ngspice can run them again.
     """
 
     def __init__(
@@ -101,6 +122,7 @@ class NgspiceSession:
         self._opening = ["set num_threads=1", "set ngbehavior=hsa", f"source {path.name}"]
 
     def close(self) -> None:
+        """Stop ngspice, and save the netlist with the commands of all transients that it ran."""
         with suppress(BrokenPipeError), self._spice:
             self._spice.kill()
         self._waves.unlink(missing_ok=True)
@@ -108,6 +130,7 @@ class NgspiceSession:
         write_file(self._path, "\n".join(lines))
 
     def _alterations(self, sources: Mapping[str, Waveform]) -> list[str]:
+        """Return an `alter` command for each source whose waveform differs from its current one."""
         lines = []
         for name, shape in sources.items():
             if isinstance(shape, int | float):
@@ -126,6 +149,11 @@ class NgspiceSession:
         step_ns: float,
         vectors: Sequence[str],
     ) -> Waves:
+        """Set the voltage `sources`, run one transient, and return the named `vectors`.
+
+        Sources that are not named keep their waveforms. `step_ns` is the largest time step. A
+        transient that fails, or runs for longer than SECONDS_PER_TRANSIENT, raises a BackendError.
+        """
         assert self._spice.stdin is not None
         assert self._spice.stdout is not None
         commands = [*self._alterations(sources), f"option temp={celsius!r}"]
@@ -143,7 +171,8 @@ class NgspiceSession:
         watchdog = threading.Timer(SECONDS_PER_TRANSIENT, self._spice.kill)
         watchdog.start()
         try:
-            # Its echo of the commands would fill the pipe if nothing read it meanwhile.
+            # Write from another thread: ngspice echoes the commands, and the echo would fill the
+            # pipe if nothing read it meanwhile.
             threading.Thread(target=self._send, args=(commands,), daemon=True).start()
             while (line := self._spice.stdout.readline()) and line.strip() != _DONE:
                 said += [line.strip()] if _FAILURE.search(line) else []
@@ -162,6 +191,6 @@ class NgspiceSession:
 
     def _send(self, commands: list[str]) -> None:
         assert self._spice.stdin is not None
-        with suppress(OSError, ValueError):  # it has stopped, which the reader reports
+        with suppress(OSError, ValueError):  # ngspice has stopped, which `transient` reports
             self._spice.stdin.write("\n".join(commands) + "\n")
             self._spice.stdin.flush()

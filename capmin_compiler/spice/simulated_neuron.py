@@ -1,4 +1,4 @@
-"""One neuron of transistors. It keeps every read, for later runs and for other designs."""
+"""Simulates one neuron's transistors, and caches its reads for later runs and other designs."""
 
 import hashlib
 import json
@@ -21,25 +21,39 @@ from capmin_compiler.spice.session import NgspiceSession
 NEURON_VERSION = 2
 
 _MOST_READS_AT_ONCE = 40
-"""ngspice takes only so many corners of a waveform."""
+"""The most new reads in one transient, because ngspice limits the points of a waveform."""
 
 
 class Stimulus(Protocol):
-    """A frozen dataclass of all that a kind's reads depend on, but their patterns."""
+    """Describes how one kind of neuron is wired and driven.
+
+    An implementation is a frozen dataclass. Its fields are part of the cache key, so they must hold
+    every setting that a read depends on, apart from the pattern of cells and the condition.
+    """
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """Return the number of cells in the array."""
 
-    def wiring(self) -> str: ...
+    def wiring(self) -> str:
+        """Return the netlist lines that connect the template's subcircuits to their sources."""
 
     def reads(
         self, session: NgspiceSession, products: Integers, condition: Condition
     ) -> list[Read]:
-        """One transient of products by [read, cell]."""
+        """Run the reads in one transient and measure them, given the products by [read, cell]."""
 
 
 @dataclass(frozen=True)
 class _Stored:
+    """Holds the contents of a neuron's cache file.
+
+    Attributes:
+        version: The NEURON_VERSION that wrote the file.
+        identity: A hash of the process, the corner and the seed.
+        reads: Pairs of a cache key and its read.
+    """
+
     version: int
     identity: str
     reads: tuple[tuple[str, Read], ...]
@@ -50,7 +64,12 @@ def _digest(*values: object) -> str:
 
 
 class SimulatedNeuron:
-    """Its files start with `stem`. Without a `seed` it has no mismatch."""
+    """Simulates one neuron in ngspice at a process corner, and caches every read on disk.
+
+    The paths of its cache file and netlists start with `stem`. `seed` selects the mismatch, the
+    random variation between transistors. If it is None, there is no mismatch. Use the neuron as a
+    context manager, so that its ngspice processes are stopped.
+    """
 
     def __init__(self, stem: Path, process: Process, corner: str, seed: int | None) -> None:
         self._stem = stem
@@ -63,6 +82,7 @@ class SimulatedNeuron:
         self._sessions = dict[str, NgspiceSession]()
 
     def _load(self) -> dict[str, Read]:
+        """Return the cached reads. Refuse a file that is damaged or belongs to another neuron."""
         if not self._path.exists():
             return {}
         try:
@@ -88,7 +108,11 @@ class SimulatedNeuron:
     def reads(
         self, stimulus: Stimulus, condition: Condition, patterns: Sequence[Pattern]
     ) -> list[Read]:
-        """New ones follow each other in mixed order, after one in which every cell mismatches."""
+        """Return a read for each pattern, and simulate those that are not cached yet.
+
+        New reads follow each other in shuffled order. Each transient starts with a read in which
+        every cell mismatches, which is the worst case for the reset.
+        """
         common = _digest(stimulus, condition)
         worst = Pattern(stimulus.size)
         keys = {x: f"{common} {x.mismatches} {x.idle} {x.number}" for x in (worst, *patterns)}
@@ -107,6 +131,7 @@ class SimulatedNeuron:
         return [self._reads[keys[x]] for x in patterns]
 
     def _session(self, wiring: str) -> NgspiceSession:
+        """Return the ngspice session for this wiring, and start it on first use."""
         if wiring not in self._sessions:
             path = Path(f"{self._stem}-{_digest(wiring)[:6]}.cir")
             self._sessions[wiring] = NgspiceSession(

@@ -1,4 +1,7 @@
-"""Finds the foundry's SKY130 models, and cuts them down to the bins that a netlist uses."""
+"""Finds the foundry's SKY130 models, and cuts them down to the bins that a netlist uses.
+
+A bin is a transistor model that is valid for one range of widths and lengths.
+"""
 
 import importlib.util
 import os
@@ -23,13 +26,16 @@ _PASSIVES = (
 
 
 def _number(name: str, text: str) -> float | None:
-    """None for an expression."""
+    """Return the value of the parameter `name`, or None if it is missing or is an expression."""
     found = re.search(rf"(?i)\b{name}\s*=\s*([\d.]+(?:e[-+]?\d+)?)(u?)(?:\s|$)", text)
     return float(found[1]) * (1e-6 if found[2] else 1) if found else None
 
 
 def _covers(model: str, instance: str) -> bool:
-    """A size that is no plain number may fall into any bin. A width counts for each finger."""
+    """Return whether the bin `model` may apply to a transistor with the parameters `instance`.
+
+    A size that is not a plain number may fall into any bin. The width is compared per finger.
+    """
     fingers = _number("nf", instance) if re.search(r"(?i)\bnf\s*=", instance) else 1
     width, length = (_number(side, instance) for side in "wl")
     for side, size in (("w", width and fingers and width / fingers), ("l", length)):
@@ -40,12 +46,16 @@ def _covers(model: str, instance: str) -> bool:
 
 
 def _text(path: Path) -> str:
+    """Return a model file's text without its comment lines and `.include` lines."""
     require(path.is_file(), f"{path} is missing. Use the devices of SKY130, in full.", BackendError)
     return re.sub(r"(?im)^(\*|\.include).*\n", "", path.read_text(errors="replace") + "\n")
 
 
 def _parameters(text: str, needed_by: str) -> str:
-    """Of a file of parameters, those that the devices refer to, directly or through others."""
+    """Return `.param` lines for the parameters in `text` that the netlist `needed_by` uses.
+
+    This includes those that it uses only through other parameters.
+    """
     defined = dict(re.findall(r"(?m)^(?:\+|\.param)\s*(\w+)\s*=\s*([^;$\n]+)", text))
     needed: set[str] = set()
     own = set(re.findall(r"(?m)^\.param\s+(\w+)", needed_by))
@@ -59,7 +69,16 @@ def _parameters(text: str, needed_by: str) -> str:
 
 @dataclass(frozen=True)
 class Sky130:
-    """The foundry's repository has a folder for each device. open_pdks puts them all in one."""
+    """Locates the files of a SKY130 installation, and reads models from them.
+
+    Two layouts are supported. The foundry's repository has a folder for each device, while
+    open_pdks puts all devices in one folder.
+
+    Attributes:
+        devices: The folder of the device models.
+        models: The folder of the parameter files that the devices share.
+        cells: The folder of the standard cells, which need not exist.
+    """
 
     devices: Path
     models: Path
@@ -67,6 +86,7 @@ class Sky130:
 
     @classmethod
     def _at(cls, base: Path) -> "Sky130 | None":
+        """Return the installation at, below or just above `base`, or None if there is none."""
         found = [
             cls(folder / "cells", folder / "models", cells)
             for folder in (base / below for below in _ABOVE_THE_REPOSITORY)
@@ -81,7 +101,10 @@ class Sky130:
 
     @classmethod
     def find(cls, root: Path | None = None) -> "Sky130":
-        """At, below or just above `root` if given. Otherwise in the wheel, or at PDK_ROOT."""
+        """Return the installation at, below or just above `root`, or raise a BackendError.
+
+        If no `root` is given, look in the `sky130` Python package and then at PDK_ROOT.
+        """
         wheel = importlib.util.find_spec("sky130")
         roots = [*((wheel and wheel.submodule_search_locations) or ()), os.environ.get("PDK_ROOT")]
         for base in [root] if root else filter(None, roots):
@@ -93,13 +116,14 @@ class Sky130:
         )
 
     def _file(self, device: str, ending: str) -> Path:
+        """Return the path of a device's file in either layout. The file may not exist."""
         name = device.removeprefix(_PREFIX)
         folders = (self.devices / name, self.devices / name.rpartition("_")[0], self.devices)
         paths = [folder / f"{device}{ending}.spice" for folder in folders]
         return next((path for path in paths if path.is_file()), paths[0])
 
     def standard_cell(self, name: str) -> str | None:
-        """The subcircuit, if the library of standard cells is there."""
+        """Return the subcircuit of a standard cell, or None if it is not installed."""
         full = f"sky130_fd_sc_hd__{name}"
         own = self.cells / name.rpartition("_")[0] / f"{full}.spice"
         for path in filter(Path.is_file, (own, self.cells / "sky130_fd_sc_hd.spice")):
@@ -108,10 +132,13 @@ class Sky130:
         return None
 
     def library(self, corner: str, netlist: str) -> str:
-        """ngspice copies every bin for every transistor, so whole models take minutes to load."""
+        """Return the models at `corner`, with only the devices and bins that `netlist` uses.
+
+        ngspice copies every bin for every transistor, so the full models take minutes to load.
+        """
         instances: dict[str, list[str]] = {}
         for device, sizes in _DEVICE.findall(re.sub(r"\n\s*\+", " ", netlist)):
-            base = device.lower().replace("special_", "")  # its file holds the special one too
+            base = device.lower().replace("special_", "")  # both variants share one file
             instances.setdefault(base, []).append(sizes)
         files = [self.models / f"parameters/{name}.spice" for name in ("lod", "invariant")]
         devices = ""

@@ -1,4 +1,9 @@
-"""What a kind of neuron brings to be simulated as transistors, and the list of such rigs."""
+"""Defines the testbench interface, its registry, and the helpers that all testbenches share.
+
+A testbench wires up one kind of neuron from transistors, drives it in ngspice and measures it. A
+corner says how fast a chip's transistors came out, and mismatch is the random variation between the
+transistors of one chip.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -26,10 +31,10 @@ from capmin_compiler.spice.simulated_neuron import SimulatedNeuron, Stimulus
 TESTBENCHES: dict[str, type["Testbench"]] = {}
 
 PATTERNS = 3
-"""A level beside a change of the reading is read with so many."""
+"""The number of cell patterns that are simulated for a level beside a change of the reading."""
 
 FIT_SEED = 2**30
-"""Mismatch is fitted from here on. No simulated chip has such a seed."""
+"""The first seed of the neurons that mismatch is fitted to. All chips' neurons have lower seeds."""
 
 HOT = Condition(85.0, 1.0)
 COLD = Condition(-20.0, 1.0)
@@ -37,10 +42,13 @@ LOW = Condition(27.0, 0.9)
 HIGH = Condition(27.0, 1.1)
 
 CORNER_SIGMAS = 3.0
-"""The widest corner counts as so many deviations of a chip."""
+"""How many standard deviations of chip-to-chip variation the most extreme corner stands for."""
 
 Purpose = Literal["trim", "table", "run"]
-"""A tester's reads, to set a trim or to fit a table, take other patterns than the network's."""
+"""Why a neuron is read: to choose its trim, to fit its table of readings, or to run the network.
+
+The first two are calibration steps, which use other patterns of cells than the network's run.
+"""
 
 _Circuit = TypeVar("_Circuit", bound=NeuronCircuit, default=Any)
 _Setup = TypeVar("_Setup", bound=NeuronSetup, default=Any)
@@ -49,13 +57,21 @@ _Result = TypeVar("_Result")
 
 
 def register_testbench(testbench: _Testbench) -> _Testbench:
+    """Add a testbench class to TESTBENCHES under its `kind`. Use this as a class decorator."""
     TESTBENCHES[testbench.kind] = testbench
     return testbench
 
 
 @dataclass(frozen=True)
 class SimulationPool:
-    """Where neurons are simulated, each on a thread of its own."""
+    """Runs neuron simulations in parallel, one on each thread.
+
+    Attributes:
+        process: The transistor models and subcircuits that the neurons are built from.
+        folder: The folder for the netlists and the stored reads.
+        threads: The number of threads. None means one for each available core.
+        progress: The callback that is told how many jobs have finished.
+    """
 
     process: Process
     folder: Path
@@ -65,6 +81,10 @@ class SimulationPool:
     def map(
         self, job: Callable[..., _Result], *items: Iterable[Any], task: str = ""
     ) -> list[_Result]:
+        """Call `job` in parallel as the built-in `map` would, and return the results in order.
+
+        If a `task` is named, progress is reported under that name.
+        """
         executor = ThreadPoolExecutor(self.threads or available_cores())
         found = []
         try:
@@ -83,7 +103,10 @@ class SimulationPool:
         kinds: Iterable[tuple[str, int | None]],
         task: str = "",
     ) -> list[_Result]:
-        """On a neuron of each corner and seed, which belongs to no chip."""
+        """Return the results of `job` on one neuron for each (corner, seed) pair in `kinds`.
+
+        These neurons belong to no chip. A seed of None gives a neuron without mismatch.
+        """
 
         def run(corner: str, seed: int | None) -> _Result:
             stem = self.folder / "bench" / f"{corner}-{'plain' if seed is None else seed}"
@@ -93,9 +116,11 @@ class SimulationPool:
         return self.map(run, *zip(*kinds, strict=True), task=task)
 
     def at_corners(self, job: Callable[[SimulatedNeuron], _Result]) -> list[_Result]:
+        """Return the results of `job` on a neuron without mismatch at each process corner."""
         return self.each(job, [(corner, None) for corner in self.process.corners], "Corners")
 
     def check_mismatch(self, stimulus: Stimulus) -> None:
+        """Raise a BackendError if two seeds give identical reads, as models without mismatch do."""
         first, second = self.each(
             lambda x: x.reads(stimulus, Condition(), [Pattern(stimulus.size)]),
             [(self.process.corners[0], FIT_SEED + number) for number in (0, 1)],
@@ -111,13 +136,21 @@ class SimulationPool:
 
 @dataclass
 class TransferCurve:
-    """One neuron's reads at the rows of its table that decide it, and the chances at all rows."""
+    """Holds one neuron's measured response: which readings it gives for each input.
+
+    The inputs are called rows, as in the table of `Chip.probabilities`. A row is a level (the
+    number of matching cells), or a signed sum plus the array size if the testbench is `by_sum`.
+
+    Attributes:
+        reads: The simulated reads, by row. Only the rows that determine the curve are simulated.
+        probabilities: The probability of each reading, by [row, reading], for all rows.
+        moved: The number of reads whose reading would differ had the membrane started empty.
+        undecided: The number of reads in which the latch had not decided by the end.
+    """
 
     reads: dict[int, list[Read]] = field(default_factory=dict)
     probabilities: Numbers = field(default_factory=lambda: np.zeros(0))
     moved: int = 0
-    """How many reads would have read otherwise from an empty membrane."""
-
     undecided: int = 0
 
 
@@ -128,10 +161,18 @@ def transfer_curve(
     rows: int,
     readings: int,
 ) -> TransferCurve:
-    """Read pairs of a row and a pattern's number, until every change of the reading is placed.
+    """Measure a transfer curve by searching for the rows at which the reading changes.
 
-    A higher row never reads lower, so equal readings stand for all rows between. The rows beside
-    a change get further patterns.
+    The search assumes that a higher row never gives a lower reading. If two rows give the same
+    reading, the rows between them therefore need no simulation. Each row beside a change is read
+    with PATTERNS different patterns of cells.
+
+    Args:
+        read: Simulates a list of (row, pattern number) pairs and returns their reads.
+        reading: Returns the index of the reading that a read gives.
+        first: The rows to simulate first.
+        rows: The number of rows.
+        readings: The number of possible readings.
     """
     found = TransferCurve()
     wanted = [(row, 0) for row in first]
@@ -162,19 +203,28 @@ def transfer_curve(
 
 @dataclass(frozen=True)
 class CircuitFit:
-    """A circuit fitted to transistors, and a row of figures for each corner."""
+    """Holds the result of fitting a circuit's parameters to simulated transistors.
+
+    Attributes:
+        circuit: The circuit with its fitted parameters.
+        corners: A dict of measured figures for each process corner.
+    """
 
     circuit: NeuronCircuit
     corners: list[dict[str, Any]]
 
 
 def slope(values: Sequence[float], steps: Sequence[float]) -> float:
-    """Of the logarithm, from two points."""
+    """Return the slope of log(value) over `steps`, from two points."""
     return float(np.log(values[1] / values[0]) / (steps[1] - steps[0]))
 
 
 def slopes(value_in: Callable[[Condition], float], name: str) -> dict[str, float]:
-    """The keys that say how a value moves with temperature and supply."""
+    """Return a value's temperature and supply coefficients, as circuit keys that start with `name`.
+
+    `value_in` measures the value in one condition. The coefficients are the slopes of its logarithm
+    over the temperature and over the logarithm of the supply.
+    """
     return {
         f"{name}_per_celsius": slope(
             [value_in(COLD), value_in(HOT)], [COLD.temperature, HOT.temperature]
@@ -186,7 +236,16 @@ def slopes(value_in: Callable[[Condition], float], name: str) -> dict[str, float
 
 
 class Testbench(ABC, Generic[_Circuit, _Setup]):
-    """A circuit with arrays of `size` cells, in a lab. A template must define the `parts`."""
+    """Simulates one kind of neuron as transistors. Each kind has its own subclass.
+
+    An instance simulates `circuit` with arrays of `size` cells, in the simulation pool `pool`.
+
+    Attributes:
+        kind: The `kind` of the circuits that the class simulates.
+        template: The default file of subcircuits, written for SKY130.
+        parts: The subcircuits that any template must define.
+        by_sum: Whether a transfer curve has a row for each signed sum instead of each level.
+    """
 
     kind: ClassVar[str]
     template: ClassVar[Path]
@@ -200,7 +259,10 @@ class Testbench(ABC, Generic[_Circuit, _Setup]):
 
     @abstractmethod
     def prepare(self, setups: Sequence[_Setup]) -> float:
-        """Check the models and settle the timing for these setups. It returns a cycle's length."""
+        """Check the transistor models, and choose the timing of a read for these layer setups.
+
+        Return the time from one read to the next, in nanoseconds.
+        """
 
     @abstractmethod
     def transfer_curve(
@@ -211,8 +273,12 @@ class Testbench(ABC, Generic[_Circuit, _Setup]):
         settings: NeuronSettings | None,
         purpose: Purpose,
     ) -> TransferCurve:
-        """Its shares are those of `Chip.probabilities`, for this one neuron."""
+        """Measure the transfer curve of one neuron, for one layer's setup and one condition.
+
+        Its `probabilities` are this neuron's part of `Chip.probabilities`. `settings` are what a
+        calibration found for this neuron, or None if it is used as designed.
+        """
 
     @abstractmethod
     def fit(self) -> CircuitFit:
-        """The circuit's chosen keys stay, and the others are measured."""
+        """Fit the circuit to the transistors: keep the designer's keys and measure the others."""

@@ -1,4 +1,7 @@
-"""Checks a lowered model's neurons in ngspice, and writes their netlists and P_maps."""
+"""Checks a lowered model's neurons in ngspice, and writes their netlists and P_maps.
+
+A P_map gives the probability of each reading for each level (the number of matching cells).
+"""
 
 import logging
 from collections.abc import Sequence
@@ -32,6 +35,18 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class LevelCheck:
+    """Compares the analytical model with ngspice for one level.
+
+    Attributes:
+        level: The number of matching cells.
+        model_ns: The model's spike time, or None if the level does not fire in time.
+        spice_ns: The same time in ngspice.
+        model_reading: The value that the model reads for this level, without variation.
+        spice_reading: The same value in ngspice.
+        model_diagonal: The model's probability of `model_reading` under variation.
+        spice_diagonal: The probability of `model_reading` in ngspice's Monte Carlo run.
+    """
+
     level: int
     model_ns: float | None
     spice_ns: float | None
@@ -43,6 +58,18 @@ class LevelCheck:
 
 @dataclass(frozen=True)
 class LayerCheck:
+    """Compares the analytical model with ngspice for one layer.
+
+    Attributes:
+        name: The name of the layer.
+        levels: The comparison for each level.
+        time_error: The largest relative difference between the two spike times of a level.
+        readings_agree: Whether both give the same reading for every level, without variation.
+        p_map_difference: The largest absolute difference between the two P_maps.
+        model_array_energy_pj: The array's mean energy for a read, in the model.
+        spice_array_energy_pj: The same energy in ngspice.
+    """
+
     name: str
     levels: list[LevelCheck]
     time_error: float
@@ -57,8 +84,8 @@ class TimingCheck:
     """Holds the result of `check_timing`.
 
     Attributes:
-        sigma: The variation of the Monte Carlo run.
-        samples: Its samples for each level.
+        sigma: The relative standard deviation of the currents in the Monte Carlo run.
+        samples: The number of Monte Carlo samples for each level.
         layers: How ngspice and the model compare in each layer.
         files: The netlists and P_maps that were written.
     """
@@ -80,6 +107,7 @@ def _summary(
     setup: ThresholdSetup,
     check: SpiceCheck,
 ) -> LayerCheck:
+    """Return the comparison for layer `index`, for which this also simulates the array's energy."""
     histogram = model.layers[index].histogram
     lengths = circuit.read_lengths(setup, model.costs.latency_ns or 0)
     by_level = (

@@ -1,4 +1,4 @@
-"""Chips of transistors, as one more source of a Chip."""
+"""Implements `Chip` with neurons that are simulated as transistors in ngspice."""
 
 from contextlib import ExitStack
 from typing import Self
@@ -13,11 +13,17 @@ from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.testbench import Purpose, Testbench, TransferCurve
 
 SIMULATED_NEURONS = 4
-"""Where the circuit sets no `neurons`, so many are simulated, and every tile takes one of them."""
+"""The number of neurons on a chip if the circuit sets no `neurons`. Each tile uses one of them."""
 
 
 class TransistorChip(Chip):
-    """`curves` holds each neuron's transfer curve, by layer and then by condition."""
+    """Represents a chip whose readings come from ngspice simulations of its neurons.
+
+    Attributes:
+        corner: The chip's process corner.
+        curves: One list for each call of `probabilities`, ordered by layer and then by condition.
+            Each list holds every neuron's transfer curve: its measured readings for each input.
+    """
 
     def __init__(self, testbench: Testbench, neurons: list[SimulatedNeuron]) -> None:
         self._testbench = testbench
@@ -55,7 +61,11 @@ class TransistorChip(Chip):
 
 
 class SpiceChipFactory:
-    """Makes the chips of the seeds from `first_seed` on. The corners take turns."""
+    """Makes a `TransistorChip` for each seed from `first_seed` on.
+
+    Chips cycle through the process corners. Use the factory as a context manager, so that the last
+    chip's ngspice processes are stopped. `chips` lists the chips made so far.
+    """
 
     def __init__(self, testbench: Testbench, first_seed: int) -> None:
         self._testbench = testbench
@@ -70,7 +80,7 @@ class SpiceChipFactory:
         self._running.close()
 
     def __call__(self, spec: ChipSpec) -> TransistorChip:
-        """The chip before it is finished, so its simulators stop."""
+        """Return a new chip, and stop the ngspice processes of the previous one, which is done."""
         self._running.close()
         pool = self._testbench.pool
         chip = spec.seed - self._first

@@ -1,4 +1,7 @@
-"""A design on chips of transistors: the same lot and exam, with another source of chips."""
+"""Scores a design on chips whose neurons are simulated as transistors in ngspice.
+
+The chip population and the evaluator are those of any other run. Only the source of chips differs.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -47,9 +50,10 @@ class TransistorStudy:
         corners: The process corner of each chip.
         energies_pj: The energy of a mean read in ngspice, by [chip, condition, part].
         model_pj: The energy that the fitted circuit gives for that read.
-        baseline_pj: The baseline neuron's on the same testbench, if the process has one.
+        baseline_pj: The energy of a read of the baseline neuron (k = a) in ngspice, or None if
+            the process has no template for it.
         cycle_ns: The time from one read to the next.
-        residue_mv: The most that a reset left on a membrane.
+        residue_mv: The highest voltage that a reset left on a membrane capacitor.
     """
 
     evaluation: Evaluation
@@ -81,6 +85,7 @@ class TransistorStudy:
 
 
 def _check_buildable(model: LoweredModel) -> None:
+    """Raise a ModelError if the design has no known circuit that could be simulated."""
     design = model.design
     require(
         not design.from_mapping and design.circuit.describes_its_parts,
@@ -97,7 +102,11 @@ def _check_buildable(model: LoweredModel) -> None:
 
 
 def _by_level(transfer_curve: TransferCurve, size: int, by_sum: bool) -> Numbers:
-    """[level, part]. A level that was not read lies between, or beside, those that were."""
+    """Return the energy of a read, by [level, part of the circuit].
+
+    Levels that were not simulated are interpolated. Outside the simulated range, they take the
+    nearest simulated value.
+    """
     rows = sorted(transfer_curve.reads)
     means = np.array(
         [np.mean([x.energies_pj for x in transfer_curve.reads[row]], axis=0) for row in rows]
@@ -107,7 +116,7 @@ def _by_level(transfer_curve: TransferCurve, size: int, by_sum: bool) -> Numbers
 
 
 def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
-    """[condition, part] of a mean sub-MAC."""
+    """Return the mean energy of a read (one sub-MAC) over all layers, by [condition, part]."""
     size = model.design.options.array_size
     weights = [layer.sub_macs or 1 for layer in model.layers]
     tables = [
@@ -119,6 +128,7 @@ def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
 
 
 def _spike_times_csv(curves: Sequence[TransferCurve]) -> str:
+    """Return CSV text with each neuron's spike time in its first read of each simulated level."""
     lines = ["sample,level,spike_time_ns"]
     for number, transfer_curve in enumerate(curves):
         for level, (read, *_) in sorted(transfer_curve.reads.items()):
@@ -129,7 +139,11 @@ def _spike_times_csv(curves: Sequence[TransferCurve]) -> str:
 
 
 def _baseline_pj(model: LoweredModel, pool: SimulationPool) -> float | None:
-    """Another kind of neuron has other subcircuits, and only SKY130 brings the paper's."""
+    """Return the energy of a read of the baseline neuron, or None if it cannot be simulated.
+
+    The baseline is the paper's threshold neuron. The template of another kind of neuron has other
+    subcircuits, and only SKY130 has a default template for the threshold neuron.
+    """
     circuit = model.design.circuit
     size = model.design.options.array_size
     if circuit.kind != ThresholdTestbench.kind:
@@ -143,6 +157,7 @@ def _baseline_pj(model: LoweredModel, pool: SimulationPool) -> float | None:
 
 
 def _warn_of(curves: Sequence[TransferCurve], residue_mv: float, folder: Path) -> None:
+    """Warn about incomplete resets, undecided latches, and cache files in an older format."""
     messages = []
     if moved := sum(transfer_curve.moved for transfer_curve in curves):
         messages.append(

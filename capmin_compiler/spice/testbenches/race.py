@@ -1,4 +1,9 @@
-"""The race neuron as transistors: how it is wired and read, and how its formula is fitted."""
+"""Simulates the race neuron as transistors, and fits its analytical model to them.
+
+Matching cells charge one capacitor (a membrane), and mismatching cells charge another. The lead is
+the first membrane's voltage minus the second's, and a latch reads its sign. The signed sum s is the
+number of matches minus the number of mismatches. Row s + size of a transfer curve belongs to it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -44,7 +49,7 @@ MISMATCHED_NEURONS = 60
 _RESET_NS = 1.5
 _STEP_NS = 0.1
 _DECIDED = 0.5
-"""The share of the supply that the latch's outputs must stand apart."""
+"""The latch has decided once its outputs differ by this fraction of the supply."""
 
 _MEMBRANES = ("match", "mismatch")
 _SOURCES = ("Vsupply", "Vdd", "Vgates", "Vreset", "Vrows", "Vtrigger", "Vclock")
@@ -52,7 +57,22 @@ _SOURCES = ("Vsupply", "Vdd", "Vgates", "Vreset", "Vrows", "Vtrigger", "Vclock")
 
 @dataclass(frozen=True)
 class _Stimulus:
-    """A read is the rows' pulse, the latch, and the reset. Its details are the membranes' mV."""
+    """Describes how a race neuron is wired and driven during a read.
+
+    A read has three phases: a pulse on the rows charges the membranes, the latch decides, and the
+    reset empties the membranes. `Read.spike_ns` is None if the latch reads a 1. `Read.details`
+    holds the match and mismatch membranes' voltages in mV, the width of the pulse in ns, and the
+    difference between the latch's outputs as a fraction of the supply.
+
+    Attributes:
+        size: The number of cells in the array.
+        vdd_v: The nominal supply of the latch and the gates.
+        v0_v: The nominal supply from which the cells charge the membranes.
+        capacitance_pf: The capacitor of each membrane, without the wire.
+        charge_ns: The time from the start of a read to the latch's clock.
+        latch_ns: The time that the latch gets to decide.
+        reset_ns: How long the reset lasts.
+    """
 
     size: int
     vdd_v: float
@@ -70,7 +90,7 @@ class _Stimulus:
             "Xlatch match mismatch one zero clock vdd latch",
             "Xpulse trigger pulse gates pulse",
         ]
-        lines += [f"C{node} {node} 0 1.5f" for node in ("one", "zero", "pulse")]  # the next gate
+        lines += [f"C{node} {node} 0 1.5f" for node in ("one", "zero", "pulse")]  # next gate's load
         for node in _MEMBRANES:
             lines += [f"C{node} {node} 0 {farads}", f"X{node} {node} reset reset"]
         return "\n".join([*lines, *row_wiring(self.size, " ".join(_MEMBRANES))])
@@ -78,7 +98,11 @@ class _Stimulus:
     def reads(
         self, session: NgspiceSession, products: Integers, condition: Condition
     ) -> list[Read]:
-        """Long steps of Gear's method can hold a fast latch at its balance, which no chip does."""
+        """Run the reads, and repeat them with five times finer steps if a latch is undecided.
+
+        Long steps of Gear's integration method can hold a fast latch at its metastable point, which
+        does not happen on a real chip.
+        """
         found = self._reads(session, products, condition, _STEP_NS)
         if any(map(_is_undecided, found)):
             found = self._reads(session, products, condition, _STEP_NS / 5)
@@ -87,6 +111,7 @@ class _Stimulus:
     def _reads(
         self, session: NgspiceSession, products: Integers, condition: Condition, step_ns: float
     ) -> list[Read]:
+        """Run the reads in one transient with a time step of at most `step_ns`."""
         vdd = self.vdd_v * condition.supply
         v0 = self.v0_v * condition.supply
         length = self.charge_ns + self.latch_ns
@@ -130,6 +155,7 @@ class _Stimulus:
 
 
 def _lead_mv(read: Read) -> float:
+    """Return the match membrane's voltage minus the mismatch membrane's."""
     return (read.details[0] or 0) - (read.details[1] or 0)
 
 
@@ -138,17 +164,21 @@ def _is_undecided(read: Read) -> bool:
 
 
 def _reading(read: Read) -> int:
+    """Return the latch's decision: 1 if it found that the matches lead, and otherwise 0."""
     return int(read.spike_ns is None)
 
 
 @register_testbench
 class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
+    """Simulates race neurons as transistors, and fits a `RaceCircuit` to them."""
+
     kind = RaceCircuit.kind
     template = NETLISTS / "race.spice"
     parts = ("cell", "reset", "pulse", "latch")
     by_sum = True
 
     def stimulus(self, size: int | None = None) -> _Stimulus:
+        """Return the stimulus for an array of `size` cells, by default the testbench's own size."""
         c = self.circuit
         sizes = size or self.size, self.pool.process.vdd_v, c.v0_v, c.capacitance_pf
         return _Stimulus(*sizes, c.charge_ns, c.latch_ns, c.reset_ns or _RESET_NS)
@@ -158,12 +188,18 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         return stimulus.charge_ns + stimulus.latch_ns + stimulus.reset_ns
 
     def _pattern(self, row: int, number: int) -> Pattern:
-        """An odd s needs idle cells: one, or a third of them, as at the border of an image."""
+        """Return the pattern of cells with this `number` for the sum s = row - size.
+
+        An odd row (an odd s, if the size is even) needs idle cells. Pattern 0 has one. The others
+        have up to about a third of the cells idle, as at the border of an image.
+        """
         room = self.size - abs(row - self.size)
         idle = row % 2 + 2 * min(self.size // 6, room // 2) * (row % 2 and number > 0)
         return Pattern((2 * self.size - idle - row) // 2, idle, number)
 
     def _sign_curve(self, neuron: SimulatedNeuron, condition: Condition) -> TransferCurve:
+        """Measure the latch's decision for each sum s, without noise."""
+
         def read(wanted: list[tuple[int, int]]) -> list[Read]:
             return neuron.reads(self.stimulus(), condition, [self._pattern(*x) for x in wanted])
 
@@ -179,9 +215,11 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         settings: NeuronSettings | None,
         purpose: Purpose,
     ) -> TransferCurve:
-        """A transient has no noise, so that is added about the lead at which the latch trips.
+        """Measure the neuron's transfer curve, and add noise to it.
 
-        The reads only bracket that lead, and it is placed at random between them.
+        A transient has no noise, so noise is added afterwards, around the lead at which the latch
+        changes its decision. The reads only give a lower and an upper bound for that lead, so it is
+        placed at random between the two.
         """
         found = self._sign_curve(neuron, condition)
         reads = [read for row in found.reads.values() for read in row]
@@ -202,7 +240,11 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
     def _middle(
         self, neuron: SimulatedNeuron, condition: Condition, size: int
     ) -> tuple[float, float, Read]:
-        """A membrane's time constants for each cell and its capacitance, from a read of s = 2."""
+        """Simulate a read in which the matches just lead (s = 2, or s = 1 for an odd size).
+
+        Return the number of time constants by which one cell charges a membrane during the pulse,
+        the membrane's capacitance in pF, and the read itself.
+        """
         (read,) = neuron.reads(self.stimulus(size), condition, [Pattern((size - 1) // 2)])
         v0 = self.circuit.v0_v * condition.supply
         volts = ((read.details[0] or 0) + (read.details[1] or 0)) / 2e3
@@ -250,7 +292,8 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
             [(corners[n % len(corners)], FIT_SEED + n) for n in range(MISMATCHED_NEURONS)],
             "Mismatch",
         )
-        # Where s trips the latch. Whole numbers add 1/12 to its variance.
+        # Find the s at which each latch changes its decision. Because s is an integer, rounding
+        # adds 1/12 to the variance, which is subtracted below.
         trips = np.array([one.probabilities[:, 0].sum() - size - 0.5 for one in curves])
         per_sum = float(circuit.lead_mv(np.array(1.0), size))
         offset = per_sum * math.sqrt(max(0.0, float(np.mean(trips**2)) - 1 / 12))

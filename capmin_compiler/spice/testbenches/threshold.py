@@ -1,4 +1,9 @@
-"""The paper's neuron as transistors: how it is wired and read, and how its formula is fitted."""
+"""Simulates the threshold neuron as transistors, and fits its analytical model to them.
+
+This is the neuron of the CapMin paper. Mismatching cells charge a capacitor, the membrane. The
+crossing is the moment at which the membrane reaches Vth, and the spike is the comparator's response
+to it. A trim is a setting that adjusts one neuron's capacitor or reference voltage.
+"""
 
 import math
 from collections.abc import Sequence
@@ -47,18 +52,40 @@ _STEPS = 20
 _LONGEST_RESET_NS = 8.0
 _SLOWEST = (Condition(85.0, 0.9), Condition(-20.0, 0.9))
 _CAPACITANCES_PF = (2.2, 8.8)
-"""For 32 cells. The first is about that of a one-cycle read, and the delay is fitted there."""
+"""The two capacitances that the fit uses, for an array of 32 cells.
+
+The first is about that of a read that takes one clock cycle. The delay is fitted at that one.
+"""
 
 _CELL_UM2 = 4 * 0.42
 _REST_UM2 = 38.3 + 13.2
-"""The default template's widths, at 1 µm² a micrometre. Nothing was laid out."""
+"""The areas of one cell and of the rest of the neuron, estimated without a layout.
+
+Each micrometre of transistor width in the default template counts as 1 µm².
+"""
 
 
 @dataclass(frozen=True)
 class _Stimulus:
-    """The cells conduct for the window, and the reset follows. A read's detail is its crossing.
+    """Describes how a threshold neuron is wired and driven during a read.
 
-    Energy counts up to the edge that latches the spike, and no further than `last_edge_ns`.
+    The cells conduct for a window of time, and a reset follows. The only entry of `Read.details` is
+    the crossing time. The energy of the window counts up to the clock edge that latches the spike,
+    and no further than `last_edge_ns`.
+
+    Attributes:
+        size: The number of cells in the array.
+        vdd_v: The nominal supply of the comparator and the gate drivers.
+        v0_v: The nominal supply from which the cells charge the membrane.
+        vth_v: The membrane voltage at which the crossing is measured.
+        reference_v: The comparator's reference, which is Vth after any reference trim.
+        clock_ghz: The frequency of the clock that latches the spike.
+        capacitance_pf: The fixed capacitor, without the wire and the trim bank.
+        bank: The capacitors of the trim bank, each as (picofarads, whether it is switched on).
+        offset_ua: The constant current that is drawn from the membrane during the window.
+        window_ns: How long the cells conduct.
+        last_edge_ns: The time of the last clock edge of a read.
+        reset_ns: How long the reset lasts.
     """
 
     size: int
@@ -144,17 +171,21 @@ class _Stimulus:
 
 
 def _relative_fit(columns: Sequence[Numbers], measured: Numbers) -> list[float]:
+    """Return the weights of `columns` whose sum fits `measured` with the least relative error."""
     scaled = np.stack(columns, axis=1) / measured[:, None]
     return [float(x) for x in np.linalg.lstsq(scaled, np.ones(len(measured)))[0]]
 
 
 @register_testbench
 class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
+    """Simulates threshold neurons as transistors, and fits a `ThresholdCircuit` to them."""
+
     kind = ThresholdCircuit.kind
     template = NETLISTS / "threshold.spice"
     parts = ("cell", "reset", "trim_bit", "comparator", "offset")
 
     def _stimulus(self, capacitance_pf: float, window_ns: float, trim: int = 0) -> _Stimulus:
+        """Return the stimulus for a capacitor, a window and a trim setting, without an offset."""
         circuit = self.circuit
         bank = list[tuple[float, bool]]()
         reference = circuit.vth_v * float(
@@ -181,16 +212,21 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         )
 
     def _of_setup(self, setup: ThresholdSetup, trim: int) -> _Stimulus:
+        """Return the stimulus for a layer's setup at a trim setting. Call `prepare` first."""
         circuit = self.circuit
         window = self._window_ns
         found = self._stimulus(circuit.capacitance_for(setup.charge_cycles), window, trim)
-        # The sink is constant, so it takes the mean of what the replica cells would.
+        # This offset is a constant current sink, while the current of replica cells would fall as
+        # the membrane charges. The sink therefore draws their mean current.
         mean_ua = circuit.i_on_ua * circuit.vth_v / circuit.v0_v / circuit.time_constants
         last = float(circuit.read_lengths(setup, window).max()) / circuit.clock_ghz
         return replace(found, offset_ua=max(0.0, setup.offset * mean_ua), last_edge_ns=last)
 
     def _with_reset(self, stimulus: _Stimulus) -> None:
-        """As long as the slowest corner needs, in whole halves of a clock cycle."""
+        """Set `reset_ns` in `self.circuit` to what the slowest corner needs.
+
+        The time is rounded up to a multiple of half a clock cycle, and is at least 0.25 ns.
+        """
         trial = replace(stimulus, reset_ns=_LONGEST_RESET_NS)
         needs = self.pool.at_corners(
             lambda x: max(x.reads(trial, c, [Pattern(self.size)])[0].emptied_ns for c in _SLOWEST)
@@ -209,17 +245,26 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         return self._window_ns + self.circuit.reset_ns
 
     def _cycle(self, spike_ns: float | None) -> int:
+        """Return the clock cycle that latches a spike, or NEVER if there is no spike."""
         return int(latch((math.inf if spike_ns is None else spike_ns) * self.circuit.clock_ghz))
 
     def _pattern(self, level: int, number: int) -> Pattern:
-        """Every third has idle cells. The rows' drivers turn both rails of every second one on."""
+        """Return the pattern of cells with this `number` for a level.
+
+        Every third pattern has idle cells. The row drivers turn on both rails of every second idle
+        cell, so that two idle cells count as one match and one mismatch.
+        """
         halves = min(self.size // 8, level, self.size - level) * (number % PATTERNS == 1)
         return Pattern(self.size - level - halves, 2 * halves, number)
 
     def _readings_in_trimming(
         self, neuron: SimulatedNeuron, setup: ThresholdSetup, trim: int, edges: Integers
     ) -> list[int]:
-        """By level. Neither a higher level nor a larger trim fires sooner, so few need a read."""
+        """Return the reading of each level at one trim setting, for the search for the best trim.
+
+        Neither a higher level nor a larger trim makes the neuron fire sooner. Earlier results
+        therefore bound most readings, and few levels need a simulation.
+        """
         known = self._tested.setdefault((neuron, setup.offset), [])
         stimulus = self._of_setup(setup, trim)
 
@@ -286,12 +331,15 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         return found
 
     def _timed(self, capacitance_pf: float, fewest: int) -> _Stimulus:
-        """With a window in which so few cells fire at any corner."""
+        """Return a stimulus whose window lets `fewest` conducting cells fire at any corner."""
         cycles = 2.2 * self.circuit.charge_cycles(capacitance_pf) / fewest
         return self._stimulus(capacitance_pf, cycles / self.circuit.clock_ghz + 0.6)
 
     def baseline_pj(self, histogram: Histogram) -> float:
-        """Of a read of the k = a neuron at the typical corner."""
+        """Return the mean energy of a read of the baseline neuron, at the typical corner.
+
+        The baseline tells all levels apart (k = a). `histogram` gives each level's frequency.
+        """
         capacitance = self.circuit.capacitance_for(self.circuit.baseline(self.size).charge_cycles)
         levels = np.unique(
             np.searchsorted(np.cumsum(histogram), [0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995])
@@ -311,6 +359,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
 
     @property
     def _capacitances_pf(self) -> list[float]:
+        """Return the two capacitances that the fit uses, scaled to the array size."""
         return [pf * self.size / 32 for pf in _CAPACITANCES_PF]
 
     def _times(
@@ -320,7 +369,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         patterns: Sequence[Pattern],
         condition: Condition = NOMINAL,
     ) -> tuple[Numbers, Numbers, Numbers]:
-        """The crossings, the spikes, and the energies by [part, read]."""
+        """Return the crossing times, the spike times, and the energies by [part, read]."""
         reads = neuron.reads(
             self._timed(pf, min(x.mismatches for x in patterns)), condition, patterns
         )
@@ -334,7 +383,11 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         return crossings, spikes, np.array([read.energies_pj for read in reads]).T
 
     def fit_corner(self, neuron: SimulatedNeuron) -> tuple[ThresholdCircuit, dict[str, Any]]:
-        """With its largest relative errors, from a quarter to three quarters of the cells."""
+        """Return the circuit fitted at the neuron's corner, and a dict of figures for that corner.
+
+        The fit uses reads in which a quarter to three quarters of the cells conduct. The figures
+        include its largest relative errors in crossing time, spike time and energy.
+        """
         base = self.circuit
         counts = [max(1, self.size * n // 8) for n in range(2, 7)]
         found = [
@@ -375,6 +428,8 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         return circuit, {"corner": neuron.corner, "circuit": to_json(circuit), **errors}
 
     def _fit_slopes(self, neuron: SimulatedNeuron) -> dict[str, float]:
+        """Return the temperature and supply coefficients of the cell current and of the delay."""
+
         def times(condition: Condition) -> list[float]:
             found = self._times(
                 neuron, self._capacitances_pf[0], [Pattern(self.size // 2)], condition

@@ -1,1 +1,1 @@
-"""What a design costs in energy, area and time: counts of actions times unit prices."""
+"""Estimates a design's energy, area and time, as counts of actions times their unit costs."""

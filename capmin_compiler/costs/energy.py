@@ -1,4 +1,9 @@
-"""The energy of a whole inference by part, for a design and for its digital rival."""
+"""Computes the energy of one inference by part, for a design and its digital reference design.
+
+The digital reference design computes the same network with XNOR gates and adders of the same
+process. A tile is the part of a dot product that one array holds, and a read computes one tile's
+sum (a sub-MAC) for one input.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -13,10 +18,18 @@ from capmin_compiler.hardware.neuron_setup import NeuronSetup
 
 @dataclass(frozen=True)
 class LayerWork:
-    """One analog layer's work. `positions` is None where the input's size is not known.
+    """Describes the work that one analog layer does in an inference.
 
-    A read gives one of `readings` values of `value_bits`. `activity` is the share of a tile's
-    inputs that differ from its read before, and `filled` the share of its cells with a weight.
+    Attributes:
+        setup: The neuron's configuration, or None if the readout has none, as with `--mapping`.
+        histogram: The share of reads at each level.
+        channels: The number of output channels.
+        tiles: The number of tiles in each output's dot product.
+        positions: The number of outputs per channel, or None if the input's size is not known.
+        readings: The number of different values that a read can give.
+        value_bits: The width of those values.
+        activity: The share of a tile's inputs that differ from its previous read.
+        filled: The share of a tile's cells that hold a weight.
     """
 
     setup: NeuronSetup | None
@@ -31,20 +44,29 @@ class LayerWork:
 
     @property
     def reads(self) -> int:
+        """Return the number of reads in an inference, or at one position if those are unknown."""
         return self.channels * self.tiles * (self.positions or 1)
 
     @property
     def size(self) -> int:
+        """Return the number of cells in an array."""
         return len(self.histogram) - 1
 
     @property
     def exact_sum_bits(self) -> int:
+        """Return the width of an accumulator that holds an output's exact sum."""
         return (self.size * self.tiles).bit_length()
 
 
 @dataclass(frozen=True)
 class DigitalWork:
-    """Of a layer that stays digital: its multiply-adds in one inference."""
+    """Describes the work that a layer which stays digital does in an inference.
+
+    Attributes:
+        macs: The number of multiply-adds.
+        binary_input: Whether its inputs have one bit.
+        binary_weights: Whether its weights have one bit.
+    """
 
     macs: int
     binary_input: bool
@@ -53,7 +75,17 @@ class DigitalWork:
 
 @dataclass(frozen=True)
 class Breakdown:
-    """In pJ. The rival's `array` is its XNORs and adder trees."""
+    """Holds the energy of one inference by part, in pJ.
+
+    Attributes:
+        array: The analog arrays or, in the digital reference design, the XNORs and adder trees.
+        comparator: The neurons' comparators or latches.
+        reset: Resetting the neurons after each read.
+        rows: Driving the arrays' input rows.
+        clocks: The neurons' clocks.
+        sums: The logic that adds up the tiles, applies the thresholds and loads the trims.
+        digital_layers: The layers that stay digital.
+    """
 
     array: float = 0.0
     comparator: float = 0.0
@@ -65,6 +97,7 @@ class Breakdown:
 
     @property
     def total(self) -> float:
+        """Return the sum of all parts."""
         return float(sum(getattr(self, part) for part in PARTS))
 
 
@@ -73,9 +106,15 @@ PARTS = tuple(part.name for part in fields(Breakdown))
 
 @dataclass(frozen=True)
 class EnergyTotals:
-    """A tile is a mean sub-MAC with its share of the sums.
+    """Holds the energy of one tile and of a whole inference. Unknown figures are None.
 
-    At the low supply, all logic runs there, and the neurons stay as they are.
+    Attributes:
+        tile_energy_pj: The mean energy of a read, with its share of the digital sums.
+        energy_breakdown_pj: The energy of an inference by part.
+        total_energy_per_inference_pj: The sum of those parts.
+        low_supply_tile_energy_pj: The tile's energy if all logic runs at the circuit's
+            `low_supply_v`. The neurons keep their supply.
+        low_supply_total_energy_per_inference_pj: The same for an inference.
     """
 
     tile_energy_pj: float | None = None
@@ -86,14 +125,18 @@ class EnergyTotals:
 
 
 def neuron_pj(load: LayerWork, circuit: NeuronCircuit, latency_ns: float) -> dict[str, float]:
-    """Of a mean read, by part."""
+    """Return the analog energy of one read by part, averaged over the layer's levels."""
     assert load.setup is not None
     parts = circuit.energies_pj(load.setup, latency_ns)
     return {name: float((load.histogram * part).sum()) for name, part in parts.items()}
 
 
 def _sums_pj(load: LayerWork, circuit: NeuronCircuit) -> float:
-    """For each read: its way into the sum, and its share of the threshold and of the trim."""
+    """Return the digital energy per read of an analog layer.
+
+    It covers adding the reading to the sum, and the read's share of the comparison with the
+    threshold and of loading the trims.
+    """
     assert load.setup is not None
     neurons = min(circuit.neurons or load.channels, load.channels)
     sum_bits = load.tiles.bit_length()
@@ -114,6 +157,7 @@ def _sums_pj(load: LayerWork, circuit: NeuronCircuit) -> float:
 
 
 def _digital_pj(load: LayerWork, circuit: NeuronCircuit) -> dict[str, float]:
+    """Return the energy of one tile of the digital reference design, by part."""
     sums = circuit.accumulator_pj(count_bits(load.size), load.exact_sum_bits)
     return {
         "array": circuit.tree_pj(load.size, load.activity) * load.filled,
@@ -128,7 +172,11 @@ def _whole(
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
 ) -> EnergyTotals:
-    """From each layer's mean read. The parts in `logic` may run at the low supply."""
+    """Return the totals, given the mean energy of a read in each layer by part.
+
+    The parts named in `logic` may run at the low supply. If any layer's size is unknown, only the
+    figures per tile are given.
+    """
     count = sum(load.reads for load in loads)
     share = circuit.low_supply_share
     parts = {
@@ -158,6 +206,7 @@ def analog_whole(
     circuit: NeuronCircuit,
     latency_ns: float,
 ) -> EnergyTotals:
+    """Return the energy totals of the analog design, including its digital logic."""
     reads = [neuron_pj(x, circuit, latency_ns) | {"sums": _sums_pj(x, circuit)} for x in loads]
     return _whole(reads, ("sums", "digital_layers"), loads, digital, circuit)
 
@@ -165,4 +214,5 @@ def analog_whole(
 def digital_whole_of(
     loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> EnergyTotals:
+    """Return the energy totals of the digital reference design."""
     return _whole([_digital_pj(load, circuit) for load in loads], PARTS, loads, digital, circuit)

@@ -1,4 +1,9 @@
-"""What a design costs beside the k = a baseline and the digital rival."""
+"""Collects the costs of a design, and of the two designs that it is compared with.
+
+The baseline is the paper's threshold neuron before capacitor minimization: it keeps as many levels
+as the array has cells (k = a). The digital reference design computes the same network with XNOR
+gates and adders of the same process.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
@@ -24,7 +29,24 @@ from capmin_compiler.ops.errors import require
 
 @dataclass(frozen=True)
 class Costs:
-    """Per sub-MAC, unless a name says otherwise. A figure is None where it cannot be known."""
+    """Holds the energy, area and time of a design, its baseline and its digital reference design.
+
+    Figures are per read of one array (a sub-MAC), unless a name says otherwise, and None if they
+    cannot be known. The prefixes `baseline_` and `digital_` mark the same figure for the other two
+    designs. A name with `per_inference` is the sum over one inference.
+
+    Attributes:
+        charge_cycles: T, the clock cycles that one cell's current takes to reach the threshold.
+        capacitance_pf: The membrane capacitance of one neuron.
+        latency_ns: The duration of a read.
+        energy_pj: The energy that the capacitor stores, ½·C·Vth², which is the paper's measure.
+        sub_macs: The number of reads in an inference.
+        supply_energy_pj: The energy that the supplies deliver.
+        area_um2: The area of one neuron. `digital_area_um2` is that of a tile's XNORs and adders.
+        cycle_ns: The time from one read to the next, including the reset.
+        low_supply_v: The lowered supply of the logic, at which the `low_supply_` totals apply.
+        whole: The energy totals that include the digital logic.
+    """
 
     charge_cycles: float | None
     capacitance_pf: float | None
@@ -54,7 +76,10 @@ class Costs:
     digital_whole: EnergyTotals
 
     def flat(self) -> dict[str, Any]:
-        """As in `hardware` of the JSON, where the keys of a Whole carry its prefix."""
+        """Return the figures as one flat dict, as under `hardware` in the JSON output.
+
+        The keys of each `EnergyTotals` get the prefix of its field, such as `baseline_`.
+        """
         keys: dict[str, Any] = to_json(self)
         for prefix in ("", "baseline_", "digital_"):
             keys |= {prefix + key: x for key, x in keys.pop(f"{prefix}whole").items()}
@@ -62,13 +87,16 @@ class Costs:
 
     @property
     def fullest_energy_pj(self) -> float | None:
-        """What ranks the designs of one model: the most complete energy that is known."""
+        """Return the most complete energy figure that is known, which ranks a model's designs."""
         whole = self.whole
         return whole.total_energy_per_inference_pj or whole.tile_energy_pj or self.supply_energy_pj
 
     @property
     def gain_over_digital(self) -> float | None:
-        """For an inference or, where its size is not known, for a tile."""
+        """Return the digital reference design's energy divided by this design's, if known.
+
+        The ratio is for an inference or, if the size of that is not known, for a tile.
+        """
         rival = (
             self.digital_whole.total_energy_per_inference_pj or self.digital_whole.tile_energy_pj
         )
@@ -76,7 +104,11 @@ class Costs:
 
 
 def _turns(load: LayerWork, neurons: int | None) -> int:
-    """Layers and positions follow each other, and so do the tiles that share a neuron."""
+    """Return how many reads of a layer must run one after another in an inference.
+
+    Positions run in sequence, and so do the tiles that share a neuron. Layers run in sequence too,
+    so callers add up their results.
+    """
     return (load.tiles * -(-load.channels // neurons) if neurons else 1) * (load.positions or 0)
 
 
@@ -86,7 +118,7 @@ def _figures(
     circuit: NeuronCircuit,
     sizing: Sizing,
 ) -> dict[str, Any]:
-    """Those that both a design and the baseline have."""
+    """Return the fields of `Costs` that both a design and the baseline have, without a prefix."""
     counts = [load.reads for load in loads]
     counted = all(load.positions for load in loads)
     energy = None
@@ -119,7 +151,10 @@ def _figures(
 def _digital_design(
     loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> dict[str, Any]:
-    """It has as many tiles as the design has neurons, and they take the same turns."""
+    """Return the digital reference design's fields of `Costs`, without their prefix.
+
+    That design has as many digital tiles as the analog one has neurons, and the same schedule.
+    """
     whole = EnergyTotals()
     area = None
     cycle = None
@@ -134,7 +169,12 @@ def _digital_design(
 
 
 def baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
-    """The paper's neuron by its formula, with the one capacitor that k = a needs."""
+    """Return the baseline's circuit: a threshold neuron without a fixed capacitor, table or trim.
+
+    Its spike times follow the paper's formula, on the one capacitor that k = a needs. For another
+    kind of neuron, it is the circuit that `baseline` names or else the ideal one, with the given
+    circuit's logic and number of neurons.
+    """
     if not isinstance(circuit, ThresholdCircuit):
         name = getattr(circuit, "baseline", None)
         require(
@@ -156,7 +196,10 @@ def costs_of(
     circuit: NeuronCircuit,
     array_size: int,
 ) -> Costs:
-    """`digital` has None for a layer whose size is not known."""
+    """Return the costs of a design, given the work of its analog and digital layers.
+
+    `digital` has None for a layer whose size is not known.
+    """
     ideal = baseline_circuit(circuit)
     setup = ideal.baseline(array_size)
     exact = [

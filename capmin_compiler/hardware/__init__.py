@@ -1,1 +1,1 @@
-"""The physics: the circuit, its spike times, its costs, and SPICE."""
+"""Models the analog hardware: the neuron circuits, their errors and their calibration."""

@@ -1,6 +1,8 @@
-"""What a tester does to a chip: apply patterns of known level, set the trims, refit the table.
+"""Calibrates a chip as a production tester would: it sets the trims and refits the values.
 
-It knows the design and what the chip latches. It never sees the chip's errors or any sample.
+The tester applies input patterns whose level (the number of matching cells) is known. A trim is a
+setting that scales one neuron's capacitor or reference voltage. Calibration knows the design and
+what the chip latches. It never sees the chip's errors or any data sample.
 """
 
 from collections.abc import Callable
@@ -15,8 +17,9 @@ from capmin_compiler.hardware.value_tables import VALUE_BITS, in_units, level_we
 from capmin_compiler.ops.readout import ONE
 
 ReadChip = Callable[[NeuronSettings, bool], Numbers]
-"""Reads a chip under some settings, and is told whether the trim is still sought. It returns the
-share of the reads that gave each reading, by [neuron, level, reading]."""
+"""A function that measures a chip with the given settings. Its second argument is True during the
+search for the trims. It returns the share of reads with each reading, by [neuron, level, reading].
+"""
 
 _READS = 1000
 """How often a tester reads each level of each neuron, for one measurement."""
@@ -39,7 +42,10 @@ def read_chip(
     settings: NeuronSettings,
     trimming: bool,
 ) -> Numbers:
-    """Return all that a tester learns of a chip: the counts of a finite number of reads."""
+    """Measure a chip, and return the observed share of each reading by [neuron, level, reading].
+
+    The shares come from a finite number of reads, so they have sampling noise, as a tester's do.
+    """
     probabilities = chip.tested(setup, settings, trimming)
     if np.isin(probabilities, (0, 1)).all():
         return probabilities
@@ -49,11 +55,11 @@ def read_chip(
 
 @dataclass(frozen=True)
 class Calibrator:
-    """Sets the trims of one layer's neurons, and fits their tables of values again.
+    """Sets the trims of one layer's neurons, and refits their tables of values.
 
     Attributes:
         values: The design's value of each reading.
-        edges: The design's clock cycles that part the readings.
+        edges: The design's clock cycles that separate the readings.
         expected: The mean value that the design reads at each level.
         histogram: How often each level occurs.
         read_cycles: The last cycle in which a spike can be latched.
@@ -68,6 +74,12 @@ class Calibrator:
     def calibrate(
         self, read: ReadChip, neurons: int, settings: range, own_tables: bool
     ) -> Calibration:
+        """Return the trims, edges and values for the chip that `read` measures.
+
+        `settings` are the possible trim settings. With `own_tables` each neuron gets its own table
+        of values, and otherwise all share one. Adjacent readings are merged if they have the same
+        value in every table.
+        """
         trims = self._trims(read, neurons, settings)
         edges = self._edges()
         probabilities = read(NeuronSettings(trims, edges), False)
@@ -80,9 +92,10 @@ class Calibrator:
         )
 
     def _trims(self, read: ReadChip, neurons: int, settings: range) -> Integers:
-        """By successive approximation, the setting at which the mean reading is the design's.
+        """Return each neuron's trim setting at which its mean reading equals the design's.
 
-        Where several settings give it, the middle one leaves the most room for drift.
+        The search is by successive approximation. If several settings match, the middle one is
+        taken, because it leaves the most room for drift.
         """
         if len(settings) == 1:
             return np.zeros(neurons, np.int64)
@@ -95,7 +108,10 @@ class Calibrator:
             return np.asarray(np.round((found - self.expected) @ weights, 12))
 
         def last_below(limit: float) -> Integers:
-            """A larger setting is slower, and so reads higher levels."""
+            """Return each neuron's largest setting whose excess is below `limit`, or the lowest.
+
+            Bisection works because a larger setting is slower, and so reads higher levels.
+            """
             found = np.full(neurons, settings.start)
             for bit in reversed(range(len(settings).bit_length() - 1)):
                 trial = found + (1 << bit)
@@ -109,7 +125,10 @@ class Calibrator:
         return np.where(level > below, (above + level) // 2, nearer)
 
     def _edges(self) -> Integers:
-        """Every clock edge of a read, but fewer of the late ones, where levels lie far apart."""
+        """Return the clock edges at which to measure, which include the design's own.
+
+        Every early edge is used, but only some late ones, where spike times lie far apart.
+        """
         edges = [1]
         while edges[-1] < self.read_cycles:
             step = max(1, edges[-1] // (2 * len(self.expected)))
@@ -118,7 +137,11 @@ class Calibrator:
         return np.union1d(edges, designed[designed <= self.read_cycles])
 
     def _values(self, probabilities: Numbers) -> Numbers:
-        """Each reading's mean `expected`, stretched to the design's gain as co-design does."""
+        """Return the fitted value of each reading, by [neuron, reading].
+
+        A reading's value is the mean of `expected` over the levels that produce it. Averaging
+        shrinks the values, so they are then stretched to the design's gain, as in co-design.
+        """
         weights = level_weights(self.histogram)
         levels = np.arange(len(self.expected))
         centred = levels - weights @ levels
@@ -130,7 +153,7 @@ class Calibrator:
         found = (centred @ joint * means).sum(axis=1)
         stretch = wanted / np.maximum(found, max(wanted / _MAX_STRETCH, 1e-12))
         values = np.clip(mean + means * stretch[:, None], -levels[-1], 2 * levels[-1])
-        # A cycle that never came reads as the last one before it that did, or as the first.
+        # An unobserved reading takes the value of the last observed one before it, or of the first.
         seen = np.where(
             totals > 0, np.arange(totals.shape[1]), (totals > 0).argmax(axis=1)[:, None]
         )

@@ -1,4 +1,7 @@
-"""One drawn chip. A formula, a user's table and transistors are three sources of it."""
+"""Defines the interface of a chip, which is one random draw of a circuit's errors.
+
+A chip's behaviour can come from a formula, a user's table or a transistor-level simulation.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -15,14 +18,20 @@ from capmin_compiler.hardware.variation import NOMINAL, Condition, CurrentVariat
 _Setup = TypeVar("_Setup", bound=NeuronSetup, default=Any)
 
 POOLED_NEURONS = 256
-"""Where every tile has a neuron of its own, it is one of this many that span the errors."""
+"""If every tile has its own neuron, it takes one of this many, whose errors span the distribution.
+"""
 
 
 @dataclass(frozen=True)
 class ChipSpec:
-    """What a chip is drawn for. `channels` is the most that a layer has.
+    """Specifies which chip to draw.
 
-    A `frozen` spread is drawn once for the chip, and not for every read.
+    Attributes:
+        seed: The seed of the chip's errors.
+        channels: The largest number of channels in any layer.
+        current_variation: The design's variation of the currents.
+        frozen: Whether that variation is drawn once for the chip, instead of for every read.
+        calibrated: Whether the chip will be calibrated.
     """
 
     seed: int
@@ -33,12 +42,21 @@ class ChipSpec:
 
 
 class Chip(ABC, Generic[_Setup]):
-    """It has `size` different neurons. Unless it reads `by_neuron`, each read takes any of them."""
+    """Gives the probability of each reading for the neurons of one chip.
+
+    Attributes:
+        size: The number of different neurons.
+        by_neuron: Whether each tile is always read by the same neuron. If not, each read takes any
+            of them.
+    """
 
     size: int
     by_neuron: bool = True
     by_sum: bool = False
-    """Whether `probabilities` has a row for each s + a, from 0 to 2a + 1, not each level."""
+    """Whether `probabilities` has a row for each s + a, from 0 to 2a + 1, instead of each level.
+
+    Here s is the tile's sum and a is the array size.
+    """
 
     @abstractmethod
     def probabilities(
@@ -46,18 +64,26 @@ class Chip(ABC, Generic[_Setup]):
     ) -> Numbers:
         """Return the probability of each reading, by [neuron, level, reading].
 
-        `settings` are what a calibration found. Without them the neurons stand as designed.
+        `settings` are what a calibration found. Without them the design's settings apply.
         """
 
     def tested(self, setup: _Setup, settings: NeuronSettings, trimming: bool) -> Numbers:
-        """Return the same for a tester's reads, which either seek the trim or fit the table."""
+        """Return the probabilities that a tester samples from, in the nominal condition.
+
+        `trimming` is True while the tester searches for the trims, and False while it fits the
+        table of values.
+        """
         return self.probabilities(setup, NOMINAL, settings)
 
 
 def mismatches(
     rng: np.random.Generator, neurons: int | None, channels: int, errors: int
 ) -> Numbers:
-    """[error, neuron]: standard normal numbers. Neurons beyond the channels would stay idle."""
+    """Return standard normal mismatch values, by [error, neuron].
+
+    At most `channels` neurons are drawn, because any more would stay idle. If `neurons` is None,
+    each error is a shuffled set of POOLED_NEURONS evenly spaced quantiles.
+    """
     if neurons:
         return rng.standard_normal((min(neurons, channels), errors)).T
     shares = (np.arange(POOLED_NEURONS) + 0.5) / POOLED_NEURONS

@@ -1,4 +1,4 @@
-"""The public, flat Circuit: only a view of one kind of neuron and its keys."""
+"""Provides the public `Circuit` class, and loads circuit files and built-in circuits."""
 
 import os
 import warnings
@@ -23,7 +23,11 @@ BUILT_IN = {path.stem: path for path in sorted(Path(neurons.__file__).parent.glo
 
 @dataclass(frozen=True, init=False)
 class Circuit:
-    """Its keywords and attributes are the keys of a circuit file. `kind` chooses the neuron."""
+    """Describes a neuron circuit, with the keys of a circuit file as keywords and attributes.
+
+    The key `kind` chooses the kind of neuron. This class is only a flat view of `parts`, the
+    `NeuronCircuit` that holds the keys.
+    """
 
     parts: NeuronCircuit
 
@@ -40,7 +44,10 @@ class Circuit:
         return cls().with_keys(path)
 
     def with_keys(self, source: PathLike | Mapping[str, Any]) -> Self:
-        """This circuit, with the keys of a file or a dict replaced."""
+        """Return a copy of this circuit in which the keys of a file or a dict replace its own.
+
+        A value outside its usual range gets a warning, since it may be in the wrong unit.
+        """
         name = "The circuit" if isinstance(source, Mapping) else source
         text = "" if isinstance(source, Mapping) else read_text(_located(source))
         try:
@@ -58,7 +65,11 @@ class Circuit:
 def with_keys(
     base: NeuronCircuit | None, keys: dict[str, Any], typed: bool = False
 ) -> NeuronCircuit:
-    """Another `kind` starts from its own defaults. Keys that are `typed` hold no table."""
+    """Return `base` with these keys replaced, and refuse unknown keys.
+
+    If `base` is None or the keys name another `kind`, the result starts from that kind's defaults.
+    `typed` means that a user wrote the keys, which then may not include the table `spike_times_ns`.
+    """
     merged = dict(keys)
     if base is not None:
         kept = base.stored_form({one.name: getattr(base, one.name) for one in fields(base)})
@@ -73,6 +84,7 @@ def with_keys(
 
 
 def circuit_of(source: Circuit | PathLike | None) -> NeuronCircuit:
+    """Return the NeuronCircuit for a Circuit, a path or a built-in name. None gives the default."""
     if isinstance(source, Circuit):
         return source.parts
     return (Circuit() if source is None else Circuit.load(source)).parts
@@ -80,16 +92,17 @@ def circuit_of(source: Circuit | PathLike | None) -> NeuronCircuit:
 
 @cache
 def built_in(name: str) -> NeuronCircuit:
+    """Return the built-in circuit of this name, such as "sky130"."""
     return circuit_of(BUILT_IN[name])
 
 
 def is_earlier_fit(keys: dict[str, Any], source: object) -> bool:
-    """Whether a release had these keys under the name of this built-in circuit."""
+    """Return whether `source` names a built-in circuit that had these keys in an older release."""
     if not isinstance(source, str | os.PathLike) or os.path.isfile(source):
         return False
     return any(keys == to_json(Circuit(**fit).parts) for fit in EARLIER_FITS.get(str(source), ()))
 
 
 def _located(source: PathLike) -> Path:
-    """A file of that name comes before a built-in circuit."""
+    """Return the path of a circuit. An existing file takes priority over a built-in name."""
     return Path(source) if os.path.isfile(source) else BUILT_IN.get(str(source), Path(source))

@@ -1,4 +1,4 @@
-"""Cells that are stuck, and weights that are stored wrongly. They are drawn once for a chip."""
+"""Models stuck cells and wrongly stored weights. Both are drawn once for each chip."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, TypeVar
@@ -14,21 +14,33 @@ _Layer = TypeVar("_Layer", bound=SubMacLayer)
 
 @dataclass(frozen=True)
 class CellFaults:
+    """Holds the circuit keys that say how common faulty cells are.
+
+    Attributes:
+        stuck_on_share: The share of cells that always conduct.
+        stuck_off_share: The share of cells that never conduct.
+        weight_flip_share: The share of stored weights that are inverted.
+    """
+
     stuck_products: ClassVar[tuple[int, int]] = (-1, 1)
-    """What a cell that always conducts, and one that never does, add to s, whatever the input."""
+    """What a stuck-on and a stuck-off cell add to the tile's sum, whatever the input."""
 
     stuck_on_share: float = share("cell", 1)
     stuck_off_share: float = share("cell", 1)
     weight_flip_share: float = share("cell", 1)
 
     def check_faults(self) -> None:
+        """Refuse shares of stuck cells that add up to more than 1."""
         require(
             self.stuck_on_share + self.stuck_off_share <= 1,
             "stuck_on_share and stuck_off_share add up to more than all cells. Lower them.",
         )
 
     def with_faults(self, layer: _Layer, seed: int) -> _Layer:
-        """A larger share keeps the faults of a smaller one, and adds to them."""
+        """Return the layer with the faults of the chip that has this seed.
+
+        For the same seed, a larger share keeps the faults of a smaller one and adds to them.
+        """
 
         def probabilities(purpose: int) -> np.ndarray:
             rng = np.random.default_rng([seed, purpose, layer.array])

@@ -1,4 +1,7 @@
-"""How often each level occurs."""
+"""Defines array types, and the default histogram of levels.
+
+A level is the number of cells in a tile whose input matches their weight.
+"""
 
 import math
 
@@ -11,7 +14,7 @@ Histogram = Numbers
 
 
 def binomial_prior(array_size: int) -> Histogram:
-    """The level histogram if every cell matched with probability 1/2."""
+    """Return the histogram of levels if every cell matched with probability 1/2."""
     return np.array(
         [math.comb(array_size, level) / 2**array_size for level in range(array_size + 1)]
     )

@@ -1,4 +1,8 @@
-"""Digital logic, priced from a few constants of its standard cells: sums, and the exact rival."""
+"""Estimates the energy, area and delay of digital logic from a few standard-cell constants.
+
+The estimates cover the sums behind the analog arrays, the digital layers, and the digital reference
+design, which computes the same network exactly with XNOR gates and adders.
+"""
 
 from dataclasses import dataclass
 
@@ -6,26 +10,41 @@ from capmin_compiler.hardware.keys import LARGEST, SMALLEST, count, number
 from capmin_compiler.ops.errors import require
 
 RANDOM_ACTIVITY = 0.5
-"""The share of random inputs that differ from the read before."""
+"""The activity of random inputs. Activity is the share of inputs that change between reads."""
 
 ENERGY_KEYS = ("xnor_pj", "adder_pj", "flip_flop_pj", "toggle_pj")
 
 
 def count_bits(size: int) -> int:
-    """Of an adder tree's output. One of its inputs enters the accumulator as the carry."""
+    """Return the output width of an adder tree that counts `size` one-bit inputs.
+
+    One of the inputs bypasses the tree and enters the accumulator as the carry.
+    """
     return (size - 1).bit_length()
 
 
 def tree_adders(size: int) -> int:
+    """Return the number of full adders in a tree that counts `size` one-bit inputs."""
     return max(0, size - 1 - count_bits(size))
 
 
 @dataclass(frozen=True)
 class LogicKeys:
-    """An XNOR takes `xnor_pj` when its input changes, and an adder `adder_pj` on random inputs.
+    """Holds the circuit keys that describe standard cells, and prices logic with them.
 
-    A flip-flop takes `flip_flop_pj` for a clock, and `toggle_pj` more if it changes.
-    `input_bits` and `weight_bits` are the widths of what is not binary in a digital layer.
+    Attributes:
+        xnor_pj: The energy of an XNOR gate whose input changes.
+        adder_pj: The energy of a full adder on random inputs.
+        flip_flop_pj: The energy of clocking a flip-flop once.
+        toggle_pj: The extra energy if the flip-flop's value changes.
+        activity_exponent: An adder tree's energy grows as this power of the activity.
+        low_supply_v: A lowered supply voltage for the logic.
+        low_supply_share: The share of its usual energy that logic takes at that voltage.
+        adder_ps: The delay of a full adder.
+        xnor_um2: The area of an XNOR gate.
+        adder_um2: The area of a full adder.
+        input_bits: The width of a digital layer's inputs, unless they are binary.
+        weight_bits: The width of a digital layer's weights, unless they are binary.
     """
 
     xnor_pj: float | None = number(None, "picojoules", (1e-6, 1), SMALLEST)
@@ -42,6 +61,7 @@ class LogicKeys:
     weight_bits: int = count(8, 64)
 
     def check_logic(self) -> None:
+        """Refuse a group of related keys that is only partly given."""
         for keys in (ENERGY_KEYS, ("low_supply_v", "low_supply_share"), ("xnor_um2", "adder_um2")):
             missing = [key for key in keys if getattr(self, key) is None]
             require(
@@ -51,50 +71,65 @@ class LogicKeys:
 
     @property
     def has_logic(self) -> bool:
+        """Return whether the circuit gives the energies of its standard cells."""
         return self.xnor_pj is not None
 
     def _priced(
         self, gates: float = 0, adders: float = 0, clocks: float = 0, toggles: float = 0
     ) -> float:
+        """Return the energy in pJ of these numbers of gate, adder and flip-flop operations."""
         pairs = zip(ENERGY_KEYS, (gates, adders, clocks, toggles), strict=True)
         return float(sum(getattr(self, key) * many for key, many in pairs))
 
     def register_pj(self, bits: int) -> float:
-        """A new value changes half of its bits."""
+        """Return the energy of loading a register, assuming that half of its bits change."""
         return self._priced(clocks=bits, toggles=bits / 2)
 
     def counter_pj(self, counts: float) -> float:
-        """A ripple counter clocks and changes two flip-flops for each count."""
+        """Return the energy of a ripple counter, which clocks and toggles 2 flip-flops a count."""
         return self._priced(clocks=2 * counts, toggles=2 * counts)
 
     def gates_of_pj(self, changes: float) -> float:
+        """Return the energy of this many gate transitions, each priced as an XNOR's."""
         return self._priced(gates=changes)
 
     def accumulator_pj(self, value_bits: int, sum_bits: int) -> float:
-        """The bits above the value's add up to about one more adder, and to one more toggle."""
+        """Return the energy of adding a value of `value_bits` to a sum of `sum_bits`.
+
+        Together, the sum's bits above the value's cost about one more adder and one more toggle.
+        """
         carry = min(1, sum_bits - value_bits)
         return self._priced(0, value_bits + carry, sum_bits, value_bits / 2 + carry)
 
     def threshold_pj(self, sum_bits: int) -> float:
+        """Return the energy of comparing a sum with its threshold, at one adder per bit."""
         return self._priced(adders=sum_bits)
 
     def tree_pj(self, size: int, activity: float) -> float:
-        """XNORs and adders. Deep in the tree, a few changes still reach most adders."""
+        """Return the energy of one digital tile's XNOR gates and adder tree.
+
+        The adders' energy follows a power of `activity`, because even a few changed inputs reach
+        most of the adders deep in the tree.
+        """
         busy = (activity / RANDOM_ACTIVITY) ** self.activity_exponent
         return self._priced(size * activity, tree_adders(size) * busy)
 
     def multiply_add_pj(self, binary_input: bool, binary_weights: bool) -> float:
-        """A gate and an adder for each pair of bits."""
+        """Return the energy of one multiply-add, at a gate and an adder for each pair of bits."""
         pairs = (1 if binary_input else self.input_bits) * (
             1 if binary_weights else self.weight_bits
         )
         return self._priced(pairs * RANDOM_ACTIVITY, pairs)
 
     def tree_um2(self, size: int) -> float | None:
+        """Return the area of a digital tile's XNOR gates and adder tree, or None if unknown."""
         if self.xnor_um2 is None or self.adder_um2 is None:
             return None
         return size * self.xnor_um2 + tree_adders(size) * self.adder_um2
 
     def tile_ns(self, size: int, sum_bits: int) -> float | None:
-        """A change passes the tree, and then ripples through the accumulator."""
+        """Return the delay of a digital tile, or None if unknown.
+
+        A change passes through the adder tree, and then ripples through the accumulator.
+        """
         return self.adder_ps and (count_bits(size) + sum_bits) * self.adder_ps / 1e3

@@ -1,6 +1,8 @@
-"""What every kind of neuron has, and the list of kinds. docs/chips.md explains the keys.
+"""Defines the base class of all kinds of neuron, and the registry of kinds.
 
-A kind is a frozen dataclass whose fields are its keys, and an instance describes one circuit.
+A kind is a frozen dataclass whose fields are the keys of a circuit file, and an instance describes
+one circuit. docs/hardware.md and docs/chips.md explain the keys. docs/glossary.md explains the
+terms level, drive, T and P_map.
 """
 
 from abc import ABC, abstractmethod
@@ -32,12 +34,16 @@ _Kind = TypeVar("_Kind", bound=type["NeuronCircuit"])
 
 
 def register_kind(kind: _Kind) -> _Kind:
+    """Make a neuron class available under its `kind` name. Use it as a class decorator."""
     KINDS[kind.kind] = kind
     return kind
 
 
 def kind_of(keys: dict[str, Any]) -> type["NeuronCircuit"]:
-    """The kind that these keys describe. Its name is removed from them."""
+    """Return the neuron class that these keys describe, and remove "kind" from `keys`.
+
+    A threshold neuron with `spike_times_ns` gets the class of the "table" kind.
+    """
     name = keys.pop("kind", "threshold")
     require(name in list(KINDS), f"kind is {name!r}. Give one of {', '.join(KINDS)}.")
     if name in ("threshold", "table"):
@@ -47,9 +53,14 @@ def kind_of(keys: dict[str, Any]) -> type["NeuronCircuit"]:
 
 @dataclass(frozen=True)
 class SetupRequest:
-    """Holds what co-design has fixed when it asks a neuron for the set-ups that a layer could have.
+    """Holds what co-design has fixed when it asks a neuron for a layer's possible set-ups.
 
-    `charge_cycles` and `read_cycles` are None unless the user or a search has chosen them.
+    Attributes:
+        array_size: The number of cells in an array.
+        drive: How levels are turned into currents.
+        current_variation: The variation of the currents that the design must tolerate.
+        charge_cycles: T, or None unless the user or a search has chosen it.
+        read_cycles: The cycle after which a read ends, or None likewise.
     """
 
     array_size: int
@@ -61,7 +72,14 @@ class SetupRequest:
 
 @dataclass(frozen=True)
 class Sizing:
-    """What a design's neurons have in common. A figure is None where it cannot be known."""
+    """Holds the figures that all neurons of a design share. Unknown figures are None.
+
+    Attributes:
+        capacitance_pf: The membrane capacitance.
+        latency_ns: The duration of one read, without the reset.
+        stored_pj: The energy that the capacitor stores at the threshold, ½·C·Vth².
+        charge_cycles: T, the clock cycles that one cell's current takes to reach the threshold.
+    """
 
     capacitance_pf: float | None
     latency_ns: float | None
@@ -71,17 +89,33 @@ class Sizing:
 
 @dataclass(frozen=True)
 class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_Setup]):
-    """With `neurons`, channel c of every layer runs on neuron c mod N."""
+    """Describes the circuit that reads an array of cells. Each kind of neuron is a subclass.
+
+    Attributes:
+        neurons: The number N of neurons on a chip. Channel c of every layer runs on neuron c mod N.
+            With None, every tile has its own.
+        alternate: Whether, by default, every second tile is negated and its result subtracted, so
+            that shared errors cancel.
+        reset_ns: The time to reset the neuron after a read.
+        reset_pj: The energy of that reset.
+        row_pj: The energy of driving one cell's input row for a read.
+        clock_pj: The energy of the clocks for a read.
+        digital_pj: The energy of adding a read to its sum. Unless 0, it replaces the estimate from
+            the standard cells.
+        capacitor_ff_per_um2: The capacitance per area.
+        neuron_um2: The area of a neuron without its capacitor.
+    """
 
     kind: ClassVar[str]
     setup_class: ClassVar[type[NeuronSetup]] = FixedSetup
-    """What holds this kind's configuration for one layer."""
+    """The class that holds this kind's configuration for one layer."""
     describes_its_parts: ClassVar[bool] = True
     """Whether the keys say enough of the circuit to build a netlist from them."""
     times_spikes: ClassVar[bool] = False
     """Whether a reading is a spike time. Only then do σ, T and the drive apply."""
     can_be_calibrated: ClassVar[bool] = False
     adds_parity: ClassVar[bool] = True
+    """Whether the parity bit that a level drops from the tile's sum is added back digitally."""
 
     neurons: int | None = count(None, 2**20)
     alternate: bool = False
@@ -106,10 +140,12 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "NeuronCircuit":
+        """Read a circuit of any kind from the keys that a lowered file stores."""
         keys = dict(data)
         return parse_fields(kind_of(keys), keys)
 
     def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Return the field values as a file stores them: `kind` first, then in a fixed order."""
         return (
             {"kind": self.kind}
             | {key: values[key] for key in CIRCUIT_KEYS if key in values}
@@ -117,32 +153,39 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         )
 
     def has_errors(self, *drawn: str) -> bool:
+        """Return whether any nonzero error is drawn at one of these times, such as "chip"."""
         return any(key.drawn in drawn and getattr(self, x) for x, key in keys_of(self).items())
 
     @property
     def has_chips(self) -> bool:
-        """Whether one chip of this circuit differs from the next."""
+        """Return whether one chip of this circuit differs from the next."""
         return self.has_errors("chip", "neuron", "cell")
 
     def varies(self, current_variation: CurrentVariation) -> bool:
-        """Whether a design's reads or neurons differ from each other."""
+        """Return whether a design's reads or neurons differ from each other."""
         return self.has_errors("neuron", "read")
 
     def is_its_p_maps(self, frozen: bool) -> bool:
-        """Whether a design's P_maps say all there is to say, so that no chip need be drawn."""
+        """Return whether a design's P_maps describe it fully, so that no chip need be drawn.
+
+        `frozen` says that the design's variation is drawn once per chip, and not for every read.
+        """
         return False
 
     @property
     def trim_settings(self) -> range:
-        """Setting 0 is the middle, where a chip stands until it is calibrated."""
+        """Return the possible trim settings. An untrimmed neuron has the middle one, 0."""
         return range(1)
 
     def retarget(self, setup: _Setup, designed: Self) -> _Setup:
-        """A setup that was made for another circuit of this kind, on this one."""
+        """Return a set-up that was made for the circuit `designed`, adapted to this circuit.
+
+        Both circuits are of the same kind.
+        """
         return setup
 
     def gates_pj(self, array_size: int) -> dict[str, Numbers | float]:
-        """The parts of a read that no level changes."""
+        """Return the energies of one read that do not depend on the level, by part."""
         return {"reset": self.reset_pj, "rows": self.row_pj * array_size, "clocks": self.clock_pj}
 
     def calibrator(
@@ -226,14 +269,22 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
 
     @abstractmethod
     def p_map(self, setup: _Setup, current_variation: CurrentVariation) -> Numbers:
-        """[level, reading], over all neurons of a chip that has no shared error."""
+        """Return the P_map: the probability of each reading, by [level, reading].
+
+        It is the average over all neurons of a chip that has no chip-wide error.
+        """
 
     @abstractmethod
-    def chip(self, order: ChipSpec) -> Chip[_Setup]: ...
+    def chip(self, order: ChipSpec) -> Chip[_Setup]:
+        """Draw the chip that the specification describes."""
 
     @abstractmethod
-    def sizing(self, setups: Sequence[_Setup], array_size: int) -> Sizing: ...
+    def sizing(self, setups: Sequence[_Setup], array_size: int) -> Sizing:
+        """Return the capacitance and latency of a neuron that serves all of these set-ups."""
 
     @abstractmethod
     def energies_pj(self, setup: _Setup, latency_ns: float) -> dict[str, Numbers | float]:
-        """What the supplies deliver for one read: by part, and by level where that matters."""
+        """Return the energy that the supplies deliver for one read, by part.
+
+        A part that depends on the level is an array with an entry for each level.
+        """

@@ -1,4 +1,7 @@
-"""How a neuron is set up for one layer. Each kind of neuron has a set-up class of its own."""
+"""Defines set-ups, which hold a neuron's configuration for one layer.
+
+Each kind of neuron names the set-up class that it uses.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -34,7 +37,7 @@ class NeuronSettings:
 
     Attributes:
         trims: Each neuron's trim setting.
-        edges: The clock cycles that part the readings. A spike that is latched after
+        edges: The clock cycles that separate the readings. A spike that is latched after
             `edges[j - 1]` and by `edges[j]` gives reading j.
     """
 
@@ -43,9 +46,10 @@ class NeuronSettings:
 
 
 class NeuronSetup(ABC):
-    """Is the base of the frozen dataclasses that hold a neuron's configuration for one layer.
+    """Holds a neuron's configuration for one layer. Its subclasses are frozen dataclasses.
 
-    `values` has the number that each of the neuron's readings stands for, in levels.
+    A reading is one of the outputs that the neuron can give. `values` has the number that each
+    reading stands for, in levels (matching cells).
     """
 
     values: tuple[float, ...]
@@ -57,7 +61,7 @@ class NeuronSetup(ABC):
 
     @property
     def counted_cycles(self) -> int:
-        """Return how far the counter runs that tells the readings apart."""
+        """Return the highest count of the counter that distinguishes the readings."""
         return len(self.values)
 
     def spike_timing(self) -> SpikeTiming | None:
@@ -71,7 +75,12 @@ class NeuronSetup(ABC):
 
 @dataclass(frozen=True)
 class FixedSetup(NeuronSetup):
-    """Is the set-up of a neuron whose circuit fixes its readings, so that only values are left."""
+    """Holds the set-up of a neuron whose circuit fixes its readings, so only values can be chosen.
+
+    Attributes:
+        cells: The number of cells in the array.
+        values: The number that each reading stands for, in levels.
+    """
 
     cells: int
     values: tuple[float, ...]

@@ -1,4 +1,4 @@
-"""When the comparator fires, for each level and under variation: all that a design needs."""
+"""Computes the distribution of each level's spike time, which is when the comparator fires."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
 def probability_above(margins: Numbers) -> Numbers:
-    """The chance that a standard normal number exceeds each margin."""
+    """Return the probability that a standard normal number exceeds each margin."""
     probabilities = (margins < 0).astype(np.float64)
     near = (margins > -9) & (margins < 39)  # beyond these, float64 holds 1 and 0
     probabilities[near] = _erfc(margins[near] / math.sqrt(2)) / 2
@@ -22,9 +22,20 @@ def probability_above(margins: Numbers) -> Numbers:
 
 @dataclass(frozen=True)
 class SpikeTimes:
-    """t = charge_cycles · (1 + threshold_sigma·N) / (currents + deviations·N) + delay + jitter·N.
+    """Models the spike time t of each neuron at each level, with its random errors.
 
-    Times are in cycles. The arrays are [neuron, level], and `currents` are net of any offset.
+    t = charge_cycles · (1 + threshold_sigma·N) / (currents + deviations·N) + delay + jitter·N
+
+    Each N is an independent standard normal number. Times are in clock cycles, currents are in
+    units of one cell's current, and the arrays broadcast to [neuron, level].
+
+    Attributes:
+        charge_cycles: T, the time that one cell's current takes to reach the threshold.
+        currents: The currents after any offset is subtracted.
+        deviations: The standard deviations of the currents.
+        delay: The comparator's delay.
+        jitter: The standard deviation of the timing noise.
+        threshold_sigma: The relative standard deviation of T due to the comparator's offset.
     """
 
     charge_cycles: Numbers
@@ -35,9 +46,10 @@ class SpikeTimes:
     threshold_sigma: float = 0.0
 
     def probabilities(self, edges: NDArray[np.int64]) -> Numbers:
-        """[neuron, level, j]: the chance of a latch after cycle `edges[j - 1]` and by `edges[j]`.
+        """Return the probability of each reading j, by [neuron, level, j].
 
-        The last column takes all later ones. The errors are added up to first order.
+        Reading j is a spike that is latched after cycle `edges[j - 1]` and by `edges[j]`. The last
+        reading takes all later spikes. The errors are combined to first order.
         """
         nominal = latch(crossing_times(self.charge_cycles, self.currents) + self.delay)
         by_then = (nominal[..., None] <= edges).astype(np.float64)
@@ -55,7 +67,7 @@ class SpikeTimes:
         return np.asarray(np.diff(by_then, prepend=0, append=1).clip(0))
 
     def sample(self, rng: np.random.Generator, count: int) -> Numbers:
-        """[level, sample]: spike times, from each neuron in turn."""
+        """Draw `count` spike times per level, by [level, sample], cycling through the neurons."""
         neurons = np.arange(count) % len(self.currents)
         shape = (self.currents.shape[1], count)
         errors, thresholds, jitters = (rng.standard_normal(shape) for _ in range(3))

@@ -1,6 +1,8 @@
-"""What varies, by when it is drawn. A kind of neuron inherits the groups that apply to it.
+"""Describes a circuit's random errors, and the temperature and supply at which it runs.
 
-Every kind has the faults of single cells, in faults.py.
+The errors are grouped by when they are drawn: once per chip, once per neuron, or for every read. A
+kind of neuron inherits the groups that apply to it. Every kind also has the faults of single cells,
+which are in faults.py.
 """
 
 import math
@@ -20,7 +22,12 @@ MONTE_CARLO_SAMPLES = 1000
 
 @dataclass(frozen=True)
 class ChipErrors:
-    """Relative deviations that all of a chip's neurons share."""
+    """Holds the errors that are drawn once per chip, and that all of its neurons share.
+
+    Attributes:
+        chip_current_sigma: The relative standard deviation of the cells' current.
+        chip_capacitance_sigma: The relative standard deviation of the capacitance.
+    """
 
     chip_current_sigma: float = share("chip")
     chip_capacitance_sigma: float = share("chip")
@@ -28,7 +35,12 @@ class ChipErrors:
 
 @dataclass(frozen=True)
 class NeuronErrors:
-    """Mismatch: of one cell's current, and the comparator's offset."""
+    """Holds the mismatch that is drawn once per neuron.
+
+    Attributes:
+        cell_sigma: The relative standard deviation of one cell's current.
+        comparator_sigma_mv: The standard deviation of the comparator's offset.
+    """
 
     cell_sigma: float = share("neuron")
     comparator_sigma_mv: float = number(0.0, "millivolts", (0.1, LARGEST), drawn="neuron")
@@ -36,17 +48,25 @@ class NeuronErrors:
 
 @dataclass(frozen=True)
 class ReadErrors:
-    """Which cells conduct changes from read to read, so a part of their mismatch is noise."""
+    """Holds the error that is drawn for every read.
+
+    Different cells conduct in each read, so a part of their mismatch acts as noise. `pattern_sigma`
+    is that part, as a relative standard deviation of one cell's current.
+    """
 
     pattern_sigma: float = share("read")
 
 
 @dataclass(frozen=True)
 class CurrentVariation:
-    """The paper's variation, which belongs to a design and not to its circuit.
+    """Holds the paper's model of variation, which belongs to a design and not to its circuit.
 
-    The array's current is multiplied by 1 + sigma·N(0, 1), and the offset likewise. P_map is in
-    closed form, or counted from `monte_carlo` samples a level.
+    Attributes:
+        sigma: The array's current is multiplied by 1 + sigma·N(0, 1).
+        offset_sigma: The same for the offset current, which is subtracted from the array's.
+        monte_carlo: The samples per level from which P_map, the probability of each reading at each
+            level, is counted. None uses the closed form.
+        seed: The seed of those samples.
     """
 
     sigma: float = 0.0
@@ -66,7 +86,12 @@ class CurrentVariation:
 
 @dataclass(frozen=True)
 class Condition:
-    """Where a chip runs: °C, and the share of V0 and VDD. It is calibrated at the defaults."""
+    """Holds the temperature and supply at which a chip runs. Calibration uses the defaults.
+
+    Attributes:
+        temperature: The temperature in °C.
+        supply: The supply voltages V0 and VDD, as a share of their nominal values.
+    """
 
     temperature: float = 27.0
     supply: float = 1.0
@@ -87,12 +112,17 @@ NOMINAL = Condition()
 
 @dataclass(frozen=True)
 class ConditionCoefficients:
-    """A condition multiplies the cells' current by exp(per_celsius · ΔT) · supply^per_supply."""
+    """Holds the temperature and supply coefficients of the cells' current.
+
+    A condition multiplies the current by exp(current_per_celsius · ΔT) · supply^current_per_supply,
+    where ΔT is the difference from 27 °C. None means that the coefficient is unknown.
+    """
 
     current_per_celsius: float | None = number(None, "shares per °C", (-0.02, 0.02), -0.1, most=0.1)
     current_per_supply: float | None = number(None, "exponents", (-10, 10), -50, most=50)
 
     def check_condition(self, condition: Condition) -> None:
+        """Refuse a condition that needs a coefficient which the circuit does not give."""
         for flag, key, differs in (
             ("--temperature", "current_per_celsius", condition.temperature != NOMINAL.temperature),
             ("--supply", "current_per_supply", condition.supply != NOMINAL.supply),
@@ -104,7 +134,10 @@ class ConditionCoefficients:
             )
 
     def drift(self, name: str, condition: Condition) -> float:
-        """What a condition multiplies the value by whose slopes start with this name."""
+        """Return the factor by which a condition multiplies a quantity.
+
+        `name` is the prefix of the quantity's coefficients, such as "current" or "delay".
+        """
         per_celsius, per_supply = (
             getattr(self, f"{name}_per_{x}") or 0 for x in ("celsius", "supply")
         )
@@ -115,7 +148,10 @@ class ConditionCoefficients:
 def conditions_of(
     temperatures: ArrayLike | None, supplies: ArrayLike | None
 ) -> tuple[Condition, ...]:
-    """Every combination. Each may be one number or a list."""
+    """Return every combination of a temperature and a supply.
+
+    Each argument may be one number, a list, or None for the nominal value.
+    """
     lists = [
         dict.fromkeys(np.ravel(np.asarray(default if given is None else given, float)).tolist())
         for given, default in ((temperatures, NOMINAL.temperature), (supplies, NOMINAL.supply))

@@ -1,4 +1,4 @@
-"""Readout methods, one a file. Importing a method registers it."""
+"""Holds the readout methods, one in each file. Importing a method registers it."""
 
 from capmin_compiler.methods import capmin, capmin_v, codesign, exact
 

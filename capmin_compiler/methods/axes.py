@@ -1,4 +1,4 @@
-"""The lists of a sweep, from which each method makes its points."""
+"""Defines the parameter lists of a sweep, from which each method builds the designs to measure."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,8 +11,19 @@ from capmin_compiler.ops.errors import require
 class SweepAxes:
     """Holds the values that a sweep tries for each parameter of the methods.
 
-    The defaults are the paper's grid, with co-design beside it. With None for `methods`, `levels`
-    or `merges`, the sweep tries all methods, or the paper's range.
+    The defaults are the paper's grid, plus some co-designs.
+
+    Attributes:
+        methods: The names of the methods. None tries all.
+        levels: CapMin's numbers k of kept levels. None takes the paper's range.
+        merge_from: The k from which CapMin-V starts.
+        merges: CapMin-V's numbers of merges. None takes the paper's range.
+        sigma: The relative standard deviations of the array's current.
+        array_size: The numbers of cells in an array.
+        drive: The ways in which CapMin and CapMin-V turn kept levels into currents.
+        charge_cycles: Co-design's values of T, each of which fixes a capacitor.
+        offset_sigma: The relative standard deviations of co-design's offset current.
+        ranges: Whether each layer keeps its own levels, or all layers keep the same.
     """
 
     methods: tuple[str, ...] | None = None

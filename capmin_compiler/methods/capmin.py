@@ -1,4 +1,9 @@
-"""CapMin (the paper's Section III-A): keep the k most frequent levels, and size the capacitor."""
+"""Implements CapMin (the paper's Section III-A), which shrinks the capacitor by keeping k levels.
+
+An array of a cells has a + 1 levels, one for each number of matches. CapMin keeps the k most
+frequent, and finds the smallest capacitor that gives each of them its own spike time. The drive
+says how kept levels are turned into currents; docs/hardware.md describes the three drives.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -26,24 +31,31 @@ _MOST_SWEPT = 32
 
 
 def most_frequent(histogram: Histogram, count: int) -> Levels:
-    """The kept levels, ascending. Ties go to the lower level."""
+    """Return the `count` most frequent levels, ascending. Ties go to the lower level."""
     return np.sort(np.argsort(-histogram, kind="stable")[:count])
 
 
 def nearest_kept(kept: Levels, array_size: int) -> Levels:
-    """For each level, the position in `kept` of the nearest one. Ties go to the lower."""
+    """Return each level's nearest kept level, as an index into `kept`. Ties go to the lower."""
     return np.asarray(np.abs(np.arange(array_size + 1)[:, None] - kept).argmin(axis=1))
 
 
 def _offset(currents: Currents, kept: Levels) -> float:
-    """What leaves the highest kept level one step of current. At level a that adds a step."""
+    """Return the offset current that leaves the highest kept level one step of current.
+
+    If that level is a, which draws no current, the offset is negative and adds a step. If all
+    levels are kept, the offset is 0.
+    """
     if len(kept) == len(currents):
         return 0.0
     return float(np.append(currents, 2 * currents[-1] - currents[-2])[kept[-1] + 1])
 
 
 def _slowest_distinct(charge_cycles: float, pool: Currents, count: int, delay: float) -> Currents:
-    """The currents that drive up to `count` slowest spike times, fastest first."""
+    """Return a current of `pool` for each of up to `count` slowest spike times, fastest first.
+
+    If several currents share a cycle, the one that fires nearest to its middle is taken.
+    """
     times = crossing_times(charge_cycles, pool) + delay
     cycles = latch(times)
     off_middle = np.abs(times - (cycles - 0.5))
@@ -56,7 +68,11 @@ def _slowest_distinct(charge_cycles: float, pool: Currents, count: int, delay: f
 
 
 def reassigned(setup: ThresholdSetup, kept: Levels, currents: Currents) -> ThresholdSetup:
-    """The `paper` drive: kept level i draws `currents[i]`, and any other that of its nearest."""
+    """Return the set-up with its currents reassigned, as the `paper` drive does.
+
+    Level `kept[i]` draws `currents[i]`. Any other level draws the current of its nearest kept
+    level, without variation.
+    """
     size = len(setup.currents) - 1
     steady = np.setdiff1d(np.arange(size + 1), kept)
     return replace(
@@ -75,7 +91,10 @@ def _setup(
     histogram: Histogram,
     delay: float,
 ) -> ThresholdSetup:
-    """Kept levels that share a spike time all read as the most frequent of them."""
+    """Return the set-up in which the `kept` levels fire with the net currents `drawn`.
+
+    Kept levels that share a spike time all read as the most frequent of them.
+    """
     cycles = spike_cycles(charge_cycles, drawn, delay)
     distinct = np.unique(cycles).tolist()
     values = [float(kept[np.where(cycles == c, histogram[kept], -1).argmax()]) for c in distinct]
@@ -88,7 +107,11 @@ def _setup(
 def capmin_setups(
     kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
 ) -> list[ThresholdSetup]:
-    """One neuron per layer, all on one capacitor: the circuit's, or the smallest that serves."""
+    """Return a set-up for each layer's kept levels, all on one capacitor.
+
+    That capacitor is the circuit's, if it fixes one. Otherwise it is the smallest that gives every
+    kept level its own spike time.
+    """
     size = len(histograms[0]) - 1
     currents = circuit.currents(size)
     count = max(map(len, kept))
@@ -122,6 +145,7 @@ def capmin_setups(
 def kept_setups(
     kept: Sequence[Levels], histograms: Sequence[Histogram], drive: Drive, circuit: ThresholdCircuit
 ) -> list[ThresholdSetup]:
+    """Return `capmin_setups`, and warn if kept levels share spike times on a fixed capacitor."""
     setups = capmin_setups(kept, histograms, drive, circuit)
     if (fewest := min(len(setup.values) for setup in setups)) < len(kept[0]):
         message = (

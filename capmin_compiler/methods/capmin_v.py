@@ -1,4 +1,8 @@
-"""CapMin-V (the paper's Algorithm 1): merge the least reliable spike times into neighbours."""
+"""Implements CapMin-V (the paper's Algorithm 1), which makes CapMin tolerate more variation.
+
+It merges the least reliable spike times into their neighbours. Reliability is read from P_map, the
+probability of each reading at each level.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +24,11 @@ _MERGES_TRIED = (1, 2, 3, 4)
 
 
 def merge_spike_times(p_map: Numbers, merges: int) -> list[int]:
-    """For each spike time of a square P_map, fastest first, the survivor that it now reads as."""
+    """Merge `merges` spike times, and return the index of the survivor that each one reads as.
+
+    `p_map` is square, with the fastest spike time first. Each step merges the spike time that is
+    least often read correctly into its less reliable neighbour.
+    """
     owners = list(range(len(p_map)))
     alive = list(range(len(p_map)))
     p_map = p_map.copy()
@@ -39,7 +47,7 @@ def merge_spike_times(p_map: Numbers, merges: int) -> list[int]:
 def capmin_v_setup(
     setup: ThresholdSetup, histogram: Histogram, merges: int, p_map: Numbers, reassign: bool
 ) -> ThresholdSetup:
-    """CapMin's neuron after the merges, on the same capacitor.
+    """Return a CapMin set-up after the merges, on the same capacitor.
 
     With `reassign` (the `paper` drive) the surviving spike times go to the most frequent levels.
     Without it a merged level keeps its current and reads as its neighbour.
@@ -119,7 +127,7 @@ class CapMinV(CapMin):
     def sweep_points(
         cls, axes: SweepAxes, target: DesignTarget[ThresholdCircuit]
     ) -> Iterator[Self]:
-        """Yield the merges that lead from `merge_from` levels down to 5."""
+        """Yield a readout for each number of merges, by default until 5 levels remain."""
         start = min(axes.merge_from, target.array_size)
         merges = range(1, start - FEWEST_SWEPT + 1) if axes.merges is None else axes.merges
         for drive, sigma, count in product(axes.drive, axes.sigma, merges):

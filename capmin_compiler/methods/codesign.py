@@ -1,8 +1,9 @@
-"""Co-design: for a given capacitor, the offset or trim and the values that lose least.
+"""Implements co-design, which fits each layer's readout to a given capacitor.
 
-Levels whose spike times collide share a reading, and a time-out is one more reading. Each
+It chooses the offset current or the trim, and the value of each reading, for the least squared
+error. Levels whose spike times collide share a reading, and a time-out is one more reading. Each
 reading stands for the mean level that produces it. Such means shrink the sums, so they are then
-stretched about the layer's mean until the gain is 1.
+stretched about the layer's mean until the gain (the slope of read value against level) is 1.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +23,10 @@ from capmin_compiler.ops.errors import require
 
 
 def _fitted(p_map: Numbers, weights: Histogram) -> tuple[float, Histogram]:
-    """The share of the levels' variance that the readings explain, and their values at gain 1."""
+    """Return the share of the levels' variance that the readings explain, and their values.
+
+    The values are stretched to a gain of 1.
+    """
     levels = np.arange(len(weights))
     centred = levels - weights @ levels
     joint = weights[:, None] * p_map
@@ -33,6 +37,7 @@ def _fitted(p_map: Numbers, weights: Histogram) -> tuple[float, Histogram]:
 
 
 def _middle(axes: SweepAxes) -> float:
+    """Return the middle one of the sweep's values of T."""
     return sorted(axes.charge_cycles)[len(axes.charge_cycles) // 2]
 
 
@@ -44,7 +49,8 @@ class CoDesign(Method[NeuronCircuit]):
     It works for every kind of neuron. The two parameters apply to a neuron that times spikes.
 
     Attributes:
-        charge_cycles: T, which fixes the capacitor. With None, a search chooses it.
+        charge_cycles: T, the clock cycles that one cell's current takes to reach the threshold.
+            It fixes the capacitor. With None, a search chooses it.
         read_cycles: The clock cycle after which a read ends. None waits for the slowest level.
     """
 
@@ -113,8 +119,8 @@ class CoDesign(Method[NeuronCircuit]):
     ) -> list[NeuronSetup]:
         """Return a one-bit set-up with its threshold trimmed one level up, and one level down.
 
-        The squared error hardly tells them apart. But a MaxPool or an arg max behind the layer
-        cares about the high levels only, which can be worth points of accuracy.
+        Their squared errors are nearly equal. But a MaxPool or an arg max after the layer depends
+        only on the high levels, so the choice can change the accuracy by whole points.
         """
         circuit = target.circuit
         has_trim = len(circuit.trim_settings) > 1

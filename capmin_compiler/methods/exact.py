@@ -1,4 +1,7 @@
-"""The exact readout: every level has a spike time of its own. Its capacitor is the baseline's."""
+"""Implements the exact readout, in which every level has its own spike time.
+
+It needs the same capacitor as the baseline, the paper's neuron before any capacitor minimization.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,9 @@
-"""The base class of readout methods, and the list of methods.
+"""Defines the base class of readout methods, and the registry of methods.
 
-A method decides what each level of a tile is read as. It is a frozen dataclass whose fields are
-the readout's own parameters, so an instance describes one readout, such as CapMin with k = 14.
+A tile is the part of a dot product that one array computes, and its level is the number of cells
+that match. A method designs the readout, which says what each level is read as. A method is a
+frozen dataclass whose fields are the readout's own parameters, so an instance describes one
+readout, such as CapMin with k = 14 kept levels.
 """
 
 from abc import ABC, abstractmethod
@@ -43,7 +45,13 @@ def method_keywords() -> list[str]:
 
 @dataclass(frozen=True)
 class DesignTarget(Generic[_Circuit]):
-    """Holds what a readout is designed for. The `seed` is for a Monte Carlo P_map."""
+    """Holds what a readout is designed for.
+
+    Attributes:
+        circuit: The neuron's circuit.
+        array_size: The number of cells in an array.
+        seed: The seed for a Monte Carlo P_map, the probability of each reading at each level.
+    """
 
     circuit: _Circuit
     array_size: int
@@ -57,7 +65,7 @@ class Method(ABC, Generic[_Circuit]):
     A subclass adds its own parameters as fields, and implements `setups`.
 
     Attributes:
-        drive: How the kept levels come to their currents. None takes the method's default.
+        drive: How the kept levels are turned into currents. None takes the method's default.
         ranges: Whether each layer keeps its own levels, or all layers keep the same.
         sigma: The relative standard deviation of the array's current.
         offset_sigma: The same for the offset current.
@@ -130,6 +138,7 @@ class Method(ABC, Generic[_Circuit]):
 
     @property
     def chosen_drive(self) -> Drive:
+        """Return the drive that was given, or else the method's default."""
         return self.drive or self.default_drive
 
     def levels_kept(self, array_size: int) -> int | None:

@@ -1,4 +1,7 @@
-"""The kinds of neuron, with their netlists and built-in circuits. Importing a kind registers it."""
+"""Holds the kinds of neuron, with their netlists and built-in circuits.
+
+Importing a kind registers it.
+"""
 
 from pathlib import Path
 

@@ -1,7 +1,9 @@
-"""The race neuron: matches charge one membrane, mismatches another, and a latch says which won.
+"""Models the race neuron, which compares two membrane capacitors and outputs one bit.
 
-It has no reference, so current, supply and timing move both sides alike. Its reading is the sign of
-s. An idle cell charges neither membrane, so it adds no parity.
+Matching cells charge one membrane, mismatching cells charge the other, and a latch says which
+voltage is higher. There is no reference voltage, so changes of current, supply and timing affect
+both sides alike. The reading is the sign of the tile's sum s. An idle cell (padding or a zero)
+charges neither membrane, so no parity bit is added to the result.
 """
 
 import math
@@ -38,10 +40,21 @@ _BOLTZMANN_PJ = 1.380649e-11
 @register_kind
 @dataclass(frozen=True)
 class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup]):
-    """Each membrane has `capacitance_pf`, `parasitic_pf`, and `cell_ff` for every cell.
+    """Describes a race neuron. The fields are the keys of its circuit file.
 
-    The pulse falls within `charge_ns`, and the latch and the reset follow. `baseline` names the
-    built-in circuit whose k = a neuron it is compared with.
+    Attributes:
+        v0_v: The cells' supply voltage.
+        i_on_ua: One cell's current into an empty membrane.
+        capacitance_pf: The capacitor of each membrane.
+        parasitic_pf: The fixed parasitic capacitance of each membrane.
+        cell_ff: The capacitance that every cell adds to each membrane.
+        pulse_ps: How long the cells conduct. The pulse falls within `charge_ns`.
+        charge_ns: The duration of the charging phase.
+        latch_ns: The duration of the latching phase, which comes next. The reset follows it.
+        comparator_noise_mv: The standard deviation of the latch's noise in each read.
+        comparator_pj: The latch's energy for one read.
+        baseline: The built-in circuit from which the baseline is taken: the threshold neuron, with
+            k = a kept levels, that costs are compared with. None takes the ideal circuit.
     """
 
     kind: ClassVar[str] = "race"
@@ -69,20 +82,25 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
         )
 
     def varies(self, current_variation: CurrentVariation) -> bool:
-        return True  # kT/C, if nothing else, decides a tie
+        return True  # thermal (kT/C) noise is always present, and decides ties
 
     def membrane_pf(self, size: int) -> float:
+        """Return the total capacitance of one membrane, for an array of `size` cells."""
         return self.capacitance_pf + self.parasitic_pf + self.cell_ff * size / 1e3
 
     def noise_mv(self, size: int, condition: Condition) -> float:
-        """Between the membranes: kT/C on each, and the latch's own."""
+        """Return the RMS noise between the membranes: kT/C noise on each, and the latch's own."""
         thermal = 2 * _BOLTZMANN_PJ * (condition.temperature + 273.15) / self.membrane_pf(size)
         return math.hypot(1e3 * math.sqrt(thermal), self.comparator_noise_mv)
 
     def charged_mv(
         self, cells: Numbers, size: int, condition: Condition = NOMINAL, speed: float = 1
     ) -> Numbers:
-        """A membrane after the pulse, as Eq. 5 has it before it is solved for the time."""
+        """Return a membrane's voltage after the pulse, for each number of conducting `cells`.
+
+        This is the charging curve that the paper's Eq. 5 solves for the time. `speed` is the chip's
+        charging rate relative to the nominal one.
+        """
         rate = 1e-6 * self.i_on_ua * self.pulse_ps / self.v0_v / self.membrane_pf(size)
         rate *= speed * self.drift("current", condition)
         return np.asarray(-1e3 * self.v0_v * condition.supply * np.expm1(-rate * cells))
@@ -90,14 +108,14 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
     def lead_mv(
         self, sums: Numbers, size: int, condition: Condition = NOMINAL, speed: float = 1
     ) -> Numbers:
-        """How far the matches' membrane stands above the other."""
+        """Return the matches' membrane voltage minus the mismatches', for each tile sum."""
         match, mismatch = (
             self.charged_mv((size + side * sums) / 2, size, condition, speed) for side in (1, -1)
         )
         return match - mismatch
 
     def _cells_mv(self, size: int, condition: Condition = NOMINAL, speed: float = 1) -> float:
-        """The deviation of the lead, if every cell's current had a deviation of 1."""
+        """Return the standard deviation of `lead_mv` if each cell's current had a σ of 100%."""
         return math.sqrt(size) * float(self.lead_mv(np.array(1.0), size, condition, speed))
 
     def setups(self, request: SetupRequest, weights: Histogram) -> list[FixedSetup]:
@@ -112,7 +130,11 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
     def probabilities(
         self, size: int, condition: Condition, speed: float, errors: Numbers
     ) -> Numbers:
-        """[neuron, s + a, reading], from the neurons' standard normal errors of cells and latch."""
+        """Return the probability of each reading, by [neuron, s + size, reading].
+
+        `errors[0]` and `errors[1]` hold each neuron's standard normal errors of its cells and of
+        its latch.
+        """
         cells = self._cells_mv(size, condition, speed)
         offsets = cells * self.cell_sigma * errors[0] + self.comparator_sigma_mv * errors[1]
         lead = self.lead_mv(np.arange(-size, size + 2.0), size, condition, speed)
@@ -123,7 +145,10 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
         return _RaceChip(self, spec)
 
     def sizing(self, setups: Sequence[FixedSetup], array_size: int) -> Sizing:
-        """All that the two membranes hold counts, since most of it is the cells' own."""
+        """Return the latency, and the total capacitance of both membranes.
+
+        The total is reported because most of it belongs to the cells and not to the capacitors.
+        """
         return Sizing(2 * self.membrane_pf(array_size), self.charge_ns + self.latch_ns)
 
     def energies_pj(self, setup: FixedSetup, latency_ns: float) -> dict[str, Numbers | float]:
@@ -134,11 +159,16 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
 
 
 def bit_probabilities(margins: Numbers) -> Numbers:
-    """[..., reading], from margins in deviations."""
+    """Return the probabilities of reading 0 and 1, by [..., reading].
+
+    `margins` are the voltage differences at the latch, in standard deviations of their error.
+    """
     return np.stack([probability_above(margins), probability_above(-margins)], axis=-1)
 
 
 class _RaceChip(Chip[FixedSetup]):
+    """Models one chip of race neurons, with a shared speed and each neuron's own mismatch."""
+
     by_sum = True
 
     def __init__(self, circuit: RaceCircuit, spec: ChipSpec) -> None:

@@ -1,4 +1,4 @@
-"""The paper's neuron as a user's own SPICE runs give it: a table in the place of Eq. 5."""
+"""Models the threshold neuron by spike times from a user's SPICE runs, instead of by Eq. 5."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,11 @@ _IN_THE_TABLE = ("currents_ua", "parasitic_pf", "delay_ps", "cell_sigma", "compa
 @register_kind
 @dataclass(frozen=True)
 class TableCircuit(ThresholdCircuit):
-    """`spike_times_ns[sample][level]` holds None for no spike."""
+    """Describes a threshold neuron whose spike times come from a table.
+
+    The table is `spike_times_ns[sample][level]`, where a sample is one Monte Carlo run. An entry of
+    None means that the level does not fire.
+    """
 
     kind: ClassVar[str] = "table"
     describes_its_parts: ClassVar[bool] = False
@@ -44,12 +48,12 @@ class TableCircuit(ThresholdCircuit):
             )
 
     def stored_form(self, values: dict[str, Any]) -> dict[str, Any]:
-        """To files and users it is the threshold neuron, with one more key."""
+        """Return the keys under the kind "threshold", the name that files and users see."""
         return super().stored_form(values) | {"kind": ThresholdCircuit.kind}
 
     @cached_property
     def _rates(self) -> Numbers:
-        """[sample, level]: one over the spike time in cycles, and 0 for no spike."""
+        """Return 1 / (spike time in cycles) by [sample, level], with 0 for no spike."""
         times = np.array(self.spike_times_ns, np.float64)
         return np.asarray(np.nan_to_num(1 / (times * self.clock_ghz)))
 
@@ -65,13 +69,17 @@ class TableCircuit(ThresholdCircuit):
 
     @property
     def fixed_charge_cycles(self) -> float:
-        """Without a capacitance, the T at which its currents count its cells."""
+        """Return T, the cycles that one cell's current takes to reach the threshold.
+
+        If the circuit gives no capacitance, T is chosen so that the currents which the table
+        implies add up to the numbers of conducting cells.
+        """
         rates = np.median(self._rates, axis=0)
         cells = np.arange(len(rates))[::-1]
         return super().fixed_charge_cycles or float(cells[rates > 0].sum() / rates.sum())
 
     def sampled_currents(self, setup: ThresholdSetup | None = None) -> Numbers:
-        """The currents for which Eq. 5 gives the table's spike times."""
+        """Return the currents for which the paper's Eq. 5 gives the table's spike times."""
         return self._rates * self.fixed_charge_cycles
 
     def currents(self, array_size: int) -> Numbers:
@@ -79,7 +87,7 @@ class TableCircuit(ThresholdCircuit):
         return np.asarray(np.median(self.sampled_currents(), axis=0))
 
     def full_read_cycles(self, charge_cycles: float, array_size: int) -> int:
-        """The cycle of the slowest level that fires."""
+        """Return the cycle of the slowest level that fires."""
         currents = self.currents(array_size)
         return int(spike_cycles(charge_cycles, currents[currents > 0].min()))
 
@@ -97,7 +105,10 @@ class TableCircuit(ThresholdCircuit):
         )
 
     def retarget(self, setup: ThresholdSetup, designed: Self) -> ThresholdSetup:
-        """A table's currents are counted in its own T."""
+        """Return the set-up adapted to this circuit, which must have the same table.
+
+        The set-up keeps its currents, because they are defined relative to the table's own T.
+        """
         require(
             designed.spike_times_ns == self.spike_times_ns
             and (designed.capacitance_pf or not self.capacitance_pf),

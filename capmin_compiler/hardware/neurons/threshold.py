@@ -1,4 +1,9 @@
-"""The paper's neuron: one membrane, and a comparator whose spike a clocked counter times."""
+"""Models the paper's threshold neuron, which measures a level by the time of a spike.
+
+The mismatching cells of an array charge one membrane capacitor. A comparator fires when the voltage
+reaches the threshold Vth, and a counter latches the clock cycle. T (`charge_cycles`) is the number
+of cycles that this takes with one cell's current, I_on.
+"""
 
 import math
 from collections.abc import Sequence
@@ -41,10 +46,10 @@ _LEAST_FACTOR = 0.01
 _MOST_TRIMS_TRIED = 64
 
 _EDGE_MARGIN = 0.01
-"""Every nominal crossing stays this share of its time away from a deciding clock edge."""
+"""The share of its time by which a nominal spike should miss any edge between two readings."""
 
 _TRIM_RESERVE = 3.0
-"""A layer's own trim leaves room for this many deviations of a chip's errors."""
+"""A layer's own trim leaves room for this many standard deviations of a chip's errors."""
 
 
 def _is_clear_of_edges(setup: ThresholdSetup) -> bool:
@@ -58,7 +63,30 @@ def _is_clear_of_edges(setup: ThresholdSetup) -> bool:
 class ThresholdCircuit(
     TrimKeys, ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[ThresholdSetup]
 ):
-    """Vth and the clock are the paper's. V0 and I_on are assumptions that give its latencies."""
+    """Describes a threshold neuron. The fields are the keys of its circuit file.
+
+    The defaults of Vth and the clock are the paper's. Those of V0 and I_on are assumptions that
+    reproduce the paper's latencies.
+
+    Attributes:
+        v0_v: V0, the cells' supply voltage.
+        vth_v: Vth, the comparator's reference voltage.
+        i_on_ua: I_on, one cell's current into an empty capacitor.
+        clock_ghz: The frequency of the counter's clock.
+        capacitance_pf: The membrane capacitor. With None, the design chooses it.
+        currents_ua: The measured current at each level, falling from level 0. With None, every
+            conducting cell adds I_on.
+        parasitic_pf: The fixed capacitance in parallel with the capacitor.
+        delay_ps: The comparator's delay.
+        chip_offset_sigma: The relative standard deviation, between chips, of the offset current
+            that the "offset" drive subtracts from the array's.
+        jitter_ps: The standard deviation of the timing noise in each read.
+        comparator_uw: The comparator's power during a read.
+        reset_pj_per_pf: The reset's extra energy for each picofarad of the capacitor.
+        delay_per_celsius: The delay's temperature coefficient, as in `ConditionCoefficients`.
+        delay_per_supply: The delay's supply coefficient, likewise.
+        drive: The default drive of co-designs. A drive says how levels are turned into currents.
+    """
 
     kind: ClassVar[str] = "threshold"
     setup_class: ClassVar[type[NeuronSetup]] = ThresholdSetup
@@ -81,7 +109,7 @@ class ThresholdCircuit(
     delay_per_supply: float = number(0.0, "exponents", (-20, 20), -50, most=50)
     drive: Literal["offset", "direct"] | None = None
     spike_times_ns: tuple[tuple[float | None, ...], ...] | None = None
-    """With these, the circuit is a TableCircuit."""
+    """A user's table of spike times. If it is given, the circuit is a TableCircuit."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,56 +145,60 @@ class ThresholdCircuit(
     # Charging
 
     def cycles(self, picoseconds: float) -> float:
+        """Convert picoseconds to clock cycles."""
         return picoseconds * self.clock_ghz / 1e3
 
     @property
     def delay_cycles(self) -> float:
+        """Return the comparator's delay in clock cycles."""
         return self.cycles(self.delay_ps)
 
     @property
     def time_constants(self) -> float:
-        """How many of them the capacitor takes to reach Vth."""
+        """Return how many RC time constants the capacitor takes to reach Vth."""
         return -math.log1p(-self.vth_v / self.v0_v)
 
     @property
     def cycles_per_pf(self) -> float:
+        """Return how much T grows with each picofarad."""
         seconds = 1e-12 * self.v0_v * self.time_constants / (self.i_on_ua * 1e-6)
         return seconds * self.clock_ghz * 1e9
 
     def charge_cycles(self, capacitance_pf: float) -> float:
-        """T: the clock cycles that one cell's current takes to reach Vth (Eq. 5)."""
+        """Return T for this capacitor plus the parasitic capacitance (the paper's Eq. 5)."""
         return (capacitance_pf + self.parasitic_pf) * self.cycles_per_pf
 
     def capacitance_for(self, charge_cycles: float) -> float:
-        """The capacitor that gives this T. A bank gives it at its middle setting."""
+        """Return the capacitor in pF that gives this T, at the middle setting of any trim."""
         return charge_cycles / self.cycles_per_pf - self.parasitic_pf
 
     @property
     def least_charge_cycles(self) -> float:
-        """T with next to nothing beside the parasitic capacitance."""
+        """Return the smallest possible T, at which nearly all capacitance is parasitic."""
         return self.charge_cycles(_SMALLEST_CAPACITOR_PF) if self.parasitic_pf else 0.0
 
     @property
     def fixed_charge_cycles(self) -> float | None:
+        """Return T if the circuit fixes the capacitor, and otherwise None."""
         return None if self.capacitance_pf is None else self.charge_cycles(self.capacitance_pf)
 
     def smallest_charge_cycles(self, needs: Sequence[tuple[Numbers, int]]) -> float:
-        """The least T at which each set of currents has its number of spike times."""
+        """Return the least T at which each set of currents gives its number of spike times."""
         return smallest_charge_cycles(needs, self.delay_cycles, self.least_charge_cycles)
 
     def currents(self, array_size: int) -> Numbers:
-        """The array's current at each level, in units of I_on."""
+        """Return the array's current at each level, in units of I_on."""
         if self.currents_ua is None:
             return np.arange(array_size, -1, -1, dtype=np.float64)
         require_levels("currents_ua", len(self.currents_ua), array_size)
         return np.array([current / self.i_on_ua for current in self.currents_ua])
 
     def sampled_currents(self, setup: ThresholdSetup) -> Numbers:
-        """[sample, level]. Only a table has several samples."""
+        """Return the currents by [sample, level]. Only a TableCircuit has several samples."""
         return np.array([setup.currents])
 
     def full_read_cycles(self, charge_cycles: float, array_size: int) -> int:
-        """The cycle of one cell's current."""
+        """Return the length of a full read: the cycle in which one conducting cell fires."""
         return int(spike_cycles(charge_cycles, self.currents(array_size)[-2], self.delay_cycles))
 
     def stretch(
@@ -176,7 +208,10 @@ class ThresholdCircuit(
         capacitance_error: float = 0.0,
         comparator_v: ArrayLike = 0.0,
     ) -> Numbers:
-        """What these trim settings and errors multiply T by."""
+        """Return the factor by which these trim settings and errors multiply T.
+
+        `capacitance_error` is relative, and `comparator_v` is the comparator's offset in volts.
+        """
         trimmed = self.trimmed(settings)
         capacitor = (1 + capacitance_error) * (trimmed if self.trim == "capacitor" else 1)
         reference = self.vth_v * (trimmed if self.trim == "reference" else np.ones_like(trimmed))
@@ -186,7 +221,10 @@ class ThresholdCircuit(
         return np.asarray((1 + own * (capacitor - 1)) * charging)
 
     def retarget(self, setup: ThresholdSetup, designed: Self) -> ThresholdSetup:
-        """Its capacitor stays, unless this circuit fixes another."""
+        """Return the set-up with the T and the currents that it has on this circuit.
+
+        The design keeps its capacitor, unless this circuit fixes another.
+        """
         before = designed.capacitance_pf or designed.capacitance_for(setup.charge_cycles)
         change = self.charge_cycles(self.capacitance_pf or before) / designed.charge_cycles(before)
         old, new = (x.currents(setup.array_size)[::-1] for x in (designed, self))
@@ -247,7 +285,7 @@ class ThresholdCircuit(
         )
 
     def charge_cycles_to_try(self, request: SetupRequest) -> list[float]:
-        # On a chip that is too fast, the baseline's own spike times collide.
+        # If chips vary, go beyond the baseline's T: on a fast chip even its spike times collide.
         largest = self.baseline(request.array_size).charge_cycles * (2 if self.has_chips else 1)
         return threshold_choices.charge_cycles_to_try(
             request, self.least_charge_cycles, largest, self.delay_cycles
@@ -269,7 +307,7 @@ class ThresholdCircuit(
         else:
             setups = self._with_each_trim(plain)
         setups = list(map(self._with_spike_times, setups))
-        if self.blurs_edges(request.current_variation):  # P_map then prices the edges
+        if self.blurs_edges(request.current_variation):  # P_map includes errors at the edges
             return setups
         return list(filter(_is_clear_of_edges, setups)) or setups
 
@@ -304,11 +342,15 @@ class ThresholdCircuit(
 
     @property
     def threshold_sigma(self) -> float:
-        """The comparator's offset as a share of the spike time, to first order."""
+        """Return the relative σ of a spike time due to the comparator's offset, to first order."""
         return self.comparator_sigma_mv / 1e3 / (self.v0_v - self.vth_v) / self.time_constants
 
     def blurs_edges(self, current_variation: CurrentVariation) -> bool:
-        """A design expects a trim to take out what is wrong with each neuron."""
+        """Return whether the design expects random errors to move spikes across clock edges.
+
+        If the neuron has a trim, the design assumes that calibration removes each neuron's own
+        errors.
+        """
         drawn = ("read",) if self.trim else ("read", "neuron")
         return current_variation.sigma > 0 or self.has_errors(*drawn)
 
@@ -322,7 +364,10 @@ class ThresholdCircuit(
         )
 
     def p_map(self, setup: ThresholdSetup, current_variation: CurrentVariation) -> Numbers:
-        """The paper's Eq. 6, with the errors of this circuit that no trim takes out."""
+        """Return the probability of each reading, by [level, reading] (the paper's Eq. 6).
+
+        It includes this circuit's errors per read and, unless a trim removes them, per neuron.
+        """
         currents = self.sampled_currents(setup)
         untrimmed = not self.trim
         times = SpikeTimes(
@@ -361,7 +406,7 @@ class ThresholdCircuit(
     # Costs
 
     def baseline(self, array_size: int) -> ThresholdSetup:
-        """k = a, where every current has a spike time of its own."""
+        """Return the baseline's set-up (k = a), in which every current has its own spike time."""
         currents = self.currents(array_size)
         cycles = self.smallest_charge_cycles([(currents[:-1], array_size)])
         latched = np.unique(spike_cycles(cycles, currents, self.delay_cycles)).tolist()
@@ -371,7 +416,10 @@ class ThresholdCircuit(
         )
 
     def _latency_cycles(self, setups: Sequence[ThresholdSetup], cycles: float, size: int) -> int:
-        """With measured currents, a kept level may be slower than one cell's current."""
+        """Return the cycles that a read takes in the slowest layer.
+
+        With measured currents, a kept level may be slower than one cell's current.
+        """
         if setups and setups[0].read_cycles:
             return setups[0].read_cycles
         stretch = max((setup.stretch for setup in setups), default=1)
@@ -383,7 +431,11 @@ class ThresholdCircuit(
         return max([slowest, *(fired & kept - {NEVER})])
 
     def sizing(self, setups: Sequence[ThresholdSetup], array_size: int) -> Sizing:
-        """With a --mapping, only a fixed capacitance gives figures. A bank counts in full."""
+        """Return the capacitance, latency, stored energy and T of a design.
+
+        A `--mapping` has no set-ups, so its figures are known only if the circuit fixes the
+        capacitor. A bank of trim capacitors counts at its largest setting.
+        """
         if (cycles := setups[0].charge_cycles if setups else self.fixed_charge_cycles) is None:
             return Sizing(None, None)
         latency = self._latency_cycles(setups, cycles, array_size) / self.clock_ghz
@@ -392,15 +444,19 @@ class ThresholdCircuit(
         return Sizing(capacitance, latency, 0.5 * capacitance * self.vth_v**2, cycles)
 
     def read_lengths(self, setup: ThresholdSetup, latency_ns: float) -> Numbers:
-        """By level, in cycles: up to the latching edge, or the last edge that decides a reading."""
+        """Return the cycles that a read takes at each level.
+
+        A read ends at the edge that latches the spike, or at the last edge that decides a reading.
+        """
         last = min([round(latency_ns * self.clock_ghz), *setup.last_cycles[-1:].tolist()])
         return np.minimum(latch(setup.crossings), last).astype(np.float64)
 
     def array_energies_pj(self, setup: ThresholdSetup, cycles: Numbers) -> Numbers:
-        """By level: V0 · I_on · (n + offset) · ∫ (1 - V/V0) dt.
+        """Return the energy that the array draws at each level, in reads of these lengths.
 
-        n includes what the offset sinks, and the second `offset` is its replica branch. Where the
-        offset outweighs the cells, the capacitor stays at 0 V.
+        The energy is V0 · I_on · (n + offset) · ∫ (1 - V/V0) dt. The n conducting cells include the
+        current that the offset source sinks, and the term `offset` is that source's replica branch.
+        If the offset exceeds the cells' current, the capacitor stays at 0 V.
         """
         currents = np.array(setup.currents)
         charge_cycles = setup.charge_cycles * (setup.stretch if self.trim == "capacitor" else 1)
@@ -410,7 +466,10 @@ class ThresholdCircuit(
         return np.asarray(microwatts * nanoseconds / 1e3)
 
     def parts_pj(self, setup: ThresholdSetup, cycles: Numbers) -> dict[str, Numbers | float]:
-        """For reads of so many cycles. The reset's switch grows with the capacitor."""
+        """Return the energy of one read by part, given its length in cycles at each level.
+
+        The reset's energy grows with the capacitor, because its switch does.
+        """
         parts = self.gates_pj(setup.array_size)
         switch = self.reset_pj_per_pf * self.capacitance_for(setup.charge_cycles)
         return parts | {
@@ -424,6 +483,7 @@ class ThresholdCircuit(
 
 
 def require_levels(key: str, entries: int, array_size: int) -> None:
+    """Refuse a circuit key whose list does not have exactly one entry for each level."""
     require(
         entries == array_size + 1,
         f"The circuit's {key} has {entries} entries. An array of {array_size} needs"
@@ -432,16 +492,23 @@ def require_levels(key: str, entries: int, array_size: int) -> None:
 
 
 class ThresholdChip(Chip[ThresholdSetup]):
-    """`current`, `capacitance` and `offset` are the relative errors that all neurons share.
+    """Models one chip of threshold neurons.
 
-    `own[error, neuron]` is for the cells, the comparator, and a frozen --sigma and --offset-sigma.
-    `samples` picks each neuron's row of a table of spike times.
+    Attributes:
+        current: The relative error of the cells' current, which all neurons share.
+        capacitance: The same for the capacitor.
+        offset: The same for the offset current.
+        own: Each neuron's standard normal errors, by [error, neuron]. The four rows are for the
+            cells, the comparator, and `--sigma` and `--offset-sigma` if those are frozen (drawn
+            once per chip).
+        samples: Each neuron's row in a table of spike times.
     """
 
     def __init__(self, circuit: ThresholdCircuit, spec: ChipSpec) -> None:
         self._circuit = circuit
         table = len(circuit.spike_times_ns or ())
-        # The run's draws can freeze one error for each tile. Any more, and neurons must hold them.
+        # The simulator's own draws can freeze one error for each tile. If there are further errors
+        # or trims, each tile must be tied to a neuron that holds them.
         trims = spec.calibrated and circuit.trim
         more = circuit.has_errors("read") or trims if spec.frozen else trims and table
         self.by_neuron = bool(circuit.neurons or circuit.has_errors("neuron") or more)
@@ -470,6 +537,7 @@ class ThresholdChip(Chip[ThresholdSetup]):
     def spike_times(
         self, setup: ThresholdSetup, trims: Integers, condition: Condition = NOMINAL
     ) -> SpikeTimes:
+        """Return the spike-time model of this chip's neurons, at these trims and this condition."""
         circuit = self._circuit
         (cells, comparator, array, source) = self.own[..., None]
         currents = circuit.sampled_currents(setup)[self.samples]

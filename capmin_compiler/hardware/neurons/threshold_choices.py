@@ -1,4 +1,7 @@
-"""The values that co-design tries for a threshold neuron: offsets, capacitors and read lengths."""
+"""Lists the offsets, capacitors and read lengths that co-design tries for a threshold neuron.
+
+A capacitor is given as T, the clock cycles that one cell's current takes to reach the threshold.
+"""
 
 import math
 
@@ -10,8 +13,8 @@ from capmin_compiler.hardware.neuron_circuit import SetupRequest
 
 _OFFSET_STEP = 1 / 8
 
-# Below the first, the readout is one comparator, which works at any T in this model; a real
-# capacitor would drown in parasitics instead.
+# Below the first value, the readout is one comparator, which works at any T in this model. In a
+# real circuit, parasitic capacitance would dominate so small a capacitor.
 _SMALL_CHARGE_CYCLES = (1.5, 2.1, 2.5, 3.1, 3.5, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5, 11.5, 13.5)
 
 
@@ -36,7 +39,7 @@ def charge_cycles_to_try(
     while cycles[-1] < largest:
         cycles.append(math.floor(cycles[-1] * 1.2) + 0.5)
     if request.drive == "direct":
-        # Without an offset, a clock edge must fall beside the middle level for T to serve.
+        # Without an offset, a clock edge must fall beside the middle level for a T to be useful.
         edges = sorted({1, 2, 3, 4, 6, request.read_cycles or 1})
         cycles += [(request.array_size - 1) / 2 * (edge - delay_cycles) for edge in edges]
     return [t for t in sorted(set(cycles)) if least <= t <= largest]

@@ -1,4 +1,4 @@
-"""How a threshold neuron is set up for one layer: its currents, and the value of each cycle."""
+"""Defines a threshold neuron's set-up for one layer: its currents and each reading's value."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,13 +15,24 @@ from capmin_compiler.ops.errors import require
 
 @dataclass(frozen=True)
 class ThresholdSetup(NeuronSetup):
-    """Level i charges the capacitor with `currents[i] - offset`, in units of I_on.
+    """Holds a threshold neuron's configuration for one layer.
 
-    The latched cycle is read as the nearest of the ascending `spike_cycles` (ties: the faster),
-    which stands for the entry of `values` beside it. `steady` levels do not vary: they are the
-    rows that the paper pads P_map with.
+    Level i charges the capacitor with `currents[i] - offset`, in units of one cell's current I_on.
+    The cycle in which the spike is latched is read as the nearest of `spike_cycles`, and a tie goes
+    to the faster one.
 
-    The layer's `trim` setting multiplies T by `stretch`. A read ends after `read_cycles`, if set.
+    Attributes:
+        charge_cycles: T, the clock cycles that one cell's current takes to reach the threshold.
+        currents: The array's current at each level.
+        offset: The current that is subtracted at every level.
+        spike_cycles: The spike time of each reading, in ascending order.
+        values: The number that each reading stands for, in levels.
+        steady: The levels to which the design's variation does not apply. They are the rows with
+            which the paper pads P_map, the probability of each reading at each level.
+        delay_cycles: The comparator's delay.
+        trim: The layer's trim setting.
+        stretch: The factor by which that setting multiplies T.
+        read_cycles: The cycle after which a read ends. None waits for the slowest level.
     """
 
     charge_cycles: float
@@ -64,27 +75,27 @@ class ThresholdSetup(NeuronSetup):
         )
 
     def settings(self, neurons: int) -> NeuronSettings:
-        """Return the settings of so many neurons that nobody has calibrated."""
+        """Return the design's trim and edges as the settings of `neurons` uncalibrated neurons."""
         return NeuronSettings(np.full(neurons, self.trim), self.last_cycles)
 
     @property
     def crossings(self) -> NDArray[np.float64]:
-        """When each level fires, in cycles and without variation."""
+        """Return when each level fires, in cycles and without variation."""
         net = np.array(self.currents) - self.offset
         return crossing_times(self.charge_cycles * self.stretch, net) + self.delay_cycles
 
     @property
     def last_cycles(self) -> NDArray[np.int64]:
-        """The last cycle that is read as each spike time, the slowest aside."""
+        """Return the last cycle that belongs to each reading, except for the slowest reading."""
         cycles = np.array(self.spike_cycles)
         return np.asarray((cycles[:-1] + cycles[1:]) // 2, np.int64)
 
     def spikes_of(self, times: NDArray[np.float64]) -> NDArray[np.int64]:
-        """Which spike time each crossing is read as."""
+        """Return the index of the reading that each crossing time gives."""
         return np.searchsorted(self.last_cycles, latch(times))
 
     def count(self, times: NDArray[np.float64]) -> Numbers:
-        """[level, spike time], from crossings by [level, sample]."""
+        """Return each reading's share by [level, reading], given crossings by [level, sample]."""
         counts = [np.bincount(row, minlength=len(self.values)) for row in self.spikes_of(times)]
         return np.asarray(np.array(counts) / times.shape[1])
 
@@ -94,7 +105,7 @@ class ThresholdSetup(NeuronSetup):
         currents: Numbers | None = None,
         cell_sigma: float = 0.0,
     ) -> Numbers:
-        """The standard deviation of each level's net current."""
+        """Return the standard deviation of each level's current after the offset is subtracted."""
         currents = np.array(self.currents) if currents is None else currents
         found = np.hypot(
             currents * current_variation.sigma, self.offset * current_variation.offset_sigma

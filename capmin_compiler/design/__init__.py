@@ -1,1 +1,1 @@
-"""The steps of a compilation: lower exactly, count levels, set readouts, tune and search."""
+"""This package holds a compilation's steps: lower, count levels, set readouts, tune and search."""

@@ -1,7 +1,8 @@
-"""Whether a design stays within a budget: one rule for all methods.
+"""This module decides whether a design stays within a budget, by one rule for all methods.
 
-A design is compared with the exact model, sample by sample, until its loss lies clearly on
-one side of the budget. One that stays undecided does not pass.
+The budget is the number of points that a design may lose. A point is 1% of accuracy, or 0.01 of R².
+A design is compared with the exact model, sample by sample, until its loss lies clearly on one side
+of the budget. One that stays undecided does not pass.
 """
 
 import math
@@ -32,19 +33,30 @@ MARGIN_ERRORS = 2.0
 """A design must clear the budget by this many standard errors."""
 
 _EARLY_ERRORS = 3.0
-"""Before it has seen all samples, a verdict takes this many, since it is looked for so often."""
+"""Stopping early takes this many standard errors, since the repeated checks add false alarms."""
 
 _CHECK_EVERY = 500
 _ROUNDS = 3
 _NOISY_ROUNDS = 12
-"""The most rounds of samples for a design without variation, and for one with it."""
+"""A design gets at most `_ROUNDS` rounds of samples, or `_NOISY_ROUNDS` if it has variation."""
 
 _SAMPLES_PER_CHIP = 10_000
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`loss` is in points, and `error` is its standard error."""
+    """Holds the result of checking one design, or one chip, against the budget.
+
+    Attributes:
+        passed: Whether it stays within the budget.
+        loss: Its mean loss against the exact model, in points.
+        error: The standard error of the loss: over the chips if `chips` is not 0, and otherwise
+            over the samples.
+        samples: The number of different samples that were run. For several chips, it is the most
+            that any of them ran.
+        chips: The number of chips that were drawn to judge the yield, or 0.
+        good_chips: How many of them stayed within the budget in every condition.
+    """
 
     passed: bool
     loss: float
@@ -56,7 +68,14 @@ class Verdict:
 
 @dataclass(frozen=True)
 class _Round:
-    """The exact model gives a second class at the sample `varies_at`, or 0 if it has none."""
+    """Holds the samples of one round of a check, and the exact model's results on them.
+
+    Attributes:
+        evaluator: The evaluator of these samples.
+        unclipped: The exact model's per-sample scores.
+        varies_at: The index of the first sample to which the exact model gives another class than
+            to sample 0. It is 0 for R² and for a short last block, which are not checked for that.
+    """
 
     evaluator: Evaluator
     unclipped: Scores
@@ -65,10 +84,12 @@ class _Round:
 
 @dataclass(frozen=True)
 class _Progress:
-    """Holds the points that a design has lost on each sample so far.
+    """Holds a design's losses on the samples that it has run so far.
 
-    `one_class` says that it gave them all one class, where the exact model gave several. Each
-    sample then counts as lost in full.
+    Attributes:
+        lost: The points lost on each sample.
+        one_class: Whether the design gave them all one class, where the exact model gave several.
+            Each sample then counts as lost in full.
     """
 
     lost: Losses
@@ -76,7 +97,11 @@ class _Progress:
 
 
 def certifiable(evaluator: Evaluator, source: LoweredModel) -> _Round:
-    """No design can be told from another on a model that gives every sample one class."""
+    """Score the exact model `source`, and return the round that designs are compared with.
+
+    Refuse a model that gives every sample one class, since no design could then be told from
+    another.
+    """
     parts = []
     seen_classes = ClassTracker()
     for result, predictions, scores in evaluator.batches(source):
@@ -94,9 +119,11 @@ def certifiable(evaluator: Evaluator, source: LoweredModel) -> _Round:
 
 
 def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
-    """The mean and its standard error, from the points that each sample lost in all its tries.
+    """Return (mean loss, its standard error) in points.
 
-    One imagined change keeps a few quiet samples from deciding.
+    `lost` holds each sample's total loss over its runs, and `tries` the number of those runs. One
+    pseudo-observation of 100 points is added to the variance, so that a short run without errors
+    does not get a standard error of 0.
     """
     tries = np.broadcast_to(tries, lost.shape)
     mean = float(lost.sum() / tries.sum())
@@ -104,7 +131,7 @@ def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
 
 
 def _worst(verdicts: Iterable[Verdict]) -> Verdict:
-    """The first that fails, or else the one with the largest loss."""
+    """Return the first verdict that fails, or else the one with the largest loss."""
     found = []
     for verdict in verdicts:
         if not verdict.passed:
@@ -114,10 +141,14 @@ def _worst(verdicts: Iterable[Verdict]) -> Verdict:
 
 
 class BudgetCheck:
-    """Each round takes the next of the `blocks` of samples, and new draws.
+    """Judges whether designs of one model stay within a budget.
 
-    Unless they are `unseen`, the model may know them by heart, and lose more on them than on new
-    ones. Each round then blends them anew, which also averages the exact model's luck out.
+    A check runs in rounds. Each round takes the next of the `blocks` of samples, and new random
+    draws.
+
+    `unseen` says that the samples were held out of training. Otherwise the model may have memorised
+    them, and lose more on them than on new ones. Each round then applies a new mixup (see mixup.py)
+    if the model tolerates it. That also averages out the exact model's chance hits and misses.
     """
 
     def __init__(
@@ -141,11 +172,13 @@ class BudgetCheck:
 
     @cached_property
     def _uses_mixup(self) -> bool:
+        """Return whether the rounds apply mixup to their samples."""
         first = self._block(0)
         return not self._unseen and tolerates_mixup(self._exact, first, self._seed, self._engine)
 
     @property
     def measure(self) -> str:
+        """Return what the loss is measured in, as words for messages and reports."""
         name = "R²" if self._round(0).evaluator.measure == "r2" else "accuracy"
         if self._blocks[0].ground_truth is None:
             return f"{'R² against' if name == 'R²' else 'agreement with'} the exact model"
@@ -154,12 +187,13 @@ class BudgetCheck:
         return f"{name} on held-out samples" if self._unseen else name
 
     def _round(self, number: int) -> _Round:
+        """Return the round of this number. Rounds are cached, and repeat once all are used."""
         number %= _NOISY_ROUNDS if self._uses_mixup else len(self._blocks)
         if number not in self._rounds:
             samples = self._block(number % len(self._blocks))
             samples = mixed_up(samples, self._seed, number) if self._uses_mixup else samples
             evaluator = evaluator_for(self._exact, samples, self._engine)
-            # A later block may be a handful of samples.
+            # The last block may be so short that it has one class, so do not refuse it for that.
             marked = (
                 _Round(evaluator, evaluator.scores(self._exact), 0)
                 if len(samples) < len(self._blocks[0])
@@ -169,9 +203,11 @@ class BudgetCheck:
         return self._rounds[number]
 
     def _losses(self, population: ChipPopulation, number: int, most: int) -> Iterator[_Progress]:
-        """The points lost on each sample so far, at checkpoints that no batch size changes.
+        """Run one draw of the design on at most `most` samples, and yield its losses so far.
 
-        A design that gives one class where the exact model gives several loses all.
+        They are yielded at fixed sample counts, so that the batch size cannot change a verdict. A
+        design that gives one class, where the exact model gives several, loses every sample in
+        full.
         """
         found = self._round(number % _ROUNDS if population.has_chips else number)
         count = len(found.unclipped)
@@ -193,6 +229,7 @@ class BudgetCheck:
                 end = min(end + _CHECK_EVERY, most)
 
     def _until_clear(self, population: ChipPopulation, number: int, most: int) -> _Progress:
+        """Return a round's losses, and stop early once their mean is clearly off the budget."""
         for progress in self._losses(population, number, most):
             loss, error = _estimate(progress.lost)
             if abs(loss - self._budget) > _EARLY_ERRORS * error:
@@ -211,6 +248,7 @@ class BudgetCheck:
         return is_good(-loss / 100, target_of(0.0, self._budget), one_class)
 
     def _mean_loss(self, population: ChipPopulation) -> Verdict:
+        """Judge a design in one condition by its mean loss, adding rounds while it is undecided."""
         size = len(self._blocks[0])
         most = _NOISY_ROUNDS if population.repeats_differ else _ROUNDS
         if not (population.repeats_differ or self._uses_mixup):
@@ -227,8 +265,9 @@ class BudgetCheck:
             tries[place] += 1
             loss, error = _estimate(lost, tries)
             passed = self._within_budget(loss + MARGIN_ERRORS * error, progress.one_class)
-            # Give up once even a kinder loss would not clear the margin of the last round. Noise
-            # brings many designs close to each other, so they get more benefit of the doubt.
+            # Give up once even an optimistic estimate of the loss would not clear the margin of the
+            # last round. Noise brings many designs close to each other, so for noisy designs that
+            # estimate is more optimistic.
             kinder = loss - error * (_EARLY_ERRORS if population.repeats_differ else 1)
             last_error = error * math.sqrt(tries.sum() / (most * size))
             if (
@@ -240,6 +279,7 @@ class BudgetCheck:
         return Verdict(passed, loss, error, int(np.count_nonzero(tries)))
 
     def _chip(self, population: ChipPopulation, number: int) -> Verdict:
+        """Judge the chip of this number in one condition. Its loss needs no safety margin."""
         progress = self._until_clear(population, number, _SAMPLES_PER_CHIP)
         loss, error = _estimate(progress.lost)
         passed = self._within_budget(loss, progress.one_class)

@@ -1,4 +1,7 @@
-"""`compile`: lower the graph, profile it with the runtime, and design its readouts."""
+"""This module defines `compile`, which lowers a model, profiles it and designs its readouts.
+
+A readout says what each level of an array (its number of matching cells) is read as.
+"""
 
 import re
 import warnings
@@ -34,6 +37,7 @@ _PASSES_OF_A_SEARCH = 20
 
 
 def _clip_levels(text: str) -> tuple[int, int]:
+    """Parse the text of `--clip`, such as "9:22", into (lowest level, highest level)."""
     if not (found := re.fullmatch(r"\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*", text)):
         raise OptionError(f"--clip must be two levels such as 9:22, not {text!r}.")
     return int(found[1]), int(found[2])

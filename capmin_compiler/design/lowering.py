@@ -1,4 +1,8 @@
-"""The front half of a compilation: an exactly lowered model, checked against its source."""
+"""This module does the first half of a compilation: it lowers a model exactly, and checks it.
+
+Lowering replaces each binary layer by tiles that run on analog arrays. With exact readouts, the
+result must compute what the source model does.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -33,13 +37,17 @@ from capmin_compiler.passes.lower_layers import SkippedLayer
 from capmin_compiler.passes.verify.cross_check import cross_check
 
 _TRIED_SIZE = 32
-"""For an axis that may have any size."""
+"""The size that random test inputs have along an axis that may have any size."""
 
 Normalisation = float | Sequence[float] | None
 Dump = Callable[[str, ModelProto], None]
 
 
 def pass_dumper(folder: PathLike, inputs: Sequence[Path]) -> Dump:
+    """Return a function that saves the model after a pass, as a numbered file in `folder`.
+
+    It refuses to overwrite any of the `inputs`.
+    """
     numbers = count(1)
 
     def dump(name: str, model: ModelProto) -> None:
@@ -51,14 +59,20 @@ def pass_dumper(folder: PathLike, inputs: Sequence[Path]) -> Dump:
 
 
 def preprocessing_of(base: Preprocessing, mean: Normalisation, std: Normalisation) -> Preprocessing:
+    """Return `base` with its mean and standard deviation replaced by those that are given."""
     given = {name: np.ravel(v) for name, v in (("mean", mean), ("std", std)) if v is not None}
     return parse(Preprocessing, asdict(base) | given)
 
 
 class FrontEnd:
-    """`model` has the binary layers, if any, with the exact readout and the binomial prior.
+    """Lowers a source model, and checks the result against the source.
 
-    It serves to load the data. `checked` gives the model to go on with.
+    Use `model` to load the data, and then call `checked` for the model to continue with.
+
+    Attributes:
+        model: The lowered model, which is unchecked at first. Its analog layers, if it has any,
+            have exact readouts. Their histograms are the binomial prior, which assumes random
+            inputs.
     """
 
     def __init__(
@@ -89,6 +103,7 @@ class FrontEnd:
         self._lower(LoweringRestrictions())
 
     def _lower(self, fallback: LoweringRestrictions) -> None:
+        """Lower the source without the rewrites that `fallback` forbids, and set `model`."""
         with naming(self._file.name):
             self._found = lower(self._file.proto, self._options.lowering, self._dump, fallback)
             model = _model_of(
@@ -97,7 +112,10 @@ class FrontEnd:
         self.model = model.with_data_options(self._data_options)
 
     def _batches(self, feed: Feed | None) -> list[Values]:
-        """Of the source's own size: the user's samples, or else random ones."""
+        """Return batches for the cross-check, of the source model's own batch size.
+
+        They hold the user's samples or, without a `feed`, random ones.
+        """
         values = ir.from_proto(self._found.source).graph.inputs
         rng = np.random.default_rng(1)
         size = values[0].shape[0] if values[0].shape else None
@@ -118,7 +136,11 @@ class FrontEnd:
         return [{spec.name: drawn(v, spec, scale) for v, spec in pairs} for scale in SCALES]
 
     def checked(self, samples: Samples | None = None) -> LoweredModel:
-        """Run beside the source, and lowered again without whatever makes them differ."""
+        """Return the lowered model after comparing its results with the source model's.
+
+        If they differ, the model is lowered again with the layers at fault left digital, or with
+        its batch size kept. A difference that remains gives a warning.
+        """
         fallback = LoweringRestrictions()
         name = self._file.name
         messages = []
@@ -163,6 +185,7 @@ def _model_of(
     circuit: NeuronCircuit,
     preprocessing: Preprocessing,
 ) -> LoweredModel:
+    """Build a LoweredModel from the result of the passes, with the binomial prior as histograms."""
     nodes = metadata.layers_of(found.model)
     named = options.lowering.binary_input
     found.model.producer_name = "capminc"
@@ -191,6 +214,7 @@ def _model_of(
 
 
 def _digital(layer: SkippedLayer, circuit: NeuronCircuit) -> DigitalLayer:
+    """Return the record of a layer that stays digital, with its work if that can be priced."""
     priced = layer.macs is not None and circuit.has_logic
     work = DigitalWork(layer.macs or 0, layer.binary_input, layer.binary_weights)
     return DigitalLayer(layer.name, layer.op_type, layer.reason, work if priced else None)

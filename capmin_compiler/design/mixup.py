@@ -1,4 +1,8 @@
-"""Training samples made new to a model that knows them by heart."""
+"""This module implements mixup, which adds 10% of another sample to each sample.
+
+A model may have memorised its training samples, which would bias the loss that is measured on them.
+A mixed sample keeps its class, but is new to the model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,17 +22,24 @@ _TRIED = 1000
 
 @dataclass(frozen=True)
 class _MixedUp:
-    """Each sample with a little of another one, which keeps its class but is new to the model."""
+    """Acts as an array of samples, and applies mixup to those that are read from it.
+
+    Attributes:
+        whole: The original samples.
+        partners: For each sample, the index of the one that is mixed into it.
+    """
 
     whole: SampleArray
     partners: NDArray[np.int64]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape of the original samples."""
         return self.whole.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """Return the type of the original samples. Mixed integers are rounded to it."""
         return self.whole.dtype
 
     def __getitem__(self, index: Index) -> NDArray[Any]:
@@ -38,13 +49,18 @@ class _MixedUp:
 
 
 def mixed_up(samples: Samples, seed: int, number: int) -> Samples:
+    """Return the samples with mixup. `seed` and the round's `number` choose the partners."""
     partners = np.random.default_rng([seed, number]).permutation(len(samples))
     inputs = {name: _MixedUp(rows, partners) for name, rows in samples.inputs.items()}
     return replace(samples, inputs=inputs)
 
 
 def tolerates_mixup(model: LoweredModel, samples: Samples, seed: int, engine: Engine) -> bool:
-    """Only classes of inputs on a continuous scale, and only if the model takes it well."""
+    """Return whether mixup can be used with this model and these samples.
+
+    The samples must have class labels and inputs on a continuous scale, and mixup may cost the
+    model at most 3 points of accuracy.
+    """
     trial = samples.limit(_TRIED)
     continuous = all(
         (rows.dtype.kind == "f" or rows.dtype == np.uint8) and len(np.unique(rows[:64])) > 16

@@ -1,4 +1,4 @@
-"""What samples do in a lowered model: its level histograms, and how often inputs change."""
+"""This module measures each layer's level histogram and input activity on samples."""
 
 from dataclasses import replace
 
@@ -12,7 +12,11 @@ _ACTIVITY_SAMPLES = 256
 
 
 def _activities(model: LoweredModel, samples: Samples, engine: Engine) -> list[float | None]:
-    """Weights stand still while a Conv's windows, or a matrix's rows and the samples, pass by."""
+    """Return, for each layer, the share of its inputs that differ from the read before.
+
+    The weights stay in the array. Consecutive reads take a Conv's neighbouring windows, or else
+    consecutive matrix rows and samples. An entry is None if there were no two reads to compare.
+    """
     changed, compared = np.zeros((2, len(model.layers)))
     names = [name for name, _ in model.layer_values]
     wanted = list(dict.fromkeys(names))
@@ -31,7 +35,10 @@ def _activities(model: LoweredModel, samples: Samples, engine: Engine) -> list[f
 
 
 def profiled(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
-    """The model with the level histograms that it has on these samples."""
+    """Return the model with the level histograms that it has on these samples.
+
+    If the circuit prices digital logic, each layer's input activity is measured too.
+    """
     counts = np.zeros((len(model.layers), model.design.options.array_size + 1), np.int64)
     for result in engine.stream(model, samples, count_levels=True, task="Counting levels"):
         counts += [result.histograms[layer.index] for layer in model.layers]

@@ -1,4 +1,8 @@
-"""The back half of a compilation: from histograms and a method to a readout on every layer."""
+"""This module does the second half of a compilation: it gives every analog layer a readout.
+
+A method chooses each layer's neuron set-up from its level histogram. The circuit turns that set-up
+into a readout, which says what each level is read as and with what probability.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +21,7 @@ def with_readouts(
     readouts: Sequence[Readout],
     setups: Sequence[NeuronSetup] = (),
 ) -> LoweredModel:
-    """The model with these readouts. Without neurons, they are a user's own tables."""
+    """Return the model with these readouts. Without `setups`, they count as a user's own tables."""
     options = replace(model.design.options, method=method)
     parity = options.lowering.parity and (model.design.circuit.adds_parity or not setups)
     layers = [
@@ -34,6 +38,7 @@ def with_readouts(
 
 
 def with_setups(exact: LoweredModel, method: Method, setups: Sequence[NeuronSetup]) -> LoweredModel:
+    """Return the model with these neuron set-ups, and the readouts that its circuit gives them."""
     current_variation = method.current_variation(exact.design.options.scenario.seed)
     readouts = [Readout(exact.design.circuit.p_map(x, current_variation), x.values) for x in setups]
     return with_readouts(exact, method, readouts, setups)
@@ -42,9 +47,12 @@ def with_setups(exact: LoweredModel, method: Method, setups: Sequence[NeuronSetu
 def with_method(
     exact: LoweredModel, method: Method, pooled: Histogram | None = None
 ) -> LoweredModel:
-    """The model with the method's neurons. `pooled` replaces every layer's histogram."""
+    """Return the model with the set-ups and readouts that the method chooses.
+
+    `pooled` is a histogram that the method uses for every layer, in the place of the layer's own.
+    """
     circuit = exact.design.circuit
-    if not method.applies_to(circuit):  # a sweep's exact point, on a neuron that cannot read it
+    if not method.applies_to(circuit):  # a sweep's exact point, if the neuron has no exact readout
         return with_readouts(exact, method, [layer.readout for layer in exact.layers])
     if pooled is None and method.ranges == "global":
         pooled = exact.summed_histogram()

@@ -1,21 +1,28 @@
-"""Which cells share a tile. The order changes only the wiring, never the exact sum.
+"""This module orders a layer's rows, which decides the cells that share a tile (one array read).
 
-A tile's mean square sum is the total of C[i, j] over its pairs of cells, where C multiplies the
-weights' and the inputs' second moments. Putting cells that cancel into one tile narrows the
-level histogram, so the same few spike times resolve it better.
+The order changes only the wiring, never the exact sum.
+
+A tile's mean square sum is the total of C[i, j] over its pairs of cells, where C is the elementwise
+product of the weights' and the inputs' second moments. Putting cells that cancel into one tile
+narrows the level histogram, so the same few spike times resolve it better.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 MAX_CELLS = 12_000
-"""Past this, C is too large to hold, and a random order does part of the job."""
+"""With more cells, C is too large to hold. A random order then gives part of the benefit."""
 
 
 def narrowing_order(
     weights: NDArray[np.int8], patches: NDArray[np.int8], array_size: int
 ) -> NDArray[np.int64]:
-    """Greedy, most correlated cell first. `patches` holds sample inputs as [row, cell]."""
+    """Return a permutation of the cells that narrows the layer's level histogram.
+
+    The cells are placed greedily, the most correlated first. Each goes to the tile with room whose
+    mean square sum it raises least. `weights` is [channel, cell], and `patches` holds sample inputs
+    as [patch, cell].
+    """
     cells = weights.shape[1]
     if cells > MAX_CELLS:
         return np.random.default_rng(0).permutation(cells)

@@ -1,4 +1,4 @@
-"""`--budget`: the cheapest design that loses no more than so many points on training data.
+"""This module searches for the cheapest design whose loss on training data is within `--budget`.
 
 Candidates are tried from the cheapest up, since under variation a larger capacitor is not always
 better. A design that keeps every level comes last.
@@ -27,14 +27,17 @@ from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.population import ChipPopulation
 
 _WORTH_TUNING = 0.97
-"""Tuning takes time, so a candidate must have at most this share of a cheaper one's error."""
+"""Tuning is slow, so a candidate must have less than this share of a cheaper one's error."""
 
 _HARMLESS = 1.02
+"""A shorter read may raise the squared error by at most this factor."""
+
 _STRIDE = 3
+"""The number of tuned candidates in a group."""
 
 
 def _squared_error(model: LoweredModel) -> float:
-    """Of a read, in levels, summed over the layers."""
+    """Return the expected squared error of one read, in levels², summed over the layers."""
     total = 0.0
     for layer in model.layers:
         errors = layer.readout.values - np.arange(layer.array_size + 1)[:, None]
@@ -43,6 +46,7 @@ def _squared_error(model: LoweredModel) -> float:
 
 
 def _improving(models: Iterable[LoweredModel]) -> Iterator[LoweredModel]:
+    """Yield only the models whose squared error is clearly below that of the last one yielded."""
     least = np.inf
     for model in models:
         if (error := _squared_error(model)) < _WORTH_TUNING * least:
@@ -51,6 +55,7 @@ def _improving(models: Iterable[LoweredModel]) -> Iterator[LoweredModel]:
 
 
 def _is_lossless(model: LoweredModel) -> bool:
+    """Return whether the design has exact readouts, and no chip errors or tuning to test."""
     design = model.design
     return (
         not (design.circuit.has_chips or design.options.method.tuned)
@@ -63,7 +68,11 @@ def _is_lossless(model: LoweredModel) -> bool:
 
 
 class _Search:
-    """It tries each of the `designers` in turn, and a later one must do better."""
+    """Runs one search for the cheapest design that passes the budget check.
+
+    It tries the candidates of each of the `designers` in turn. A later designer wins only with a
+    strictly cheaper design.
+    """
 
     def __init__(
         self, designers: list[Designer], options: CompileOptions, check: BudgetCheck, engine: Engine
@@ -78,11 +87,17 @@ class _Search:
         self._verdicts: list[Verdict] = []
 
     def _cost(self, model: LoweredModel) -> float:
+        """Return what the search minimises: the design's energy or its capacitance."""
         costs = model.costs
         by_energy = self._options.search.minimise == "energy"
         return (costs.fullest_energy_pj if by_energy else costs.capacitance_pf) or 0.0
 
     def _candidates(self, methods: list[Method]) -> Iterator[LoweredModel]:
+        """Return the methods' untuned designs, from the cheapest up.
+
+        The methods already come in the order of their capacitance. To minimise energy, their
+        variants with shorter reads are added, and all are sorted by energy.
+        """
         if self._options.search.minimise != "energy":
             return map(self._designer.draft, methods)
         methods = methods + [short for one in methods for short in one.shorter_reads(self._target)]
@@ -90,7 +105,7 @@ class _Search:
         return map(self._designer.draft, sorted(energies, key=energies.__getitem__))
 
     def _try(self, model: LoweredModel) -> tuple[LoweredModel | None, Verdict]:
-        """The finished model, if it passes."""
+        """Tune and judge a candidate. Return (the tuned model or None if it fails, verdict)."""
         model = self._designer.tune(model, self._engine)
         if _is_lossless(model) and self._options.scenario.conditions == (NOMINAL,):
             verdict = Verdict(True, 0.0, 0.0, 0)
@@ -110,7 +125,12 @@ class _Search:
         return model.with_design(search=search) if verdict.passed else None, verdict
 
     def _first_to_pass(self, methods: list[Method], below: float) -> LoweredModel | None:
-        """Tuned candidates go in groups. A group is skipped if its best is over the budget."""
+        """Return the cheapest candidate that passes and costs less than `below`, if any.
+
+        Tuning is slow, so tuned candidates go in groups, and the last and most accurate of a group
+        is tried first. If it is over the budget by more than a standard error, the group is
+        skipped.
+        """
         candidates: Iterator[LoweredModel]
         candidates = takewhile(lambda x: self._cost(x) < below, self._candidates(methods))
         stride = 1
@@ -127,7 +147,11 @@ class _Search:
         return None
 
     def _with_a_shorter_read(self, model: LoweredModel) -> LoweredModel:
-        """The same capacitor takes less time and energy if late spikes tell next to nothing."""
+        """Return the design with a shorter read if that adds hardly any error and still passes.
+
+        Where late spikes carry almost no information, ending the read early saves time and energy
+        on the same capacitor.
+        """
         for method in model.design.options.method.shorter_reads(self._target):
             shorter = self._designer.draft(method)
             if _squared_error(shorter) <= _HARMLESS * _squared_error(model):
@@ -135,12 +159,17 @@ class _Search:
         return model
 
     def _lossless(self) -> LoweredModel:
+        """Return the design that keeps every level, which is the search's last resort."""
         asked = self._options.method
         method = Exact("direct", asked.ranges, asked.sigma, monte_carlo=asked.monte_carlo)
         tuner = self._designer.tuner
         return with_method(tuner.exact if tuner else self._designer.exact, method)
 
     def run(self, unclipped_accuracy: float | None) -> LoweredModel:
+        """Return the cheapest passing design with its `SearchResult`, or raise if none passes.
+
+        `unclipped_accuracy` is the exact model's accuracy, and is only recorded.
+        """
         methods = self._options.method.candidates(self._target)
         require(
             methods,
@@ -196,7 +225,11 @@ def cheapest_design(
     unseen: Samples | None,
     engine: Engine,
 ) -> LoweredModel:
-    """Tuning takes up to a quarter of the `samples`. The rest judge, or the `unseen` ones."""
+    """Search for the cheapest design that stays within the budget, and return it.
+
+    A tuned method is fitted to at most a quarter of the training `samples`, and the rest judge the
+    candidates. If there are `unseen` samples, which were held out of training, those judge instead.
+    """
     require(
         min(len(samples), options.search.design_samples) >= 8,
         f"{samples.name}: a search needs at least 8 samples, and thousands to mean much.",

@@ -1,4 +1,4 @@
-"""`--spike-times`: a user's table as the circuit, and whether it suits the clock and the model."""
+"""This module puts a user's `--spike-times` table into the circuit, and checks that it fits."""
 
 import warnings
 
@@ -18,6 +18,10 @@ _COMMON = 0.25
 
 
 def circuit_with(table: SpikeTable, circuit: NeuronCircuit, path: PathLike) -> NeuronCircuit:
+    """Return the circuit with the table's spike times, after checking them against its clock.
+
+    Times that look like another unit give an error or a warning. `path` is for those messages.
+    """
     if not isinstance(circuit, ThresholdCircuit):
         raise OptionError(f"{path}: the {circuit.kind} neuron has no spike times. Leave one out.")
     times = [time for row in table.times_ns for time in row if time is not None]
@@ -36,7 +40,11 @@ def circuit_with(table: SpikeTable, circuit: NeuronCircuit, path: PathLike) -> N
 
 
 def check_coverage(table: SpikeTable, model: LoweredModel, path: PathLike) -> None:
-    """Only rare levels may be left to interpolation."""
+    """Check that the levels which the table lacks are rare, since their times are interpolated.
+
+    Warn if they make up more than 1% of a layer's reads. Refuse the table if more than 25% of a
+    layer's reads lie outside the range of its levels.
+    """
     histograms = np.array([layer.histogram for layer in model.layers])
     listed = np.setdiff1d(np.arange(histograms.shape[1]), table.missing)
     share = histograms[:, list(table.missing)].sum(axis=1).max()

@@ -1,4 +1,7 @@
-"""The parts of a tuned method that need data: the row order, trims, gains and biases."""
+"""This module fits a design to samples: its row order, trims, scales and biases.
+
+A method that needs these steps, such as co-design, is called a tuned method.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -26,6 +29,13 @@ _MAX_GAIN = 8.0
 
 @dataclass(frozen=True)
 class _Moments:
+    """Holds the statistics of one layer's output.
+
+    Attributes:
+        mean: Each channel's mean.
+        deviation: Each channel's standard deviation.
+    """
+
     mean: NDArray[np.float64]
     deviation: NDArray[np.float64]
 
@@ -33,7 +43,10 @@ class _Moments:
 def _moments(
     model: LoweredModel, layer: AnalogLayer, samples: Samples, noise: Noise, engine: Engine
 ) -> _Moments:
-    """Of each channel's output; after the MaxPool that follows, since noise raises a maximum."""
+    """Return the mean and standard deviation of each channel of a layer's output.
+
+    If only a MaxPool reads that output, they are measured after it, since noise raises a maximum.
+    """
     value = model.layer_values[layer.index][1]
     users = model.graph().consumers[value]
     if layer.window.rank and [node.op_type for node in users] == ["MaxPool"]:
@@ -55,6 +68,10 @@ def _moments(
 def _reordered(
     model: LoweredModel, layer: AnalogLayer, samples: Samples, engine: Engine
 ) -> AnalogLayer:
+    """Return the layer with a row order that narrows its level histogram on these samples.
+
+    A layer that shares an earlier layer's array takes that layer's order.
+    """
     if layer.shares is not None:
         return replace(layer, order=model.layers[layer.shares].order)
     if layer.tiles == 1:
@@ -77,7 +94,13 @@ def _reordered(
 
 @dataclass(frozen=True)
 class Tuner:
-    """All that the co-designs of one model share, whatever their capacitor."""
+    """Fits designs of one model to samples, and holds what all of those designs share.
+
+    Attributes:
+        exact: The model with exact readouts, in the row order that its designs use.
+        samples: The samples that the designs are fitted to.
+        targets: The exact model's output statistics for each layer, which tuning restores.
+    """
 
     exact: LoweredModel
     samples: Samples
@@ -85,6 +108,10 @@ class Tuner:
 
     @classmethod
     def prepare(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
+        """Return a tuner, after ordering each layer's rows and counting its levels in that order.
+
+        The layers also store their source scales and biases, so that tuning can be undone.
+        """
         samples = samples.in_memory()
         targets = []
         for layer in exact.layers:
@@ -104,10 +131,12 @@ class Tuner:
 
     @classmethod
     def keeping_order(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
+        """Return a tuner that leaves the model's row order and histograms as they are."""
         targets = (_moments(exact, layer, samples, Noise(), engine) for layer in exact.layers)
         return cls(exact, samples, tuple(targets))
 
     def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
+        """Return the last analog layer's output on the samples that compare two designs."""
         noise = Noise(model.design.options.scenario.seed)
         last = model.layer_values[-1][1]
         results = engine.stream(
@@ -116,7 +145,12 @@ class Tuner:
         return np.concatenate([result.outputs[0] for result in results]).astype(np.float64)
 
     def tune(self, model: LoweredModel, engine: Engine) -> LoweredModel:
-        """Array by array, an alternative wins if it brings the last layer nearer the exact one."""
+        """Return the design with its scales and biases fitted, and the best set-up for each array.
+
+        The method may offer alternative set-ups, such as neighbouring trims. They are tried array
+        by array, and one is kept if it brings the last analog layer's output nearer to the exact
+        model's.
+        """
         method = model.design.options.method
         target = model.design.options.target(model.design.circuit)
         best = self.rescaled(model, engine)
@@ -136,7 +170,10 @@ class Tuner:
         return best
 
     def rescaled(self, model: LoweredModel, engine: Engine) -> LoweredModel:
-        """Layer by layer, each channel gets the mean and deviation of the exact model."""
+        """Return the model with each channel's scale and bias fitted, one layer after another.
+
+        Each channel's output gets the mean and standard deviation that it has in the exact model.
+        """
         noise = Noise(model.design.options.scenario.seed)
         for layer, target in zip(model.layers, self.targets, strict=True):
             found = _moments(model, layer, self.samples, noise, engine)

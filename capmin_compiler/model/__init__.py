@@ -1,1 +1,1 @@
-"""A lowered model: reading, checking, describing and saving it."""
+"""This package reads, checks, describes and saves lowered models, which `compile` writes."""

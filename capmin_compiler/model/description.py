@@ -1,4 +1,4 @@
-"""A lowered model as typed records: the source of `inspect`'s JSON, tables and page."""
+"""This module describes a lowered model for `inspect`'s JSON, tables and HTML page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +16,38 @@ from capmin_compiler.runtime.tables import ReadTables
 
 @dataclass(frozen=True)
 class LayerDescription:
+    """Holds what `inspect` reports about one analog layer.
+
+    A tile is as many products of one output as an array holds. Its level is the number of its cells
+    that match, and a read (or sub-MAC) measures that level once. The spike timing, from `offset` to
+    `trim`, is None for a neuron without spike times and for a user's own table.
+
+    Attributes:
+        name: The layer's name.
+        op_type: "SubMacConv" or "SubMacGemm".
+        weight_shape: [output channels, inputs of each channel, *kernel shape].
+        reduction_length: The number of products in one output.
+        array_size: The number of cells in an array.
+        tiles: The number of tiles in one output.
+        sub_macs: The number of reads for one sample, if it is known.
+        clip: The lowest and the highest level of the clipping range.
+        clipped_share: The share of reads whose level lies outside that range.
+        worst_diagonal: The least probability that a kept level reads as it does without variation.
+        readings: The number of readings that the readout can give.
+        value_bits: The number of bits that a reading's value needs.
+        reordered: Whether the rows have another order than in the source model.
+        alternate: Whether every second tile is negated and its result subtracted.
+        histogram: Each level's share of the reads.
+        p_map: The probability of each reading, as [level, reading]. If all values are levels, it is
+            padded to one column for each level.
+        values: The value of each column of `p_map`.
+        offset: The current that is subtracted, in units of one cell's current.
+        currents: Each level's net current, in the same unit.
+        spike_cycles: The clock cycle in which each level is latched, or None if it never fires.
+        trim: The layer's trim setting.
+        array: The index of the first layer with these weights, whose array this layer uses.
+    """
+
     name: str
     op_type: str
     weight_shape: list[int]
@@ -42,6 +74,16 @@ class LayerDescription:
 
 @dataclass(frozen=True)
 class Description:
+    """Holds what `inspect` reports about a whole model.
+
+    Attributes:
+        design: How the model was designed.
+        layers: The description of each analog layer.
+        costs: The hardware's capacitance, area, latency and energy.
+        options: The options of the compilation, as a file stores them.
+        format_version: The version of the file format that this design needs.
+    """
+
     design: Design
     layers: list[LayerDescription]
     costs: Costs
@@ -50,12 +92,12 @@ class Description:
 
     @property
     def is_untimed(self) -> bool:
-        """Whether its neuron reads without spike times."""
+        """Return whether the model's neuron reads without spike times, as the race neuron does."""
         return not (self.design.from_mapping or self.design.circuit.times_spikes)
 
     @property
     def label(self) -> str:
-        """The design in a few words, naming the drive."""
+        """Return a short name for the design, with its method, drive and variation."""
         design = self.design
         method = design.options.method
         if design.from_mapping:
@@ -71,6 +113,7 @@ class Description:
         return ", ".join([*words, design.circuit.label(method.chosen_drive, variation)])
 
     def to_json(self) -> dict[str, Any]:
+        """Return what `capminc inspect --json` prints."""
         design = self.design
         drive = None if design.from_mapping else design.options.method.chosen_drive
         known = None if design.from_mapping else not design.options.lacks_a_circuit
@@ -97,6 +140,7 @@ def _worst_diagonal(readout: Readout, timing: SpikeTiming | None) -> float:
 
 
 def _layer(layer: AnalogLayer) -> LayerDescription:
+    """Return the description of one analog layer."""
     readout = layer.readout
     low, high = readout.clip
     timing = layer.setup.spike_timing() if layer.setup else None
@@ -129,6 +173,7 @@ def _layer(layer: AnalogLayer) -> LayerDescription:
 
 
 def describe(layers: Sequence[AnalogLayer], design: Design, costs: Costs) -> Description:
+    """Return the description of a model with these layers, design and costs."""
     described = list(map(_layer, layers))
     version, _ = stored_design(design, layers, costs)
     return Description(design, described, costs, stored_options(design, layers), version)

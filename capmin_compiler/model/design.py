@@ -1,4 +1,4 @@
-"""The records that say how a lowered model was designed, searched for and retrained."""
+"""These records say how a lowered model was designed, searched for and retrained."""
 
 import hashlib
 from dataclasses import dataclass
@@ -13,6 +13,15 @@ from capmin_compiler.options import CompileOptions, Measure
 
 @dataclass(frozen=True)
 class DigitalLayer:
+    """Describes a layer that stays digital, and does not run on the analog arrays.
+
+    Attributes:
+        name: The layer's name.
+        op_type: Its ONNX op, such as "Conv".
+        reason: Why it was not lowered.
+        work: Its multiply-adds, if their number is known and the circuit prices digital logic.
+    """
+
     name: str
     op_type: str
     reason: str
@@ -21,9 +30,22 @@ class DigitalLayer:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """How a `--budget` was met: points lost on held-out samples, and the margin kept on top.
+    """Records how the design that a search chose meets its `--budget`.
 
-    With a `target_yield`, `good_chips` of `chips` calibrated ones stayed within the budget.
+    Attributes:
+        budget: The points that the design was allowed to lose. A point is 1% of accuracy, or 0.01
+            of R².
+        measure: What was measured, in words, such as "accuracy on held-out samples".
+        samples: The number of samples that judged the design. None of them was used to tune it.
+        loss: The points that it lost on them, against the exact model.
+        margin: The safety margin on top of the loss, which is two standard errors.
+        candidates: The number of designs that the search judged.
+        minimised: What the search minimised: "capacitance" or "energy".
+        target_yield: The share of chips that had to stay within the budget, if chips were drawn.
+        chips: The number of chips that were drawn. They were calibrated where that is possible.
+        good_chips: How many of them stayed within the budget.
+        unclipped_accuracy: The exact model's accuracy on a few hundred samples, if they had class
+            labels.
     """
 
     budget: float
@@ -41,7 +63,13 @@ class SearchResult:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Training never saw the `count` samples that `Samples.split_off` takes from `total`."""
+    """Identifies samples that were kept out of training, so that they can be found again.
+
+    Attributes:
+        count: The number of samples that `Samples.split_off` held out.
+        total: The number of samples that it took them from.
+        digest: The SHA-256 of the held-out samples' labels.
+    """
 
     count: int
     total: int
@@ -49,12 +77,19 @@ class HeldOut:
 
     @classmethod
     def of(cls, held: Samples, total: int) -> Self:
-        """The digest is of the labels, since readers may give the same images in other shapes."""
+        """Return the record of the samples `held`, which were taken from `total` samples.
+
+        Only the labels are hashed, since two file formats may give the same images in different
+        shapes.
+        """
         labels = b"" if held.ground_truth is None else held.ground_truth.tobytes()
         return cls(len(held), total, hashlib.sha256(labels).hexdigest())
 
     def split(self, samples: Samples) -> tuple[Samples, Samples | None]:
-        """The samples that training saw, and those that it did not, if this is its data."""
+        """Return (samples that training saw, held-out samples).
+
+        If these are not the samples that the model was trained from, return (samples, None).
+        """
         if len(samples) == self.total > self.count > 0:
             seen, held = samples.split_off(self.count)
             if HeldOut.of(held, self.total) == self:
@@ -64,10 +99,20 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class RetrainingRecord:
-    """`merits` holds each epoch's score on the `held_out` training samples. Epoch 0 is the start.
+    """Records how a model was retrained, and how accurate its source model was.
 
-    Losses are counted from `source_accuracy`. It was measured on the test split that `reference`
-    identifies or, without one, on the held-out samples.
+    Attributes:
+        data: The name of the training data, without its folder.
+        digest: A fingerprint of that data.
+        samples: The number of samples that were trained on.
+        held_out: The number of training samples that were kept out for validation.
+        merits: The validation score after each epoch, from epoch 1 on.
+        epoch: The epoch whose weights were kept. 0 means the weights from before retraining.
+        seed: The seed of the retraining.
+        source_accuracy: The source model's accuracy, from which losses are counted, if it is known.
+        reference: Identifies the test split on which `source_accuracy` was measured. If it is None,
+            the held-out samples were used.
+        start_merit: The validation score before retraining.
     """
 
     data: str
@@ -84,9 +129,24 @@ class RetrainingRecord:
 
 @dataclass(frozen=True)
 class Design:
-    """With no `calibration_samples`, the histograms are the binomial prior.
+    """Holds what a lowered model records beside its graph and its analog layers.
 
-    Its chips' noise `draws_in_strips`, unless the file is older than that faster way.
+    Attributes:
+        options: The options that it was compiled with.
+        circuit: The neuron circuit that it was designed for.
+        preprocessing: How samples are scaled and normalised before they enter the model.
+        skipped: The layers that stay digital.
+        calibration_samples: The number of samples on which the level histograms were counted. With
+            0, the histograms are the binomial prior, which assumes random inputs.
+        from_mapping: Whether the readouts are a user's own tables, from `--mapping`.
+        search: The result of the search, if one chose the design.
+        retraining: The record of its retraining, if it was retrained.
+        classes: The class names in the order of the model's outputs, if they were given.
+        score: The name of the output that is scored. None takes the default of `Scorer.of`.
+        label_column: The column or array of the data that holds the labels, if it was named.
+        draws_in_strips: Whether its chips draw their read noise in strips of images, as
+            ops/draws.py defines. That is faster. Files that predate it keep their own draws.
+        measure: "accuracy" or "r2". None infers it from the output and the labels.
     """
 
     options: CompileOptions

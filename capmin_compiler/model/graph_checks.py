@@ -1,5 +1,6 @@
-"""Checks the standard part of a lowered graph, which the runtime reads before onnxruntime does.
+"""This module checks the standard ONNX nodes and tensors of a lowered graph.
 
+The runtime reads them before onnxruntime does, so it cannot rely on onnxruntime's checks. Running
 onnx.checker on the whole model would refuse the extra ops that onnxruntime runs.
 """
 
@@ -11,6 +12,7 @@ from capmin_compiler.ops.standard import reads, subgraphs
 
 
 def _check(model: ModelProto) -> None:
+    """Raise if a tensor is unreadable, or a node is out of order or breaks its op's schema."""
     context = onnx.checker.C.CheckerContext()
     context.ir_version = model.ir_version
     context.opset_imports = {"": max(o.version for o in model.opset_import if o.domain == "")}
@@ -27,6 +29,7 @@ def _check(model: ModelProto) -> None:
 
 
 def check_structure(model: ModelProto) -> None:
+    """Raise a ModelError if the graph's tensors or standard nodes are damaged."""
     try:
         _check(model)
     except (KeyError, TypeError, ValueError, onnx.checker.ValidationError) as error:

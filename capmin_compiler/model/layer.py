@@ -1,4 +1,4 @@
-"""`AnalogLayer`: the one record of a layer that runs on the analog arrays."""
+"""This module defines `AnalogLayer`, the record of a layer that runs on the analog arrays."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -12,7 +12,8 @@ class AnalogLayer(SubMacLayer):
     """Holds a sub-MAC layer as the runtime computes it, and all that the compiler knows of it.
 
     Attributes:
-        histogram: Each level's share of the layer's reads.
+        histogram: Each level's share of the layer's reads. A read (or sub-MAC) measures a level,
+            which is the number of an array's cells that match.
         outputs: The number of outputs for one sample, or None if the input's size is not known.
         setup: How the neurons are configured. There is none for a user's own readout table.
         source_scale: The source model's scale of each channel, if tuning has changed `scale`.
@@ -30,7 +31,7 @@ class AnalogLayer(SubMacLayer):
 
     @classmethod
     def of(cls, layer: SubMacLayer, **known: Any) -> Self:
-        """Return the record of a layer that was read from its node."""
+        """Return the record of a layer that was read from its node, with the fields `known`."""
         return cls(**{one.name: getattr(layer, one.name) for one in fields(SubMacLayer)} | known)
 
     @property

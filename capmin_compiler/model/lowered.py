@@ -1,4 +1,4 @@
-"""A lowered model: the graph, its analog layers, and the design behind them."""
+"""This module defines `LoweredModel`, a network whose binary layers run on analog arrays."""
 
 import logging
 import math
@@ -46,9 +46,18 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoweredModel(ShownInNotebooks):
-    """What `compile` returns. Its public side is `load`, `save`, `to_onnx` and `describe`.
+    """Holds a compiled network: its graph, its analog layers and its design.
 
-    `structure` is the graph; `layers` and `design` override what its nodes and metadata say.
+    `compile` returns one. Its public methods are `load`, `save`, `to_onnx` and `describe`, and the
+    others are for use within capminc.
+
+    Attributes:
+        structure: The ONNX graph. Where its nodes or metadata differ from `layers` and `design`,
+            those two fields are right.
+        layers: The analog layers, in the order of their nodes.
+        design: The options, the circuit and the other records of the compilation.
+        name: What messages call the model, usually its path.
+        sources: The files that it was compiled from, which `save` refuses to overwrite.
     """
 
     structure: ModelProto
@@ -59,15 +68,17 @@ class LoweredModel(ShownInNotebooks):
 
     @classmethod
     def load(cls, source: ModelSource) -> Self:
-        """Read a lowered file, refusing any damage before a kernel can meet it."""
+        """Read a lowered model. A damaged file is refused here, before any kernel runs on it."""
         return cls.from_file(read_model(source))
 
     @classmethod
     def of(cls, source: "LoweredModel | ModelSource") -> "LoweredModel":
+        """Return `source` if it is already a LoweredModel, and otherwise load it."""
         return source if isinstance(source, LoweredModel) else cls.load(source)
 
     @classmethod
     def from_file(cls, file: ModelFile) -> Self:
+        """Check an ONNX file that has been read, and return the lowered model that it holds."""
         with naming(file.name):
             require(
                 metadata.is_lowered(file.proto),
@@ -80,6 +91,7 @@ class LoweredModel(ShownInNotebooks):
         return cls(file.proto, layers, design, file.name)
 
     def to_onnx(self) -> ModelProto:
+        """Return the model as ONNX, with its current layers and design written into it."""
         model = set_layers(self.structure, self.layers)
         metadata.write_design(model, self.design, self.layers, self.costs)
         return model
@@ -90,14 +102,16 @@ class LoweredModel(ShownInNotebooks):
         write_file(path, self.to_onnx().SerializeToString())
 
     def describe(self) -> dict[str, Any]:
-        """What `capminc inspect --json` prints."""
+        """Return what `capminc inspect --json` prints."""
         return self.description().to_json()
 
     def description(self) -> Description:
+        """Return the contents of `describe` as typed records."""
         return describe(self.layers, self.design, self.costs)
 
     @cached_property
     def costs(self) -> Costs:
+        """Return the capacitance, area, latency and energy of the model's hardware."""
         loads = []
         for layer in self.layers:
             histogram = np.array(layer.histogram)
@@ -121,27 +135,32 @@ class LoweredModel(ShownInNotebooks):
         return [layer.setup for layer in self.layers if layer.setup]
 
     def summed_histogram(self) -> Histogram:
-        """Each level's share of all the model's sub-MACs."""
+        """Return each level's share of the sub-MACs (array reads) of all layers together."""
         weights = [layer.sub_macs or 1 for layer in self.layers]
         histograms = [layer.histogram for layer in self.layers]
         return np.asarray(np.average(histograms, axis=0, weights=weights))
 
     def work(self, samples: float) -> float:
-        """The sub-MACs of so many inferences; infinite if the inputs may have any size."""
+        """Return the number of sub-MACs for so many samples, or infinity if it is not known.
+
+        It is not known if the inputs may have any size.
+        """
         return samples * sum(layer.sub_macs or math.inf for layer in self.layers)
 
     def array_histograms(self) -> list[Histogram]:
-        """For each layer, the levels that its array meets in all the layers that use it."""
+        """Return each layer's level histogram, averaged over the layers that share its array."""
         shared = defaultdict(list)
         for layer in self.layers:
             shared[layer.array].append(layer.histogram)
         return [np.mean(shared[layer.array], axis=0) for layer in self.layers]
 
     def with_design(self, **changes: Any) -> Self:
+        """Return the model with these fields of its design replaced."""
         return replace(self, design=replace(self.design, **changes))
 
     @property
     def inputs(self) -> list[InputSpec]:
+        """Return each input's name, type and shape without the batch axis."""
         specs = []
         for value in self.graph().inputs:
             tensor = value.type.tensor_type
@@ -152,18 +171,20 @@ class LoweredModel(ShownInNotebooks):
 
     @property
     def layer_values(self) -> list[tuple[str, str]]:
-        """The names of each layer's input and output."""
+        """Return (input name, output name) in the graph for each analog layer."""
         return [
             (n.input[0], n.output[0]) for n in self.structure.graph.node if n.domain == nodes.DOMAIN
         ]
 
     @property
     def is_random(self) -> bool:
+        """Return whether outputs depend on the seed, through a noisy readout or a random op."""
         noisy = not all(layer.readout.is_deterministic for layer in self.layers)
         return noisy or self.has_random_ops
 
     @property
     def has_random_ops(self) -> bool:
+        """Return whether the graph itself has an op that draws random numbers."""
         return any(map(is_random, self.structure.graph.node))
 
     def require_layers(self) -> None:
@@ -189,6 +210,7 @@ class LoweredModel(ShownInNotebooks):
         return replace(self, layers=tuple(layers))
 
     def with_layer(self, layer: AnalogLayer) -> Self:
+        """Return the model with `layer` in the place of the analog layer of the same index."""
         return replace(
             self, layers=tuple(layer if old.index == layer.index else old for old in self.layers)
         )
@@ -206,13 +228,13 @@ class LoweredModel(ShownInNotebooks):
         return replace(self, layers=tuple(layers))
 
     def graph(self, outputs: Sequence[str] = ()) -> Graph:
-        """The runtime's view, computing the model's outputs or the given values."""
+        """Return the graph for the runtime. It computes `outputs`, by default the model's own."""
         layers = dict(zip((output for _, output in self.layer_values), self.layers, strict=True))
         outputs = outputs or [value.name for value in self.structure.graph.output]
         return Graph(self.structure, layers, tuple(outputs))
 
     def load_data(self, source: DataSource, split: Split, progress: Progress = silent) -> Samples:
-        """A split of the data, fitted to this model's inputs."""
+        """Read one split of the data, and fit it to this model's inputs and classes."""
         names = [spec.name for spec in self.inputs]
         design = self.design
         samples = load_data(
@@ -229,10 +251,14 @@ class LoweredModel(ShownInNotebooks):
 
     @cached_property
     def scorer(self) -> Scorer:
+        """Return the scorer, which turns the scored output into predicted classes."""
         return Scorer.of(self.graph(), self.design.score)
 
     def source_model(self) -> Self | None:
-        """Return the model that computes what the source does. A retrained model has lost it."""
+        """Return the exact model, which computes what the source model does.
+
+        Return None for a retrained model, since it no longer has the source's weights.
+        """
         return None if self.design.retraining else self.with_exact_readouts()
 
     def with_data_options(self, options: DataOptions) -> Self:
@@ -253,4 +279,5 @@ class LoweredModel(ShownInNotebooks):
         )
 
     def feed(self, samples: Samples) -> Feed:
+        """Return a feed, which gives these samples in batches, preprocessed for this model."""
         return Feed(samples, self.inputs, self.design.preprocessing)

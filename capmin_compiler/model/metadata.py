@@ -1,4 +1,7 @@
-"""What a lowered file records beside its graph. docs/format.md is the specification."""
+"""This module reads and writes the ONNX metadata that capminc stores beside a model's graph.
+
+docs/format.md is the specification.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -30,10 +33,14 @@ _FIRST_KEYS = ("options", "circuit", "preprocessing", "layers", "skipped", "cost
 
 @dataclass(frozen=True)
 class StoredLayer:
-    """Holds what a file stores of an `AnalogLayer` beside its node, under the file's keys.
+    """Holds the part of an `AnalogLayer` that a file stores in its metadata and not in the node.
 
-    `neuron` is the set-up as plain values. `array` is the index of an earlier layer with the same
-    weights, whose array this layer uses again.
+    The field names are the file's keys. They mean what they do in `AnalogLayer`, except for two.
+
+    Attributes:
+        neuron: The layer's `setup` as plain values.
+        array: The index of an earlier layer with the same weights, whose array this layer uses
+            again.
     """
 
     histogram: tuple[float, ...]
@@ -76,6 +83,7 @@ def _properties(model: ModelProto) -> dict[str, str]:
 
 
 def _set(model: ModelProto, key: str, value: Any) -> None:
+    """Store a value as JSON under a metadata key, replacing what is there."""
     entry = next((e for e in model.metadata_props if e.key == key), None)
     (entry or model.metadata_props.add(key=key)).value = json.dumps(value)
 
@@ -90,10 +98,12 @@ def _reading(key: str, remedy: str) -> Iterator[None]:
 
 
 def _upgraded(model: ModelProto, key: str, version: int = 1) -> Any:
+    """Return a metadata entry's JSON, converted from `version` to the newest format."""
     return upgrade(key.removeprefix("capmin."), json.loads(_properties(model)[key]), version)
 
 
 def _get(model: ModelProto, key: str, kind: type[Record]) -> Record:
+    """Return a source model's metadata entry as a record of the class `kind`."""
     with _reading(key, "Export the model again."):
         return parse(kind, _upgraded(model, key))
 
@@ -107,6 +117,7 @@ def layers_of(model: ModelProto) -> tuple[SubMacLayer, ...]:
 
 
 def is_lowered(model: ModelProto) -> bool:
+    """Return whether the model has any sub-MAC node, which only `compile` creates."""
     return any(node.domain == nodes.DOMAIN for node in model.graph.node)
 
 
@@ -130,6 +141,7 @@ def stored_design(design: Design, layers: Sequence[AnalogLayer], costs: Costs) -
 def write_design(
     model: ModelProto, design: Design, layers: Sequence[AnalogLayer], costs: Costs
 ) -> None:
+    """Store the design, its layers and its costs in the model's metadata."""
     version, stored = stored_design(design, layers, costs)
     _set(model, _VERSION_KEY, version)
     _set(model, _DESIGN_KEY, stored)
@@ -178,21 +190,24 @@ def read_design(model: ModelProto) -> tuple[Design, tuple[AnalogLayer, ...]]:
 
 
 def write_preprocessing(model: ModelProto, preprocessing: Preprocessing) -> None:
+    """Store in a source model how its samples must be scaled and normalised."""
     _set(model, _PREPROCESSING_KEY, as_stored("preprocessing", to_json(preprocessing))[1])
 
 
 def read_preprocessing(model: ModelProto) -> Preprocessing:
-    """What `capminc train` recorded in a source model, if anything."""
+    """Return the preprocessing that `capminc train` stored in a source model, or the default."""
     if _PREPROCESSING_KEY not in _properties(model):
         return Preprocessing()
     return _get(model, _PREPROCESSING_KEY, Preprocessing)
 
 
 def write_held_out(model: ModelProto, held_out: HeldOut) -> None:
+    """Store in a source model which samples were kept out of its training."""
     _set(model, _HELD_OUT_KEY, to_json(held_out))
 
 
 def read_held_out(model: ModelProto) -> HeldOut | None:
+    """Return which samples were kept out of the model's training, if it records that."""
     if _HELD_OUT_KEY not in _properties(model):
         return None
     return _get(model, _HELD_OUT_KEY, HeldOut)

@@ -1,4 +1,8 @@
-"""Reads an ONNX file and its external data, within the limits and without leaving its folder."""
+"""This module reads an ONNX file and its external data.
+
+It refuses a model that exceeds the limits of ops/limits.py, and external data that lies outside the
+model's folder.
+"""
 
 import math
 import os
@@ -23,7 +27,7 @@ _PYTORCH = (
     " (example,), 'model.onnx')"
 )
 _KERAS = "a TensorFlow or Keras model. Convert it with tf2onnx.convert.from_keras"
-# Offset, bytes, and what a file that has them there is.
+# Each row is (offset, magic bytes, what such a file is and how to convert it).
 _OTHER_FORMATS = (
     (0, b"PK\x03\x04", _PYTORCH),
     (0, b"\x80", _PYTORCH),
@@ -42,7 +46,13 @@ _OTHER_FORMATS = (
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A model with all its tensors in memory, and the files that it came from."""
+    """Holds an ONNX model that has been read.
+
+    Attributes:
+        proto: The model, with all of its tensors in memory.
+        name: What messages call it, usually its path.
+        paths: The files that it was read from, including those of external data.
+    """
 
     proto: ModelProto
     name: str
@@ -61,6 +71,7 @@ def naming(name: str) -> Iterator[None]:
 
 
 def read_model(source: ModelSource) -> ModelFile:
+    """Read a model from a path, or copy a ModelProto, and check it against the limits."""
     proto = ModelProto()
     if isinstance(source, ModelProto):
         name = "The model"
@@ -84,6 +95,7 @@ def read_model(source: ModelSource) -> ModelFile:
 
 
 def _parse(path: Path, proto: ModelProto) -> None:
+    """Parse a file into `proto`. If it has another format, say how to convert it."""
     require(not os.path.exists(path / "saved_model.pb"), f"This is {_KERAS}.", ModelError)
     try:
         _check_bytes(path.stat().st_size)
@@ -112,6 +124,7 @@ def _parse(path: Path, proto: ModelProto) -> None:
 
 
 def _check_bytes(size: int) -> None:
+    """Refuse a model whose size in bytes is past the limit."""
     require(
         size <= limits.MAX_MODEL_BYTES,
         "The model is past the limit of 2 GiB. Export a smaller one.",
@@ -120,6 +133,10 @@ def _check_bytes(size: int) -> None:
 
 
 def _check_graph(proto: ModelProto) -> None:
+    """Refuse a graph that is too large, nests too deeply, or has unusable nodes or inputs.
+
+    A call of a local function counts as the nodes that it has once it is inlined.
+    """
     functions = {
         (f.domain, f.name, f.overload): f for f in proto.functions if f.domain != "ai.capmin"
     }
@@ -177,6 +194,7 @@ _INPUT_TYPES = frozenset(range(TensorProto.FLOAT, TensorProto.COMPLEX64)) - {Ten
 
 
 def _tensors(nodes: Iterable[NodeProto]) -> Iterator[TensorProto]:
+    """Yield the tensors in these nodes' attributes and subgraphs, and refuse sparse ones."""
     for node in nodes:
         for attribute in node.attribute:
             require(not attribute.HasField("sparse_tensor"), _SPARSE, ModelError)
@@ -191,6 +209,7 @@ _SPARSE = "The model holds sparse tensors. Export it with dense weights."
 
 
 def _load_tensors(proto: ModelProto, path: Path | None) -> set[Path]:
+    """Check each tensor's size, load external data, and return the files that held it."""
     require(not proto.graph.sparse_initializer, _SPARSE, ModelError)
     nodes = [*proto.graph.node, *(node for function in proto.functions for node in function.node)]
     paths = set()
@@ -213,6 +232,7 @@ def _load_tensors(proto: ModelProto, path: Path | None) -> set[Path]:
 
 
 def _load_external(tensor: TensorProto, model: Path, bytes_so_far: int) -> Path:
+    """Read one tensor's external data into the tensor, and return the file that held it."""
     entries = {entry.key: entry.value for entry in tensor.external_data}
     location = str(entries.get("location", ""))
     try:

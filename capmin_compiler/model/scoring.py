@@ -1,4 +1,4 @@
-"""From a model's outputs to classes: which output counts, and what its numbers are."""
+"""This module chooses the output of a model that is scored, and turns it into classes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,14 +19,21 @@ _PROBABILITIES = ("HardSigmoid", "Sigmoid", "Softmax")
 
 
 def is_record(shape: Sequence[int]) -> bool:
+    """Return whether an output of this shape may be a time series, [sample, time, class]."""
     return len([size for size in shape[1:] if size > 1]) == 2 and shape[1] > 1
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """`kind` is what the graph shows of the output: a `class`, a `probability`, or any `scores`.
+    """Turns one of a model's outputs into predicted classes.
 
-    One that is `joined` from parts may be a record over time.
+    Attributes:
+        index: The output's position among the model's outputs.
+        output: The output's name.
+        kind: What the output holds, judged by the op that computes it. It is "class" for class
+            indices, "probability" after an op such as Softmax, and otherwise "scores".
+        joined: Whether the output is joined from parts, as by Concat or Loop. It may then be a time
+            series.
     """
 
     index: int
@@ -36,7 +43,11 @@ class Scorer:
 
     @classmethod
     def of(cls, graph: Graph, output: str | None = None) -> "Scorer":
-        """By default the first output or, if that is TopK's values, its indices."""
+        """Return the scorer for the output of this name.
+
+        The default is the first output. If that holds TopK's values, and TopK's indices are an
+        output too, the indices are taken.
+        """
         if output is None:
             output = graph.outputs[0]
             node = graph.producers.get(graph.outputs[0])
@@ -59,22 +70,23 @@ class Scorer:
 
     @property
     def threshold(self) -> float:
-        """Above it, one score says yes."""
+        """Return the value above which a single score predicts the positive class."""
         return 0.5 if self.kind == "probability" else 0.0
 
     def scores(self, y: NDArray[Any]) -> NDArray[Any]:
-        """[sample, class]. A record of [sample, time, class] counts by its sum over time."""
+        """Return the output as [sample, class]. A time series is first summed over time."""
         if is_record(y.shape) and self.kind != "class":
             y = y.sum(axis=1, dtype=np.float64)
         return y.reshape(len(y), -1)
 
     def class_count(self, y: NDArray[Any]) -> int | None:
-        """None where the output is already a class."""
+        """Return the number of classes, or None if the output already holds class indices."""
         if self.kind == "class" or (y[0].size == 1 and y.dtype.kind in "iu"):
             return None
         return max(2, self.scores(y[:1]).size)
 
     def classes(self, y: NDArray[Any], model: str, data: str) -> NDArray[np.int64]:
+        """Return each sample's predicted class. `model` and `data` are names for error messages."""
         scores = self.scores(y)
         require(
             scores.shape[1] in (1, *y.shape[1:]),

@@ -1,1 +1,1 @@
-"""Runs a lowered model on samples and on simulated chips, and scores it."""
+"""This package runs a lowered model on samples and on simulated chips, and scores it."""

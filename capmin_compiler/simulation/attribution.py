@@ -1,4 +1,4 @@
-"""Where accuracy goes: what each analog layer flips, and what it costs on its own."""
+"""This module attributes a design's loss of accuracy to its analog layers."""
 
 from dataclasses import dataclass
 
@@ -18,9 +18,14 @@ from capmin_compiler.simulation.reference import reference_of
 
 @dataclass(frozen=True)
 class LayerEffect:
-    """`flipped` is the share of the signs after the layer that differ from the exact model's.
+    """Says how much one analog layer changes the model's results.
 
-    After the last layer there are no signs, and it is the share of changed predictions.
+    Attributes:
+        flipped: The share of the signs at the next analog layer's input that differ between the
+            design and the exact model. If no analog layer follows, it is the share of changed
+            predictions.
+        accuracy_alone: The accuracy if only this layer has its designed readout, and all others are
+            exact.
     """
 
     flipped: float
@@ -56,7 +61,10 @@ class Attribution:
 
 
 def _next_signs(model: LoweredModel) -> list[str | None]:
-    """For each layer, the first input of an analog layer that depends on it."""
+    """Return, for each layer, the input name of the first analog layer that depends on it.
+
+    The entry is None if no analog layer does.
+    """
     flow = nx.DiGraph(
         (a, b) for node in model.structure.graph.node for a in reads(node) for b in node.output
     )
@@ -66,6 +74,7 @@ def _next_signs(model: LoweredModel) -> list[str | None]:
 
 
 def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribution:
+    """Compare the design with exact readouts on these samples, as a whole and layer by layer."""
     exact = model.with_exact_readouts()
     steps = len(model.layers) + 1
     engine.progress("Attributing", 0, steps)

@@ -1,7 +1,7 @@
-"""The safety net under every score: when it is implausibly low, is the data or the hardware at
-fault?
+"""This module checks whether an implausibly low accuracy comes from the data or the hardware.
 
-The cheap explanations are tried on a few hundred samples, and the best is named. None is applied.
+It runs the exact model on a few hundred samples. If that scores badly too, it tries simple fixes,
+such as another input range or class order. A warning names the best fix, but none is applied.
 """
 
 import math
@@ -23,7 +23,7 @@ from capmin_compiler.simulation.metrics import check_class_count
 
 Labels = NDArray[np.int64]
 Explanation = tuple[float, str]
-"""An accuracy, and what gives it."""
+"""The accuracy that a fix gives, and the fix in words."""
 
 _SAMPLES = 512
 _FEWEST_SAMPLES = 10
@@ -33,31 +33,48 @@ _RANGES = ((0, 1), (0, 255), (-1, 1), (-0.5, 0.5), (-128, 127), (1, 0), (255, 0)
 
 
 def _chance(labels: Labels) -> float:
-    """What always naming the commonest class scores, unless there is hardly another."""
+    """Return the accuracy of always predicting the most common class, but at most 0.5.
+
+    The cap keeps data that is nearly all one class from making a good accuracy look like chance.
+    """
     return min(float(np.unique(labels, return_counts=True)[1].max() / len(labels)), 0.5)
 
 
 def _is_implausible(accuracy: float, labels: Labels) -> bool:
-    """Whether it is nearer to chance than to perfect."""
+    """Return whether the accuracy is nearer to chance than to 1, on enough samples to tell."""
     return len(labels) >= _FEWEST_SAMPLES and accuracy < (1 + _chance(labels)) / 2
 
 
 @dataclass(frozen=True)
 class _Trial:
+    """Tries fixes for a mismatch between a model and its data.
+
+    Each `by_*` method yields (accuracy, description of the fix) for one kind of fix.
+
+    Attributes:
+        model: The exact model, or the design itself if it is retrained.
+        samples: The few samples on which the fixes are tried.
+        labels: Their class indices.
+        engine: The engine that runs them.
+    """
+
     model: LoweredModel
     samples: Samples
     labels: Labels
     engine: Engine
 
     def outputs(self, model: LoweredModel, samples: Samples) -> list[NDArray[np.generic]]:
+        """Run a model, and return each of its outputs for all samples."""
         results = [result.outputs for result in self.engine.stream(model, samples)]
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
     def predicted(self, outputs: list[NDArray[np.generic]], scorer: Scorer | None = None) -> Labels:
+        """Return each sample's predicted class, by default with the model's own scorer."""
         scorer = scorer or self.model.scorer
         return scorer.classes(outputs[scorer.index], self.model.name, self.samples.name)
 
     def _preprocessings(self) -> Iterator[tuple[Preprocessing, str]]:
+        """Yield other plausible preprocessings, each with the flags that select it."""
         now = self.model.design.preprocessing
         (spec, *others) = self.model.inputs
         if has_colours(spec) and not others:
@@ -89,6 +106,7 @@ class _Trial:
             yield replace(now, mean=(0.0,), std=(1.0,)), "a compilation with --mean 0 --std 1"
 
     def by_input(self) -> Iterator[Explanation]:
+        """Try other preprocessings, and square images with their height and width swapped."""
         trials = [
             (self.model.with_design(preprocessing=p), self.samples, flag)
             for p, flag in self._preprocessings()
@@ -110,6 +128,7 @@ class _Trial:
                 continue  # such as an overflow, which explains nothing
 
     def by_output(self, outputs: list[NDArray[np.generic]]) -> Iterator[Explanation]:
+        """Try scoring each of the model's outputs."""
         graph = self.model.graph()
         for name in graph.outputs:
             try:
@@ -119,6 +138,7 @@ class _Trial:
             yield float(np.mean(found == self.labels)), f"--score {name}"
 
     def by_sign(self, scores: NDArray[np.generic]) -> Iterator[Explanation]:
+        """Try predicting the class with the lowest score, if there are more than two classes."""
         if (self.model.scorer.class_count(scores) or 0) > 2:
             lowest = self.model.scorer.scores(scores).argmin(axis=1)
             yield (
@@ -127,7 +147,11 @@ class _Trial:
             )
 
     def _orders(self, predicted: Labels, count: int) -> Iterator[dict[int, str]]:
-        """Class names by output."""
+        """Yield plausible class orders, each as a dict from output index to class name.
+
+        Names that are numbers are counted from 0 and from 1. With enough samples, each output is
+        also matched greedily to the label that it most often coincides with.
+        """
         names = {int(label): self.samples.name_of(label) for label in np.unique(self.labels)}
         if all(name.isdecimal() for name in names.values()):
             spelt = {int(name): name for name in names.values()}
@@ -149,6 +173,7 @@ class _Trial:
             yield {i: matched.get(i) or next(spare, f"other{i}") for i in range(count)}
 
     def by_labels(self, predicted: Labels, count: int) -> Iterator[Explanation]:
+        """Try other orders of the model's `count` classes."""
         truth = [self.samples.name_of(label) for label in self.labels]
         for order in self._orders(predicted, count):
             right = [
@@ -169,9 +194,11 @@ def check_if_implausible(
 def check_fit(
     model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
 ) -> float | None:
-    """The source model's accuracy on a few hundred samples, with a warning if it is poor.
+    """Return the source model's accuracy on a few hundred samples, and warn if it is poor.
 
-    With `refuse`, a model at chance is an error: no design could be told from another on it.
+    Return None if the samples have no class labels. A retrained model is run itself, and is warned
+    of only if a fix helps. With `refuse`, an accuracy at chance is an error, since no design could
+    then be told from another.
     """
     if samples.labels is None:
         return None
@@ -195,11 +222,11 @@ def check_fit(
         found += trial.by_sign(outputs[model.scorer.index])
     error = math.sqrt(0.25 / len(labels))
     most = max(score for score, _ in found)
-    # Of those that do about as well, the first is the plainest.
+    # Among fixes that score about equally, take the first, which is the simplest.
     best, remedy = next(one for one in found if one[0] >= most - error / 2)
     explained = best >= accuracy + max(_LEAST_GAIN, 3 * error)
     if model.design.retraining and not explained:
-        return accuracy  # with no source model to ask, the design may be at fault
+        return accuracy  # with no source model to run, the design itself may be at fault
     subject = "it" if model.design.retraining else "even with an exact readout, it"
     message = (
         f"{samples.name} does not seem to fit {model.name}: {subject}"

@@ -1,4 +1,4 @@
-"""What `capminc doctor` finds: the versions, and each back end's result and speed on one model."""
+"""This module collects what `capminc doctor` reports: versions, and a check of each back end."""
 
 import platform
 import time
@@ -26,7 +26,16 @@ _VARIATIONS: tuple[Variation, ...] = ("read", "chip")
 
 @dataclass(frozen=True)
 class BackendCheck:
-    """`remark` says why a back end does not work, or what it warned of."""
+    """Holds the result of running one model on one back end.
+
+    Attributes:
+        backend: The back end's name.
+        works: Whether it ran without an error.
+        device: The hardware that it ran on.
+        equals_reference: Whether its outputs equal those of the reference back end.
+        images_per_second: Its speed.
+        remark: Why it does not work, or what it warned of.
+    """
 
     backend: str
     works: bool
@@ -37,7 +46,10 @@ class BackendCheck:
 
 
 def versions() -> dict[str, str]:
-    """Nothing in it names the user, the host or a folder."""
+    """Return the versions of Python, the platform and the packages that matter to capminc.
+
+    The result names no user, host or folder.
+    """
     found = {"python": platform.python_version(), "platform": platform.platform()}
     for name in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
@@ -46,6 +58,7 @@ def versions() -> dict[str, str]:
 
 
 def _outputs(model: LoweredModel, samples: Samples, engine: Engine) -> np.ndarray:
+    """Return the model's first output for the first few samples, under each kind of variation."""
     runs = (engine.stream(model, samples, Noise(0, variation)) for variation in _VARIATIONS)
     return np.array([np.concatenate([r.outputs[0] for r in run])[:_COMPARED] for run in runs])
 
@@ -53,6 +66,7 @@ def _outputs(model: LoweredModel, samples: Samples, engine: Engine) -> np.ndarra
 def _examined(
     name: str, model: LoweredModel, samples: Samples, expected: np.ndarray
 ) -> BackendCheck:
+    """Run one back end, compare its outputs with `expected`, and measure its speed."""
     engine = Engine.open(EngineOptions(name))
     if engine.backend.is_slow:
         samples = samples.limit(_COMPARED)
@@ -64,14 +78,17 @@ def _examined(
 
 
 def check_backends(model: LoweredModel, samples: Samples) -> list[BackendCheck]:
-    """The model should have variation, so that the draws are compared too."""
+    """Run the model on every back end, and return what each check found.
+
+    The model should have variation, so that the random draws are compared too.
+    """
     expected = _outputs(model, samples.limit(_COMPARED), Engine.open(EngineOptions("reference")))
     found = []
     for name in ("reference", "cpu", "triton"):
         with warnings.catch_warnings(record=True) as caught:
             try:
                 finding = _examined(name, model, samples, expected)
-            except Exception as error:  # reporting any failure is the very purpose
+            except Exception as error:  # the doctor must report every kind of failure
                 finding = BackendCheck(name, False, remark=first_line(error, 400))
         remarks = [finding.remark, *(str(warning.message) for warning in caught)]
         found.append(replace(finding, remark=" ".join(filter(None, remarks)) or None))

@@ -1,4 +1,4 @@
-"""Streams samples through a lowered model."""
+"""This module runs samples through a lowered model, batch by batch."""
 
 import math
 import threading
@@ -23,9 +23,18 @@ _planning = threading.Lock()
 
 @dataclass(frozen=True)
 class Engine:
-    """A back end and how to drive it, shared by all the runs of one job.
+    """Runs models on one back end. All the runs of a job share one engine.
 
-    It plans each graph once, whatever chips and designs then run on it.
+    It plans how to execute each graph once, and reuses that plan for every chip and design with the
+    same graph.
+
+    Attributes:
+        backend: The back end that computes the analog layers.
+        threads: The number of threads. None uses all cores.
+        batch_size: The number of samples in a batch. None chooses it by their size.
+        progress: The function that receives progress reports.
+        _prefix_cache: The cache that `with_prefix_cache` adds.
+        _planned: The executors of the most recently used graphs, oldest first.
     """
 
     backend: Backend
@@ -57,10 +66,16 @@ class Engine:
         return replace(self, progress=silent)
 
     def with_prefix_cache(self) -> "Engine":
-        """For a job that runs the same Samples many times, and changes none of them meanwhile."""
+        """Return this engine with a cache for the results of a model's digital prefix.
+
+        The prefix is the steps before the first analog or random one, so it is the same on every
+        chip. Use the cache for a job that runs the same `Samples` many times, and does not change
+        them meanwhile.
+        """
         return replace(self, _prefix_cache=PrefixCache(self.backend))
 
     def _plan_of(self, model: LoweredModel, graph: Graph) -> Executor:
+        """Return the cached executor for this graph, and plan one if there is none."""
         key = id(graph.model), graph.outputs  # the executor keeps that object alive
         with _planning, naming(model.name):
             planned = self._planned.pop(key, None)
@@ -71,6 +86,7 @@ class Engine:
         return planned
 
     def executor(self, model: LoweredModel, outputs: Sequence[str] = ()) -> Executor:
+        """Return an executor that computes `outputs`, by default the model's own."""
         graph = model.graph(outputs)
         planned = self._plan_of(model, graph)
         return planned if planned.graph.layers == graph.layers else planned.with_layers(graph)
@@ -85,6 +101,12 @@ class Engine:
         count_levels: bool = False,
         task: str | None = None,
     ) -> Iterator[Result]:
+        """Run the model on the samples, and yield the result of each batch.
+
+        `outputs` names the values to compute, by default the model's outputs. `count_levels` adds
+        each layer's level histogram to the results. Progress is reported only if `task` gives it a
+        name.
+        """
         executor = self.executor(model, outputs)
         recall = None
         if self._prefix_cache:

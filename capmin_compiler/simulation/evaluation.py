@@ -1,4 +1,4 @@
-"""The result of scoring a design: its accuracy on each chip, its loss and its yield."""
+"""These records hold a design's results: its accuracy on each chip, its loss and its yield."""
 
 import statistics
 import warnings
@@ -17,7 +17,12 @@ from capmin_compiler.simulation.yields import count_good, target_of
 
 @dataclass(frozen=True)
 class Reference:
-    """Holds the source model's accuracy and, if that model could be run, each sample's score."""
+    """Holds the source model's results, from which a design's loss is counted.
+
+    Attributes:
+        accuracy: Its accuracy, as a fraction.
+        scores: Its per-sample scores, or None if it could not be run.
+    """
 
     accuracy: float
     scores: Scores | None = None
@@ -25,6 +30,14 @@ class Reference:
 
 @dataclass(frozen=True)
 class ConditionResult:
+    """Holds a design's accuracies at one temperature and supply.
+
+    Attributes:
+        temperature: The temperature in °C.
+        supply: The supply voltage, as a share of the nominal one.
+        accuracies: Each repeat's accuracy, as a fraction.
+    """
+
     temperature: float
     supply: float
     accuracies: tuple[float, ...]
@@ -32,7 +45,12 @@ class ConditionResult:
 
 @dataclass(frozen=True)
 class Loss:
-    """In points, with its standard error over the samples."""
+    """Says how much accuracy a design loses against the source model.
+
+    Attributes:
+        points: The mean loss. A point is 1% of accuracy, or 0.01 of R².
+        error: Its standard error over the samples, in points.
+    """
 
     points: float
     error: float
@@ -50,7 +68,7 @@ class Evaluation(ShownInNotebooks):
         seconds: How long that took.
         conditions: The accuracies in each temperature and supply.
         same_outputs: Whether several repeats were run and all gave the same outputs.
-        scores: Each sample's score, as the mean over the repeats.
+        scores: Each sample's score, as the mean over the repeats in their worst conditions.
         measure: Whether the accuracies are shares of right classes, or R².
         one_class: For each repeat, whether it gave every sample the same class.
         of_chips: Whether each repeat was another chip, and not only another run.
@@ -77,35 +95,37 @@ class Evaluation(ShownInNotebooks):
 
     @property
     def accuracy(self) -> float | None:
+        """Return the mean accuracy over the repeats, or None if nothing was scored."""
         return statistics.fmean(self.accuracies) if self.accuracies else None
 
     @property
     def spread(self) -> float | None:
-        """The sample standard deviation over the repeats."""
+        """Return the sample standard deviation of the accuracies, or None for fewer than two."""
         return statistics.stdev(self.accuracies) if len(self.accuracies) > 1 else None
 
     @property
     def worst(self) -> float | None:
+        """Return the lowest accuracy of any repeat, or None if nothing was scored."""
         return min(self.accuracies, default=None)
 
     def meeting(self, accuracy: float) -> int:
-        """Return how many repeats reach this accuracy."""
+        """Return how many repeats reach this accuracy without giving every sample one class."""
         return count_good(self.accuracies, self.one_class, accuracy)
 
     def share_meeting(self, accuracy: float) -> float | None:
-        """The share of repeats, or of chips, that reach this accuracy."""
+        """Return the share of repeats that reach this accuracy. For chips, that is the yield."""
         if not self.accuracies:
             return None
         return self.meeting(accuracy) / len(self.accuracies)
 
     def yield_interval(self, accuracy: float) -> tuple[float, float] | None:
-        """The 95% confidence interval of `share_meeting`, over the chips that might be made."""
+        """Return the 95% confidence interval of `share_meeting` among all possible chips."""
         if not self.accuracies:
             return None
         return share_interval(self.meeting(accuracy), len(self.accuracies))
 
     def repeated(self, times: int) -> Self:
-        """Return the evaluation of a design without variation as if it had been run so often."""
+        """Return the evaluation of a design without variation, as if it were run `times` times."""
         conditions = tuple(replace(x, accuracies=x.accuracies * times) for x in self.conditions)
         return replace(
             self,

@@ -1,4 +1,4 @@
-"""The one scoring loop: it runs a population's chips in every condition on samples."""
+"""This module holds the loop that scores a model on samples, for each chip and condition."""
 
 import hashlib
 import time
@@ -27,13 +27,24 @@ _MOST_PASSES_KEPT = 32
 
 @dataclass(frozen=True)
 class _Pass:
+    """Holds the result of one pass over the samples, by one chip in one condition.
+
+    Attributes:
+        scores: The per-sample scores.
+        checksum: A CRC-32 of each output, to tell whether two passes gave the same outputs.
+        one_class: Whether every sample got the same class, although the ground truth has several.
+    """
+
     scores: Scores
     checksum: tuple[int, ...]
     one_class: bool
 
 
 def _tables_of(chip: LoweredModel, design: LoweredModel) -> Hashable:
-    """Chips and conditions with equal keys give equal outputs. None if draws or faults decide."""
+    """Return a cache key of the chip's readout tables. Equal keys mean equal outputs.
+
+    Return None if the outputs also depend on random draws or on faulty cells.
+    """
     key: list[Hashable] = []
     for layer, designed in zip(chip.layers, design.layers, strict=True):
         tables = layer.neurons or layer.readout
@@ -58,12 +69,19 @@ def _tables_of(chip: LoweredModel, design: LoweredModel) -> Hashable:
 
 @dataclass
 class ClassTracker:
-    """Of answers that come batch by batch: the first sample that differs from sample 0."""
+    """Finds the first sample whose prediction differs from sample 0's, batch by batch.
+
+    Attributes:
+        first: The prediction for sample 0.
+        first_other: The index of the first sample with another prediction, or None if there has
+            been none so far.
+    """
 
     first: AnyArray | None = None
     first_other: int | None = None
 
     def add(self, predictions: AnyArray, start: int = 0) -> Self:
+        """Record a batch of predictions that begins at sample `start`, and return self."""
         if self.first_other is None and len(predictions):
             self.first = predictions[0] if self.first is None else self.first
             others = np.flatnonzero((predictions != self.first).any(axis=1))
@@ -73,9 +91,15 @@ class ClassTracker:
 
 @dataclass
 class Evaluator:
-    """Samples and the `key` of their right answers. From labels, it is made with the first batch.
+    """Runs models on a fixed set of samples, and scores them against the ground truth.
 
-    Without either they run, and nothing is marked.
+    If there are neither labels nor a `ground_truth`, the samples are run but not scored.
+
+    Attributes:
+        samples: The samples to run.
+        engine: The engine that runs them.
+        ground_truth: The correct predictions. If it is None, it is built from the samples' labels
+            at the first batch, when the output's shape is known.
     """
 
     samples: Samples
@@ -98,15 +122,20 @@ class Evaluator:
 
     @property
     def is_marked(self) -> bool:
+        """Return whether there is a ground truth to score against."""
         return self.ground_truth is not None or self.samples.ground_truth is not None
 
     @property
     def measure(self) -> Measure:
+        """Return "accuracy" or "r2". Until the ground truth is built, it is "accuracy"."""
         return self.ground_truth.metric.measure if self.ground_truth else "accuracy"
 
     @property
     def first_other_class(self) -> int | None:
-        """Among the right answers."""
+        """Return the index of the first sample whose true class differs from sample 0's.
+
+        Return None if all have one class, if the measure is R², or if there is no ground truth.
+        """
         classes = self.ground_truth and self.measure == "accuracy"
         return (
             ClassTracker().add(self.ground_truth.truth).first_other
@@ -117,7 +146,10 @@ class Evaluator:
     def batches(
         self, model: LoweredModel, noise: Noise = Noise()
     ) -> Iterator[tuple[Result, AnyArray, Scores]]:
-        """With the model's answers, and their marks."""
+        """Run the model, and yield (result, predictions, per-sample scores) for each batch.
+
+        Without a ground truth, the predictions and scores are empty.
+        """
         for result in self.engine.stream(model, self.samples, noise):
             if not self.is_marked:
                 yield result, np.zeros(0), np.zeros(0)
@@ -128,9 +160,11 @@ class Evaluator:
             yield result, predictions, self.ground_truth.scores(predictions, result.samples)
 
     def scores(self, model: LoweredModel, noise: Noise = Noise()) -> Scores:
+        """Run the model, and return its per-sample scores."""
         return np.concatenate([scores for _, _, scores in self.batches(model, noise)])
 
     def accuracy(self, model: LoweredModel) -> float:
+        """Run the model with the default seed, and return its accuracy or R²."""
         return float(self.scores(model).mean())
 
     def evaluate(
@@ -190,6 +224,7 @@ class Evaluator:
     def _pass(
         self, model: LoweredModel, noise: Noise, on_outputs: OnOutputs | None, done: int, steps: int
     ) -> _Pass:
+        """Run one model on all samples. For progress, `done` of `steps` inferences came before."""
         parts = []
         checksums = [0] * len(model.graph().outputs)
         seen_classes = ClassTracker()

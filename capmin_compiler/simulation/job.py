@@ -1,4 +1,4 @@
-"""The common start of every command: a model, its data, and an engine to run them on."""
+"""This module opens what every command starts with: a model, its data and an engine."""
 
 from typing import Self
 

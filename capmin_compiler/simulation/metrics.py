@@ -1,4 +1,8 @@
-"""What a sample scores: by its class, a class for each place, several flags, or by R²."""
+"""This module turns a model's outputs into predictions, and scores each sample's prediction.
+
+A task may have one class for each sample, one class for each place (such as a pixel), several
+yes-or-no flags, or quantities. Quantities are scored by R², and all others by accuracy.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from capmin_compiler.options import Measure
 
 AnyArray = NDArray[Any]
 Scores = NDArray[np.float64]
-"""What each sample scores, with 1 for right. Their mean is the accuracy, or R²."""
+"""Per-sample scores, where 1 is a correct prediction. Their mean is the accuracy, or R²."""
 
 _SAMPLES_TO_MISS_A_CLASS = 20
 _NEARLY_ONE_HOT = 0.9
@@ -25,7 +29,17 @@ _NEARLY_ONE_HOT = 0.9
 
 @dataclass(frozen=True)
 class Metric:
-    """How outputs become answers. For `places`, the classes lie along `axis`, if on any."""
+    """Turns a model's output into predictions that can be compared with the ground truth.
+
+    Attributes:
+        scorer: Says which output is scored, and what kind of numbers it holds.
+        model: The model's name, for error messages.
+        data: The data's name, for error messages.
+        form: "class" for one class a sample, "places" for one class at each place (as in
+            segmentation), "flags" for multi-label classification, or "values" for regression.
+        axis: For "places", the output's axis of classes. It is None if the output already holds
+            class indices, and for the other forms.
+    """
 
     scorer: Scorer
     model: str
@@ -35,6 +49,7 @@ class Metric:
 
     @classmethod
     def unlabelled(cls, model: LoweredModel, y: AnyArray, data: str) -> Self:
+        """Return the metric for data without labels, inferred from one batch's output `y`."""
         scorer = model.scorer
         measure = model.design.measure
         names = (model.name, data)
@@ -49,10 +64,11 @@ class Metric:
 
     @property
     def measure(self) -> Measure:
+        """Return "r2" for regression, and otherwise "accuracy"."""
         return "r2" if self.form == "values" else "accuracy"
 
     def predictions(self, y: AnyArray) -> AnyArray:
-        """[sample, answer]."""
+        """Return the predictions in a batch's output, with one row for each sample."""
         if self.form == "class":
             return self.scorer.classes(y, self.model, self.data)[:, None]
         require(
@@ -68,14 +84,19 @@ class Metric:
 
 @dataclass(frozen=True)
 class GroundTruth:
-    """The right answers, as [sample, answer]."""
+    """Holds the correct predictions, and scores a model's predictions against them.
+
+    Attributes:
+        metric: How outputs become predictions.
+        truth: The correct predictions, with one row for each sample.
+    """
 
     metric: Metric
     truth: AnyArray
 
     @classmethod
     def of_labels(cls, model: LoweredModel, y: AnyArray, samples: Samples) -> Self:
-        """From one batch's outputs."""
+        """Build the ground truth from the labels. One batch's output `y` decides the metric."""
         scorer = model.scorer
         names = (model.name, samples.name)
         given = samples.ground_truth
@@ -92,7 +113,11 @@ class GroundTruth:
 
     @cached_property
     def variances(self) -> AnyArray:
-        """Each of a few outputs counts alike. The many of an image share one variance."""
+        """Return the variances of the targets, by which R² divides the squared errors.
+
+        Up to 64 targets each get their own variance, so that they count equally. More targets, such
+        as an image's pixels, share the mean variance. They also do if any target is constant.
+        """
         own = self.truth.var(axis=0, dtype=np.float64)
         require(
             own.any(),
@@ -103,6 +128,7 @@ class GroundTruth:
         return np.asarray(own if own.all() and len(own) <= 64 else own.mean())
 
     def scores(self, predictions: AnyArray, rows: slice) -> Scores:
+        """Return the per-sample scores of the predictions for the samples `rows`."""
         if self.metric.form != "values":
             return np.asarray((predictions == self.truth[rows]).mean(axis=1))
         errors = np.square(predictions.astype(np.float64) - self.truth[rows]) / self.variances
@@ -110,10 +136,12 @@ class GroundTruth:
 
 
 def _is_one_quantity(scorer: Scorer, y: AnyArray) -> bool:
+    """Return whether the output is one float for each sample, and not a probability or class."""
     return scorer.kind == "scores" and y[0].size == 1 and y.dtype.kind == "f"
 
 
 def _unclear(model: LoweredModel, y: AnyArray, data: str, why: str) -> str:
+    """Return the error message for an output whose measure cannot be inferred."""
     return (
         f"{data}: the output {model.scorer.output!r} has the shape {list(y.shape[1:])} and {why},"
         " so the measure is not clear. Give --measure r2 for quantities, or --measure accuracy for"
@@ -122,13 +150,14 @@ def _unclear(model: LoweredModel, y: AnyArray, data: str, why: str) -> str:
 
 
 def _solid(shape: tuple[int, ...]) -> list[int]:
+    """Return the sizes of a shape without its batch axis and its axes of size 1."""
     return [size for size in shape[1:] if size > 1]
 
 
 def _form_of(
     model: LoweredModel, y: AnyArray, given: AnyArray, data: str
 ) -> tuple[Any, int | None]:
-    """For labels that are not one class a sample."""
+    """Return a metric's (form, axis) for labels `given` that are not one class for each sample."""
     measure = model.design.measure
     same = _solid(given.shape) == _solid(y.shape)
     axes = [
@@ -175,6 +204,7 @@ def _form_of(
 
 
 def check_class_count(samples: Samples, outputs: int) -> None:
+    """Refuse labels beyond the model's `outputs` classes, and warn if the data has fewer."""
     assert samples.labels is not None
     highest = int(samples.labels.max())
     names = samples.classes

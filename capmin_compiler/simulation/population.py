@@ -1,4 +1,8 @@
-"""A design's lot of chips: a seed and a condition give one, as the readouts of its layers."""
+"""This module draws simulated chips for a design.
+
+A chip is one draw of a circuit's errors, fixed by a seed. In each condition (a temperature and a
+supply), it is represented as a copy of the model whose layers have that chip's readouts.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -31,7 +35,8 @@ class ChipPopulation:
         model: The design.
         scenario: The conditions, and how chips vary and whether they are calibrated.
         replaces: Another circuit to run the design on, in the place of its own.
-        source: What makes the chips, if not the circuit's formula or table.
+        source: A chip factory, such as SPICE's. With None, the circuit makes the chips from its
+            formula or table.
     """
 
     model: LoweredModel
@@ -70,6 +75,7 @@ class ChipPopulation:
 
     @cached_property
     def conditions(self) -> tuple[Condition, ...]:
+        """Return every combination of the scenario's temperatures and supplies."""
         return self.scenario.conditions
 
     def in_condition(self, condition: Condition) -> Self:
@@ -83,39 +89,43 @@ class ChipPopulation:
 
     @property
     def circuit(self) -> NeuronCircuit:
+        """Return the circuit that is simulated: `replaces`, or else the design's own."""
         return self.replaces or self.model.design.circuit
 
     @cached_property
     def _setups(self) -> list[NeuronSetup]:
+        """Return each layer's neuron set-up, carried over to the circuit that is simulated."""
         designed_for = self.model.design.circuit
         return [self.circuit.retarget(setup, designed_for) for setup in self.model.setups]
 
     @property
     def _other_neurons(self) -> bool:
-        """Whether the circuit is replaced in more than its faults."""
+        """Return whether the circuit differs from the design's in more than its cell faults."""
         faults = {one.name: getattr(self.circuit, one.name) for one in fields(CellFaults)}
         return self.circuit != replace(self.model.design.circuit, **faults)
 
     @property
     def _drifts(self) -> bool:
+        """Return whether the scenario has any condition other than the nominal one."""
         return tuple(self.conditions) != (NOMINAL,)
 
     @property
     def _as_stored(self) -> bool:
-        """Whether the file's own P_maps say all there is to say."""
+        """Return whether the model's stored readouts apply as they are, with no neurons to draw."""
         changed = self.scenario.calibrate or self._other_neurons or self.source or self._drifts
         plain = self.circuit.is_its_p_maps(self.scenario.variation == "chip")
         return self.model.design.from_mapping or (plain and not changed)
 
     @property
     def has_chips(self) -> bool:
-        """Whether a repeat is another chip, and not only another run."""
+        """Return whether each repeat is another chip, and not only another run."""
         return (
             self.circuit.has_chips or self.scenario.variation == "chip" or self.source is not None
         )
 
     @property
     def repeats_differ(self) -> bool:
+        """Return whether two seeds can give different outputs."""
         if self._as_stored:
             return self.model.is_random or self.circuit.has_errors("cell")
         varies = self.circuit.varies(self.model.design.options.current_variation)
@@ -125,7 +135,7 @@ class ChipPopulation:
         warnings.warn(f"{self.model.name}: {message}", CapminWarning, stacklevel=4)
 
     def warn_of_idle_trim(self) -> None:
-        """Warn if the circuit has a trim that could mend its chips, and the scenario leaves it."""
+        """Warn if the chips vary and have a trim, but the scenario does not calibrate them."""
         has_trim = len(self.circuit.trim_settings) > 1
         if self.circuit.has_chips and has_trim and not self.scenario.calibrate:
             self._warn("The circuit's trim has no effect on its chips' errors without --calibrate.")
@@ -140,7 +150,11 @@ class ChipPopulation:
         self.warn_of_idle_trim()
 
     def draw(self, seed: int) -> tuple[list[LoweredModel], Noise]:
-        """The model as this chip computes it in each condition, and the draws of its reads."""
+        """Draw the chip of this seed, and return (one model for each condition, read noise).
+
+        Each model computes what the chip does in that condition. The noise fixes the random draws
+        of its reads.
+        """
         model = self.model
         method = self.model.design.options.method
         if self.circuit.has_errors("cell"):
@@ -163,6 +177,11 @@ class ChipPopulation:
         return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
 
     def _on_chip(self, layer: AnalogLayer, chip: Chip, seed: int) -> list[AnalogLayer]:
+        """Return the layer as this chip computes it, once for each condition.
+
+        The layer's tiles are assigned to the chip's neurons, which are calibrated if the scenario
+        asks for it. One calibration serves all conditions.
+        """
         setup = self._setups[layer.index]
         rng = np.random.default_rng([seed, 2, layer.array])
         if self.circuit.neurons:
@@ -189,7 +208,7 @@ class ChipPopulation:
         return [replace(layer, neurons=neurons) for neurons in tables]
 
     def _calibrator(self, layer: AnalogLayer) -> Calibrator:
-        """Return what calibrates a layer. It knows the design, and not the circuit it runs on."""
+        """Return a layer's calibrator, built from the design's circuit and not from `replaces`."""
         model = self.model
         return model.design.circuit.calibrator(
             layer.setup,

@@ -1,7 +1,7 @@
-"""The reference from which every loss is counted: the source model that the user brought.
+"""This module scores the source model that the user brought, from which every loss is counted.
 
-A lowered model holds its source, since exact readouts give the source's results back. A retrained
-model does not. It has other weights, and remembers only the accuracy that its source had.
+A lowered model can stand in for its source, since exact readouts give the source's results back. A
+retrained model cannot. It has other weights, and stores only the accuracy that its source had.
 """
 
 import warnings

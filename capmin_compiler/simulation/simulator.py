@@ -1,4 +1,4 @@
-"""`Simulator`: runs a lowered model on data, and scores it."""
+"""This module defines `Simulator`, the public class that runs a lowered model and scores it."""
 
 import logging
 import warnings
@@ -72,6 +72,7 @@ class Simulator:
         self._job.engine().executor(self.model)  # so that a damaged graph is refused here
 
     def _population_with(self, **changes: Any) -> ChipPopulation:
+        """Return the chip population with these fields of its scenario replaced."""
         return replace(
             self._population, scenario=self._population.scenario.with_keywords(**changes)
         )
@@ -83,7 +84,7 @@ class Simulator:
 
     @property
     def has_chips(self) -> bool:
-        """Return whether the circuit makes every repeat another chip."""
+        """Return whether the circuit's chips differ, so that each repeat simulates a new chip."""
         return self._population.has_chips
 
     def run(self, x: DataSource, seed: int = 0, variation: Variation = "read") -> Any:
@@ -173,6 +174,7 @@ class Simulator:
 
 
 def _check_target(budget: float | None, target_accuracy: float | None) -> None:
+    """Refuse a budget or a target accuracy that is out of range, or both at once."""
     require(
         target_accuracy is None or 0 <= target_accuracy <= 1,
         f"--target-accuracy must be a fraction from 0 to 1, such as 0.88, not {target_accuracy}.",

@@ -1,4 +1,4 @@
-"""The one rule for whether a chip is good. The yield is the share of chips that are."""
+"""This module decides whether a chip is good. The yield is the share of chips that are."""
 
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -7,7 +7,7 @@ from itertools import zip_longest
 def target_of(reference: float, budget: float) -> float:
     """Return the accuracy that lies `budget` points below the reference accuracy.
 
-    It is lowered by a trace, so that rounding cannot fail a chip that loses exactly the budget.
+    It is lowered by 1e-12, so that rounding cannot fail a chip that loses exactly the budget.
     """
     return reference - budget / 100 - 1e-12
 
@@ -22,6 +22,10 @@ def is_good(accuracy: float, target: float, one_class: bool) -> bool:
 
 
 def count_good(accuracies: Sequence[float], one_class: Sequence[bool], target: float) -> int:
-    """Return how many chips are good. `one_class` may be empty if no chip gives only one."""
+    """Return how many chips are good.
+
+    `one_class` says for each chip whether it gave every sample one class. It may be empty if none
+    did.
+    """
     pairs = zip_longest(accuracies, one_class, fillvalue=False)
     return sum(is_good(accuracy, target, bool(same)) for accuracy, same in pairs)

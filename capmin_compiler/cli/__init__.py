@@ -1,1 +1,1 @@
-"""The command line: a thin layer over the Python API, and the only code that prints."""
+"""Implements the command line: a thin layer over the Python API, and the only code that prints."""

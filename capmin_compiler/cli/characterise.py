@@ -1,4 +1,4 @@
-"""`capminc characterise`."""
+"""Defines `capminc characterise`, which fits a circuit file to transistor simulations."""
 
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ _SHOWN = ("i_on_ua", "delay_ps", "comparator_uw")
 
 
 def _figures(corner: dict[str, Any]) -> dict[str, str]:
+    """Return the numbers shown for one process corner, as text by column heading."""
     found = {key: quantity(corner["circuit"][key]) for key in _SHOWN if "circuit" in corner}
     for key, value in corner.items():
         if isinstance(value, float):

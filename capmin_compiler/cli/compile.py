@@ -1,4 +1,4 @@
-"""`capminc compile`."""
+"""Defines `capminc compile`, which lowers a model and designs its readouts."""
 
 import os
 from pathlib import Path
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def _mapping(entries: list[str]) -> list[str] | dict[str, str] | None:
+    """Parse the `--mapping` values into a list of files, or into files by layer for NAME=FILE."""
     named = [
         entry.partition("=") for entry in entries if "=" in entry and not os.path.exists(entry)
     ]
@@ -30,6 +31,7 @@ def _mapping(entries: list[str]) -> list[str] | dict[str, str] | None:
 
 
 def show_model(description: "Description", attribution: "Attribution | None" = None) -> None:
+    """Print a model's main conclusions, its tables and its notes."""
     from capmin_compiler.reports.notes import answer, notes
     from capmin_compiler.reports.tables import summary_tables
 

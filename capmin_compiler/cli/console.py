@@ -1,4 +1,7 @@
-"""Printing: results to stdout; progress, warnings and errors to stderr. Users' text stays text."""
+"""Prints results to stdout, and progress, warnings and errors to stderr.
+
+Control characters are escaped, so that text from a user's files cannot act on the terminal.
+"""
 
 import json
 import sys
@@ -17,19 +20,22 @@ _LOG_SECONDS = 10
 
 
 def say(text: str = "") -> None:
+    """Print one line of results to stdout."""
     sys.stdout.write(printable(text) + "\n")
 
 
 def say_json(value: Any) -> None:
+    """Print a value to stdout as one line of JSON."""
     sys.stdout.write(json.dumps(value) + "\n")
 
 
 def note(text: str) -> None:
-    """A line break is kept only where an indented list item follows."""
+    """Print a message to stderr. Line breaks are escaped, except before an indented list item."""
     sys.stderr.write("\n  ".join(map(printable, text.split("\n  "))) + "\n")
 
 
 def show(table: "Table") -> None:
+    """Print a table to stdout."""
     from capmin_compiler.reports.columns import lines_of
 
     for line in lines_of(table):
@@ -38,7 +44,10 @@ def show(table: "Table") -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """A bar on a terminal. Elsewhere, such as in a log, a line every few seconds."""
+    """Yield a progress callback that draws a bar on the terminal.
+
+    If stderr is not a terminal, as in a log, it prints a line at most every 10 seconds instead.
+    """
     if not sys.stderr.isatty():
         last = time.monotonic()
 

@@ -1,4 +1,4 @@
-"""How a command declares its flags: in groups, which `--help` shows under headings."""
+"""Lets a command declare its flags in groups, which `--help` shows under headings."""
 
 import inspect
 import os
@@ -12,14 +12,24 @@ from typer.core import TyperCommand
 Handler = Callable[..., None]
 
 OPTIONAL_NAME = "[NAME]"
-"""The metavar of a flag that may stand alone, and then has the empty name."""
+"""The metavar of a flag whose value may be left out. The value is then the empty string."""
 
 
 @dataclass(frozen=True)
 class Flag:
-    """`name` is the library's keyword. `read` turns the flag and its text into its value.
+    """Describes one command-line option or positional argument.
 
-    Without `spellings` it is the name with dashes, and a boolean also has a `--no-` form.
+    Attributes:
+        name: The keyword under which the library takes the value.
+        kind: The type that Typer converts the text to.
+        help: The text that `--help` shows.
+        metavar: The placeholder for the value in `--help`.
+        spellings: How the flag is typed. By default it is the name with dashes, and a boolean also
+            has a `--no-` form.
+        read: A function that parses the value further. It takes the flag, for its error messages,
+            and the value.
+        required: Whether the flag must be given.
+        positional: Whether it is a positional argument. Those are always required.
     """
 
     name: str
@@ -32,9 +42,11 @@ class Flag:
     positional: bool = False
 
     def but(self, **changes: Any) -> Self:
+        """Return a copy with these fields replaced."""
         return replace(self, **changes)
 
     def parameter(self, heading: str) -> inspect.Parameter:
+        """Return the function parameter that declares this flag to Typer, under `heading`."""
         settings: Any = {"help": self.help, "metavar": self.metavar, "show_default": False}
         info = Argument if self.positional else Option
         required = self.required or self.positional
@@ -48,11 +60,16 @@ class Flag:
 
 
 def switch(name: str, text: str) -> Flag:
+    """Return a boolean flag that has no `--no-` form."""
     return Flag(name, bool, text, spellings=(f"--{name.replace('_', '-')}",))
 
 
 def takes(**groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
-    """The handler gets the flags that were set. The library knows the defaults of the others."""
+    """Return a decorator that gives a command these flags. Each keyword is a heading in `--help`.
+
+    The handler receives only the flags that the user set, so the library's defaults apply to the
+    others.
+    """
     flags = {flag.name: (flag, heading) for heading, group in groups.items() for flag in group}
 
     def declare(handler: Handler) -> Handler:
@@ -73,14 +90,18 @@ def takes(**groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
 
 
 def _is_name(word: str) -> bool:
+    """Return whether a word can be an optional value: it is no flag, model or existing file."""
     return not (word.startswith("-") or word.endswith(".onnx") or os.path.isfile(word))
 
 
 class GroupedCommand(TyperCommand):
-    """Typer shows headings only in Rich's boxes, which take long to load and wrap badly."""
+    """Extends Typer's command to list its flags under plain-text headings.
+
+    Typer itself shows headings only in Rich's boxes, which are slow to import and wrap badly.
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """A flag or a file that follows an optional name's flag is not that name."""
+        """Parse the arguments, without taking a flag or a file as an optional value."""
         optional = [
             word for one in self.params if one.metavar == OPTIONAL_NAME for word in one.opts
         ]
@@ -91,6 +112,7 @@ class GroupedCommand(TyperCommand):
         return super().parse_args(ctx, words)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Write the help of each flag under its group's heading."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):

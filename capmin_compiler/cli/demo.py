@@ -1,4 +1,4 @@
-"""`capminc demo`."""
+"""Defines `capminc demo`, which compares a few designs of the shipped model."""
 
 import shlex
 from pathlib import Path
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def _row(outcome: "Outcome") -> list[str]:
+    """Return one design's row of the printed table."""
     options = outcome.model.design.options
     costs = outcome.model.costs
     name = outcome.name + (f", k = {options.levels_kept}" if options.levels_kept else "")
@@ -28,6 +29,7 @@ def _row(outcome: "Outcome") -> list[str]:
 
 
 def _energies(whole: "EnergyTotals") -> list[str]:
+    """Return the cells for the energy of a tile and of an inference."""
     inference = per_thousand(whole.total_energy_per_inference_pj)
     return [quantity(whole.tile_energy_pj, "pJ"), quantity(inference, "nJ")]
 

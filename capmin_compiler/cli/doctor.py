@@ -1,4 +1,4 @@
-"""`capminc doctor`."""
+"""Defines `capminc doctor`, which checks and times the back ends on this machine."""
 
 import tempfile
 from dataclasses import asdict

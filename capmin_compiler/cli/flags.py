@@ -1,4 +1,4 @@
-"""The flags that several commands share, each declared once."""
+"""Declares the flags that several commands share, and parses their lists of values."""
 
 import re
 from pathlib import Path
@@ -8,10 +8,12 @@ from capmin_compiler.ops.errors import OptionError
 
 
 def words(flag: str, text: str) -> list[str]:
+    """Split text at commas and spaces. `flag` is unused, but `Flag.read` passes it."""
     return text.replace(",", " ").split()
 
 
 def floats(flag: str, text: str) -> list[float]:
+    """Parse a list of numbers, such as "0,0.05"."""
     try:
         return [float(word) for word in words(flag, text)]
     except ValueError:
@@ -21,7 +23,7 @@ def floats(flag: str, text: str) -> list[float]:
 
 
 def integers(flag: str, text: str) -> list[int]:
-    """Whole numbers and inclusive ranges, such as 32,16:12."""
+    """Parse a list of whole numbers and inclusive ranges, such as "32,16:12"."""
     values: list[int] = []
     for word in words(flag, text):
         if not (found := re.fullmatch(r"(\d{1,4})(?:(?::|\.\.|-)(\d{1,4}))?", word)):

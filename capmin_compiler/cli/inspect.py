@@ -1,4 +1,4 @@
-"""`capminc inspect`."""
+"""Defines `capminc inspect`, which describes a model's layers and hardware."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,7 @@
-"""The `capminc` program. Commands import what they need when they run, so `--help` is quick."""
+"""Defines the `capminc` program.
+
+Commands import what they need only when they run, so that `--help` is quick.
+"""
 
 import io
 import logging
@@ -55,6 +58,7 @@ def _program(
 
 
 def _run(arguments: list[str] | None) -> int | str | None:
+    """Run the command and return its exit code. Errors that `_explain` does not know propagate."""
     try:
         try:
             app(arguments, prog_name="capminc")
@@ -71,7 +75,7 @@ def _run(arguments: list[str] | None) -> int | str | None:
 
 
 def _explain(error: Exception) -> bool:
-    """Print the one error, if it is of a kind that the user can mend."""
+    """Print the error as one message if the user can fix it, and return whether that is so."""
     if memory.ran_out(error) and (memory.limit_bytes() or not isinstance(error, CapminError)):
         note(f"error: {memory.message()}")
     elif isinstance(error, CapminError):
@@ -90,7 +94,7 @@ def _explain(error: Exception) -> bool:
 
 
 class _Once(logging.Handler):
-    """Prints the library's warnings and notes, each once."""
+    """Prints each distinct warning and log message of the library once."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -102,14 +106,19 @@ class _Once(logging.Handler):
             note(text)
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print a log record as a note."""
         self._show(f"note: {record.getMessage()}")
 
     def warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Print a warning. This replaces `warnings.showwarning`."""
         self._show(f"warning: {message}")
 
 
 def main(arguments: list[str] | None = None) -> int | str | None:
-    """Returns the exit code: 1 for bad input, 2 for a bad command line, 130 after Ctrl-C."""
+    """Run `capminc` and return its exit code.
+
+    The code is 0 for success, 1 for bad input, 2 for a bad command line and 130 after Ctrl-C.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     logger = logging.getLogger("capmin_compiler")

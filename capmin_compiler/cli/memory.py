@@ -1,4 +1,7 @@
-"""The program's memory. Under `ulimit -v`, a lack of it comes in many disguises."""
+"""Recognises and explains out-of-memory errors, and tunes the allocator for training.
+
+Under `ulimit -v`, a lack of memory shows up as many kinds of exception besides `MemoryError`.
+"""
 
 import ctypes
 import errno
@@ -12,6 +15,7 @@ _SIGNS = re.compile(
 
 
 def limit_bytes() -> int | None:
+    """Return the limit on the address space that `ulimit -v` sets, or None if there is none."""
     if sys.platform == "win32":
         return None
     import resource
@@ -21,7 +25,11 @@ def limit_bytes() -> int | None:
 
 
 def ran_out(error: BaseException | None) -> bool:
-    """Libraries wrap the cause, or under a limit drop it and only fail to load."""
+    """Return whether this error, or one that caused it, comes from a lack of memory.
+
+    Libraries wrap the original error. Under a memory limit they may also drop it and only fail to
+    load, so such failures count when a limit is set.
+    """
     while error is not None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             return True
@@ -36,6 +44,7 @@ def ran_out(error: BaseException | None) -> bool:
 
 
 def message() -> str:
+    """Return the out-of-memory message, with advice on what to change."""
     limit = limit_bytes()
     remedy = "Use a smaller --batch-size, fewer --threads or less data."
     if limit is None:
@@ -44,7 +53,11 @@ def message() -> str:
 
 
 def keep_freed_memory() -> None:
-    """glibc maps each large tensor anew, and the page faults take a quarter of a training step."""
+    """Tell glibc to reuse freed memory instead of returning it to the system.
+
+    By default it maps each large tensor anew, and the page faults take a quarter of a training
+    step.
+    """
     if platform.libc_ver()[0] == "glibc":
         most_mappings = -4
         trim_threshold = -1

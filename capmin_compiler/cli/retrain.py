@@ -1,4 +1,4 @@
-"""`capminc retrain`."""
+"""Defines `capminc retrain`, which adapts a lowered model to its readouts."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""`capminc run`."""
+"""Defines `capminc run`, which simulates a lowered model and reports its accuracy."""
 
 from pathlib import Path
 from typing import Any

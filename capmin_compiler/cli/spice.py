@@ -1,4 +1,4 @@
-"""`capminc spice`."""
+"""Defines `capminc spice`, which checks a design in the circuit simulator ngspice."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def _show_layer(layer: "LayerCheck") -> None:
+    """Print one layer's spike times and readings, from the timing model and from ngspice."""
     from capmin_compiler.reports.tables import Table
 
     rows = [
@@ -38,6 +39,7 @@ def _show_layer(layer: "LayerCheck") -> None:
 
 
 def _show_chips(study: "TransistorStudy", folder: Path) -> None:
+    """Print the accuracy and energy of the chips that were simulated with transistors."""
     from capmin_compiler.reports.notes import evaluation_lines
     from capmin_compiler.reports.tables import Table, condition_table
 

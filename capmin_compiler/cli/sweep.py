@@ -1,4 +1,4 @@
-"""`capminc sweep`."""
+"""Defines `capminc sweep`, which measures many designs of one model."""
 
 from collections.abc import Callable
 from json import loads
@@ -12,6 +12,7 @@ from capmin_compiler.common.text import percent
 
 
 def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
+    """Return a flag that takes a list, which `read` parses."""
     return Flag(name, str, text, "LIST", read=read)
 
 

@@ -1,4 +1,4 @@
-"""`capminc train`."""
+"""Defines `capminc train`, which trains one of the paper's networks."""
 
 from pathlib import Path
 from typing import Any

@@ -1,1 +1,1 @@
-"""What every layer uses: atomic files, progress, and records as JSON."""
+"""Provides helpers that all packages share, such as atomic files, progress and JSON records."""

@@ -1,4 +1,4 @@
-"""Writing outputs: atomically, and never over an input."""
+"""Writes output files atomically, and checks that they do not overwrite an input."""
 
 import os
 import secrets
@@ -26,7 +26,10 @@ def paths_in(*sources: object) -> list[Path]:
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
-    """Refuse an output path before the work starts, rather than after it."""
+    """Refuse an output path that is a folder or one of the `inputs`.
+
+    Call this before the work starts, so that the work is not wasted.
+    """
     target = Path(path)
     require(not target.is_dir(), f"{target} is a folder. Give the output a file name.", OutputError)
     if not target.exists():
@@ -38,7 +41,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose bytes replace `path` only once they are all on disk."""
+    """Yield a stream whose bytes replace `path` only once they are all on disk."""
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{secrets.token_hex(6)}.partial")
     try:
@@ -63,5 +66,6 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_file(path: PathLike, content: bytes | str) -> None:
+    """Write a file atomically, creating its folder if needed. Text is encoded as UTF-8."""
     with atomic_file(path) as stream:
         stream.write(content.encode() if isinstance(content, str) else content)

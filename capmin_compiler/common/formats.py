@@ -1,6 +1,6 @@
-"""The history of the stored records: one migration for each format version.
+"""Converts stored records between format versions, with one migration for each version.
 
-Lowered models and studies hold the same records, and count their versions alike. A migration lists
+Lowered models and sweeps hold the same records, and share their version numbers. A migration lists
 the keys that its version added to each record, with the value that an older file implies.
 """
 
@@ -126,4 +126,4 @@ EARLIER_FITS: dict[str, list[dict[str, Any]]] = {
         | {"comparator_uw": 561.4, "reset_pj": 0.2118, "neuron_um2": 96.66}
     ]
 }
-"""The keys that each built-in circuit had in earlier releases. Their studies resume on these."""
+"""The keys that each built-in circuit had in earlier releases. Stored sweeps resume on these."""

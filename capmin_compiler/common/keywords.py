@@ -18,6 +18,7 @@ def flag(name: str) -> str:
 
 
 def _words(name: str, value: Any) -> list[str]:
+    """Return the command-line words that give one option this value."""
     if isinstance(value, bool):
         return [flag(name if value else f"no_{name}")]
     if name in ("exclude", "binary_input"):
@@ -62,6 +63,7 @@ def _is_list(annotation: Any) -> bool:
 
 
 def _as_list(value: Any) -> Any:
+    """Return an iterable or a single value as a list. None and booleans stay as they are."""
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, np.ndarray):

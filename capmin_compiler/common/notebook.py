@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 
 class ShownInNotebooks:
-    """Is the base of the objects that Jupyter shows as HTML tables.
+    """Makes Jupyter show the objects of a subclass as HTML tables.
 
-    The package's `__init__` sets `renderer`, since it alone may import from every layer.
+    The package's `__init__` sets `renderer`, since it alone may import from every subpackage.
     """
 
     renderer: ClassVar[Callable[[Any], str]]

@@ -1,10 +1,13 @@
-"""How long work reports its progress. The library never prints; the CLI draws a bar."""
+"""Defines the callback through which long tasks report progress.
+
+The library never prints. The CLI passes a callback that draws a bar.
+"""
 
 from collections.abc import Callable
 
 Progress = Callable[[str, int, int], None]
-"""Called with the name of the task, the steps done and the steps in all."""
+"""A callback that takes the name of the task, the steps done and the total number of steps."""
 
 
 def silent(task: str, done: int, total: int) -> None:
-    """The default: report nothing."""
+    """Ignore the progress. This is the default callback."""

@@ -1,6 +1,7 @@
-"""Frozen dataclasses to JSON and back, checked against their type annotations.
+"""Converts frozen dataclasses to JSON and back, checking values against the type annotations.
 
-A class may choose its own form, with `stored_form` on the way out and `from_json` on the way in.
+A class can change how it is stored by defining `stored_form` for writing and `from_json` for
+reading.
 """
 
 import math
@@ -24,6 +25,7 @@ def parse(kind: type[Record], data: Any, name: str = "The record") -> Record:
 
 
 def _convert(kind: Any, data: Any, name: str) -> Any:
+    """Return `data` as the annotated type `kind`, or raise an `OptionError` about `name`."""
     origin = typing.get_origin(kind)
     arguments = typing.get_args(kind)
     if isinstance(data, np.generic | np.ndarray):
@@ -54,6 +56,7 @@ def _convert(kind: Any, data: Any, name: str) -> Any:
 
 
 def parse_fields(kind: type[Record], data: dict[str, Any]) -> Record:
+    """Build a dataclass field by field, without calling its `from_json`. Refuse unknown keys."""
     known = {one.name: one.type for one in fields(kind)}  # type: ignore[arg-type]
     for key in data.keys() - known.keys():
         hint = suggestion(key, known, f"The settings are {', '.join(known)}.")
@@ -62,7 +65,7 @@ def parse_fields(kind: type[Record], data: dict[str, Any]) -> Record:
 
 
 def to_json(record: Any) -> Any:
-    """The plain values that `parse` reads back."""
+    """Return a record as the plain lists, dicts and scalars that `parse` reads back."""
     if isinstance(record, list | tuple):
         return [to_json(item) for item in record]
     if not is_dataclass(record):

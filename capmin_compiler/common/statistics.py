@@ -1,10 +1,10 @@
-"""How far a share that was counted on a few chips can be trusted."""
+"""Provides confidence intervals and a sequential test for a yield measured on a few chips."""
 
 import math
 
 
 def _at_least(good: int, total: int, share: float) -> float:
-    """The chance of `good` or more successes."""
+    """Return the probability of at least `good` successes in `total` trials at the rate `share`."""
 
     def log_chance(k: int) -> float:
         ways = math.lgamma(total + 1) - math.lgamma(k + 1) - math.lgamma(total - k + 1)
@@ -14,6 +14,10 @@ def _at_least(good: int, total: int, share: float) -> float:
 
 
 def _lower_bound(good: int, total: int, risk: float) -> float:
+    """Return the success rate at which `good` or more successes have the probability `risk`.
+
+    It is found by bisection, and is 0 if there was no success.
+    """
     low = 0.0
     high = 1.0
     for _ in range(40 if good else 0):
@@ -23,16 +27,20 @@ def _lower_bound(good: int, total: int, risk: float) -> float:
 
 
 def share_interval(good: int, total: int, confidence: float = 0.95) -> tuple[float, float]:
-    """Clopper and Pearson's exact interval."""
+    """Return the exact (Clopper-Pearson) confidence interval for `good` successes in `total`."""
     risk = (1 - confidence) / 2
     return _lower_bound(good, total, risk), 1 - _lower_bound(total - good, total, risk)
 
 
 def shows_yield(good: int, total: int, target: float) -> bool | None:
-    """Whether these chips show the yield with 90% confidence, or None if more should be tried.
+    """Return whether the chips show a yield of `target` with 90% confidence, or None to try more.
 
-    Wald's likelihood ratio, against a yield with a fifth of the failures. At or below the target
-    it reaches 10 in at most one of ten sequences, however often one looks (Ville's inequality).
+    This is Wald's sequential probability ratio test. It compares the target with a better yield
+    that has a fifth of the failures, and passes when the likelihood ratio reaches 10. If the true
+    yield is at or below the target, that happens in at most one of ten sequences of chips, however
+    often the test is repeated along the way (Ville's inequality).
+
+    It fails when the ratio falls to 1/20, or cannot reach 10 within 10 / (1 - target) chips.
     """
     better = 1 - (1 - target) / 5
     most = math.ceil(10 / (1 - target))

@@ -1,10 +1,13 @@
-"""Text from users' files, made safe to show; and numbers, written one way."""
+"""Formats numbers consistently, and makes text from users' files safe to display."""
 
 import unicodedata
 
 
 def printable(text: object, keep: str = "") -> str:
-    """Control and direction characters spelt out, so that they cannot act on a display."""
+    """Return text with control and direction characters escaped, so they cannot act on a display.
+
+    Characters in `keep` are left as they are.
+    """
     return "".join(
         c.encode("unicode_escape").decode()
         if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") and c not in keep
@@ -14,11 +17,15 @@ def printable(text: object, keep: str = "") -> str:
 
 
 def percent(share: float | None) -> str:
+    """Format a share as a percentage with two decimals, or None as "-"."""
     return "-" if share is None else f"{100 * share:.2f}%"
 
 
 def quantity(value: float | None, unit: str = "") -> str:
-    """One decimal from 10 up, and three significant digits below."""
+    """Format a number with its unit, or None as "-".
+
+    It has three significant digits below 10, one decimal from 10, and no decimals from 1,000.
+    """
     if value is None:
         return "-"
     digits = f"{value:,.0f}" if value >= 1000 else f"{value:.1f}" if value >= 10 else f"{value:.3g}"
@@ -26,8 +33,9 @@ def quantity(value: float | None, unit: str = "") -> str:
 
 
 def per_thousand(value: float | None) -> float | None:
+    """Divide by 1,000, as from pJ to nJ. None stays None."""
     return None if value is None else value / 1e3
 
 
 TITLES = {"accuracy": "Accuracy", "r2": "R²"}
-"""Of the measures. Both are shown in percent, so that a point is 0.01 of either."""
+"""The display name of each measure. Both are shown in percent, so a point is 0.01 of either."""

@@ -33,13 +33,21 @@ _OF_THE_PAPER: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Outcome:
+    """Holds the result of one of the demo's designs.
+
+    Attributes:
+        name: The design's name in the printed table.
+        model: The lowered model.
+        evaluation: Its accuracy on the demo's test images.
+    """
+
     name: str
     model: LoweredModel
     evaluation: Evaluation
 
 
 def unpack(folder: Path) -> None:
-    """Copy the model and data out, but never over another file of the same name."""
+    """Copy the shipped models and data to `folder`. Refuse to overwrite a file that differs."""
     shipped = files(__package__)
     contents = {name: lzma.decompress((shipped / f"{name}.xz").read_bytes()) for name in _PACKED}
     contents |= {name: (shipped / name).read_bytes() for name in (DATA, "CREDITS.md")}
@@ -56,7 +64,10 @@ def unpack(folder: Path) -> None:
 
 
 def run_demo(folder: Path, progress: Progress = silent) -> tuple[list[Outcome], float]:
-    """The designs, and the exact accuracy, which is the digital rival's."""
+    """Compile and score the demo's designs, and return them with the exact model's accuracy.
+
+    That is also the accuracy of the digital reference design: the same network in XNORs and adders.
+    """
     unpack(folder)
     progress("Demo", 0, steps := len(_OF_THE_PAPER) + 2)
     source = folder / MODEL

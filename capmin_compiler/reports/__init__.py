@@ -1,1 +1,1 @@
-"""Descriptions, figures and pages made from lowered models and studies."""
+"""Turns lowered models and sweeps into tables, notes, figures and HTML pages."""

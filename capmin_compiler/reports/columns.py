@@ -1,4 +1,4 @@
-"""Lays a table out for a terminal of 80 columns, without ever breaking a number."""
+"""Lays out a table for a terminal of 80 columns, without ever breaking a number."""
 
 import re
 from itertools import zip_longest
@@ -16,7 +16,10 @@ _WIDEST_NAME = 44
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    """At spaces. Where two spaces part entries, such as "12: 0.5  13: 0.5", only at those."""
+    """Wrap text at spaces into lines of at most `width` columns.
+
+    If double spaces separate entries, as in "12: 0.5  13: 0.5", it wraps only at those.
+    """
     if cell_len(text) <= width:
         return [text]
     lines = [""]
@@ -30,11 +33,12 @@ def _wrapped(text: str, width: int) -> list[str]:
 
 
 def _total(widths: list[int]) -> int:
+    """Return the width of these columns together, with the gaps between them."""
     return sum(widths) + len(_GAP) * (len(widths) - 1)
 
 
 def _widths(header: list[str], rows: list[list[str]], text_columns: int) -> list[int]:
-    """Headings wrap first, and then the widest columns of text."""
+    """Return each column's width. To fit, headings wrap first, and then the widest text columns."""
     widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
     for index in sorted(range(len(widths)), key=lambda index: -cell_len(header[index])):
         least = max(map(cell_len, ["", *header[index].split(), *(row[index] for row in rows)]))
@@ -47,7 +51,10 @@ def _widths(header: list[str], rows: list[list[str]], text_columns: int) -> list
 
 
 def _parts(widths: list[int]) -> list[list[int]]:
-    """Columns that still do not fit go on below, again behind the first."""
+    """Split the column indices into groups that fit the terminal, to be printed one below another.
+
+    Every group repeats the first column.
+    """
     parts = [[0]]
     for index in range(1, len(widths)):
         if len(parts[-1]) > 1 and _total([widths[i] for i in (*parts[-1], index)]) > WIDTH:
@@ -57,6 +64,7 @@ def _parts(widths: list[int]) -> list[list[int]]:
 
 
 def lines_of(table: Table) -> list[str]:
+    """Return the lines that show a table in a terminal."""
     header, *rows = ([printable(cell) for cell in row] for row in (table.header, *table.rows))
     widths = _widths(header, rows, table.text_columns)
     lines = _wrapped(printable(table.title), WIDTH)

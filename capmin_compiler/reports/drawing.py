@@ -1,4 +1,4 @@
-"""Lays a model's graph out as boxes and edges. A line of digital nodes becomes one box."""
+"""Lays out a model's graph as boxes and edges. A chain of digital nodes becomes one box."""
 
 import textwrap
 from dataclasses import dataclass
@@ -18,6 +18,17 @@ _CHARACTERS = 21
 
 @dataclass
 class Box:
+    """Represents an input, an output, an analog layer or a chain of digital nodes in the drawing.
+
+    Attributes:
+        kind: "port" for an input or output, "analog" or "digital".
+        words: The heading, followed by the details.
+        layer: The index of the analog layer, if the box shows one.
+        x: The left edge, in pixels.
+        y: The top edge, in pixels.
+        width: The width, in pixels.
+    """
+
     kind: str
     words: list[str]
     layer: int | None = None
@@ -27,20 +38,32 @@ class Box:
 
     @property
     def tooltip(self) -> str:
+        """Return the box's whole text on one line."""
         return " → ".join(self.words)
 
     @property
     def lines(self) -> list[str]:
+        """Return the heading and the details, wrapped to fit the box."""
         texts = self.words[0], ", ".join(self.words[1:])
         return [line for text in texts for line in textwrap.wrap(printable(text), _CHARACTERS)]
 
     @property
     def height(self) -> int:
+        """Return the height in pixels that the text needs."""
         return _LINE * max(2, len(self.lines)) + 8
 
 
 @dataclass(frozen=True)
 class Drawing:
+    """Holds a graph that is laid out and ready to be written as SVG.
+
+    Attributes:
+        boxes: The boxes, with their positions.
+        edges: The SVG path data of each edge.
+        width: The total width, in pixels.
+        height: The total height, in pixels.
+    """
+
     boxes: list[Box]
     edges: list[str]
     width: int
@@ -48,6 +71,7 @@ class Drawing:
 
 
 def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
+    """Return the boxes, not yet positioned, and the graph of data flow between their indices."""
     graph = model.graph()
     flow = nx.DiGraph()
     boxes: list[Box] = []
@@ -84,11 +108,12 @@ def _boxes(model: LoweredModel) -> tuple[list[Box], nx.DiGraph]:
 
 
 def _edge(start: Box, end: Box) -> str:
+    """Return the SVG path data of the edge from one box to another."""
     x = start.x + _WIDTH // 2
     y = start.y + start.height
     to_x = end.x + _WIDTH // 2
     to_y = end.y
-    if to_y <= y:  # on to the next column
+    if to_y <= y:  # the edge continues at the top of a later column
         gutter = end.x - _GAP
         return f"M{x} {y}v{_GAP // 2}H{gutter}V{to_y - _GAP // 2}H{to_x}V{to_y}"
     if to_y - y > _GAP and x == to_x:  # a skip connection goes round the boxes in between
@@ -98,6 +123,7 @@ def _edge(start: Box, end: Box) -> str:
 
 
 def draw(model: LoweredModel) -> Drawing:
+    """Lay out a model's graph from top to bottom, in as many columns as fit on the page."""
     boxes, flow = _boxes(model)
     generations = [sorted(generation) for generation in nx.topological_generations(flow)]
     column_width = max(map(len, generations)) * (_WIDTH + _GAP) + _GAP

@@ -1,4 +1,4 @@
-"""A whole inference's energy as stacked bars, for a model's page and a sweep's."""
+"""Draws the energy of one inference as stacked bars, for the pages of models and sweeps."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +11,15 @@ from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 
 _COLOURS = (BLUE, ORANGE, RED, "#56b4e9", PURPLE, GREEN, GREY)
 _LONGEST = 4
-"""A bar is cut at so many times the last one, since the baseline would flatten all others."""
+"""A bar is cut off at this multiple of the last one, or the baseline would dwarf all others."""
 
 
 def stacked_bars(axes: Any, bars: Sequence[tuple[str, Breakdown]]) -> None:
-    """The rival comes last."""
+    """Draw one horizontal bar for each (name, energy breakdown) pair.
+
+    The last pair limits the length of the axis. It should be the digital reference design, which is
+    the same network built from XNORs and adders.
+    """
     left = np.zeros(len(bars))
     places = range(len(bars))
     for part, colour in zip(PARTS, _COLOURS, strict=True):

@@ -1,4 +1,4 @@
-"""`inspect_model`: describes a lowered model, or what `compile` would make of a source model."""
+"""Describes a lowered model, or what `compile` would make of a source model."""
 
 import logging
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ class Inspection:
     Attributes:
         description: The layers and the hardware. If one layer was asked for, it lists only that.
         was_lowered: Whether the model was already lowered.
-        attribution: Where accuracy goes, if data was given.
+        attribution: Each layer's effect on the accuracy, if data was given.
         files: The files that were written.
     """
 
@@ -50,7 +50,10 @@ class Inspection:
 
 
 def _open(source: LoweredModel | ModelSource) -> tuple[LoweredModel, bool]:
-    """Return the model, and whether it was lowered already. If not, it is now, by default."""
+    """Return the lowered model, and whether it was lowered already.
+
+    A source model is lowered here with the default options.
+    """
     if isinstance(source, LoweredModel):
         return source, True
     file = read_model(source)
@@ -64,7 +67,10 @@ def _open(source: LoweredModel | ModelSource) -> tuple[LoweredModel, bool]:
 
 
 def _export_p_maps(readouts: Sequence[Readout], path: Path, inputs: Sequence[Path]) -> list[Path]:
-    """Write files that `--mapping` reads. A CSV holds one table, so unequal layers get one each."""
+    """Write the P_maps as files that `--mapping` reads, and return their paths.
+
+    A CSV file holds one table, so if the layers' readouts differ, each gets its own file.
+    """
     require(
         path.suffix.lower() in (".csv", ".npy"),
         f"{path}: give the P_map's file the ending .csv or .npy.",

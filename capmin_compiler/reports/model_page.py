@@ -1,4 +1,4 @@
-"""`inspect --html`: one offline page about a lowered model."""
+"""Builds the self-contained HTML page of `capminc inspect --html`, and its figures."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -42,6 +42,10 @@ _MAX_CLOCK_EDGES = 120
 
 
 def _histogram(axes: Any, layer: LayerDescription) -> None:
+    """Plot how often each level occurs in a layer.
+
+    The clipped levels are grey, unless the layer's readout gives only one bit.
+    """
     shares = np.array(layer.histogram)
     (low, high) = layer.clip
     edges = np.arange(len(shares) + 1) - 0.5
@@ -61,6 +65,7 @@ def _histogram(axes: Any, layer: LayerDescription) -> None:
 
 
 def _p_map(axes: Any, layer: LayerDescription) -> None:
+    """Plot a layer's P_map: the probability of each reading, for each level."""
     image = axes.imshow(
         layer.p_map,
         origin="lower",
@@ -79,6 +84,10 @@ def _p_map(axes: Any, layer: LayerDescription) -> None:
 def _charging(
     axes: Any, setup: NeuronSetup | None, circuit: NeuronCircuit, latency_ns: float | None
 ) -> None:
+    """Plot each level's membrane voltage over time, and the clock edge that latches its spike.
+
+    If the design has no timed threshold neuron, as with a user's own table, show a note instead.
+    """
     if not (
         latency_ns and isinstance(setup, ThresholdSetup) and isinstance(circuit, ThresholdCircuit)
     ):
@@ -116,7 +125,11 @@ def _charging(
 
 
 def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> None:
-    """`chips` hold the chance of the higher value, by [neuron, row]."""
+    """Plot the probability that a one-bit readout gives 1, for each level.
+
+    `chips` has one array for each simulated chip. It holds the probability of the higher of the two
+    values, indexed by [neuron, row of the P_map].
+    """
     for number, probabilities in enumerate(chips):
         levels = np.arange(probabilities.shape[1]) / (
             1 + (probabilities.shape[1] > len(layer.histogram))
@@ -130,7 +143,10 @@ def _one_bit(axes: Any, layer: LayerDescription, chips: Sequence[Numbers]) -> No
 
 
 def _probabilities_on_chips(model: LoweredModel) -> list[list[Numbers]]:
-    """By layer and chip, for the layers that read one bit."""
+    """Return the probability of reading a 1 on a few calibrated chips, by layer and chip.
+
+    A layer's list is empty if it reads more than one bit, or if all chips are alike.
+    """
     population = ChipPopulation(model).calibrated()
     found = [list[Numbers]() for _ in model.layers]
     if not (population.has_chips and any(len(x.readout.values) == 2 for x in model.layers)):
@@ -146,6 +162,7 @@ def _probabilities_on_chips(model: LoweredModel) -> list[list[Numbers]]:
 
 
 def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
+    """Yield one figure for each of these layers, with its histogram and its readout."""
     description = model.description()
     chips = _probabilities_on_chips(model)
     design = model.design
@@ -172,13 +189,17 @@ def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
 
 
 def plot_layer(lowered: LoweredModel | ModelSource, layer: str) -> Figure:
-    """A layer's histogram and how its levels are read, as `inspect --html` draws them."""
+    """Return a figure of a layer's histogram and readout, as `inspect --html` draws it."""
     model = LoweredModel.of(lowered)
     return next(_figures(model, model.layer_indices(layer)))
 
 
 def plot_energy(lowered: LoweredModel | ModelSource) -> Figure:
-    """An inference by part, beside the baseline and the digital rival."""
+    """Return a figure of the energy of one inference, split into its parts.
+
+    It shows the design beside the baseline and the digital reference design, which is the same
+    network built from XNORs and adders.
+    """
     model = LoweredModel.of(lowered)
     require(
         bars := breakdowns(model.costs),
@@ -193,6 +214,10 @@ def plot_energy(lowered: LoweredModel | ModelSource) -> Figure:
 def export_figures(
     model: LoweredModel, indices: Sequence[int], folder: Path, inputs: Sequence[Path]
 ) -> list[Path]:
+    """Write each chosen layer's figure to `folder` as SVG and PDF, and return the paths.
+
+    A path that is one of the `inputs` is refused.
+    """
     written = []
     for index, figure in zip(indices, _figures(model, indices), strict=True):
         for form in ("svg", "pdf"):
@@ -203,6 +228,7 @@ def export_figures(
 
 
 def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
+    """Return the HTML page about a model. `attribution` adds each layer's effect on accuracy."""
     description = model.description()
     source = PRIOR
     layers = [

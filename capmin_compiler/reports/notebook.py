@@ -1,4 +1,4 @@
-"""How a lowered model and an evaluation show themselves in a notebook."""
+"""Renders a lowered model or an evaluation as HTML for a Jupyter notebook."""
 
 from capmin_compiler.common.text import TITLES, percent
 from capmin_compiler.model.lowered import LoweredModel

@@ -1,4 +1,4 @@
-"""What a reader must know beside a design's figures."""
+"""Writes the sentences that accompany a design's numbers: conclusions, assumptions and limits."""
 
 from collections.abc import Sequence
 
@@ -22,10 +22,12 @@ COMPUTATION_ONLY = (
 
 
 def no_known_circuit(drive: str) -> str:
+    """Return the warning that no circuit is known for this drive."""
     return f"No circuit is known for the {drive} drive. The direct drive needs nothing extra."
 
 
 def not_counted(circuit: NeuronCircuit) -> list[str]:
+    """Return sentences that say which costs this circuit's estimates leave out."""
     keys = ("comparator_uw", "reset_ns", "row_pj", "neuron_um2")
     unset = ", ".join(key for key in keys if not getattr(circuit, key, True))
     found = [f"These count as 0 until the circuit sets them: {unset}."] * bool(unset)
@@ -33,6 +35,11 @@ def not_counted(circuit: NeuronCircuit) -> list[str]:
 
 
 def against_digital(costs: Costs) -> str | None:
+    """Return a sentence that compares the design's energy with the digital reference design's.
+
+    That is the same network built from XNORs and adders. The result is None if either energy is not
+    known.
+    """
     if (gain := costs.gain_over_digital) is None:
         return None
     unit = "an inference" if costs.whole.total_energy_per_inference_pj else "a tile"
@@ -59,6 +66,7 @@ def conditions_text(scenario: Scenario) -> str:
 
 
 def _search_notes(search: SearchResult, design: Design) -> list[str]:
+    """Return sentences that say what a search found, and on which samples and chips."""
     if not search.samples:
         return [f"Only a design that keeps every level stays within {search.budget:g} points."]
     found = [
@@ -77,13 +85,18 @@ def _search_notes(search: SearchResult, design: Design) -> list[str]:
 
 
 def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | None:
+    """Return a hint to use --alternate, or None if every layer with several tiles already does."""
     if all(layer.alternate or layer.tiles == 1 for layer in layers):
         return None
     return "Compiled with --alternate, its tiles could cancel the errors that they share."
 
 
 def answer(model: Description) -> list[str]:
-    """What a reader came for: the size, the energy, and whether logic would be cheaper."""
+    """Return the main conclusions about a design, a line each.
+
+    They give its capacitance, its energy, whether digital logic would be cheaper, and the result of
+    its search.
+    """
     costs = model.costs
     search = model.design.search
     found = list[str]()
@@ -104,7 +117,7 @@ def answer(model: Description) -> list[str]:
 
 
 def notes(model: Description) -> list[str]:
-    """A line each."""
+    """Return the remarks and caveats that follow a design's tables, a line each."""
     found = list[str]()
     design = model.design
     if not model.layers:

@@ -1,4 +1,4 @@
-"""What the HTML pages share: escaping templates, and figures that need no network."""
+"""Provides what all HTML pages share: colours, embedded figures and template rendering."""
 
 import base64
 import io
@@ -14,13 +14,13 @@ from capmin_compiler.common.version import __version__
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import METHODS
 
-# Okabe and Ito's palette, which survives colour blindness.
+# Okabe and Ito's palette, whose colours can be told apart with colour blindness.
 BLUE, ORANGE, GREEN = "#0072b2", "#e69f00", "#009e73"
 RED, PURPLE, GREY = "#d55e00", "#cc79a7", "#999999"
 
 
 def colour_of(method: str) -> str:
-    """The same in every figure. The exact model is grey."""
+    """Return a method's colour, which is the same in every figure. The exact model is grey."""
     if method == Exact.name:
         return GREY
     others = [name for name in METHODS if name != Exact.name]
@@ -28,7 +28,7 @@ def colour_of(method: str) -> str:
 
 
 class _ShownFigure(Figure):
-    """A notebook shows it without pyplot."""
+    """Extends `Figure` so that a notebook can display it without pyplot."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(stream := io.BytesIO(), format="png", dpi=80)
@@ -38,6 +38,7 @@ class _ShownFigure(Figure):
 def new_figure(
     columns: int, rows: int = 1, width: float = 3.6, height: float = 2.9
 ) -> tuple[Figure, list[Any]]:
+    """Return a figure and a flat list of its axes. `width` and `height` are inches per panel."""
     figure = _ShownFigure(figsize=(width * columns, height * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
     for one in axes:
@@ -47,7 +48,11 @@ def new_figure(
 
 
 def figure_bytes(figure: Figure, form: str) -> bytes:
-    """The same bytes every time: no date, and fixed element names. Publishers want TrueType."""
+    """Return a figure as the bytes of an "svg" or "pdf" file.
+
+    The bytes are reproducible, because the date is left out and the SVG's element names are fixed.
+    PDFs embed TrueType fonts, which publishers ask for.
+    """
     stream = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "capminc", "pdf.fonttype": 42}):
         figure.savefig(
@@ -57,10 +62,12 @@ def figure_bytes(figure: Figure, form: str) -> bytes:
 
 
 def data_url(svg: bytes) -> str:
+    """Return a URL that contains the SVG image itself, so that a page needs no other file."""
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
 
 def render(template: str, **values: Any) -> str:
+    """Fill in one of this folder's Jinja templates, escaping HTML and control characters."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,

@@ -1,4 +1,4 @@
-"""The tables and notes about a lowered model, as text cells for the terminal and the page."""
+"""Builds the tables about a lowered model. Cells are text, for both the terminal and HTML."""
 
 import statistics
 from dataclasses import dataclass
@@ -21,7 +21,14 @@ _BAR_COUNT = 11
 
 @dataclass(frozen=True)
 class Table:
-    """Columns past the first `text_columns` hold numbers."""
+    """Holds a table whose cells are already formatted as text.
+
+    Attributes:
+        title: The line above the table.
+        header: The heading of each column.
+        rows: The cells, row by row.
+        text_columns: How many leading columns hold text. The others hold numbers.
+    """
 
     title: str
     header: list[str]
@@ -30,6 +37,7 @@ class Table:
 
 
 def _sparkline(histogram: tuple[float, ...]) -> str:
+    """Return a histogram as a short string of block characters."""
     parts = np.array_split(np.array(histogram), min(_BAR_COUNT, len(histogram)))
     bins = np.array([part.sum() for part in parts])
     heights = np.ceil((bins / (bins.max() or 1) * 8).round(1)).clip(0, 8)
@@ -41,6 +49,7 @@ def _count(value: int | None) -> str:
 
 
 def layer_table(model: Description) -> Table:
+    """Return a table of the analog layers, with their sizes, clipping and histograms."""
     rows = [
         [
             layer.name,
@@ -57,18 +66,19 @@ def layer_table(model: Description) -> Table:
     header = ["layer", "weights", "tiles", "sub-MACs", "clip", "clipped"]
     header.append("histogram" if model.design.calibration_samples else "prior")
     header.append("worst diag.")
-    if model.is_untimed:  # it keeps no range of levels
+    if model.is_untimed:  # such a readout keeps no range of levels, so drop those columns
         header, *rows = ([*row[:4], row[6]] for row in (header, *rows))
     return Table(f"Analog layers ({model.label})", header, rows, 2)
 
 
 def digital_table(model: Description) -> Table:
+    """Return a table of the layers that were not lowered, each with the reason."""
     rows = [[layer.name, layer.op_type, layer.reason] for layer in model.design.skipped]
     return Table("Left digital", ["layer", "op", "reason"], rows, 3)
 
 
 def _cost_row(label: str, unit: str, own: float | None, *others: float | None) -> list[str]:
-    """Each of the others with its ratio to the design's own."""
+    """Return a row with the design's own cost, and each other cost with its ratio to that."""
     ratios = [f" ({quantity(x / own)}×)" if x and own else "" for x in others]
     return [
         label,
@@ -78,7 +88,11 @@ def _cost_row(label: str, unit: str, own: float | None, *others: float | None) -
 
 
 def hardware_table(model: Description) -> Table:
-    """The digital rival has a column where the circuit prices logic."""
+    """Return a table of the design's costs beside those of the baseline.
+
+    If the circuit gives the costs of logic gates, a third column shows the digital reference
+    design, which is the same network built from XNORs and adders.
+    """
     keys = model.costs.flat()
     low = f"  with logic at {model.costs.low_supply_v or 0:g} V"
     prefixes = ("", "baseline_", "digital_")[: 2 + model.design.circuit.has_logic]
@@ -114,6 +128,10 @@ def hardware_table(model: Description) -> Table:
 
 
 def breakdowns(costs: Costs) -> list[tuple[str, Breakdown]]:
+    """Return (name, energy by part) for the design, the baseline and the digital reference design.
+
+    Those whose energy per inference is not known are left out.
+    """
     wholes = {
         "this design": costs.whole,
         "baseline": costs.baseline_whole,
@@ -123,6 +141,7 @@ def breakdowns(costs: Costs) -> list[tuple[str, Breakdown]]:
 
 
 def breakdown_table(costs: Costs) -> Table:
+    """Return a table of the energy of one inference, with a row for each part."""
     found = breakdowns(costs)
     rows = [
         [part.replace("_", " "), *(quantity(getattr(x, part) / 1e3, "nJ") for _, x in found)]
@@ -132,6 +151,7 @@ def breakdown_table(costs: Costs) -> Table:
 
 
 def attribution_table(model: Description, found: "Attribution") -> Table:
+    """Return a table of each layer's effect on the accuracy."""
     measure = "R²" if found.measure == "r2" else "accuracy" if found.labelled else "agreement"
     rows = [
         [layer.name, percent(effect.flipped), percent(effect.accuracy_alone)]
@@ -151,6 +171,7 @@ def attribution_table(model: Description, found: "Attribution") -> Table:
 
 
 def condition_table(result: "Evaluation") -> Table | None:
+    """Return a table of the accuracy at each temperature and supply, or None without several."""
     rows = [
         [
             f"{x.temperature:g} °C",
@@ -168,7 +189,7 @@ def condition_table(result: "Evaluation") -> Table | None:
 
 
 def level_table(layer: LayerDescription) -> Table:
-    """One layer's spike times and P_map, a row for each level."""
+    """Return a table of one layer's spike times and P_map, with a row for each level."""
     rows = []
     for level, row in enumerate(layer.p_map):
         current = "-"
@@ -184,6 +205,7 @@ def level_table(layer: LayerDescription) -> Table:
 
 
 def summary_tables(model: Description, attribution: "Attribution | None" = None) -> list[Table]:
+    """Return the tables that summarise a model, leaving out the empty ones."""
     tables = [layer_table(model), digital_table(model)]
     if model.layers:
         tables += [hardware_table(model), breakdown_table(model.costs)]

@@ -1,1 +1,1 @@
-"""Sweeps over many designs of one model: their grid, their folder and their report."""
+"""Runs sweeps, which measure many designs of one model, and stores and reports their results."""

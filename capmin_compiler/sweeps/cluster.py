@@ -24,7 +24,7 @@ _of_thread = threading.local()
 
 
 def _ranks(client: Any) -> dict[str, int]:
-    """Each worker's number among those of its host, by its address."""
+    """Return each worker's index among the workers of its host, by address. It selects a GPU."""
     workers = client.scheduler_info(n_workers=-1)["workers"]
     seen = Counter[str]()
     ranks = {}
@@ -40,11 +40,14 @@ def _measure(
     engine_options: EngineOptions,
     ranks: dict[str, int],
 ) -> Point:
-    """A worker's thread keeps its plans from one point of a job to the next."""
+    """Measure one point on a worker.
+
+    Each worker thread keeps its engine, and so its execution plans, between the points of a sweep.
+    """
     from distributed import get_worker
 
     if getattr(_of_thread, "measurer", lambda: None)() is not measurer:
-        rank = ranks.get(get_worker().address, os.getpid())  # a late worker takes any GPU
+        rank = ranks.get(get_worker().address, os.getpid())  # a late joiner takes any GPU
         engine = Engine.open(engine_options, rank=rank)
         _of_thread.measurer = weakref.ref(measurer)
         _of_thread.engine = engine.with_prefix_cache()
@@ -53,6 +56,7 @@ def _measure(
 
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
+    """Connect to the Dask scheduler at `address`, and yield the client."""
     require(
         importlib.util.find_spec("distributed"),
         "--scheduler needs Dask. Install the [cluster] extra: pip install '.[cluster]' in the"
@@ -78,14 +82,18 @@ def measure_on_cluster(
     points: Sequence[CompileOptions],
     engine_options: EngineOptions,
 ) -> Iterator[Point]:
-    """Points as they finish. Dask fills each worker thread, so a point takes one by default."""
+    """Measure the points on the cluster, and yield each as it finishes.
+
+    Dask gives every worker thread its own point, so by default a point uses one thread.
+    """
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker, as_completed
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        # As a task and not scattered, so that the scheduler can send it again when workers die.
+        # Submit the measurer as a task instead of scattering it, so that the scheduler can send it
+        # again when workers die.
         shared = client.submit(pickle.loads, pickle.dumps(measurer), pure=False)
     ranks = _ranks(client)
     engine_options = replace(engine_options, threads=engine_options.threads or 1)

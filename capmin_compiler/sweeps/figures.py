@@ -1,4 +1,4 @@
-"""The figures of a sweep: the front and the yield, and counterparts of the paper's."""
+"""Draws a sweep's figures: accuracy against energy, yield, and counterparts of the paper's."""
 
 import textwrap
 from collections import defaultdict
@@ -30,10 +30,12 @@ _LINES = ("-", "--", ":", "-.")
 
 
 def _of_size(study: Study, size: int) -> list[Point]:
+    """Return the points that have this array size."""
     return [point for point in study.points if point.options.array_size == size]
 
 
 def _panels(study: Study, width: float = 9.0) -> tuple[Figure, list[tuple[int, Any]]]:
+    """Return a figure with one panel for each array size, and its (array size, axes) pairs."""
     figure, axes = new_figure(1, len(study.models), width=width, height=3.8)
     for size, one in zip(study.models, axes, strict=True):
         one.set_title(f"array size {size}", fontsize=10)
@@ -41,6 +43,7 @@ def _panels(study: Study, width: float = 9.0) -> tuple[Figure, list[tuple[int, A
 
 
 def _legend(axes: Any) -> None:
+    """Add a legend to the right, if anything is labelled. A "$" in a label is not read as maths."""
     if not axes.get_legend_handles_labels()[0]:
         return
     for text in axes.legend(
@@ -50,6 +53,7 @@ def _legend(axes: Any) -> None:
 
 
 def histograms(study: Study) -> Figure:
+    """Plot how often each level occurs, for each layer and for all layers together."""
     figure, panels = _panels(study)
     for size, axes in panels:
         model = study.models[size]
@@ -70,7 +74,7 @@ def histograms(study: Study) -> Figure:
 def _style(method: Method, sigmas: list[float]) -> dict[str, Any]:
     """Return a curve's style.
 
-    Colour and marker tell the method, the line tells σ, and a hollow or half marker the drive.
+    Colour and marker show the method, the line style shows σ, and the marker's fill the drive.
     """
     drive = method.chosen_drive
     return {
@@ -87,7 +91,10 @@ def _style(method: Method, sigmas: list[float]) -> dict[str, Any]:
 def _series(
     study: Study, points: Sequence[Point], x: Callable[[Point], float | None]
 ) -> list[tuple[list[Point], dict[str, Any]]]:
-    """One for each method, drive and sigma, with its style."""
+    """Group the points into one curve for each method, drive and σ, and return each with its style.
+
+    A curve's points are sorted by `x`.
+    """
     curves: dict[tuple[str, str, float], list[Point]] = defaultdict(list)
     for point in sorted(points, key=lambda point: x(point) or 0):
         if not point.is_exact and x(point) is not None:  # a cost may not be known
@@ -100,7 +107,7 @@ def _series(
 def _curves(
     axes: Any, study: Study, points: Sequence[Point], x: Callable[[Point], float | None]
 ) -> None:
-    """Bars span the repeats."""
+    """Plot accuracy against `x`. Error bars reach from the worst repeat to the best."""
     unclipped = 100 * study.points[0].accuracy
     axes.axhline(unclipped, color=GREY, linestyle="--", linewidth=1, label="exact")
     for curve, style in _series(study, points, x):
@@ -129,7 +136,10 @@ def _energy(point: Point) -> float | None:
 
 
 def _energy_axis(axes: Any, costs: Costs) -> None:
-    """With the rival as a line at each supply."""
+    """Set up the energy axis, and mark the digital reference design at each supply voltage.
+
+    That design is the same network built from XNORs and adders.
+    """
     rival = costs.digital_whole
     label = _ENERGY
     lines = [rival.tile_energy_pj, rival.low_supply_tile_energy_pj]
@@ -147,6 +157,7 @@ def _energy_axis(axes: Any, costs: Costs) -> None:
 
 
 def _show_the_best(axes: Any, points: Sequence[Point]) -> None:
+    """Limit the accuracy axis to the top 10 points, or as many more as show the best design."""
     best = 100 * max(point.accuracy for point in points)
     designs = [100 * x.accuracy for x in points if not x.is_exact]
     lowest = min(best - _POINTS_SHOWN, max(designs, default=best) - 1)
@@ -154,10 +165,12 @@ def _show_the_best(axes: Any, points: Sequence[Point]) -> None:
 
 
 def _main_points(study: Study, size: int) -> list[Point]:
+    """Return the points of this array size whose offset current does not vary."""
     return [point for point in _of_size(study, size) if not point.options.method.offset_sigma]
 
 
 def accuracy_over_energy(study: Study) -> Figure:
+    """Plot accuracy against energy, with the Pareto front of each σ and the recommended design."""
     figure, panels = _panels(study)
     for size, axes in panels:
         points = sorted(_main_points(study, size), key=lambda point: _energy(point) or 0)
@@ -187,7 +200,10 @@ def accuracy_over_energy(study: Study) -> Figure:
 
 
 def yield_over_energy(study: Study) -> Figure:
-    """Of the designs that were repeated, or else of all, which then pass or fail."""
+    """Plot the share of each design's repeats that stay within the budget, against energy.
+
+    Only designs with several repeats are shown. If there are none, all are shown, at 0% or 100%.
+    """
     figure, panels = _panels(study)
     for size, axes in panels:
         points = _main_points(study, size)
@@ -206,10 +222,12 @@ def yield_over_energy(study: Study) -> Figure:
 
 
 def _kept_levels(point: Point) -> int:
+    """Return the number of levels that remain after CapMin-V's merges, if any."""
     return (point.options.levels_kept or 0) - point.options.method.chosen_merges
 
 
 def accuracy_over_levels(study: Study) -> Figure | None:
+    """Plot accuracy against k, the levels kept. Return None if no design has a k."""
     if not any(point.options.levels_kept for point in study.points if not point.is_exact):
         return None
     figure, panels = _panels(study)
@@ -226,6 +244,7 @@ def accuracy_over_levels(study: Study) -> Figure | None:
 
 
 def accuracy_over_capacitance(study: Study) -> Figure:
+    """Plot accuracy against the membrane's capacitance."""
     figure, panels = _panels(study)
     for size, axes in panels:
         points = _main_points(study, size)
@@ -237,6 +256,7 @@ def accuracy_over_capacitance(study: Study) -> Figure:
 
 
 def accuracy_over_offset_sigma(study: Study) -> Figure | None:
+    """Plot accuracy against the σ of the offset current. Return None if it is 0 in every point."""
     varied = next((point for point in study.points if point.options.method.offset_sigma), None)
     if varied is None:
         return None
@@ -255,7 +275,10 @@ def accuracy_over_offset_sigma(study: Study) -> Figure | None:
 
 
 def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
-    """The paper's own choices, or the nearest, at the largest σ. None is picked by its accuracy."""
+    """Return one point for each method, at the largest σ, for the bar charts.
+
+    It is the paper's own choice of parameters, or the nearest. Accuracy plays no part in it.
+    """
     sigma = max(point.options.method.sigma for point in points)
     points = [p for p in points if p.options.method.sigma == sigma or p.is_exact]
     best: dict[str, Point] = {point.options.method.name: point for point in points}
@@ -270,6 +293,7 @@ def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
 
 
 def energy_by_part(study: Study) -> Figure | None:
+    """Plot the energy of one inference by part. Return None if that energy is not known."""
     if study.points[0].costs.digital_whole.energy_breakdown_pj is None:
         return None
     figure, panels = _panels(study)
@@ -291,6 +315,7 @@ def _cost_shown(point: Point, key: str) -> float | None:
 
 
 def cost_bars(study: Study) -> Figure:
+    """Plot the capacitance, energy and latency of one design for each method."""
     figure, axes = new_figure(3, len(study.models), width=3.0, height=3.0)
     quantities = {
         "capacitance_pf": "capacitance (pF)",

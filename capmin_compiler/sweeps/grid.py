@@ -1,4 +1,4 @@
-"""The request of a sweep, and the list of points that it stands for."""
+"""Defines the settings of a sweep, and expands them into points: one design to measure each."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -97,6 +97,7 @@ class Grid:
         return [kind for kind in kinds if kind.applies_to(circuit)] or kinds
 
     def _place(self, method: Method) -> tuple[int, int]:
+        """Return a method's sort key: the index of its drive, then of its σ. Tuned is last."""
         axes = self.axes
         if method.tuned or method.chosen_drive not in axes.drive:
             return len(axes.drive), 0

@@ -1,4 +1,4 @@
-"""The results of a sweep, and the measuring of one of its points."""
+"""Defines the results of a sweep, and measures one point (one design) of it."""
 
 import statistics
 from dataclasses import dataclass, field
@@ -33,7 +33,8 @@ class Measurement:
     Attributes:
         accuracies: One entry for each repeat, or a single one if the design has no variation.
         conditions: The same for each temperature and supply.
-        one_class: Whether each repeat gave every sample one class. Older studies hold None.
+        one_class: Whether each repeat predicted the same class for every sample. Sweeps stored in
+            an older format hold None.
     """
 
     accuracies: tuple[float, ...]
@@ -45,7 +46,11 @@ class Measurement:
 class Point(Measurement):
     """Holds one design of a sweep: its options, its costs and its measured accuracies.
 
-    `clips` has each layer's lowest and highest kept level.
+    Attributes:
+        options: The options that `compile` would build the design from.
+        costs: Its capacitance, energy, latency and area.
+        clips: Each layer's lowest and highest kept level.
+        format_version: The version of the format that the point is stored in.
     """
 
     options: CompileOptions
@@ -67,6 +72,7 @@ class Point(Measurement):
 
     @property
     def accuracy(self) -> float:
+        """Return the mean accuracy over the repeats."""
         return statistics.fmean(self.accuracies)
 
     @property
@@ -82,7 +88,8 @@ class Recommendation:
     Attributes:
         point: The design.
         loss: The points of accuracy that it lost on training samples.
-        command: The `compile` command that builds it. There is none for a pooled design.
+        command: The `compile` command that builds it. It is None for a design that was made from
+            a histogram pooled over several models.
     """
 
     point: Point
@@ -105,7 +112,7 @@ class Study:
         budget: The points of accuracy that a good chip may lose.
         recommendation: The best design, if any stays within the budget.
         caveat: A warning that belongs beside the recommendation.
-        measure: Whether the accuracies are shares of right classes, or R².
+        measure: Whether the accuracies are shares of correct predictions, or R².
     """
 
     grid: Grid
@@ -134,7 +141,7 @@ class PointMeasurer:
         scenario: How every point is tested.
         designers: A designer for each array size.
         samples: The test samples.
-        key: Their ground truth.
+        ground_truth: What the outputs for those samples are scored against.
         version: The version of capminc that started the sweep.
     """
 
@@ -154,7 +161,7 @@ class PointMeasurer:
         )
         model = self.designers[options.array_size].design(options.method, engine)
         evaluator = Evaluator(self.samples, engine.quiet(), self.ground_truth)
-        if isinstance(options.method, Exact):  # losses count from it, so no chip may touch it
+        if isinstance(options.method, Exact):  # the reference for losses gets no chip errors
             accuracy = reference_of(model, evaluator).accuracy
             nominal = ConditionResult(NOMINAL.temperature, NOMINAL.supply, (accuracy,))
             return Point.of(options, model, Measurement((accuracy,), (nominal,), (False,)))
@@ -163,9 +170,10 @@ class PointMeasurer:
         return Point.of(options, model, measured)
 
     def may_hide_one_class(self, found: Measurement, target: float) -> bool:
-        """Return whether an older study's repeat may be good only by giving one class.
+        """Return whether a repeat may have reached `target` only by always predicting one class.
 
-        Such a repeat scores exactly that class's share of the samples.
+        Measurements stored in an older format do not record `one_class`. But such a repeat scores
+        exactly that class's share of the samples, so this looks for that accuracy.
         """
         if (
             found.one_class is not None

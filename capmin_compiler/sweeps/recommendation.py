@@ -1,4 +1,8 @@
-"""Which of a sweep's designs to build. It is judged as a search would, never on the test split."""
+"""Chooses which of a sweep's designs to build.
+
+A design is checked against the budget on training samples, as in a search. The test split never
+affects the choice.
+"""
 
 import math
 import shlex
@@ -32,9 +36,10 @@ def recommended(
     judge: Callable[[CompileOptions], Verdict],
     command: Callable[[CompileOptions], str | None],
 ) -> Recommendation | None:
-    """Return the design with the least energy that passes at the largest σ.
+    """Return the design with the least energy that stays within the budget at the largest σ.
 
-    Designs with a known circuit come first, and designs whose energy is not known come last.
+    Designs with a known circuit are tried first. Within each group, those whose energy is not known
+    come last. The result is None if no design passes.
     """
     sigma = max(point.options.method.sigma for point in points)
     eligible = [

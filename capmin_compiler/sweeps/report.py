@@ -33,7 +33,7 @@ _PAPER = Table(
 
 _PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
 
-# File name, title, figure and caption.
+# Each section of the page: its file name, title, the function that draws it, and its caption.
 _SECTIONS = (
     (
         "accuracy-over-energy",
@@ -88,7 +88,7 @@ _SECTIONS = (
 
 
 def _cost_columns(costs: Costs) -> dict[str, Any]:
-    """A table has no nested cells, so each part of a breakdown has a column."""
+    """Return the costs as flat CSV columns, with one for each part of the design's own energy."""
     keys = costs.flat()
     for key in [key for key in keys if key.endswith("energy_breakdown_pj")]:
         parts = keys.pop(key) or {}
@@ -98,6 +98,7 @@ def _cost_columns(costs: Costs) -> dict[str, Any]:
 
 
 def _row(point: Point, study: Study) -> dict[str, Any]:
+    """Return one point's row of results.csv."""
     options = point.options
     accuracies = point.accuracies
     return {
@@ -119,7 +120,10 @@ def _row(point: Point, study: Study) -> dict[str, Any]:
 
 
 def rows_of(study: Study) -> list[dict[str, Any]]:
-    """Numbers and our own words only: no text from a user's file reaches the CSV."""
+    """Return the rows of results.csv, one for each point.
+
+    They hold only numbers and capminc's own words, so no text from a user's file reaches the CSV.
+    """
     return [_row(point, study) for point in study.points]
 
 
@@ -163,6 +167,7 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
 
 
 def _notes(study: Study) -> list[str]:
+    """Return the page's remarks on how the sweep was measured and what it assumes."""
     design = next(iter(study.models.values())).design
     circuit = design.circuit
     source = "the same samples" if study.same_data else "separate samples"
@@ -185,6 +190,7 @@ def _notes(study: Study) -> list[str]:
 
 
 def _recommended(study: Study) -> dict[str, Any] | None:
+    """Return the "recommended" entry of results.json, or None if no design is recommended."""
     if (found := study.recommendation) is None:
         return None
     point = found.point
@@ -227,6 +233,7 @@ def _recommended(study: Study) -> dict[str, Any] | None:
 
 
 def write_study(study: Study, folder: Path, figure_format: str) -> None:
+    """Write results.csv, results.json, report.html and the figures to `folder`."""
     rows = rows_of(study)
     text = io.StringIO()
     csv_path, json_path, page_path = (folder / name for name in RESULT_NAMES)

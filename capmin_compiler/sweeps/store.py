@@ -1,4 +1,8 @@
-"""A sweep's folder: its identity, its histograms, and one file for each finished point."""
+"""Stores a sweep in a folder: its identity, its histograms, and a file for each finished point.
+
+The identity is everything that the results depend on: the model, the data, the circuit and the
+options. A sweep can be resumed only with the same identity.
+"""
 
 import hashlib
 import json
@@ -24,11 +28,18 @@ GROWING = (
     *("methods", "levels", "merge_from", "merges", "sigma", "array_size", "drive"),
     *("charge_cycles", "offset_sigma"),
 )
-"""The settings that only choose points, and change none."""
+"""The settings that may differ on resuming, because they select points and change no result."""
 
 
 @dataclass(frozen=True)
 class Profile:
+    """Holds what profiling measured at one array size.
+
+    Attributes:
+        samples: The number of samples that were profiled.
+        layers: Each layer's record, with its level histogram.
+    """
+
     samples: int
     layers: tuple[StoredLayer, ...]
 
@@ -43,6 +54,7 @@ def _read(path: Path) -> Any:
 
 
 def _manifest(path: Path) -> dict[str, Any]:
+    """Read and check study.json, and upgrade its identity to the newest format."""
     stored = _read(path)
     require(
         isinstance(stored, dict)
@@ -59,11 +71,17 @@ def _manifest(path: Path) -> dict[str, Any]:
 
 
 def _growing(identity: dict[str, Any]) -> dict[str, Any]:
+    """Return the entries of an identity that may differ when the sweep is resumed."""
     return {key: value for key, value in identity.items() if key in GROWING}
 
 
 class StudyFolder:
-    """`identity` is that of the sweep that the folder holds, if any, and `axes` are its lists."""
+    """Reads and writes the files in a sweep's folder.
+
+    Attributes:
+        identity: The identity of the sweep that the folder holds. It is empty for a new folder.
+        axes: The swept values of each earlier run in this folder.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -93,6 +111,7 @@ class StudyFolder:
         )
 
     def begin(self, identity: dict[str, Any]) -> None:
+        """Write study.json. A resumed sweep keeps its identity, and adds any new swept values."""
         axes = _growing(json.loads(json.dumps(identity)))
         grown = self.axes if axes in self.axes else [*self.axes, axes]
         self.identity = self.identity or identity
@@ -102,7 +121,10 @@ class StudyFolder:
         )
 
     def _load(self, kind: type[Record], name: str, *keys: str) -> Record | None:
-        """With `keys`, only those are read."""
+        """Return the record in `name`.json, or None if there is no such file.
+
+        If `keys` are given, only those are read.
+        """
         path = self._folder / f"{name}.json"
         if not path.exists():
             return None
@@ -118,7 +140,10 @@ class StudyFolder:
         write_file(self._folder / f"{name}.json", json.dumps(to_json(record)))
 
     def point(self, options: CompileOptions) -> Point | Measurement | None:
-        """Return a finished point. Of an older study's, only the measurement still holds."""
+        """Return a finished point, or None if the folder lacks it.
+
+        If it was stored in an older format, only its `Measurement` is still valid and is returned.
+        """
         name = f"points/{self._name(options)}"
         if (found := self._load(Measurement, name, *names_of(Measurement))) is None:
             return None
@@ -128,14 +153,15 @@ class StudyFolder:
         return stored and replace(stored, options=options)
 
     def save_point(self, point: Point) -> None:
+        """Write a finished point to its own file."""
         self._save(point, f"points/{self._name(point.options)}")
 
     def verdict(
         self, options: CompileOptions, budget: float, check: Callable[[], Verdict]
     ) -> Verdict:
-        """Return the stored verdict on a design, or run `check` and store its result.
+        """Return the stored result of a design's budget check, or run `check` and store that.
 
-        Verdicts of older studies are passed over, since they were reached by other rules.
+        Results stored in an older format are ignored, since they were reached by other rules.
         """
         name = f"verdicts/{self._name(options)}-{float(budget)}-v4"
         if (found := self._load(Verdict, name)) is None:
@@ -143,9 +169,11 @@ class StudyFolder:
         return found
 
     def profile(self, array_size: int) -> Profile | None:
+        """Return the stored histograms for an array size, or None if there are none."""
         return self._load(Profile, f"points/calibration-{array_size}")
 
     def save_profile(self, array_size: int, profile: Profile) -> None:
+        """Write the histograms for an array size."""
         self._save(profile, f"points/calibration-{array_size}")
 
     def _name(self, options: CompileOptions) -> str:

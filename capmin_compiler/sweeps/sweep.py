@@ -1,4 +1,7 @@
-"""`sweep`: the paper's study for any model, resumable, on one machine or a cluster."""
+"""Runs a sweep: the CapMin paper's comparison of designs, for any model.
+
+A sweep can be resumed, and runs on one machine or on a cluster.
+"""
 
 import hashlib
 import warnings
@@ -52,6 +55,7 @@ _FEWEST_TO_JUDGE = 2000
 
 
 def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> list[Histogram]:
+    """Return the level histogram of each `--pool` model, summed over its layers."""
     models = list(map(LoweredModel.of, pool))
     for model in models:
         require(
@@ -66,6 +70,7 @@ def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> lis
 def _profiled(
     model: LoweredModel, samples: Samples, store: StudyFolder, engine: Engine
 ) -> LoweredModel:
+    """Return the model with its level histograms, loaded from the folder or measured and stored."""
     size = model.design.options.array_size
     if stored := store.profile(size):
         pairs = zip(stored.layers, model.layers, strict=True)
@@ -77,7 +82,11 @@ def _profiled(
 
 
 def _circuit(source: Circuit | PathLike | None, store: StudyFolder) -> NeuronCircuit:
-    """A built-in circuit may have been fitted again since the study began."""
+    """Return the circuit that the sweep runs on.
+
+    A built-in circuit's constants may have been fitted again since a stored sweep began. That sweep
+    then resumes on the circuit that it stored, with a warning.
+    """
     found = circuit_of(source)
     stored = store.identity.get("circuit")
     if not (isinstance(stored, dict) and is_earlier_fit(stored, source)):
@@ -91,7 +100,11 @@ def _circuit(source: Circuit | PathLike | None, store: StudyFolder) -> NeuronCir
 
 
 def _samples_to_judge_on(training: Samples, any_tuned: bool) -> tuple[Samples, str | None]:
-    """Return the training samples that tuning has not used or, with a warning, all of them."""
+    """Return the training samples that the recommendation is validated on, and a caveat or None.
+
+    These are the samples that tuning has not used. If too few are left, all are returned, with a
+    caveat if any design is tuned.
+    """
     if len(training) >= TUNING_SAMPLES + _FEWEST_TO_JUDGE:
         return training.take(np.arange(TUNING_SAMPLES, len(training))), None
     if not any_tuned:
@@ -124,7 +137,10 @@ def _identity(
 
 
 def _check_feeding(model: LoweredModel, samples: Samples) -> None:
-    """Feed every sample once. Bad data must not leave a folder that refuses the mended data."""
+    """Convert every sample to the model's input once, so that bad data fails early.
+
+    Otherwise the folder would record the bad data's fingerprint, and refuse the corrected data.
+    """
     feed = model.feed(samples)
     for start in range(0, len(feed), 1024):
         feed(start, start + 1024)
@@ -137,7 +153,12 @@ def _stored_points(
     design: Callable[[CompileOptions], LoweredModel],
     target: float,
 ) -> dict[CompileOptions, Point]:
-    """Return the wanted points that the folder holds. An older study's costs are derived anew."""
+    """Return the wanted points that the folder already holds.
+
+    Points stored in an older format keep their accuracies, and their costs are computed again.
+    Those that may have reached `target` by always predicting one class are left out, so that they
+    are measured again.
+    """
     done = {}
     for options in wanted:
         stored = store.point(options)
@@ -149,7 +170,10 @@ def _stored_points(
 
 
 def _named(flags: dict[str, Any]) -> dict[str, Any]:
-    """What came from memory gets a name that the user must replace."""
+    """Return the flags, with the placeholder DATA or CIRCUIT for an object that has no file name.
+
+    The user must replace the placeholder in the recommended command.
+    """
     files = {name: flags[name] for name in ("data", "circuit") if flags[name] is not None}
     return flags | {k: v if isinstance(v, str | Path) else k.upper() for k, v in files.items()}
 

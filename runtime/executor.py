@@ -1,4 +1,4 @@
-"""Streams batches through a plan, so that memory does not grow with the data set."""
+"""Streams batches through an execution plan, so that memory does not grow with the data set."""
 
 import copy
 import os
@@ -20,12 +20,18 @@ from capmin_compiler.runtime.plan import Plan, Values
 from capmin_compiler.runtime.prefix_cache import CacheLookup
 
 Fetch = Callable[[int, int], Sequence[NDArray[Any]]]
-"""Gives the model's inputs for the samples from `start` to `stop`."""
+"""A function that returns the model's inputs for the samples from `start` to `stop`."""
 
 
 @dataclass(frozen=True)
 class Result:
-    """The outputs of one batch, and its level histograms by layer index if they were counted."""
+    """Holds the result of one batch.
+
+    Attributes:
+        samples: The indices of the batch's samples.
+        outputs: The model's outputs, with the samples on the first axis.
+        histograms: The count of each level, by layer index. It is empty if levels were not counted.
+    """
 
     samples: slice
     outputs: list[NDArray[Any]]
@@ -34,6 +40,15 @@ class Result:
 
 @dataclass(frozen=True)
 class _Job:
+    """Holds the arguments that all batches of one `Executor.stream` call share.
+
+    Attributes:
+        fetch: The source of the inputs.
+        noise: The seed and the kind of the random draws.
+        count_levels: Whether to collect level histograms.
+        recall: The look-up in the prefix cache, if one is used.
+    """
+
     fetch: Fetch
     noise: Noise
     count_levels: bool
@@ -41,11 +56,15 @@ class _Job:
 
 
 def available_cores() -> int:
+    """Return the number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Executor:
-    """Each thread takes whole batches, so the kernels and onnxruntime never compete for cores."""
+    """Runs a graph on a back end, batch by batch, in a pool of threads.
+
+    Each thread takes whole batches, so the kernels and onnxruntime never compete for cores.
+    """
 
     def __init__(
         self,
@@ -63,12 +82,16 @@ class Executor:
         self.backend = backend
         self._plan = Plan(graph, backend)
         self._threads = (threads or available_cores()) if backend.concurrent else 1
-        # The compiler frees the batch axis wherever it can; what is still fixed must be obeyed.
+        # The compiler makes the batch size variable wherever it can. If it is still fixed, the
+        # graph works at no other size, so it overrides the caller's.
         self._fixed_size = graph.fixed_batch_size
         self.batch_size = self._fixed_size or batch_size or self._plan.batch_size
 
     def with_layers(self, graph: Graph) -> "Executor":
-        """For the same graph on another chip or design, without planning anew."""
+        """Return an executor for the same graph with other analog layers, reusing the plan.
+
+        The layers may be those of another chip or another design.
+        """
         executor = copy.copy(self)
         executor.graph = graph
         executor._plan = self._plan.with_layers(graph.layers)
@@ -82,7 +105,11 @@ class Executor:
         count_levels: bool = False,
         recall: CacheLookup | None = None,
     ) -> Iterator[Result]:
-        """The results of samples 0 to `samples`, in order."""
+        """Run the first `samples` samples, and yield each batch's result in order.
+
+        `recall` looks up the cached output of the digital prefix: the steps before the first analog
+        or random one, which give the same values on every chip.
+        """
         job = _Job(fetch, noise, count_levels, recall if self._plan.prefix_steps else None)
         pending: deque[Future[list[Result]]] = deque()
         pool = ThreadPoolExecutor(self._threads)
@@ -98,7 +125,7 @@ class Executor:
             pool.shutdown(cancel_futures=True)
 
     def _run(self, job: _Job, start: int, stop: int) -> list[Result]:
-        """One batch, in halves if memory runs out."""
+        """Run the samples from `start` to `stop`, halving the batch size if memory runs out."""
         results = []
         while start < stop:
             size = min(stop - start, self.batch_size)
@@ -114,7 +141,7 @@ class Executor:
                 self.batch_size = min(self.batch_size, size // 2)
             else:
                 continue
-            # Only here is the error gone, and with it the tensors that its frames held.
+            # Release memory after the except block: inside it, the traceback still holds tensors.
             self.backend.release_memory()
         return results
 

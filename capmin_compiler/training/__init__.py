@@ -1,4 +1,7 @@
-"""Training and export, with the [train] extra. The layers also serve for networks of your own."""
+"""Trains, retrains and exports binarized networks with PyTorch. It needs the [train] extra.
+
+The binary layers can also be used in networks of your own.
+"""
 
 import importlib
 import importlib.util
@@ -42,6 +45,7 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name on first use, so that importing the package does not need torch."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require(

@@ -1,4 +1,8 @@
-"""The one way to train through readouts: the simulator's kernels forward, the product backward."""
+"""Trains a binary layer through its readout. Fine-tuning and retraining both use this module.
+
+The forward pass runs the simulator's own kernels. The backward pass uses the gradient of the exact
+product, as if the readout made no errors.
+"""
 
 from dataclasses import replace
 from typing import Any, TypeVar, cast
@@ -21,13 +25,17 @@ _SAMPLED_READS = 2**18
 
 
 def backend_for(device: torch.device) -> Backend:
+    """Return the simulator back end that suits tensors on this device."""
     return open_backend("auto" if device.type == "cuda" else "cpu")
 
 
 class _AsExact(torch.autograd.Function):
-    """Gives `sums`, with the gradient of the exact product. `x` holds padded images.
+    """Passes the simulated `sums` forward, and the gradient of the exact product backward.
 
-    `readings` are the mean value of each level, if its table learns.
+    `x` holds padded images, and `latent` the real-valued weights whose signs the array holds.
+    `readings` has an entry for the mean value of each level if the layer's value table is trained,
+    and is None otherwise. `latent` and `readings` are arguments only so that they receive
+    gradients.
     """
 
     @staticmethod
@@ -40,6 +48,7 @@ class _AsExact(torch.autograd.Function):
         array: "TrainableArray",
         geometry: Geometry,
     ) -> Tensor:
+        """Return `sums` unchanged, and save what the backward pass needs."""
         ctx.save_for_backward(x)
         ctx.array = array
         ctx.geometry = geometry
@@ -47,6 +56,7 @@ class _AsExact(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        """Return the gradients of `x`, `latent` and `readings`."""
         (x,) = ctx.saved_tensors
         signs = ctx.array.signs
         layer = ctx.array.layer
@@ -70,7 +80,7 @@ class _AsExact(torch.autograd.Function):
 
 
 def _by_level(array: "TrainableArray", x: Tensor, gradient: Tensor, geometry: Geometry) -> Tensor:
-    """The gradient of the value that each level reads as, from a few images and channels."""
+    """Estimate the gradient of each level's mean value, from a few images and channels."""
     layer = array.layer
     rng = np.random.default_rng(array.draws.seed)
     per_group = layer.channels // layer.groups
@@ -89,9 +99,12 @@ def _by_level(array: "TrainableArray", x: Tensor, gradient: Tensor, geometry: Ge
 
 
 class TrainableArray:
-    """A layer's weights as they learn, and the kernel of the chip that they are on.
+    """Holds a layer's binary weights during training, and the kernel that simulates them on a chip.
 
-    `signs` is [channel, cell].
+    Attributes:
+        layer: The layer as it was before training.
+        signs: The current weights, indexed by [channel, cell].
+        draws: The seed of the random draws for the next forward pass.
     """
 
     def __init__(self, layer: SubMacLayer, backend: Backend, device: torch.device) -> None:
@@ -105,11 +118,15 @@ class TrainableArray:
         self._faults: Tensor | None = None
 
     def now(self, layer: _Layer) -> _Layer:
-        """With the weights as they are."""
+        """Return a copy of `layer` with the current weights."""
         return replace(layer, weights=self._weights.copy())
 
     def put_on(self, chip: SubMacLayer) -> None:
-        """`chip` is made from `now`, with other readouts and perhaps faulty cells."""
+        """Build the kernel for one chip's version of the layer.
+
+        `chip` must be derived from the result of `now`. It may have other readouts and faulty
+        cells.
+        """
         ones = np.ones(chip.channels, np.float32)
         self._kernel = cast(
             TrainableKernel, self._backend.sub_mac(replace(chip, scale=ones, bias=0 * ones))
@@ -119,14 +136,18 @@ class TrainableArray:
             self._faults = torch.tensor(chip.weights * self._weights, device=self.signs.device)
 
     def _handed(self, tensor: Tensor) -> Any:
+        """Return a tensor as the kernel takes it: unchanged for Triton, or else as NumPy."""
         return tensor if self._on_device else tensor.cpu().numpy()
 
     @torch.no_grad()
     def follow(self, latent: Tensor) -> None:
-        """Take the signs of latent weights, where 0 counts as +1. Weights of 0 stay 0."""
+        """Set the binary weights to the signs of the latent (real-valued) weights.
+
+        A latent weight of 0 counts as +1. Weights that are 0 in the layer stay 0.
+        """
         if latent.is_cuda:
             channels, cells = ((latent < 0) ^ (self.signs < 0)).nonzero(as_tuple=True)
-        else:  # NumPy finds a few among millions several times as fast
+        else:  # NumPy finds the few changed signs among millions several times as fast as torch
             changed = np.flatnonzero((latent.detach().numpy() < 0) ^ (self._weights < 0))
             channels, cells = map(torch.from_numpy, np.divmod(changed, latent.shape[1]))
         active = self.signs[channels, cells] != 0
@@ -139,7 +160,7 @@ class TrainableArray:
             self._kernel.flip(*(self._handed(x[held != 0]) for x in (channels, cells, held)))
 
     def sums(self, x: Tensor) -> Tensor:
-        """The layer's output before its scale and bias, without a gradient."""
+        """Return the layer's output before its scale and bias, without a gradient."""
         if self._kernel is None:
             self.put_on(self.now(self.layer))
         assert self._kernel is not None
@@ -148,7 +169,7 @@ class TrainableArray:
         return torch.as_tensor(y).to(x.device)
 
     def through(self, x: Tensor, latent: Tensor, readings: Tensor | None = None) -> Tensor:
-        """The sums, with gradients for `x` and `latent` as if every tile were read exactly."""
+        """Return the sums, with gradients for `x` and `latent` as if every tile were exact."""
         layer = self.layer
         sums = self.sums(x)
         geometry = layer.geometry(tuple(x.shape))

@@ -1,4 +1,4 @@
-"""Checkpoints of training, so that a resumed run continues with the very next batch."""
+"""Saves and loads checkpoints, so that resumed training continues with the very next batch."""
 
 import pickle
 import time
@@ -20,6 +20,7 @@ CHECKPOINT_SECONDS = 120
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Load a checkpoint without running pickled code. Refuse a damaged one or another version."""
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
     except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
@@ -37,7 +38,13 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """On opening, it loads a stopped run into the network. `state` may hold further entries."""
+    """Saves a training run's state, and restores it into the network and optimiser on opening.
+
+    `identity` holds the settings that define the run. A file with other settings is refused.
+
+    Attributes:
+        state: What the file stores. A caller may add entries, which are saved with it.
+    """
 
     def __init__(
         self,
@@ -65,7 +72,8 @@ class Checkpoint:
             f"{path} belongs to a run with other settings ({', '.join(changed or ['epochs'])}). Use"
             " the same ones, remove the file, or choose another output.",
         )
-        # What earlier releases did not train comes last, and stays as it starts.
+        # A checkpoint from an earlier release may lack some parameters. They come last in the
+        # optimiser's list, and keep their initial values.
         network.load_state_dict(network.state_dict() | state["network"])
         state["optimiser"]["param_groups"][0]["params"] = list(
             range(len(optimiser.param_groups[0]["params"]))
@@ -73,7 +81,7 @@ class Checkpoint:
         optimiser.load_state_dict(state["optimiser"])
 
     def steps(self, per_epoch: int, task: str, progress: Progress) -> Iterator[int]:
-        """Those still to take. It saves after each epoch, and every two minutes."""
+        """Yield the steps that remain, and save after each epoch and every two minutes."""
         saved = time.monotonic()
         for step in range(self.state["step"], self._last):
             yield step
@@ -86,7 +94,7 @@ class Checkpoint:
 
 
 def batch_rows(step: int, size: int, samples: int, seed: list[int]) -> NDArray[np.int64]:
-    """A step's batch. Each epoch takes the samples in another order."""
+    """Return the sample indices of a step's batch. Each epoch shuffles the samples differently."""
     epoch, batch = divmod(step, samples // size)
     order = np.random.default_rng([*seed, epoch]).permutation(samples)
     return np.sort(order[batch * size : (batch + 1) * size])

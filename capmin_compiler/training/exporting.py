@@ -21,7 +21,7 @@ _OPSET = 18
 
 
 def _frozen(network: nn.Module) -> nn.Module:
-    """A copy in which the binary layers are PyTorch's own, with weights of ±1."""
+    """Return a copy whose binary layers are replaced by PyTorch's own, with weights of ±1."""
     network = copy.deepcopy(network).cpu().eval()
     for module in network.modules():
         if isinstance(module, BinaryConv2d | BinaryLinear):
@@ -44,9 +44,10 @@ def _name_layers(model: ir.Model) -> None:
 def to_onnx(
     network: nn.Module, sample_shape: Sequence[int], preprocessing: Preprocessing
 ) -> onnx.ModelProto:
+    """Return the network as an ONNX model for any batch size, with its preprocessing recorded."""
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # torch's notes to itself
+        warnings.simplefilter("ignore", FutureWarning)  # these concern torch's own internals
         program = torch.onnx.export(
             _frozen(network),
             (torch.zeros(2, *sample_shape),),

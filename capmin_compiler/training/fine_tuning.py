@@ -19,7 +19,10 @@ from capmin_compiler.training.layers import BinaryConv2d, BinaryLinear
 
 
 class _ThroughReadout:
-    """A forward hook. Every call takes new draws."""
+    """Replaces a binary layer's output with the simulated one, as a forward hook.
+
+    Every call uses a new seed for its random draws.
+    """
 
     def __init__(self, layer: SubMacLayer, module: Any, backend: Backend, first_seed: int) -> None:
         device = module.weight.device

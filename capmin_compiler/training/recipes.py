@@ -1,4 +1,7 @@
-"""Training settings, with the paper's (its Section IV-A1) as the defaults."""
+"""Defines the settings of training and retraining.
+
+The defaults for training are those of the CapMin paper, Section IV-A1.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +11,19 @@ from capmin_compiler.ops.errors import require
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam on the modified hinge loss, with the learning rate halved at fixed intervals."""
+    """Says how a network is trained from scratch, with Adam on the modified hinge loss.
+
+    Attributes:
+        network: "vgg3", "vgg7", "resnet18" or "mlp".
+        epochs: The number of passes over the training data.
+        batch_size: The number of samples in a step.
+        learning_rate: The learning rate at the start.
+        halve_every: The number of epochs after which the learning rate halves.
+        margin: The margin of the loss.
+        crop: Whether images are padded and cropped at random.
+        flip: Whether images are mirrored at random.
+        seed: The seed of the initial weights, the order of samples and the augmentation.
+    """
 
     network: str
     epochs: int = 100
@@ -26,14 +41,23 @@ class Recipe:
         require(self.halve_every >= 1, f"--halve-every must be at least 1, not {self.halve_every}.")
 
     def rate(self, epoch: int) -> float:
+        """Return the learning rate of an epoch, counted from 0."""
         return self.learning_rate * 0.5 ** (epoch // self.halve_every)
 
 
 @dataclass(frozen=True)
 class RetrainingRecipe:
-    """Adam with a cosine decay.
+    """Says how a lowered model is retrained, with Adam and a cosine decay of the learning rate.
 
-    `distillation` is the teacher's share of the loss, beside labels.
+    Attributes:
+        epochs: The number of passes over the training data.
+        batch_size: The number of samples in a step.
+        learning_rate: The learning rate before the warm-up and the decay are applied.
+        distillation: The share of the loss that comes from matching the source model's outputs. The
+            rest comes from the labels.
+        hold_out: The number of validation samples that choose the epoch. None means those that the
+            source's training held out or else 10%, up to 3,000.
+        limit: The most samples to train on.
     """
 
     epochs: int = 6
@@ -56,6 +80,7 @@ class RetrainingRecipe:
 
 
 def _check(recipe: Recipe | RetrainingRecipe) -> None:
+    """Refuse bad values of the fields that both recipes have."""
     require(recipe.epochs >= 1, f"--epochs must be at least 1, not {recipe.epochs}.")
     require(recipe.batch_size >= 2, f"--batch-size must be at least 2, not {recipe.batch_size}.")
     require(
@@ -65,7 +90,10 @@ def _check(recipe: Recipe | RetrainingRecipe) -> None:
 
 
 def paper_recipe(network: str, colour: bool, digits: bool = False) -> Recipe:
-    """The paper's recipe. `digits` is for SVHN, which trains shorter and must not be mirrored."""
+    """Return the paper's recipe for a network and a kind of images.
+
+    `digits` is for SVHN, which trains for fewer epochs and must not be mirrored.
+    """
     require(
         network in ("vgg3", "vgg7", "resnet18", "mlp"),
         f"There is no network {network!r}. Choose vgg3, vgg7, resnet18 or mlp.",

@@ -1,1 +1,1 @@
-"""`train`: trains one of the paper's networks from random weights."""
+"""Implements `train`, which trains one of the paper's networks from random weights."""

@@ -1,4 +1,4 @@
-"""The paper's training loop, for a network of binary layers."""
+"""Runs the paper's training loop on a network of binary layers."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -19,7 +19,14 @@ _CROP_PIXELS = 4
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """`images` turns sample indices into a normalised, channels-first float32 batch."""
+    """Gives the training loop its data.
+
+    Attributes:
+        images: A function from sample indices to a normalised, channels-first float32 batch.
+        labels: The class index of each sample.
+        fingerprint: A digest of the data and of any starting weights and readouts. A checkpoint is
+            resumed only if it matches.
+    """
 
     images: Callable[[NDArray[np.int64]], NDArray[np.float32]]
     labels: NDArray[np.int64]
@@ -27,6 +34,7 @@ class TrainingSet:
 
 
 def _augment(x: NDArray[np.float32], recipe: Recipe, step: int) -> NDArray[np.float32]:
+    """Return the batch randomly cropped and mirrored, as the recipe asks, seeded by the step."""
     rng = np.random.default_rng([recipe.seed, 1, step])
     if recipe.crop:
         height, width = x.shape[2:]

@@ -1,4 +1,7 @@
-"""The paper's networks (its Table II) and an MLP. The first layer sees the real image."""
+"""Builds the paper's networks (its Table II) and an MLP.
+
+The first layer of each takes the real-valued image, not a binarized one.
+"""
 
 import math
 from collections import OrderedDict
@@ -16,6 +19,7 @@ def _conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> BinaryCo
 
 
 def _classifier(features: int, hidden: list[int], classes: int) -> dict[str, nn.Module]:
+    """Return the named layers of a fully connected head with these hidden widths."""
     layers: dict[str, nn.Module] = {"flatten": nn.Flatten()}
     for index, width in enumerate(hidden, 1):
         layers[f"fc{index}"] = BinaryLinear(features, width, bias=False)
@@ -27,6 +31,7 @@ def _classifier(features: int, hidden: list[int], classes: int) -> dict[str, nn.
 
 
 def _vgg(shape: ImageShape, convs: list[tuple[int, bool]], hidden: int, classes: int) -> nn.Module:
+    """Return a VGG network. `convs` has (output channels, whether pooled) for each convolution."""
     channels, height, width = shape
     layers: dict[str, nn.Module] = {}
     for index, (outputs, pooled) in enumerate(convs, 1):
@@ -43,20 +48,23 @@ def _vgg(shape: ImageShape, convs: list[tuple[int, bool]], hidden: int, classes:
 
 
 def vgg3(shape: ImageShape, classes: int) -> nn.Module:
+    """Return VGG3: two convolutions, a hidden layer of 2,048 units and the output layer."""
     return _vgg(shape, [(64, True), (64, True)], 2048, classes)
 
 
 def vgg7(shape: ImageShape, classes: int) -> nn.Module:
+    """Return VGG7: six convolutions, a hidden layer of 1,024 units and the output layer."""
     convs = [(width, pooled) for width in (128, 256, 512) for pooled in (False, True)]
     return _vgg(shape, convs, 1024, classes)
 
 
 def mlp(shape: ImageShape, classes: int) -> nn.Module:
+    """Return a fully connected network with two hidden layers of 512 units."""
     return nn.Sequential(OrderedDict(_classifier(math.prod(shape), [512, 512], classes)))
 
 
 class _SkipBlock(nn.Module):
-    """ResNet's basic block, with ±1 activations going in and coming out."""
+    """Implements ResNet's basic block, with ±1 activations going in and coming out."""
 
     def __init__(self, inputs: int, outputs: int, stride: int) -> None:
         super().__init__()
@@ -70,12 +78,15 @@ class _SkipBlock(nn.Module):
             self.skip = nn.Sequential(_conv(inputs, outputs, 1, stride), nn.BatchNorm2d(outputs))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the sign of the two convolutions' result plus the skip connection."""
         inner = self.sign(self.norm1(self.conv1(x)))
         result: Tensor = self.sign(self.norm2(self.conv2(inner)) + self.skip(x))
         return result
 
 
 def resnet18(shape: ImageShape, classes: int) -> nn.Module:
+    """Return a binarized ResNet-18: one convolution, four stages and the output layer."""
+
     def stage(inputs: int, outputs: int, stride: int) -> nn.Module:
         return nn.Sequential(_SkipBlock(inputs, outputs, stride), _SkipBlock(outputs, outputs, 1))
 

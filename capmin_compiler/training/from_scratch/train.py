@@ -1,4 +1,4 @@
-"""`train`: one of the paper's networks, from a data set to an ONNX file."""
+"""Trains one of the paper's networks on a data set, and exports it as an ONNX file."""
 
 import hashlib
 import warnings
@@ -35,7 +35,14 @@ _MAX_CLASSES = 100_000
 
 @dataclass(frozen=True)
 class Trained:
-    """`accuracy` is PyTorch's, on the test split and through the readouts if there are any."""
+    """Holds the result of `train`.
+
+    Attributes:
+        accuracy: The accuracy in PyTorch on the test split, through the readouts if any were given.
+            It is None without a separate, labelled test split.
+        samples: The number of test samples that were scored.
+        checkpoint: The path of the checkpoint.
+    """
 
     accuracy: float | None
     samples: int
@@ -43,6 +50,7 @@ class Trained:
 
 
 def _image_shape(samples: Samples, network: str) -> ImageShape:
+    """Return the samples' (channels, height, width). Refuse a shape unfit for the network."""
     shape = next(iter(samples.inputs.values())).shape[1:]
     if len(shape) == 3 and shape[2] <= 4 < shape[0]:
         shape = (shape[2], *shape[:2])

@@ -1,1 +1,1 @@
-"""`retrain`: adapts a lowered model to its readouts."""
+"""Implements `retrain`, which adapts a lowered model to its readouts."""

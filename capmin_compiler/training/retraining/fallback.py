@@ -1,4 +1,4 @@
-"""Nodes of a training graph as onnxruntime runs them: the check of an op, and its stand-in."""
+"""Runs nodes of a training graph in onnxruntime, to check their PyTorch ops or replace them."""
 
 from typing import Any
 
@@ -12,18 +12,22 @@ from capmin_compiler.ops.standard import onnxruntime_errors, open_session, reads
 from capmin_compiler.runtime.graph import Graph
 
 _TOLERANCE = 4e-3
-"""Of the largest value. It leaves room for float16, which trains as float32."""
+"""The allowed error, relative to the largest value. It allows for float16, trained as float32."""
 
 _MOST_TIES = 0.002
 
 
 def as_tensor(array: NDArray[Any], device: torch.device) -> Tensor:
+    """Return an array as a tensor: int64 for integers, and float32 for everything else."""
     kind = torch.int64 if array.dtype.kind in "iu" else torch.float32
     return torch.tensor(array, device=device).to(kind)
 
 
 def agree(found: Any, expected: list[Any]) -> bool:
-    """Up to rounding, which may put a few values on the other side of a step."""
+    """Return whether PyTorch's outputs equal onnxruntime's, up to rounding.
+
+    A few values may differ by more, since rounding can move them across a threshold.
+    """
     for own, other in zip([found] if isinstance(found, Tensor) else found, expected, strict=True):
         if other is None or own.shape != other.shape:
             return False
@@ -35,7 +39,11 @@ def agree(found: Any, expected: list[Any]) -> bool:
 
 
 class OnnxruntimeFallback:
-    """A value that is no tensor, such as a sequence, is None. Its node runs with each user."""
+    """Runs single nodes of a graph in onnxruntime, without gradients.
+
+    A value that PyTorch cannot hold, such as a sequence, is represented by None. The node that
+    produces it is run again with each node that reads it.
+    """
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self._graph = graph
@@ -43,6 +51,7 @@ class OnnxruntimeFallback:
         self._sessions = dict[str, Any]()
 
     def _with_makers(self, node: NodeProto, values: dict[str, Any]) -> list[NodeProto]:
+        """Return the node, preceded by the nodes that compute its inputs that are None."""
         needed = {name for name in reads(node) if values.get(name, 0) is None}
         kept = [node]
         for earlier in reversed(self._graph.nodes if needed else []):
@@ -52,6 +61,7 @@ class OnnxruntimeFallback:
         return kept
 
     def run(self, node: NodeProto, values: dict[str, Any]) -> list[Any]:
+        """Run a node on the tensors in `values`, and return its outputs."""
         graph = self._graph
         nodes = self._with_makers(node, values)
         arrays = {}

@@ -1,4 +1,4 @@
-"""A lowered model as a PyTorch module, and back."""
+"""Converts a lowered model to a trainable PyTorch module, and back."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -26,18 +26,22 @@ from capmin_compiler.training.retraining.torch_ops import OPS, NodeInfo, NoGradi
 from capmin_compiler.training.retraining.trainable_layer import LARGEST_LATENT, TrainableLayer
 from capmin_compiler.training.retraining.trainable_values import TrainableValues
 
-# Op: the inputs that may learn, if they are constants.
+# For each op, the positions of the inputs that are trained if they are constants.
 _LEARNING = {"BatchNormalization": (1, 2), "Conv": (1, 2), "Gemm": (1, 2), "MatMul": (0, 1)}
 _LEARNING_PER_CHANNEL = (
     *("Add", "Div", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Mul", "PRelu", "Sub"),
 )
 _QUANTISED_LEVELS = 4
-# What an op of the table raises for a mode, an attribute or an input that it does not know.
+# What an op in `OPS` may raise for a mode, an attribute or an input that it does not support.
 _UNKNOWN = (NoGradientError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def _is_quantised(weights: NDArray[Any]) -> bool:
-    """Such weights stay as they are: real ones would need multipliers that the model does not."""
+    """Return whether the weights have only a few magnitudes in each row, or in each column.
+
+    Such weights are not trained, since real-valued ones would need multipliers that the model does
+    not need now.
+    """
     if weights.ndim < 2:
         return False
     for rows in (weights.reshape(len(weights), -1), weights.reshape(len(weights), -1).T):
@@ -48,8 +52,15 @@ def _is_quantised(weights: NDArray[Any]) -> bool:
 
 
 class TrainingGraph(nn.Module):
-    """A constant learns as its first value plus its own size times a parameter, so that one
-    learning rate suits them all.
+    """Runs a lowered model's graph in PyTorch, so that its weights and constants can be trained.
+
+    A trained constant is its initial value plus a parameter times the constant's typical size, so
+    that one learning rate suits all constants.
+
+    Attributes:
+        changes: That parameter, for each trained constant.
+        analog: A `TrainableLayer` for each analog layer.
+        tables: The trainable value tables of a co-design.
     """
 
     def __init__(self, model: LoweredModel, device: torch.device) -> None:
@@ -93,7 +104,10 @@ class TrainingGraph(nn.Module):
         self.to(device)
 
     def _learns(self, name: str, array: NDArray[Any]) -> bool:
-        """Never a constant of a binarizer, since the next layer's input must stay binary."""
+        """Return whether a constant is trained.
+
+        A binarizer's constants never are, since the next layer's input must stay binary.
+        """
 
         def allows(node: NodeProto) -> bool:
             if node.op_type in _LEARNING_PER_CHANNEL:
@@ -105,34 +119,39 @@ class TrainingGraph(nn.Module):
         return array.dtype.kind == "f" and all(map(allows, users)) and not _is_quantised(array)
 
     def _unit(self, name: str) -> float:
+        """Return a constant's typical size: its root mean square, or gamma's in a BatchNorm."""
         node = self._graph.consumers[name][0]
         if node.op_type == "BatchNormalization" and node.input[1] in self._constants:
             name = node.input[1]
         return float(self._constants[name].square().mean().sqrt().nan_to_num(0, 0)) or 0.1
 
     def _learnt(self) -> dict[str, Tensor]:
+        """Return the current value of each trained constant, by name."""
         pairs = zip(self._units.items(), self.changes, strict=True)
         return {name: self._constants[name] + unit * change for (name, unit), change in pairs}
 
     def draw(self, noise: Noise) -> None:
+        """Set the seed of the random draws for the following forward passes."""
         self._noise = noise
         for module in self.analog:
             module.array.draws = noise
 
     def as_designed(self) -> LoweredModel:
-        """With the weights and tables as they are, for a lot of chips."""
+        """Return the model with the current binary weights and tables, to draw chips from."""
         model = self.tables.applied(self._model)
         layers = (module.array.now(x) for module, x in zip(self.analog, model.layers, strict=True))
         return replace(model, layers=tuple(layers))
 
     def put_on(self, chip: LoweredModel) -> None:
+        """Simulate the analog layers on this chip from now on."""
         for module, layer in zip(self.analog, chip.layers, strict=True):
             module.array.put_on(layer)
 
     def check(self, inputs: Sequence[NDArray[Any]], output: str) -> Tensor:
-        """Run every node beside onnxruntime.
+        """Run every node in both PyTorch and onnxruntime, and return the tensor `output`.
 
-        One that fails or differs is left to that from now on.
+        A node that fails or differs in PyTorch is frozen: from then on onnxruntime runs it, and no
+        gradient passes through it.
         """
         self._checking = True
         try:
@@ -145,7 +164,7 @@ class TrainingGraph(nn.Module):
         return found
 
     def forward(self, inputs: Sequence[NDArray[Any]], output: str | None = None) -> Tensor:
-        """The model's first output, or the value of that name."""
+        """Return the tensor named `output`, or by default the model's first output."""
         values = self._constants | self._learnt()
         output = output or self._graph.outputs[0]
         for value, array in zip(self._graph.inputs, inputs, strict=True):
@@ -157,6 +176,7 @@ class TrainingGraph(nn.Module):
         return values[output]
 
     def _run_nodes(self, nodes: Iterable[NodeProto], values: dict[str, Tensor]) -> None:
+        """Run the nodes in order, and add their outputs to `values`."""
         for proto in nodes:
             results = self._run(proto, values)
             values.update(
@@ -168,7 +188,7 @@ class TrainingGraph(nn.Module):
             )
 
     def _loop(self, proto: NodeProto, body: GraphProto, values: dict[str, Tensor]) -> list[Tensor]:
-        """Unrolled, so that the gradient reaches every time step."""
+        """Run an ONNX Loop unrolled, so that the gradient reaches every time step."""
         rounds, going, *carried = (
             values[name] if name else torch.tensor(2**62) for name in proto.input
         )
@@ -184,6 +204,7 @@ class TrainingGraph(nn.Module):
         return carried + [torch.stack(steps) for steps in zip(*scanned, strict=True)]
 
     def _run(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        """Return one node's outputs, whether it is analog, random, frozen or an op in `OPS`."""
         if layer := self._graph.layers.get(proto.output[0]):
             y = self.analog[layer.index](values[proto.input[0]])
             return y.requires_grad_() if self._checking else y  # so that `check` sees what learns
@@ -201,6 +222,7 @@ class TrainingGraph(nn.Module):
         )
 
     def _checked(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        """Return a node's outputs from PyTorch if onnxruntime agrees, or else freeze the node."""
         cause = "has no gradient here"
         try:
             found = self._own(proto, dict(values))
@@ -220,6 +242,7 @@ class TrainingGraph(nn.Module):
         return self._fallback.run(proto, values)
 
     def _own(self, proto: NodeProto, values: dict[str, Tensor]) -> Any:
+        """Run a digital node in PyTorch. x / |x| is run as a sign, so that it has a gradient."""
         node = NodeInfo(
             attributes_of(proto), not self._discrete.intersection(proto.input), len(proto.output)
         )
@@ -242,7 +265,7 @@ class TrainingGraph(nn.Module):
 
     @torch.no_grad()
     def start_from(self, batches: Sequence[Sequence[NDArray[Any]]]) -> None:
-        """Measure each layer's sums on these batches, so that training begins at the model."""
+        """Measure each layer's sums on these batches, so that training starts at the model."""
         moments: dict[TrainableLayer, list[Tensor]] = {module: [] for module in self.analog}
 
         def measure(module: Any, inputs: tuple[Tensor, ...]) -> None:
@@ -265,10 +288,10 @@ class TrainingGraph(nn.Module):
 
     @torch.no_grad()
     def settle(self, batches: Iterable[Sequence[NDArray[Any]]], seed: int) -> None:
-        """Measure the statistics that the layers will be folded with, on the weights as they are.
+        """Measure the mean and variance of each layer's sums with the current weights, for folding.
 
-        A running mean would not do. Training leaves many signs and thresholds just at their edge,
-        where they flip at every step, and a mean over both sides fits neither.
+        A running mean from training would not do. Training leaves many signs and thresholds so near
+        their boundary that they flip at every step, and a mean over both states fits neither.
         """
         for number, batch in enumerate(batches):
             self.train().draw(Noise(seed + number))
@@ -280,12 +303,13 @@ class TrainingGraph(nn.Module):
 
     @torch.no_grad()
     def after_step(self) -> None:
+        """Clamp the latent (real-valued) weights, and update the binary weights to their signs."""
         for module in self.analog:
             module.array.follow(module.latent.clamp_(-LARGEST_LATENT, LARGEST_LATENT))
 
     @torch.no_grad()
     def exported(self) -> LoweredModel:
-        """The model with all that has been learnt."""
+        """Return the lowered model with all trained weights, constants, tables and scales."""
         model = self.as_designed()
         structure = ModelProto()
         learnt = self._learnt()

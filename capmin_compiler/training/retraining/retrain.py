@@ -1,4 +1,4 @@
-"""`retrain`: adapt a lowered model to its own readouts, from nothing but the file and data."""
+"""Adapts a lowered model to its own readouts, using only the model's file and data."""
 
 import hashlib
 import math
@@ -68,13 +68,14 @@ class Retrained:
 
 
 class _DivergedError(Exception):
-    """The loss is not finite, or leads to nothing that could learn."""
+    """Signals that the loss or the model is not finite, or that no parameter has a gradient."""
 
 
 class _Run:
-    """Samples from `seen` on are held out.
+    """Holds the state of one retraining: the graph, the teacher, the optimiser and the validation.
 
-    Step i takes the same batch, chip and draws in any run.
+    The first `seen` samples are trained on, and the rest are held out for validation. A step's
+    batch, chip and random draws depend only on its number and the settings, so a run can resume.
     """
 
     def __init__(
@@ -89,7 +90,7 @@ class _Run:
         self._seen = seen
         self._recipe = recipe
         self._feed = model.feed(samples)
-        # Far from the seeds that `run` starts at, so that it scores on other chips.
+        # Far from the seeds of `capminc run`, so that it scores on chips that training never saw.
         self._first_seed = 2**32 * (scenario.seed + 1)
         self._scenario = scenario
         source = model.source_model() or model
@@ -123,6 +124,7 @@ class _Run:
         self.steps = recipe.epochs * self.per_epoch
 
     def _compare_with_run(self, model: LoweredModel, samples: Samples, engine: Engine) -> None:
+        """Check the PyTorch graph on one batch, and warn if it often differs from the simulator."""
         expected = outputs_of(model, self._scores, samples, engine.quiet())
         found = self.graph.check(self._feed(0, len(samples)), self._scores).detach().cpu()
         errors = (found.reshape(expected.shape) - expected).abs().reshape(len(samples), -1).amax(1)
@@ -134,7 +136,7 @@ class _Run:
             warnings.warn(message, CapminWarning, stacklevel=2)
 
     def _put_on_chip(self, number: int) -> None:
-        """Each is a fresh one, in the next of the conditions."""
+        """Draw chip `number` and train on it from now on. Chips cycle through the conditions."""
         conditions = self._scenario.conditions
         condition = conditions[number % len(conditions)]
         population = ChipPopulation(
@@ -144,6 +146,7 @@ class _Run:
         self._chip = number
 
     def step(self, step: int) -> None:
+        """Take one optimiser step on the batch and the chip that belong to this step number."""
         recipe = self._recipe
         rows = batch_rows(step, self._size, self._seen, [self._scenario.seed])
         warm = min(1, (step + 1) / min(_WARM_UP_STEPS, self.steps / 4))
@@ -161,13 +164,17 @@ class _Run:
         self.graph.after_step()
 
     def _on_other_chips(self) -> Iterator[list[Any]]:
+        """Yield the tuning batches, switching to a new chip for each of the first few."""
         for number, batch in enumerate(self._tuning):
             if number < _SETTLING_CHIPS:
                 self._put_on_chip(self.steps + number)
             yield batch
 
     def scores(self) -> Scores | None:
-        """Of the model as it stands, which is then ready to be exported."""
+        """Return the current model's per-sample validation scores, or None without validation.
+
+        It first measures the layers' statistics again, which makes the graph ready to be exported.
+        """
         self.graph.settle(self._on_other_chips(), self._first_seed)
         try:
             model = self.graph.exported()
@@ -176,6 +183,7 @@ class _Run:
             raise _DivergedError from error
 
     def restore(self, network: dict[str, Any]) -> None:
+        """Load saved parameters into the graph, and update the binary weights to match."""
         self.graph.load_state_dict(network, strict=False)
         self.graph.after_step()
 
@@ -183,7 +191,12 @@ class _Run:
 def _fit(
     run: _Run, checkpoint: Path, identity: dict[str, Any], progress: Progress
 ) -> tuple[list[float], int]:
-    """Train, resuming from the checkpoint. Returns each epoch's merit and the chosen one."""
+    """Train, resuming from the checkpoint, and load the chosen epoch into the graph.
+
+    Return each epoch's mean validation score, and the number of the chosen epoch. The number 0
+    means that the starting model is kept. In the checkpoint, "merits" holds those means, and
+    "marks" the per-sample scores of the best epoch so far.
+    """
     stored = Checkpoint(checkpoint, identity, run.graph, run.optimiser, run.steps)
     state = stored.state
     merits: list[float] = state.setdefault("merits", [])
@@ -217,7 +230,7 @@ def _fit(
 
 
 def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
-    """The samples with the held-out ones last, and how many come before those."""
+    """Return the shuffled samples with the held-out ones last, and how many come before those."""
     require(
         len(samples) >= 4,
         f"{samples.name}: retraining needs at least 4 samples. Add some.",
@@ -284,7 +297,7 @@ def retrain(
     check_fit(model, samples, engine, refuse=True)
     if threads:
         torch.set_num_threads(threads)
-    # No weights can make up for the errors that a tester would trim away, so training always
+    # No weights can make up for the chip errors that calibration removes, so training always
     # takes calibrated chips where the neuron allows that.
     run = _Run(model, samples, seen, recipe, population.calibrated().scenario, engine)
     fingerprint = samples.fingerprint()

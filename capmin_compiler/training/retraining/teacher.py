@@ -1,4 +1,8 @@
-"""What retraining aims at: the source model's outputs, and the labels if there are any."""
+"""Defines the retraining loss, from the source model's outputs and the labels, if there are any.
+
+The source model is the *teacher*: the retrained model learns to match its outputs, which is known
+as knowledge distillation.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,14 +21,17 @@ from capmin_compiler.simulation.metrics import GroundTruth, Metric
 
 _SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
 _SOFTER = 2.0
-"""The teacher's scores are divided by this much more, so that its second choices count."""
+"""The distillation temperature. It softens the logits, so that runner-up classes count."""
 
 _CONFIDENCE = 0.9
 _FITTED_ON = 5000
 
 
 def scores_of(model: LoweredModel, quantities: bool) -> str:
-    """The value that holds the model's scores before any softmax. Quantities are the output."""
+    """Return the name of the tensor that holds the model's scores, before any softmax or ArgMax.
+
+    If the model predicts `quantities` instead of classes, this is its scored output itself.
+    """
     graph = model.graph()
     name = model.scorer.output
     while not quantities and (node := graph.producers.get(name)) and node.op_type in _SQUASHING:
@@ -33,12 +40,17 @@ def scores_of(model: LoweredModel, quantities: bool) -> str:
 
 
 def outputs_of(model: LoweredModel, name: str, samples: Samples, engine: Engine) -> Tensor:
+    """Simulate the model on the samples, and return the values of the tensor `name`."""
     results = engine.stream(model, samples, outputs=[name], task="Running the teacher")
     return torch.from_numpy(np.concatenate([r.outputs[0] for r in results])).float()
 
 
 def _temperature(scores: Tensor, labels: Tensor | None) -> float:
-    """What turns scores into the logits that fit the labels, or are as sure as a usual model."""
+    """Return the divisor that turns a model's scores into calibrated logits.
+
+    With labels it minimises the cross-entropy. Without them it brings the mean probability of the
+    top class nearest to 0.9, as in a typical model.
+    """
     tried = (scores.std(dim=1).mean().clamp_min(1e-12) * torch.logspace(-2, 1, 60)).tolist()
     if labels is None:
         return float(
@@ -52,7 +64,16 @@ def _temperature(scores: Tensor, labels: Tensor | None) -> float:
 
 @dataclass(frozen=True)
 class Teacher:
-    """`outputs` are the source's: logits along axis 1 or, without a `temperature`, quantities."""
+    """Holds the training targets, and computes the loss against them.
+
+    Attributes:
+        metric: How outputs are interpreted, such as classes or quantities.
+        outputs: The source model's outputs: class scores along axis 1, or quantities.
+        labels: The ground truth, or None if the data has no labels.
+        temperature: The divisor that turns class scores into logits. It is None for quantities.
+        distillation: The share of the loss that comes from `outputs`. It is 1 without labels.
+        variances: The variance of each quantity, by which its squared error is divided.
+    """
 
     metric: Metric
     outputs: Tensor
@@ -65,6 +86,7 @@ class Teacher:
     def of(
         cls, outputs: Tensor, ground_truth: GroundTruth, labelled: bool, distillation: float
     ) -> Self:
+        """Build a teacher from the source model's outputs, and fit its temperature."""
         metric = ground_truth.metric
         outputs = _by_class_and_place(outputs, ground_truth.metric)
         share = distillation if labelled else 1.0
@@ -79,6 +101,11 @@ class Teacher:
         return cls(metric, outputs, labels, temperature, share, torch.ones(1))
 
     def loss(self, outputs: Tensor, rows: NDArray[np.int64]) -> Tensor:
+        """Return the loss of a batch's outputs. `rows` are the indices of its samples.
+
+        For quantities it is the normalised squared error. For classes it is a weighted sum of the
+        KL divergence from the teacher and the cross-entropy with the labels.
+        """
         found = _by_class_and_place(outputs, self.metric)
         wanted = self.outputs[rows].to(outputs.device)
         labels = None if self.labels is None else self.labels[rows].to(outputs.device)
@@ -95,7 +122,10 @@ class Teacher:
 
 
 def _by_class_and_place(outputs: Tensor, metric: Metric) -> Tensor:
-    """[sample, quantity], or [sample, class, place]. One logit stands against 0 for "no"."""
+    """Reshape outputs to [sample, quantity] or to [sample, class, position].
+
+    A single yes-or-no logit becomes two classes, with a logit of 0 for "no".
+    """
     flat = outputs.reshape(len(outputs), -1)
     if metric.form == "values":
         return flat

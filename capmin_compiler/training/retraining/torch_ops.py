@@ -1,6 +1,7 @@
-"""The standard ops of BNNs in PyTorch, one row each, with a gradient through every binarizer.
+"""Implements the standard ONNX ops of BNNs in PyTorch, with a gradient through every binarizer.
 
-Floats of all widths and booleans are float32 here, so that a gradient can pass a comparison.
+`OPS` has one entry for each op. It takes a `NodeInfo` and then the node's inputs. Booleans and
+floats of all widths are float32 here, so that a gradient can pass a comparison.
 """
 
 import math
@@ -22,25 +23,38 @@ _STATISTICS_FROM = 32
 
 @dataclass(frozen=True)
 class NodeInfo:
-    """`binarizes` is false where the op's input already has only a few values."""
+    """Holds what an op needs to know about its ONNX node.
+
+    Attributes:
+        attributes: The node's attributes by name.
+        binarizes: Whether a sign or comparison here turns continuous values into binary ones. It is
+            false if an input already has only a few possible values.
+        outputs: The number of outputs.
+    """
 
     attributes: dict[str, Any]
     binarizes: bool = True
     outputs: int = 1
 
     def get(self, name: str, default: Any = None) -> Any:
+        """Return an attribute, or `default` if the node lacks it."""
         return self.attributes.get(name, default)
 
 
 class NoGradientError(Exception):
-    """The table has the op, but not in this mode."""
+    """Signals that `OPS` lacks an op, or does not support the mode that a node uses."""
 
 
 class _Surrogate(torch.autograd.Function):
-    """Gives `value`. Its gradient passes to `x` within one deviation of 0, or else everywhere."""
+    """Passes `value` forward, and a surrogate gradient back to `x`, for ops that are steps.
+
+    The gradient is multiplied by `rise`. With `near_zero`, it passes only where `x` is within one
+    standard deviation of 0, and is divided by that deviation. Otherwise it passes everywhere.
+    """
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, value: Tensor, rise: float, near_zero: bool) -> Tensor:
+        """Return `value` unchanged, and save what the backward pass needs."""
         ctx.save_for_backward(x)
         ctx.rise = rise
         ctx.near_zero = near_zero
@@ -48,6 +62,7 @@ class _Surrogate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        """Return the surrogate gradient of `x`."""
         (x,) = ctx.saved_tensors
         rise = ctx.rise
         if not ctx.near_zero:
@@ -62,6 +77,7 @@ class _Surrogate(torch.autograd.Function):
 
 
 def _through(x: Tensor, value: Tensor, rise: float = 1.0, near_zero: bool = False) -> Tensor:
+    """Return `value`, with the gradient of `_Surrogate` if `x` needs one."""
     if not x.requires_grad:
         return value
     result: Tensor = _Surrogate.apply(x, value.detach(), rise, near_zero)  # type: ignore[no-untyped-call]
@@ -69,10 +85,13 @@ def _through(x: Tensor, value: Tensor, rise: float = 1.0, near_zero: bool = Fals
 
 
 def sign(node: NodeInfo, x: Tensor) -> Tensor:
+    """Return the sign of `x`, with a surrogate gradient."""
     return _through(x, torch.sign(x.detach()), 1.0, node.binarizes)
 
 
 def _comparison(compare: Callable[..., Tensor], rise: float) -> Callable[..., Tensor]:
+    """Return an op that gives `compare(a, b)` as 0 or 1, with the slope `rise` in a - b."""
+
     def run(node: NodeInfo, a: Tensor, b: Tensor) -> Tensor:
         difference = a if b.numel() == 1 and not b.requires_grad and not b.any() else a - b
         value = torch.empty_like(difference, dtype=torch.float32)
@@ -83,6 +102,7 @@ def _comparison(compare: Callable[..., Tensor], rise: float) -> Callable[..., Te
 
 
 def _where(node: NodeInfo, condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    """Return ONNX's Where, with a gradient for the condition too."""
     if yes.numel() == no.numel() == 1 and yes.is_floating_point() and (yes == -no).all():
         return (2 * condition - 1) * yes
     value = torch.where(condition != 0, yes, no)
@@ -114,14 +134,14 @@ def _div(node: NodeInfo, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _batch_norm(node: NodeInfo, x: Tensor, *statistics: Tensor) -> Tensor:
-    """In onnxruntime's order of operations, so that ties fall alike."""
+    """Return BatchNorm in onnxruntime's order of operations, so that ties round the same way."""
     gamma, beta, mean, variance = (t.view(-1, *[1] * (x.dim() - 2)) for t in statistics)
     gain = 1 / torch.sqrt(variance + node.get("epsilon", 1e-5)) * gamma
     return x * gain + (beta - mean * gain)
 
 
 def _windowed(node: NodeInfo, x: Tensor, kernel: Any, fill: float) -> tuple[Tensor, Any]:
-    """The input as padded 2-D images, and the window's geometry on them."""
+    """Return the input as padded 2-D images, and the geometry of the window on them."""
     if x.dim() not in (3, 4) or node.get("ceil_mode") or node.outputs > 1:
         raise NoGradientError
     geometry = window_of({"kernel_shape": tuple(kernel)} | node.attributes).on(tuple(x.shape[2:]))
@@ -169,10 +189,13 @@ def _gemm(node: NodeInfo, a: Tensor, b: Tensor, c: Tensor | None = None) -> Tens
 
 
 def _axes(node: NodeInfo, axes: Tensor | None) -> list[int]:
+    """Return a node's axes, from its input if it has one and otherwise from its attribute."""
     return list(node.get("axes", ())) if axes is None else axes.tolist()
 
 
 def _reduction(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return an ONNX Reduce op that is computed by this torch function."""
+
     def run(node: NodeInfo, x: Tensor, axes: Tensor | None = None) -> Tensor:
         if not _axes(node, axes) and node.get("noop_with_empty_axes"):
             return x
@@ -225,6 +248,7 @@ def _pad(
 
 
 def _along_axis(node: NodeInfo, x: Tensor, values: Tensor | None) -> Tensor | int:
+    """Return a quantizer's scale or zero point shaped to broadcast against `x`, or 0 for None."""
     if values is None:
         return 0
     return (
@@ -249,10 +273,12 @@ def _scatter(node: NodeInfo, x: Tensor, indices: Tensor, updates: Tensor) -> Ten
 
 
 def _plain(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return an op that calls `function` on the inputs and ignores the node's attributes."""
     return lambda node, *inputs: function(*inputs)
 
 
 def _rounding(function: Callable[[Tensor], Tensor]) -> Callable[..., Tensor]:
+    """Return an op that rounds with `function` and passes the gradient straight through."""
     return lambda node, x: _through(x, function(x.detach()))
 
 

@@ -1,4 +1,4 @@
-"""A sub-MAC layer of a lowered graph, with a scale and bias that learn."""
+"""Wraps an analog layer of a lowered model as a PyTorch module with a trainable scale and bias."""
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +14,21 @@ _EPSILON = 1e-2
 
 
 class TrainableLayer(nn.Module):
-    """While it trains, each channel is normalised by its batch, and then given a learnt size.
+    """Trains one analog layer's weights, scale and bias.
 
-    That keeps the thresholds behind it in place while signs flip, whether or not the model has a
-    BatchNorm there. It all folds back into the layer's scale and bias.
+    During training, each channel is normalised over the batch and then given a learnt gain and
+    shift. That keeps the thresholds that follow the layer valid while weights flip, whether or not
+    the model has a BatchNorm there. `fold` turns all of this back into a scale and a bias.
+
+    Attributes:
+        latent: The real-valued weights whose signs the array holds.
+        scale: Each channel's scale, as used outside training.
+        bias: Each channel's bias, as used outside training.
+        mean: The mean of each channel's sums.
+        variance: The variance of each channel's sums.
+        unit: Each channel's initial output size. `gain` and `shift` are multiples of it.
+        momentum: The weight of a new batch in `mean` and `variance`. 0 leaves them unchanged.
+        readings: The change in each level's mean value, if the layer's value table is trained.
     """
 
     scale: Tensor
@@ -40,11 +51,12 @@ class TrainableLayer(nn.Module):
         self.gain, self.shift = (nn.Parameter(torch.zeros(layer.channels)) for _ in range(2))
 
     def _per_channel(self, values: Tensor) -> Tensor:
+        """Reshape one value per channel so that it broadcasts against the layer's output."""
         return values.view(-1, *[1] * self.layer.window.rank)
 
     @torch.no_grad()
     def start_from(self, mean: Tensor, variance: Tensor) -> None:
-        """Given the moments of its sums, make training begin at the layer's scale and bias."""
+        """Set the gain and shift that reproduce the scale and bias, for sums with these moments."""
         self.mean.copy_(mean)
         self.variance.copy_(variance)
         size = self.scale * torch.sqrt(variance + _EPSILON)
@@ -54,10 +66,12 @@ class TrainableLayer(nn.Module):
 
     @torch.no_grad()
     def fold(self) -> None:
+        """Fold the normalisation, the gain and the shift into `scale` and `bias`."""
         self.scale.copy_(self.gain * self.unit / torch.sqrt(self.variance + _EPSILON))
         self.bias.copy_(self.shift * self.unit - self.scale * self.mean)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the layer's output: normalised in training, or else with its scale and bias."""
         layer = self.layer
         if not self.training:
             return self.array.sums(x) * self._per_channel(self.scale) + self._per_channel(self.bias)

@@ -1,4 +1,4 @@
-"""A co-design's tables of values, as they learn."""
+"""Makes a co-design's value tables trainable. A table gives the value of each reading."""
 
 import numpy as np
 import torch
@@ -10,7 +10,11 @@ from capmin_compiler.model.lowered import LoweredModel
 
 
 class TrainableValues(nn.Module):
-    """Other methods have no table, and a layer's scale and bias already span two values."""
+    """Holds the learnt changes to each array's value table.
+
+    Only co-designs have such tables. Those with at most two distinct values are not trained, since
+    the layer's scale and bias can already move two values anywhere.
+    """
 
     def __init__(self, model: LoweredModel) -> None:
         super().__init__()
@@ -33,13 +37,14 @@ class TrainableValues(nn.Module):
         )
 
     def readings(self, layer: int) -> Tensor | None:
-        """How the mean value of each level has changed."""
+        """Return the change in each level's mean value, or None if the layer's table is fixed."""
         if (array := self._arrays[layer]) not in self._p_maps:
             return None
         changes: Tensor = self.changes[str(array)]
         return self._p_maps[array].to(changes.device) @ changes
 
     def applied(self, model: LoweredModel) -> LoweredModel:
+        """Return the model with the learnt changes added to its tables, clipped and quantised."""
         if not any(changes.any() for changes in self.changes.values()):
             return model
         setups = list(self._setups)

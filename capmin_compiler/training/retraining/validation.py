@@ -1,8 +1,8 @@
-"""Which of a retraining's models to keep: the start, or one of its epochs.
+"""Selects which model of a retraining to keep: the starting model, or one of the epochs.
 
-The source model has usually learnt the held-out samples by heart, so whatever is still near to it
-looks better than it is. The samples are therefore blended, and an earlier epoch must be clearly
-better than the last to win.
+The source model has usually memorised the held-out samples, so models that are still close to it
+look better than they are. Validation therefore uses mixup, which adds a little of another sample to
+each one. An earlier epoch must also be clearly better than a later one to be kept.
 """
 
 from dataclasses import replace
@@ -23,7 +23,14 @@ _ROUNDS = 4
 
 
 class Validation:
-    """Every model meets the same blends, chips and draws."""
+    """Scores models on the held-out samples, all with the same mixup, chips and random draws.
+
+    Mixup is left out if the data or the source model does not suit it.
+
+    Attributes:
+        start: The per-sample scores of the starting model.
+        start_is_flawless: Whether the starting model has a perfect score without mixup.
+    """
 
     def __init__(
         self, start: LoweredModel, held: Samples, scenario: Scenario, engine: Engine
@@ -50,9 +57,11 @@ class Validation:
         return np.asarray(np.mean(found, axis=0))
 
     def beats_the_start(self, scores: Scores) -> bool:
+        """Return whether the mean score beats the start's. A flawless start is never beaten."""
         return not self.start_is_flawless and bool(scores.mean() > self.start.mean())
 
 
 def clearly_better(earlier: Scores, later: Scores) -> bool:
+    """Return whether `earlier` beats `later` by over two standard errors of their difference."""
     gains = earlier - later
     return bool(gains.mean() > MARGIN_ERRORS * gains.std() / np.sqrt(len(gains)))

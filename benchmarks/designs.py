@@ -31,7 +31,9 @@ CLAIMS = {
     "CapMin, k = 14": "--levels 14",
     "CapMin, k = 8": "--levels 8",
     "CapMin, k = 14, σ = 0.05": "--levels 14 --sigma 0.05",
-    "CapMin-V, k = 16 less 2, σ = 0.05": "--method capmin-v --levels 16 --merges 2 --sigma 0.05",
+    "CapMin-V, k = 16 merged to 14, σ = 0.05": (
+        "--method capmin-v --levels 16 --merges 2 --sigma 0.05"
+    ),
 }
 # CapMin-V's sigma only chooses its merges: frozen, it is trimmed out of every chip.
 CALIBRATED = {
@@ -101,7 +103,7 @@ def designs(models: list[Model]) -> None:
             keys = ("tile_energy_pj", "total_energy_per_inference_pj")
             rows.append(row + [_over_rival(costs, key) for key in keys])
         costs = points["race"][1]
-        row = ["digital rival", _mean(model.compiled("--method exact")), "", ""]
+        row = ["digital design", _mean(model.compiled("--method exact")), "", ""]
         row.append(quantity(costs["digital_tile_energy_pj"], "pJ"))
         row.append(quantity(costs["digital_total_energy_per_inference_pj"] / 1e3, "nJ"))
         header = [model.name, "accuracy", "capacitance", "read", "tile", "inference"]
@@ -208,7 +210,7 @@ def logic(models: list[Model]) -> None:
     counted = priced.tree_pj(tile.size, tile.activity)
     counted += priced.accumulator_pj(count_bits(tile.size), tile.sum_bits)
     row = [quantity(float(found), "pJ"), quantity(counted, "pJ")]
-    print_table(["the rival's tile in ngspice", "as counted"], [row])
+    print_table(["the digital design's tile in ngspice", "as counted"], [row])
 
 
 PARTS: dict[str, Callable[[list[Model]], None]] = {

@@ -170,7 +170,7 @@ def main() -> None:
     cases = {
         "clipping": (clipped, Noise()),
         "clipping, with alternating tiles": (alternating, Noise()),
-        "clipping, with stuck cells": _chip(ChipPopulation(clipped, replaces=stuck)),
+        "clipping, with stuck cells": _chip(ChipPopulation(clipped, other_circuit=stuck)),
         "a race chip": _chip(ChipPopulation(race).calibrated()),
         "a one-cycle chip": _chip(ChipPopulation(one_cycle).calibrated()),
         "a frozen chip": (varied, Noise(0, "chip")),

@@ -114,7 +114,7 @@ def _standardising(options: LoweringOptions) -> list[ir.passes.PassBase]:
 
 
 def _preparing(
-    options: LoweringOptions, fallback: LoweringRestrictions
+    options: LoweringOptions, restrictions: LoweringRestrictions
 ) -> list[ir.passes.PassBase]:
     """Return the passes that bring binary layers into the form that LowerLayers recognises."""
     return [
@@ -126,10 +126,10 @@ def _preparing(
         ExpandMasks(),
         ExpandEinsum(),
         common.RemoveUnusedNodesPass(),
-        FreeBatch(fallback.keep_batch),
+        FreeBatch(restrictions.keep_batch),
         common.RemoveUnusedNodesPass(),
         _infer_shapes(),
-        MoveScales([*options.exclude, *fallback.digital]),
+        MoveScales([*options.exclude, *restrictions.digital]),
     ]
 
 
@@ -143,7 +143,7 @@ def lower(
     source: onnx.ModelProto,
     options: LoweringOptions,
     observer: Observer | None = None,
-    fallback: LoweringRestrictions = LoweringRestrictions(),
+    restrictions: LoweringRestrictions = LoweringRestrictions(),
 ) -> LoweringResult:
     """Lower every binary layer with the exact readout.
 
@@ -154,7 +154,7 @@ def lower(
         options.exclude,
         options.parity,
         options.binary_input,
-        fallback.digital,
+        restrictions.digital,
     )
     name = "Import"
 
@@ -172,7 +172,7 @@ def lower(
         _name_nodes(source)
         model = through(ir.from_proto(source), *_standardising(options))
         standard = ir.to_proto(model)
-        model = through(model, *_preparing(options, fallback), lowering)
+        model = through(model, *_preparing(options, restrictions), lowering)
         model = through(model, *[AlternateTiles()] * bool(options.alternate))
         model = through(model, common.RemoveUnusedNodesPass(), common.NameFixPass())
         for node in model.graph.all_nodes():

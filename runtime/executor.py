@@ -46,13 +46,13 @@ class _Job:
         fetch: The source of the inputs.
         noise: The seed and the kind of the random draws.
         count_levels: Whether to collect level histograms.
-        recall: The look-up in the prefix cache, if one is used.
+        cache_lookup: The look-up in the prefix cache, if one is used.
     """
 
     fetch: Fetch
     noise: Noise
     count_levels: bool
-    recall: CacheLookup | None
+    cache_lookup: CacheLookup | None
 
 
 def available_cores() -> int:
@@ -103,14 +103,14 @@ class Executor:
         samples: int,
         noise: Noise,
         count_levels: bool = False,
-        recall: CacheLookup | None = None,
+        cache_lookup: CacheLookup | None = None,
     ) -> Iterator[Result]:
         """Run the first `samples` samples, and yield each batch's result in order.
 
-        `recall` looks up the cached output of the digital prefix: the steps before the first analog
-        or random one, which give the same values on every chip.
+        `cache_lookup` looks up the cached output of the digital prefix: the steps before the first
+        analog or random one, which give the same values on every chip.
         """
-        job = _Job(fetch, noise, count_levels, recall if self._plan.prefix_steps else None)
+        job = _Job(fetch, noise, count_levels, cache_lookup if self._plan.prefix_steps else None)
         pending: deque[Future[list[Result]]] = deque()
         pool = ThreadPoolExecutor(self._threads)
         try:
@@ -158,7 +158,9 @@ class Executor:
             return self._plan.run_prefix(inputs, batch)
 
         with self.backend.running():
-            values = job.recall((start, size), run_prefix) if job.recall else run_prefix()
+            values = (
+                job.cache_lookup((start, size), run_prefix) if job.cache_lookup else run_prefix()
+            )
             outputs = self._plan.finish(values, batch)
         for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=True)):
             if y.shape[:1] != (run_size,):

@@ -35,7 +35,7 @@ class PrefixCache:
     def of(self, samples: object, model: Hashable) -> CacheLookup:
         """Return the cache look-up for the batches of these samples on this model."""
 
-        def recall(batch: Hashable, make: Callable[[], Values]) -> Values:
+        def cache_lookup(batch: Hashable, make: Callable[[], Values]) -> Values:
             with self._lock:
                 own = self._kept.setdefault(samples, {})
                 if (model, batch) in own:
@@ -49,4 +49,4 @@ class PrefixCache:
                     own[model, batch] = values, size
             return dict(values)
 
-        return recall
+        return cache_lookup

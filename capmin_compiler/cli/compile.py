@@ -32,10 +32,10 @@ def _mapping(entries: list[str]) -> list[str] | dict[str, str] | None:
 
 def show_model(description: "Description", attribution: "Attribution | None" = None) -> None:
     """Print a model's main conclusions, its tables and its notes."""
-    from capmin_compiler.reports.notes import answer, notes
+    from capmin_compiler.reports.notes import conclusions, notes
     from capmin_compiler.reports.tables import summary_tables
 
-    for text in [*(lines := answer(description)), *[""] * bool(lines)]:
+    for text in [*(lines := conclusions(description)), *[""] * bool(lines)]:
         say(text)
     for table in summary_tables(description, attribution):
         show(table)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
-from capmin_compiler.common.text import per_thousand, percent, quantity
+from capmin_compiler.common.text import in_thousands, percent, quantity
 
 if TYPE_CHECKING:
     from capmin_compiler.costs.energy import EnergyTotals
@@ -19,7 +19,11 @@ def _row(outcome: "Outcome") -> list[str]:
     options = outcome.model.design.options
     costs = outcome.model.costs
     name = outcome.name + (f", k = {options.levels_kept}" if options.levels_kept else "")
-    name += f" less {options.method.chosen_merges}" if options.method.chosen_merges else ""
+    name += (
+        f" merged to {(options.levels_kept or 0) - options.method.chosen_merges}"
+        if options.method.chosen_merges
+        else ""
+    )
     return [
         name + " †" * options.lacks_a_circuit,
         percent(outcome.evaluation.accuracy),
@@ -30,7 +34,7 @@ def _row(outcome: "Outcome") -> list[str]:
 
 def _energies(whole: "EnergyTotals") -> list[str]:
     """Return the cells for the energy of a tile and of an inference."""
-    inference = per_thousand(whole.total_energy_per_inference_pj)
+    inference = in_thousands(whole.total_energy_per_inference_pj)
     return [quantity(whole.tile_energy_pj, "pJ"), quantity(inference, "nJ")]
 
 
@@ -59,8 +63,8 @@ def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
     title = f"VGG3 on the first {samples:,} of Fashion-MNIST's 10,000 test images"
     header = ["design", "accuracy", "capacitance", "tile", "inference"]
     costs = outcomes[-2].model.costs
-    rival = ["digital rival", percent(exact), "-", *_energies(costs.digital_whole)]
-    show(Table(title, header, [*map(_row, outcomes), rival]))
+    digital = ["digital design", percent(exact), "-", *_energies(costs.digital_whole)]
+    show(Table(title, header, [*map(_row, outcomes), digital]))
     say(f"Each is the mean of {designs.CHIPS} chips in SKY130. Only the paper's need calibration.")
     say(COMPUTATION_ONLY)
     say(f"† {no_known_circuit('paper')}")

@@ -50,7 +50,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
         say(f"Epoch {record.epoch} is kept.")
     else:
         say("None beats the start, which is kept.")
-        say("If the source knows these samples by heart, --hold-out 0 keeps the last epoch.")
+        say("If the source has memorised these samples, --hold-out 0 keeps the last epoch.")
     if result.accuracy is not None:
         say(
             f"It scores {percent(result.accuracy)} on {result.samples:,} test samples, against"

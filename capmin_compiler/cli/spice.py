@@ -91,7 +91,7 @@ _TIMING = (
     timing_model=_TIMING,
     transistors=(
         f.DATA.but(required=False),
-        Flag("chips", int, "How many. The corners take turns. [default: 3]", "N"),
+        Flag("chips", int, "How many. They cycle through the process corners. [default: 3]", "N"),
         f.BUDGET,
         *f.CONDITIONS,
         *(*f.PROCESS, f.LIMIT, f.THREADS),

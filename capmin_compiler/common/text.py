@@ -3,14 +3,11 @@
 import unicodedata
 
 
-def printable(text: object, keep: str = "") -> str:
-    """Return text with control and direction characters escaped, so they cannot act on a display.
-
-    Characters in `keep` are left as they are.
-    """
+def printable(text: object) -> str:
+    """Return text with control and direction characters escaped, so they cannot act on a display."""
     return "".join(
         c.encode("unicode_escape").decode()
-        if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") and c not in keep
+        if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp")
         else c
         for c in str(text)
     )
@@ -32,7 +29,7 @@ def quantity(value: float | None, unit: str = "") -> str:
     return f"{digits} {unit}".strip()
 
 
-def per_thousand(value: float | None) -> float | None:
+def in_thousands(value: float | None) -> float | None:
     """Divide by 1,000, as from pJ to nJ. None stays None."""
     return None if value is None else value / 1e3
 

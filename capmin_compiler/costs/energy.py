@@ -124,51 +124,51 @@ class EnergyTotals:
     low_supply_total_energy_per_inference_pj: float | None = None
 
 
-def neuron_pj(load: LayerWork, circuit: NeuronCircuit, latency_ns: float) -> dict[str, float]:
+def neuron_pj(work: LayerWork, circuit: NeuronCircuit, latency_ns: float) -> dict[str, float]:
     """Return the analog energy of one read by part, averaged over the layer's levels."""
-    assert load.setup is not None
-    parts = circuit.energies_pj(load.setup, latency_ns)
-    return {name: float((load.histogram * part).sum()) for name, part in parts.items()}
+    assert work.setup is not None
+    parts = circuit.energies_pj(work.setup, latency_ns)
+    return {name: float((work.histogram * part).sum()) for name, part in parts.items()}
 
 
-def _sums_pj(load: LayerWork, circuit: NeuronCircuit) -> float:
+def _sums_pj(work: LayerWork, circuit: NeuronCircuit) -> float:
     """Return the digital energy per read of an analog layer.
 
     It covers adding the reading to the sum, and the read's share of the comparison with the
     threshold and of loading the trims.
     """
-    assert load.setup is not None
-    neurons = min(circuit.neurons or load.channels, load.channels)
-    sum_bits = load.tiles.bit_length()
-    if load.readings <= 2:  # a gate passes the bit on to a counter, which half of the bits advance
+    assert work.setup is not None
+    neurons = min(circuit.neurons or work.channels, work.channels)
+    sum_bits = work.tiles.bit_length()
+    if work.readings <= 2:  # a gate passes the bit on to a counter, which half of the bits advance
         read = circuit.gates_of_pj(1) + circuit.counter_pj(1 / 2)
     else:
-        cycles = load.setup.counted_cycles
-        sum_bits += load.value_bits
+        cycles = work.setup.counted_cycles
+        sum_bits += work.value_bits
         read = (
             circuit.counter_pj(cycles) / neurons
             + circuit.register_pj(cycles.bit_length())
-            + circuit.gates_of_pj(cycles.bit_length() + load.value_bits)
-            + circuit.accumulator_pj(load.value_bits, sum_bits)
+            + circuit.gates_of_pj(cycles.bit_length() + work.value_bits)
+            + circuit.accumulator_pj(work.value_bits, sum_bits)
         )
     trims = neurons * circuit.register_pj(count_bits(len(circuit.trim_settings)))
-    shares = circuit.threshold_pj(sum_bits) / load.tiles + trims / load.reads
+    shares = circuit.threshold_pj(sum_bits) / work.tiles + trims / work.reads
     return (circuit.digital_pj or read) + shares
 
 
-def _digital_pj(load: LayerWork, circuit: NeuronCircuit) -> dict[str, float]:
+def _digital_pj(work: LayerWork, circuit: NeuronCircuit) -> dict[str, float]:
     """Return the energy of one tile of the digital reference design, by part."""
-    sums = circuit.accumulator_pj(count_bits(load.size), load.exact_sum_bits)
+    sums = circuit.accumulator_pj(count_bits(work.size), work.exact_sum_bits)
     return {
-        "array": circuit.tree_pj(load.size, load.activity) * load.filled,
-        "sums": sums + circuit.threshold_pj(load.exact_sum_bits) / load.tiles,
+        "array": circuit.tree_pj(work.size, work.activity) * work.filled,
+        "sums": sums + circuit.threshold_pj(work.exact_sum_bits) / work.tiles,
     }
 
 
 def _whole(
     reads: Sequence[dict[str, float]],
     logic: Sequence[str],
-    loads: Sequence[LayerWork],
+    works: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
 ) -> EnergyTotals:
@@ -177,10 +177,10 @@ def _whole(
     The parts named in `logic` may run at the low supply. If any layer's size is unknown, only the
     figures per tile are given.
     """
-    count = sum(load.reads for load in loads)
+    count = sum(work.reads for work in works)
     share = circuit.low_supply_share
     parts = {
-        name: float(np.dot([read[name] for read in reads], [load.reads for load in loads]))
+        name: float(np.dot([read[name] for read in reads], [work.reads for work in works]))
         for name in reads[0]
     }
 
@@ -188,7 +188,7 @@ def _whole(
         return share and sum(pj * (share if name in logic else 1) for name, pj in found.items())
 
     tile = {name: pj / count for name, pj in parts.items()}
-    if not (all(digital) and all(load.positions for load in loads)):
+    if not (all(digital) and all(work.positions for work in works)):
         return EnergyTotals(sum(tile.values()), low_supply_tile_energy_pj=lowered(tile))
     parts["digital_layers"] = sum(
         (x.macs * circuit.multiply_add_pj(x.binary_input, x.binary_weights) for x in digital if x),
@@ -201,18 +201,18 @@ def _whole(
 
 
 def analog_whole(
-    loads: Sequence[LayerWork],
+    works: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     latency_ns: float,
 ) -> EnergyTotals:
     """Return the energy totals of the analog design, including its digital logic."""
-    reads = [neuron_pj(x, circuit, latency_ns) | {"sums": _sums_pj(x, circuit)} for x in loads]
-    return _whole(reads, ("sums", "digital_layers"), loads, digital, circuit)
+    reads = [neuron_pj(x, circuit, latency_ns) | {"sums": _sums_pj(x, circuit)} for x in works]
+    return _whole(reads, ("sums", "digital_layers"), works, digital, circuit)
 
 
 def digital_whole_of(
-    loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
+    works: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> EnergyTotals:
     """Return the energy totals of the digital reference design."""
-    return _whole([_digital_pj(load, circuit) for load in loads], PARTS, loads, digital, circuit)
+    return _whole([_digital_pj(work, circuit) for work in works], PARTS, works, digital, circuit)

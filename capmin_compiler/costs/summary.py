@@ -97,44 +97,44 @@ class Costs:
 
         The ratio is for an inference or, if the size of that is not known, for a tile.
         """
-        rival = (
+        digital = (
             self.digital_whole.total_energy_per_inference_pj or self.digital_whole.tile_energy_pj
         )
-        return rival / self.fullest_energy_pj if rival and self.fullest_energy_pj else None
+        return digital / self.fullest_energy_pj if digital and self.fullest_energy_pj else None
 
 
-def _turns(load: LayerWork, neurons: int | None) -> int:
+def _turns(work: LayerWork, neurons: int | None) -> int:
     """Return how many reads of a layer must run one after another in an inference.
 
     Positions run in sequence, and so do the tiles that share a neuron. Layers run in sequence too,
     so callers add up their results.
     """
-    return (load.tiles * -(-load.channels // neurons) if neurons else 1) * (load.positions or 0)
+    return (work.tiles * -(-work.channels // neurons) if neurons else 1) * (work.positions or 0)
 
 
 def _figures(
-    loads: Sequence[LayerWork],
+    works: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     sizing: Sizing,
 ) -> dict[str, Any]:
     """Return the fields of `Costs` that both a design and the baseline have, without a prefix."""
-    counts = [load.reads for load in loads]
-    counted = all(load.positions for load in loads)
+    counts = [work.reads for work in works]
+    counted = all(work.positions for work in works)
     energy = None
     area = None
     time = None
     whole = EnergyTotals()
     cycle = None if sizing.latency_ns is None else sizing.latency_ns + circuit.reset_ns
     if cycle is not None and counted:
-        time = cycle * sum(_turns(load, circuit.neurons) for load in loads)
+        time = cycle * sum(_turns(work, circuit.neurons) for work in works)
     if sizing.capacitance_pf is not None:
         area = 1e3 * sizing.capacitance_pf / circuit.capacitor_ff_per_um2 + circuit.neuron_um2
-    if any(load.setup for load in loads) and area and sizing.latency_ns:
-        reads = [sum(neuron_pj(load, circuit, sizing.latency_ns).values()) for load in loads]
+    if any(work.setup for work in works) and area and sizing.latency_ns:
+        reads = [sum(neuron_pj(work, circuit, sizing.latency_ns).values()) for work in works]
         energy = float(np.average(reads, weights=counts)) + circuit.digital_pj
         if circuit.has_logic:
-            whole = analog_whole(loads, digital, circuit, sizing.latency_ns)
+            whole = analog_whole(works, digital, circuit, sizing.latency_ns)
     return {
         "capacitance_pf": sizing.capacitance_pf,
         "latency_ns": sizing.latency_ns,
@@ -149,7 +149,7 @@ def _figures(
 
 
 def _digital_design(
-    loads: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
+    works: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> dict[str, Any]:
     """Return the digital reference design's fields of `Costs`, without their prefix.
 
@@ -159,12 +159,12 @@ def _digital_design(
     area = None
     cycle = None
     time = None
-    if loads and circuit.has_logic:
-        whole = digital_whole_of(loads, digital, circuit)
-        area = circuit.tree_um2(loads[0].size)
-        cycle = circuit.tile_ns(loads[0].size, max(load.exact_sum_bits for load in loads))
-    if cycle and all(load.positions for load in loads):
-        time = cycle * sum(_turns(load, circuit.neurons) for load in loads)
+    if works and circuit.has_logic:
+        whole = digital_whole_of(works, digital, circuit)
+        area = circuit.tree_um2(works[0].size)
+        cycle = circuit.tile_ns(works[0].size, max(work.exact_sum_bits for work in works))
+    if cycle and all(work.positions for work in works):
+        time = cycle * sum(_turns(work, circuit.neurons) for work in works)
     return {"whole": whole, "area_um2": area, "cycle_ns": cycle, "latency_per_inference_ns": time}
 
 
@@ -191,7 +191,7 @@ def baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
 
 
 def costs_of(
-    loads: Sequence[LayerWork],
+    works: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     array_size: int,
@@ -204,15 +204,15 @@ def costs_of(
     setup = ideal.baseline(array_size)
     exact = [
         replace(x, setup=setup, readings=array_size + 1, value_bits=array_size.bit_length())
-        for x in loads
+        for x in works
     ]
-    setups = [load.setup for load in loads if load.setup]
+    setups = [work.setup for work in works if work.setup]
     sizing = Sizing(None, None)
     if setups or circuit.times_spikes:  # no other kind can read exactly
         sizing = circuit.sizing(setups, array_size)
-    own = _figures(loads, digital, circuit, sizing)
+    own = _figures(works, digital, circuit, sizing)
     baseline = _figures(exact, digital, ideal, ideal.sizing([setup], array_size))
-    sub_macs = sum(x.reads for x in loads) if loads and all(x.positions for x in loads) else None
+    sub_macs = sum(x.reads for x in works) if works and all(x.positions for x in works) else None
     return Costs(
         charge_cycles=sizing.charge_cycles,
         energy_per_inference_pj=own["energy_pj"] * sub_macs
@@ -223,7 +223,7 @@ def costs_of(
         **own,
         **{
             f"digital_{name}": value
-            for name, value in _digital_design(loads, digital, circuit).items()
+            for name, value in _digital_design(works, digital, circuit).items()
         },
         **{f"baseline_{name}": value for name, value in baseline.items()},
     )

@@ -67,7 +67,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class _Round:
+class _ScoredRound:
     """Holds the samples of one round of a check, and the exact model's results on them.
 
     Attributes:
@@ -96,7 +96,7 @@ class _Progress:
     one_class: bool
 
 
-def certifiable(evaluator: Evaluator, source: LoweredModel) -> _Round:
+def score_reference(evaluator: Evaluator, source: LoweredModel) -> _ScoredRound:
     """Score the exact model `source`, and return the round that designs are compared with.
 
     Refuse a model that gives every sample one class, since no design could then be told from
@@ -115,7 +115,7 @@ def certifiable(evaluator: Evaluator, source: LoweredModel) -> _Round:
         " Otherwise check the data's scale, and give samples of several classes.",
         DataError,
     )
-    return _Round(evaluator, np.concatenate(parts), classes * (seen_classes.first_other or 0))
+    return _ScoredRound(evaluator, np.concatenate(parts), classes * (seen_classes.first_other or 0))
 
 
 def _estimate(lost: Losses, tries: Losses | float = 1.0) -> tuple[float, float]:
@@ -168,7 +168,7 @@ class BudgetCheck:
         self._seed = scenario.seed
         self._engine = engine
         self._scenario = scenario
-        self._rounds: dict[int, _Round] = {}
+        self._rounds: dict[int, _ScoredRound] = {}
 
     @cached_property
     def _uses_mixup(self) -> bool:
@@ -186,7 +186,7 @@ class BudgetCheck:
             return "accuracy on blended training samples"
         return f"{name} on held-out samples" if self._unseen else name
 
-    def _round(self, number: int) -> _Round:
+    def _round(self, number: int) -> _ScoredRound:
         """Return the round of this number. Rounds are cached, and repeat once all are used."""
         number %= _NOISY_ROUNDS if self._uses_mixup else len(self._blocks)
         if number not in self._rounds:
@@ -195,11 +195,11 @@ class BudgetCheck:
             evaluator = evaluator_for(self._exact, samples, self._engine)
             # The last block may be so short that it has one class, so do not refuse it for that.
             marked = (
-                _Round(evaluator, evaluator.scores(self._exact), 0)
+                _ScoredRound(evaluator, evaluator.scores(self._exact), 0)
                 if len(samples) < len(self._blocks[0])
                 else None
             )
-            self._rounds[number] = marked or certifiable(evaluator, self._exact)
+            self._rounds[number] = marked or score_reference(evaluator, self._exact)
         return self._rounds[number]
 
     def _losses(self, population: ChipPopulation, number: int, most: int) -> Iterator[_Progress]:

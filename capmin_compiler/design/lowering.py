@@ -102,10 +102,10 @@ class FrontEnd:
         self._dump = dump
         self._lower(LoweringRestrictions())
 
-    def _lower(self, fallback: LoweringRestrictions) -> None:
-        """Lower the source without the rewrites that `fallback` forbids, and set `model`."""
+    def _lower(self, restrictions: LoweringRestrictions) -> None:
+        """Lower the source without the rewrites that `restrictions` forbids, and set `model`."""
         with naming(self._file.name):
-            self._found = lower(self._file.proto, self._options.lowering, self._dump, fallback)
+            self._found = lower(self._file.proto, self._options.lowering, self._dump, restrictions)
             model = _model_of(
                 self._found, self._file, self._options, self._circuit, self._preprocessing
             )
@@ -141,7 +141,7 @@ class FrontEnd:
         If they differ, the model is lowered again with the layers at fault left digital, or with
         its batch size kept. A difference that remains gives a warning.
         """
-        fallback = LoweringRestrictions()
+        restrictions = LoweringRestrictions()
         name = self._file.name
         messages = []
         feed = None if samples is None else self.model.feed(samples)
@@ -152,20 +152,20 @@ class FrontEnd:
                     self._found.source, self._found.model, self._batches(feed), free
                 )
             wider = LoweringRestrictions(
-                tuple(dict.fromkeys(fallback.digital + found.layers)),
-                fallback.keep_batch or found.in_a_batch,
+                tuple(dict.fromkeys(restrictions.digital + found.layers)),
+                restrictions.keep_batch or found.in_a_batch,
             )
-            if wider == fallback:
+            if wider == restrictions:
                 messages += [
                     f"the lowered graph's output {output!r} differs from the source's, and no layer"
                     " explains it. Do not rely on the results. Simplify the model's export."
                     for output in found.outputs[:1]
                 ]
                 break
-            self._lower(fallback := wider)
-        if fallback.digital:
+            self._lower(restrictions := wider)
+        if restrictions.digital:
             messages.append(
-                f"lowered, {', '.join(map(repr, fallback.digital))} gave other results than the"
+                f"lowered, {', '.join(map(repr, restrictions.digital))} gave other results than the"
                 " source, and stays digital. Check that its input is binary for every sample."
             )
         if self.model.layers and (size := self.model.graph().fixed_batch_size):

@@ -42,16 +42,16 @@ class CellFaults:
         For the same seed, a larger share keeps the faults of a smaller one and adds to them.
         """
 
-        def probabilities(purpose: int) -> np.ndarray:
+        def uniform_draws(purpose: int) -> np.ndarray:
             rng = np.random.default_rng([seed, purpose, layer.array])
             return rng.random(layer.weights.shape, np.float32)
 
         if self.weight_flip_share:
-            flipped = probabilities(3) < self.weight_flip_share
+            flipped = uniform_draws(3) < self.weight_flip_share
             layer = replace(layer, weights=np.where(flipped, -layer.weights, layer.weights))
         if not (self.stuck_on_share or self.stuck_off_share):
             return layer
-        drawn = probabilities(4)
+        drawn = uniform_draws(4)
         on = drawn < self.stuck_on_share
         off = (drawn >= 1 - self.stuck_off_share) & ~on
         if not (stuck := on | off).any():

@@ -165,7 +165,7 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         """Return whether a design's reads or neurons differ from each other."""
         return self.has_errors("neuron", "read")
 
-    def is_its_p_maps(self, frozen: bool) -> bool:
+    def needs_no_chips(self, frozen: bool) -> bool:
         """Return whether a design's P_maps describe it fully, so that no chip need be drawn.
 
         `frozen` says that the design's variation is drawn once per chip, and not for every read.
@@ -275,7 +275,7 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         """
 
     @abstractmethod
-    def chip(self, order: ChipSpec) -> Chip[_Setup]:
+    def chip(self, spec: ChipSpec) -> Chip[_Setup]:
         """Draw the chip that the specification describes."""
 
     @abstractmethod

@@ -169,7 +169,7 @@ class CapMin(Method[ThresholdCircuit]):
 
     name: ClassVar[str] = "capmin"
     title: ClassVar[str] = "CapMin"
-    setup: ClassVar[type[NeuronCircuit]] = ThresholdCircuit
+    neuron: ClassVar[type[NeuronCircuit]] = ThresholdCircuit
     searched_fields: ClassVar[tuple[str, ...]] = ("levels", "clip")
 
     levels: int | None = None

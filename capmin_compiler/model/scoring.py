@@ -18,7 +18,7 @@ _RECORDING = ("Concat", "ConcatFromSequence", "Loop", "Scan")
 _PROBABILITIES = ("HardSigmoid", "Sigmoid", "Softmax")
 
 
-def is_record(shape: Sequence[int]) -> bool:
+def is_time_series(shape: Sequence[int]) -> bool:
     """Return whether an output of this shape may be a time series, [sample, time, class]."""
     return len([size for size in shape[1:] if size > 1]) == 2 and shape[1] > 1
 
@@ -75,7 +75,7 @@ class Scorer:
 
     def scores(self, y: NDArray[Any]) -> NDArray[Any]:
         """Return the output as [sample, class]. A time series is first summed over time."""
-        if is_record(y.shape) and self.kind != "class":
+        if is_time_series(y.shape) and self.kind != "class":
             y = y.sum(axis=1, dtype=np.float64)
         return y.reshape(len(y), -1)
 

@@ -22,7 +22,7 @@ from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.readout import DRAWS
 from capmin_compiler.reports.drawing import draw
 from capmin_compiler.reports.energy import stacked_bars
-from capmin_compiler.reports.notes import PRIOR, answer, notes
+from capmin_compiler.reports.notes import PRIOR, conclusions, notes
 from capmin_compiler.reports.pages import (
     BLUE,
     GREY,
@@ -242,7 +242,7 @@ def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
     return render(
         "model.html",
         title=Path(model.name).name,
-        answer=answer(description),
+        answer=conclusions(description),
         notes=[source, *notes(description)],
         tables=summary_tables(description, attribution),
         energy=breakdowns(model.costs) and data_url(figure_bytes(plot_energy(model), "svg")),

@@ -2,7 +2,7 @@
 
 from capmin_compiler.common.text import TITLES, percent
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.reports.notes import answer, notes
+from capmin_compiler.reports.notes import conclusions, notes
 from capmin_compiler.reports.pages import render
 from capmin_compiler.reports.tables import Table, condition_table, summary_tables
 from capmin_compiler.simulation.evaluation import Evaluation
@@ -11,7 +11,7 @@ from capmin_compiler.simulation.evaluation import Evaluation
 def _model_html(model: LoweredModel) -> str:
     found = model.description()
     return render(
-        "notebook.html", answer=answer(found), tables=summary_tables(found), notes=notes(found)
+        "notebook.html", answer=conclusions(found), tables=summary_tables(found), notes=notes(found)
     )
 
 

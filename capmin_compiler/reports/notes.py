@@ -13,7 +13,7 @@ from capmin_compiler.options import Scenario
 from capmin_compiler.simulation.evaluation import Evaluation
 
 PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
-NO_LOGIC = "The circuit prices no logic, so there is no digital rival. Use --circuit sky130."
+NO_LOGIC = "The circuit prices no logic, so there is no digital design. Use --circuit sky130."
 NOT_COUNTED = "Not counted: memories, wires, leakage and more. See docs/hardware.md, under Costs."
 COMPUTATION_ONLY = (
     "These energies count computation only. With memories and wires, we estimate that the race"
@@ -47,14 +47,14 @@ def against_digital(costs: Costs) -> str | None:
     if gain <= 1:
         return f"Digital logic wins: it is exact, and takes {1 / gain:.2f}× less energy for {what}."
     text = f"It takes {gain:.2f}× less energy than digital logic for {what}"
-    own, rival = (
+    own, digital = (
         x.low_supply_total_energy_per_inference_pj or x.low_supply_tile_energy_pj
         for x in (costs.whole, costs.digital_whole)
     )
-    if not (own and rival):
+    if not (own and digital):
         return f"{text}."
-    side = "less" if own < rival else "more"
-    ratio = max(own / rival, rival / own)
+    side = "less" if own < digital else "more"
+    ratio = max(own / digital, digital / own)
     return f"{text}, and {ratio:.2f}× {side} with all logic at {costs.low_supply_v:g} V."
 
 
@@ -88,10 +88,10 @@ def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | N
     """Return a hint to use --alternate, or None if every layer with several tiles already does."""
     if all(layer.alternate or layer.tiles == 1 for layer in layers):
         return None
-    return "Compiled with --alternate, its tiles could cancel the errors that they share."
+    return "Compile with --alternate to cancel the errors that a layer's tiles share."
 
 
-def answer(model: Description) -> list[str]:
+def conclusions(model: Description) -> list[str]:
     """Return the main conclusions about a design, a line each.
 
     They give its capacitance, its energy, whether digital logic would be cheaper, and the result of
@@ -110,7 +110,7 @@ def answer(model: Description) -> list[str]:
         if total := costs.whole.total_energy_per_inference_pj:
             found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
     if search and search.minimised == "energy" and (costs.gain_over_digital or 2) <= 1:
-        found.insert(0, "No design within the budget beats the digital rival.")
+        found.insert(0, "No design within the budget beats the digital design.")
     if comparison := against_digital(costs):
         found += [comparison, COMPUTATION_ONLY]
     return found + (_search_notes(search, model.design) if search else [])

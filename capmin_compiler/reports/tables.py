@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from capmin_compiler.common.text import per_thousand, percent, quantity
+from capmin_compiler.common.text import in_thousands, percent, quantity
 from capmin_compiler.costs.energy import PARTS, Breakdown
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.model.description import Description, LayerDescription
@@ -114,7 +114,7 @@ def hardware_table(model: Description) -> Table:
     for label, key, unit in figures:
         values = [keys.get(prefix + key) for prefix in prefixes]
         if any(values):
-            scaled = map(per_thousand, values) if "inference" in key else values
+            scaled = map(in_thousands, values) if "inference" in key else values
             rows.append(_cost_row(label, unit, *scaled))
     if count := model.costs.sub_macs:
         rows.append(["sub-MACs per inference", *[_count(count)] * len(prefixes)])
@@ -122,7 +122,7 @@ def hardware_table(model: Description) -> Table:
         "",
         "this design",
         f"baseline (k = {model.design.options.array_size})",
-        "digital rival",
+        "digital design",
     ]
     return Table("Hardware, from the circuit model", header[: 1 + len(prefixes)], rows)
 
@@ -135,7 +135,7 @@ def breakdowns(costs: Costs) -> list[tuple[str, Breakdown]]:
     wholes = {
         "this design": costs.whole,
         "baseline": costs.baseline_whole,
-        "digital rival": costs.digital_whole,
+        "digital design": costs.digital_whole,
     }
     return [(name, x.energy_breakdown_pj) for name, x in wholes.items() if x.energy_breakdown_pj]
 
@@ -182,7 +182,7 @@ def condition_table(result: "Evaluation") -> Table | None:
         for x in result.conditions
         if x.accuracies
     ]
-    title = "By condition. Each chip counts with its worst."
+    title = "Accuracy in each condition. A chip's own accuracy is its lowest one."
     return (
         Table(title, ["temperature", "supply", "mean", "worst"], rows, 0) if len(rows) > 1 else None
     )

@@ -108,13 +108,13 @@ class Engine:
         name.
         """
         executor = self.executor(model, outputs)
-        recall = None
+        cache_lookup = None
         if self._prefix_cache:
             key = self._plan_of(model, executor.graph), model.design.preprocessing
-            recall = self._prefix_cache.of(samples, key)
+            cache_lookup = self._prefix_cache.of(samples, key)
         with naming(model.name):
             feed = model.feed(samples)
-            for result in executor.stream(feed, len(samples), noise, count_levels, recall):
+            for result in executor.stream(feed, len(samples), noise, count_levels, cache_lookup):
                 if task:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result

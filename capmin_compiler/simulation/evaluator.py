@@ -121,7 +121,7 @@ class Evaluator:
         return cls(samples, engine, GroundTruth(metric, np.concatenate(parts)))
 
     @property
-    def is_marked(self) -> bool:
+    def has_ground_truth(self) -> bool:
         """Return whether there is a ground truth to score against."""
         return self.ground_truth is not None or self.samples.ground_truth is not None
 
@@ -151,7 +151,7 @@ class Evaluator:
         Without a ground truth, the predictions and scores are empty.
         """
         for result in self.engine.stream(model, self.samples, noise):
-            if not self.is_marked:
+            if not self.has_ground_truth:
                 yield result, np.zeros(0), np.zeros(0)
                 continue
             y = result.outputs[model.scorer.index]
@@ -183,7 +183,7 @@ class Evaluator:
         passes = dict[Hashable, _Pass]()
         table = []
         outputs = set()
-        scores = np.zeros(len(self.samples) * self.is_marked)
+        scores = np.zeros(len(self.samples) * self.has_ground_truth)
         one_class = []
         for run in range(runs):
             models, noise = population.draw(seed + run)
@@ -197,7 +197,7 @@ class Evaluator:
                 found.append(one)
                 on_outputs = None
             outputs.add(tuple(one.checksum for one in found))
-            if self.is_marked:
+            if self.has_ground_truth:
                 one_class.append(any(one.one_class for one in found))
                 table.append([float(one.scores.mean()) for one in found])
                 scores += found[int(np.argmin(table[-1]))].scores / runs

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from capmin_compiler.data.labels import are_class_numbers, are_flags, listed
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.scoring import Scorer, is_record
+from capmin_compiler.model.scoring import Scorer, is_time_series
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
 from capmin_compiler.options import Measure
 
@@ -57,7 +57,7 @@ class Metric:
             return cls(scorer, *names, "values")
         if scorer.kind == "class":
             return cls(scorer, *names, "class" if y[0].size in (1, *y.shape[1:]) else "places")
-        if y[0].size in (1, *y.shape[1:]) or (is_record(y.shape) and scorer.joined):
+        if y[0].size in (1, *y.shape[1:]) or (is_time_series(y.shape) and scorer.joined):
             return cls(scorer, *names, "class")
         require(measure, _unclear(model, y, data, "there are no labels"), DataError)
         return cls(scorer, *names, "places", 1) if y.shape[1] > 1 else cls(scorer, *names, "flags")
@@ -149,7 +149,7 @@ def _unclear(model: LoweredModel, y: AnyArray, data: str, why: str) -> str:
     )
 
 
-def _solid(shape: tuple[int, ...]) -> list[int]:
+def _sample_axes(shape: tuple[int, ...]) -> list[int]:
     """Return the sizes of a shape without its batch axis and its axes of size 1."""
     return [size for size in shape[1:] if size > 1]
 
@@ -159,11 +159,12 @@ def _form_of(
 ) -> tuple[Any, int | None]:
     """Return a metric's (form, axis) for labels `given` that are not one class for each sample."""
     measure = model.design.measure
-    same = _solid(given.shape) == _solid(y.shape)
+    same = _sample_axes(given.shape) == _sample_axes(y.shape)
     axes = [
         axis
         for axis in (1, y.ndim - 1)
-        if y.ndim > 2 and _solid(given.shape) == _solid(y.shape[:axis] + y.shape[axis + 1 :])
+        if y.ndim > 2
+        and _sample_axes(given.shape) == _sample_axes(y.shape[:axis] + y.shape[axis + 1 :])
     ]
     if not same and axes and measure != "r2" and are_class_numbers(given):
         require(

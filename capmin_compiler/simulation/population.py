@@ -34,15 +34,15 @@ class ChipPopulation:
     Attributes:
         model: The design.
         scenario: The conditions, and how chips vary and whether they are calibrated.
-        replaces: Another circuit to run the design on, in the place of its own.
-        source: A chip factory, such as SPICE's. With None, the circuit makes the chips from its
-            formula or table.
+        other_circuit: Another circuit to run the design on, in the place of its own.
+        chip_factory: A chip factory, such as SPICE's. With None, the circuit makes the chips from
+            its formula or table.
     """
 
     model: LoweredModel
     scenario: Scenario = field(default_factory=Scenario)
-    replaces: NeuronCircuit | None = None
-    source: Callable[[ChipSpec], Chip] | None = None
+    other_circuit: NeuronCircuit | None = None
+    chip_factory: Callable[[ChipSpec], Chip] | None = None
 
     def __post_init__(self) -> None:
         name = self.model.name
@@ -68,7 +68,7 @@ class ChipPopulation:
         )
         try:
             _ = self._setups
-            for condition in () if self.source else self.conditions:
+            for condition in () if self.chip_factory else self.conditions:
                 self.circuit.check_condition(condition)
         except OptionError as error:
             raise OptionError(f"{name}: {error}") from error
@@ -89,8 +89,8 @@ class ChipPopulation:
 
     @property
     def circuit(self) -> NeuronCircuit:
-        """Return the circuit that is simulated: `replaces`, or else the design's own."""
-        return self.replaces or self.model.design.circuit
+        """Return the circuit that is simulated: `other_circuit`, or else the design's own."""
+        return self.other_circuit or self.model.design.circuit
 
     @cached_property
     def _setups(self) -> list[NeuronSetup]:
@@ -112,15 +112,19 @@ class ChipPopulation:
     @property
     def _as_stored(self) -> bool:
         """Return whether the model's stored readouts apply as they are, with no neurons to draw."""
-        changed = self.scenario.calibrate or self._other_neurons or self.source or self._drifts
-        plain = self.circuit.is_its_p_maps(self.scenario.variation == "chip")
+        changed = (
+            self.scenario.calibrate or self._other_neurons or self.chip_factory or self._drifts
+        )
+        plain = self.circuit.needs_no_chips(self.scenario.variation == "chip")
         return self.model.design.from_mapping or (plain and not changed)
 
     @property
     def has_chips(self) -> bool:
         """Return whether each repeat is another chip, and not only another run."""
         return (
-            self.circuit.has_chips or self.scenario.variation == "chip" or self.source is not None
+            self.circuit.has_chips
+            or self.scenario.variation == "chip"
+            or self.chip_factory is not None
         )
 
     @property
@@ -129,7 +133,9 @@ class ChipPopulation:
         if self._as_stored:
             return self.model.is_random or self.circuit.has_errors("cell")
         varies = self.circuit.varies(self.model.design.options.current_variation)
-        return varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.source)
+        return (
+            varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.chip_factory)
+        )
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self.model.name}: {message}", CapminWarning, stacklevel=4)
@@ -143,7 +149,7 @@ class ChipPopulation:
     def warn_of_idle_settings(self) -> None:
         """Warn of every circuit key that has no effect on this design in this scenario."""
         design = self.model.design
-        if self.replaces == design.circuit:
+        if self.other_circuit == design.circuit:
             self._warn("--circuit has no effect: the model was designed for these very values.")
         for message in self.circuit.idle_keys(design.options.method.chosen_drive):
             self._warn(message)
@@ -171,7 +177,7 @@ class ChipPopulation:
             self.scenario.variation == "chip",
             self.scenario.calibrate,
         )
-        chip = (self.source or self.circuit.chip)(spec)
+        chip = (self.chip_factory or self.circuit.chip)(spec)
         by_layer = [self._on_chip(layer, chip, seed) for layer in model.layers]
         models = [replace(model, layers=layers) for layers in zip(*by_layer, strict=True)]
         return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
@@ -208,7 +214,7 @@ class ChipPopulation:
         return [replace(layer, neurons=neurons) for neurons in tables]
 
     def _calibrator(self, layer: AnalogLayer) -> Calibrator:
-        """Return a layer's calibrator, built from the design's circuit and not from `replaces`."""
+        """Return a layer's calibrator, which knows only the circuit of the design."""
         model = self.model
         return model.design.circuit.calibrator(
             layer.setup,

@@ -100,10 +100,10 @@ class SimulationPool:
     def each(
         self,
         job: Callable[[SimulatedNeuron], _Result],
-        kinds: Iterable[tuple[str, int | None]],
+        neurons: Iterable[tuple[str, int | None]],
         task: str = "",
     ) -> list[_Result]:
-        """Return the results of `job` on one neuron for each (corner, seed) pair in `kinds`.
+        """Return the results of `job` on one neuron for each (corner, seed) pair in `neurons`.
 
         These neurons belong to no chip. A seed of None gives a neuron without mismatch.
         """
@@ -113,7 +113,7 @@ class SimulationPool:
             with SimulatedNeuron(stem, self.process, corner, seed) as neuron:
                 return job(neuron)
 
-        return self.map(run, *zip(*kinds, strict=True), task=task)
+        return self.map(run, *zip(*neurons, strict=True), task=task)
 
     def at_corners(self, job: Callable[[SimulatedNeuron], _Result]) -> list[_Result]:
         """Return the results of `job` on a neuron without mismatch at each process corner."""

@@ -101,16 +101,14 @@ def _check_buildable(model: LoweredModel) -> None:
     )
 
 
-def _by_level(transfer_curve: TransferCurve, size: int, by_sum: bool) -> Numbers:
+def _by_level(curve: TransferCurve, size: int, by_sum: bool) -> Numbers:
     """Return the energy of a read, by [level, part of the circuit].
 
     Levels that were not simulated are interpolated. Outside the simulated range, they take the
     nearest simulated value.
     """
-    rows = sorted(transfer_curve.reads)
-    means = np.array(
-        [np.mean([x.energies_pj for x in transfer_curve.reads[row]], axis=0) for row in rows]
-    )
+    rows = sorted(curve.reads)
+    means = np.array([np.mean([x.energies_pj for x in curve.reads[row]], axis=0) for row in rows])
     levels = np.arange(size + 1) * (1 + by_sum)
     return np.array([np.interp(levels, rows, part) for part in means.T]).T
 
@@ -130,8 +128,8 @@ def _energies_pj(chip: TransistorChip, model: LoweredModel) -> Numbers:
 def _spike_times_csv(curves: Sequence[TransferCurve]) -> str:
     """Return CSV text with each neuron's spike time in its first read of each simulated level."""
     lines = ["sample,level,spike_time_ns"]
-    for number, transfer_curve in enumerate(curves):
-        for level, (read, *_) in sorted(transfer_curve.reads.items()):
+    for number, curve in enumerate(curves):
+        for level, (read, *_) in sorted(curve.reads.items()):
             lines.append(
                 f"{number},{level},{'failed' if read.spike_ns is None else f'{read.spike_ns:.5g}'}"
             )
@@ -159,12 +157,12 @@ def _baseline_pj(model: LoweredModel, pool: SimulationPool) -> float | None:
 def _warn_of(curves: Sequence[TransferCurve], residue_mv: float, folder: Path) -> None:
     """Warn about incomplete resets, undecided latches, and cache files in an older format."""
     messages = []
-    if moved := sum(transfer_curve.moved for transfer_curve in curves):
+    if moved := sum(curve.moved for curve in curves):
         messages.append(
             f"The reset leaves up to {residue_mv:.0f} mV on a membrane, which moves {moved} of the"
             " simulated readings. Raise reset_ns in the circuit."
         )
-    if undecided := sum(transfer_curve.undecided for transfer_curve in curves):
+    if undecided := sum(curve.undecided for curve in curves):
         messages.append(
             f"In {undecided} simulated reads the latch had not reached half the supply, and was"
             " taken as it leant. Raise latch_ns in the circuit."
@@ -221,15 +219,13 @@ def simulate_transistors(
     testbench = kind(circuit, model.design.options.array_size, pool)
     cycle_ns = testbench.prepare(model.setups)
     with SpiceChipFactory(testbench, seed) as factory:
-        evaluation = evaluator.evaluate(ChipPopulation(model, scenario, source=factory))
+        evaluation = evaluator.evaluate(ChipPopulation(model, scenario, chip_factory=factory))
     for number, chip in enumerate(factory.chips if not testbench.by_sum else ()):
         for layer, curves in enumerate(chip.curves[:: len(scenario.conditions)]):
             write_file(
                 pool.folder / f"chip-{number}/spike-times-{layer}.csv", _spike_times_csv(curves)
             )
-    curves = [
-        transfer_curve for chip in factory.chips for one in chip.curves for transfer_curve in one
-    ]
+    curves = [curve for chip in factory.chips for one in chip.curves for curve in one]
     residue_mv = max(x.residue_mv for one in curves for reads in one.reads.values() for x in reads)
     _warn_of(curves, residue_mv, pool.folder)
     return TransistorStudy(

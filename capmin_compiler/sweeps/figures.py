@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from capmin_compiler.common.statistics import share_interval
-from capmin_compiler.common.text import per_thousand, percent, printable, quantity
+from capmin_compiler.common.text import in_thousands, percent, printable, quantity
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.methods.method import Method
 from capmin_compiler.reports.energy import stacked_bars
@@ -130,7 +130,7 @@ def _log_axis(axes: Any, label: str) -> None:
 def _energy(point: Point) -> float | None:
     """Return the energy in the unit of the axis: nJ for an inference, or else pJ for a read."""
     return (
-        per_thousand(point.costs.whole.total_energy_per_inference_pj)
+        in_thousands(point.costs.whole.total_energy_per_inference_pj)
         or point.costs.fullest_energy_pj
     )
 
@@ -140,16 +140,19 @@ def _energy_axis(axes: Any, costs: Costs) -> None:
 
     That design is the same network built from XNORs and adders.
     """
-    rival = costs.digital_whole
+    digital = costs.digital_whole
     label = _ENERGY
-    lines = [rival.tile_energy_pj, rival.low_supply_tile_energy_pj]
-    if rival.total_energy_per_inference_pj:
-        totals = rival.total_energy_per_inference_pj, rival.low_supply_total_energy_per_inference_pj
-        lines = list(map(per_thousand, totals))
+    lines = [digital.tile_energy_pj, digital.low_supply_tile_energy_pj]
+    if digital.total_energy_per_inference_pj:
+        totals = (
+            digital.total_energy_per_inference_pj,
+            digital.low_supply_total_energy_per_inference_pj,
+        )
+        lines = list(map(in_thousands, totals))
         label = "total energy (nJ an inference)"
-    elif rival.tile_energy_pj:
+    elif digital.tile_energy_pj:
         label = "energy with its sums (pJ per sub-MAC)"
-    names = ("digital rival", f"digital rival at {costs.low_supply_v or 0:g} V")
+    names = ("digital design", f"digital design at {costs.low_supply_v or 0:g} V")
     for energy, name, style in zip(lines, names, "-:", strict=True):
         if energy:
             axes.axvline(energy, color=RED, linestyle=style, linewidth=1.2, label=name)

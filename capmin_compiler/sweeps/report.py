@@ -10,7 +10,7 @@ from typing import Any
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.formats import newest_version
 from capmin_compiler.common.records import to_json
-from capmin_compiler.common.text import TITLES, per_thousand, percent, quantity
+from capmin_compiler.common.text import TITLES, in_thousands, percent, quantity
 from capmin_compiler.costs.energy import PARTS
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.methods.method import METHODS
@@ -134,7 +134,7 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
         + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
         + [
             *(quantity(row[key]) for key in ("capacitance_pf", "supply_energy_pj", "area_um2")),
-            *(quantity(per_thousand(row[key])) for key in _PER_INFERENCE),
+            *(quantity(in_thousands(row[key])) for key in _PER_INFERENCE),
             percent(row["accuracy"]),
             percent(row["accuracy_worst"]),
             f"{row['yield']:.0%}",
@@ -216,9 +216,9 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     )
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
-    if rival := against_digital(point.costs):
-        lost = f"No design within the budget beats the digital rival. {rival} {summary}"
-        summary = lost if (point.costs.gain_over_digital or 0) <= 1 else f"{summary} {rival}"
+    if digital := against_digital(point.costs):
+        lost = f"No design within the budget beats the digital design. {digital} {summary}"
+        summary = lost if (point.costs.gain_over_digital or 0) <= 1 else f"{summary} {digital}"
     if study.caveat and point.options.method.tuned:
         summary += f" {study.caveat}"
     index = study.points.index(point)

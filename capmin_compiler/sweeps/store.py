@@ -24,7 +24,7 @@ from capmin_compiler.options import CompileOptions, stored_alternation
 from capmin_compiler.sweeps.points import Measurement, Point
 
 RESULT_NAMES = ("results.csv", "results.json", "report.html")
-GROWING = (
+POINT_LISTS = (
     *("methods", "levels", "merge_from", "merges", "sigma", "array_size", "drive"),
     *("charge_cycles", "offset_sigma"),
 )
@@ -72,7 +72,7 @@ def _manifest(path: Path) -> dict[str, Any]:
 
 def _growing(identity: dict[str, Any]) -> dict[str, Any]:
     """Return the entries of an identity that may differ when the sweep is resumed."""
-    return {key: value for key, value in identity.items() if key in GROWING}
+    return {key: value for key, value in identity.items() if key in POINT_LISTS}
 
 
 class StudyFolder:
@@ -94,7 +94,7 @@ class StudyFolder:
         """Refuse a folder whose results came from another model, other data or other options."""
         before = self.identity
         identity = json.loads(json.dumps(identity))
-        fixed = [key for key in identity | before if key not in GROWING]
+        fixed = [key for key in identity | before if key not in POINT_LISTS]
         changed = [key for key in fixed if before and before.get(key) != identity.get(key)]
         require(
             not changed,

@@ -18,7 +18,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import to_json
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.budget_check import BudgetCheck, Verdict, certifiable
+from capmin_compiler.design.budget_check import BudgetCheck, Verdict, score_reference
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.lowering import FrontEnd, Normalisation
 from capmin_compiler.design.profiling import profiled
@@ -249,7 +249,7 @@ def sweep(
     engine = job.engine(len(test) * len(wanted) * grid.scenario.repeats).with_prefix_cache()
     check_fit(job.model, test, engine, refuse=True)
     evaluator = evaluator_for(job.model, test, engine)
-    reference = certifiable(evaluator, job.model.with_exact_readouts()).unclipped.mean()
+    reference = score_reference(evaluator, job.model.with_exact_readouts()).unclipped.mean()
 
     # 4. Measure the points that the folder does not hold yet.
     with ExitStack() as stack:

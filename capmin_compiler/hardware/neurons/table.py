@@ -61,8 +61,8 @@ class TableCircuit(ThresholdCircuit):
     def has_chips(self) -> bool:
         return (self.neurons is not None and len(self._rates) > 1) or super().has_chips
 
-    def is_its_p_maps(self, frozen: bool) -> bool:
-        return not self.has_chips and super().is_its_p_maps(frozen)
+    def needs_no_chips(self, frozen: bool) -> bool:
+        return not self.has_chips and super().needs_no_chips(frozen)
 
     def varies(self, current_variation: CurrentVariation) -> bool:
         return len(self._rates) > 1 or super().varies(current_variation)

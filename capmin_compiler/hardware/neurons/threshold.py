@@ -357,7 +357,7 @@ class ThresholdCircuit(
     def varies(self, current_variation: CurrentVariation) -> bool:
         return self.blurs_edges(current_variation) or current_variation.offset_sigma > 0
 
-    def is_its_p_maps(self, frozen: bool) -> bool:
+    def needs_no_chips(self, frozen: bool) -> bool:
         return not (
             self.has_errors("chip", "neuron")
             or (frozen and (self.neurons or self.has_errors("read")))

@@ -5,7 +5,7 @@ from capmin_compiler.ops.errors import require
 from capmin_compiler.spice.testbench import TESTBENCHES, Testbench
 from capmin_compiler.spice.testbenches import race, threshold
 
-__all__ = ["race", "rig_for", "threshold"]
+__all__ = ["race", "testbench_for", "threshold"]
 
 
 def testbench_for(circuit: NeuronCircuit) -> type[Testbench]:

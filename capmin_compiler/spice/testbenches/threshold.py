@@ -222,7 +222,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         last = float(circuit.read_lengths(setup, window).max()) / circuit.clock_ghz
         return replace(found, offset_ua=max(0.0, setup.offset * mean_ua), last_edge_ns=last)
 
-    def _with_reset(self, stimulus: _Stimulus) -> None:
+    def _choose_reset_time(self, stimulus: _Stimulus) -> None:
         """Set `reset_ns` in `self.circuit` to what the slowest corner needs.
 
         The time is rounded up to a multiple of half a clock cycle, and is at least 0.25 ns.
@@ -240,7 +240,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         self._window_ns = self.circuit.sizing(setups, self.size).latency_ns or 0.0
         self._tested: dict[tuple[SimulatedNeuron, float], list[tuple[int, int, int]]] = {}
         if not self.circuit.reset_ns:
-            self._with_reset(self._of_setup(setups[0], 0))
+            self._choose_reset_time(self._of_setup(setups[0], 0))
         self.pool.check_mismatch(self._of_setup(setups[0], 0))
         return self._window_ns + self.circuit.reset_ns
 
@@ -346,7 +346,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         )
         levels = levels.clip(0, self.size - 1)
         if not self.circuit.reset_ns:
-            self._with_reset(self._timed(_CAPACITANCES_PF[0], self.size // 2))
+            self._choose_reset_time(self._timed(_CAPACITANCES_PF[0], self.size // 2))
         stimulus = self._timed(capacitance, self.size - int(levels[-1]))
         patterns = [Pattern(self.size - level) for level in levels.tolist()]
         (reads,) = self.pool.each(
@@ -443,7 +443,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
         pool = self.pool
         middle = self.size // 2
         typical_corner = self.pool.process.corners[0]
-        self._with_reset(self._timed(self._capacitances_pf[0], middle))
+        self._choose_reset_time(self._timed(self._capacitances_pf[0], middle))
         pool.check_mismatch(self._timed(self._capacitances_pf[0], middle))
         circuits, rows = zip(*pool.at_corners(self.fit_corner), strict=True)
         (drifts,) = pool.each(self._fit_slopes, [(typical_corner, None)])

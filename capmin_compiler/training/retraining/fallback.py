@@ -50,7 +50,7 @@ class OnnxruntimeFallback:
         self._device = device
         self._sessions = dict[str, Any]()
 
-    def _with_makers(self, node: NodeProto, values: dict[str, Any]) -> list[NodeProto]:
+    def _with_producers(self, node: NodeProto, values: dict[str, Any]) -> list[NodeProto]:
         """Return the node, preceded by the nodes that compute its inputs that are None."""
         needed = {name for name in reads(node) if values.get(name, 0) is None}
         kept = [node]
@@ -63,7 +63,7 @@ class OnnxruntimeFallback:
     def run(self, node: NodeProto, values: dict[str, Any]) -> list[Any]:
         """Run a node on the tensors in `values`, and return its outputs."""
         graph = self._graph
-        nodes = self._with_makers(node, values)
+        nodes = self._with_producers(node, values)
         arrays = {}
         kinds = (graph.element_type(name) for name in node.output)
         if any(kind > TensorProto.COMPLEX128 for kind in kinds):  # NumPy lacks int4 and its like

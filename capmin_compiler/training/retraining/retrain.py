@@ -38,7 +38,7 @@ from capmin_compiler.training.checkpoints import (
 )
 from capmin_compiler.training.recipes import RetrainingRecipe
 from capmin_compiler.training.retraining.graph import TrainingGraph
-from capmin_compiler.training.retraining.teacher import Teacher, outputs_of, scores_of
+from capmin_compiler.training.retraining.teacher import Teacher, logits_name, outputs_of
 from capmin_compiler.training.retraining.validation import Validation, clearly_better
 
 _STEPS_A_CHIP = 4
@@ -103,7 +103,7 @@ class _Run:
         evaluator = Evaluator.against(source, samples, engine)
         next(evaluator.batches(source))
         assert evaluator.ground_truth is not None
-        self._scores = scores_of(model, evaluator.measure == "r2")
+        self._scores = logits_name(model, evaluator.measure == "r2")
         outputs = outputs_of(source, self._scores, samples, engine)
         labelled = samples.ground_truth is not None
         self._teacher = Teacher.of(outputs, evaluator.ground_truth, labelled, recipe.distillation)

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.model.lowered import LoweredModel
-from capmin_compiler.model.scoring import is_record
+from capmin_compiler.model.scoring import is_time_series
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.metrics import GroundTruth, Metric
 
@@ -27,7 +27,7 @@ _CONFIDENCE = 0.9
 _FITTED_ON = 5000
 
 
-def scores_of(model: LoweredModel, quantities: bool) -> str:
+def logits_name(model: LoweredModel, quantities: bool) -> str:
     """Return the name of the tensor that holds the model's scores, before any softmax or ArgMax.
 
     If the model predicts `quantities` instead of classes, this is its scored output itself.
@@ -134,5 +134,5 @@ def _by_class_and_place(outputs: Tensor, metric: Metric) -> Tensor:
         return scores.reshape(*scores.shape[:2], -1)
     if metric.form == "flags" or flat.shape[1] == 1:
         return functional.pad(flat[:, None], (0, 0, 1, 0))
-    scores = outputs.sum(1) if is_record(outputs.shape) else outputs
+    scores = outputs.sum(1) if is_time_series(outputs.shape) else outputs
     return scores.reshape(len(scores), -1, 1)

@@ -145,7 +145,9 @@ def test_channels_that_share_a_neuron_share_its_errors_in_every_layer():
     assert second.assignment.ravel().tolist() == [channel % 7 for channel in range(96)]
     np.testing.assert_array_equal(first.cumulative, second.cumulative)
     assert len(np.unique(first.cumulative, axis=0)) > 3
-    own = ChipPopulation(model, replaces=Circuit(**ERRORS).parts).draw(0)[0][0].layers[1].neurons
+    own = (
+        ChipPopulation(model, other_circuit=Circuit(**ERRORS).parts).draw(0)[0][0].layers[1].neurons
+    )
     assert own.assignment.shape == (96, 10)
 
 

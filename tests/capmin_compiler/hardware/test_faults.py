@@ -66,5 +66,5 @@ def test_the_pattern_is_noise_that_no_trim_removes():
     model = capmin_compiler.compile(small_cnn(), data=X, circuit=circuit, **design)
     for sigma in (0, 0.1):
         noisy = circuit.with_keys({"pattern_sigma": sigma}).parts
-        (chip,), _ = ChipPopulation(model, Scenario(calibrate=True), replaces=noisy).draw(0)
+        (chip,), _ = ChipPopulation(model, Scenario(calibrate=True), other_circuit=noisy).draw(0)
         assert chip.layers[0].neurons.is_deterministic == (sigma == 0)

@@ -4,7 +4,7 @@ import unicodedata
 
 
 def printable(text: object) -> str:
-    """Return text with control and direction characters escaped, so they cannot act on a display."""
+    """Return text with control and direction characters escaped, so that it only displays."""
     return "".join(
         c.encode("unicode_escape").decode()
         if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp")

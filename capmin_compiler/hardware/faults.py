@@ -5,7 +5,7 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from capmin_compiler.hardware.keys import share
+from capmin_compiler.hardware.keys import fraction
 from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.submac import SubMacLayer
 
@@ -25,9 +25,9 @@ class CellFaults:
     stuck_products: ClassVar[tuple[int, int]] = (-1, 1)
     """What a stuck-on and a stuck-off cell add to the tile's sum, whatever the input."""
 
-    stuck_on_share: float = share("cell", 1)
-    stuck_off_share: float = share("cell", 1)
-    weight_flip_share: float = share("cell", 1)
+    stuck_on_share: float = fraction("cell", 1)
+    stuck_off_share: float = fraction("cell", 1)
+    weight_flip_share: float = fraction("cell", 1)
 
     def check_faults(self) -> None:
         """Refuse shares of stuck cells that add up to more than 1."""

@@ -55,7 +55,7 @@ def number(
     )
 
 
-def share(drawn: Drawn, most: float = LARGEST_SIGMA) -> Any:
+def fraction(drawn: Drawn, most: float = LARGEST_SIGMA) -> Any:
     """Return a dataclass field for a relative error or a fault rate, which is 0 by default."""
     remedy = f"Give a share from 0 to {most}, where 0.05 means 5%."
     return field(default=0.0, metadata={KeyRule: KeyRule(0, most, remedy, drawn=drawn)})

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from capmin_compiler.hardware.keys import LARGEST, number, share
+from capmin_compiler.hardware.keys import LARGEST, fraction, number
 from capmin_compiler.ops.errors import require
 
 MAX_SAMPLES = 1_000_000
@@ -29,8 +29,8 @@ class ChipErrors:
         chip_capacitance_sigma: The relative standard deviation of the capacitance.
     """
 
-    chip_current_sigma: float = share("chip")
-    chip_capacitance_sigma: float = share("chip")
+    chip_current_sigma: float = fraction("chip")
+    chip_capacitance_sigma: float = fraction("chip")
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,19 @@ class NeuronErrors:
         comparator_sigma_mv: The standard deviation of the comparator's offset.
     """
 
-    cell_sigma: float = share("neuron")
+    cell_sigma: float = fraction("neuron")
     comparator_sigma_mv: float = number(0.0, "millivolts", (0.1, LARGEST), drawn="neuron")
 
 
 @dataclass(frozen=True)
 class ReadErrors:
-    """Holds the error that is drawn for every read.
+    """Holds the circuit key that says how much noise each read has.
 
-    Different cells conduct in each read, so a part of their mismatch acts as noise. `pattern_sigma`
-    is that part, as a relative standard deviation of one cell's current.
+    Other cells conduct in each read, so a part of their mismatch acts as noise. `pattern_sigma` is
+    the standard deviation of that part, as a fraction of one cell's current. It is 0 by default.
     """
 
-    pattern_sigma: float = share("read")
+    pattern_sigma: float = fraction("read")
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,9 @@ _DEFAULT_REPEATS = 3
 
 @dataclass(frozen=True)
 class Grid:
-    """Holds all that decides a sweep's points and their accuracies.
+    """Holds the settings of a sweep, and lists the designs that it will measure.
+
+    Each such design is called a point of the sweep.
 
     Attributes:
         axes: The values that are swept.

@@ -1,4 +1,4 @@
-"""Models the threshold neuron by spike times from a user's SPICE runs, instead of by Eq. 5."""
+"""Models a threshold neuron from the spike times of a user's SPICE runs, with no formula."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from capmin_compiler.hardware.calibration import Calibrator
 from capmin_compiler.hardware.chip import Chip, ChipSpec, mismatches
 from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles, spike_cycles
-from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, number, share, within
+from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, fraction, number, within
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
     Drive,
@@ -101,7 +101,7 @@ class ThresholdCircuit(
     currents_ua: tuple[float, ...] | None = None
     parasitic_pf: float = number(0.0, "picofarads", (1e-5, 20))
     delay_ps: float = number(0.0, "picoseconds", (1, 1e5))
-    chip_offset_sigma: float = share("chip")
+    chip_offset_sigma: float = fraction("chip")
     jitter_ps: float = number(0.0, "picoseconds", (0.01, 1e4), drawn="read")
     comparator_uw: float = number(0.0, "microwatts", (0.01, 1e5))
     reset_pj_per_pf: float = number(0.0, "picojoules per picofarad", (1e-6, 10))

@@ -52,7 +52,7 @@ Kernel = Callable[[Any, Batch], Any]
 
 
 class TrainableKernel(Protocol):
-    """A tunable kernel lets retraining change a layer's packed weights in place."""
+    """A TrainableKernel runs a layer, and lets retraining flip its weights in place."""
 
     def __call__(self, x: Any, batch: Batch, /) -> Any:
         """Return the layer's output for the input `x`."""
@@ -76,7 +76,7 @@ Session = Callable[[Sequence[Any]], Sequence[Any]]
 
 @dataclass(frozen=True)
 class KernelStep:
-    """A kernel step is a step of the plan that a kernel computes instead of onnxruntime.
+    """A KernelStep is a step of a model's execution that our own kernel runs, not onnxruntime.
 
     Attributes:
         sources: The names of the input values.
@@ -91,7 +91,10 @@ class KernelStep:
 
 @dataclass(frozen=True)
 class LayerStep(KernelStep):
-    """A layer step computes an analog layer. Its `kernel` is a kernel factory (`KernelFactory`).
+    """A LayerStep is the step of a model's execution that computes one analog layer.
+
+    Its `kernel` is a `KernelFactory`, which builds the real kernel from the layer. The same step
+    can therefore serve every simulated chip.
 
     Attributes:
         layer: The name of the layer's output, which is its key in `Graph.layers`.

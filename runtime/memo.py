@@ -32,7 +32,10 @@ class Memo:
 
 
 class WeightCache:
-    """This class hands out the same Memo for as long as a layer's weights stay the same."""
+    """A WeightCache lets simulated chips share what kernels derive from a layer's weights.
+
+    It hands out the same `Memo` (a small cache) for as long as the weights stay the same.
+    """
 
     def __init__(self) -> None:
         self._last: tuple[SubMacLayer, Memo] | None = None

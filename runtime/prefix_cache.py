@@ -1,7 +1,7 @@
 """This module caches the output of a network's digital prefix, for reuse on later chips.
 
-The digital prefix, called `front` in the code, is the steps before the first analog or random one.
-Its output for a batch is the same on every chip.
+The digital prefix is the steps before the first analog or random one. Its output for a batch is the
+same on every chip.
 """
 
 import threading
@@ -18,7 +18,10 @@ CacheLookup = Callable[[Hashable, Callable[[], Values]], Values]
 
 
 class PrefixCache:
-    """The prefix cache holds the digital prefix's output for each set of samples, model and batch.
+    """A PrefixCache saves recomputing a network's first, digital steps for every simulated chip.
+
+    The steps before the first analog or random one are the *digital prefix*. The cache holds their
+    output for each set of samples, model and batch.
 
     An entry lives as long as its samples object does, and is stored only if the total stays within
     MOST_BYTES. Entries are never evicted to make room: runs go through their batches in order, so

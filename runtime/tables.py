@@ -11,7 +11,15 @@ from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_rows
 
 @dataclass(frozen=True)
 class ReadTables:
-    """Read tables describe a readout in integers, so that a kernel can apply it by look-up.
+    """ReadTables hold a readout as integer tables, so that a kernel can apply it by look-up.
+
+    A readout says which value the hardware reports for each *level* of an analog array. An array of
+    a cells that computes the dot product s has the level (s + a) // 2. The division drops the
+    lowest bit of s + a, the *parity*, so two neighbouring sums share each level. Both can occur,
+    because an input or a weight of 0 adds 0 to s instead of +1 or -1.
+
+    Values are fixed-point integers, in which ONE (256) stands for 1. A noisy read is decided by a
+    *draw*: a uniform random integer from 0 to DRAWS - 1, where DRAWS is 65,536.
 
     With `row = clamp(level, low, high) - low`, a read gives `base + step * codes[entry]`. A
     deterministic readout has no thresholds, and the entry is the row. Otherwise the entry is
@@ -25,8 +33,8 @@ class ReadTables:
         codes: For each entry, the value read, as a number of steps above `base`.
         base: The lowest value, in fixed point (units of 1 / ONE).
         step: The difference in value between consecutive codes, in fixed point.
-        neurons: The number of neurons. Their tables are concatenated, so the rows of neuron i start
-            at `i * rows`.
+        neurons: The number of neurons (readout circuits) that have their own table. The tables are
+            concatenated, so the rows of neuron i start at `i * rows`.
         by_sum: Whether the neurons distinguish the two sums that share a level. The row is then
             twice the row defined above, plus the parity.
     """

@@ -1,7 +1,7 @@
 """This module runs an analog layer on the CPU, choosing one of two kernels for each batch.
 
-The sample-parallel kernel (`sliced/`) is used where it applies and is faster. The byte-shuffle
-kernel (`shuffled.py`) runs everything else.
+The sample-parallel kernel (`sample_parallel/`) is used where it applies and is faster. The
+byte-shuffle kernel (`byte_shuffle/`) runs everything else.
 """
 
 from dataclasses import dataclass, field, replace
@@ -43,7 +43,8 @@ class _Layer:
         layer: The layer to run.
         after: The pooling and thresholds fused after the layer, or None if it outputs floats.
         residual: The residual Add fused into the layer, if any.
-        as_skip: Whether the float output is only a skip path, and so stays channels-last.
+        as_skip: Whether the float output is used only by a skip connection, and so keeps the
+            channels as its last axis.
         of_weights: A cache shared by all versions of the layer that have the same weights.
         own: A cache for this version alone.
         has_sliced: Whether the sample-parallel kernel has already run a batch.

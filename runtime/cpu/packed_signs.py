@@ -83,13 +83,16 @@ class ImageOffsets:
 
 
 class SignLayout(ImageOffsets):
-    """Computes the offsets in one block of packed signs, stored [y, x, channel, sample].
+    """A SignLayout computes where each activation is stored in a `PackedSigns` tensor.
 
-    The margins hold idle cells, and are wide enough for the padding of every layer that reads them.
-    In this order a window is a few contiguous ranges of memory, which the CPU prefetches.
+    Each sign takes one byte, and each *block* of 32 samples is stored as [y, x, channel, sample].
+    In this order a convolution window is a few contiguous ranges of memory, which the CPU
+    prefetches. The margins hold the sign 0, and are wide enough for the padding of every layer that
+    reads them.
 
-    Two extra channels follow the real ones. The *idle* channel fills up short tiles. The *dump*
-    channel receives what a vector computes beyond the last real channel.
+    Two extra channels follow the real ones. The *idle* channel is always 0, and supplies the inputs
+    of the analog array's unused cells. The *dump* channel receives what a vector computes beyond
+    the last real channel.
     """
 
     @cached_property
@@ -126,7 +129,9 @@ class SignLayout(ImageOffsets):
 
 @dataclass(frozen=True)
 class PackedSigns:
-    """This class holds the packed signs of one tensor.
+    """PackedSigns hold the activations between two layers as signs (-1, 0 or +1), one byte each.
+
+    The samples are stored in *blocks* of 32, with the 32 signs of each element side by side.
 
     Attributes:
         data: The bytes, as [block, y, x, channel and sample].
@@ -200,7 +205,7 @@ class _BinarizeKernel:
 
 
 class Binarizer:
-    """A Binarizer thresholds float images of one size into packed signs."""
+    """A Binarizer thresholds float images of one size into signs, stored as `PackedSigns`."""
 
     def __init__(self, layout: SignLayout, thresholds: Thresholds) -> None:
         self._layout = layout

@@ -1,9 +1,9 @@
 """This module turns a vector of levels into codes, for the byte-shuffle kernel.
 
-It is the second half of a sub-MAC, and `counting.py` is the first. A *code* is a small integer that
-stands for the value read, which is `base + step * code` (see `ReadTables`). A *row* of the tables
-is a clamped level. A noisy readout also compares a 16-bit random *draw* with the row's thresholds.
-The sample-parallel kernel shares `hashed` and `ByteLookup`.
+It is the second half of a sub-MAC, and `byte_shuffle/popcount.py` is the first. A *code* is a small
+integer that stands for the value read, which is `base + step * code` (see `ReadTables`). A *row* of
+the tables is a clamped level. A noisy readout also compares a 16-bit random *draw* with the row's
+thresholds. The sample-parallel kernel shares `hashed` and `ByteLookup`.
 """
 
 from dataclasses import dataclass
@@ -62,7 +62,11 @@ def advanced(draws: Draws, factor: Value) -> Draws:
 
 
 class ByteLookup:
-    """A ByteLookup looks up one vector of indices in tables of one or more 16-byte chunks."""
+    """A ByteLookup emits table look-ups for a whole vector of byte indices at once.
+
+    The CPU's byte-shuffle instruction looks up only 16 entries, called a *chunk*. A longer table
+    takes one shuffle per chunk, and each index then selects the result of its own chunk.
+    """
 
     def __init__(self, code: KernelBuilder, index: Value, chunks: int) -> None:
         self._code = code
@@ -85,17 +89,22 @@ class ByteLookup:
 
 @dataclass(frozen=True)
 class ReadoutEmitter:
-    """A ReadoutEmitter emits the code that turns levels into codes, in one of four ways.
+    """A ReadoutEmitter emits the instructions that apply a readout in the byte-shuffle kernel.
 
-    The kind `clip` needs no table, `shuffle` holds its tables in vectors, and `gather` loads from
-    tables of any size, one lane at a time.
+    They turn a vector of *levels* (counts of inputs that match their weights) into *codes*, the
+    small integers that stand for the values read (see `ReadTables`). A *row* is a level clamped to
+    the table's range, a *draw* is the random number that decides a noisy read, and a *lane* is one
+    element of a vector.
 
-    On a chip, each neuron has its own table, and a shuffle cannot use a different table in each
-    lane. Without draws, the kind `stairs` treats each table as a step function. It compares the row
-    with each of the lane's edges, and adds the rise of every edge that is reached. With draws, the
-    tables are concatenated and each lane starts at its own neuron's rows. `shuffle` then keeps only
-    the range of rows over which a neuron's reading varies, which is short for a one-bit readout.
-    `gather` keeps all rows.
+    There are four methods. The kind `clip` needs no table, `shuffle` holds its tables in vectors,
+    in *chunks* of 16 entries, and `gather` loads from tables of any size, one lane at a time.
+
+    On a chip, each neuron (readout circuit) has its own table, and a shuffle cannot use a different
+    table in each lane. Without draws, the kind `stairs` treats each table as a step function. It
+    compares the row with each of the lane's edges (the rows at which the code changes), and adds
+    the rise of every edge that is reached. With draws, the tables are concatenated and each lane
+    starts at its own neuron's rows. `shuffle` then keeps only the range of rows over which a
+    neuron's reading varies, which is short for a one-bit readout. `gather` keeps all rows.
 
     Attributes:
         kind: The method, as described above.

@@ -38,7 +38,7 @@ from capmin_compiler.runtime.fusion.planner import Binarization, pooled
 
 @dataclass(frozen=True)
 class _Kernel:
-    """This kernel convolves and max-pools one block of 32 samples, with one sample in each lane.
+    """This kernel runs a float Conv and max-pooling on 32 samples, one in each vector element.
 
     Attributes:
         width: The number of output channels computed together.

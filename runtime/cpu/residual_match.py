@@ -1,4 +1,4 @@
-"""This module finds the Adds that end residual blocks and that `residual.py` computes exactly."""
+"""This module finds the residual Adds that `byte_shuffle/residual.py` can compute exactly."""
 
 from dataclasses import dataclass
 
@@ -105,7 +105,7 @@ def _sign_size(graph: Graph, value: str) -> float | None:
 
 
 def join_at(graph: Graph, node: NodeProto) -> ResidualMatch | None:
-    """Return the Join for this node, or None if it is not an Add that can be fused."""
+    """Return this node's ResidualMatch, or None if it is not an Add that can be fused."""
     shape = graph.sample_shape(node.output[0])
     if (
         (node.domain, node.op_type) != ("", "Add")

@@ -72,8 +72,8 @@ def _constant(kind: Any, number: float) -> Any:
 class Value:
     """A Value is a scalar or a vector in the emitted code, and its operators emit instructions.
 
-    If the right operand of a vector is a Python number or a scalar, it is broadcast to every lane.
-    `lanes` is 0 for a scalar.
+    A *lane* is one element of a vector. `lanes` is their number, or 0 for a scalar. If the right
+    operand of a vector is a Python number or a scalar, it is broadcast to every lane.
     """
 
     def __init__(self, builder: Any, raw: Any) -> None:
@@ -292,7 +292,10 @@ class Variable:
 
 
 class KernelBuilder:
-    """A Code object builds the function being emitted. `lanes` is the vector width in bytes."""
+    """A KernelBuilder emits the loops, constants and table look-ups of one kernel as LLVM IR.
+
+    `lanes` is the width of the CPU's vectors in bytes.
+    """
 
     def __init__(self, builder: Any, target: Target) -> None:
         self.builder = builder

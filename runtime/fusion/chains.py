@@ -30,7 +30,7 @@ _LARGEST_CONSTANT = 1e7
 
 @dataclass(frozen=True)
 class ChainNode:
-    """A link is one node of a chain.
+    """A ChainNode is one node of a `Chain`, the ops before a layer that thresholds can replace.
 
     Attributes:
         node: The ONNX node.
@@ -43,7 +43,10 @@ class ChainNode:
 
 @dataclass
 class Chain:
-    """A chain is a sequence of nodes that thresholds and an optional MaxPool can replace.
+    """A Chain is a sequence of nodes before an analog layer that can be fused into one kernel.
+
+    The layer uses only the sign of the chain's result. Monotone ops, such as BatchNorm, can
+    therefore be replaced by thresholds on the chain's input, after an optional MaxPool.
 
     Attributes:
         source: The name of the chain's input.

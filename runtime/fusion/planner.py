@@ -135,7 +135,10 @@ def signs_of(value: str, rank: int) -> str:
 
 
 class FusionPlanner(ABC):
-    """A planner decides which nodes are fused into which kernels.
+    """A FusionPlanner decides which nodes of a graph are fused into which kernels.
+
+    Its aim is that analog layers pass each other signs instead of floats. Where they cannot, a
+    separate kernel, the *binarizer*, converts floats to signs.
 
     Each fast back end has a subclass that supplies the kernels. A node is identified by the name of
     its first output.

@@ -16,7 +16,7 @@ from capmin_compiler.ops.submac import Floats
 from capmin_compiler.runtime.graph import Graph
 
 MonotoneFunction = Callable[[Floats], Floats]
-"""A chain maps a [row, channel] array to another, and is monotone in each channel."""
+"""Such a function maps a [row, channel] array to another, and is monotone in each channel."""
 
 _LARGEST = np.float32(1e30)
 

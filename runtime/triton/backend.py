@@ -69,7 +69,7 @@ def _choose_device(index: int | None, rank: int) -> torch.device:
 
 
 class _UnfusedLayer:
-    """An unfused kernel maps floats to floats: it takes their signs and then runs one layer."""
+    """This callable runs one layer on the GPU from floats to floats, taking their signs first."""
 
     def __init__(self, layer: SubMacLayer, device: torch.device, tuner: Any) -> None:
         self._signs = Binarizer(layer, Binarization.of_sign([layer]), device)

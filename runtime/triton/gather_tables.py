@@ -39,13 +39,15 @@ def packed_weights(layer: SubMacLayer) -> NDArray[np.int32]:
 
 @dataclass(frozen=True)
 class GatherTables:
-    """A wiring tells the kernels where each cell's input is, for one input shape and batch size.
+    """GatherTables tell the GPU kernels where to find the input that each weight multiplies.
 
-    There are four index tables, in which a tap is one element of the pooling window.
-    `cells[group, word, bit]` is the offset of a cell's sign from the corner of the convolution
-    window. `corners[tap, output]` is the pixel of that corner. `insides[tap, word, output]` has a
-    bit set for each cell that lies inside the input. `positions[tap, output]` is the index of the
-    convolution's output position.
+    They hold for one input shape and batch size. A *cell* is one product of an input and a weight,
+    and the kernels pack 32 cells into a *word*. A *tap* is one element of the pooling window.
+
+    There are four index tables. `cells[group, word, bit]` is the offset of a cell's sign from the
+    corner of the convolution window. `corners[tap, output]` is the pixel of that corner.
+    `insides[tap, word, output]` has a bit set for each cell that lies inside the input.
+    `positions[tap, output]` is the index of the convolution's output position.
 
     Attributes:
         tables: The index tables on the device, by the name of the kernel argument.
@@ -59,7 +61,7 @@ class GatherTables:
 
     @classmethod
     def of(cls, layer: SubMacLayer, after: Binarization | None, signs: Signs) -> Self:
-        """Build the wiring of a layer for inputs with the shape and layout of `signs`."""
+        """Build the tables of a layer for inputs with the shape and layout of `signs`."""
         geometry = layer.geometry(signs.shape)
         rank = layer.window.rank
         channels, images, pixels = signs.data.shape

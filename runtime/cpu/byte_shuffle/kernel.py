@@ -1,8 +1,8 @@
 """This module emits the core of the byte-shuffle kernel, which computes one register block.
 
 A register block is the few samples (rows) and vectors of channels that are computed together in
-registers. For each tile, the kernel counts the matching cells (`counting.py`), turns that level
-into a small integer code (`reading.py`) and adds the code to the total (`sums.py`).
+registers. For each tile, the kernel counts the matching cells (`popcount.py`), turns that level
+into a small integer code (`cpu/readout.py`) and adds the code to the total (`sums.py`).
 """
 
 import itertools
@@ -36,12 +36,18 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     """This tuple holds the arguments of the byte-shuffle kernel.
 
     The fields are arrays and ints in Python, and `Pointer` and `Value` objects while the kernel is
-    emitted. Totals are fixed-point numbers in units of 1 / ONE. A tile's parity is the lowest bit
-    of s + a, where s is its dot product and a is the array size.
+    emitted.
+
+    A *tile* is the part of a dot product that fits on the analog array, and a *step* is four or two
+    of its cells. With s for a tile's sum and a for the array size, its *level* is (s + a) // 2 and
+    its *parity* is (s + a) % 2. A *neuron* (readout circuit) reads the level as a small integer,
+    the *code*. A *burst* is as many tiles as can have their codes added in a byte. Totals are
+    fixed-point numbers in units of 1 / ONE (1 / 256). A register block is the few samples and
+    output channels that are computed together in vector registers.
 
     Attributes:
         weights: The packed weights, as [register block, step, channel].
-        step_tables: The dot-product tables from `counting.step_tables`.
+        step_tables: The dot-product tables from `popcount.step_tables`.
         read_tables: The arrays that `ReadoutEmitter.read` takes.
         neurons: Each lane's neuron record, as [vector, tile, entry, lane].
         neurons_per_lane, neurons_per_tile: The strides of `neurons`.
@@ -57,7 +63,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
         cells: The offset from a window's corner to each cell.
         corners: The offset of the window's corner at each output position.
         positions: The number of output positions.
-        block: The size in bytes of one block of the input.
+        block: The size in bytes of one block of 32 samples of the input.
         planes: The packed signs of the input.
         images: The number of real images.
         packed: Scratch memory for `LevelCounter.pack`.
@@ -99,7 +105,11 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
 
 
 class _BlockContext(NamedTuple):
-    """This tuple identifies the register block being emitted, by its first row and channel."""
+    """This tuple holds what the methods of `SubMacBody` need to emit one register block.
+
+    A register block is the few samples and output channels that are computed together in vector
+    registers. `row` and `channel` are the first of each.
+    """
 
     code: KernelBuilder
     a: Arguments[Pointer, Value]
@@ -110,7 +120,12 @@ class _BlockContext(NamedTuple):
 
 @dataclass(frozen=True)
 class SubMacBody:
-    """This source (see `walk.py`) computes an analog layer's outputs with byte shuffles.
+    """A SubMacBody emits the arithmetic of an analog layer, as a `LoopBody` (see `loops.py`).
+
+    It splits each dot product into array-sized *tiles*. For each tile it counts the inputs that
+    match their weights (the *level*), reads that level as a small integer (the *code*), and adds
+    the code to a total. A register block is the few samples and output channels that are computed
+    together in vector registers.
 
     The fields select the variant that is compiled.
 
@@ -124,7 +139,7 @@ class SubMacBody:
         alternate: Whether odd tiles are subtracted. Such a tile adds its code's complement, and
             `Arguments.base` removes the constant that this introduces.
         stuck: Whether the chip has stuck cells.
-        by_sum: Whether the read tables are indexed by level and parity together.
+        by_sum: Whether the read tables tell apart the two sums of a level (see `ReadTables`).
         in_strips: Whether consecutive images draw from one generator (see `ops.draws`).
         histogram: Whether the kernel also counts how often each level occurs.
     """

@@ -1,7 +1,7 @@
 """This module prepares the arguments of the byte-shuffle kernel for one layer, and calls it.
 
 The kernel holds one output channel in each byte of a vector, and can run any analog layer. Its
-loops are in `walk.py`, and its arithmetic is in `submac.py`.
+loops are in `loops.py`, and its arithmetic is in `kernel.py`.
 """
 
 from dataclasses import replace
@@ -29,7 +29,7 @@ from capmin_compiler.runtime.memo import Memo
 from capmin_compiler.runtime.tables import ReadTables
 
 _Placed = tuple[LoopNest, dict[str, Any]]
-"""The walk and these arguments depend on a sample's layout and shape, but not on the batch size."""
+"""The loop nest and these arguments depend on a sample's layout and shape, not the batch size."""
 
 
 def _source(tiling: StepPacking, reading: ReadoutEmitter) -> SubMacBody:
@@ -55,11 +55,12 @@ def _source(tiling: StepPacking, reading: ReadoutEmitter) -> SubMacBody:
 
 
 class ByteShuffleLayer:
-    """This callable runs one layer on packed signs with the byte-shuffle kernel.
+    """A ByteShuffleLayer runs any analog layer on the CPU, with one channel per byte of a vector.
 
-    It returns floats. If `after` gives the pooling and thresholds that follow the layer, it applies
-    them too and returns packed signs. With a `residual`, each call also takes the skip path. `memo`
-    caches what depends only on the weights and shapes.
+    It takes `PackedSigns` and returns floats. If `after` gives the pooling and thresholds that
+    follow the layer, it applies them too and returns packed signs. With a `residual`, each call
+    also takes the tensor of the skip connection. `memo` caches what depends only on the weights and
+    shapes.
     """
 
     def __init__(
@@ -151,7 +152,7 @@ class ByteShuffleLayer:
         )
 
     def _place(self, layout: SignLayout, shape: Shape) -> _Placed:
-        """Return the walk and the address arguments for inputs of this layout and shape."""
+        """Return the loop nest and the address arguments for inputs of this layout and shape."""
         layer = self._layer
         rank = self._layer.window.rank
         geometry = layer.geometry(shape)

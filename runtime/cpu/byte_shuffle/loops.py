@@ -1,8 +1,8 @@
 """This module emits the byte-shuffle kernel's loops over samples, groups, positions and channels.
 
-These loops are called the *walk*. Inside them, a *source* computes a *register block*: the float
-outputs of the few samples and channels that fit in registers. The walk either stores these, or
-max-pools and thresholds them at once, so that no float tensor is written to memory.
+Inside these loops, a `LoopBody` computes a *register block*: the float outputs of the few samples
+and channels that fit in registers. The loops either store these, or max-pool and threshold them at
+once, so that no float tensor is written to memory.
 """
 
 from collections.abc import Callable
@@ -31,10 +31,13 @@ _WIDEST_BLOCK = 128
 
 @dataclass(frozen=True)
 class LoopIndices:
-    """A LoopIndices holds the indices of the walk's outer loops.
+    """LoopIndices tell the body of the byte-shuffle kernel's loops which outputs to compute.
+
+    The outer loops run over the samples, 32 at a time, then over the convolution groups and the
+    output positions. Each field is a `Value`: an index that is known only when the kernel runs.
 
     Attributes:
-        sample: The first sample of the current block of 32.
+        sample: The index, within the input, of the first of the current 32 samples.
         group: The convolution group.
         position: The output position, before pooling.
     """
@@ -53,7 +56,11 @@ numbered with each group's padding included.
 
 
 class LoopBody(Protocol):
-    """A LoopBody emits the code that computes a layer's float outputs inside the walk."""
+    """A LoopBody emits the code that computes a layer's float outputs inside a `LoopNest`.
+
+    It computes one *register block* at a time: the few samples and output channels that fit in
+    vector registers together.
+    """
 
     @property
     def rows(self) -> int:
@@ -64,15 +71,15 @@ class LoopBody(Protocol):
         """Return the number of channels in a register block."""
 
     def at(self, code: KernelBuilder, place: LoopIndices, arguments: Any) -> Block:
-        """Emit the work that is needed once per place, and return the emitter of its blocks."""
+        """Emit the set-up for these loop indices, and return the emitter of a register block."""
 
 
 @dataclass(frozen=True)
 class _LoopNestKernel:
-    """This kernel runs the walk around a source.
+    """This kernel loops over a layer's outputs, and stores what a `LoopBody` computes for them.
 
     Attributes:
-        source: The source that computes each register block.
+        source: The loop body, which computes a few samples and channels at a time.
         binarize: Whether the outputs are pooled and thresholded into packed signs.
     """
 
@@ -155,7 +162,11 @@ def pad_groups(array: Any, groups: int, width: int, fill: int = 0) -> Any:
 
 
 class LoopNest:
-    """A LoopNest prepares the loops' arguments for one output size, and calls the kernel."""
+    """A LoopNest runs a `LoopBody` over all samples, positions and channels of a layer's output.
+
+    It is built for outputs of one spatial `size`, and for a body that computes `width` channels at
+    a time. If `after` is given, it also pools and thresholds the results into signs.
+    """
 
     def __init__(
         self, channels: int, groups: int, width: int, size: Shape, after: Binarization | None
@@ -176,7 +187,7 @@ class LoopNest:
     def run(
         self, source: LoopBody, images: int, arguments: tuple[Any, ...]
     ) -> PackedSigns | ChannelsLast:
-        """Run the source on `images` images, and return packed signs or channels-last floats."""
+        """Run the loop body on `images` images, and return packed signs or channels-last floats."""
         kernel = partial(call, _LoopNestKernel(source, self._after is not None))
         sizes = (images, self._groups, self._padded, *self._positions.shape)
         shape = (images, self._channels, *self._size)

@@ -1,10 +1,10 @@
 """This module computes the tiles' levels for the byte-shuffle kernel, with a vector popcount.
 
-It is the first half of a sub-MAC, and `reading.py` is the second. Each byte lane of a vector is one
-channel, and each byte packs the weights of one *step*: four cells, or two if weights can be zero.
-The step's inputs select a 16-entry table of their dot product with every weight pattern. One byte
-shuffle (a table look-up in every lane) therefore does the xor, the masking of idle cells, whose
-input is 0, and the popcount.
+It is the first half of a sub-MAC, and `cpu/readout.py` is the second. Each byte lane of a vector is
+one channel, and each byte packs the weights of one *step*: four cells, or two if weights can be
+zero. The step's inputs select a 16-entry table of their dot product with every weight pattern. One
+byte shuffle (a table look-up in every lane) therefore does the xor, the masking of idle cells,
+whose input is 0, and the popcount.
 
 Below, s is a tile's dot product and a is the array size. The level is (s + a) // 2, and the parity
 is (s + a) % 2.
@@ -63,7 +63,11 @@ def step_tables(cells: int, bias: int) -> NDArray[np.uint8]:
 
 @dataclass(frozen=True)
 class LevelCounter:
-    """A LevelCounter emits the code that computes the levels of tiles of one size.
+    """A LevelCounter emits the code that counts how many inputs of a tile match their weights.
+
+    A tile is the part of a dot product that fits on the analog array, and the count is its *level*.
+    The tile is summed in *steps* of a few cells, with one table look-up per step (see
+    `StepPacking`).
 
     Attributes:
         cells: The number of cells in a step, 4 or 2.
@@ -191,9 +195,21 @@ class LevelCounter:
 
 @dataclass(frozen=True)
 class StepPacking:
-    """A StepPacking cuts the tiles of `layer` into steps, and packs its weights accordingly.
+    """A StepPacking arranges a layer's weights so that table look-ups compute its dot products.
 
-    Idle cells, called fillers, complete the last steps of every tile.
+    A *tile* is the part of a dot product that fits on the analog array; s is its sum and a is the
+    array size. Each tile is cut into *steps* of four cells, or two if weights can be 0. A step's
+    weights form an index into a 16-entry table of partial dot products.
+
+    A tile of more than 32 steps is *wide*: its sum could overflow a byte. It is summed in *chunks*
+    of 16 steps, whose sums are added as 16-bit numbers. *Fillers*, which are cells with the input
+    0, pad every tile to whole steps (at least two), and a wide tile to whole chunks.
+
+    The tables are biased for two reasons. First, every cell adds 1, so that no entry is negative
+    and the tile sums to s + a plus the number of fillers. Second, the kernel needs the *level* (s +
+    a) // 2, but halves with an averaging instruction that rounds up. The first step therefore adds
+    another 1 if the number of fillers is even. The excess over s + a is then always odd, and the
+    result is exactly the level plus `level_offset`.
     """
 
     layer: SubMacLayer

@@ -33,10 +33,10 @@ class Affine:
 
 @dataclass(frozen=True)
 class _ResidualBody:
-    """This source (see `walk.py`) adds the skip path to the outputs of another source.
+    """This `LoopBody` (see `loops.py`) adds a skip connection to the outputs of another one.
 
     Attributes:
-        inner: The source that computes the layer itself.
+        inner: The loop body that computes the layer itself.
         skips_signs: Whether the skip path holds packed signs instead of floats.
     """
 
@@ -137,7 +137,7 @@ def with_skip(
     skip: PackedSigns | ChannelsLast,
     shape: Shape,
 ) -> tuple[LoopBody, tuple[Any, ...]]:
-    """Return a source and arguments that also add `skip` to outputs of the given shape."""
+    """Return a loop body and arguments that also add `skip` to outputs of the given shape."""
     require(
         skip.shape == shape,
         f"A skip connection has the shape {list(skip.shape)}, not {list(shape)}. Compile the"

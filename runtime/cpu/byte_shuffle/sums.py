@@ -1,8 +1,8 @@
 """This module adds up the tiles' codes for the byte-shuffle kernel, in the narrowest lanes.
 
-A code is the small integer that a tile reads as (see `reading.py`). Small codes are added as bytes
-for a *burst*, which is as many tiles as cannot overflow a byte. Bursts are added as 16-bit numbers
-for a *run* of up to `RUN` tiles.
+A code is the small integer that a tile reads as (see `cpu/readout.py`). Small codes are added
+as bytes for a *burst*, which is as many tiles as cannot overflow a byte. Bursts are added as 16-bit
+numbers for a *run* of up to `RUN` tiles.
 """
 
 from capmin_compiler.runtime.cpu.vectors import U8, U16, U32, KernelBuilder, Value, Variable
@@ -21,11 +21,13 @@ def size_class_of(largest: int) -> int:
 
 
 class Accumulator:
-    """A Accumulator emits the code that accumulates one vector over a run of tiles.
+    """An Accumulator emits the code that sums up to `RUN` vectors of small integers.
 
-    The size class decides how. `BYTE` adds bytes, and the caller must call `carry` after every
-    burst. `_PAIR` adds two neighbouring bytes as one 16-bit number, and adds the upper byte
-    separately so that `total` can tell them apart. `_WORD` adds 32-bit numbers.
+    Each vector holds what one tile (an array-sized part of a dot product) reads as in each channel.
+    Narrow additions are faster, so `size_class`, an upper limit on the integers, selects the
+    method. `BYTE` adds bytes, and the caller must call `carry` after every *burst*: as many vectors
+    as cannot overflow a byte. `_PAIR` adds two neighbouring bytes as one 16-bit number, and adds
+    the upper byte separately so that `total` can tell them apart. `_WORD` adds 32-bit numbers.
     """
 
     def __init__(self, code: KernelBuilder, size_class: int) -> None:

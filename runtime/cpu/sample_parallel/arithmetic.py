@@ -45,6 +45,8 @@ def filled(code: KernelBuilder, word: Value | int) -> Value:
 class Adder:
     """An Adder emits the carry-save addition of many numbers, modulo 2**width.
 
+    A number is a list of vectors, lowest bit first, in which vector i holds bit i of every sample.
+
     As soon as three bits of the same weight are waiting, a full adder combines them, so that few
     registers are in use.
     """

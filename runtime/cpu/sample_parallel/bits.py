@@ -24,10 +24,12 @@ def slab_size() -> int:
 
 @dataclass(frozen=True)
 class SignBits:
-    """This class holds the signs of one tensor at one bit each, with a set bit for +1.
+    """SignBits hold a tensor's signs at one bit each, for the sample-parallel kernel.
+
+    A set bit means +1. The images are grouped in *slabs* of as many as a vector has bits.
 
     A bit cannot represent 0, which Sign gives for about one float in millions. The few images that
-    contain a 0 are stored separately as packed signs.
+    contain a 0 are stored separately as `PackedSigns`, at one byte per sign.
 
     Attributes:
         data: The bits, as [slab, element, word]. The margins and the bits beyond the last image are
@@ -66,7 +68,9 @@ class SignBits:
 
 @dataclass(frozen=True)
 class _Converter:
-    """This kernel converts one slab between packed signs and bits.
+    """This kernel converts signs between one byte each (`PackedSigns`) and one bit (`SignBits`).
+
+    One call converts as many samples as a vector has bits.
 
     Attributes:
         to_bits: Whether it converts to bits. If so, it also clears the bits of `real` except for

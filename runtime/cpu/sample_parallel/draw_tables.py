@@ -27,7 +27,10 @@ SIGN = 0x80
 
 @dataclass(frozen=True)
 class DrawPointer:
-    """A DrawPointer locates one channel's draws for one tile, in the emitted code.
+    """A DrawPointer lets the emitted code load the random numbers for one noisy read per sample.
+
+    These numbers, the *draws*, are states of a generator whose whole cycle is kept in tables. Each
+    output channel, and each tile (array-sized part) of its dot product, has its own start there.
 
     Attributes:
         tables: The tables from `draw_bytes` or `below`.

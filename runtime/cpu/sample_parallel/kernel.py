@@ -3,8 +3,8 @@
 One call handles a *slab*, which is as many samples as a vector has bits. A tile's cells are taken
 three at a time, as *triples*. Three weights have eight patterns, or 27 if weights can be 0. The
 kernel computes the two-bit count of matches for every pattern once, in a table that serves all
-channels. Each channel then only adds up the entries that its weights select. A form (see
-`readings.py`) turns that count into a small code, and the codes are summed over the tiles.
+channels. Each channel then only adds up the entries that its weights select. A *form* (see
+`readouts.py`) turns that count into a small code, and the codes are summed over the tiles.
 """
 
 from dataclasses import dataclass
@@ -59,8 +59,13 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
     """This tuple holds the arguments of the sample-parallel kernel.
 
     The fields are arrays and ints in Python, and `Pointer` and `Value` objects while the kernel is
-    emitted. A position's *border* numbers the way in which its window overlaps the padding. A *tap*
-    is one position of the pooling window. `strips.py` explains strips of random draws.
+    emitted.
+
+    One call handles a *slab*: as many samples as a vector has bits. A *tile* is the part of a dot
+    product that fits on the analog array, and a *triple* is three of its cells. A *neuron* is the
+    circuit that reads a tile, and a *code* is the value read, as a small integer. A position's
+    *border* numbers the way in which its window overlaps the padding. A *tap* is one position of
+    the pooling window. `draw_tables.py` explains the random draws and their strips.
 
     Attributes:
         signs: The input bits of the slab.
@@ -118,7 +123,11 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
 
 @dataclass(frozen=True)
 class SampleParallelKernel:
-    """This class describes one compiled variant of the sample-parallel kernel.
+    """A SampleParallelKernel describes one variant of the kernel that holds a sample in each bit.
+
+    The kernel splits each dot product into array-sized *tiles* and counts the inputs of each that
+    match their weights. It turns each count into a *code* (the value read, as a small integer), and
+    adds up the codes. Each combination of the fields is compiled separately.
 
     Attributes:
         form: How a count of matches becomes a code.

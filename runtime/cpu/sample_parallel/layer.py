@@ -66,7 +66,12 @@ def _patterns(layer: SubMacLayer) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class _Addressing:
-    """This class holds the addresses and masks that depend only on a layer's shapes and weights.
+    """This class tells the sample-parallel kernel where a layer's inputs and outputs are stored.
+
+    It depends only on the shapes and weights, so simulated chips share it. A *tile* is the part of
+    a dot product that fits on the analog array; s is its sum and a is the array size. A *border* is
+    one of the ways in which a window can overlap the padding, and a *tap* is one position of the
+    pooling window.
 
     Attributes:
         cells: The offset in elements from a window's corner to each cell of each tile.
@@ -94,7 +99,7 @@ class _Addressing:
     def of(
         cls, layer: SubMacLayer, after: Binarization, layout: SignLayout, shape: Shape
     ) -> "_Addressing":
-        """Compute the wiring of a layer for inputs of this layout and shape."""
+        """Compute the addresses and masks of a layer for inputs of this layout and shape."""
         geometry = layer.geometry(shape)
         rank = layer.window.rank
         cells = layout.cells(geometry) if rank else layout.elements
@@ -157,14 +162,19 @@ def _bounds(
 
 @dataclass(frozen=True)
 class SampleParallelLayer:
-    """This callable runs a layer, its pooling and its thresholds with the sample-parallel kernel.
+    """A SampleParallelLayer runs an analog layer, its pooling and its thresholds on many samples.
 
-    It serves one layout and shape of the input.
+    It takes and returns signs at one bit each (`SignBits`). Each sample is one bit of a vector, so
+    a bitwise instruction works on all of a vector's samples at once.
+
+    `of` computes the addresses of the inputs in advance. An instance therefore works only for the
+    sample shape and the memory layout (`SignLayout`) that it was built for. The number of samples
+    may change from call to call.
 
     Attributes:
         layer: The layer to run.
         kernel: The variant of the kernel.
-        wiring: The addresses and masks for this input.
+        wiring: The addresses of the inputs and outputs, and the masks that exclude the padding.
         arguments: The kernel's arguments, with placeholders for those that change between calls.
         flatten: Whether each output sample is flattened to one axis.
     """
@@ -192,6 +202,8 @@ class SampleParallelLayer:
         wiring = memo(
             ("wiring", layout, shape[1:]), partial(_Addressing.of, layer, after, layout, shape)
         )
+        # The kernel only counts matches. `shifts[border, channel, tile]` is what that count misses
+        # because of idle cells, zero weights and stuck cells: s + a = 2 * count + shift.
         shifts = wiring.shifts if layer.stuck is None else wiring.shifts + layer.stuck
         outcomes, neurons = Outcomes.of(layer).by_count(layer, shifts)
         large = layer.array_size > _LARGEST_SHUFFLED_ARRAY
@@ -201,11 +213,17 @@ class SampleParallelLayer:
         kernel = SampleParallelKernel(
             reading.form, histogram, layer.alternate, 2 + layer.has_zero_weights
         )
+        # `rests` is the dot product that each tile reports when its code is 0, in units of 1 / ONE.
+        # It is constant, so it goes into the thresholds and the kernel adds up only the codes.
+        # `kernel.top` is the most that one tile can add to that sum of codes.
         rests = 2 * reading.bases[neurons] + ONE * ((shifts & layer.parity) - layer.array_size)
         if (found := _bounds(layer, after, reading, kernel.top, rests)) is None:
             return None
         starts = (neurons * reading.records.shape[1]).astype(np.int32).mT
+        # `bounds` is the sum of codes at which the output's sign changes. `falls` marks channels
+        # with a negative scale (after `after.flips`), whose float output falls as that sum rises.
         bounds, falls = found
+        # A sum starts at 2**top_bit - bound, so its bit `top_bit` says if it reached the bound.
         top_bit = max((layer.tiles * kernel.top).bit_length(), kernel.run_bits)
         inversions = np.stack(np.broadcast_arrays(falls, after.thresholds.falling), axis=-1)
         arguments = Arguments[Any, int](

@@ -1,6 +1,6 @@
 """This module tabulates the values that each neuron can read at each count of matching cells.
 
-`readings.py` needs nothing else to choose a form of readout and to fill in its records.
+`readouts.py` needs nothing else to choose a form of readout and to fill in its records.
 """
 
 from dataclasses import dataclass
@@ -17,10 +17,13 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Outcomes:
-    """This class lists the possible results of a read, and the random draws that select them.
+    """Outcomes list the values that reading an analog array can give, and what selects each.
 
-    A read gives `values[neuron, count, j]`, where j is the number of entries of
-    `bounds[neuron, count]` that its draw reaches.
+    A *neuron* is one readout circuit, a *count* is the number of inputs that match their weights,
+    and a *draw* is a random integer from 0 to `DRAWS` - 1 (65,535).
+
+    A read gives `values[neuron, count, j]`, where j is the number of entries of `bounds[neuron,
+    count]` that its draw reaches.
 
     Attributes:
         values: The possible values, as [neuron, count, outcome].

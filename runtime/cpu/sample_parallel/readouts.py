@@ -48,7 +48,7 @@ Each bound needs a table, and more tables would not fit in the cache.
 
 _MOST_CHUNKS = 9
 
-# Rounding the number of stairs up to one of these keeps the compiled variants few.
+# Rounding the number of steps up to one of these keeps the compiled variants few.
 _STAIRS = (3, 5, 7, 9, 11, 13, 15, 19, 23, 31)
 
 
@@ -59,7 +59,11 @@ def _masks(numbers: Integers, bits: int) -> Integers:
 
 @dataclass(frozen=True)
 class ReadoutForm(ABC):
-    """A ReadoutForm is one way to compute a tile's code from its count of matches.
+    """A ReadoutForm is one way for the sample-parallel kernel to simulate reading an analog array.
+
+    It takes the *count* of inputs that match their weights and computes a *code*: the value read,
+    as a small integer. `records` runs in Python and builds a row of constants, a *record*, for each
+    neuron (readout circuit). `read` emits the instructions that use such a record.
 
     Attributes:
         size: The number of cells in the array.
@@ -114,7 +118,7 @@ class ReadoutForm(ABC):
 
 
 class ExactForm(ReadoutForm):
-    """This form is the exact readout, whose code is the count itself."""
+    """An ExactForm simulates an error-free readout, whose result is the count of matches itself."""
 
     def records(self, codes: Outcomes) -> Integers:
         """Return placeholder records, which `read` does not use."""
@@ -128,7 +132,7 @@ class ExactForm(ReadoutForm):
 
 
 class ComparatorForm(ReadoutForm):
-    """This form is a single comparator, whose code is 1 from a threshold level upwards."""
+    """A ComparatorForm simulates a one-bit readout: 1 if enough inputs match their weights."""
 
     shifts = True
 
@@ -144,9 +148,10 @@ class ComparatorForm(ReadoutForm):
 
 
 class NoisyComparatorForm(ComparatorForm):
-    """This form is a noisy comparator that is uncertain at its first one or two levels.
+    """A NoisyComparatorForm simulates a one-bit readout that is random near its threshold.
 
-    Draws affect the code only at those levels.
+    It compares the count of matching cells with a threshold. The first one or two counts that can
+    read as 1 are *uncertain*: a random number, the *draw*, decides whether they read as 0 instead.
     """
 
     @property
@@ -204,7 +209,10 @@ def _within_range(code: KernelBuilder, count: Number, masks: Pointer, bits: int)
 
 
 class ClipForm(ReadoutForm):
-    """This form clips the level to a range, and its code counts from the start of that range."""
+    """A ClipForm simulates a readout that clips the count of matching cells to a range.
+
+    Its result is the clipped count minus the start of the range.
+    """
 
     shifts = True
 
@@ -221,7 +229,9 @@ class ClipForm(ReadoutForm):
 
 
 class StepFunctionForm(ReadoutForm):
-    """This form is a step function with `top` steps of equal height, each at any level.
+    """A StepFunctionForm simulates a readout that is a step function of the count of matches.
+
+    The function has up to `top` steps of equal height, each at any count.
 
     To test whether a count reaches the level 4k + r, the kernel looks up k in precomputed
     comparisons of the count's upper bits, and r in those of its lowest two bits.
@@ -243,7 +253,7 @@ class StepFunctionForm(ReadoutForm):
             fours[bound] = at_least(code, count[2 : self.count_bits], bound)
         for bound in range(4):
             rests[bound] = at_least(code, count[:2], bound)
-        # Stair n flips the code's bits up to the lowest one that is set in n.
+        # Step n flips the code's bits up to the lowest one that is set in n.
         flips: list[Number] = [[] for _ in range(self.code_bits)]
         for stair in range(1, self.top + 1):
             near = fours + record[2 * stair - 2]
@@ -258,16 +268,17 @@ class StepFunctionForm(ReadoutForm):
 
 @dataclass(frozen=True)
 class LookupForm(ReadoutForm):
-    """This form looks up arbitrary codes of up to one byte in a table for each neuron.
+    """A LookupForm simulates any readout, noisy or not, with a table for each readout circuit.
 
-    The count is clamped to the neuron's range of levels and transposed to one byte per sample,
-    which selects a row through byte shuffles. Each bound that the draw reaches then adds an
-    increment to the code. Bounds that are needed only by rows above the highest one in the slab are
-    skipped.
+    It maps the count of matching cells to a *code* of up to one byte, which stands for the value
+    read. The count is clamped to the table's range and transposed to one byte per sample, which
+    selects a row through byte shuffles. The row holds a first code and *bounds* for the read's
+    random number. Each bound that this number reaches adds an increment to the code. Bounds are
+    skipped if only rows above those of all the vector's samples need them.
 
     Attributes:
-        chunks: The size of a neuron's table, in chunks of 16 rows.
-        in_doubt: Whether any level is uncertain.
+        chunks: The size of one table, in chunks of 16 rows.
+        in_doubt: Whether the code of any count depends on the random number.
     """
 
     chunks: int
@@ -348,9 +359,10 @@ def _ranges(codes: Outcomes) -> Integers:
 
 @dataclass(frozen=True)
 class ReadoutPlan:
-    """A ReadoutPlan holds the form chosen for a layer and the data that goes with it.
+    """A ReadoutPlan holds how the sample-parallel kernel simulates one layer's readout.
 
-    A tile reads as its neuron's base plus its channel's step times its code.
+    The kernel computes a small integer, the *code*, for each read of the analog array. The value
+    read is the base of the neuron (readout circuit) plus the channel's step times the code.
 
     Attributes:
         form: The way in which codes are computed.
@@ -400,7 +412,7 @@ def _rising_form(codes: Outcomes, may_shift: bool) -> ReadoutForm | None:
 
 
 def _table_form(codes: Outcomes) -> ReadoutForm | None:
-    """Return the `LookupForm` form for these codes, or None if they exceed its size limits."""
+    """Return the `LookupForm` for these codes, or None if they exceed its size limits."""
     size = codes.values.shape[1] - 1
     top = int(codes.values.max())
     chunks = chunks_of(int(np.ptp(_ranges(codes), axis=1).max()) + 1)
@@ -412,10 +424,10 @@ def _table_form(codes: Outcomes) -> ReadoutForm | None:
 def reading_of(
     outcomes: Outcomes, neurons: Integers, may_shift: bool, may_look_up: bool
 ) -> ReadoutPlan | None:
-    """Return the Reading for tiles read by `neurons[border, channel, tile]`, if any form applies.
+    """Return the ReadoutPlan for tiles read by `neurons[border, channel, tile]`, or None.
 
-    `may_shift` allows the forms that add a constant to the count, and `may_look_up` allows
-    `LookupForm`.
+    None means that no form applies. `may_shift` allows the forms that add a constant to the count,
+    and `may_look_up` allows `LookupForm`.
     """
     bases = outcomes.values.min(axis=(1, 2))
     above = outcomes.values - bases[:, None, None]

@@ -169,7 +169,7 @@ def huge_constant(net, x):
             lambda n, x: n.Add(x, n.ReduceSum(n.ConstantOfShape([2**20, 2**20]))),
             "expands constants past the limit",
         ),
-        (lambda n, x: n.LogicTile(x, [1, 2**40]), "past the limit"),
+        (lambda n, x: n.Tile(x, [1, 2**40]), "past the limit"),
         (huge_constant, "past the limit"),
         (nested, "nest past the limit"),
         (endless, "Loop that does not end"),

@@ -16,7 +16,7 @@ from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.limits import MAX_ARRAY_SIZE
 from capmin_compiler.spice.logic_tile import logic_keys
 from capmin_compiler.spice.process import Process
-from capmin_compiler.spice.testbench import SimulationPool
+from capmin_compiler.spice.testbench import COLD, HIGH, HOT, LOW, SimulationPool
 from capmin_compiler.spice.testbenches import testbench_for
 
 
@@ -57,7 +57,13 @@ def characterise(
     folder = Path(tempfile.mkdtemp(prefix="capminc-"))
     pool = SimulationPool(process, folder, threads, progress)
     fit = kind(chosen, array_size, pool).fit()
-    fitted = Circuit(parts=fit.circuit, **logic_keys(pool))
+    fitted = Circuit(
+        parts=fit.circuit,
+        fitted_cells=array_size,
+        fitted_celsius=(COLD.temperature, HOT.temperature),
+        fitted_supply=(LOW.supply, HIGH.supply),
+        **logic_keys(pool),
+    )
     shutil.rmtree(folder)  # a failure skips this, so that its netlist can be inspected
     if output is not None:
         keys = to_json(fitted.parts)

@@ -1,11 +1,8 @@
 """Runs a threshold neuron's netlist of ideal parts in ngspice, without and with variation."""
 
 import re
-import subprocess
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +15,7 @@ from capmin_compiler.hardware.variation import CurrentVariation
 from capmin_compiler.ops.errors import BackendError, require
 from capmin_compiler.runtime.executor import available_cores
 from capmin_compiler.spice.ideal_netlist import horizon_cycles, netlist, supply_netlist
-from capmin_compiler.spice.ngspice import environment, find_ngspice
+from capmin_compiler.spice.ngspice import run_ngspice
 
 Times = NDArray[np.float64]
 
@@ -63,32 +60,15 @@ def _measure(text: str, prefix: str, count: int) -> Times:
 
     A measurement that never triggers is infinite.
     """
-    program = find_ngspice()
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "neuron.cir").write_text(text)
-            done = subprocess.run(
-                [program, "--batch", "--no-spiceinit", "neuron.cir"],
-                cwd=folder,
-                env=environment(folder),
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                text=True,
-                errors="replace",
-                timeout=_SECONDS_PER_RUN,
-                check=False,
-            )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise BackendError(f"{program} did not run ({error}). Check its installation.") from error
+    run = run_ngspice(text, _SECONDS_PER_RUN)
     found = np.full(count, np.nan)
-    for copy in re.findall(rf"tran {prefix}(\d+) when .*failed", done.stdout + done.stderr):
+    for copy in re.findall(rf"tran {prefix}(\d+) when .*failed", run.printed):
         found[int(copy)] = np.inf
-    for copy, value in re.findall(rf"^{prefix}(\d+)\s*=\s*([-+.\deE]+)", done.stdout, re.MULTILINE):
+    for copy, value in re.findall(rf"^{prefix}(\d+)\s*=\s*([-+.\deE]+)", run.printed, re.MULTILINE):
         found[int(copy)] = float(value)
     require(
-        done.returncode == 0 and not np.isnan(found).any(),
-        f"ngspice did not measure every spike time ({done.stderr.strip()[-200:]}). Check its"
-        " installation.",
+        run.code == 0 and not np.isnan(found).any(),
+        f"ngspice did not measure every spike time: {run.explanation}. Check its installation.",
         BackendError,
     )
     return found

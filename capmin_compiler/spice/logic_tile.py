@@ -218,6 +218,7 @@ def logic_keys(pool: SimulationPool) -> dict[str, Any]:
         "low_supply_v": LOW_SUPPLY_V,
         "low_supply_share": float(low.total_pj.sum() / usual.total_pj[: slow.cycles].sum()),
         "adder_ps": 1e3 * usual.adder_ns,
+        "low_supply_adder_ps": 1e3 * low.adder_ns,
         "xnor_um2": _XNOR_UM2,
         "adder_um2": _ADDER_UM2,
     }

@@ -5,6 +5,7 @@ The models are SKY130's or the user's own. The subcircuits come from a file call
 
 import hashlib
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -23,7 +24,13 @@ from capmin_compiler.spice.ngspice import find_ngspice
 from capmin_compiler.spice.sky130 import CORNERS, Sky130
 
 _TEMPLATE_CARDS = {".subckt", ".ends", ".param", ".model"}
-_COMMANDS = re.compile(r"(?im)^\s*(\.control|\*#)")
+_COMMANDS = re.compile(r"(?im)^\s*\.control")
+_COMMENT_LINE = re.compile(r"(?m)^[ \t]*\*.*\n?")
+"""Comments are removed before ngspice sees them, since it runs those that begin with *#."""
+_LINE_END = r"[ \t]*(?:(?:[$;]|//).*)?$"
+_SCALE = re.compile(r"(?im)^[ \t]*\.opt\w*\b(?:[^\n$;]|\n[ \t]*\+)*?\bscale[ \t]*=[ \t]*([^\s$;]+)")
+_OSDI_DEVICE = re.compile(r"(?im)^[ \t]*(n\w*[ \t].*|\.?(?:pre_)?osdi\b.*)")
+"""A device whose name begins with N uses a model that was compiled from Verilog-A."""
 _INCLUDE = re.compile(r"""(?im)^[ \t]*\.(inc\w*|lib)[ \t]+("[^"]+"|'[^']+'|\S+)[ \t]*(\w*).*$""")
 
 
@@ -45,7 +52,7 @@ class _ProcessFile:
     mismatch_switch: str
     supply_v: float
     template: str | None = None
-    scale: float = 1.0
+    scale: float | None = None
 
     def __post_init__(self) -> None:
         for name in (*(self.corners or [""]), self.mismatch_switch):
@@ -55,15 +62,20 @@ class _ProcessFile:
                 " the parameter that is 1 for mismatch.",
             )
         require(0.1 <= self.supply_v <= 20, f"supply_v is {self.supply_v:g}. Give it in volts.")
-        require(self.scale > 0, f"scale is {self.scale:g}. Give 1e-6 for sizes in micrometres.")
+        require(
+            self.scale is None or self.scale > 0,
+            f"scale is {self.scale}. Give 1e-6 for sizes in micrometres.",
+        )
 
 
 def _section(path: Path, name: str, depth: int = 0) -> str:
     """Return a library's section `name` with all includes expanded, or the whole file for ""."""
     require(depth <= MAX_NESTING, f"{path} includes itself, or nests too deeply. Mend it.")
-    text = read_text(path)
+    text = _COMMENT_LINE.sub("", read_text(path))
     if name:
-        found = re.search(rf"(?ims)^\s*\.lib\s+{name}[ \t]*$(.*?)^\s*\.endl", text)
+        found = re.search(
+            rf"(?ims)^\s*\.lib\s+['\"]?{name}['\"]?(?-s:{_LINE_END})(.*?)^\s*\.endl", text
+        )
         if found is None:
             raise OptionError(f"{path} has no section `.lib {name}`. Mend the list of corners.")
         text = found[1]
@@ -76,18 +88,40 @@ def _section(path: Path, name: str, depth: int = 0) -> str:
     return _INCLUDE.sub(included, text)
 
 
+def _missing(template: str, subcircuits: Sequence[str]) -> list[str]:
+    """Return those of the subcircuits that a template's text does not define."""
+    return [x for x in subcircuits if not re.search(rf"(?im)^\s*\.subckt\s+{x}\s", template)]
+
+
+def _check_models(text: str, library: Path, scale: float | None) -> None:
+    """Refuse models that ngspice cannot load here, or whose unit of size contradicts `scale`."""
+    if found := _OSDI_DEVICE.search(text):
+        raise OptionError(
+            f"{library} has the line {found[1][:40]!r}, so its models need OSDI, as those of IHP"
+            " sg13g2 do. capminc does not load compiled Verilog-A models. Use models that are"
+            " built into ngspice, such as BSIM4."
+        )
+    if scale is not None and (found := _SCALE.search(text)):
+        own = re.sub(r"(?i)u$", "e-6", found[1])
+        require(
+            re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", own) and math.isclose(float(own), scale),
+            f"{library} sets scale={found[1]} itself, and the process file says {scale:g}. Leave"
+            " scale out of the process file.",
+        )
+
+
 def _template(path: Path, parts: Sequence[str]) -> str:
     """Return a template's text, after checking that it defines the subcircuits `parts`.
 
     A template may hold only subcircuits, parameters and models, because ngspice would run any
     commands in it.
     """
-    text = read_text(path)
-    cards = set(re.findall(r"(?m)^\s*(\.\w+|\*#)", text.lower())) - _TEMPLATE_CARDS
+    text = _COMMENT_LINE.sub("", read_text(path))
+    cards = set(re.findall(r"(?m)^\s*(\.\w+)", text.lower())) - _TEMPLATE_CARDS
     require(
         not cards, f"{path} holds {', '.join(sorted(cards))}. Keep only subcircuits in a template."
     )
-    missing = [name for name in parts if not re.search(rf"(?im)^\s*\.subckt\s+{name}\s", text)]
+    missing = _missing(text, parts)
     require(
         not missing,
         f"{path} lacks the subcircuits {missing}. Start from a copy of the default one.",
@@ -104,7 +138,7 @@ class Process:
         vdd_v: The nominal supply voltage.
         corners: The names of the process corners, the typical one first.
         mismatch_switch: The parameter that turns on random transistor mismatch when it is 1.
-        scale: The unit of transistor sizes, in metres.
+        scale: The unit of transistor sizes in metres, or None to leave it to the models.
         template: The text of the subcircuits.
         models: A function that returns the text of the models at a corner.
         sky130: The location of the SKY130 files, or None for another process.
@@ -115,7 +149,7 @@ class Process:
     vdd_v: float
     corners: tuple[str, ...]
     mismatch_switch: str
-    scale: float
+    scale: float | None
     template: str
     models: Callable[[str], str]
     sky130: Sky130 | None = None
@@ -163,12 +197,19 @@ class Process:
         require(template or own.template, f"{path} names no template. Add one, or give --template.")
         template = template or path.parent / str(own.template)
         library = path.parent / own.library
+        models = cache(partial(_section, library))
+        for corner in own.corners:
+            _check_models(models(corner), library, own.scale)
         return cls(
             *(path.stem, own.supply_v, own.corners, own.mismatch_switch, own.scale),
             template=_template(template, parts),
-            models=cache(partial(_section, library)),
+            models=models,
             files=(path, library, template),
         )
+
+    def defines(self, *subcircuits: str) -> bool:
+        """Return whether the template has all of these subcircuits."""
+        return not _missing(self.template, subcircuits)
 
     @cached_property
     def digest(self) -> str:

@@ -55,6 +55,8 @@ class Read:
         energies_pj: The energy of each part of the circuit, in the order of PARTS.
         details: Further measurements, which each kind of neuron defines. The time of an event
             counts from the start of the read, and is None if the event did not happen within it.
+        on_chip_pj: The read's whole energy on a chip, with its share of the row drivers and their
+            wires. It is None if the rows were driven by ideal sources.
     """
 
     spike_ns: float | None
@@ -62,39 +64,84 @@ class Read:
     emptied_ns: float
     energies_pj: tuple[float, ...]
     details: tuple[float | None, ...]
+    on_chip_pj: float | None = None
 
 
-def row_wiring(size: int, membranes: str) -> list[str]:
-    """Return the netlist lines of `size` cells and their row drivers.
+@dataclass(frozen=True)
+class RowLoad:
+    """Says what one row's driver must drive: a cell and a piece of wire in each column.
 
-    A selected rail follows the node `pulse`. The source Vrows carries the current of all rows, so
-    that their energy can be measured. `membranes` names the nodes that the cells charge.
+    Attributes:
+        columns: The number of columns that share the driver.
+        wire_ff: The capacitance of the wire across one cell.
+    """
+
+    columns: int
+    wire_ff: float
+
+
+def rails_of(size: int) -> list[str]:
+    """Return the names of the rails of `size` cells."""
+    return [f"{side}{cell}" for cell in range(size) for side in "xy"]
+
+
+def cell_wiring(size: int, membranes: str) -> list[str]:
+    """Return the netlist lines of `size` cells, and of the sources that select their rails.
+
+    `membranes` names the nodes that the cells charge.
     """
     lines = ["Vhigh high 0 0", "Vrows rows 0 0"]
+    lines += [f"V{rail} s{rail} 0 pwl(0 0 1 0)" for rail in rails_of(size)]
     for cell in range(size):
-        for rail in (f"x{cell}", f"y{cell}"):
-            lines += [
-                f"V{rail} s{rail} 0 pwl(0 0 1 0)",
-                f"B{rail} {rail} rows v=v(pulse)*v(s{rail})",
-            ]
         weight = "high 0" if cell % 2 else "0 high"  # half are +1, to use both transistor stacks
         lines.append(f"Xcell{cell} supply {membranes} x{cell} y{cell} {weight} cell")
     return lines
 
 
+def ideal_rows(size: int) -> list[str]:
+    """Return the lines that make each selected rail an ideal copy of the node `pulse`.
+
+    The source Vrows carries the current of all rails, so that their energy can be measured.
+    """
+    return [f"B{rail} {rail} rows v=v(pulse)*v(s{rail})" for rail in rails_of(size)]
+
+
+def driven_rows(rails: Sequence[str], pulse: str, load: RowLoad) -> list[str]:
+    """Return the lines of a buffer for the node `pulse`, and of a driver and wire for each rail.
+
+    Only one column is built from transistors. The source Vgate<rail> measures the current into its
+    cell, and a controlled source draws that current again for each of the other columns. Vrows
+    supplies the buffer and the drivers.
+    """
+    rows = len(rails) // 2
+    line = f"{pulse}_line"
+    lines = [
+        f"X{line} {pulse} {line} rows pulse_buffer rows={rows} columns={load.columns}",
+        f"C{line} {line} 0 {rows * load.wire_ff:.6g}f",
+    ]
+    for rail in rails:
+        lines += [
+            f"X{rail} {line} s{rail} w{rail} rows driver columns={load.columns}",
+            f"C{rail} w{rail} 0 {load.columns * load.wire_ff:.6g}f",
+            f"Vgate{rail} {rail} w{rail} 0",
+            f"F{rail} 0 w{rail} Vgate{rail} {load.columns - 1}",
+        ]
+    return lines
+
+
 def row_selects(
-    products: Integers, changes_ns: Sequence[float], half_idle: bool
+    products: Integers, changes_ns: Sequence[float], half_idle: bool, volts: float = 1.0
 ) -> dict[str, Waveform]:
     """Return the waveforms that select each cell's rails, given the products by [read, cell].
 
     The inputs change from read i to the next at `changes_ns[i]`. If `half_idle` is set, every
-    second idle cell has both rails high, so that it conducts.
+    second idle cell has both rails high, so that it conducts. A selected rail has `volts`.
     """
     inputs = products * np.where(np.arange(products.shape[1]) % 2, 1, -1)
     both = half_idle & (inputs == 0) & (np.cumsum(inputs == 0, axis=1) % 2 == 1)
     selects: dict[str, Waveform] = {}
     for rail, high in (("x", (inputs > 0) | both), ("y", (inputs < 0) | both)):
-        for cell, values in enumerate(high.T.astype(float).tolist()):
+        for cell, values in enumerate((volts * high.T).tolist()):
             corners = [(0.0, values[0])]
             for time, before, after in zip(changes_ns, values, values[1:], strict=False):
                 corners += [(time, before), (time + 5 * EDGE_NS, after)] * (before != after)

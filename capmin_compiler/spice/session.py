@@ -1,11 +1,8 @@
-"""Keeps one netlist loaded in a running ngspice process, and runs transient analyses on it.
+"""Runs transient analyses of one netlist in ngspice, and measures their waveforms.
 
 A transient analysis (a "transient") computes a circuit's voltages and currents over time.
 """
 
-import re
-import subprocess
-import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +13,7 @@ import numpy as np
 from capmin_compiler.common.files import write_file
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.ops.errors import BackendError
-from capmin_compiler.spice.ngspice import environment, find_ngspice
+from capmin_compiler.spice.ngspice import run_ngspice
 from capmin_compiler.spice.process import Process
 
 SECONDS_PER_TRANSIENT = 300
@@ -24,8 +21,9 @@ SECONDS_PER_TRANSIENT = 300
 Waveform = float | Sequence[tuple[float, float]]
 """A constant voltage, or the (nanoseconds, volts) points of a piecewise linear one."""
 
-_FAILURE = re.compile(r"(?i)error(?!.*graphics)|too small")
-_DONE = "capminc-done"
+_INTEGRATION = "method=gear bypass=1 chgtol=1e-15"
+"""The default method rings, which inflates energies. The default tolerance of charge exceeds all
+that a small node holds, so ngspice would take long steps right through a short pulse."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +60,10 @@ class Waves:
     def stays_above(self, node: str, volts: float, start: float, stop: float) -> float:
         """Return how long after `start` the node is last above `volts`, or 0 if it never is."""
         time, found = self._between(f"v({node})", start, stop)
-        last = np.flatnonzero(found > volts)[-1:] + 1
-        return float(time[last.clip(0, len(time) - 1)].max(initial=start)) - start
+        if not len(above := np.flatnonzero(found > volts)):
+            return 0.0
+        pair = slice(above[-1], above[-1] + 2)
+        return float(np.interp(-volts, -found[pair], time[pair])) - start
 
     def drawn_pj(self, source: str, volts: float, start: float, stop: float) -> float:
         """Return the net energy that a supply of `volts` delivers between `start` and `stop`."""
@@ -81,65 +81,40 @@ class Waves:
 
 
 class NgspiceSession:
-    """Runs transients of one netlist in an ngspice process that stays alive between them.
+    """Runs any number of transients of one netlist, and keeps that netlist for the user.
 
     The netlist consists of the process's models at `corner`, its template of subcircuits, and
     `wiring`, which connects those subcircuits. `seed` selects the mismatch, the random variation
     between transistors. If it is None, there is no mismatch.
 
-    The netlist is written to `path`. `close` adds the commands of every transient to that file, so
-    that ngspice can run them again.
+    `close` writes the netlist to `path` with the commands of every transient, so that ngspice can
+    run them again.
     """
 
     def __init__(
         self, path: Path, process: Process, corner: str, seed: int | None, wiring: str
     ) -> None:
-        models = path.with_name(f"models-{corner}.spice")
+        self._path = path
+        self._models = {f"models-{corner}.spice": process.models(corner)}
+        scale = "" if process.scale is None else f" scale={process.scale!r}"
         lines = [
-            "* capminc: supplies, stored weights and the drivers of gates are ideal",
-            f".options scale={process.scale!r} seed={(seed or 0) + 1} noinit nomod noacct",
-            ".options method=gear bypass=1",  # the default method rings, which inflates energies
-            f".include {models.name}",
+            "* capminc: the supplies, the stored weights and the clocks are ideal",
+            f".options{scale} seed={(seed or 0) + 1} noinit nomod noacct",
+            f".options {_INTEGRATION}",
+            *(f".include {name}" for name in self._models),
             f".param {process.mismatch_switch}={int(seed is not None)}",
         ]
-        self._path = path
-        self._netlist = "\n".join([*lines, process.template, wiring, ""])
-        self._waves = path.with_suffix(".waves")
+        self._netlist = "\n".join([*lines, process.template, wiring])
         self._commands = list[str]()
-        self._set = dict[str, str]()
-        write_file(models, process.models(corner))
-        write_file(path, f"{self._netlist}.end\n")
-        self._spice = subprocess.Popen(
-            [find_ngspice(), "--pipe", "--no-spiceinit"],
-            cwd=path.parent,
-            env=environment(path.parent),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-        )
-        self._opening = ["set num_threads=1", "set ngbehavior=hsa", f"source {path.name}"]
+
+    def _with_commands(self, commands: Sequence[str]) -> str:
+        return "\n".join([self._netlist, ".control", *commands, ".endc", ".end", ""])
 
     def close(self) -> None:
-        """Stop ngspice, and save the netlist with the commands of all transients that it ran."""
-        with suppress(BrokenPipeError), self._spice:
-            self._spice.kill()
-        self._waves.unlink(missing_ok=True)
-        lines = [self._netlist + ".control", *self._commands, ".endc", ".end", ""]
-        write_file(self._path, "\n".join(lines))
-
-    def _alterations(self, sources: Mapping[str, Waveform]) -> list[str]:
-        """Return an `alter` command for each source whose waveform differs from its current one."""
-        lines = []
-        for name, shape in sources.items():
-            if isinstance(shape, int | float):
-                line = f"alter {name} = {shape!r}"
-            else:
-                line = f"alter @{name}[pwl] = [ {' '.join(f'{t:.9g}n {v:.6g}' for t, v in shape)} ]"
-            lines += [line] if self._set.get(name) != line else []
-            self._set[name] = line
-        return lines
+        """Save the netlist and its models, with the commands of all transients that were run."""
+        for name, text in self._models.items():
+            write_file(self._path.with_name(name), text)
+        write_file(self._path, self._with_commands(self._commands))
 
     def transient(
         self,
@@ -151,46 +126,31 @@ class NgspiceSession:
     ) -> Waves:
         """Set the voltage `sources`, run one transient, and return the named `vectors`.
 
-        Sources that are not named keep their waveforms. `step_ns` is the largest time step. A
+        `step_ns` is the largest time step, and ngspice takes shorter ones at every edge. A
         transient that fails, or runs for longer than SECONDS_PER_TRANSIENT, raises a BackendError.
         """
-        assert self._spice.stdin is not None
-        assert self._spice.stdout is not None
-        commands = [*self._alterations(sources), f"option temp={celsius!r}"]
+        commands = [_alteration(name, shape) for name, shape in sources.items()]
+        commands.append(f"option temp={celsius!r}")
         commands.append(f"tran {step_ns:.6g}n {stop_ns:.9g}n 0 {step_ns:.6g}n")
         self._commands += commands
-        saving = [
-            "set wr_singlescale",
-            "set numdgt=9",
-            f"wrdata {self._waves.name} {' '.join(vectors)}",
-        ]
-        commands = [*self._opening, *commands, *saving, "destroy all", f"echo {_DONE}"]
-        self._opening = []
-        said = []
-        self._waves.unlink(missing_ok=True)
-        watchdog = threading.Timer(SECONDS_PER_TRANSIENT, self._spice.kill)
-        watchdog.start()
-        try:
-            # Write from another thread: ngspice echoes the commands, and the echo would fill the
-            # pipe if nothing read it meanwhile.
-            threading.Thread(target=self._send, args=(commands,), daemon=True).start()
-            while (line := self._spice.stdout.readline()) and line.strip() != _DONE:
-                said += [line.strip()] if _FAILURE.search(line) else []
-            time, *found = columns = np.loadtxt(self._waves, ndmin=2).T
-            if not said and np.isfinite(columns).all() and time[-1] * 1e9 >= stop_ns * 0.999:
-                return Waves(time * 1e9, dict(zip(vectors, found, strict=True)))
-        except (IndexError, OSError, ValueError):
-            pass
-        finally:
-            watchdog.cancel()
-        cause = said[0][:200] if said else f"it stopped, or ran for over {SECONDS_PER_TRANSIENT} s"
+        saving = ["set wr_singlescale", "set numdgt=9", f"wrdata waves {' '.join(vectors)}", "quit"]
+        # Keeping only these vectors, and not every node, makes a transient much faster.
+        opening = ["set num_threads=1", f"save {' '.join(vectors)}"]
+        netlist = self._with_commands([*opening, *commands, *saving])
+        run = run_ngspice(netlist, SECONDS_PER_TRANSIENT, self._models, "waves")
+        if run.result and not any("error" in line.lower() for line in run.errors):
+            with suppress(ValueError):  # a file that is cut short
+                time, *found = columns = np.loadtxt(run.result.splitlines(), ndmin=2).T
+                if np.isfinite(columns).all() and time[-1] * 1e9 >= stop_ns * 0.999:
+                    return Waves(time * 1e9, dict(zip(vectors, found, strict=True)))
         raise BackendError(
-            f"ngspice did not finish a transient ({cause}). Its netlist is kept as {self._path};"
-            " check the template and the circuit's values."
+            f"ngspice did not finish a transient: {run.explanation}. Its netlist is kept as"
+            f" {self._path}. Mend what ngspice names in the models, the template or the circuit."
         )
 
-    def _send(self, commands: list[str]) -> None:
-        assert self._spice.stdin is not None
-        with suppress(OSError, ValueError):  # ngspice has stopped, which `transient` reports
-            self._spice.stdin.write("\n".join(commands) + "\n")
-            self._spice.stdin.flush()
+
+def _alteration(source: str, shape: Waveform) -> str:
+    """Return the command that gives a voltage source this waveform."""
+    if isinstance(shape, int | float):
+        return f"alter {source} = {shape!r}"
+    return f"alter @{source}[pwl] = [ {' '.join(f'{t:.9g}n {v:.6g}' for t, v in shape)} ]"

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, Self
@@ -13,12 +15,12 @@ from capmin_compiler.common.files import write_file
 from capmin_compiler.common.records import parse, to_json
 from capmin_compiler.hardware.levels import Integers
 from capmin_compiler.hardware.variation import Condition
-from capmin_compiler.ops.errors import OptionError, OutputError, first_line, require
+from capmin_compiler.ops.errors import CapminWarning, OptionError, OutputError, first_line, require
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern, Read
 from capmin_compiler.spice.session import NgspiceSession
 
-NEURON_VERSION = 2
+NEURON_VERSION = 3
 
 _MOST_READS_AT_ONCE = 40
 """The most new reads in one transient, because ngspice limits the points of a waveform."""
@@ -68,7 +70,7 @@ class SimulatedNeuron:
 
     The paths of its cache file and netlists start with `stem`. `seed` selects the mismatch, the
     random variation between transistors. If it is None, there is no mismatch. Use the neuron as a
-    context manager, so that its ngspice processes are stopped.
+    context manager, so that its netlists are saved.
     """
 
     def __init__(self, stem: Path, process: Process, corner: str, seed: int | None) -> None:
@@ -91,12 +93,25 @@ class SimulatedNeuron:
             raise OutputError(
                 f"{self._path} is damaged ({first_line(error)}). Remove it to simulate it again."
             ) from error
+        if stored.version == NEURON_VERSION - 1:
+            self._set_aside(stored.version)
+            return {}
         require(
             (stored.version, stored.identity) == (NEURON_VERSION, self._identity),
             f"{self._path} comes from another template, seed or model files. Use another --out.",
             OutputError,
         )
         return dict(stored.reads)
+
+    def _set_aside(self, version: int) -> None:
+        """Keep an older release's reads under another name, and say that they are not used."""
+        with suppress(FileNotFoundError):  # another command was first
+            self._path.replace(f"{self._stem}.reads.v{version}.json")
+        message = (
+            f"{self._stem.parent.parent} holds reads of version {version}, which were simulated in"
+            f" too long time steps. They are kept as *.reads.v{version}.json, and simulated anew."
+        )
+        warnings.warn(message, CapminWarning, stacklevel=2)
 
     def __enter__(self) -> Self:
         return self
@@ -131,7 +146,7 @@ class SimulatedNeuron:
         return [self._reads[keys[x]] for x in patterns]
 
     def _session(self, wiring: str) -> NgspiceSession:
-        """Return the ngspice session for this wiring, and start it on first use."""
+        """Return the ngspice session for this wiring, and make it on first use."""
         if wiring not in self._sessions:
             path = Path(f"{self._stem}-{_digest(wiring)[:6]}.cir")
             self._sessions[wiring] = NgspiceSession(

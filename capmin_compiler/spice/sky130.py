@@ -15,7 +15,11 @@ CORNERS = ("tt", "ss", "ff", "sf", "fs")
 INSTALL = "pip install --no-deps sky130==0.15.3"
 
 _ABOVE_THE_REPOSITORY = ("", "sky130_fd_pr", "src/sky130_fd_pr", "libraries/sky130_fd_pr/latest")
-_ABOVE_OPEN_PDKS = ("", "sky130A", "sky130B", "*/sky130A", "volare/sky130/versions/*/sky130A")
+_ABOVE_OPEN_PDKS = (
+    *("", "sky130A", "sky130B", "*/sky130A"),
+    # ciel and volare keep each version in TOOL/sky130/versions.
+    *("versions/*/sky130A", "sky130/versions/*/sky130A", "*/sky130/versions/*/sky130A"),
+)
 _PREFIX = "sky130_fd_pr__"
 _DEVICE = re.compile(rf"(?im)^\s*x.*\b({_PREFIX}\w+)\b(.*)$")
 _BIN = re.compile(r"(?ims)^\.model\s.*?(?=^\.)")

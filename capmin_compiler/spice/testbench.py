@@ -18,6 +18,7 @@ import numpy as np
 from typing_extensions import TypeVar
 
 from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
@@ -40,6 +41,14 @@ HOT = Condition(85.0, 1.0)
 COLD = Condition(-20.0, 1.0)
 LOW = Condition(27.0, 0.9)
 HIGH = Condition(27.0, 1.1)
+
+SLOWEST = (Condition(85.0, 0.9), Condition(-20.0, 0.9))
+"""The conditions in which a reset takes longest."""
+
+LONGEST_RESET_NS = 8.0
+
+SIMULATED_NEURONS = 4
+"""How many neurons of a chip are simulated, if the circuit does not say how many it has."""
 
 CORNER_SIGMAS = 3.0
 """How many standard deviations of chip-to-chip variation the most extreme corner stands for."""
@@ -146,12 +155,14 @@ class TransferCurve:
         probabilities: The probability of each reading, by [row, reading], for all rows.
         moved: The number of reads whose reading would differ had the membrane started empty.
         undecided: The number of reads in which the latch had not decided by the end.
+        late: The number of reads whose rows were still on when the latch started.
     """
 
     reads: dict[int, list[Read]] = field(default_factory=dict)
     probabilities: Numbers = field(default_factory=lambda: np.zeros(0))
     moved: int = 0
     undecided: int = 0
+    late: int = 0
 
 
 def transfer_curve(
@@ -239,6 +250,7 @@ class Testbench(ABC, Generic[_Circuit, _Setup]):
     """Simulates one kind of neuron as transistors. Each kind has its own subclass.
 
     An instance simulates `circuit` with arrays of `size` cells, in the simulation pool `pool`.
+    The `accelerator` says how many columns share a row. Without one, the circuit's neurons do.
 
     Attributes:
         kind: The `kind` of the circuits that the class simulates.
@@ -252,8 +264,15 @@ class Testbench(ABC, Generic[_Circuit, _Setup]):
     parts: ClassVar[tuple[str, ...]]
     by_sum: ClassVar[bool] = False
 
-    def __init__(self, circuit: _Circuit, size: int, pool: SimulationPool) -> None:
+    def __init__(
+        self,
+        circuit: _Circuit,
+        size: int,
+        pool: SimulationPool,
+        accelerator: Accelerator | None = None,
+    ) -> None:
         self.circuit = circuit
+        self.accelerator = accelerator or Accelerator(columns=circuit.neurons or SIMULATED_NEURONS)
         self.size = size
         self.pool = pool
 

@@ -10,10 +10,7 @@ from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.hardware.neuron_setup import NeuronSettings, NeuronSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
-from capmin_compiler.spice.testbench import Purpose, Testbench, TransferCurve
-
-SIMULATED_NEURONS = 4
-"""The number of neurons on a chip if the circuit sets no `neurons`. Each tile uses one of them."""
+from capmin_compiler.spice.testbench import SIMULATED_NEURONS, Purpose, Testbench, TransferCurve
 
 
 class TransistorChip(Chip):

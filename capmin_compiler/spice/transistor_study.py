@@ -16,6 +16,7 @@ from capmin_compiler.common.files import PathLike, write_file
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.costs.summary import baseline_circuit
 from capmin_compiler.data.sources import DataSource
+from capmin_compiler.hardware.accelerator import AcceleratorSource
 from capmin_compiler.hardware.levels import Numbers
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
@@ -167,6 +168,11 @@ def _warn_of(curves: Sequence[TransferCurve], residue_mv: float, folder: Path) -
             f"In {undecided} simulated reads the latch had not reached half the supply, and was"
             " taken as it leant. Raise latch_ns in the circuit."
         )
+    if late := sum(curve.late for curve in curves):
+        messages.append(
+            f"In {late} simulated reads the rows' pulse had not ended when the latch started."
+            " Raise charge_ns in the circuit."
+        )
     if any(folder.glob("chip-*/neuron-?.json")):
         messages.append(
             f"{folder} also holds neurons of version 1, whose reads each began on an empty"
@@ -182,6 +188,7 @@ def simulate_transistors(
     out: PathLike,
     *,
     pdk: PathLike = "sky130",
+    accelerator: AcceleratorSource | None = None,
     chips: int = 3,
     budget: float = DEFAULT_BUDGET,
     temperature: ArrayLike | None = None,
@@ -200,7 +207,8 @@ def simulate_transistors(
     """
     require(chips >= 1 and seed >= 0, "--chips must be at least 1, and --seed not negative.")
     check_budget(budget)
-    job = Job.open(lowered, DataOptions(), EngineOptions(threads=threads), progress)
+    placed = LoweredModel.of(lowered).placed_on(accelerator)
+    job = Job.open(placed, DataOptions(), EngineOptions(threads=threads), progress)
     model = job.model
     circuit = model.design.circuit
     _check_buildable(model)
@@ -216,7 +224,7 @@ def simulate_transistors(
     check_if_implausible(reference.accuracy, model, samples, engine, refuse=True)
 
     pool = SimulationPool(process, Path(out), threads, progress)
-    testbench = kind(circuit, model.design.options.array_size, pool)
+    testbench = kind(circuit, model.design.options.array_size, pool, model.design.accelerator)
     cycle_ns = testbench.prepare(model.setups)
     with SpiceChipFactory(testbench, seed) as factory:
         evaluation = evaluator.evaluate(ChipPopulation(model, scenario, chip_factory=factory))

@@ -6,13 +6,13 @@ number of matches minus the number of mismatches. Row s + size of a transfer cur
 """
 
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from capmin_compiler.hardware.levels import Integers
 from capmin_compiler.hardware.neuron_setup import FixedSetup, NeuronSettings
 from capmin_compiler.hardware.neurons import NETLISTS
 from capmin_compiler.hardware.neurons.race import RaceCircuit, bit_probabilities
@@ -20,21 +20,19 @@ from capmin_compiler.hardware.variation import (
     NOMINAL,
     Condition,
 )
-from capmin_compiler.ops.errors import BackendError, require
+from capmin_compiler.ops.errors import BackendError, CapminWarning, require
 from capmin_compiler.spice.reads import (
     EMPTY_MV,
-    WIRE_FF_PER_CELL,
     Pattern,
     Read,
-    pulses,
-    row_selects,
-    row_wiring,
+    RowLoad,
 )
-from capmin_compiler.spice.session import NgspiceSession, Waveform
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.testbench import (
     CORNER_SIGMAS,
     FIT_SEED,
+    LONGEST_RESET_NS,
+    SLOWEST,
     CircuitFit,
     Purpose,
     Testbench,
@@ -43,124 +41,17 @@ from capmin_compiler.spice.testbench import (
     slopes,
     transfer_curve,
 )
+from capmin_compiler.spice.testbenches.race_stimulus import RaceDetails, RaceStimulus
 
 MISMATCHED_NEURONS = 60
+"""How many neurons of up to 32 cells a fit simulates. Larger ones take longer, and get half."""
 
 _RESET_NS = 1.5
-_STEP_NS = 0.1
-_DECIDED = 0.5
-"""The latch has decided once its outputs differ by this fraction of the supply."""
-
-_MEMBRANES = ("match", "mismatch")
-_SOURCES = ("Vsupply", "Vdd", "Vgates", "Vreset", "Vrows", "Vtrigger", "Vclock")
-
-
-@dataclass(frozen=True)
-class _Stimulus:
-    """Describes how a race neuron is wired and driven during a read.
-
-    A read has three phases: a pulse on the rows charges the membranes, the latch decides, and the
-    reset empties the membranes. `Read.spike_ns` is None if the latch reads a 1. `Read.details`
-    holds the match and mismatch membranes' voltages in mV, the width of the pulse in ns, and the
-    difference between the latch's outputs as a fraction of the supply.
-
-    Attributes:
-        size: The number of cells in the array.
-        vdd_v: The nominal supply of the latch and the gates.
-        v0_v: The nominal supply from which the cells charge the membranes.
-        capacitance_pf: The capacitor of each membrane, without the wire.
-        charge_ns: The time from the start of a read to the latch's clock.
-        latch_ns: The time that the latch gets to decide.
-        reset_ns: How long the reset lasts.
-    """
-
-    size: int
-    vdd_v: float
-    v0_v: float
-    capacitance_pf: float
-    charge_ns: float
-    latch_ns: float
-    reset_ns: float
-
-    def wiring(self) -> str:
-        farads = f"{self.capacitance_pf + WIRE_FF_PER_CELL * self.size / 1e3:.9g}p"
-        lines = ["Vsupply supply 0 0", "Vdd vdd 0 0", "Vgates gates 0 0"]
-        lines += [f"V{name} {name} 0 pwl(0 0 1 0)" for name in ("trigger", "clock", "reset")]
-        lines += [
-            "Xlatch match mismatch one zero clock vdd latch",
-            "Xpulse trigger pulse gates pulse",
-        ]
-        lines += [f"C{node} {node} 0 1.5f" for node in ("one", "zero", "pulse")]  # next gate's load
-        for node in _MEMBRANES:
-            lines += [f"C{node} {node} 0 {farads}", f"X{node} {node} reset reset"]
-        return "\n".join([*lines, *row_wiring(self.size, " ".join(_MEMBRANES))])
-
-    def reads(
-        self, session: NgspiceSession, products: Integers, condition: Condition
-    ) -> list[Read]:
-        """Run the reads, and repeat them with five times finer steps if a latch is undecided.
-
-        Long steps of Gear's integration method can hold a fast latch at its metastable point, which
-        does not happen on a real chip.
-        """
-        found = self._reads(session, products, condition, _STEP_NS)
-        if any(map(_is_undecided, found)):
-            found = self._reads(session, products, condition, _STEP_NS / 5)
-        return found
-
-    def _reads(
-        self, session: NgspiceSession, products: Integers, condition: Condition, step_ns: float
-    ) -> list[Read]:
-        """Run the reads in one transient with a time step of at most `step_ns`."""
-        vdd = self.vdd_v * condition.supply
-        v0 = self.v0_v * condition.supply
-        length = self.charge_ns + self.latch_ns
-        starts = (0.1 + (length + self.reset_ns) * np.arange(len(products))).tolist()
-        sources: dict[str, Waveform] = {"Vsupply": v0, "Vdd": vdd, "Vgates": vdd, "Vhigh": vdd}
-        sources |= {
-            "Vtrigger": pulses(starts, length, 0, vdd),
-            "Vreset": pulses(starts, length, vdd, 0),
-        }
-        sources["Vclock"] = pulses([x + self.charge_ns for x in starts], self.latch_ns, vdd, 0)
-        sources |= row_selects(products, [x + length + self.reset_ns / 2 for x in starts], False)
-        vectors = [f"v({node})" for node in (*_MEMBRANES, "one", "zero", "pulse")]
-        vectors += [f"i({source})" for source in _SOURCES]
-        stop = starts[-1] + length + self.reset_ns
-        waves = session.transient(sources, condition.temperature, stop, step_ns, vectors)
-
-        def measured(start: float) -> Read:
-            span = (start - 0.05, start - 0.05 + length + self.reset_ns)
-            end = start + length
-            lead = waves.at("one", end - 0.02) - waves.at("zero", end - 0.02)
-            clocks = sum(waves.driven_pj(source, vdd, *span) for source in ("Vtrigger", "Vclock"))
-            energies = (
-                *(waves.drawn_pj("Vsupply", v0, *span), waves.drawn_pj("Vdd", vdd, *span)),
-                *(waves.driven_pj("Vreset", vdd, *span), waves.driven_pj("Vrows", vdd, *span)),
-                clocks + waves.drawn_pj("Vgates", vdd, *span),
-            )
-            rise = waves.reaches("pulse", vdd / 2, span[0], end) or 0
-            width = waves.stays_above("pulse", vdd / 2, span[0], end) - rise
-            volts = [1e3 * waves.at(node, start + self.charge_ns - 0.02) for node in _MEMBRANES]
-            return Read(
-                spike_ns=None if lead > 0 else length,
-                residue_mv=1e3 * max(abs(waves.at(node, span[0])) for node in _MEMBRANES),
-                emptied_ns=max(
-                    waves.stays_above(x, EMPTY_MV / 1e3, end, span[1]) for x in _MEMBRANES
-                ),
-                energies_pj=energies,
-                details=(*volts, width, abs(lead) / vdd),
-            )
-
-        return list(map(measured, starts))
+"""The length of the reset, for a circuit that gives none."""
 
 
 def _lead_mv(read: Read) -> float:
-    """Return the match membrane's voltage minus the mismatch membrane's."""
-    return (read.details[0] or 0) - (read.details[1] or 0)
-
-
-def _is_undecided(read: Read) -> bool:
-    return (read.details[3] or 0) < _DECIDED
+    return RaceDetails.of(read).lead_mv
 
 
 def _reading(read: Read) -> int:
@@ -177,15 +68,34 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
     parts = ("cell", "reset", "pulse", "latch")
     by_sum = True
 
-    def stimulus(self, size: int | None = None) -> _Stimulus:
+    def stimulus(self, size: int | None = None) -> RaceStimulus:
         """Return the stimulus for an array of `size` cells, by default the testbench's own size."""
-        c = self.circuit
-        sizes = size or self.size, self.pool.process.vdd_v, c.v0_v, c.capacitance_pf
-        return _Stimulus(*sizes, c.charge_ns, c.latch_ns, c.reset_ns or _RESET_NS)
+        circuit = self.circuit
+        load = None
+        if self.pool.process.defines("driver", "pulse_buffer"):
+            area = circuit.area_um2(circuit.sizing((), self.size)) or 0
+            wire_ff = self.accelerator.wire_ff_per_cell(area, self.size)
+            load = RowLoad(self.accelerator.columns, round(wire_ff, 3))
+        return RaceStimulus(
+            size=size or self.size,
+            vdd_v=self.pool.process.vdd_v,
+            v0_v=circuit.v0_v,
+            capacitance_pf=circuit.capacitance_pf,
+            charge_ns=circuit.charge_ns,
+            latch_ns=circuit.latch_ns,
+            reset_ns=circuit.reset_ns or _RESET_NS,
+            load=load,
+        )
 
     def prepare(self, setups: Sequence[FixedSetup]) -> float:
         self.pool.check_mismatch(stimulus := self.stimulus())
-        return stimulus.charge_ns + stimulus.latch_ns + stimulus.reset_ns
+        if stimulus.load is None:
+            message = (
+                "The template has no subcircuits `driver` and `pulse_buffer`, so its rows are"
+                " driven by ideal sources. Copy both from the default template."
+            )
+            warnings.warn(message, CapminWarning, stacklevel=2)
+        return stimulus.cycle_ns
 
     def _pattern(self, row: int, number: int) -> Pattern:
         """Return the pattern of cells with this `number` for the sum s = row - size.
@@ -233,7 +143,9 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
                 margins = [abs(_lead_mv(x) - trip) * (2 * _reading(x) - 1) for x in own]
                 found.probabilities[row] = bit_probabilities(np.array(margins) / noise).mean(axis=0)
         found.moved = sum(x.residue_mv > max(EMPTY_MV, abs(_lead_mv(x) - trip)) for x in reads)
-        found.undecided = sum(map(_is_undecided, reads))
+        details = list(map(RaceDetails.of, reads))
+        found.undecided = sum(one.is_undecided for one in details)
+        found.late = sum(one.rail_ends_ns > self.circuit.charge_ns for one in details)
         found.probabilities = found.probabilities[[*range(len(found.probabilities)), -1]]
         return found
 
@@ -247,9 +159,10 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         """
         (read,) = neuron.reads(self.stimulus(size), condition, [Pattern((size - 1) // 2)])
         v0 = self.circuit.v0_v * condition.supply
-        volts = ((read.details[0] or 0) + (read.details[1] or 0)) / 2e3
+        details = RaceDetails.of(read)
+        volts = (details.match_mv + details.mismatch_mv) / 2e3
         require(
-            0 < volts < v0 and _reading(read) and read.details[2],
+            0 < volts < v0 and _reading(read) and details.rail_ns,
             f"At {neuron.corner}, the neuron does not read a 1 where matches lead. Its netlist is"
             f" kept in {self.pool.folder}; check the template, and v0_v and the times in"
             " --circuit.",
@@ -257,10 +170,19 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         )
         return -math.log1p(-volts / v0) / (size / 2), read.energies_pj[0] / v0 / (2 * volts), read
 
+    def _choose_reset_time(self) -> None:
+        """Set the reset to the time that the slowest corner needs, in steps of 0.25 ns."""
+        trial = replace(self.stimulus(), reset_ns=LONGEST_RESET_NS)
+        needs = self.pool.at_corners(
+            lambda x: max(x.reads(trial, c, [Pattern(self.size)])[0].emptied_ns for c in SLOWEST)
+        )
+        self.circuit = replace(self.circuit, reset_ns=math.ceil(4 * (max(needs) + 0.05)) / 4)
+
     def fit(self) -> CircuitFit:
         pool = self.pool
         size = self.size
         corners = self.pool.process.corners
+        self._choose_reset_time()
         self.prepare(())
         found = pool.at_corners(lambda neuron: self._middle(neuron, NOMINAL, size))
         (rate, farads, read) = found[0]
@@ -272,24 +194,25 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
 
         ((doubled, drifts),) = pool.each(typical, [(corners[0], None)])
         cell_pf = max(0.0, doubled - farads) / size
-        pulse_ps = 1e3 * (read.details[2] or 0)
+        pulse_ps = 1e3 * RaceDetails.of(read).rail_ns
         _, comparator, reset, rows, clocks = read.energies_pj
         measured: dict[str, Any] = drifts | {
             "i_on_ua": 1e6 * rate * self.circuit.v0_v * farads / pulse_ps,
             "cell_ff": 1e3 * cell_pf,
             "parasitic_pf": max(0.0, farads - size * cell_pf - self.circuit.capacitance_pf),
             "pulse_ps": pulse_ps,
-            "reset_ns": self.stimulus().reset_ns,
             "comparator_pj": comparator,
             "reset_pj": reset,
             "row_pj": rows / size,
             "clock_pj": clocks,
+            "pulse_pj": RaceDetails.of(read).pulse_pj,
             "chip_current_sigma": min(0.25, max(abs(x / rate - 1) for x in rates) / CORNER_SIGMAS),
         }
         circuit = replace(self.circuit, **measured)
+        count = MISMATCHED_NEURONS if size <= 32 else MISMATCHED_NEURONS // 2
         curves = pool.each(
             lambda neuron: self._sign_curve(neuron, NOMINAL),
-            [(corners[n % len(corners)], FIT_SEED + n) for n in range(MISMATCHED_NEURONS)],
+            [(corners[n % len(corners)], FIT_SEED + n) for n in range(count)],
             "Mismatch",
         )
         # Find the s at which each latch changes its decision. Because s is an integer, rounding
@@ -303,7 +226,8 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         scatter = math.sqrt(np.mean([np.var(leads, ddof=1) for leads in full if len(leads) > 1]))
         pattern = scatter / (_lead_mv(read) / (2 - size % 2)) / math.sqrt(size)
         table = [
-            {"corner": corner, "pulse_ps": 1e3 * (x.details[2] or 0), "membrane_mv": x.details[0]}
+            {"corner": corner, "pulse_ps": 1e3 * RaceDetails.of(x).rail_ns}
+            | {"membrane_mv": x.details[0]}
             | {"level_mv": _lead_mv(x), "supply_energy_pj": sum(x.energies_pj)}
             for corner, (_, _, x) in zip(corners, found, strict=True)
         ]

@@ -27,16 +27,19 @@ from capmin_compiler.spice.reads import (
     WIRE_FF_PER_CELL,
     Pattern,
     Read,
+    cell_wiring,
+    ideal_rows,
     pulses,
     row_selects,
-    row_wiring,
 )
 from capmin_compiler.spice.session import NgspiceSession, Waveform
 from capmin_compiler.spice.simulated_neuron import SimulatedNeuron
 from capmin_compiler.spice.testbench import (
     CORNER_SIGMAS,
     FIT_SEED,
+    LONGEST_RESET_NS,
     PATTERNS,
+    SLOWEST,
     CircuitFit,
     Purpose,
     Testbench,
@@ -49,8 +52,6 @@ from capmin_compiler.spice.testbench import (
 MISMATCHED_NEURONS = 32
 
 _STEPS = 20
-_LONGEST_RESET_NS = 8.0
-_SLOWEST = (Condition(85.0, 0.9), Condition(-20.0, 0.9))
 _CAPACITANCES_PF = (2.2, 8.8)
 """The two capacitances that the fit uses, for an array of 32 cells.
 
@@ -109,7 +110,8 @@ class _Stimulus:
         lines += [f"Cmem mem 0 {fixed:.9g}p", f"Xreset mem reset reset pf={total:.9g}"]
         lines += [
             "Xcomparator mem reference spike pulse vdd comparator",
-            *row_wiring(self.size, "mem"),
+            *cell_wiring(self.size, "mem"),
+            *ideal_rows(self.size),
         ]
         for bit, (pf, _) in enumerate(self.bank):
             lines += [f"Vtrim{bit} trim{bit} 0 0", f"Xtrim{bit} mem trim{bit} trim_bit pf={pf:.9g}"]
@@ -208,7 +210,7 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
             offset_ua=0.0,
             window_ns=window_ns,
             last_edge_ns=window_ns,
-            reset_ns=circuit.reset_ns or _LONGEST_RESET_NS,
+            reset_ns=circuit.reset_ns or LONGEST_RESET_NS,
         )
 
     def _of_setup(self, setup: ThresholdSetup, trim: int) -> _Stimulus:
@@ -227,9 +229,9 @@ class ThresholdTestbench(Testbench[ThresholdCircuit, ThresholdSetup]):
 
         The time is rounded up to a multiple of half a clock cycle, and is at least 0.25 ns.
         """
-        trial = replace(stimulus, reset_ns=_LONGEST_RESET_NS)
+        trial = replace(stimulus, reset_ns=LONGEST_RESET_NS)
         needs = self.pool.at_corners(
-            lambda x: max(x.reads(trial, c, [Pattern(self.size)])[0].emptied_ns for c in _SLOWEST)
+            lambda x: max(x.reads(trial, c, [Pattern(self.size)])[0].emptied_ns for c in SLOWEST)
         )
         halves = math.ceil((max(needs) + EDGE_NS) * 2 * self.circuit.clock_ghz)
         self.circuit = replace(

@@ -45,9 +45,16 @@ class Model:
 
     def circuit(self, **keys: float) -> str:
         """The flag for a circuit file with these keys."""
+        return f"--circuit {self._file_of(keys)}"
+
+    def accelerator(self, **keys: float) -> str:
+        """The flag for an accelerator file with these keys."""
+        return f"--accelerator {self._file_of(keys)}"
+
+    def _file_of(self, keys: dict[str, float]) -> str:
         name = "-".join(f"{key}-{value:g}" for key, value in keys.items()) + ".toml"
         (self.folder / name).write_text("".join(f"{key} = {x}\n" for key, x in keys.items()))
-        return f"--circuit {name}"
+        return name
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,10 @@ class Lowered:
 
     def hardware(self) -> Json:
         found: Json = self._on("inspect")["hardware"]
+        return found
+
+    def chip(self, flags: str = "") -> Json:
+        found: Json = self._on("inspect", flags)["accelerator"]
         return found
 
     def spice(self, flags: str, neurons: str) -> Json:

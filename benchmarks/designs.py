@@ -23,7 +23,8 @@ from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.testbench import SimulationPool
 from capmin_compiler.spice.testbenches.race import RaceTestbench
 
-RACE = "--circuit sky130-race"
+RACE = "--circuit sky130-race --accelerator streaming"
+RESIDENT = "--accelerator resident"
 ONE_CYCLE = "--circuit sky130 --method codesign --charge-cycles 11.8 --read-cycles 1"
 EXTREMES = "--temperature -20,85 --supply 0.9,1.1"
 CLAIMS = {
@@ -60,10 +61,13 @@ def _mean(design: Lowered, flags: str = "") -> str:
     return percent(design.run(flags)["accuracy"])
 
 
-def _retrained(model: Model, seed: int = 0) -> Lowered:
+def _race(model: Model) -> Lowered:
     """CNV keeps its last layer digital: 16 bits for each class are too coarse a score."""
-    design = model.compiled(RACE + " --exclude fc3" * (model.name == "CNV"))
-    return design.retrained(f"--seed {seed}" if seed else "")
+    return model.compiled(RACE + " --exclude fc3" * (model.name == "CNV"))
+
+
+def _retrained(model: Model, seed: int = 0) -> Lowered:
+    return _race(model).retrained(f"--seed {seed}" if seed else "")
 
 
 def claims(models: list[Model]) -> None:
@@ -108,6 +112,27 @@ def designs(models: list[Model]) -> None:
         row.append(quantity(costs["digital_total_energy_per_inference_pj"] / 1e3, "nJ"))
         header = [model.name, "accuracy", "capacitance", "read", "tile", "inference"]
         print_table([*header, "gain, tile", "gain, inference"], [*rows, [*row, "", ""]])
+
+
+def _gains(chip: Json, logic: str) -> str:
+    """The digital design's energy over the design's, at the full and at the low supply."""
+    keys = ("energy_per_inference_pj", "low_supply_energy_per_inference_pj")
+    return ", ".join(f"{chip['digital'][logic][key] / chip[key]:.2f}" for key in keys)
+
+
+def chips(models: list[Model]) -> None:
+    rows = []
+    for model in models:
+        design = _race(model)
+        batch = model.accelerator(batch=64)
+        for name, flag in (("streaming", ""), ("batch of 64", batch), ("resident", RESIDENT)):
+            chip = design.chip(flag)
+            row = [f"{model.name}, {name}", quantity(chip["energy_per_inference_pj"] / 1e3, "nJ")]
+            row += [quantity(chip["latency_us"], "µs"), quantity(chip["area_mm2"], "mm²")]
+            row.append(quantity(chip["tops_per_w"]))
+            rows.append([*row, _gains(chip, "exact"), _gains(chip, "sign_only")])
+    gains = ["gain over exact logic", "gain over sign-only logic"]
+    print_table(["race", "energy", "time", "area", "TOPS/W", *gains], rows)
 
 
 def retraining(models: list[Model]) -> None:
@@ -216,7 +241,7 @@ def logic(models: list[Model]) -> None:
 PARTS: dict[str, Callable[[list[Model]], None]] = {
     part.__name__: part
     for part in (
-        *(designs, retraining, controls, race, arrays, one_cycle),
+        *(chips, designs, retraining, controls, race, arrays, one_cycle),
         *(alternation, faults, logic, claims),
     )
 }

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from capmin_compiler.data.samples import Samples
     from capmin_compiler.data.sources import load_data
     from capmin_compiler.design.compilation import compile
+    from capmin_compiler.hardware.accelerator import Accelerator
     from capmin_compiler.hardware.circuit import Circuit
     from capmin_compiler.model.lowered import LoweredModel
     from capmin_compiler.ops.errors import (
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from capmin_compiler.sweeps.sweep import sweep
 
 __all__ = [
+    "Accelerator",
     "BackendError",
     "CapminError",
     "CapminWarning",
@@ -69,6 +71,7 @@ __all__ = [
 # Names load on first use, so that `capminc --help` does not wait for onnxruntime and LLVM.
 # Those that are not listed here are the errors.
 _MODULES = {
+    "Accelerator": "capmin_compiler.hardware.accelerator",
     "Circuit": "capmin_compiler.hardware.circuit",
     "Evaluation": "capmin_compiler.simulation.evaluation",
     "LoweredModel": "capmin_compiler.model.lowered",

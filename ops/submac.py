@@ -94,7 +94,6 @@ class SubMacLayer:
             "The order of the cells is not a permutation.",
             ModelError,
         )
-        assert self.stuck is None or self.has_zero_weights
         values = self.neurons.fixed_values / ONE if self.neurons else self.readout.values
         largest = np.abs(2 * values - self.array_size).max() + 1
         require(
@@ -155,8 +154,8 @@ class SubMacLayer:
 
     @cached_property
     def has_zero_weights(self) -> bool:
-        """Return whether any weight is 0."""
-        return not self.weights.all()
+        """Return whether any weight is 0, or any cell is stuck, which the kernels treat alike."""
+        return self.stuck is not None or not self.weights.all()
 
     @property
     def fixed_scale(self) -> Floats:
@@ -215,7 +214,7 @@ class SubMacLayer:
         """Return the weights as the array holds them, with odd tiles negated if `alternate`."""
         return self.weights * self.cell_signs if self.alternate else self.weights
 
-    def tiled(self, cells: NDArray[Any], idle: int = 0) -> NDArray[Any]:
+    def tiled(self, cells: NDArray[Any], idle: float = 0) -> NDArray[Any]:
         """Apply `order` to an array [..., cell] and split it into [..., tile, cell of the tile].
 
         The unused cells of the last tile are filled with the value `idle`.

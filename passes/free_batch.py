@@ -19,11 +19,20 @@ import onnx_ir as ir
 from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.limits import MAX_TENSOR_ELEMENTS
 from capmin_compiler.ops.random import RANDOM_OPS
+from capmin_compiler.passes.analysis.layer_sizes import (
+    SAMPLE_INPUTS,
+    SAMPLE_OUTPUTS,
+    is_layer,
+    varying_input,
+)
 from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, differs, random_input, trial
 from capmin_compiler.passes.editing import NodeReplacer, is_op
 
-SAMPLE_ELEMENTS = "capmin.sample_elements"
-"""This key in a layer's `meta` gives the number of its output elements for one sample."""
+
+def _ends(layer: ir.Node) -> dict[str, str]:
+    """Return the names of a layer's input and output, by the `meta` key that counts each."""
+    ends = {SAMPLE_INPUTS: varying_input(layer), SAMPLE_OUTPUTS: layer.outputs[0]}
+    return {key: value.name for key, value in ends.items() if value is not None and value.name}
 
 
 def _set_batch(model: ir.Model, size: int | str) -> None:
@@ -129,6 +138,8 @@ class FreeBatch(ir.passes.FunctionalPass):
             dict.fromkeys(v.name or "" for v in (*graph.outputs, *(n.outputs[0] for n in layers)))
         )
         reshaped = [node.outputs[0].name or "" for node in graph if is_op(node, "Reshape")]
+        ends = {n.name: _ends(n) for n in graph if is_layer(n)}
+        counted = [name for one in ends.values() for name in one.values()]
         rng = np.random.default_rng(0)
         batches = [
             {
@@ -137,7 +148,8 @@ class FreeBatch(ir.passes.FunctionalPass):
             }
             for scale in SCALES
         ]
-        apart = trial(model, list(dict.fromkeys(checked + reshaped)), batches)
+        computed = [name for name in counted if name not in batches[0]]
+        apart = trial(model, list(dict.fromkeys(checked + reshaped + computed)), batches)
         require(
             all(isinstance(found, np.ndarray) for found in apart[0].values()),
             "An output is a sequence or a map. Export the model with plain tensors.",
@@ -157,6 +169,6 @@ class FreeBatch(ir.passes.FunctionalPass):
                 shape if batch == size else [batch if shape[0] == size else None, *shape[1:]]
             )
         for node in result.graph:
-            if (name := node.outputs[0].name or "") in apart[0]:
-                node.meta[SAMPLE_ELEMENTS] = apart[0][name].size // size
+            for key, name in ends.get(node.name, {}).items():
+                node.meta[key] = (batches[0] | apart[0])[name].size // size
         return ir.passes.PassResult(result, modified=True)

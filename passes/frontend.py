@@ -71,6 +71,7 @@ class LoweringResult:
         source: The source model with standard ops and the batch first, and otherwise unchanged.
         skipped: The layers that stay digital, each with its reason.
         sample_elements: Each lowered layer's output elements per sample, or None if not fixed.
+        sample_inputs: The same for its input.
         arrays: The index of the first lowered layer with the same weights, for each lowered layer.
             Such layers share an array.
         input_values: All the values that the input data may hold, if the user declared it binary.
@@ -80,6 +81,7 @@ class LoweringResult:
     source: onnx.ModelProto
     skipped: list[SkippedLayer]
     sample_elements: list[int | None]
+    sample_inputs: list[int | None]
     arrays: list[int]
     input_values: tuple[float, ...] | None
 
@@ -191,6 +193,7 @@ def lower(
         standard,
         lowering.skipped,
         lowering.sample_elements,
+        lowering.sample_inputs,
         lowering.arrays,
         lowering.input_values,
     )

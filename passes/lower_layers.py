@@ -10,7 +10,6 @@ such as the time steps of a spiking network, share one array.
 """
 
 import hashlib
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,6 +26,16 @@ from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.ops.window import Window
 from capmin_compiler.passes.analysis.diagnostics import input_scale, scales, why_not_binary
+from capmin_compiler.passes.analysis.layer_sizes import (
+    SAMPLE_INPUTS,
+    SAMPLE_OUTPUTS,
+    LayerSize,
+    input_bits_of,
+    is_layer,
+    size_of,
+    varying_input,
+    weight_bits_of,
+)
 from capmin_compiler.passes.analysis.value_sets import ValueSets
 from capmin_compiler.passes.editing import (
     NodeReplacer,
@@ -36,13 +45,8 @@ from capmin_compiler.passes.editing import (
     is_op,
     operand,
 )
-from capmin_compiler.passes.free_batch import SAMPLE_ELEMENTS
 
 _LAYERS = ("Conv", "Gemm", "MatMul")
-_OTHER_LAYERS = (
-    *("ConvInteger", "ConvTranspose", "DeformConv", "Einsum", "FusedMatMul", "GRU", "LSTM"),
-    *("MatMulInteger", "QLinearConv", "QLinearMatMul", "RNN"),
-)
 _BINARY_DATA = ((-1.0, 0.0, 1.0), (-1.0, 1.0), (0.0, 1.0))
 """--binary-input may mean any of these sets of values.
 
@@ -58,17 +62,21 @@ class SkippedLayer:
         name: The name of the layer's node.
         op_type: The ONNX op of that node.
         reason: Why the layer was not lowered, as a clause for the user.
-        macs: The multiply-accumulates for one sample, or None if the shapes do not determine them.
+        size: Its work for one sample, or None if its op or the shapes do not determine that.
         binary_input: Whether the layer's input is binary.
         binary_weights: Whether the layer's weights are binary.
+        input_bits: The width of its inputs, if the graph shows that they are quantised.
+        weight_bits: The same for its weights.
     """
 
     name: str
     op_type: str
     reason: str
-    macs: int | None
+    size: LayerSize | None
     binary_input: bool
     binary_weights: bool
+    input_bits: int | None
+    weight_bits: int | None
 
 
 class _StaysDigitalError(Exception):
@@ -96,7 +104,7 @@ class _LinearLayer:
 
 
 def _product(node: ir.Node) -> _LinearLayer:
-    """Return the layer as a _Product, or raise _StaysDigitalError if it has no such form."""
+    """Return the layer in its common form, or raise _StaysDigitalError if it has no such form."""
     x = operand(node, 0)
     weights = constant(operand(node, 1))
     swap_input = bool(attribute(node, "transA"))
@@ -141,29 +149,6 @@ def has_binary_weights(node: ir.Node) -> bool:
     return _weights_key(node) is not None
 
 
-def _macs(node: ir.Node) -> int | None:
-    """Return the layer's multiply-accumulates for one sample, or None if they are unknown.
-
-    Each output sums over a filter, or over the axis that the two matrices share.
-    """
-    outputs = node.meta.get(SAMPLE_ELEMENTS)
-    right = operand(node, 1)
-    shape = list((right and right.shape) or ())
-    if is_op(node, "Conv", "ConvInteger"):
-        axes = shape[1:]
-    elif is_op(node, "Gemm", "MatMul", "MatMulInteger"):
-        axes = shape[-1:] if attribute(node, "transB") else shape[-2:][:1]
-    else:
-        return None
-    sizes = [size for size in (outputs, *axes) if isinstance(size, int)]
-    return math.prod(sizes) if axes and len(sizes) > len(axes) else None
-
-
-def _varying_input(node: ir.Node) -> ir.Value | None:
-    """Return the first of the node's first two inputs that is not constant, if there is one."""
-    return next((value for value in node.inputs[:2] if constant(value) is None), None)
-
-
 class LowerLayers(ir.passes.InPlacePass):
     """This pass lowers every binary layer, and records why the others stay digital.
 
@@ -176,6 +161,7 @@ class LowerLayers(ir.passes.InPlacePass):
         arrays: The index of the first lowered layer with the same weights, for each lowered layer.
         skipped: The layers that stay digital.
         sample_elements: Each lowered layer's output elements per sample, or None if unknown.
+        sample_inputs: The same for its input.
     """
 
     def __init__(
@@ -198,12 +184,11 @@ class LowerLayers(ir.passes.InPlacePass):
         self.arrays: list[int] = []
         self.skipped: list[SkippedLayer] = []
         self.sample_elements: list[int | None] = []
+        self.sample_inputs: list[int | None] = []
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         """Find the layers whose inputs and weights are binary, and lower them."""
-        layers = [
-            node for node in model.graph.all_nodes() if node.op_type in _LAYERS + _OTHER_LAYERS
-        ]
+        layers = list(filter(is_layer, model.graph.all_nodes()))
         self._check_excluded([node.name or "" for node in layers])
         taken = [value.name or "" for value in model.graph.inputs]
         for name in set(self._binary_names) - set(taken):
@@ -215,7 +200,7 @@ class LowerLayers(ir.passes.InPlacePass):
             claim: ValueSets(model.graph, claim, self._binary_names) for claim in self._claims
         }
         found = {
-            claim: {node: input_scale(sets, _varying_input(node)) for node in layers}
+            claim: {node: input_scale(sets, varying_input(node)) for node in layers}
             for claim, sets in analyses.items()
         }
         self.input_values = max(
@@ -225,8 +210,9 @@ class LowerLayers(ir.passes.InPlacePass):
         for node, scale in found[self.input_values].items():
             if scale is not None:
                 inputs[node] = scale
-            elif (value := _varying_input(node)) is not None:
+            elif (value := varying_input(node)) is not None:
                 inputs[node] = why_not_binary(analyses[self.input_values], value)
+        input_bits = {node: input_bits_of(node, analyses[self.input_values]) for node in layers}
         for node in layers:
             try:
                 if node.name in self._exclude:
@@ -240,11 +226,17 @@ class LowerLayers(ir.passes.InPlacePass):
                 self._lower(node, inputs.get(node, "its input is constant"))
                 self.arrays.append(self._firsts.setdefault(weights[node], len(self.arrays)))
             except (_StaysDigitalError, ModelError) as reason:
-                binary = not isinstance(inputs.get(node, ""), str), weights[node] is not None
-                why = str(reason).rstrip(".")
-                self.skipped.append(
-                    SkippedLayer(node.name or "", node.op_type, why, _macs(node), *binary)
+                skipped = SkippedLayer(
+                    name=node.name or "",
+                    op_type=node.op_type,
+                    reason=str(reason).rstrip("."),
+                    size=size_of(node),
+                    binary_input=not isinstance(inputs.get(node, ""), str),
+                    binary_weights=weights[node] is not None,
+                    input_bits=input_bits[node],
+                    weight_bits=weight_bits_of(node),
                 )
+                self.skipped.append(skipped)
         left = [n for n in layers if n.graph is not None and n.name not in self._exclude]
         if steps := [node.name for node in left if weights[node] in self._firsts]:
             message = (
@@ -296,7 +288,8 @@ class LowerLayers(ir.passes.InPlacePass):
             groups=attribute(node, "group", 1),
             parity=self._parity,
         )
-        self.sample_elements.append(node.meta.get(SAMPLE_ELEMENTS))
+        self.sample_elements.append(node.meta.get(SAMPLE_OUTPUTS))
+        self.sample_inputs.append(node.meta.get(SAMPLE_INPUTS))
         _replace(node, product, layer, addend)
 
 

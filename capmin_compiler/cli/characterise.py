@@ -31,7 +31,7 @@ def _figures(corner: dict[str, Any]) -> dict[str, str]:
 )
 def command(output: Path, json: bool = False, **options: Any) -> None:
     """Fit a circuit file to transistors, as the built-in circuits were."""
-    from capmin_compiler.reports.tables import Table
+    from capmin_compiler.reports.columns import Table
     from capmin_compiler.spice.characterisation import characterise
 
     with progress_bar() as progress:

@@ -50,6 +50,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         f.DATA.but(help=f"{f.DATA.help} Its training split is measured.", required=False),
         Flag("method", str, "capmin (the default), capmin-v, codesign or exact.", "NAME"),
         f.CIRCUIT,
+        f.ACCELERATOR,
         f.BUDGET.but(help="Find the smallest capacitor that loses at most this."),
     ),
     model=f.LOWERING,
@@ -89,7 +90,8 @@ def command(model: Path, output: Path | None = None, json: bool = False, **optio
     mapping = options.pop("mapping", ())
     monte_carlo = options.pop("monte_carlo", None)
     samples = options.pop("samples", monte_carlo and MONTE_CARLO_SAMPLES)
-    check_output(target, [model, *map(options.get, ("data", "circuit", "spike_times")), *mapping])
+    files = map(options.get, ("data", "circuit", "accelerator", "spike_times"))
+    check_output(target, [model, *files, *mapping])
     with progress_bar() as progress:
         lowered = compile(
             model, mapping=_mapping(mapping), monte_carlo=samples, progress=progress, **options

@@ -14,7 +14,7 @@ from capmin_compiler.common.progress import Progress
 from capmin_compiler.common.text import printable
 
 if TYPE_CHECKING:
-    from capmin_compiler.reports.tables import Table
+    from capmin_compiler.reports.columns import Table
 
 _LOG_SECONDS = 10
 

@@ -15,7 +15,7 @@ def command(json: bool = False) -> None:
     """Check and time every back end on the demo's model, for a report."""
     from capmin_compiler.demo import designs
     from capmin_compiler.design.compilation import compile
-    from capmin_compiler.reports.tables import Table
+    from capmin_compiler.reports.columns import Table
     from capmin_compiler.simulation.doctor import check_backends, versions
 
     with tempfile.TemporaryDirectory() as folder:

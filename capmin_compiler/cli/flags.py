@@ -91,6 +91,10 @@ BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINT
 
 # The circuit and its chips
 CIRCUIT = Flag("circuit", Path, "Your constants, sky130 or sky130-race.", "FILE.toml")
+ACCELERATOR = Flag(
+    "accelerator", Path, "The whole chip: streaming, resident or your own.", "NAME|FILE.toml"
+)
+OTHER_ACCELERATOR = ACCELERATOR.but(help="Another chip than the model was compiled for.")
 ALTERNATE = Flag("alternate", bool, "Negate every second tile, so that shared errors cancel.")
 CALIBRATE = switch("calibrate", "Trim each chip and refit its table, as a tester would.")
 CHIPS = (

@@ -19,6 +19,7 @@ from capmin_compiler.cli.declaring import Flag, takes
         Flag("layer", str, "Show this layer's P_map and spike times.", "NAME"),
         Flag("p_map", Path, "Export the P_maps as .csv or .npy.", "FILE"),
         Flag("figures", Path, "Save each layer's plots as SVG and PDF.", "DIR"),
+        f.OTHER_ACCELERATOR,
     ),
     data=(f.LIMIT, *f.FEEDING),
     run=(*f.ENGINE, f.JSON),

@@ -21,6 +21,7 @@ _OF_EVALUATE = ("seed", "repeats", "variation", "limit", "budget", "target_accur
     data=(f.LIMIT, *f.FEEDING),
     circuit=(
         f.CIRCUIT.but(help="Run on a circuit with these keys replaced."),
+        f.OTHER_ACCELERATOR,
         *f.CHIPS,
         *f.CONDITIONS,
         Flag(

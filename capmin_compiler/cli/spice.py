@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def _show_layer(layer: "LayerCheck") -> None:
     """Print one layer's spike times and readings, from the timing model and from ngspice."""
-    from capmin_compiler.reports.tables import Table
+    from capmin_compiler.reports.columns import Table
 
     rows = [
         [str(row.level)]
@@ -40,8 +40,9 @@ def _show_layer(layer: "LayerCheck") -> None:
 
 def _show_chips(study: "TransistorStudy", folder: Path) -> None:
     """Print the accuracy and energy of the chips that were simulated with transistors."""
+    from capmin_compiler.reports.columns import Table
     from capmin_compiler.reports.notes import evaluation_lines
-    from capmin_compiler.reports.tables import Table, condition_table
+    from capmin_compiler.reports.tables import condition_table
 
     scored = study.evaluation
     energies = study.energies_pj.sum(axis=2)
@@ -93,6 +94,7 @@ _TIMING = (
         f.DATA.but(required=False),
         Flag("chips", int, "How many. They cycle through the process corners. [default: 3]", "N"),
         f.BUDGET,
+        f.OTHER_ACCELERATOR,
         *f.CONDITIONS,
         *(*f.PROCESS, f.LIMIT, f.THREADS),
     ),

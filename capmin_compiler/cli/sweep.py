@@ -22,6 +22,7 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         f.DATA,
         Flag("out", Path, "For results. The same command resumes there.", "DIR", required=True),
         f.CIRCUIT,
+        f.ACCELERATOR,
         f.BUDGET.but(help="What a good run, and the recommended design, may lose. [default: 1]"),
     ),
     model=f.LOWERING,

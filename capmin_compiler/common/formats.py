@@ -55,6 +55,12 @@ _TO_VERSION_3: dict[str, dict[str, Any]] = {
 }
 _TO_VERSION_4: dict[str, dict[str, Any]] = {
     "point": {"one_class": None},
+    "design": {"accelerator": None},
+    "grid": {"accelerator": None},
+    "circuit": {"pulse_pj": 0.0, "low_supply_adder_ps": None}
+    | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),
+    "layers": dict.fromkeys(("inputs", "density", "unpadded")),
+    "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs")),
 }
 MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3, 4: _TO_VERSION_4}
 
@@ -116,14 +122,3 @@ def as_stored(name: str, data: Any) -> tuple[int, Any]:
     if version < _FIRST_COMPLETE_VERSION:
         return version, lean
     return without_implied(name, data, after_version=version)
-
-
-EARLIER_FITS: dict[str, list[dict[str, Any]]] = {
-    "sky130": [
-        {"i_on_ua": 98.16, "parasitic_pf": 0.03145, "delay_ps": 118.4, "neurons": 8}
-        | {"chip_current_sigma": 0.1135, "cell_sigma": 0.02783, "comparator_sigma_mv": 17.88}
-        | {"trim": "reference", "trim_range": 0.8, "trim_bits": 7, "drive": "direct"}
-        | {"comparator_uw": 561.4, "reset_pj": 0.2118, "neuron_um2": 96.66}
-    ]
-}
-"""The keys that each built-in circuit had in earlier releases. Stored sweeps resume on these."""

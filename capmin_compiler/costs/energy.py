@@ -5,14 +5,15 @@ process. A tile is the part of a dot product that one array holds, and a read co
 sum (a sub-MAC) for one input.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, count_bits
-from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
+from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, LogicKeys, count_bits
+from capmin_compiler.hardware.neuron_circuit import ActiveShares, NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 
 
@@ -30,6 +31,7 @@ class LayerWork:
         value_bits: The width of those values.
         activity: The share of a tile's inputs that differ from its previous read.
         filled: The share of a tile's cells that hold a weight.
+        active: How much of the array takes part in a mean read.
     """
 
     setup: NeuronSetup | None
@@ -41,6 +43,7 @@ class LayerWork:
     value_bits: int = 1
     activity: float = RANDOM_ACTIVITY
     filled: float = 1.0
+    active: ActiveShares = field(default_factory=ActiveShares)
 
     @property
     def reads(self) -> int:
@@ -66,11 +69,33 @@ class DigitalWork:
         macs: The number of multiply-adds.
         binary_input: Whether its inputs have one bit.
         binary_weights: Whether its weights have one bit.
+        input_bits: The width of its inputs, if the graph shows it.
+        weight_bits: The width of its weights, likewise.
+        channels: The number of outputs at one position. Files before version 4 lack this and the
+            next two.
+        inputs: The number of elements in its input.
+        outputs: The number of sums that it computes.
     """
 
     macs: int
     binary_input: bool
     binary_weights: bool
+    input_bits: int | None = None
+    weight_bits: int | None = None
+    channels: int | None = None
+    inputs: int | None = None
+    outputs: int | None = None
+
+    def widths(self, logic: LogicKeys) -> tuple[int, int]:
+        """Return the bits of an input and of a weight. The circuit gives those that are unknown."""
+        return (
+            1 if self.binary_input else self.input_bits or logic.input_bits,
+            1 if self.binary_weights else self.weight_bits or logic.weight_bits,
+        )
+
+    def energy_pj(self, logic: LogicKeys) -> float:
+        """Return the energy of the layer's multiply-adds."""
+        return self.macs * logic.multiply_add_pj(math.prod(self.widths(logic)))
 
 
 @dataclass(frozen=True)
@@ -127,21 +152,30 @@ class EnergyTotals:
 def neuron_pj(work: LayerWork, circuit: NeuronCircuit, latency_ns: float) -> dict[str, float]:
     """Return the analog energy of one read by part, averaged over the layer's levels."""
     assert work.setup is not None
-    parts = circuit.energies_pj(work.setup, latency_ns)
+    parts = circuit.energies_pj(work.setup, latency_ns, work.active)
     return {name: float((work.histogram * part).sum()) for name, part in parts.items()}
 
 
-def _sums_pj(work: LayerWork, circuit: NeuronCircuit) -> float:
+def bit_sums_pj(logic: LogicKeys) -> float:
+    """Return the energy of adding a one-bit reading to its sum.
+
+    A gate passes the bit on to a counter, which half of the bits advance.
+    """
+    return logic.gates_of_pj(1) + logic.counter_pj(1 / 2)
+
+
+def sums_pj(work: LayerWork, circuit: NeuronCircuit, neurons: int | None) -> float:
     """Return the digital energy per read of an analog layer.
 
     It covers adding the reading to the sum, and the read's share of the comparison with the
-    threshold and of loading the trims.
+    threshold and of loading the trims. The layer runs on so many `neurons`, or on one for each
+    channel.
     """
     assert work.setup is not None
-    neurons = min(circuit.neurons or work.channels, work.channels)
+    neurons = neurons or work.channels
     sum_bits = work.tiles.bit_length()
-    if work.readings <= 2:  # a gate passes the bit on to a counter, which half of the bits advance
-        read = circuit.gates_of_pj(1) + circuit.counter_pj(1 / 2)
+    if work.readings <= 2:
+        read = bit_sums_pj(circuit)
     else:
         cycles = work.setup.counted_cycles
         sum_bits += work.value_bits
@@ -152,7 +186,7 @@ def _sums_pj(work: LayerWork, circuit: NeuronCircuit) -> float:
             + circuit.accumulator_pj(work.value_bits, sum_bits)
         )
     trims = neurons * circuit.register_pj(count_bits(len(circuit.trim_settings)))
-    shares = circuit.threshold_pj(sum_bits) / work.tiles + trims / work.reads
+    shares = circuit.adders_pj(sum_bits) / work.tiles + trims / work.reads
     return (circuit.digital_pj or read) + shares
 
 
@@ -161,7 +195,7 @@ def _digital_pj(work: LayerWork, circuit: NeuronCircuit) -> dict[str, float]:
     sums = circuit.accumulator_pj(count_bits(work.size), work.exact_sum_bits)
     return {
         "array": circuit.tree_pj(work.size, work.activity) * work.filled,
-        "sums": sums + circuit.threshold_pj(work.exact_sum_bits) / work.tiles,
+        "sums": sums + circuit.adders_pj(work.exact_sum_bits) / work.tiles,
     }
 
 
@@ -190,10 +224,7 @@ def _whole(
     tile = {name: pj / count for name, pj in parts.items()}
     if not (all(digital) and all(work.positions for work in works)):
         return EnergyTotals(sum(tile.values()), low_supply_tile_energy_pj=lowered(tile))
-    parts["digital_layers"] = sum(
-        (x.macs * circuit.multiply_add_pj(x.binary_input, x.binary_weights) for x in digital if x),
-        0.0,
-    )
+    parts["digital_layers"] = sum((x.energy_pj(circuit) for x in digital if x), 0.0)
     breakdown = Breakdown(**parts)
     return EnergyTotals(
         sum(tile.values()), breakdown, breakdown.total, lowered(tile), lowered(parts)
@@ -207,7 +238,11 @@ def analog_whole(
     latency_ns: float,
 ) -> EnergyTotals:
     """Return the energy totals of the analog design, including its digital logic."""
-    reads = [neuron_pj(x, circuit, latency_ns) | {"sums": _sums_pj(x, circuit)} for x in works]
+    reads = [
+        neuron_pj(work, circuit, latency_ns)
+        | {"sums": sums_pj(work, circuit, min(circuit.neurons or work.channels, work.channels))}
+        for work in works
+    ]
     return _whole(reads, ("sums", "digital_layers"), works, digital, circuit)
 
 

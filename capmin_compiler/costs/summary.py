@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.common.records import to_json
+from capmin_compiler.costs.chip_figures import ChipCosts
 from capmin_compiler.costs.energy import (
     DigitalWork,
     EnergyTotals,
@@ -46,6 +47,8 @@ class Costs:
         cycle_ns: The time from one read to the next, including the reset.
         low_supply_v: The lowered supply of the logic, at which the `low_supply_` totals apply.
         whole: The energy totals that include the digital logic.
+        chip: The costs of the whole chip, if the design has an accelerator. All other figures
+            count the computation only.
     """
 
     charge_cycles: float | None
@@ -74,13 +77,15 @@ class Costs:
     whole: EnergyTotals
     baseline_whole: EnergyTotals
     digital_whole: EnergyTotals
+    chip: ChipCosts | None = None
 
     def flat(self) -> dict[str, Any]:
         """Return the figures as one flat dict, as under `hardware` in the JSON output.
 
         The keys of each `EnergyTotals` get the prefix of its field, such as `baseline_`.
         """
-        keys: dict[str, Any] = to_json(self)
+        keys: dict[str, Any] = to_json(replace(self, chip=None))
+        del keys["chip"]
         for prefix in ("", "baseline_", "digital_"):
             keys |= {prefix + key: x for key, x in keys.pop(f"{prefix}whole").items()}
         return keys
@@ -88,6 +93,8 @@ class Costs:
     @property
     def fullest_energy_pj(self) -> float | None:
         """Return the most complete energy figure that is known, which ranks a model's designs."""
+        if self.chip and self.chip.own.energy_per_inference_pj:
+            return self.chip.own.energy_per_inference_pj
         whole = self.whole
         return whole.total_energy_per_inference_pj or whole.tile_energy_pj or self.supply_energy_pj
 
@@ -95,8 +102,12 @@ class Costs:
     def gain_over_digital(self) -> float | None:
         """Return the digital reference design's energy divided by this design's, if known.
 
-        The ratio is for an inference or, if the size of that is not known, for a tile.
+        On an accelerator, the ratio is to the better digital design on the same chip. Otherwise it
+        is for an inference's computation or, if the size of that is not known, for a tile.
         """
+        if self.chip and self.chip.own.energy_per_inference_pj:
+            own, *logic = (x.energy_per_inference_pj or 0 for x in self.chip.designs.values())
+            return min(logic) / own
         digital = (
             self.digital_whole.total_energy_per_inference_pj or self.digital_whole.tile_energy_pj
         )
@@ -122,14 +133,12 @@ def _figures(
     counts = [work.reads for work in works]
     counted = all(work.positions for work in works)
     energy = None
-    area = None
+    area = circuit.area_um2(sizing)
     time = None
     whole = EnergyTotals()
     cycle = None if sizing.latency_ns is None else sizing.latency_ns + circuit.reset_ns
     if cycle is not None and counted:
         time = cycle * sum(_turns(work, circuit.neurons) for work in works)
-    if sizing.capacitance_pf is not None:
-        area = 1e3 * sizing.capacitance_pf / circuit.capacitor_ff_per_um2 + circuit.neuron_um2
     if any(work.setup for work in works) and area and sizing.latency_ns:
         reads = [sum(neuron_pj(work, circuit, sizing.latency_ns).values()) for work in works]
         energy = float(np.average(reads, weights=counts)) + circuit.digital_pj
@@ -190,6 +199,14 @@ def baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
     return ThresholdCircuit(**keys)
 
 
+def sizing_of(works: Sequence[LayerWork], circuit: NeuronCircuit, array_size: int) -> Sizing:
+    """Return the capacitance and latency of the neuron that serves all of these layers."""
+    setups = [work.setup for work in works if work.setup]
+    if setups or circuit.times_spikes:  # no other kind can read exactly
+        return circuit.sizing(setups, array_size)
+    return Sizing(None, None)
+
+
 def costs_of(
     works: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
@@ -206,10 +223,7 @@ def costs_of(
         replace(x, setup=setup, readings=array_size + 1, value_bits=array_size.bit_length())
         for x in works
     ]
-    setups = [work.setup for work in works if work.setup]
-    sizing = Sizing(None, None)
-    if setups or circuit.times_spikes:  # no other kind can read exactly
-        sizing = circuit.sizing(setups, array_size)
+    sizing = sizing_of(works, circuit, array_size)
     own = _figures(works, digital, circuit, sizing)
     baseline = _figures(exact, digital, ideal, ideal.sizing([setup], array_size))
     sub_macs = sum(x.reads for x in works) if works and all(x.positions for x in works) else None

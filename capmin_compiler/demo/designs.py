@@ -1,5 +1,6 @@
 """Unpacks the shipped model and data, and compiles and scores the demo's designs."""
 
+import hashlib
 import lzma
 from dataclasses import dataclass
 from importlib.resources import files
@@ -22,8 +23,12 @@ DATA = "fashion-mnist.npz"
 LOWERED = "vgg3.capmin.onnx"
 RETRAINED = "vgg3.race.onnx"
 CHIPS = 3
+CHIP = "streaming"
 
 _PACKED = (MODEL, RETRAINED, "vgg3.one-cycle.onnx")
+_SHIPPED_BEFORE = ("0ef120d15a8dfbc9218d1947b8beabcb90b8351cc7223624a9f2138c3d16d117",)
+"""The SHA-256 of each file that an earlier release shipped, and that this one replaces."""
+
 _OF_THE_PAPER: dict[str, dict[str, Any]] = {
     "baseline": {"levels": 32, "drive": "direct"},
     "CapMin": {"levels": 14},
@@ -46,6 +51,11 @@ class Outcome:
     evaluation: Evaluation
 
 
+def _is_the_demos(found: bytes, shipped: bytes) -> bool:
+    """Return whether a file's content is what this or an earlier release's demo wrote."""
+    return found == shipped or hashlib.sha256(found).hexdigest() in _SHIPPED_BEFORE
+
+
 def unpack(folder: Path) -> None:
     """Copy the shipped models and data to `folder`. Refuse to overwrite a file that differs."""
     shipped = files(__package__)
@@ -54,12 +64,12 @@ def unpack(folder: Path) -> None:
     for name, content in contents.items():
         path = folder / name
         require(
-            not path.exists() or (path.is_file() and path.read_bytes() == content),
+            not path.exists() or (path.is_file() and _is_the_demos(path.read_bytes(), content)),
             f"{path} exists and is not the demo's. Move it, or choose another --out.",
             OutputError,
         )
     for name, content in contents.items():
-        if not (folder / name).exists():
+        if not (folder / name).exists() or (folder / name).read_bytes() != content:
             write_file(folder / name, content)
 
 
@@ -74,7 +84,7 @@ def run_demo(folder: Path, progress: Progress = silent) -> tuple[list[Outcome], 
     data = folder / DATA
     if not (folder / LOWERED).exists():
         compile(source, data=data).save(folder / LOWERED)
-    exact = compile(source, data=data, method="exact", circuit="sky130")
+    exact = compile(source, data=data, method="exact", circuit="sky130", accelerator=CHIP)
     outcomes = []
 
     def score(name: str, model: LoweredModel) -> None:
@@ -86,6 +96,6 @@ def run_demo(folder: Path, progress: Progress = silent) -> tuple[list[Outcome], 
 
     for name, settings in _OF_THE_PAPER.items():
         score(name, with_method(exact, Method.from_keywords(settings)))
-    score("race", compile(source, data=data, circuit="sky130-race"))
+    score("race", compile(source, data=data, circuit="sky130-race", accelerator=CHIP))
     score("race, retrained", LoweredModel.load(folder / RETRAINED))
     return outcomes, Simulator(exact, calibrate=True).reference_accuracy(data)

@@ -20,6 +20,7 @@ from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.design.spike_time_tables import check_coverage, circuit_with
+from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
 from capmin_compiler.hardware.circuit import Circuit, circuit_of
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.tables.readout_tables import MappingSource, load_readouts
@@ -114,6 +115,7 @@ def compile(
     *,
     data: DataSource | None = None,
     circuit: Circuit | PathLike | None = None,
+    accelerator: AcceleratorSource | None = None,
     mapping: MappingSource | None = None,
     spike_times: PathLike | None = None,
     mean: Normalisation = None,
@@ -130,6 +132,7 @@ def compile(
     given = given_keywords(options, compile, known)
     data_options = DataOptions.from_keywords(given)
     neuron = circuit_of(circuit)
+    chip = accelerator_of(accelerator)
     has_table = spike_times is not None and mapping is None
     request = _options_of(given, neuron, has_table, data is not None)
     table = None
@@ -147,9 +150,10 @@ def compile(
 
     # 2. Lower the graph exactly, and check it against its source.
     file = read_model(model)
-    sources = (*file.paths, *paths_in(data, circuit, mapping, spike_times, data_options.classes))
+    others = (data, circuit, accelerator, mapping, spike_times, data_options.classes)
+    sources = (*file.paths, *paths_in(*others))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
-    front = FrontEnd(file, request, neuron, data_options, mean, std, dump)
+    front = FrontEnd(file, request, neuron, data_options, mean, std, dump, chip)
     front.model.require_layers()
     training = None if data is None else front.model.load_data(data, "train", progress)
     exact = replace(front.checked(training), sources=sources)

@@ -22,6 +22,7 @@ from capmin_compiler.common.version import __version__
 from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model import metadata
@@ -84,7 +85,9 @@ class FrontEnd:
         mean: Normalisation = None,
         std: Normalisation = None,
         dump: Dump | None = None,
+        accelerator: Accelerator | None = None,
     ) -> None:
+        self._accelerator = accelerator
         self._file = file
         self._options = options
         self._circuit = circuit
@@ -107,7 +110,12 @@ class FrontEnd:
         with naming(self._file.name):
             self._found = lower(self._file.proto, self._options.lowering, self._dump, restrictions)
             model = _model_of(
-                self._found, self._file, self._options, self._circuit, self._preprocessing
+                self._found,
+                self._file,
+                self._options,
+                self._circuit,
+                self._preprocessing,
+                self._accelerator,
             )
         self.model = model.with_data_options(self._data_options)
 
@@ -184,6 +192,7 @@ def _model_of(
     options: CompileOptions,
     circuit: NeuronCircuit,
     preprocessing: Preprocessing,
+    accelerator: Accelerator | None,
 ) -> LoweredModel:
     """Build a LoweredModel from the result of the passes, with the binomial prior as histograms."""
     nodes = metadata.layers_of(found.model)
@@ -191,11 +200,16 @@ def _model_of(
     found.model.producer_name = "capminc"
     found.model.producer_version = __version__
     prior = tuple(binomial_prior(options.array_size).tolist())
+    priced = circuit.has_logic or accelerator is not None
     layers = tuple(
         AnalogLayer.of(
-            node, histogram=prior, outputs=outputs, shares=None if first == node.index else first
+            node,
+            histogram=prior,
+            outputs=found.sample_elements[index],
+            inputs=found.sample_inputs[index] if priced else None,
+            shares=None if found.arrays[index] == index else found.arrays[index],
         )
-        for node, outputs, first in zip(nodes, found.sample_elements, found.arrays, strict=True)
+        for index, node in enumerate(nodes)
     )
     design = Design(
         options=options.as_recorded(),
@@ -205,7 +219,8 @@ def _model_of(
             values=found.input_values,
             binary_inputs=None if isinstance(named, bool) else named,
         ),
-        skipped=tuple(_digital(layer, circuit) for layer in found.skipped),
+        skipped=tuple(_digital(layer, priced) for layer in found.skipped),
+        accelerator=accelerator,
     )
     model = LoweredModel(found.model, layers, design, file.name, file.paths)
     for spec in model.inputs:
@@ -213,8 +228,15 @@ def _model_of(
     return model
 
 
-def _digital(layer: SkippedLayer, circuit: NeuronCircuit) -> DigitalLayer:
-    """Return the record of a layer that stays digital, with its work if that can be priced."""
-    priced = layer.macs is not None and circuit.has_logic
-    work = DigitalWork(layer.macs or 0, layer.binary_input, layer.binary_weights)
-    return DigitalLayer(layer.name, layer.op_type, layer.reason, work if priced else None)
+def _digital(layer: SkippedLayer, priced: bool) -> DigitalLayer:
+    """Return the record of a layer that stays digital, with its work if that is to be `priced`."""
+    work = None
+    if priced and layer.size:
+        work = DigitalWork(
+            binary_input=layer.binary_input,
+            binary_weights=layer.binary_weights,
+            input_bits=layer.input_bits,
+            weight_bits=layer.weight_bits,
+            **asdict(layer.size),
+        )
+    return DigitalLayer(layer.name, layer.op_type, layer.reason, work)

@@ -30,10 +30,11 @@ def with_readouts(
     ]
     circuit = model.design.circuit
     noisy = method.sigma or method.offset_sigma or circuit.has_errors("read")
+    placed = model.design.accelerator or circuit.neurons
     return model.with_layers(layers).with_design(
         options=options,
         from_mapping=not setups,
-        draws_in_strips=bool(noisy and (circuit.neurons or circuit.has_errors("neuron"))),
+        draws_in_strips=bool(noisy and (placed or circuit.has_errors("neuron"))),
     )
 
 

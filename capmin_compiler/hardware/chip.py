@@ -28,7 +28,8 @@ class ChipSpec:
 
     Attributes:
         seed: The seed of the chip's errors.
-        channels: The largest number of channels in any layer.
+        channels: The most neurons that can work at once. Without an accelerator, this is the
+            largest number of channels in any layer.
         current_variation: The design's variation of the currents.
         frozen: Whether that variation is drawn once for the chip, instead of for every read.
         calibrated: Whether the chip will be calibrated.

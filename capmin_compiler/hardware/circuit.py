@@ -1,7 +1,6 @@
 """Provides the public `Circuit` class, and loads circuit files and built-in circuits."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cache
@@ -9,16 +8,16 @@ from pathlib import Path
 from typing import Any, Self
 
 from capmin_compiler.common.files import PathLike
-from capmin_compiler.common.formats import CIRCUIT_KEYS, EARLIER_FITS
+from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import to_json
 from capmin_compiler.data.text import read_text
 from capmin_compiler.hardware import neurons
-from capmin_compiler.hardware.keys import keys_of
+from capmin_compiler.hardware.keys import warn_of_units
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, kind_of
 from capmin_compiler.hardware.tables.circuit_files import settings_in
-from capmin_compiler.ops.errors import CapminWarning, OptionError, suggestion
+from capmin_compiler.ops.errors import OptionError, suggestion
 
-BUILT_IN = {path.stem: path for path in sorted(Path(neurons.__file__).parent.glob("*.toml"))}
+BUILT_IN = {path.stem: path for path in sorted(neurons.NETLISTS.glob("*.toml"))}
 
 
 @dataclass(frozen=True, init=False)
@@ -55,10 +54,7 @@ class Circuit:
             changed = with_keys(self.parts, keys, typed=True)
         except OptionError as error:
             raise OptionError(f"{name}: {error}") from error
-        for key, rule in keys_of(changed).items():
-            if keys.get(key) and not rule.usual[0] <= keys[key] <= rule.usual[1]:
-                message = f"the unit of {key} = {keys[key]:g} looks wrong. It is in {rule.unit}."
-                warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=2)
+        warn_of_units(changed, keys, name)
         return type(self)(parts=changed)
 
 
@@ -96,11 +92,18 @@ def built_in(name: str) -> NeuronCircuit:
     return circuit_of(BUILT_IN[name])
 
 
+@cache
+def _earlier_fits(name: str = "*") -> list[NeuronCircuit]:
+    """Return what the built-in circuit of this name, or any, was in earlier releases."""
+    paths = sorted((neurons.NETLISTS / "earlier").glob("*.toml"))
+    return [circuit_of(path) for path in paths if name in ("*", path.name.partition(".")[0])]
+
+
 def is_earlier_fit(keys: dict[str, Any], source: object) -> bool:
     """Return whether `source` names a built-in circuit that had these keys in an older release."""
     if not isinstance(source, str | os.PathLike) or os.path.isfile(source):
         return False
-    return any(keys == to_json(Circuit(**fit).parts) for fit in EARLIER_FITS.get(str(source), ()))
+    return str(source) in BUILT_IN and keys in to_json(_earlier_fits(str(source)))
 
 
 def _located(source: PathLike) -> Path:

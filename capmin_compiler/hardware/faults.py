@@ -5,7 +5,9 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
+from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.keys import fraction
+from capmin_compiler.hardware.placement import Placement
 from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.submac import SubMacLayer
 
@@ -36,10 +38,14 @@ class CellFaults:
             "stuck_on_share and stuck_off_share add up to more than all cells. Lower them.",
         )
 
-    def with_faults(self, layer: _Layer, seed: int) -> _Layer:
+    def with_faults(
+        self, layer: _Layer, seed: int, accelerator: Accelerator | None = None
+    ) -> _Layer:
         """Return the layer with the faults of the chip that has this seed.
 
-        For the same seed, a larger share keeps the faults of a smaller one and adds to them.
+        For the same seed, a larger share keeps the faults of a smaller one and adds to them. On an
+        accelerator, a stuck cell hits every tile that passes through it. Without one, every weight
+        has a cell of its own.
         """
 
         def uniform_draws(purpose: int) -> np.ndarray:
@@ -51,11 +57,15 @@ class CellFaults:
             layer = replace(layer, weights=np.where(flipped, -layer.weights, layer.weights))
         if not (self.stuck_on_share or self.stuck_off_share):
             return layer
-        drawn = uniform_draws(4)
+        if accelerator:
+            drawn = Placement(accelerator, layer).draws(seed, 4, layer.array_size)
+        else:
+            drawn = layer.tiled(uniform_draws(4), idle=np.nan)  # the unused cells do not exist
         on = drawn < self.stuck_on_share
         off = (drawn >= 1 - self.stuck_off_share) & ~on
-        if not (stuck := on | off).any():
+        if not (on | off).any():
             return layer
         products = on * np.int8(self.stuck_products[0]) + off * np.int8(self.stuck_products[1])
-        sums = layer.tiled(products).sum(axis=-1, dtype=np.int64)
+        sums = products.sum(axis=-1, dtype=np.int64)
+        stuck = (on | off).reshape(layer.channels, -1)[:, layer.places]
         return replace(layer, weights=layer.weights * ~stuck, stuck=sums)

@@ -3,12 +3,14 @@
 Each key is a dataclass field. Its unit and range are stated once, in the field's metadata.
 """
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
 
-from capmin_compiler.ops.errors import require
+from capmin_compiler.ops.errors import CapminWarning, require
 
 Drawn = Literal["chip", "neuron", "cell", "read"]
 
@@ -87,3 +89,11 @@ def check_keys(record: Any) -> None:
             (optional and value is None) or within(value, key.least, key.most, key.whole),
             f"{name} is {value!r}. {key.remedy}",
         )
+
+
+def warn_of_units(record: Any, given: Mapping[str, Any], name: object) -> None:
+    """Warn of each given key that lies outside its usual range, and so may be in another unit."""
+    for key, rule in keys_of(record).items():
+        if given.get(key) and not rule.usual[0] <= given[key] <= rule.usual[1]:
+            message = f"the unit of {key} = {given[key]:g} looks wrong. It is in {rule.unit}."
+            warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=3)

@@ -41,10 +41,11 @@ class LogicKeys:
         low_supply_v: A lowered supply voltage for the logic.
         low_supply_share: The share of its usual energy that logic takes at that voltage.
         adder_ps: The delay of a full adder.
+        low_supply_adder_ps: The same delay at `low_supply_v`.
         xnor_um2: The area of an XNOR gate.
         adder_um2: The area of a full adder.
-        input_bits: The width of a digital layer's inputs, unless they are binary.
-        weight_bits: The width of a digital layer's weights, unless they are binary.
+        input_bits: The width of a digital layer's inputs, unless the graph shows that.
+        weight_bits: The width of a digital layer's weights, likewise.
     """
 
     xnor_pj: float | None = number(None, "picojoules", (1e-6, 1), SMALLEST)
@@ -55,6 +56,7 @@ class LogicKeys:
     low_supply_v: float | None = number(None, "volts", (0.1, 20), SMALLEST)
     low_supply_share: float | None = number(None, "shares of the energy", (0.01, 1), most=1)
     adder_ps: float | None = number(None, "picoseconds", (1, 1e5), SMALLEST)
+    low_supply_adder_ps: float | None = number(None, "picoseconds", (1, 1e6), SMALLEST)
     xnor_um2: float | None = number(None, "square micrometres", (1e-3, LARGEST))
     adder_um2: float | None = number(None, "square micrometres", (1e-3, LARGEST))
     input_bits: int = count(8, 64)
@@ -101,9 +103,9 @@ class LogicKeys:
         carry = min(1, sum_bits - value_bits)
         return self._priced(0, value_bits + carry, sum_bits, value_bits / 2 + carry)
 
-    def threshold_pj(self, sum_bits: int) -> float:
-        """Return the energy of comparing a sum with its threshold, at one adder per bit."""
-        return self._priced(adders=sum_bits)
+    def adders_pj(self, bits: int) -> float:
+        """Return the energy of adding two numbers, or of comparing a sum with its threshold."""
+        return self._priced(adders=bits)
 
     def tree_pj(self, size: int, activity: float) -> float:
         """Return the energy of one digital tile's XNOR gates and adder tree.
@@ -114,11 +116,8 @@ class LogicKeys:
         busy = (activity / RANDOM_ACTIVITY) ** self.activity_exponent
         return self._priced(size * activity, tree_adders(size) * busy)
 
-    def multiply_add_pj(self, binary_input: bool, binary_weights: bool) -> float:
+    def multiply_add_pj(self, pairs: int) -> float:
         """Return the energy of one multiply-add, at a gate and an adder for each pair of bits."""
-        pairs = (1 if binary_input else self.input_bits) * (
-            1 if binary_weights else self.weight_bits
-        )
         return self._priced(pairs * RANDOM_ACTIVITY, pairs)
 
     def tree_um2(self, size: int) -> float | None:

@@ -18,6 +18,7 @@ from capmin_compiler.common.records import parse_fields
 from capmin_compiler.hardware.calibration import Calibrator
 from capmin_compiler.hardware.chip import Chip, ChipSpec
 from capmin_compiler.hardware.faults import CellFaults
+from capmin_compiler.hardware.fit_range import FitRange
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, check_keys, count, keys_of, number
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.logic import LogicKeys
@@ -79,16 +80,32 @@ class Sizing:
         latency_ns: The duration of one read, without the reset.
         stored_pj: The energy that the capacitor stores at the threshold, ½·C·Vth².
         charge_cycles: T, the clock cycles that one cell's current takes to reach the threshold.
+        parasitic_pf: The part of `capacitance_pf` that belongs to transistors and wires. It is not
+            drawn as a capacitor, and takes no area of its own.
     """
 
     capacitance_pf: float | None
     latency_ns: float | None
     stored_pj: float | None = None
     charge_cycles: float | None = None
+    parasitic_pf: float = 0.0
 
 
 @dataclass(frozen=True)
-class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_Setup]):
+class ActiveShares:
+    """Says how much of an array takes part in a read. Zeros and padding leave the rest idle.
+
+    Attributes:
+        rows: The share of the rows whose input is not zero.
+        cells: The share of the cells whose input and weight are both not zero.
+    """
+
+    rows: float = 1.0
+    cells: float = 1.0
+
+
+@dataclass(frozen=True)
+class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_Setup]):
     """Describes the circuit that reads an array of cells. Each kind of neuron is a subclass.
 
     Attributes:
@@ -100,6 +117,7 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         reset_pj: The energy of that reset.
         row_pj: The energy of driving one cell's input row for a read.
         clock_pj: The energy of the clocks for a read.
+        pulse_pj: The part of `clock_pj` that times the rows' pulse. A chip's columns share it.
         digital_pj: The energy of adding a read to its sum. Unless 0, it replaces the estimate from
             the standard cells.
         capacitor_ff_per_um2: The capacitance per area.
@@ -114,6 +132,8 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
     times_spikes: ClassVar[bool] = False
     """Whether a reading is a spike time. Only then do σ, T and the drive apply."""
     can_be_calibrated: ClassVar[bool] = False
+    idle_rows_rest: ClassVar[bool] = False
+    """Whether a row whose input is zero gets no pulse, and so takes less energy."""
     adds_parity: ClassVar[bool] = True
     """Whether the parity bit that a level drops from the tile's sum is added back digitally."""
 
@@ -123,6 +143,7 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
     reset_pj: float = number(0.0, "picojoules", (1e-5, 100))
     row_pj: float = number(0.0, "picojoules", (1e-6, 1))
     clock_pj: float = number(0.0, "picojoules", (1e-6, 100))
+    pulse_pj: float = number(0.0, "picojoules", (1e-6, 100))
     digital_pj: float = number(0.0, "picojoules", (1e-5, 100))
     capacitor_ff_per_um2: float = number(
         2.0, "femtofarads per square micrometre", (0.01, 1e3), SMALLEST
@@ -133,6 +154,11 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         check_keys(self)
         self.check_faults()
         self.check_logic()
+        self.check_fit_range()
+        require(
+            self.pulse_pj <= self.clock_pj,
+            "pulse_pj is a part of clock_pj, and exceeds it. Lower it.",
+        )
         require(
             isinstance(self.alternate, bool),
             f"alternate is {self.alternate!r}. Give true or false.",
@@ -184,9 +210,19 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         """
         return setup
 
-    def gates_pj(self, array_size: int) -> dict[str, Numbers | float]:
-        """Return the energies of one read that do not depend on the level, by part."""
-        return {"reset": self.reset_pj, "rows": self.row_pj * array_size, "clocks": self.clock_pj}
+    def area_um2(self, sizing: Sizing) -> float | None:
+        """Return the area of one tile with its neuron, or None if its capacitor is not known."""
+        if sizing.capacitance_pf is None:
+            return None
+        drawn_pf = sizing.capacitance_pf - sizing.parasitic_pf
+        return 1e3 * drawn_pf / self.capacitor_ff_per_um2 + self.neuron_um2
+
+    def gates_pj(self, rows: float) -> dict[str, Numbers | float]:
+        """Return the energies of one read that do not depend on the level, by part.
+
+        `rows` is the number of rows that are driven.
+        """
+        return {"reset": self.reset_pj, "rows": self.row_pj * rows, "clocks": self.clock_pj}
 
     def calibrator(
         self, setup: _Setup, expected: Numbers, histogram: Histogram, latency_ns: float
@@ -283,8 +319,11 @@ class NeuronCircuit(LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_
         """Return the capacitance and latency of a neuron that serves all of these set-ups."""
 
     @abstractmethod
-    def energies_pj(self, setup: _Setup, latency_ns: float) -> dict[str, Numbers | float]:
+    def energies_pj(
+        self, setup: _Setup, latency_ns: float, active: ActiveShares
+    ) -> dict[str, Numbers | float]:
         """Return the energy that the supplies deliver for one read, by part.
 
-        A part that depends on the level is an array with an entry for each level.
+        A part that depends on the level is an array with an entry for each level. A kind whose
+        idle cells draw nothing scales its parts by `active`.
         """

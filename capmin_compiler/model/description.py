@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from capmin_compiler.common.keywords import names_of
 from capmin_compiler.common.records import to_json
+from capmin_compiler.costs.chip_figures import ChipCosts, LayerShare
+from capmin_compiler.costs.counts import LayerCounts
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.neuron_setup import SpikeTiming
 from capmin_compiler.model.design import Design
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.metadata import stored_design, stored_options
+from capmin_compiler.model.pricing import unknown_work
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.runtime.tables import ReadTables
 
@@ -46,6 +50,9 @@ class LayerDescription:
         spike_cycles: The clock cycle in which each level is latched, or None if it never fires.
         trim: The layer's trim setting.
         array: The index of the first layer with these weights, whose array this layer uses.
+        input_density: The share of its inputs that are not zero, if measured. For spikes it is the
+            firing rate.
+        placement: Its counts, energy and time on the accelerator, if there is one.
     """
 
     name: str
@@ -70,6 +77,8 @@ class LayerDescription:
     spike_cycles: list[int | None] | None
     trim: int | None
     array: int
+    input_density: float | None
+    placement: dict[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -82,6 +91,7 @@ class Description:
         costs: The hardware's capacitance, area, latency and energy.
         options: The options of the compilation, as a file stores them.
         format_version: The version of the file format that this design needs.
+        unknown_work: A clause that names the layers whose work is not known, if there are any.
     """
 
     design: Design
@@ -89,6 +99,7 @@ class Description:
     costs: Costs
     options: dict[str, Any]
     format_version: int
+    unknown_work: str | None
 
     @property
     def is_untimed(self) -> bool:
@@ -119,15 +130,22 @@ class Description:
         known = None if design.from_mapping else not design.options.lacks_a_circuit
         parts = (
             *("circuit", "preprocessing", "calibration_samples", "search", "retraining"),
-            *("classes", "score", "label_column", "measure", "skipped"),
+            *("classes", "score", "label_column", "measure"),
         )
+        chip = self.costs.chip
+        shares = chip.skipped if chip else [LayerShare()] * len(design.skipped)
         return {
             "format_version": self.format_version,
             "method": self.label,
             "options": self.options,
             **{name: to_json(getattr(design, name)) for name in parts},
+            "skipped": [
+                to_json(layer) | share.to_json()
+                for layer, share in zip(design.skipped, shares, strict=True)
+            ],
             "layers": to_json(self.layers),
             "hardware": self.costs.flat() | {"drive": drive, "circuit_known": known},
+            "accelerator": chip and chip.to_json(),
         }
 
 
@@ -139,7 +157,15 @@ def _worst_diagonal(readout: Readout, timing: SpikeTiming | None) -> float:
     return float(probabilities[low : high + 1].min())
 
 
-def _layer(layer: AnalogLayer) -> LayerDescription:
+def _placement(index: int, chip: ChipCosts | None) -> dict[str, Any] | None:
+    """Return a layer's counts, energy and time on the chip. Those that are unknown are None."""
+    if chip is None:
+        return None
+    counts = to_json(chip.counts[index]) or dict.fromkeys(names_of(LayerCounts))
+    return counts | chip.layers[index].to_json()
+
+
+def _layer(layer: AnalogLayer, chip: ChipCosts | None) -> LayerDescription:
     """Return the description of one analog layer."""
     readout = layer.readout
     low, high = readout.clip
@@ -169,11 +195,14 @@ def _layer(layer: AnalogLayer) -> LayerDescription:
         spike_cycles=timing.spike_cycles if timing else None,
         array=layer.array,
         trim=timing.trim if timing else None,
+        input_density=layer.density,
+        placement=_placement(layer.index, chip),
     )
 
 
 def describe(layers: Sequence[AnalogLayer], design: Design, costs: Costs) -> Description:
     """Return the description of a model with these layers, design and costs."""
-    described = list(map(_layer, layers))
+    described = [_layer(layer, costs.chip) for layer in layers]
     version, _ = stored_design(design, layers, costs)
-    return Description(design, described, costs, stored_options(design, layers), version)
+    options = stored_options(design, layers)
+    return Description(design, described, costs, options, version, unknown_work(layers, design))

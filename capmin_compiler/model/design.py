@@ -7,6 +7,7 @@ from typing import Self
 from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.options import CompileOptions, Measure
 
@@ -19,7 +20,8 @@ class DigitalLayer:
         name: The layer's name.
         op_type: Its ONNX op, such as "Conv".
         reason: Why it was not lowered.
-        work: Its multiply-adds, if their number is known and the circuit prices digital logic.
+        work: Its multiply-adds. They are recorded if their number is known, and if the circuit
+            prices digital logic or there is an accelerator.
     """
 
     name: str
@@ -147,6 +149,8 @@ class Design:
         draws_in_strips: Whether its chips draw their read noise in strips of images, as
             ops/draws.py defines. That is faster. Files that predate it keep their own draws.
         measure: "accuracy" or "r2". None infers it from the output and the labels.
+        accelerator: The chip that the layers are placed on. Without one, only the computation is
+            priced, and the circuit's `neurons` says which neuron reads a tile.
     """
 
     options: CompileOptions
@@ -162,3 +166,4 @@ class Design:
     label_column: str | None = None
     draws_in_strips: bool = False
     measure: Measure | None = None
+    accelerator: Accelerator | None = None

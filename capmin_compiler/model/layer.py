@@ -3,6 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import numpy as np
+
+from capmin_compiler.hardware.neuron_circuit import ActiveShares
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.ops.submac import SubMacLayer
 
@@ -19,7 +22,10 @@ class AnalogLayer(SubMacLayer):
         source_scale: The source model's scale of each channel, if tuning has changed `scale`.
         source_bias: The same for `bias`.
         activity: The share of the inputs that differ from the read before. It is measured only
-            for a circuit that prices digital logic.
+            for a circuit that prices digital logic, as are the next three.
+        inputs: The number of elements in the input of one sample.
+        density: The share of those elements that are not zero. For spikes it is the firing rate.
+        unpadded: The share of a window's inputs that lie in the image and not in its padding.
     """
 
     histogram: tuple[float, ...]
@@ -28,6 +34,9 @@ class AnalogLayer(SubMacLayer):
     source_scale: tuple[float, ...] | None = None
     source_bias: tuple[float, ...] | None = None
     activity: float | None = None
+    inputs: int | None = None
+    density: float | None = None
+    unpadded: float | None = None
 
     @classmethod
     def of(cls, layer: SubMacLayer, **known: Any) -> Self:
@@ -43,3 +52,12 @@ class AnalogLayer(SubMacLayer):
     def sub_macs(self) -> int | None:
         """Return the number of reads for one sample."""
         return None if self.outputs is None else self.outputs * self.tiles
+
+    @property
+    def active_shares(self) -> ActiveShares:
+        """Return how much of an array takes part in a mean read. It is all, unless measured."""
+        if self.density is None:
+            return ActiveShares()
+        filled = self.reduction_length / (self.tiles * self.array_size)
+        rows = self.density * (self.unpadded or 1) * filled
+        return ActiveShares(rows, rows * np.count_nonzero(self.weights) / self.weights.size)

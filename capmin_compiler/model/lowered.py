@@ -12,18 +12,17 @@ from typing import Any, Self
 import numpy as np
 from onnx import ModelProto, helper
 
-from capmin_compiler.common.files import PathLike, check_output, write_file
+from capmin_compiler.common.files import PathLike, check_output, paths_in, write_file
 from capmin_compiler.common.notebook import ShownInNotebooks
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
-from capmin_compiler.costs.energy import LayerWork
-from capmin_compiler.costs.summary import Costs, costs_of
+from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.labels import listed, read_classes
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
+from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
 from capmin_compiler.hardware.levels import Histogram
-from capmin_compiler.hardware.logic import RANDOM_ACTIVITY
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.model import metadata
 from capmin_compiler.model.description import Description, describe
@@ -31,6 +30,7 @@ from capmin_compiler.model.design import Design
 from capmin_compiler.model.graph_checks import check_structure
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, read_model
+from capmin_compiler.model.pricing import costs_of_model
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, require, suggestion
@@ -39,7 +39,6 @@ from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import DataOptions
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
-from capmin_compiler.runtime.tables import ReadTables
 
 _log = logging.getLogger(__name__)
 
@@ -48,8 +47,8 @@ _log = logging.getLogger(__name__)
 class LoweredModel(ShownInNotebooks):
     """Holds a compiled network: its graph, its analog layers and its design.
 
-    `compile` returns one. Its public methods are `load`, `save`, `to_onnx` and `describe`, and the
-    others are for use within capminc.
+    `compile` returns one. Its public methods are `load`, `save`, `to_onnx`, `describe` and
+    `placed_on`, and the others are for use within capminc.
 
     Attributes:
         structure: The ONNX graph. Where its nodes or metadata differ from `layers` and `design`,
@@ -112,22 +111,7 @@ class LoweredModel(ShownInNotebooks):
     @cached_property
     def costs(self) -> Costs:
         """Return the capacitance, area, latency and energy of the model's hardware."""
-        loads = []
-        for layer in self.layers:
-            histogram = np.array(layer.histogram)
-            load = LayerWork(layer.setup, histogram, layer.channels, layer.tiles, layer.positions)
-            if self.design.circuit.has_logic:
-                tables = ReadTables.of(layer.readout)
-                load = replace(
-                    load,
-                    readings=len(np.unique(tables.codes)),
-                    value_bits=tables.value_bits,
-                    activity=RANDOM_ACTIVITY if layer.activity is None else layer.activity,
-                    filled=layer.reduction_length / (layer.tiles * layer.array_size),
-                )
-            loads.append(load)
-        digital = [layer.work for layer in self.design.skipped]
-        return costs_of(loads, digital, self.design.circuit, self.design.options.array_size)
+        return costs_of_model(self.layers, self.design)
 
     @property
     def setups(self) -> list[NeuronSetup]:
@@ -157,6 +141,13 @@ class LoweredModel(ShownInNotebooks):
     def with_design(self, **changes: Any) -> Self:
         """Return the model with these fields of its design replaced."""
         return replace(self, design=replace(self.design, **changes))
+
+    def placed_on(self, accelerator: AcceleratorSource | None) -> Self:
+        """Return the model on another accelerator. None leaves it on its own."""
+        if accelerator is None:
+            return self
+        model = self.with_design(accelerator=accelerator_of(accelerator))
+        return replace(model, sources=(*self.sources, *paths_in(accelerator)))
 
     @property
     def inputs(self) -> list[InputSpec]:

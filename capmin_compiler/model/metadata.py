@@ -50,6 +50,9 @@ class StoredLayer:
     source_bias: tuple[float, ...] | None = None
     array: int | None = None
     activity: float | None = None
+    inputs: int | None = None
+    density: float | None = None
+    unpadded: float | None = None
 
     @classmethod
     def of(cls, layer: AnalogLayer) -> Self:
@@ -62,6 +65,9 @@ class StoredLayer:
             source_bias=layer.source_bias,
             array=layer.shares,
             activity=layer.activity,
+            inputs=layer.inputs,
+            density=layer.density,
+            unpadded=layer.unpadded,
         )
 
     def joined_with(self, node: SubMacLayer, circuit: NeuronCircuit) -> AnalogLayer:
@@ -75,6 +81,9 @@ class StoredLayer:
             source_bias=self.source_bias,
             shares=self.array,
             activity=self.activity,
+            inputs=self.inputs,
+            density=self.density,
+            unpadded=self.unpadded,
         )
 
 

@@ -1,18 +1,35 @@
-"""Lays out a table for a terminal of 80 columns, without ever breaking a number."""
+"""Defines `Table`, and lays one out for a terminal of 80 columns without breaking a number."""
 
 import re
+from dataclasses import dataclass
 from itertools import zip_longest
 
 from rich.cells import cell_len, chop_cells
 
 from capmin_compiler.common.text import printable
-from capmin_compiler.reports.tables import Table
 
 WIDTH = 80
 
 _GAP = "  "
 _NARROWEST_PROSE = 30
 _WIDEST_NAME = 44
+
+
+@dataclass(frozen=True)
+class Table:
+    """Holds a table whose cells are already formatted as text.
+
+    Attributes:
+        title: The line above the table.
+        header: The heading of each column.
+        rows: The cells, row by row.
+        text_columns: How many leading columns hold text. The others hold numbers.
+    """
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1
 
 
 def _wrapped(text: str, width: int) -> list[str]:

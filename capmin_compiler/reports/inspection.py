@@ -11,6 +11,7 @@ from capmin_compiler.common.keywords import given_keywords, names_of
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.readouts import with_method
+from capmin_compiler.hardware.accelerator import Accelerator, AcceleratorSource, accelerator_of
 from capmin_compiler.hardware.circuit import circuit_of
 from capmin_compiler.hardware.tables.readout_tables import to_csv, to_npy
 from capmin_compiler.model import metadata
@@ -49,7 +50,9 @@ class Inspection:
         return self.description.to_json() | {"lowered": self.was_lowered} | extra
 
 
-def _open(source: LoweredModel | ModelSource) -> tuple[LoweredModel, bool]:
+def _open(
+    source: LoweredModel | ModelSource, accelerator: Accelerator | None
+) -> tuple[LoweredModel, bool]:
     """Return the lowered model, and whether it was lowered already.
 
     A source model is lowered here with the default options.
@@ -62,7 +65,9 @@ def _open(source: LoweredModel | ModelSource) -> tuple[LoweredModel, bool]:
     from capmin_compiler.design.lowering import FrontEnd  # the passes are slow to import
 
     options = CompileOptions()
-    model = FrontEnd(file, options, circuit_of(None), DataOptions()).checked()
+    model = FrontEnd(
+        file, options, circuit_of(None), DataOptions(), accelerator=accelerator
+    ).checked()
     return (with_method(model, options.method) if model.layers else model), False
 
 
@@ -93,6 +98,7 @@ def inspect_model(
     model: LoweredModel | ModelSource,
     *,
     data: DataSource | None = None,
+    accelerator: AcceleratorSource | None = None,
     layer: str | None = None,
     html: PathLike | None = None,
     p_map: PathLike | None = None,
@@ -105,9 +111,12 @@ def inspect_model(
 ) -> Inspection:
     """Describe a model's layers and hardware. The options are the flags of `capminc inspect`."""
     given = given_keywords(data_options, inspect_model, names_of(DataOptions))
-    opened, was_lowered = _open(model)
+    opened, was_lowered = _open(model, accelerator_of(accelerator))
     job = Job.open(
-        opened, DataOptions.from_keywords(given), EngineOptions(backend, threads), progress
+        opened.placed_on(accelerator),
+        DataOptions.from_keywords(given),
+        EngineOptions(backend, threads),
+        progress,
     )
     lowered = job.model
     inputs = [*lowered.sources, *paths_in(data)]

@@ -15,11 +15,14 @@ from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
 from capmin_compiler.hardware.neurons.threshold_setup import ThresholdSetup
+from capmin_compiler.hardware.placement import Placement
 from capmin_compiler.model.description import LayerDescription
+from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import require
 from capmin_compiler.ops.readout import DRAWS
+from capmin_compiler.reports.chip_plots import energy_and_area, placement_figure
 from capmin_compiler.reports.drawing import draw
 from capmin_compiler.reports.energy import stacked_bars
 from capmin_compiler.reports.notes import PRIOR, conclusions, notes
@@ -197,10 +200,12 @@ def plot_layer(lowered: LoweredModel | ModelSource, layer: str) -> Figure:
 def plot_energy(lowered: LoweredModel | ModelSource) -> Figure:
     """Return a figure of the energy of one inference, split into its parts.
 
-    It shows the design beside the baseline and the digital reference design, which is the same
-    network built from XNORs and adders.
+    It shows the design beside the same network built from XNORs and adders. With an accelerator it
+    shows the whole chip, and its area too. Without one it shows the computation alone.
     """
     model = LoweredModel.of(lowered)
+    if model.costs.chip and model.costs.chip.designs:
+        return energy_and_area(model.costs.chip)
     require(
         bars := breakdowns(model.costs),
         f"{model.name}: an inference has no total. Compile a model of fixed shapes with a circuit"
@@ -227,14 +232,22 @@ def export_figures(
     return written
 
 
+def _placed(layer: AnalogLayer, model: LoweredModel) -> str | None:
+    """Return the picture of a layer's placement, if it has one that no earlier layer showed."""
+    if model.design.accelerator is None or layer.shares is not None:
+        return None
+    figure = placement_figure(Placement(model.design.accelerator, layer))
+    return data_url(figure_bytes(figure, "svg"))
+
+
 def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
     """Return the HTML page about a model. `attribution` adds each layer's effect on accuracy."""
     description = model.description()
     source = PRIOR
     layers = [
-        (level_table(layer), data_url(figure_bytes(figure, "svg")))
-        for layer, figure in zip(
-            description.layers, _figures(model, range(len(model.layers))), strict=True
+        (level_table(described), data_url(figure_bytes(figure, "svg")), _placed(layer, model))
+        for layer, described, figure in zip(
+            model.layers, description.layers, _figures(model, range(len(model.layers))), strict=True
         )
     ]
     if samples := model.design.calibration_samples:

@@ -2,9 +2,10 @@
 
 from capmin_compiler.common.text import TITLES, percent
 from capmin_compiler.model.lowered import LoweredModel
+from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.notes import conclusions, notes
 from capmin_compiler.reports.pages import render
-from capmin_compiler.reports.tables import Table, condition_table, summary_tables
+from capmin_compiler.reports.tables import condition_table, summary_tables
 from capmin_compiler.simulation.evaluation import Evaluation
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from capmin_compiler.common.text import TITLES, percent, quantity
+from capmin_compiler.costs.chip_figures import ChipCosts
 from capmin_compiler.costs.summary import Costs
-from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.design import Design, SearchResult
@@ -14,10 +14,14 @@ from capmin_compiler.simulation.evaluation import Evaluation
 
 PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
 NO_LOGIC = "The circuit prices no logic, so there is no digital design. Use --circuit sky130."
-NOT_COUNTED = "Not counted: memories, wires, leakage and more. See docs/hardware.md, under Costs."
 COMPUTATION_ONLY = (
-    "These energies count computation only. With memories and wires, we estimate that the race"
-    " neuron's gain on VGG3 falls from 2.4× to between 1.1× and 1.8×."
+    "These energies count computation only, and on a whole chip the memories can take far more."
+    " Add --accelerator streaming or resident to count them."
+)
+NOT_COUNTED = (
+    "Not counted: control, the clock tree, supply converters, pads, pooling and layout. A layout"
+    " would raise the energy of logic by about 1.5×, and the neuron's by perhaps 1.3×. See"
+    " docs/accelerator.md."
 )
 
 
@@ -26,12 +30,43 @@ def no_known_circuit(drive: str) -> str:
     return f"No circuit is known for the {drive} drive. The direct drive needs nothing extra."
 
 
-def not_counted(circuit: NeuronCircuit) -> list[str]:
-    """Return sentences that say which costs this circuit's estimates leave out."""
+def not_counted(design: Design) -> list[str]:
+    """Return sentences that say which costs this design's estimates leave out."""
+    circuit = design.circuit
     keys = ("comparator_uw", "reset_ns", "row_pj", "neuron_um2")
     unset = ", ".join(key for key in keys if not getattr(circuit, key, True))
     found = [f"These count as 0 until the circuit sets them: {unset}."] * bool(unset)
-    return [NO_LOGIC] * (not circuit.has_logic) + [*found, NOT_COUNTED]
+    if not circuit.has_logic:
+        found.insert(0, NO_LOGIC)
+    if design.accelerator:
+        return [*found, NOT_COUNTED]
+    neurons = f"{circuit.neurons:,} neurons" if circuit.neurons else "a neuron for every tile"
+    return [
+        *found,
+        f"The time is for {neurons}, and leaves out the digital layers. Memories, wires and leakage"
+        " are not counted. --accelerator counts all of these.",
+    ]
+
+
+def _less_or_more(own: float, other: float) -> str:
+    """Return how an energy compares with another, such as "1.20× less"."""
+    return f"{max(own / other, other / own):.2f}× {'less' if own < other else 'more'}"
+
+
+def _against_logic_on_chip(chip: ChipCosts, low_supply_v: float | None) -> str:
+    """Return sentences that compare the design's energy with each digital design's on its chip."""
+    own, *others = chip.designs.items()
+
+    def compared(key: str) -> str:
+        energy = getattr(own[1], key)
+        pairs = ((name, getattr(one, key)) for name, one in others)
+        return " and ".join(f"{_less_or_more(energy, pj)} than {name}" for name, pj in pairs)
+
+    text = f"Its energy on that chip is {compared('energy_per_inference_pj')}."
+    if own[1].low_supply_energy_per_inference_pj:
+        at_low_supply = compared("low_supply_energy_per_inference_pj")
+        text += f" With all logic at {low_supply_v:g} V, it is {at_low_supply}."
+    return text
 
 
 def against_digital(costs: Costs) -> str | None:
@@ -42,6 +77,9 @@ def against_digital(costs: Costs) -> str | None:
     """
     if (gain := costs.gain_over_digital) is None:
         return None
+    if costs.chip and costs.chip.own.energy_per_inference_pj:
+        text = _against_logic_on_chip(costs.chip, costs.low_supply_v)
+        return text if gain > 1 else f"Digital logic wins. {text}"
     unit = "an inference" if costs.whole.total_energy_per_inference_pj else "a tile"
     what = f"the computation of {unit}"
     if gain <= 1:
@@ -53,9 +91,7 @@ def against_digital(costs: Costs) -> str | None:
     )
     if not (own and digital):
         return f"{text}."
-    side = "less" if own < digital else "more"
-    ratio = max(own / digital, digital / own)
-    return f"{text}, and {ratio:.2f}× {side} with all logic at {costs.low_supply_v:g} V."
+    return f"{text}, and {_less_or_more(own, digital)} with all logic at {costs.low_supply_v:g} V."
 
 
 def conditions_text(scenario: Scenario) -> str:
@@ -102,7 +138,14 @@ def conclusions(model: Description) -> list[str]:
     found = list[str]()
     if not model.layers:
         return []
-    if costs.capacitance_pf and costs.supply_energy_pj:
+    if costs.chip and (energy_pj := costs.chip.own.energy_per_inference_pj):
+        own = costs.chip.own
+        found.append(
+            f"On {costs.chip.accelerator.summary}, an inference takes"
+            f" {quantity(energy_pj / 1e3, 'nJ')} and {quantity(own.latency_us, 'µs')}, in"
+            f" {quantity(own.area_mm2, 'mm²')}."
+        )
+    elif costs.capacitance_pf and costs.supply_energy_pj:
         found.append(
             f"A neuron needs {quantity(costs.capacitance_pf, 'pF')}, and"
             f" {quantity(costs.supply_energy_pj, 'pJ')} for a read."
@@ -112,7 +155,11 @@ def conclusions(model: Description) -> list[str]:
     if search and search.minimised == "energy" and (costs.gain_over_digital or 2) <= 1:
         found.insert(0, "No design within the budget beats the digital design.")
     if comparison := against_digital(costs):
-        found += [comparison, COMPUTATION_ONLY]
+        found.append(comparison)
+        if not costs.chip:
+            found.append(COMPUTATION_ONLY)
+    if reason := (costs.chip.no_total_because if costs.chip else None):
+        found.append(f"The chip has no total, because {reason}.")
     return found + (_search_notes(search, model.design) if search else [])
 
 
@@ -122,9 +169,19 @@ def notes(model: Description) -> list[str]:
     design = model.design
     if not model.layers:
         return []
-    if model.costs.whole.tile_energy_pj and not model.costs.whole.energy_breakdown_pj:
+    chip = model.costs.chip
+    if model.costs.whole.tile_energy_pj and model.unknown_work and not chip:
+        found.append(f"An inference has no total, because {model.unknown_work}.")
+    if chip and chip.unused_neurons:
         found.append(
-            "An inference has no total, since a layer's size is not known. Fix the shapes."
+            f"{chip.unused_neurons:,} of the chip's {chip.neurons:,} neurons are never used. Fewer"
+            " columns or a lower stack would save their area."
+        )
+    widest = max(layer.weight_shape[0] for layer in model.layers)
+    if not chip and (neurons := design.circuit.neurons or 0) > widest:
+        found.append(
+            f"{neurons - widest:,} of the circuit's {neurons:,} neurons are never used, because no"
+            f" layer has more than {widest:,} channels."
         )
     if design.search and (accuracy := design.search.unclipped_accuracy) is not None:
         found.append(f"The exact model scores {accuracy:.1%} on up to 512 training samples.")
@@ -148,7 +205,7 @@ def notes(model: Description) -> list[str]:
         calibrate = " --calibrate" * design.circuit.can_be_calibrated
         found.append(f"Its chips differ: run --repeats N{calibrate} --budget P gives the yield.")
         found += filter(None, [could_alternate(model.layers)])
-    return [*found, *not_counted(design.circuit)]
+    return [*found, *not_counted(design)]
 
 
 def evaluation_lines(result: Evaluation) -> list[str]:

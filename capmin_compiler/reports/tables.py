@@ -1,7 +1,6 @@
 """Builds the tables about a lowered model. Cells are text, for both the terminal and HTML."""
 
 import statistics
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +9,8 @@ from capmin_compiler.common.text import in_thousands, percent, quantity
 from capmin_compiler.costs.energy import PARTS, Breakdown
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.model.description import Description, LayerDescription
+from capmin_compiler.reports.chip_tables import chip_tables
+from capmin_compiler.reports.columns import Table
 
 if TYPE_CHECKING:
     from capmin_compiler.simulation.attribution import Attribution
@@ -17,23 +18,8 @@ if TYPE_CHECKING:
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _BAR_COUNT = 11
-
-
-@dataclass(frozen=True)
-class Table:
-    """Holds a table whose cells are already formatted as text.
-
-    Attributes:
-        title: The line above the table.
-        header: The heading of each column.
-        rows: The cells, row by row.
-        text_columns: How many leading columns hold text. The others hold numbers.
-    """
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    text_columns: int = 1
+_SPARSE = 0.99
+"""If fewer of a layer's inputs than this share are non-zero, the table gives that share."""
 
 
 def _sparkline(histogram: tuple[float, ...]) -> str:
@@ -68,6 +54,12 @@ def layer_table(model: Description) -> Table:
     header.append("worst diag.")
     if model.is_untimed:  # such a readout keeps no range of levels, so drop those columns
         header, *rows = ([*row[:4], row[6]] for row in (header, *rows))
+    if any(
+        layer.input_density is not None and layer.input_density < _SPARSE for layer in model.layers
+    ):
+        header.append("firing rate")
+        for row, layer in zip(rows, model.layers, strict=True):
+            row.append(percent(layer.input_density))
     return Table(f"Analog layers ({model.label})", header, rows, 2)
 
 
@@ -108,7 +100,7 @@ def hardware_table(model: Description) -> Table:
         ("supply energy per inference", "supply_energy_per_inference_pj", "nJ"),
         ("  with sums, digital layers", "total_energy_per_inference_pj", "nJ"),
         (low, "low_supply_total_energy_per_inference_pj", "nJ"),
-        ("latency per inference", "latency_per_inference_ns", "µs"),
+        ("time of the analog layers", "latency_per_inference_ns", "µs"),
     ]
     rows = []
     for label, key, unit in figures:
@@ -124,7 +116,7 @@ def hardware_table(model: Description) -> Table:
         f"baseline (k = {model.design.options.array_size})",
         "digital design",
     ]
-    return Table("Hardware, from the circuit model", header[: 1 + len(prefixes)], rows)
+    return Table("The computation alone, from the circuit model", header[: 1 + len(prefixes)], rows)
 
 
 def breakdowns(costs: Costs) -> list[tuple[str, Breakdown]]:
@@ -147,7 +139,9 @@ def breakdown_table(costs: Costs) -> Table:
         [part.replace("_", " "), *(quantity(getattr(x, part) / 1e3, "nJ") for _, x in found)]
         for part in (PARTS if found else ())
     ]
-    return Table("An inference, by part", ["", *(name for name, _ in found)], rows)
+    return Table(
+        "The computation of an inference, by part", ["", *(name for name, _ in found)], rows
+    )
 
 
 def attribution_table(model: Description, found: "Attribution") -> Table:
@@ -208,7 +202,9 @@ def summary_tables(model: Description, attribution: "Attribution | None" = None)
     """Return the tables that summarise a model, leaving out the empty ones."""
     tables = [layer_table(model), digital_table(model)]
     if model.layers:
-        tables += [hardware_table(model), breakdown_table(model.costs)]
+        tables = [*chip_tables(model), *tables, hardware_table(model)]
+        if not model.costs.chip:
+            tables.append(breakdown_table(model.costs))
     if attribution:
         tables.append(attribution_table(model, attribution))
     return [table for table in tables if table.rows]

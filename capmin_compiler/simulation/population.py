@@ -13,10 +13,12 @@ from typing import Self
 import numpy as np
 
 from capmin_compiler.hardware.calibration import Calibrator, read_chip
-from capmin_compiler.hardware.chip import Chip, ChipSpec
+from capmin_compiler.hardware.chip import POOLED_NEURONS, Chip, ChipSpec
 from capmin_compiler.hardware.faults import CellFaults
+from capmin_compiler.hardware.levels import Integers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
+from capmin_compiler.hardware.placement import Placement
 from capmin_compiler.hardware.variation import NOMINAL, Condition, CurrentVariation
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.lowered import LoweredModel
@@ -92,6 +94,22 @@ class ChipPopulation:
         """Return the circuit that is simulated: `other_circuit`, or else the design's own."""
         return self.other_circuit or self.model.design.circuit
 
+    @property
+    def _neurons_in_use(self) -> int | None:
+        """Return how many neurons of the accelerator are simulated, or None without one."""
+        if not (accelerator := self.model.design.accelerator):
+            return None
+        if accelerator.resident:
+            return POOLED_NEURONS
+        return min(accelerator.columns * accelerator.stack, POOLED_NEURONS)
+
+    @cached_property
+    def _placed_circuit(self) -> NeuronCircuit:
+        """Return the circuit with the accelerator's number of neurons, if there is one."""
+        if not (accelerator := self.model.design.accelerator):
+            return self.circuit
+        return replace(self.circuit, neurons=None if accelerator.resident else self._neurons_in_use)
+
     @cached_property
     def _setups(self) -> list[NeuronSetup]:
         """Return each layer's neuron set-up, carried over to the circuit that is simulated."""
@@ -115,7 +133,7 @@ class ChipPopulation:
         changed = (
             self.scenario.calibrate or self._other_neurons or self.chip_factory or self._drifts
         )
-        plain = self.circuit.needs_no_chips(self.scenario.variation == "chip")
+        plain = self._placed_circuit.needs_no_chips(self.scenario.variation == "chip")
         return self.model.design.from_mapping or (plain and not changed)
 
     @property
@@ -163,12 +181,13 @@ class ChipPopulation:
         """
         model = self.model
         method = self.model.design.options.method
+        accelerator = self.model.design.accelerator
         if self.circuit.has_errors("cell"):
-            faulty = (self.circuit.with_faults(layer, seed) for layer in model.layers)
+            faulty = (self.circuit.with_faults(layer, seed, accelerator) for layer in model.layers)
             model = replace(model, layers=tuple(faulty))
         if self._as_stored:
             return [model], Noise(seed, self.scenario.variation)
-        channels = max(layer.channels for layer in model.layers)
+        channels = self._neurons_in_use or max(layer.channels for layer in model.layers)
         current_variation = CurrentVariation(method.sigma, method.offset_sigma)
         spec = ChipSpec(
             seed,
@@ -177,7 +196,7 @@ class ChipPopulation:
             self.scenario.variation == "chip",
             self.scenario.calibrate,
         )
-        chip = (self.chip_factory or self.circuit.chip)(spec)
+        chip = (self.chip_factory or self._placed_circuit.chip)(spec)
         by_layer = [self._on_chip(layer, chip, seed) for layer in model.layers]
         models = [replace(model, layers=layers) for layers in zip(*by_layer, strict=True)]
         return models, Noise(seed, "read" if chip.by_neuron else self.scenario.variation)
@@ -190,10 +209,7 @@ class ChipPopulation:
         """
         setup = self._setups[layer.index]
         rng = np.random.default_rng([seed, 2, layer.array])
-        if self.circuit.neurons:
-            assignment = np.arange(layer.channels)[:, None] % chip.size
-        else:
-            assignment = rng.integers(chip.size, size=(layer.channels, layer.tiles))
+        assignment = self._assignment(layer, chip, seed, rng)
         settings = None
         values = np.array([setup.values])
         if self.scenario.calibrate:
@@ -201,7 +217,7 @@ class ChipPopulation:
                 partial(read_chip, chip, setup, rng),
                 chip.size,
                 self.circuit.trim_settings,
-                own_tables=self.circuit.neurons is not None,
+                own_tables=self._placed_circuit.neurons is not None,
             )
             settings = calibration.settings
             values = calibration.values
@@ -212,6 +228,23 @@ class ChipPopulation:
         style = chip.by_sum, self.model.design.draws_in_strips
         tables = (ChipReadouts.of(p_maps, values, assignment, *style) for p_maps in found)
         return [replace(layer, neurons=neurons) for neurons in tables]
+
+    def _assignment(
+        self, layer: AnalogLayer, chip: Chip, seed: int, rng: np.random.Generator
+    ) -> Integers:
+        """Return which of the chip's simulated neurons reads each tile, as [channel, tile].
+
+        If an accelerator has more neurons than are simulated, each of them takes the errors of a
+        simulated one at random, and keeps them in every layer.
+        """
+        if accelerator := self.model.design.accelerator:
+            placement = Placement(accelerator, layer)
+            if accelerator.resident or accelerator.columns * accelerator.stack > chip.size:
+                return np.asarray(placement.draws(seed, 5, 1)[..., 0] * chip.size, np.int64)
+            return placement.neurons()
+        if self.circuit.neurons:
+            return np.arange(layer.channels)[:, None] % chip.size
+        return rng.integers(chip.size, size=(layer.channels, layer.tiles))
 
     def _calibrator(self, layer: AnalogLayer) -> Calibrator:
         """Return a layer's calibrator, which knows only the circuit of the design."""

@@ -16,6 +16,7 @@ from capmin_compiler.common.keywords import given_keywords, names_of
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.outputs import saving_outputs
 from capmin_compiler.data.sources import DataSource
+from capmin_compiler.hardware.accelerator import AcceleratorSource
 from capmin_compiler.hardware.circuit import Circuit
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
@@ -37,8 +38,9 @@ class Simulator:
 
     `backend` is auto, cpu, triton or reference. It, `threads`, `batch_size`, `device` and `fuse`
     change the speed and never the result. `circuit` puts the design on another circuit: give a
-    whole `Circuit`, or a file or dict of the keys to replace. `data_options` are flags such as
-    `input_range`, and replace those that the model remembers.
+    whole `Circuit`, or a file or dict of the keys to replace. `accelerator` puts it on another
+    chip. `data_options` are flags such as `input_range`, and replace those that the model
+    remembers.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Simulator:
         device: int | None = None,
         fuse: bool = True,
         circuit: Circuit | PathLike | Mapping[str, Any] | None = None,
+        accelerator: AcceleratorSource | None = None,
         calibrate: bool = False,
         temperature: ArrayLike | None = None,
         supply: ArrayLike | None = None,
@@ -59,9 +62,10 @@ class Simulator:
     ) -> None:
         given = given_keywords(data_options, Simulator, names_of(DataOptions))
         engine_options = EngineOptions(backend, threads, batch_size, device, fuse)
-        self._job = Job.open(model, DataOptions.from_keywords(given), engine_options, progress)
+        placed = LoweredModel.of(model).placed_on(accelerator)
+        self._job = Job.open(placed, DataOptions.from_keywords(given), engine_options, progress)
         self.model = self._job.model
-        self._input_files = paths_in(model, circuit, given.get("classes"))
+        self._input_files = paths_in(model, circuit, accelerator, given.get("classes"))
         if circuit is not None and not isinstance(circuit, Circuit):
             circuit = Circuit(parts=self.model.design.circuit).with_keys(circuit)
         scenario = Scenario().with_keywords(

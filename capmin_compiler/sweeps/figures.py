@@ -129,10 +129,8 @@ def _log_axis(axes: Any, label: str) -> None:
 
 def _energy(point: Point) -> float | None:
     """Return the energy in the unit of the axis: nJ for an inference, or else pJ for a read."""
-    return (
-        in_thousands(point.costs.whole.total_energy_per_inference_pj)
-        or point.costs.fullest_energy_pj
-    )
+    energy = point.costs.fullest_energy_pj
+    return in_thousands(energy) if point.costs.whole.total_energy_per_inference_pj else energy
 
 
 def _energy_axis(axes: Any, costs: Costs) -> None:
@@ -143,7 +141,11 @@ def _energy_axis(axes: Any, costs: Costs) -> None:
     digital = costs.digital_whole
     label = _ENERGY
     lines = [digital.tile_energy_pj, digital.low_supply_tile_energy_pj]
-    if digital.total_energy_per_inference_pj:
+    if costs.chip and (logic := costs.chip.exact).energy_per_inference_pj:
+        on_chip = logic.energy_per_inference_pj, logic.low_supply_energy_per_inference_pj
+        lines = list(map(in_thousands, on_chip))
+        label = "energy of the whole chip (nJ an inference)"
+    elif digital.total_energy_per_inference_pj:
         totals = (
             digital.total_energy_per_inference_pj,
             digital.low_supply_total_energy_per_inference_pj,
@@ -295,6 +297,13 @@ def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
     return list(best.values())
 
 
+def _parts(costs: Costs) -> tuple[Any, list[tuple[str, Any]]]:
+    """Return a design's energy by part, and (name, parts) for those that it is compared with."""
+    if costs.chip and (logic := costs.chip.exact.energy_breakdown_pj):
+        return costs.chip.own.energy_breakdown_pj, [("exact logic", logic)]
+    return costs.whole.energy_breakdown_pj, list(breakdowns(costs)[-2:])
+
+
 def energy_by_part(study: Study) -> Figure | None:
     """Plot the energy of one inference by part. Return None if that energy is not known."""
     if study.points[0].costs.digital_whole.energy_breakdown_pj is None:
@@ -303,11 +312,11 @@ def energy_by_part(study: Study) -> Figure | None:
     for size, axes in panels:
         points = _compared(_of_size(study, size), study.grid)
         own = [
-            (point.options.label(point.costs.charge_cycles), breakdown)
+            (point.options.label(point.costs.charge_cycles), parts)
             for point in points
-            if not point.is_exact and (breakdown := point.costs.whole.energy_breakdown_pj)
+            if not point.is_exact and (parts := _parts(point.costs)[0])
         ]
-        stacked_bars(axes, own + breakdowns(points[0].costs)[-2:])
+        stacked_bars(axes, own + _parts(points[0].costs)[1])
     return figure
 
 

@@ -14,9 +14,9 @@ from capmin_compiler.common.text import TITLES, in_thousands, percent, quantity
 from capmin_compiler.costs.energy import PARTS
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.methods.method import METHODS
+from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.notes import against_digital, no_known_circuit, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
-from capmin_compiler.reports.tables import Table
 from capmin_compiler.sweeps import figures as figures
 from capmin_compiler.sweeps.points import Point, Study
 from capmin_compiler.sweeps.store import RESULT_NAMES
@@ -32,6 +32,10 @@ _PAPER = Table(
 )
 
 _PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
+_CHIP_KEYS = (
+    *("energy_per_inference_pj", "area_mm2", "latency_us", "inferences_per_s", "tops_per_w"),
+    "utilisation",
+)
 
 # Each section of the page: its file name, title, the function that draws it, and its caption.
 _SECTIONS = (
@@ -97,6 +101,16 @@ def _cost_columns(costs: Costs) -> dict[str, Any]:
     return keys
 
 
+def _chip_columns(costs: Costs) -> dict[str, Any]:
+    """Return the CSV columns about the whole chip. There are none without an accelerator."""
+    if (chip := costs.chip) is None:
+        return {}
+    columns = {f"chip_{key}": getattr(chip.own, key) for key in _CHIP_KEYS}
+    for name, design in (("exact", chip.exact), ("sign_only", chip.sign_only)):
+        columns[f"chip_{name}_energy_per_inference_pj"] = design and design.energy_per_inference_pj
+    return columns
+
+
 def _row(point: Point, study: Study) -> dict[str, Any]:
     """Return one point's row of results.csv."""
     options = point.options
@@ -116,6 +130,7 @@ def _row(point: Point, study: Study) -> dict[str, Any]:
         **_cost_columns(point.costs),
         "circuit_known": not options.lacks_a_circuit,
         "yield": study.good_repeats(point) / len(accuracies),
+        **_chip_columns(point.costs),
     }
 
 
@@ -127,6 +142,14 @@ def rows_of(study: Study) -> list[dict[str, Any]]:
     return [_row(point, study) for point in study.points]
 
 
+def _per_inference(row: dict[str, Any]) -> list[str]:
+    """Return the energy in nJ and the time in µs of an inference, on the whole chip if any."""
+    if "chip_latency_us" in row:
+        energy_nj = in_thousands(row["chip_energy_per_inference_pj"])
+        return [quantity(energy_nj), quantity(row["chip_latency_us"])]
+    return [quantity(in_thousands(row[key])) for key in _PER_INFERENCE]
+
+
 def _results_table(rows: list[dict[str, Any]]) -> Table:
     settings = ("array_size", "levels", "merges", "sigma", "offset_sigma", "charge_cycles")
     cells = [
@@ -134,7 +157,7 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
         + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
         + [
             *(quantity(row[key]) for key in ("capacitance_pf", "supply_energy_pj", "area_um2")),
-            *(quantity(in_thousands(row[key])) for key in _PER_INFERENCE),
+            *_per_inference(row),
             percent(row["accuracy"]),
             percent(row["accuracy_worst"]),
             f"{row['yield']:.0%}",
@@ -180,13 +203,15 @@ def _notes(study: Study) -> list[str]:
     ]
     if study.measure == "r2":
         notes.append("Wherever the figures and tables say accuracy, it is R², in percent.")
+    if design.accelerator:
+        notes.append(f"An inference is priced on {design.accelerator.summary}.")
     notes += circuit.assumptions()
     drives = {x.options.method.chosen_drive for x in study.points if x.options.lacks_a_circuit}
     notes += [no_known_circuit(drive) for drive in sorted(drives)]
     needs = (
         point.options.method.extra_hardware() for point in study.points if circuit.times_spikes
     )
-    return [*notes, *dict.fromkeys(filter(None, needs)), *not_counted(circuit)]
+    return [*notes, *dict.fromkeys(filter(None, needs)), *not_counted(design)]
 
 
 def _recommended(study: Study) -> dict[str, Any] | None:
@@ -205,6 +230,12 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     run_flags = study.grid.scenario.as_flags()
     among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
     energy = "total" if row["total_energy_per_inference_pj"] else "supply"
+    if point.costs.chip and (on_chip_pj := point.costs.chip.own.energy_per_inference_pj):
+        energy = "whole-chip"
+        read += (
+            f" On {point.costs.chip.accelerator.summary}, an inference takes"
+            f" {quantity(on_chip_pj / 1e3, 'nJ')}."
+        )
     circuit = next(iter(study.models.values())).design.circuit
     how = f"{row['drive']} drive, σ = {row['sigma']:g}"
     how = how if circuit.times_spikes else f"{circuit.kind} neuron"
@@ -250,6 +281,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         row
         | p.costs.flat()
         | {"accuracies": p.accuracies, "clips": p.clips, "conditions": to_json(p.conditions)}
+        | {"accelerator": p.costs.chip and p.costs.chip.to_json()}
         for row, p in zip(rows, study.points, strict=True)
     ]
     header = {

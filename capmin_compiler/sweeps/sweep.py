@@ -23,6 +23,7 @@ from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.lowering import FrontEnd, Normalisation
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES
+from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
 from capmin_compiler.hardware.circuit import Circuit, circuit_of, is_earlier_fit
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
@@ -130,6 +131,7 @@ def _identity(
         "model": model_digest,
         "data": [samples.fingerprint() for samples in splits],
         "circuit": to_json(design.circuit),
+        "accelerator": to_json(design.accelerator),
         "preprocessing": to_json(design.preprocessing),
         "pool": [histogram.tolist() for histogram in pool],
     }
@@ -170,11 +172,13 @@ def _stored_points(
 
 
 def _named(flags: dict[str, Any]) -> dict[str, Any]:
-    """Return the flags, with the placeholder DATA or CIRCUIT for an object that has no file name.
+    """Return the flags, with a placeholder such as DATA for an object that has no file name.
 
     The user must replace the placeholder in the recommended command.
     """
-    files = {name: flags[name] for name in ("data", "circuit") if flags[name] is not None}
+    files = {
+        name: flags[name] for name in ("data", "circuit", "accelerator") if flags[name] is not None
+    }
     return flags | {k: v if isinstance(v, str | Path) else k.upper() for k, v in files.items()}
 
 
@@ -185,6 +189,7 @@ def sweep(
     *,
     calibration: DataSource | None = None,
     circuit: Circuit | PathLike | None = None,
+    accelerator: AcceleratorSource | None = None,
     pool: Sequence[LoweredModel | PathLike] = (),
     mean: Normalisation = None,
     std: Normalisation = None,
@@ -211,6 +216,7 @@ def sweep(
     grid = Grid.from_keywords(given)
     store = StudyFolder(Path(out))
     neuron = _circuit(circuit, store)
+    chip = accelerator_of(accelerator)
     wanted = grid.points(neuron, [Grid.from_keywords(given | axes) for axes in store.axes])
     for condition in grid.scenario.conditions:
         neuron.check_condition(condition)
@@ -221,7 +227,15 @@ def sweep(
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
     others = _pool_histograms(pool, grid)
     front_ends = {
-        size: FrontEnd(file, grid.options(Exact(), size, neuron), neuron, data_options, mean, std)
+        size: FrontEnd(
+            file,
+            grid.options(Exact(), size, neuron),
+            neuron,
+            data_options,
+            mean,
+            std,
+            accelerator=chip,
+        )
         for size in dict.fromkeys(point.array_size for point in wanted)
     }
     unchecked = front_ends[grid.lowering.array_size].model
@@ -288,7 +302,13 @@ def sweep(
     # 5. Recommend a design. It is judged on training samples, in the scenario of the points.
     judged_on, caveat = _samples_to_judge_on(training, any(x.method.tuned for x in wanted))
     check = BudgetCheck(job.model, [judged_on], False, budget, grid.scenario, engine)
-    flags = {"data": design_data, "circuit": circuit, "mean": mean, "std": std}
+    flags = {
+        "data": design_data,
+        "circuit": circuit,
+        "accelerator": accelerator,
+        "mean": mean,
+        "std": std,
+    }
     flags |= {name: given.get(name) for name in names_of(DataOptions)}
 
     def verdict(options: CompileOptions) -> Verdict:

@@ -39,7 +39,7 @@ _MAX_ORIGINS = 3
 _MAX_ITERATIONS = 6
 
 # The outputs of these ops hold only elements of their first input.
-_SELECTING = (
+SELECTING = (
     *("DepthToSpace", "Expand", "Flatten", "Gather", "GatherElements", "GatherND", "GlobalMaxPool"),
     *("ReduceMax", "ReduceMin", "Reshape", "Slice", "SpaceToDepth", "Split", "Squeeze"),
     *("Tile", "Transpose", "Unsqueeze", "ConcatFromSequence", "SequenceAt", "SplitToSequence"),
@@ -159,7 +159,7 @@ class ValueSets:
         """
         op_type = node.op_type
         first = operand(node, 0)
-        if op_type in _SELECTING or _selects(node):
+        if op_type in SELECTING or _selects(node):
             return [self.bounds(first)] * (len(node.outputs) if op_type == "Split" else 1)
         if op_type in ("Concat", "SequenceConstruct", "SequenceEmpty"):
             return [self._union(*node.inputs)]

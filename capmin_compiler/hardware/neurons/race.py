@@ -17,6 +17,7 @@ from capmin_compiler.hardware.chip import Chip, ChipSpec, mismatches
 from capmin_compiler.hardware.keys import LARGEST, SMALLEST, number
 from capmin_compiler.hardware.levels import Histogram, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
+    ActiveShares,
     NeuronCircuit,
     SetupRequest,
     Sizing,
@@ -58,6 +59,7 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
     """
 
     kind: ClassVar[str] = "race"
+    idle_rows_rest: ClassVar[bool] = True
     adds_parity: ClassVar[bool] = False
     stuck_products: ClassVar[tuple[int, int]] = (-1, 0)
 
@@ -149,13 +151,21 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
 
         The total is reported because most of it belongs to the cells and not to the capacitors.
         """
-        return Sizing(2 * self.membrane_pf(array_size), self.charge_ns + self.latch_ns)
+        total_pf = 2 * self.membrane_pf(array_size)
+        parasitic_pf = total_pf - 2 * self.capacitance_pf
+        return Sizing(total_pf, self.charge_ns + self.latch_ns, parasitic_pf=parasitic_pf)
 
-    def energies_pj(self, setup: FixedSetup, latency_ns: float) -> dict[str, Numbers | float]:
+    def energies_pj(
+        self, setup: FixedSetup, latency_ns: float, active: ActiveShares
+    ) -> dict[str, Numbers | float]:
         size = setup.array_size
-        volts = self.charged_mv(np.arange(size + 1.0), size) / 1e3
+        volts = self.charged_mv(active.cells * np.arange(size + 1.0), size) / 1e3
         array = self.v0_v * self.membrane_pf(size) * (volts + volts[::-1])
-        return {"array": array, "comparator": self.comparator_pj, **self.gates_pj(size)}
+        return {
+            "array": array,
+            "comparator": self.comparator_pj,
+            **self.gates_pj(size * active.rows),
+        }
 
 
 def bit_probabilities(margins: Numbers) -> Numbers:

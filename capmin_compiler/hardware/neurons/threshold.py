@@ -20,6 +20,7 @@ from capmin_compiler.hardware.clock import NEVER, latch, smallest_charge_cycles,
 from capmin_compiler.hardware.keys import LARGEST, LARGEST_SIGMA, SMALLEST, fraction, number, within
 from capmin_compiler.hardware.levels import Histogram, Integers, Numbers
 from capmin_compiler.hardware.neuron_circuit import (
+    ActiveShares,
     Drive,
     NeuronCircuit,
     SetupRequest,
@@ -478,7 +479,9 @@ class ThresholdCircuit(
             "reset": parts["reset"] + switch,
         }
 
-    def energies_pj(self, setup: ThresholdSetup, latency_ns: float) -> dict[str, Numbers | float]:
+    def energies_pj(
+        self, setup: ThresholdSetup, latency_ns: float, active: ActiveShares
+    ) -> dict[str, Numbers | float]:
         return self.parts_pj(setup, self.read_lengths(setup, latency_ns))
 
 

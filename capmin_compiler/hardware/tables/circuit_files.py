@@ -1,4 +1,4 @@
-"""This module reads and writes the TOML files that describe a circuit."""
+"""This module reads and writes the TOML files that describe a circuit or an accelerator."""
 
 import json
 import re
@@ -8,8 +8,8 @@ from typing import Any
 from capmin_compiler.ops.errors import OptionError, require
 
 
-def settings_in(text: str, example: str = "v0_v = 0.8") -> dict[str, Any]:
-    """Parse TOML text and return its settings, from the top level and from a [circuit] section.
+def settings_in(text: str, example: str = "v0_v = 0.8", heading: str = "circuit") -> dict[str, Any]:
+    """Parse TOML text and return its settings, from the top level and from the section `heading`.
 
     Keys are lower-cased and their hyphens become underscores. `example` is a valid line to show in
     error messages.
@@ -23,7 +23,7 @@ def settings_in(text: str, example: str = "v0_v = 0.8") -> dict[str, Any]:
             f"It is not valid TOML: {error}{shown}. Write lines such as {example}, with a decimal"
             " point and no unit."
         ) from error
-    section = table.pop("circuit") if isinstance(table.get("circuit"), dict) else {}
+    section = table.pop(heading) if isinstance(table.get(heading), dict) else {}
     settings: dict[str, Any] = {}
     for key, value in [*table.items(), *section.items()]:
         name = key.strip().lower().replace("-", "_")

@@ -35,7 +35,7 @@ class FlashCircuit(NeuronCircuit):
     def sizing(self, setups, array_size):
         return Sizing(capacitance_pf=0.1, latency_ns=1.0)
 
-    def energies_pj(self, setup, latency_ns):
+    def energies_pj(self, setup, latency_ns, active):
         return {"comparator": 0.05 * self.comparators}
 
 

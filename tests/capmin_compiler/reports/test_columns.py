@@ -1,7 +1,6 @@
 from pathlib import Path
 
-from capmin_compiler.reports.columns import WIDTH, lines_of
-from capmin_compiler.reports.tables import Table
+from capmin_compiler.reports.columns import WIDTH, Table, lines_of
 
 
 def test_a_wide_table_goes_on_below_and_breaks_no_number():

@@ -1,0 +1,295 @@
+"""Computes the energy, time and area of a network on a whole chip, as counts times unit prices.
+
+docs/accelerator.md gives the formulas, and says what they leave out.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from capmin_compiler.costs.chip_figures import (
+    ChipArea,
+    ChipCosts,
+    ChipEnergy,
+    ChipFigures,
+    LayerShare,
+)
+from capmin_compiler.costs.counts import LayerCounts, stored_bits, sum_bits
+from capmin_compiler.costs.energy import DigitalWork, LayerWork
+from capmin_compiler.costs.tiles import TilePrices, analog_tile, digital_tile
+from capmin_compiler.hardware.accelerator import Accelerator
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing
+from capmin_compiler.hardware.placement import Placement
+
+
+class PlacedLayer(NamedTuple):
+    """Holds an analog layer's work, its place on the chip, and its input's number of elements."""
+
+    work: LayerWork
+    placement: Placement
+    inputs: int
+
+    @property
+    def reads_one_bit(self) -> bool:
+        return self.work.readings <= 2
+
+    def counts(self, one_bit: bool) -> LayerCounts:
+        return LayerCounts.of(self.placement, self.work.positions or 0, one_bit)
+
+
+class _DigitalLayer(NamedTuple):
+    """Holds the counts of a layer that stays digital. It computes one position in each cycle."""
+
+    work: DigitalWork
+    positions: int
+    weights: int
+    input_bits: int
+    weight_bits: int
+
+    @classmethod
+    def of(cls, work: DigitalWork, circuit: NeuronCircuit) -> "_DigitalLayer":
+        positions = max(1, (work.outputs or 0) // (work.channels or 1))
+        return cls(work, positions, work.macs // positions, *work.widths(circuit))
+
+    @property
+    def bits_written(self) -> int:
+        return (self.work.inputs or 0) * self.input_bits
+
+    @property
+    def bits_read(self) -> int:
+        windows = self.work.macs // (self.work.channels or 1)
+        return max(windows * self.input_bits, self.bits_written)
+
+
+def _own_arrays(layers: Iterable[PlacedLayer]) -> list[PlacedLayer]:
+    """Return the layers without those that use the weights of an earlier one again."""
+    return [one for one in layers if one.placement.layer.shares is None]
+
+
+@dataclass(frozen=True)
+class _Chip:
+    """Prices a network on an accelerator, with the tiles of one design.
+
+    Attributes:
+        accelerator: The chip's arrays, memories and wires.
+        circuit: The prices of logic gates.
+        layers: The analog layers.
+        tiles: The prices of each one's tiles.
+        digital: The layers that stay digital.
+        digital_adders: The adders that a change passes through in one cycle of a digital layer.
+    """
+
+    accelerator: Accelerator
+    circuit: NeuronCircuit
+    layers: Sequence[PlacedLayer]
+    tiles: Sequence[TilePrices]
+    digital: Sequence[_DigitalLayer]
+    digital_adders: int
+
+    @cached_property
+    def _counts(self) -> list[LayerCounts]:
+        pairs = zip(self.layers, self.tiles, strict=True)
+        return [layer.counts(tile.value_bits == 1) for layer, tile in pairs]
+
+    @cached_property
+    def _cells(self) -> int:
+        cells = [one.placement.cells for one in _own_arrays(self.layers)]
+        return sum(cells) if self.accelerator.resident else cells[0]
+
+    @cached_property
+    def _weight_bits(self) -> int:
+        """Return the size of the weight memory."""
+        bits = sum(one.weights * one.weight_bits for one in self.digital)
+        if not self.accelerator.resident:
+            bits += sum(stored_bits(one.placement) for one in _own_arrays(self.layers))
+        return bits
+
+    @cached_property
+    def _buffer_bits(self) -> int:
+        """Return the size of the buffer, which holds what the most demanding layer needs."""
+        needs = [one.bits_written + (one.work.outputs or 0) for one in self.digital]
+        for layer, tile, counts in zip(self.layers, self.tiles, self._counts, strict=True):
+            columns = layer.placement.used_columns * bool(counts.partial_sum_bits)
+            unfinished = columns * sum_bits(layer.placement, tile.value_bits == 1)
+            at_a_position = layer.work.channels + unfinished
+            needs.append(layer.inputs + at_a_position * (layer.work.positions or 0))
+        return self.accelerator.batch * max(needs)
+
+    def _area(self) -> ChipArea:
+        bit_um2 = self.accelerator.sram_um2
+        gate_um2 = (self.circuit.xnor_um2 or 0) + (self.circuit.adder_um2 or 0)
+        gates = sum(one.weights * one.input_bits * one.weight_bits for one in self.digital)
+        return ChipArea(
+            arrays=self._cells * self.tiles[0].cell_um2 / 1e6,
+            weights=self._weight_bits * bit_um2 / 1e6,
+            buffers=self._buffer_bits * bit_um2 / 1e6,
+            digital_layers=gates * gate_um2 / 1e6,
+        )
+
+    def _analog_energy(self, index: int, logic_share: float) -> ChipEnergy:
+        """Return an analog layer's energy without leakage. Logic takes `logic_share` of its own."""
+        chip = self.accelerator
+        layer = self.layers[index]
+        tile = self.tiles[index]
+        counts = self._counts[index]
+        placement = layer.placement
+        pitch_um = math.sqrt(tile.cell_um2)
+        hop = chip.hop_pj(placement.cells * tile.cell_um2)
+        loaded_bit = (
+            chip.sram_read_pj
+            + chip.hop_pj(self._weight_bits * chip.sram_um2)
+            + (self.circuit.toggle_pj or 0)
+            + chip.wire_pj(pitch_um * placement.columns / 2)
+        )
+        buffers = (
+            counts.input_bits_read * (chip.sram_read_pj + hop + self.circuit.register_pj(1))
+            + layer.inputs * (chip.sram_write_pj + hop)
+            + counts.partial_sum_bits * (chip.sram_read_pj + chip.sram_write_pj + 2 * hop)
+        )
+        sums = tile.sums_pj
+        if placement.used_slots > 1:  # each reading travels down its column, past one tile
+            sums += tile.value_bits * chip.wire_pj(layer.work.size * pitch_um) / 4
+        tile_share = 1 if tile.is_analog else logic_share
+        return ChipEnergy(
+            neurons=counts.reads * tile.neurons_pj * tile_share,
+            rows=counts.reads * tile.rows_pj * tile_share,
+            sums=counts.reads * sums * logic_share,
+            weights=counts.weight_bits_loaded * loaded_bit,
+            buffers=buffers,
+        )
+
+    def _digital_energy(self, layer: _DigitalLayer, logic_share: float) -> ChipEnergy:
+        chip = self.accelerator
+        return ChipEnergy(
+            buffers=layer.bits_read * chip.sram_read_pj + layer.bits_written * chip.sram_write_pj,
+            digital_layers=layer.work.energy_pj(self.circuit) * logic_share,
+        )
+
+    def shares(self, logic_share: float, adder_ps: float) -> list[LayerShare]:
+        """Return each analog and then each digital layer's share, for logic of these properties."""
+        analog_ns = self.tiles[0].analog_ns
+        adders = max(tile.adders_in_series for tile in self.tiles)
+        array_ns = max(analog_ns, adders * adder_ps / 1e3)
+        digital_ns = max(array_ns, self.digital_adders * adder_ps / 1e3)
+        found = [
+            (self._analog_energy(index, logic_share), counts.cycles * array_ns / 1e3)
+            for index, counts in enumerate(self._counts)
+        ]
+        found += [
+            (self._digital_energy(layer, logic_share), layer.positions * digital_ns / 1e3)
+            for layer in self.digital
+        ]
+        bits = self._cells + self._weight_bits + self._buffer_bits
+        leakage_uw = bits * self.accelerator.leakage_pw / 1e6
+        return [LayerShare(replace(energy, leakage=leakage_uw * us), us) for energy, us in found]
+
+    def _totals(self, logic_share: float, adder_ps: float) -> tuple[ChipEnergy, float]:
+        """Return the energy and the time in µs of an inference."""
+        shares = self.shares(logic_share, adder_ps)
+        energy = sum((one.energy_breakdown_pj or ChipEnergy() for one in shares), ChipEnergy())
+        return energy, sum(one.latency_us or 0 for one in shares)
+
+    def figures(self) -> ChipFigures:
+        """Return the design's figures."""
+        circuit = self.circuit
+        energy, time_us = self._totals(1, circuit.adder_ps or 0)
+        low_energy = None
+        low_time_us = None
+        if circuit.low_supply_share:
+            slower_ps = circuit.low_supply_adder_ps
+            low_energy, low_time_us = self._totals(circuit.low_supply_share, slower_ps or 0)
+            low_time_us = slower_ps and low_time_us
+        area = self._area()
+        pairs = list(zip(self.layers, self._counts, strict=True))
+        macs = sum(x.placement.layer.weights.size * (x.work.positions or 0) for x in self.layers)
+        offered = sum(layer.placement.cells * counts.compute_cycles for layer, counts in pairs)
+        return ChipFigures(
+            area_mm2=area.total,
+            area_breakdown_mm2=area,
+            cycles=sum(x.cycles for x in self._counts) + sum(x.positions for x in self.digital),
+            latency_us=time_us,
+            inferences_per_s=1e6 / time_us,
+            energy_per_inference_pj=energy.total,
+            energy_breakdown_pj=energy,
+            tops_per_w=2 * (macs + sum(x.work.macs for x in self.digital)) / energy.total,
+            utilisation=macs / offered,
+            low_supply_energy_per_inference_pj=low_energy.total if low_energy else None,
+            low_supply_latency_us=low_time_us,
+        )
+
+
+def _missing_prices(circuit: NeuronCircuit) -> str | None:
+    """Return why the circuit cannot price a chip's logic, or None if it can."""
+    keys = ("xnor_pj", "adder_ps", "xnor_um2")
+    if missing := [key for key in keys if getattr(circuit, key) is None]:
+        return (
+            f"the circuit lacks the prices of logic ({', '.join(missing)}). Use --circuit sky130"
+            " or sky130-race, or make one of them the `base` of your circuit file"
+        )
+    return None
+
+
+def _neurons(layers: Sequence[PlacedLayer], accelerator: Accelerator) -> tuple[int, int]:
+    """Return the number of neurons on the chip, and how many of them no layer uses."""
+    if accelerator.resident:
+        return sum(x.work.channels * x.work.tiles for x in _own_arrays(layers)), 0
+    used = sum(
+        max(
+            (x.placement.used_slots for x in layers if column < x.placement.used_columns), default=0
+        )
+        for column in range(accelerator.columns)
+    )
+    neurons = accelerator.columns * accelerator.stack
+    return neurons, neurons - used
+
+
+def chip_costs(
+    layers: Sequence[PlacedLayer],
+    digital: Sequence[DigitalWork | None],
+    circuit: NeuronCircuit,
+    sizing: Sizing,
+    unknown_work: str | None,
+) -> ChipCosts:
+    """Return the costs of the placed layers and the digital ones on their accelerator.
+
+    `unknown_work` says which layer's work is not known, if any. There is no total then.
+    """
+    accelerator = layers[0].placement.accelerator
+    one_bit = any(layer.reads_one_bit for layer in layers)
+    costs = ChipCosts(
+        accelerator,
+        ChipFigures(),
+        ChipFigures(),
+        ChipFigures() if one_bit else None,
+        tuple(x.counts(x.reads_one_bit) if x.work.positions else None for x in layers),
+        (LayerShare(),) * len(layers),
+        (LayerShare(),) * len(digital),
+        *_neurons(layers, accelerator),
+        no_total_because=unknown_work or _missing_prices(circuit),
+    )
+    if costs.no_total_because:
+        return costs
+
+    exact = [digital_tile(x.work, x.placement, circuit, sign_only=False) for x in layers]
+    chip = _Chip(
+        accelerator,
+        circuit,
+        layers,
+        exact,
+        [_DigitalLayer.of(work, circuit) for work in digital if work],
+        digital_adders=max(tile.adders_in_series for tile in exact),
+    )
+    costs = replace(costs, exact=chip.figures())
+    if one_bit:
+        signs = [digital_tile(x.work, x.placement, circuit, x.reads_one_bit) for x in layers]
+        costs = replace(costs, sign_only=replace(chip, tiles=signs).figures())
+    if not (sizing.latency_ns and sizing.capacitance_pf and all(x.work.setup for x in layers)):
+        reason = "a table of readings says nothing of the neuron's energy. Compile with a --method"
+        return replace(costs, no_total_because=reason)
+    own = replace(chip, tiles=[analog_tile(x.work, x.placement, circuit, sizing) for x in layers])
+    shares = tuple(own.shares(1, circuit.adder_ps or 0))
+    return replace(
+        costs, own=own.figures(), layers=shares[: len(layers)], skipped=shares[len(layers) :]
+    )

@@ -69,14 +69,13 @@ _SUB_MACS = f"""
     shifted = Add(s, a)
     half = Div(shifted, two)
     level = Floor(half)
-    level_index = Cast<to = 7>(level)
     even = Mul(level, two)
     odd = Sub(shifted, even)
     keep_scalar = Constant<value_int : int = @parity>()
     keep = Cast<to = 1>(keep_scalar)
     parity = Mul(odd, keep)
 
-    p_map = Constant<value : tensor = @p_map>()
+    {{table}}
     values = Constant<value_floats : floats = @values>()
     {{read}}
     value = Gather(values, reading)
@@ -118,6 +117,22 @@ _ALTERNATING = {
         result = Mul(as_read, sign_column)
     """,
 }
+
+_BY_LEVEL = """
+    p_map = Constant<value : tensor = @p_map>()
+    level_index = Cast<to = 7>(level)
+"""
+
+# The rows of odd sums stand below those of even ones.
+_BY_SUM = """
+    even_p_map = Constant<value : tensor = @p_map>()
+    odd_p_map = Constant<value : tensor = @odd_p_map>()
+    p_map = Concat<axis = 0>(even_p_map, odd_p_map)
+    levels = Add(a, one)
+    first_row = Mul(odd, levels)
+    row = Add(first_row, level)
+    level_index = Cast<to = 7>(row)
+"""
 
 _LOOK_UP = """
     likeliest = ArgMax<axis = 1, keepdims = 0>(p_map)
@@ -186,7 +201,9 @@ _CONV = """
 """
 
 
-def function_body(op_type: str, opset: int, random: bool, alternate: bool) -> FunctionProto:
+def function_body(
+    op_type: str, opset: int, random: bool, alternate: bool, by_sum: bool = False
+) -> FunctionProto:
     """Return the ONNX function that implements `op_type` with standard ops.
 
     Args:
@@ -194,13 +211,17 @@ def function_body(op_type: str, opset: int, random: bool, alternate: bool) -> Fu
         opset: The version of the standard opset that the function imports.
         random: Whether to sample each reading from P_map, rather than take the most probable one.
         alternate: Whether the function takes the attribute `alternate`, which negates odd tiles.
+        by_sum: Whether it takes the attribute `odd_p_map`.
     """
     unpack = {name: _UNPACK.format(name) for name in ("signs", "zeros")}
     sub_macs = _SUB_MACS.format(
-        read=_DRAW if random else _LOOK_UP, **unpack, **(_ALTERNATING if alternate else _PLAIN)
+        table=_BY_SUM if by_sum else _BY_LEVEL,
+        read=_DRAW if random else _LOOK_UP,
+        **unpack,
+        **(_ALTERNATING if alternate else _PLAIN),
     )
     body = {"SubMacGemm": _GEMM, "SubMacConv": _CONV}[op_type].format(sub_macs=sub_macs)
-    attributes = [*ATTRIBUTES[op_type], *["alternate"] * alternate]
+    attributes = [*ATTRIBUTES[op_type], *["alternate"] * alternate, *["odd_p_map"] * by_sum]
     return parser.parse_function(f"""
         <domain: "{DOMAIN}", opset_import: ["" : {opset}]>
         {op_type} <{", ".join(attributes)}> (x, signs, zeros, order, scale, bias) => (y)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from capmin_compiler.ops.readout import DRAWS, ONE
+from capmin_compiler.ops.readout import DRAWS, ONE, Readout, cumulative_of
 
 Integers = NDArray[np.int64]
 
@@ -30,6 +30,7 @@ class ChipReadouts:
             and a is the array size. A table then has 2a + 2 rows, and can distinguish two sums of
             the same level, such as s = 0 and s = 1.
         in_strips: Whether random reads draw in strips of 512 images, as ops/draws.py defines.
+        is_typical: Whether this is no chip's, and only stands for the layer's own readout.
     """
 
     cumulative: Integers
@@ -37,6 +38,15 @@ class ChipReadouts:
     assignment: Integers
     by_sum: bool = False
     in_strips: bool = False
+    is_typical: bool = False
+
+    @classmethod
+    def typical(cls, readout: Readout, channels: int) -> Self | None:
+        """Return a readout that tells odd sums from even ones as one neuron, and others as None."""
+        if readout.odd_p_map is None:
+            return None
+        tables = cumulative_of(readout.by_sum)[None], readout.fixed_values[None]
+        return cls(*tables, np.zeros((channels, 1), np.int64), by_sum=True, is_typical=True)
 
     @classmethod
     def of(
@@ -48,8 +58,7 @@ class ChipReadouts:
         in_strips: bool = False,
     ) -> Self:
         """Build the tables from probabilities `p_maps[neuron, level, reading]` and their values."""
-        sums = np.cumsum(p_maps, axis=-1)
-        cumulative = np.rint(sums / sums[..., -1:] * DRAWS).astype(np.int64)
+        cumulative = cumulative_of(p_maps)
         fixed = np.broadcast_to(np.rint(values * ONE).astype(np.int64), cumulative[:, 0].shape)
         return cls(cumulative, fixed, assignment, by_sum, in_strips)
 

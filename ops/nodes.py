@@ -37,6 +37,7 @@ _WINDOW_ATTRIBUTES = {
     "strides": AttributeProto.INTS,
     "pads": AttributeProto.INTS,
 }
+_OPTIONAL_ATTRIBUTES = {"alternate": AttributeProto.INT, "odd_p_map": AttributeProto.TENSOR}
 ATTRIBUTES = {"SubMacGemm": _GEMM_ATTRIBUTES, "SubMacConv": _GEMM_ATTRIBUTES | _WINDOW_ATTRIBUTES}
 
 
@@ -82,6 +83,8 @@ def to_node(layer: SubMacLayer, source: str, result: str) -> tuple[NodeProto, li
     }
     if layer.alternate:  # otherwise omitted, because file format 2 has no such attribute
         attributes["alternate"] = 1
+    if layer.readout.odd_p_map is not None:
+        attributes["odd_p_map"] = numpy_helper.from_array(layer.readout.odd_p_map)
     if layer.window.rank:
         attributes |= vars(layer.window) | {"group": layer.groups}
         if layer.window.auto_pad != "NOTSET":
@@ -118,15 +121,18 @@ def _read(node: NodeProto, constants: Mapping[str, TensorProto]) -> SubMacLayer:
     require(len(node.input) == 6 and len(node.output) == 1, "It needs 6 inputs and 1 output.")
     wanted = ATTRIBUTES[node.op_type]
     found = {a.name: a.type for a in node.attribute}
-    if "alternate" in found:
-        wanted = wanted | {"alternate": AttributeProto.INT}
+    wanted = wanted | {name: kind for name, kind in _OPTIONAL_ATTRIBUTES.items() if name in found}
     if "pads" in wanted:
         found.setdefault("pads", AttributeProto.INTS)
     wrong = sorted({name for name, _ in wanted.items() ^ found.items()})
     require(not wrong, f"These attributes are missing, unknown or of the wrong type: {wrong}.")
     attributes = attributes_of(node)
 
-    readout = Readout(_array(attributes["p_map"], TensorProto.FLOAT, "P_map"), attributes["values"])
+    p_map, odd_p_map = (
+        _array(attributes[name], TensorProto.FLOAT, "P_map") if name in attributes else None
+        for name in ("p_map", "odd_p_map")
+    )
+    readout = Readout(np.asarray(p_map), attributes["values"], odd_p_map)
     require(
         attributes["array_size"] == readout.array_size and attributes["clip"] == readout.clip,
         "Its array_size or clip disagrees with its P_map.",

@@ -34,21 +34,33 @@ class Readout:
     Attributes:
         p_map: `p_map[level, j]` is the probability that the level is read as `values[j]`.
         values: The possible readings in ascending order, measured in levels.
+        odd_p_map: The same as `p_map` for a tile whose sum is one above that of its level, which
+            happens if an odd number of cells is idle. None means that the level alone decides.
     """
 
     p_map: NDArray[np.float32]
     values: NDArray[np.float64]
+    odd_p_map: NDArray[np.float32] | None
 
-    def __init__(self, p_map: ArrayLike, values: ArrayLike) -> None:
+    def __init__(
+        self, p_map: ArrayLike, values: ArrayLike, odd_p_map: ArrayLike | None = None
+    ) -> None:
         matrix = np.asarray(p_map, np.float64)
         given = np.asarray(values, np.float64)
         _validate(matrix, given)
+        levels = len(matrix)
+        if odd_p_map is not None:
+            odd = np.asarray(odd_p_map, np.float64)
+            require(odd.shape == matrix.shape, "The P_map of odd sums must have P_map's shape.")
+            _validate(odd, given)
+            matrix = np.concatenate([matrix, odd])
         distinct, column = np.unique(np.rint(given * ONE) / ONE, return_inverse=True)
         joined = np.zeros((len(distinct), len(matrix)))
         np.add.at(joined, column, matrix.T)
         stored = joined.T.astype(np.float32)
         used = stored.any(axis=0)
-        object.__setattr__(self, "p_map", np.ascontiguousarray(stored[:, used]))
+        object.__setattr__(self, "p_map", np.ascontiguousarray(stored[:levels, used]))
+        object.__setattr__(self, "odd_p_map", None if odd_p_map is None else stored[levels:, used])
         object.__setattr__(self, "values", distinct[used] + 0.0)
         self.p_map.flags.writeable = self.values.flags.writeable = False
 
@@ -70,7 +82,7 @@ class Readout:
         return (
             isinstance(other, Readout)
             and np.array_equal(self.values, other.values)
-            and np.array_equal(self.p_map, other.p_map)
+            and np.array_equal(self.by_sum, other.by_sum)
         )
 
     def __hash__(self) -> int:
@@ -80,6 +92,12 @@ class Readout:
     def array_size(self) -> int:
         """Return the number of cells in the array, which is also the highest level."""
         return len(self.p_map) - 1
+
+    @cached_property
+    def by_sum(self) -> NDArray[np.float32]:
+        """Return the probability of each value by [s + a, value], where s is the tile's sum."""
+        odd = self.p_map if self.odd_p_map is None else self.odd_p_map
+        return np.stack([self.p_map, odd], axis=1).reshape(2 * len(odd), -1)
 
     @cached_property
     def fixed_values(self) -> NDArray[np.int64]:
@@ -92,13 +110,12 @@ class Readout:
 
         A draw selects column j if exactly j entries of its level's row are at most the draw.
         """
-        sums = np.cumsum(self.p_map, axis=1, dtype=np.float64)
-        return np.rint(sums / sums[:, -1:] * DRAWS).astype(np.int64)
+        return cumulative_of(self.p_map)
 
     @cached_property
     def is_deterministic(self) -> bool:
         """Return whether each level always gives the same reading, whatever the draw."""
-        return bool(np.all(self.cumulative % DRAWS == 0))
+        return bool(np.all(cumulative_of(self.by_sum) % DRAWS == 0))
 
     @property
     def likeliest(self) -> NDArray[np.float64]:
@@ -138,6 +155,12 @@ class Readout:
         edges = (self.cumulative + np.arange(len(self.p_map))[:, None] * DRAWS).ravel()
         passed = np.searchsorted(edges, levels * DRAWS + np.asarray(draws, np.int64), side="right")
         return np.asarray(self.fixed_values[passed - levels * len(self.values)])
+
+
+def cumulative_of(probabilities: NDArray[np.floating]) -> NDArray[np.int64]:
+    """Return the cumulative sums along the last axis, scaled to integers from 0 to DRAWS."""
+    sums = np.cumsum(probabilities, axis=-1, dtype=np.float64)
+    return np.rint(sums / sums[..., -1:] * DRAWS).astype(np.int64)
 
 
 def varying_rows(table: NDArray[np.generic]) -> tuple[int, int]:

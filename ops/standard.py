@@ -20,6 +20,9 @@ from capmin_compiler.ops.errors import ModelError, first_line
 Provider = str | tuple[str, dict[str, str]]
 
 _CPU = ("CPUExecutionProvider",)
+_INVALID_NODE = re.compile(
+    r'In Node, \(".*?", (?P<op>\w+),|of operator \((?P<typed_op>\w+)\) in node'
+)
 _OUT_OF_MEMORY = re.compile(
     "Failed to allocate memory|out of memory|(CUBLAS|CUDNN)_STATUS_\\w*ALLOC(ATION)?_FAILED"
 )
@@ -43,6 +46,13 @@ def onnxruntime_errors() -> Iterator[None]:
         message = first_line(error, 500).rpartition(" : ")[2]
         if _OUT_OF_MEMORY.search(str(error)):
             raise MemoryError(message) from error
+        if invalid := _INVALID_NODE.search(str(error)):
+            cause = re.split(r" , Error |Type Error: |\] ", str(error).strip())[-1]
+            raise ModelError(
+                f"Its {invalid['op'] or invalid['typed_op']} node is not valid ONNX:"
+                f" {first_line(Exception(cause)).rstrip('.')}. Export the model again. If PyTorch"
+                " wrote it, try torch.onnx.export with dynamo=False."
+            ) from error
         raise ModelError(
             f"onnxruntime cannot run the model: {message}. Check that the data fits the model and"
             " that the exported file runs in onnxruntime."

@@ -47,6 +47,7 @@ class SubMacLayer:
             false, it is dropped, as in the SPICE-Torch simulator.
         order: The cells in the order in which they fill the tiles, or None for their own order.
         neurons: The readouts of a simulated chip's neurons. If given, they replace `readout`.
+            A readout with an `odd_p_map` is put here too, since only these tables go by the sum.
         shares: The index of an earlier layer whose array, and so whose chip errors, this layer
             shares. None if it has its own array.
         alternate: Whether the array holds the odd tiles negated, and their results are subtracted.
@@ -94,6 +95,8 @@ class SubMacLayer:
             "The order of the cells is not a permutation.",
             ModelError,
         )
+        if self.neurons is None or self.neurons.is_typical:
+            object.__setattr__(self, "neurons", ChipReadouts.typical(self.readout, self.channels))
         values = self.neurons.fixed_values / ONE if self.neurons else self.readout.values
         largest = np.abs(2 * values - self.array_size).max() + 1
         require(

@@ -7,8 +7,10 @@ from onnx import helper, version_converter
 from capmin_compiler.ops.bodies import MIN_OPSET
 from capmin_compiler.ops.errors import ModelError, first_line
 from capmin_compiler.ops.standard import open_session
+from capmin_compiler.passes.editing import is_op, operand
 
 _FIRST_IR_WITH_FUNCTIONS = 8
+_FIRST_WITH_RESIZE_MODES = 11
 
 
 def _ir_version(opset: int) -> int:
@@ -27,6 +29,21 @@ def _is_runnable(opset: int) -> bool:
     except ModelError:
         return False
     return True
+
+
+def _keep_resizing(converted: ir.Model) -> None:
+    """Make each Resize sample its input where it did in the old opset.
+
+    onnx's converter leaves the newer defaults, which centre the pixels and round to the nearest.
+    The old op aligns the first pixels, and rounds down when it enlarges and up when it shrinks.
+    """
+    for node in converted.graph.all_nodes():
+        if is_op(node, "Resize"):
+            given = operand(node, 2)
+            scales = given and ir.convenience.get_const_tensor(given)
+            shrinks = isinstance(scales, ir.TensorProtocol) and scales.numpy().min() < 1
+            node.attributes.add(ir.AttrString("coordinate_transformation_mode", "asymmetric"))
+            node.attributes.add(ir.AttrString("nearest_mode", "ceil" if shrinks else "floor"))
 
 
 class ConvertOpset(ir.passes.FunctionalPass):
@@ -56,5 +73,7 @@ class ConvertOpset(ir.passes.FunctionalPass):
                 f"Opset {opset} cannot be converted to {target} ({first_line(error)}). Export the"
                 f" model with opset {target}."
             ) from error
+        if opset < _FIRST_WITH_RESIZE_MODES:
+            _keep_resizing(converted)
         converted.ir_version = _ir_version(target)
         return ir.passes.PassResult(converted, modified=True)

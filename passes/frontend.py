@@ -4,6 +4,7 @@ Lowering replaces each binary layer with a sub-MAC node, which models an analog 
 the exact readout, so the lowered model computes what the source does.
 """
 
+import copy
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -69,6 +70,8 @@ class LoweringResult:
     Attributes:
         model: The lowered model.
         source: The source model with standard ops and the batch first, and otherwise unchanged.
+        original: The source model as it was given, or None if its results cannot be compared,
+            because it draws random numbers or has its batch on another axis.
         skipped: The layers that stay digital, each with its reason.
         sample_elements: Each lowered layer's output elements per sample, or None if not fixed.
         sample_inputs: The same for its input.
@@ -79,6 +82,7 @@ class LoweringResult:
 
     model: onnx.ModelProto
     source: onnx.ModelProto
+    original: onnx.ModelProto | None
     skipped: list[SkippedLayer]
     sample_elements: list[int | None]
     sample_inputs: list[int | None]
@@ -159,19 +163,24 @@ def lower(
         restrictions.digital,
     )
     name = "Import"
+    changed_by = set[str]()
 
     def through(model: ir.Model, *steps: ir.passes.PassBase) -> ir.Model:
         """Run the passes in order, keeping the current one's name for error messages."""
         nonlocal name
         for step in steps:
             name = type(step).__name__.removesuffix("Pass")
-            model = step(model).model
+            outcome = step(model)
+            model = outcome.model
+            if outcome.modified:
+                changed_by.add(name)
             if observer:
                 observer(name, ir.to_proto(model))
         return model
 
     try:
         _name_nodes(source)
+        original = copy.deepcopy(source)
         model = through(ir.from_proto(source), *_standardising(options))
         standard = ir.to_proto(model)
         model = through(model, *_preparing(options, restrictions), lowering)
@@ -191,6 +200,7 @@ def lower(
     return LoweringResult(
         result,
         standard,
+        None if changed_by & {"BatchFirst", "ExpandRandom"} else original,
         lowering.skipped,
         lowering.sample_elements,
         lowering.sample_inputs,

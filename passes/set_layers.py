@@ -27,7 +27,8 @@ def set_layers(model: ModelProto, layers: Sequence[SubMacLayer]) -> ModelProto:
             stored[name].CopyFrom(tensor)
     opset = next(found.version for found in result.opset_import if found.domain == "")
     random = not all(layer.readout.is_deterministic for layer in layers)
+    by_sum = any(layer.readout.odd_p_map is not None for layer in layers)
     del result.functions[:]
     for op_type in sorted({node.op_type for node in lowered}):
-        result.functions.append(function_body(op_type, opset, random, layers[0].alternate))
+        result.functions.append(function_body(op_type, opset, random, layers[0].alternate, by_sum))
     return result

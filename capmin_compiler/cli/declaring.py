@@ -2,12 +2,15 @@
 
 import inspect
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 from typer import Argument, Option
 from typer.core import TyperCommand
+
+from capmin_compiler.ops.errors import OptionError
 
 Handler = Callable[..., None]
 
@@ -101,7 +104,10 @@ class GroupedCommand(TyperCommand):
     """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Parse the arguments, without taking a flag or a file as an optional value."""
+        """Parse the arguments, without taking a flag or a file as an optional value.
+
+        A flag that takes one value may be given only once, or the first would be lost in silence.
+        """
         optional = [
             word for one in self.params if one.metavar == OPTIONAL_NAME for word in one.opts
         ]
@@ -109,6 +115,14 @@ class GroupedCommand(TyperCommand):
             f"{word}=" if word in optional and not _is_name(after) else word
             for word, after in zip(args, [*args[1:], "-"], strict=False)
         ]
+        _, _, given = self.make_parser(ctx).parse_args(list(words))
+        for flag, times in Counter(given).items():
+            if times > 1 and not (flag.multiple or getattr(flag, "is_flag", False)):
+                hint = ' A circuit file can extend another with base = "NAME".'
+                raise OptionError(
+                    f"{flag.opts[0]} takes one value, and is given {times} times. Give it once."
+                    + (hint if flag.name == "circuit" else "")
+                )
         return super().parse_args(ctx, words)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:

@@ -49,7 +49,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
     if record.epoch:
         say(f"Epoch {record.epoch} is kept.")
     else:
-        say("None beats the start, which is kept.")
+        say("No epoch is clearly better than the start, which is kept.")
         say("If the source has memorised these samples, --hold-out 0 keeps the last epoch.")
     if result.accuracy is not None:
         say(

@@ -57,9 +57,10 @@ _TO_VERSION_4: dict[str, dict[str, Any]] = {
     "point": {"one_class": None},
     "design": {"accelerator": None},
     "grid": {"accelerator": None},
+    "retraining": {"reference_inputs": None},
     "circuit": {"pulse_pj": 0.0, "low_supply_adder_ps": None}
     | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),
-    "layers": dict.fromkeys(("inputs", "density", "unpadded")),
+    "layers": dict.fromkeys(("inputs", "density", "unpadded")) | {"by_sum": False},
     "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs")),
 }
 MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3, 4: _TO_VERSION_4}

@@ -1,5 +1,6 @@
 """This module converts samples to a model's inputs in layout, type, scaling and normalisation."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from capmin_compiler.ops.errors import CapminWarning, DataError, require
 Array = NDArray[Any]
 SampleShape = tuple[int | None, ...]
 
+_SAMPLES_AT_ONCE = 256
 _SAMPLES_SURVEYED = 256
 
 
@@ -233,6 +235,15 @@ class Feed:
             self._convert(layout(self.samples.inputs[spec.name][index]), spec, index)
             for spec, layout in zip(self._specs, self._layouts, strict=True)
         ]
+
+    def digest(self) -> str:
+        """Return a SHA-256 of what the model gets, which is the same from any format of file."""
+        found = hashlib.sha256()
+        for start in range(0, len(self), _SAMPLES_AT_ONCE):
+            for x in self(start, start + _SAMPLES_AT_ONCE):
+                rounded = x.astype(np.float32).view(np.uint32) + np.uint32(2**11) >> 12
+                found.update(rounded.tobytes())
+        return found.hexdigest()
 
     def _convert(self, raw: Array, spec: InputSpec, index: Index) -> Array:
         """Preprocess a batch and cast it to the input's type. Invalid values raise a DataError."""

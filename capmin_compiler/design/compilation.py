@@ -21,7 +21,7 @@ from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.design.spike_time_tables import check_coverage, circuit_with
 from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
-from capmin_compiler.hardware.circuit import Circuit, circuit_of
+from capmin_compiler.hardware.circuit import Circuit, circuit_of, fit_for, fit_range_of
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.tables.readout_tables import MappingSource, load_readouts
 from capmin_compiler.hardware.tables.spike_tables import read_spike_table
@@ -135,6 +135,7 @@ def compile(
     chip = accelerator_of(accelerator)
     has_table = spike_times is not None and mapping is None
     request = _options_of(given, neuron, has_table, data is not None)
+    neuron = fit_for(neuron, request.array_size)
     table = None
     if spike_times is not None:
         table = read_spike_table(spike_times, request.array_size)
@@ -174,6 +175,11 @@ def compile(
         result = with_method(exact, request.method)
     if table and spike_times:
         check_coverage(table, result, spike_times)
+    extrapolations = fit_range_of(neuron).extrapolations(
+        request.array_size, request.scenario.conditions
+    )
+    for message in (*extrapolations, *neuron.missing_keys()):
+        warnings.warn(f"{result.name}: {message}", CapminWarning, stacklevel=2)
     if dump:
         dump("SetLayers", result.to_onnx())
     return result

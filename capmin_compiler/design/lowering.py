@@ -21,6 +21,7 @@ from capmin_compiler.common.records import parse
 from capmin_compiler.common.version import __version__
 from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
+from capmin_compiler.data.input_scale import scales_of
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.levels import binomial_prior
@@ -143,6 +144,23 @@ class FrontEnd:
         pairs = list(zip(values, specs, strict=True))
         return [{spec.name: drawn(v, spec, scale) for v, spec in pairs} for scale in SCALES]
 
+    def _differences_from_the_file(self, feed: Feed | None) -> list[str]:
+        """Return a warning if the lowered graph differs from the user's file as it was given.
+
+        The first check starts after the conversion to standard ops, because onnxruntime cannot run
+        every file. This one covers that conversion too, wherever it can.
+        """
+        if (original := self._found.original) is None:
+            return []
+        with naming(self._file.name):
+            found = cross_check(original, self._found.model, self._batches(feed), together=False)
+        return [
+            f"converted to standard ops of a newer opset, it gives other results at {place!r} than"
+            " onnxruntime does on the file itself. Do not rely on the results. Export the model"
+            " with opset 17."
+            for place in (*found.layers, *found.outputs)[:1]
+        ]
+
     def checked(self, samples: Samples | None = None) -> LoweredModel:
         """Return the lowered model after comparing its results with the source model's.
 
@@ -169,6 +187,13 @@ class FrontEnd:
                     " explains it. Do not rely on the results. Simplify the model's export."
                     for output in found.outputs[:1]
                 ]
+                if found.skipped_because:
+                    messages.append(
+                        "the lowered graph could not be checked against its source."
+                        f" {found.skipped_because}"
+                    )
+                elif not found.outputs:
+                    messages += self._differences_from_the_file(feed)
                 break
             self._lower(restrictions := wider)
         if restrictions.digital:
@@ -181,6 +206,8 @@ class FrontEnd:
                 f"the graph only works on batches of {size}, so it is simulated in those, which is"
                 " slower. If its first axis is not the batch, give --batch-axis."
             )
+        if feed is not None:
+            metadata.write_input_scales(self.model.structure, scales_of(feed))
         for message in messages:
             warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=2)
         return self.model

@@ -41,7 +41,11 @@ def with_readouts(
 def with_setups(exact: LoweredModel, method: Method, setups: Sequence[NeuronSetup]) -> LoweredModel:
     """Return the model with these neuron set-ups, and the readouts that its circuit gives them."""
     current_variation = method.current_variation(exact.design.options.scenario.seed)
-    readouts = [Readout(exact.design.circuit.p_map(x, current_variation), x.values) for x in setups]
+    circuit = exact.design.circuit
+    readouts = [
+        Readout(circuit.p_map(setup, current_variation), setup.values, circuit.odd_p_map(setup))
+        for setup in setups
+    ]
     return with_readouts(exact, method, readouts, setups)
 
 

@@ -1,8 +1,9 @@
 """Provides the public `Circuit` class, and loads circuit files and built-in circuits."""
 
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -12,10 +13,11 @@ from capmin_compiler.common.formats import CIRCUIT_KEYS
 from capmin_compiler.common.records import to_json
 from capmin_compiler.data.text import read_text
 from capmin_compiler.hardware import neurons
+from capmin_compiler.hardware.fit_range import FitRange
 from capmin_compiler.hardware.keys import warn_of_units
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, kind_of
 from capmin_compiler.hardware.tables.circuit_files import settings_in
-from capmin_compiler.ops.errors import OptionError, suggestion
+from capmin_compiler.ops.errors import OptionError, require, suggestion
 
 BUILT_IN = {path.stem: path for path in sorted(neurons.NETLISTS.glob("*.toml"))}
 
@@ -45,17 +47,44 @@ class Circuit:
     def with_keys(self, source: PathLike | Mapping[str, Any]) -> Self:
         """Return a copy of this circuit in which the keys of a file or a dict replace its own.
 
-        A value outside its usual range gets a warning, since it may be in the wrong unit.
+        If they name a `base`, they replace the keys of that circuit instead. A value outside its
+        usual range gets a warning, since it may be in the wrong unit.
         """
-        name = "The circuit" if isinstance(source, Mapping) else source
-        text = "" if isinstance(source, Mapping) else read_text(_located(source))
-        try:
-            keys = dict(source) if isinstance(source, Mapping) else settings_in(text)
-            changed = with_keys(self.parts, keys, typed=True)
-        except OptionError as error:
-            raise OptionError(f"{name}: {error}") from error
-        warn_of_units(changed, keys, name)
-        return type(self)(parts=changed)
+        return type(self)(parts=_extended(self.parts, source))
+
+
+def _extended(
+    circuit: NeuronCircuit, source: PathLike | Mapping[str, Any], readers: tuple[Path, ...] = ()
+) -> NeuronCircuit:
+    """Return the circuit with the keys of `source`. `readers` are the bases read so far."""
+    name = "The circuit" if isinstance(source, Mapping) else source
+    path = None if isinstance(source, Mapping) else _located(source)
+    text = "" if path is None else read_text(path)
+    try:
+        keys = dict(source) if isinstance(source, Mapping) else settings_in(text)
+        if "base" in keys:
+            base = _base_path(keys.pop("base"), path)
+            require(base.resolve() not in readers, "Its `base` leads back to itself. Name another.")
+            circuit = _extended(circuit_of(None), base, (*readers, base.resolve()))
+            require(
+                keys.get("kind", circuit.kind) == circuit.kind,
+                f"Its `base` is a {circuit.kind} neuron, and its `kind` is not. Leave out one.",
+            )
+        changed = with_keys(circuit, keys, typed=True)
+    except OptionError as error:
+        raise OptionError(f"{name}: {error}") from error
+    warn_of_units(changed, keys, name)
+    return changed
+
+
+def _base_path(base: object, named_in: Path | None) -> Path:
+    """Return the file of a `base`: one beside the file that names it, or a built-in circuit."""
+    beside = (named_in.parent if named_in else Path()) / str(base)
+    if isinstance(base, str) and os.path.isfile(beside):
+        return beside
+    hint = suggestion(str(base), BUILT_IN, f"Give {', '.join(BUILT_IN)} or a file.")
+    require(str(base) in BUILT_IN, f"There is no base circuit {base!r:.60}. {hint}")
+    return BUILT_IN[str(base)]
 
 
 def with_keys(
@@ -92,11 +121,40 @@ def built_in(name: str) -> NeuronCircuit:
     return circuit_of(BUILT_IN[name])
 
 
+def fit_for(circuit: NeuronCircuit, array_size: int) -> NeuronCircuit:
+    """Return the circuit with the built-in fit whose number of cells is nearest to `array_size`.
+
+    This applies to a built-in circuit with several fits, and to any circuit that is based on one.
+    The keys that a user has changed stay as they are.
+    """
+    for name in BUILT_IN:
+        paths = sorted((neurons.NETLISTS / "sizes").glob(f"{name}.*.toml"))
+        if not paths or circuit.kind != (base := built_in(name)).kind:
+            continue
+        nearest = min(
+            [base, *map(circuit_of, paths)],
+            key=lambda fit: abs(math.log((fit.fitted_cells or 1) / array_size)),
+        )
+        keys = [x.name for x in fields(base) if getattr(base, x.name) != getattr(nearest, x.name)]
+        kept = [key for key in keys if getattr(circuit, key) == getattr(base, key)]
+        if 2 * len(kept) > len(keys):
+            return replace(circuit, **{key: getattr(nearest, key) for key in kept})
+    return circuit
+
+
+def fit_range_of(circuit: NeuronCircuit) -> FitRange:
+    """Return the range that a circuit was fitted for, also if it is from before that was stored."""
+    for name in BUILT_IN:
+        if circuit.fitted_cells is None and circuit in _earlier_fits(name):
+            return built_in(name)
+    return circuit
+
+
 @cache
-def _earlier_fits(name: str = "*") -> list[NeuronCircuit]:
-    """Return what the built-in circuit of this name, or any, was in earlier releases."""
+def _earlier_fits(name: str) -> list[NeuronCircuit]:
+    """Return what the built-in circuit of this name was in earlier releases."""
     paths = sorted((neurons.NETLISTS / "earlier").glob("*.toml"))
-    return [circuit_of(path) for path in paths if name in ("*", path.name.partition(".")[0])]
+    return [circuit_of(path) for path in paths if name == path.name.partition(".")[0]]
 
 
 def is_earlier_fit(keys: dict[str, Any], source: object) -> bool:

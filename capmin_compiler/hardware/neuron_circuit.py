@@ -279,6 +279,10 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
         """Return a warning for each key that has no effect on a design with this drive."""
         return []
 
+    def missing_keys(self) -> list[str]:
+        """Return a warning if keys are unset without which a design's costs are far too low."""
+        return []
+
     def check_request(self, request: SetupRequest) -> None:
         """Refuse a request that this circuit cannot meet."""
 
@@ -293,6 +297,10 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
     def nominal_readings(self, setup: _Setup) -> Integers:
         """Return the index of the reading that each level gives without variation."""
         return np.asarray(self.p_map(setup, CurrentVariation()).argmax(axis=1))
+
+    def odd_p_map(self, setup: _Setup) -> Numbers | None:
+        """Return the P_map of sums that lie one above their level's, if those read differently."""
+        return None
 
     # What every kind must provide
 

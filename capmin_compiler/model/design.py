@@ -115,6 +115,7 @@ class RetrainingRecord:
         reference: Identifies the test split on which `source_accuracy` was measured. If it is None,
             the held-out samples were used.
         start_merit: The validation score before retraining.
+        reference_inputs: A digest of that test split's inputs. `reference` covers only its labels.
     """
 
     data: str
@@ -127,6 +128,7 @@ class RetrainingRecord:
     source_accuracy: float | None
     reference: HeldOut | None
     start_merit: float | None = None
+    reference_inputs: str | None = None
 
 
 @dataclass(frozen=True)

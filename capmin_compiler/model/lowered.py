@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -18,6 +19,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import parse
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
+from capmin_compiler.data.input_scale import scales_of
 from capmin_compiler.data.labels import listed, read_classes
 from capmin_compiler.data.samples import Samples, Split
 from capmin_compiler.data.sources import DataSource, load_data
@@ -33,7 +35,7 @@ from capmin_compiler.model.onnx_files import ModelFile, ModelSource, naming, rea
 from capmin_compiler.model.pricing import costs_of_model
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops import nodes
-from capmin_compiler.ops.errors import ModelError, OptionError, require, suggestion
+from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, require, suggestion
 from capmin_compiler.ops.random import is_random
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import DataOptions
@@ -238,7 +240,24 @@ class LoweredModel(ShownInNotebooks):
         elif samples.classes:
             order = listed(samples.classes)
             _log.info("The classes are taken in the order %s. --classes sets another.", order)
-        return self.feed(samples).samples
+        feed = self.feed(samples)
+        self._warn_of_another_scale(feed)
+        return feed.samples
+
+    def _warn_of_another_scale(self, feed: Feed) -> None:
+        """Warn if the inputs are on a scale far from that of the samples it was designed on."""
+        with naming(self.name):
+            designed = metadata.read_input_scales(self.structure)
+        for spec, then, now in zip(
+            self.inputs, designed, designed and scales_of(feed), strict=False
+        ):
+            if now.is_far_from(then):
+                message = (
+                    f"{feed.samples.name}: the input {spec.name!r} runs from {now.low:.3g} to"
+                    f" {now.high:.3g}, but {self.name} was designed on a range of {then.low:.3g} to"
+                    f" {then.high:.3g}. Scale the data alike, or give --input-range."
+                )
+                warnings.warn(message, CapminWarning, stacklevel=3)
 
     @cached_property
     def scorer(self) -> Scorer:

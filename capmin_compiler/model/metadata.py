@@ -16,6 +16,7 @@ from capmin_compiler.common.formats import COST_KEYS, as_stored, newest_version,
 from capmin_compiler.common.records import Record, parse, to_json
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.feeding import Preprocessing
+from capmin_compiler.data.input_scale import InputScale
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.model.design import Design, HeldOut
 from capmin_compiler.model.layer import AnalogLayer
@@ -28,6 +29,7 @@ _VERSION_KEY = "capmin.format_version"
 _DESIGN_KEY = "capmin.design"
 _PREPROCESSING_KEY = "capmin.preprocessing"
 _HELD_OUT_KEY = "capmin.held_out"
+_INPUT_SCALES_KEY = "capmin.input_scales"
 _FIRST_KEYS = ("options", "circuit", "preprocessing", "layers", "skipped", "costs")
 
 
@@ -35,12 +37,14 @@ _FIRST_KEYS = ("options", "circuit", "preprocessing", "layers", "skipped", "cost
 class StoredLayer:
     """Holds the part of an `AnalogLayer` that a file stores in its metadata and not in the node.
 
-    The field names are the file's keys. They mean what they do in `AnalogLayer`, except for two.
+    The field names are the file's keys. They mean what they do in `AnalogLayer`, except for three.
 
     Attributes:
         neuron: The layer's `setup` as plain values.
         array: The index of an earlier layer with the same weights, whose array this layer uses
             again.
+        by_sum: Whether the node has an `odd_p_map`. It is stored here only so that the file gets a
+            version that earlier releases refuse.
     """
 
     histogram: tuple[float, ...]
@@ -53,6 +57,7 @@ class StoredLayer:
     inputs: int | None = None
     density: float | None = None
     unpadded: float | None = None
+    by_sum: bool = False
 
     @classmethod
     def of(cls, layer: AnalogLayer) -> Self:
@@ -68,6 +73,7 @@ class StoredLayer:
             inputs=layer.inputs,
             density=layer.density,
             unpadded=layer.unpadded,
+            by_sum=layer.readout.odd_p_map is not None,
         )
 
     def joined_with(self, node: SubMacLayer, circuit: NeuronCircuit) -> AnalogLayer:
@@ -164,6 +170,7 @@ def _agree(design: Design, layers: Sequence[AnalogLayer]) -> bool:
         and layer.array_size == len(layer.histogram) - 1 == size
         and (layer.setup is None or layer.setup.array_size == size)
         and layer.alternate == bool(design.options.lowering.alternate)
+        and (layer.readout.odd_p_map is None) == (layers[0].readout.odd_p_map is None)
         and 0 <= layer.array <= index
         and layer.shares != index
         and (layer.shares is None or np.array_equal(layers[layer.array].weights, layer.weights))
@@ -220,3 +227,18 @@ def read_held_out(model: ModelProto) -> HeldOut | None:
     if _HELD_OUT_KEY not in _properties(model):
         return None
     return _get(model, _HELD_OUT_KEY, HeldOut)
+
+
+def write_input_scales(model: ModelProto, scales: Sequence[InputScale]) -> None:
+    """Store how large each input was in the samples that the model is designed on.
+
+    The entry only feeds a warning, so a release that does not know it may ignore it.
+    """
+    _set(model, _INPUT_SCALES_KEY, to_json(scales))
+
+
+def read_input_scales(model: ModelProto) -> list[InputScale]:
+    """Return what `write_input_scales` stored, or nothing if it was never called."""
+    with _reading(_INPUT_SCALES_KEY, "Compile the source model again."):
+        stored = json.loads(_properties(model).get(_INPUT_SCALES_KEY, "[]"))
+        return [parse(InputScale, one) for one in stored]

@@ -19,7 +19,7 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.scoring import Scorer
 from capmin_compiler.ops.errors import CapminError, CapminWarning, DataError
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.metrics import check_class_count
+from capmin_compiler.simulation.metrics import GroundTruth, check_class_count
 
 Labels = NDArray[np.int64]
 Explanation = tuple[float, str]
@@ -27,22 +27,21 @@ Explanation = tuple[float, str]
 
 _SAMPLES = 512
 _FEWEST_SAMPLES = 10
+_PLAUSIBLE = 0.75
 _LEAST_GAIN = 0.15
 _SAMPLES_TO_MATCH_A_CLASS = 5
 _RANGES = ((0, 1), (0, 255), (-1, 1), (-0.5, 0.5), (-128, 127), (1, 0), (255, 0), (1, -1), (0, -1))
 
 
-def _chance(labels: Labels) -> float:
-    """Return the accuracy of always predicting the most common class, but at most 0.5.
-
-    The cap keeps data that is nearly all one class from making a good accuracy look like chance.
-    """
-    return min(float(np.unique(labels, return_counts=True)[1].max() / len(labels)), 0.5)
+def _is_implausible(score: float, truth: GroundTruth) -> bool:
+    """Return whether the score is nearer to chance than to 1, on enough samples to tell."""
+    return len(truth.truth) >= _FEWEST_SAMPLES and score < (1 + truth.chance) / 2
 
 
-def _is_implausible(accuracy: float, labels: Labels) -> bool:
-    """Return whether the accuracy is nearer to chance than to 1, on enough samples to tell."""
-    return len(labels) >= _FEWEST_SAMPLES and accuracy < (1 + _chance(labels)) / 2
+def _outputs(model: LoweredModel, samples: Samples, engine: Engine) -> list[NDArray[np.generic]]:
+    """Run a model, and return each of its outputs for all samples."""
+    results = [result.outputs for result in engine.stream(model, samples)]
+    return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -54,19 +53,24 @@ class _Trial:
     Attributes:
         model: The exact model, or the design itself if it is retrained.
         samples: The few samples on which the fixes are tried.
-        labels: Their class indices.
+        truth: What their outputs are scored against.
         engine: The engine that runs them.
     """
 
     model: LoweredModel
     samples: Samples
-    labels: Labels
+    truth: GroundTruth
     engine: Engine
 
-    def outputs(self, model: LoweredModel, samples: Samples) -> list[NDArray[np.generic]]:
-        """Run a model, and return each of its outputs for all samples."""
-        results = [result.outputs for result in self.engine.stream(model, samples)]
-        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+    @property
+    def labels(self) -> Labels:
+        """Return the class of each sample, if that is what the labels give."""
+        return self.truth.truth[:, 0]
+
+    def score(self, outputs: list[NDArray[np.generic]]) -> float:
+        """Return the accuracy or the R² of these outputs."""
+        predictions = self.truth.metric.predictions(outputs[self.model.scorer.index])
+        return float(self.truth.scores(predictions, slice(None)).mean())
 
     def predicted(self, outputs: list[NDArray[np.generic]], scorer: Scorer | None = None) -> Labels:
         """Return each sample's predicted class, by default with the model's own scorer."""
@@ -120,10 +124,7 @@ class _Trial:
             )
         for model, samples, remedy in trials:
             try:
-                yield (
-                    float(np.mean(self.predicted(self.outputs(model, samples)) == self.labels)),
-                    remedy,
-                )
+                yield self.score(_outputs(model, samples, self.engine)), remedy
             except CapminError:
                 continue  # such as an overflow, which explains nothing
 
@@ -136,6 +137,18 @@ class _Trial:
             except CapminError:
                 continue
             yield float(np.mean(found == self.labels)), f"--score {name}"
+
+    def by_units(self, y: NDArray[np.generic]) -> Iterator[Explanation]:
+        """Try the quantities in other units, as if they had been standardised or scaled."""
+        found = self.truth.metric.predictions(y).astype(np.float64)
+        targets = self.truth.truth
+        gain = targets.std(axis=0) / np.maximum(found.std(axis=0), 1e-30)
+        matched = (found - found.mean(axis=0)) * gain + targets.mean(axis=0)
+        yield (
+            float(self.truth.scores(matched, slice(None)).mean()),
+            f"the targets in the units of the output, which has a mean of {found.mean():.3g} and a"
+            f" deviation of {found.std():.3g},",
+        )
 
     def by_sign(self, scores: NDArray[np.generic]) -> Iterator[Explanation]:
         """Try predicting the class with the lowest score, if there are more than two classes."""
@@ -182,55 +195,77 @@ class _Trial:
             ]
             yield float(np.mean(right)), f"--classes {listed(order.values())}"
 
+    def fixes(self, outputs: list[NDArray[np.generic]]) -> list[Explanation]:
+        """Try every fix that suits the task, the simplest first."""
+        y = outputs[self.model.scorer.index]
+        if self.truth.metric.form == "values":
+            return [*self.by_units(y), *self.by_input()]
+        if self.truth.metric.form != "class":
+            return list(self.by_input())
+        predicted = self.predicted(outputs)
+        count = self.model.scorer.class_count(y) or int(max(predicted.max(), self.labels.max())) + 1
+        return [
+            *self.by_output(outputs),
+            *self.by_labels(predicted, count),
+            *self.by_input(),
+            *self.by_sign(y),
+        ]
+
 
 def check_if_implausible(
     accuracy: float, model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
 ) -> None:
-    """Run `check_fit` if an accuracy on these samples is nearer to chance than to perfect."""
-    if samples.labels is not None and _is_implausible(accuracy, samples.labels):
+    """Run `check_fit` if a score on these samples may be nearer to chance than to perfect."""
+    if accuracy < _PLAUSIBLE:
         check_fit(model, samples, engine, refuse)
 
 
 def check_fit(
     model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
 ) -> float | None:
-    """Return the source model's accuracy on a few hundred samples, and warn if it is poor.
+    """Score the source model on a few hundred samples, and warn if it is poor, for any measure.
 
-    Return None if the samples have no class labels. A retrained model is run itself, and is warned
-    of only if a fix helps. With `refuse`, an accuracy at chance is an error, since no design could
-    then be told from another.
+    Return its accuracy if each sample has a class, and otherwise None. A retrained model is run
+    itself, and is warned of only if a fix helps. With `refuse`, a score at chance is an error,
+    since no design could then be told from another.
     """
-    if samples.labels is None:
+    if samples.ground_truth is None:
         return None
     rows = np.sort(np.random.default_rng(0).permutation(len(samples))[:_SAMPLES])
     few = samples.take(rows).cached()
-    labels = samples.labels[rows]
-    trial = _Trial(model.source_model() or model, few, labels, engine.quiet())
-    outputs = trial.outputs(trial.model, few)
-    predicted = trial.predicted(outputs)
-    count = model.scorer.class_count(outputs[model.scorer.index])
-    if count:
+    source = model.source_model() or model
+    outputs = _outputs(source, few, engine.quiet())
+    y = outputs[model.scorer.index]
+    if samples.labels is not None and (count := model.scorer.class_count(y)):
         check_class_count(samples, count)
-    accuracy = float(np.mean(predicted == labels))
-    if not _is_implausible(accuracy, labels):
-        return accuracy
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CapminWarning)
-        count = count or int(max(predicted.max(), labels.max())) + 1
-        found = [*trial.by_output(outputs), *trial.by_labels(predicted, count), *trial.by_input()]
-        found += trial.by_sign(outputs[model.scorer.index])
-    error = math.sqrt(0.25 / len(labels))
+        trial = _Trial(source, few, GroundTruth.of_labels(model, y, few), engine.quiet())
+        score = trial.score(outputs)
+        fixes = trial.fixes(outputs) if _is_implausible(score, trial.truth) else None
+    if fixes is not None:
+        _report(model, trial, score, fixes or [(score, "")], refuse)
+    return None if samples.labels is None else score
+
+
+def _report(
+    model: LoweredModel, trial: _Trial, accuracy: float, found: list[Explanation], refuse: bool
+) -> None:
+    """Warn that the data does not fit the model, and name the best fix. See `check_fit`."""
+    samples = trial.samples
+    error = math.sqrt(0.25 / len(samples))
     most = max(score for score, _ in found)
     # Among fixes that score about equally, take the first, which is the simplest.
     best, remedy = next(one for one in found if one[0] >= most - error / 2)
-    explained = best >= accuracy + max(_LEAST_GAIN, 3 * error)
+    explained = best >= max(accuracy, 0) + max(_LEAST_GAIN, 3 * error)
     if model.design.retraining and not explained:
-        return accuracy  # with no source model to run, the design itself may be at fault
+        return  # with no source model to run, the design itself may be at fault
     subject = "it" if model.design.retraining else "even with an exact readout, it"
+    measure = "an R² of " if trial.truth.metric.form == "values" else ""
     message = (
         f"{samples.name} does not seem to fit {model.name}: {subject}"
-        f" scores {accuracy:.1%} on {len(labels)} samples, and the hardware is not the cause."
+        f" scores {measure}{accuracy:.1%} on {len(samples)} samples, and the hardware is not the"
+        " cause."
     )
     if explained:
         message += f" With {remedy} it scores {best:.1%}. Use that if the model was trained so."
@@ -239,8 +274,7 @@ def check_fit(
             " No other scale, sign, channel order, class order or output does much better. Unless"
             " the model is that weak, check --input-range, --mean, --std and --classes."
         )
-    chance = _chance(labels)
-    if refuse and accuracy <= chance + 2 * math.sqrt(chance * (1 - chance) / len(labels)):
+    chance = trial.truth.chance
+    if refuse and accuracy <= chance + 2 * math.sqrt(chance * (1 - chance) / len(samples)):
         raise DataError(f"{message} At chance, no design can be told from another.")
-    warnings.warn(message, CapminWarning, stacklevel=2)
-    return accuracy
+    warnings.warn(message, CapminWarning, stacklevel=3)

@@ -25,6 +25,8 @@ Scores = NDArray[np.float64]
 
 _SAMPLES_TO_MISS_A_CLASS = 20
 _NEARLY_ONE_HOT = 0.9
+_WHITE = 255
+_CLEARLY_BETTER = 0.1
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,11 @@ class Metric:
         if y[0].size in (1, *y.shape[1:]) or (is_time_series(y.shape) and scorer.joined):
             return cls(scorer, *names, "class")
         require(measure, _unclear(model, y, data, "there are no labels"), DataError)
-        return cls(scorer, *names, "places", 1) if y.shape[1] > 1 else cls(scorer, *names, "flags")
+        is_channels_last = y.ndim == 4 and y.shape[1] == y.shape[2] != y.shape[3]
+        axis = 3 if is_channels_last else 1
+        if y.shape[axis] == 1:
+            return cls(scorer, *names, "flags")
+        return cls(scorer, *names, "places", axis)
 
     @property
     def measure(self) -> Measure:
@@ -127,6 +133,16 @@ class GroundTruth:
         )
         return np.asarray(own if own.all() and len(own) <= 64 else own.mean())
 
+    @property
+    def chance(self) -> float:
+        """Return the score of always giving the same prediction, but at most 0.5.
+
+        The cap keeps data that is nearly all one class from making a good score look like chance.
+        """
+        if self.metric.form == "values":
+            return 0.0
+        return min(float(np.unique(self.truth, return_counts=True)[1].max() / self.truth.size), 0.5)
+
     def scores(self, predictions: AnyArray, rows: slice) -> Scores:
         """Return the per-sample scores of the predictions for the samples `rows`."""
         if self.metric.form != "values":
@@ -154,6 +170,37 @@ def _sample_axes(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape[1:] if size > 1]
 
 
+def _class_axis(
+    model: LoweredModel, y: AnyArray, given: AnyArray, axes: list[int], data: str
+) -> int:
+    """Return which of these axes of the output holds the classes that the labels number.
+
+    The labels' shape allows both the first and the last if the output's sides are all equal. The
+    one whose predictions clearly agree better with the labels is then taken.
+    """
+    if len(axes) == 1:
+        return axes[0]
+    labels = given[: len(y)].ravel()
+    first, last = (np.mean(y.argmax(axis=axis).ravel() == labels) for axis in axes)
+    require(
+        abs(first - last) >= _CLEARLY_BETTER or len(_sample_axes(y.shape)) < 2,
+        f"{data}: the output {model.scorer.output!r} has the shape {list(y.shape[1:])}, so it is"
+        " not clear which axis holds the classes. Give one-hot labels of that shape.",
+        DataError,
+    )
+    return axes[0] if first >= last else axes[1]
+
+
+def _summing_to_one(labels: AnyArray) -> tuple[int, AnyArray]:
+    """Return the axis, first or last, along which the labels most often sum to 1, and where so."""
+    found = {
+        axis: np.isclose(labels.clip(0).sum(axis=axis), 1, atol=1e-3) & (labels[0].size > 1)
+        for axis in (min(1, labels.ndim - 1), labels.ndim - 1)
+        if labels.shape[axis] > 1 or axis <= 1
+    }
+    return max(found.items(), key=lambda entry: entry[1].mean())
+
+
 def _form_of(
     model: LoweredModel, y: AnyArray, given: AnyArray, data: str
 ) -> tuple[Any, int | None]:
@@ -167,13 +214,14 @@ def _form_of(
         and _sample_axes(given.shape) == _sample_axes(y.shape[:axis] + y.shape[axis + 1 :])
     ]
     if not same and axes and measure != "r2" and are_class_numbers(given):
+        axis = _class_axis(model, y, given, axes, data)
         require(
-            given.max() < y.shape[axes[0]],
-            f"{data}: the labels run to {given.max():g}, but the model has {y.shape[axes[0]]}"
+            given.max() < y.shape[axis],
+            f"{data}: the labels run to {given.max():g}, but the model has {y.shape[axis]}"
             " classes for each place. Number them from 0.",
             DataError,
         )
-        return "places", axes[0]
+        return "places", axis
     require(
         same,
         f"{data}: the labels are not class numbers, and as targets their shape"
@@ -185,17 +233,18 @@ def _form_of(
         return "values", None
     if model.scorer.kind == "class":
         return "places", None
-    sums = given.reshape(-1, *y.shape[1:]).clip(0).sum(axis=min(1, y.ndim - 1))
-    shared = np.isclose(sums, 1, atol=1e-3) & (y[0].size > 1)
+    if y[0].size > 1 and np.isin(given, (0, _WHITE)).all():  # masks that were saved as pictures
+        given = given / _WHITE
+    axis, shared = _summing_to_one(given.reshape(-1, *y.shape[1:]))
     if are_flags(given):
         if shared.all():
-            return "places", 1
+            return "places", axis
         message = _unclear(model, y, data, f"label row {shared.argmin()} alone is not one-hot")
         require(measure or shared.mean() < _NEARLY_ONE_HOT, message, DataError)
         return "flags", None
     if shared.all() and given.min() >= 0:
         require(measure, _unclear(model, y, data, "its labels are probabilities"), DataError)
-        return "places", 1
+        return "places", axis
     require(
         measure is None,
         f"{data}: the labels are not class numbers, so there is no accuracy. Give --measure r2.",

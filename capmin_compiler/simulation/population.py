@@ -14,6 +14,7 @@ import numpy as np
 
 from capmin_compiler.hardware.calibration import Calibrator, read_chip
 from capmin_compiler.hardware.chip import POOLED_NEURONS, Chip, ChipSpec
+from capmin_compiler.hardware.circuit import fit_range_of
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.hardware.levels import Integers
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
@@ -164,11 +165,25 @@ class ChipPopulation:
         if self.circuit.has_chips and has_trim and not self.scenario.calibrate:
             self._warn("The circuit's trim has no effect on its chips' errors without --calibrate.")
 
+    def warn_of_extrapolation(self) -> None:
+        """Warn if the array size or a condition lies outside what the circuit was fitted for."""
+        size = self.model.design.options.array_size
+        for message in fit_range_of(self.circuit).extrapolations(size, self.conditions):
+            self._warn(message)
+
     def warn_of_idle_settings(self) -> None:
         """Warn of every circuit key that has no effect on this design in this scenario."""
         design = self.model.design
         if self.other_circuit == design.circuit:
             self._warn("--circuit has no effect: the model was designed for these very values.")
+        alternates = self.model.layers[0].alternate
+        if self.circuit.alternate not in (design.circuit.alternate, alternates):
+            self._warn(
+                "The circuit's `alternate` has no effect here, because alternation is compiled into"
+                f" the design. Compile with --{'no-' if alternates else ''}alternate."
+            )
+        if design.accelerator and self.circuit.neurons != design.circuit.neurons:
+            self._warn("The circuit's `neurons` has no effect, because the accelerator sets that.")
         for message in self.circuit.idle_keys(design.options.method.chosen_drive):
             self._warn(message)
         self.warn_of_idle_trim()

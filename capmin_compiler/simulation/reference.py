@@ -39,7 +39,9 @@ def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
             f"{model.name} was retrained without labels to score, so its source's accuracy is not"
             " known. Give --target-accuracy."
         )
-    if record.reference != HeldOut.of(evaluator.samples, len(evaluator.samples)):
+    samples = evaluator.samples
+    same_labels = record.reference == HeldOut.of(samples, len(samples))
+    if not (same_labels and record.reference_inputs in (None, model.feed(samples).digest())):
         message = (
             f"{model.name}: losses are counted from the source model's"
             f" {record.source_accuracy:.2%}, which was measured on other samples, of {record.data}."

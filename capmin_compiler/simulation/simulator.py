@@ -73,6 +73,7 @@ class Simulator:
         )
         self._population = ChipPopulation(self.model, scenario, circuit.parts if circuit else None)
         self._population.warn_of_idle_settings()
+        self._population.warn_of_extrapolation()
         self._job.engine().executor(self.model)  # so that a damaged graph is refused here
 
     def _population_with(self, **changes: Any) -> ChipPopulation:

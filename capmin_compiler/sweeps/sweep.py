@@ -24,7 +24,7 @@ from capmin_compiler.design.lowering import FrontEnd, Normalisation
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES
 from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
-from capmin_compiler.hardware.circuit import Circuit, circuit_of, is_earlier_fit
+from capmin_compiler.hardware.circuit import Circuit, circuit_of, fit_for, is_earlier_fit
 from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.exact import Exact
@@ -130,7 +130,6 @@ def _identity(
     identity: dict[str, Any] = to_json(grid) | {
         "model": model_digest,
         "data": [samples.fingerprint() for samples in splits],
-        "circuit": to_json(design.circuit),
         "accelerator": to_json(design.accelerator),
         "preprocessing": to_json(design.preprocessing),
         "pool": [histogram.tolist() for histogram in pool],
@@ -230,7 +229,7 @@ def sweep(
         size: FrontEnd(
             file,
             grid.options(Exact(), size, neuron),
-            neuron,
+            fit_for(neuron, size),
             data_options,
             mean,
             std,
@@ -258,7 +257,10 @@ def sweep(
     for samples in (test, training):
         _check_feeding(job.model, samples)
     ChipPopulation(job.model, grid.scenario).warn_of_idle_trim()
+    for lowered in models.values():
+        ChipPopulation(lowered, grid.scenario).warn_of_extrapolation()
     identity = _identity(model_digest, grid, job.model, (test, training), others)
+    identity["circuit"] = to_json(neuron)  # as it was given, before a fit for the size was chosen
     store.check(identity)
     engine = job.engine(len(test) * len(wanted) * grid.scenario.repeats).with_prefix_cache()
     check_fit(job.model, test, engine, refuse=True)

@@ -26,7 +26,9 @@ _SAMPLED_READS = 2**18
 
 def backend_for(device: torch.device) -> Backend:
     """Return the simulator back end that suits tensors on this device."""
-    return open_backend("auto" if device.type == "cuda" else "cpu")
+    if device.type != "cuda":
+        return open_backend("cpu")
+    return open_backend("auto", device.index or None)  # the first GPU is the default
 
 
 class _AsExact(torch.autograd.Function):

@@ -1,5 +1,6 @@
 """Saves and loads checkpoints, so that resumed training continues with the very next batch."""
 
+import io
 import pickle
 import time
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from capmin_compiler.common.files import atomic_file
+from capmin_compiler.common.files import write_file
 from capmin_compiler.common.progress import Progress
 from capmin_compiler.ops.errors import ModelError, first_line, require
 
@@ -87,8 +88,9 @@ class Checkpoint:
             yield step
             if (step + 1) % per_epoch == 0 or time.monotonic() - saved > CHECKPOINT_SECONDS:
                 self.state |= {"step": step + 1, "network": self._network.state_dict()}
-                with atomic_file(self._path) as stream:
-                    torch.save(self.state | {"optimiser": self._optimiser.state_dict()}, stream)
+                content = io.BytesIO()  # torch.save would hide why a file could not be written
+                torch.save(self.state | {"optimiser": self._optimiser.state_dict()}, content)
+                write_file(self._path, content.getvalue())
                 saved = time.monotonic()
             progress(task, step + 1, self._last)
 

@@ -28,11 +28,13 @@ class CrossCheckResult:
         layers: The analog layers whose results differ, or whose inputs turned out not to be binary.
         outputs: The graph outputs that differ. It is filled only if no layer explains them.
         in_a_batch: Whether the graph fails, or gives other results, when the batches run as one.
+        skipped_because: Why the source could not be run, if so. Nothing was compared then.
     """
 
     layers: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     in_a_batch: bool = False
+    skipped_because: str | None = None
 
 
 def _as_product(node: NodeProto, layer: SubMacLayer) -> tuple[list[NodeProto], list[TensorProto]]:
@@ -114,8 +116,8 @@ def cross_check(
     copy.CopyFrom(source)
     try:
         expected = trial(copy, [*results, *outputs], list(batches))
-    except ModelError:  # the source rejects these samples, which a real run will report
-        return CrossCheckResult()
+    except ModelError as error:
+        return CrossCheckResult(skipped_because=str(error))
 
     feeds = [
         x | {name: y[name] for name in results} for x, y in zip(batches, expected, strict=True)

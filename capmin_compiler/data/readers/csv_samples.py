@@ -157,6 +157,16 @@ class _Reader:
                 self.labels.append(cells[self.label])
         return np.array(rows, np.float32).reshape(-1, len(self.features))
 
+    def check_labels(self) -> None:
+        """Refuse labels such as "3,021" in a file whose commas cannot be decimal marks."""
+        if self.delimiter != "," and "." not in self.decimal_marks:
+            return
+        for label in filter(_THOUSANDS.fullmatch, self.labels):
+            raise DataError(
+                f"{self.path}: the label {label!r} seems to have a thousands separator. Save the"
+                " labels as plain numbers."
+            )
+
     def tell_of_remarks(self) -> None:
         """Warn about the skipped lines if any looks like a sample, and otherwise log them."""
         lines = [line for line, like in self.passed_over.items() if like] or list(self.passed_over)
@@ -207,6 +217,7 @@ def read_csv(path: Path, label: str | None) -> tuple[NDArray[Any], NDArray[np.st
         while found := list(islice(rows, max(1, _CELLS_AT_ONCE // len(header)))):
             chunks.append(reader.chunk(found))
     require(sum(map(len, chunks)), f"{path} has no samples. Give one row for each.", DataError)
+    reader.check_labels()
     reader.tell_of_remarks()
     labels = None if column is None else np.array(reader.labels)
     return pixels_or_numbers(np.concatenate(chunks)), labels

@@ -1,4 +1,4 @@
-"""This module reads data sets that have one folder of images or .npy files for each class.
+"""This module reads data sets that have one folder of images or NumPy files for each class.
 
 A file is decoded only when a batch needs it.
 """
@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 
 from capmin_compiler.data.labels import class_order
 from capmin_compiler.data.read_errors import reading
-from capmin_compiler.data.readers.arrays import read_npy, split_word
+from capmin_compiler.data.readers.arrays import npz_keys, read_npy, read_npz_array, split_word
 from capmin_compiler.data.samples import Index, SampleArray, Samples, Split
 from capmin_compiler.ops.errors import CapminWarning, DataError
 
 _SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_ARRAY_SUFFIXES = (".npy", ".npz")
+_SAMPLE_KEYS = ("frames", "x", "image", "data")
 _FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")
 _SPLIT_FOLDERS = {
     "train": ("train", "training"),
@@ -153,9 +155,24 @@ class ImageFiles:
         return np.broadcast_to(pixels, self.shape[1:])
 
 
+def _sample_in(path: Path) -> NDArray[Any]:
+    """Return the one sample that a .npy or .npz file holds."""
+    if path.suffix.lower() == ".npy":
+        return read_npy(path)
+    keys = npz_keys(path)
+    is_events = {"t", "x", "y"} <= set(keys)
+    named = keys if len(keys) == 1 else [key for key in _SAMPLE_KEYS if key in keys]
+    if is_events or not named:
+        raise DataError(
+            f"{path} holds the arrays {keys[:12]}, and none is clearly the sample. Save it under"
+            " the name `frames` or `x`. Events must be summed into frames first."
+        )
+    return read_npz_array(path, named[0])
+
+
 @dataclass(frozen=True)
 class _ArrayFiles:
-    """This class presents one .npy file per sample as a single array, reading files on demand.
+    """This class presents one NumPy file per sample as a single array, reading files on demand.
 
     Attributes:
         paths: The path of each sample's file.
@@ -170,7 +187,7 @@ class _ArrayFiles:
     def __getitem__(self, index: Index) -> NDArray[Any]:
         found = np.empty((len(self.paths[index]), *self.shape[1:]), self.dtype)
         for row, path in enumerate(self.paths[index]):
-            array = read_npy(path)
+            array = _sample_in(path)
             if (array.shape, array.dtype) != (self.shape[1:], self.dtype):
                 raise DataError(
                     f"{path} differs in shape or type from {self.paths[0]}. Save them alike."
@@ -180,10 +197,10 @@ class _ArrayFiles:
 
 
 def _rows_of(paths: list[Path]) -> SampleArray:
-    """Return an array-like view of image files or .npy files, with one sample per file."""
-    if paths[0].suffix.lower() != ".npy":
+    """Return an array-like view of image files or NumPy files, with one sample per file."""
+    if paths[0].suffix.lower() not in _ARRAY_SUFFIXES:
         return ImageFiles.of(paths)
-    first = read_npy(paths[0])
+    first = _sample_in(paths[0])
     return _ArrayFiles(np.array(paths, object), (len(paths), *first.shape), first.dtype)
 
 
@@ -194,12 +211,12 @@ def visible(folder: Path) -> list[Path]:
 
 
 def _is_image(path: Path) -> bool:
-    """Return whether the path names an image or a .npy file that is not hidden."""
-    return path.suffix.lower() in (*_SUFFIXES, ".npy") and not path.name.startswith(".")
+    """Return whether the path names an image or a NumPy file that is not hidden."""
+    return path.suffix.lower() in (*_SUFFIXES, *_ARRAY_SUFFIXES) and not path.name.startswith(".")
 
 
 def _classes(folder: Path) -> list[Path]:
-    """Return the subfolders that contain images or .npy files."""
+    """Return the subfolders that contain images or NumPy files."""
     return [p for p in visible(folder) if p.is_dir() and any(map(_is_image, p.iterdir()))]
 
 
@@ -229,7 +246,7 @@ def read_images(splits: dict[Split | None, Path], split: Split | None, name: str
     labels = []
     for folder in _classes(splits[split]):
         files = sorted(filter(_is_image, folder.iterdir()), key=str)
-        files = [path for path in files if path.suffix.lower() != ".npy"] or files
+        files = [path for path in files if path.suffix.lower() in _SUFFIXES] or files
         paths += files
         labels += [names.index(folder.name)] * len(files)
     return Samples(

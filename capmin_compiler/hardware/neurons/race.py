@@ -86,6 +86,15 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
     def varies(self, current_variation: CurrentVariation) -> bool:
         return True  # thermal (kT/C) noise is always present, and decides ties
 
+    def missing_keys(self) -> list[str]:
+        keys = ("comparator_pj", "reset_pj", "row_pj", "clock_pj")
+        if not (unset := [key for key in keys if not getattr(self, key)]):
+            return []
+        return [
+            f"The circuit does not set {', '.join(unset)}, so those parts take no energy."
+            ' Add base = "sky130-race" to its file for fitted values.'
+        ]
+
     def membrane_pf(self, size: int) -> float:
         """Return the total capacitance of one membrane, for an array of `size` cells."""
         return self.capacitance_pf + self.parasitic_pf + self.cell_ff * size / 1e3
@@ -124,10 +133,17 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
         return [FixedSetup(request.array_size, (0.0, 0.0))]
 
     def p_map(self, setup: FixedSetup, current_variation: CurrentVariation) -> Numbers:
-        size = setup.array_size
+        return self._typical(setup.array_size, above_level=0)
+
+    def odd_p_map(self, setup: FixedSetup) -> Numbers:
+        return self._typical(setup.array_size, above_level=1)
+
+    def _typical(self, size: int, above_level: int) -> Numbers:
+        """Return the mean neuron's P_map, for sums that lie so far above those of the levels."""
+        sums = 2.0 * np.arange(size + 1) - size + above_level
         cells = self._cells_mv(size) * math.hypot(self.cell_sigma, self.pattern_sigma)
         deviation = math.hypot(self.comparator_sigma_mv, cells, self.noise_mv(size, NOMINAL))
-        return bit_probabilities(self.lead_mv(2.0 * np.arange(size + 1) - size, size) / deviation)
+        return bit_probabilities(self.lead_mv(sums, size) / deviation)
 
     def probabilities(
         self, size: int, condition: Condition, speed: float, errors: Numbers

@@ -1,7 +1,7 @@
 """This module converts the measurements of HSPICE, LTspice and ngspice to rows under a header."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from capmin_compiler.data.delimited_text import Line, Row
@@ -23,12 +23,15 @@ def _table(records: Iterable[tuple[int, dict[str, str]]]) -> list[Row]:
 
 
 def _hspice(lines: list[Line]) -> list[Row]:
-    """Parse an HSPICE .mt0 file, which lists names and then values, wrapped at any width."""
+    """Parse an HSPICE .mt0 file, which lists names and then values, wrapped at any width.
+
+    With MEASFORM=3, commas stand between them.
+    """
     words = [
         (line, word)
         for line, text in lines
         if not text.lstrip().upper().startswith(("$", ".TITLE", "*"))
-        for word in text.split()
+        for word in text.replace(",", " ").split()
     ]
     count = next((i for i, (_, word) in enumerate(words) if _VALUE.fullmatch(word)), len(words))
     require(
@@ -62,9 +65,11 @@ def _ngspice(lines: list[Line]) -> list[Row]:
     """Parse the output of ngspice's `print`.
 
     It repeats the header on each page, and splits a wide table into parts, one below the other.
+    If an index comes again under the same header, it belongs to the next run.
     """
-    records = defaultdict[str, dict[str, str]](dict)
-    places = dict[str, int]()
+    records = defaultdict[tuple[int, str], dict[str, str]](dict)
+    places = dict[tuple[int, str], int]()
+    printed = Counter[tuple[str, ...]]()
     names = list[str]()
     for line, text in lines:
         first, *words = text.split()
@@ -72,9 +77,11 @@ def _ngspice(lines: list[Line]) -> list[Row]:
             names = words
         elif names and first.isdecimal():
             require(len(words) == len(names), f"Line {line} does not fit its header. Print again.")
-            records[first].update(zip(names, words, strict=True))
-            places.setdefault(first, line)
-    return _table((places[index], record) for index, record in records.items())
+            printed[first, *names] += 1
+            row = printed[first, *names], first
+            records[row].update(zip(names, words, strict=True))
+            places.setdefault(row, line)
+    return _table((places[row], record) for row, record in records.items())
 
 
 def spice_rows(lines: list[Line]) -> list[Row] | None:

@@ -17,10 +17,15 @@ _TOLERANCE = 4e-3
 _MOST_TIES = 0.002
 
 
-def as_tensor(array: NDArray[Any], device: torch.device) -> Tensor:
-    """Return an array as a tensor: int64 for integers, and float32 for everything else."""
-    kind = torch.int64 if array.dtype.kind in "iu" else torch.float32
-    return torch.tensor(array, device=device).to(kind)
+def as_tensor(array: NDArray[Any], device: torch.device) -> Any:
+    """Return an array as a tensor: int64 for integers, and float32 for other real numbers.
+
+    Text and complex numbers give None, which leaves their nodes to onnxruntime.
+    """
+    if array.dtype.kind in "OSUc":
+        return None
+    kind = np.int64 if "int" in array.dtype.name else np.float32
+    return torch.tensor(array.astype(kind), device=device)
 
 
 def agree(found: Any, expected: list[Any]) -> bool:

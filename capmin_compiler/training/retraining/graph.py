@@ -80,7 +80,7 @@ class TrainingGraph(nn.Module):
         used = {name for n in graph.nodes if n.output[0] not in graph.layers for name in reads(n)}
         arrays = {n: numpy_helper.to_array(t) for n, t in graph.constants.items() if n in used}
         self._integer_types = {
-            name: array.dtype for name, array in arrays.items() if array.dtype.kind in "iu"
+            name: array.dtype for name, array in arrays.items() if "int" in array.dtype.name
         }
         self._constants = {name: as_tensor(array, device) for name, array in arrays.items()}
         self._units = {n: self._unit(n) for n, array in arrays.items() if self._learns(n, array)}
@@ -116,7 +116,8 @@ class TrainingGraph(nn.Module):
             return bool(places) and set(places) <= set(_LEARNING.get(node.op_type, ()))
 
         users = self._graph.consumers[name]
-        return array.dtype.kind == "f" and all(map(allows, users)) and not _is_quantised(array)
+        is_float = array.dtype in (np.float16, np.float32, np.float64)
+        return is_float and all(map(allows, users)) and not _is_quantised(array)
 
     def _unit(self, name: str) -> float:
         """Return a constant's typical size: its root mean square, or gamma's in a BatchNorm."""
@@ -283,7 +284,9 @@ class TrainingGraph(nn.Module):
         for hook in hooks:
             hook.remove()
         for module, found in moments.items():
-            mean, square = torch.stack(found).mean(0) if found else torch.zeros(2, 1)
+            mean, square = (
+                torch.stack(found).mean(0) if found else torch.zeros(2, 1, device=self._device)
+            )
             module.start_from(mean, (square - mean**2).clamp_min(0))
 
     @torch.no_grad()

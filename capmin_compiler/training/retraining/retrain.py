@@ -4,6 +4,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, require
+from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, first_line, require
 from capmin_compiler.options import DataOptions, EngineOptions, Scenario
 from capmin_compiler.simulation.diagnosis import check_fit
 from capmin_compiler.simulation.engine import Engine
@@ -229,6 +230,20 @@ def _fit(
     return merits, state.get("epoch") or len(merits) - merits[::-1].index(max(merits))
 
 
+@contextmanager
+def _torch_errors(name: str) -> Iterator[None]:
+    """Turn what PyTorch raises for a graph that it cannot train into one error about the model."""
+    try:
+        yield
+    except (RuntimeError, TypeError) as error:
+        if "allocate" in str(error):
+            raise MemoryError(first_line(error)) from error
+        raise ModelError(
+            f"{name}: PyTorch cannot train it: {first_line(error)}. Export the source model with"
+            " float32 tensors and standard ops."
+        ) from error
+
+
 def _split(model: LoweredModel, samples: Samples, recipe: RetrainingRecipe) -> tuple[Samples, int]:
     """Return the shuffled samples with the held-out ones last, and how many come before those."""
     require(
@@ -282,6 +297,7 @@ def retrain(
     model = job.model
     population = ChipPopulation(model, _with_recorded_conditions(asked, model))
     population.warn_of_idle_trim()
+    population.warn_of_extrapolation()
     scenario = population.scenario
     checkpoint = Path(f"{output}.checkpoint")
     for path in (output, checkpoint):
@@ -299,12 +315,14 @@ def retrain(
         torch.set_num_threads(threads)
     # No weights can make up for the chip errors that calibration removes, so training always
     # takes calibrated chips where the neuron allows that.
-    run = _Run(model, samples, seen, recipe, population.calibrated().scenario, engine)
+    with _torch_errors(model.name):
+        run = _Run(model, samples, seen, recipe, population.calibrated().scenario, engine)
     fingerprint = samples.fingerprint()
     digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
     identity = asdict(recipe) | {"model": digest, "data": fingerprint}
     identity |= {"seed": asked.seed, "temperature": asked.temperature, "supply": asked.supply}
-    merits, epoch = _fit(run, checkpoint, identity, progress)
+    with _torch_errors(model.name):
+        merits, epoch = _fit(run, checkpoint, identity, progress)
 
     options = model.design.options
     recorded = replace(options.scenario, temperature=scenario.temperature, supply=scenario.supply)
@@ -317,12 +335,15 @@ def retrain(
     scored = test.ground_truth is not None and test.split != training.split
     source = None
     reference = None
+    reference_inputs = None
     if earlier := model.design.retraining:
         source = earlier.source_accuracy
         reference = earlier.reference
+        reference_inputs = earlier.reference_inputs
     elif scored:
         source = reference_of(model, Evaluator(test, engine)).accuracy
         reference = HeldOut.of(test, len(test))
+        reference_inputs = model.feed(test).digest()
     elif samples.ground_truth is not None and seen < len(samples):
         held = samples.take(np.arange(seen, len(samples)))
         source = reference_of(model, Evaluator(held, engine)).accuracy
@@ -336,6 +357,7 @@ def retrain(
         seed=scenario.seed,
         source_accuracy=source,
         reference=reference,
+        reference_inputs=reference_inputs,
         start_merit=None if run.validation is None else float(run.validation.start.mean()),
     )
     result = result.with_design(retraining=record)

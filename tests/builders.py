@@ -9,6 +9,7 @@ import onnx
 import onnxruntime
 from onnx import helper, numpy_helper
 
+from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.ops.submac import SubMacLayer
@@ -173,7 +174,8 @@ def random_case(rng, readout, most_channels=150, most_images=40):
 
 def with_random_faults(rng, layer):
     shares = rng.choice([0.02, 0.5]) * rng.random(3)
-    return CellFaults(*shares).with_faults(layer, int(rng.integers(100)))
+    seed = int(rng.integers(100))
+    return CellFaults(*shares).with_faults(layer, seed, Accelerator(5, 2) if seed % 2 else None)
 
 
 def gemm_layer(weights, readout, index=0, **fields):

@@ -60,6 +60,7 @@ _TO_VERSION_4: dict[str, dict[str, Any]] = {
     "retraining": {"reference_inputs": None},
     "circuit": {"pulse_pj": 0.0, "low_supply_adder_ps": None}
     | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),
+    "race circuit": dict.fromkeys(("comparator_tie_pj", "comparator_idle_pj"), 0.0),
     "layers": dict.fromkeys(("inputs", "density", "unpadded")) | {"by_sum": False},
     "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs")),
 }
@@ -76,12 +77,19 @@ def newest_version() -> int:
 
 
 def _records(name: str, data: Any) -> list[tuple[str, dict[str, Any]]]:
-    """Return every dict nested in `data`, each with the key that it is stored under."""
+    """Return every dict nested in `data`, each with the key that it is stored under.
+
+    A circuit is listed a second time under its kind, such as "race circuit".
+    """
     if isinstance(data, list):
         return [found for item in data if isinstance(item, dict) for found in _records(name, item)]
     if not isinstance(data, dict):
         return []
-    return [(name, data), *(found for key in data for found in _records(key, data[key]))]
+    names = [name, f"{data.get('kind')} circuit"] if name == "circuit" else [name]
+    return [
+        *((one, data) for one in names),
+        *(found for key in data for found in _records(key, data[key])),
+    ]
 
 
 def upgrade(name: str, data: Any, version: int) -> Any:

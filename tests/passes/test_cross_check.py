@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import capmin_compiler
-from capmin_compiler import CapminWarning, Simulator
+from capmin_compiler import CapminWarning, ModelError, Simulator, compile
 from capmin_compiler.passes import cancel_transposes, free_batch
 from capmin_compiler.passes.analysis import intervals
 from tests.builders import Net, run_onnx
@@ -63,3 +63,41 @@ def test_ties_that_round_either_way_are_no_difference():
     x = net.MatMul(net.Mul(net.Sign(net.input("n", 40)), 0.37), 0.11 * net.signs(40, 300))
     model = net.model(net.MatMul(net.bipolar(x), net.signs(300, 3)))
     assert len(capmin_compiler.compile(model).layers) == 2
+
+
+def resizing(opset, scale, mode):
+    net = Net(opset=opset)
+    op = net.Resize if opset == 10 else net.Upsample
+    resized = op(net.input("n", 2, 9, 9), np.float32([1, 1, scale, scale]), mode=mode)
+    model = net.model(net.Conv(net.Sign(resized), net.signs(3, 2, 2, 2)))
+    return model, net.normal(4, 2, 9, 9).astype(np.float32)
+
+
+@pytest.mark.filterwarnings("error::capmin_compiler.CapminWarning")
+@pytest.mark.parametrize("mode", ["nearest", "linear"])
+@pytest.mark.parametrize(("opset", "scale"), [(9, 1.5), (10, 2.4), (10, 0.7)])
+def test_resizing_in_an_old_opset_keeps_its_meaning(opset, scale, mode):
+    model, x = resizing(opset, scale, mode)
+    (expected,) = run_onnx(model, x)
+    np.testing.assert_array_equal(Simulator(compile(model, method="exact")).run(x), expected)
+
+
+def test_a_conversion_that_changes_the_results_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("capmin_compiler.passes.convert_opset._keep_resizing", lambda _: None)
+    with pytest.warns(CapminWarning, match="than onnxruntime does on the file itself"):
+        compile(resizing(10, 0.7, "nearest")[0])
+
+
+def test_a_check_that_cannot_run_gets_a_warning():
+    net = Net()
+    rows = net.Reshape(net.Sign(net.input("n", "length")), [-1, 7])
+    with pytest.warns(CapminWarning, match="could not be checked"):
+        compile(net.model(net.MatMul(rows, net.signs(7, 3))))
+
+
+def test_an_invalid_node_is_named_with_a_remedy():
+    net = Net()
+    x = net.input("n", 8)
+    signs = net.Cast(net.Neg(net.Greater(x, 0.0)), to=1)
+    with pytest.raises(ModelError, match=r"Its Neg node is not valid ONNX.*dynamo=False"):
+        compile(net.model(net.MatMul(signs, net.signs(8, 3))))

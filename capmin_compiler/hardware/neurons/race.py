@@ -54,6 +54,9 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
         latch_ns: The duration of the latching phase, which comes next. The reset follows it.
         comparator_noise_mv: The standard deviation of the latch's noise in each read.
         comparator_pj: The latch's energy for one read.
+        comparator_tie_pj: What the latch takes in addition if the membranes tie, and it is slow.
+        comparator_idle_pj: What it takes in addition if all cells are idle, since it is slower on
+            low membranes. This falls in proportion as cells become active.
         baseline: The built-in circuit from which the baseline is taken: the threshold neuron, with
             k = a kept levels, that costs are compared with. None takes the ideal circuit.
     """
@@ -74,6 +77,8 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
     latch_ns: float = number(4.0, "nanoseconds", (0.1, 100), 0.1)
     comparator_noise_mv: float = number(0.0, "millivolts", (0.01, LARGEST), drawn="read")
     comparator_pj: float = number(0.0, "picojoules", (1e-5, 100))
+    comparator_tie_pj: float = number(0.0, "picojoules", (1e-6, 100))
+    comparator_idle_pj: float = number(0.0, "picojoules", (1e-6, 100))
     baseline: str | None = None
 
     def __post_init__(self) -> None:
@@ -177,9 +182,11 @@ class RaceCircuit(ChipErrors, NeuronErrors, ReadErrors, NeuronCircuit[FixedSetup
         size = setup.array_size
         volts = self.charged_mv(active.cells * np.arange(size + 1.0), size) / 1e3
         array = self.v0_v * self.membrane_pf(size) * (volts + volts[::-1])
+        latch = self.comparator_pj + self.comparator_idle_pj * (1 - active.cells)
+        latches = latch + self.comparator_tie_pj * (2 * np.arange(size + 1) == size)
         return {
             "array": array,
-            "comparator": self.comparator_pj,
+            "comparator": latches,
             **self.gates_pj(size * active.rows),
         }
 

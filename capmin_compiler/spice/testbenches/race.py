@@ -23,6 +23,7 @@ from capmin_compiler.hardware.variation import (
 from capmin_compiler.ops.errors import BackendError, CapminWarning, require
 from capmin_compiler.spice.reads import (
     EMPTY_MV,
+    PARTS,
     Pattern,
     Read,
     RowLoad,
@@ -44,7 +45,7 @@ from capmin_compiler.spice.testbench import (
 from capmin_compiler.spice.testbenches.race_stimulus import RaceDetails, RaceStimulus
 
 MISMATCHED_NEURONS = 60
-"""How many neurons of up to 32 cells a fit simulates. Larger ones take longer, and get half."""
+"""How many neurons of up to 32 cells a fit simulates. Larger ones take longer, and get fewer."""
 
 _RESET_NS = 1.5
 """The length of the reset, for a circuit that gives none."""
@@ -178,6 +179,20 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         )
         self.circuit = replace(self.circuit, reset_ns=math.ceil(4 * (max(needs) + 0.05)) / 4)
 
+    def latch_keys(self) -> dict[str, float]:
+        """Return the keys for what the latch takes in addition at a tie, and with idle cells."""
+        size = self.size
+        patterns = [Pattern((size - 1) // 2), Pattern(size // 2, size % 2), Pattern(0, size - 2)]
+        (reads,) = self.pool.each(
+            lambda neuron: neuron.reads(self.stimulus(), NOMINAL, patterns),
+            [(self.pool.process.corners[0], None)],
+        )
+        usual, tied, sparse = (read.energies_pj[PARTS.index("comparator")] for read in reads)
+        return {
+            "comparator_tie_pj": max(0.0, tied - usual),
+            "comparator_idle_pj": max(0.0, sparse - usual) * size / (size - 2),
+        }
+
     def fit(self) -> CircuitFit:
         pool = self.pool
         size = self.size
@@ -208,8 +223,9 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
             "pulse_pj": RaceDetails.of(read).pulse_pj,
             "chip_current_sigma": min(0.25, max(abs(x / rate - 1) for x in rates) / CORNER_SIGMAS),
         }
+        measured |= self.latch_keys()
         circuit = replace(self.circuit, **measured)
-        count = MISMATCHED_NEURONS if size <= 32 else MISMATCHED_NEURONS // 2
+        count = max(2, MISMATCHED_NEURONS * 32 // max(32, size))
         curves = pool.each(
             lambda neuron: self._sign_curve(neuron, NOMINAL),
             [(corners[n % len(corners)], FIT_SEED + n) for n in range(count)],

@@ -4,12 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 from capmin_compiler import Simulator
 from capmin_compiler.hardware.circuit import built_in
 from capmin_compiler.hardware.variation import NOMINAL, Condition
-from tests.builders import Net, save, small_cnn_data
+from tests.builders import Net, run_onnx, save, small_cnn_data
 from tests.conftest import FAST_BACKENDS
 
 RACE = ("--circuit", "sky130-race", "--method", "codesign", "--data", "data.npz")
@@ -18,7 +19,7 @@ RACE = ("--circuit", "sky130-race", "--method", "codesign", "--data", "data.npz"
 def test_it_compiles_with_no_other_flag_and_is_drawn_as_one_bit(cli):
     found = cli.json("compile", "model.onnx", *RACE, "-o", "m.onnx")
     assert {(x["alternate"], x["readings"]) for x in found["layers"]} == {(True, 2)}
-    assert (found["format_version"], found["hardware"]["circuit_known"]) == (3, True)
+    assert (found["format_version"], found["hardware"]["circuit_known"]) == (4, True)
     assert "race neuron" in cli.ok("inspect", "m.onnx", "--html", "m.html")
     assert "worst diag" not in cli.out
     assert "The energy of an inference" in Path("m.html").read_text()
@@ -51,13 +52,14 @@ def test_a_tile_with_idle_cells_reads_the_sign_of_s(cli):
     x = np.random.default_rng(0).integers(-1, 2, (400, 5)).astype(np.float32)
     np.savez("x.npz", x_train=x, x_test=x)
     Path("quiet.toml").write_text('kind = "race"')
-    cli.ok(
-        "compile", "sum.onnx", *RACE, "--circuit", "quiet.toml", "--data", "x.npz", "-o", "m.onnx"
-    )
+    cli.ok("compile", "sum.onnx", "--circuit", "quiet.toml", "--data", "x.npz", "-o", "m.onnx")
     y, s = Simulator("m.onnx").run(x).ravel(), x.sum(axis=1)
     assert set(y[s > 0]) == {y.max()}
     assert set(y[s < 0]) == {y.min()}
     assert np.mean(y[s == 0] == y.max()) == pytest.approx(0.5, abs=0.2)
+    assert y.mean() == pytest.approx(s.mean(), abs=0.2)  # so tuning saw the same readings
+    (stock,) = run_onnx(onnx.load("m.onnx"), x)
+    np.testing.assert_array_equal(stock.ravel()[s != 0], y[s != 0])
 
 
 def test_what_both_membranes_share_leaves_the_threshold_where_it_is():

@@ -127,3 +127,22 @@ def test_vgg3_on_spike_times_from_transistors(demo):
     path = SHARED / "data/spikes/sky130_tt_10p7pf.csv"
     model = capmin_compiler.compile(demo[0], data=demo[1], method="codesign", spike_times=path)
     assert Simulator(model).evaluate(demo[1]).accuracy > 0.875
+
+
+def test_every_run_that_ngspice_printed_counts(tmp_path):
+    def part(name, values):
+        rows = [f"{index}\t{value:e}" for index, value in enumerate(values)]
+        return ["-" * 20, f"Index   {name}", "-" * 20, *rows]
+
+    runs = [(4e-9, 2e-9), (5e-9, 3e-9), (6e-9, 1e-9)]
+    lines = [x for times in runs for x in (*part("cells", (1, 2)), *part("spike_time", times))]
+    (tmp_path / "printed.txt").write_text("\n".join(lines))
+    table = read_spike_table(tmp_path / "printed.txt", 2)
+    assert sorted(sample[1] for sample in table.times_ns) == pytest.approx([4, 5, 6])
+
+
+def test_hspices_comma_separated_measurements_are_read(tmp_path):
+    head = "$DATA1 SOURCE='PrimeSim HSPICE'\n.TITLE 'a, b'\nindex,cells,spike_time,alter#\n"
+    (tmp_path / "a.mt0.csv").write_text(f"{head}1,1, 4e-9,1\n2,2, 2e-9,1\n3,0, failed,1\n")
+    (times,) = read_spike_table(tmp_path / "a.mt0.csv", 2).times_ns
+    assert times == pytest.approx((2, 4, None))

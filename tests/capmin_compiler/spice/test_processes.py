@@ -2,11 +2,15 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from capmin_compiler import Circuit
+from benchmarks import reads
+from capmin_compiler import CapminWarning, Circuit
 from capmin_compiler.hardware.circuit import built_in
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.spice.process import Process
@@ -74,12 +78,13 @@ def test_a_short_reset_and_models_without_mismatch_are_told(cli):
     assert "Raise reset_ns" in cli.err
     Path("pdk/own.toml").write_text(Path("pdk/own.toml").read_text().replace("scatter", "other"))
     Path("pdk/devices.spice").write_text(".param scatter=0" + Path("pdk/devices.spice").read_text())
-    assert cli(*SPICE, *pdk, "-o", "again") == 1
+    assert cli(*SPICE[:4], *pdk, "-o", "again") == 1
     assert "the same neuron for two seeds" in cli.err
 
 
-def test_sky130_is_found_from_every_level_of_open_pdks(tmp_path):
-    wheel, top = Sky130.find(), tmp_path / "volare/sky130/versions/abc/sky130A"
+@pytest.mark.parametrize("manager", ["volare", "ciel"])
+def test_sky130_is_found_from_every_level_of_open_pdks(tmp_path, manager):
+    wheel, top = Sky130.find(), tmp_path / manager / "sky130/versions/abc/sky130A"
     devices, models = top / "libs.ref/sky130_fd_pr/spice", top / "libs.tech/ngspice"
     devices.mkdir(parents=True)
     shutil.copytree(wheel.models / "parameters", models / "parameters")
@@ -108,15 +113,76 @@ def test_a_template_may_have_fingers_indents_and_mim_capacitors(tmp_path):
     assert 0.3 * volts[1] < volts[0] < 0.8 * volts[1]
 
 
-def test_stored_reads_of_version_2_are_not_simulated_again(tmp_path):
+def test_stored_reads_of_version_2_are_set_aside_whole(tmp_path):
     stored = ROOT / "tests/fixtures/neuron-v2.reads.json"
     shutil.copy(stored, tmp_path / "n.reads.json")
     process = Process("none", 1.8, ("tt",), "switch", 1.0, "", str)
-    stimulus = race._Stimulus(4, 1.8, 0.55, 0.01, 1.0, 2.5, 1.5)
-    (read,) = SimulatedNeuron(tmp_path / "n", process, "tt", 7).reads(
-        stimulus, NOMINAL, [Pattern(1)]
-    )
-    assert list(read.energies_pj) == json.loads(stored.read_text())["reads"][1][1]["energies_pj"]
+    with pytest.warns(CapminWarning, match="version 2"):
+        SimulatedNeuron(tmp_path / "n", process, "tt", 7)
+    assert (tmp_path / "n.reads.v2.json").read_bytes() == stored.read_bytes()
+
+
+def test_a_library_may_have_comments_and_its_own_scale(cli):
+    pdk = ("--pdk", own_process(), "--chips", 1)
+    cli.ok(*SMALL, "--circuit", one_neuron("sky130-race"))
+    expected = cli.json(*SPICE, *pdk)["supply_energies_pj"]
+    library = Path("pdk/own.lib")
+    header = ".lib typical $ as it comes\n*###\n.option scale=1e-6"
+    library.write_text(library.read_text().replace(".lib typical", header))
+    process = Path("pdk/own.toml")
+    process.write_text(process.read_text().replace("scale = 1e-6", "scale = 1e-3"))
+    cli.fails(*SPICE, *pdk, saying="sets scale=1e-6 itself")
+    process.write_text(process.read_text().replace("scale = 1e-3", ""))
+    shutil.rmtree("out")
+    assert cli.json(*SPICE, *pdk)["supply_energies_pj"] == expected
+
+
+def test_ngspices_own_words_are_shown_and_osdi_is_refused_by_name(cli, monkeypatch):
+    pdk = ("--pdk", own_process(), "--chips", 1)
+    cli.ok(*SMALL, "--circuit", one_neuron("sky130-race"))
+    devices = Path("pdk/devices.spice")
+    text = devices.read_text()
+    devices.write_text(text.replace("0.55 + shift", "0.55 + forgotten"))
+    assert cli(*SPICE, *pdk) == 1
+    assert "forgotten" in cli.err
+    devices.write_text(f"{text}.subckt psp d g s b\nNpsp d g s b psp_model\n.ends\n")
+    cli.fails(*SPICE, *pdk, saying="OSDI")
+    devices.write_text(text)
+    Path("ngspice").write_text("#!/bin/sh\necho 'libXaw.so.7 is missing' >&2; exit 127")
+    Path("ngspice").chmod(0o755)
+    monkeypatch.setenv("PATH", str(Path.cwd()))
+    shutil.rmtree("out")
+    assert cli(*SPICE, *pdk) == 1
+    assert "libXaw.so.7 is missing" in cli.err
+
+
+def test_two_commands_without_a_terminal_can_share_a_folder(cli):
+    pdk = ("--pdk", own_process(), "--chips", 1, "--json")
+    cli.ok(*SMALL, "--circuit", one_neuron("sky130-race"))
+    command = [sys.executable, "-m", "capmin_compiler", *map(str, (*SPICE, *pdk))]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "start_new_session": True}
+    both = [subprocess.Popen(command, **pipes) for _ in range(2)]
+    first, second = (json.loads(one.communicate()[0])["accuracy"] for one in both)
+    assert first == second
+
+
+@pytest.mark.parametrize("columns", reads.COLUMNS)
+def test_the_models_read_takes_what_it_does_in_ngspice_with_drivers(columns, tmp_path):
+    simulated = reads.in_ngspice(columns, (32, 4), tmp_path)
+    modelled = [reads.in_the_model(columns, active) for active in (32, 4)]
+    assert modelled == pytest.approx(simulated, rel=0.15)
+
+
+def test_the_race_bench_has_converged(tmp_path):
+    process = sky130(TEMPLATES["race"])
+    bench = race.RaceTestbench(built_in("sky130-race"), 8, SimulationPool(process, tmp_path))
+    stimulus = bench.stimulus()
+    products = np.array([Pattern(count).products(8, 0) for count in (8, 3)])
+    session = NgspiceSession(tmp_path / "n.cir", process, "tt", None, stimulus.wiring())
+    usual = stimulus.reads(session, products, NOMINAL)[1]
+    fine = stimulus.reads_in_steps(session, products, NOMINAL, 0.01)[1]
+    assert usual.details[:3] == pytest.approx(fine.details[:3], rel=0.03)
+    assert usual.on_chip_pj == pytest.approx(fine.on_chip_pj, rel=0.03)
 
 
 def test_what_cannot_be_simulated_is_refused(cli):

@@ -9,7 +9,11 @@ from capmin_compiler.hardware.placement import Placement
 
 @dataclass(frozen=True)
 class LayerCounts:
-    """Holds the counts of one analog layer for one inference. A batch shares the loads.
+    """Holds the counts of one analog layer for one inference.
+
+    The array here is the accelerator's whole grid of tiles, with a column for each output channel.
+    A layer that does not fit is cut into blocks, and running one block is called a pass. Weights
+    are loaded once for a whole batch, so the counts of loading are divided by the batch size.
 
     Attributes:
         reads: The number of tiles that are read.
@@ -17,7 +21,7 @@ class LayerCounts:
         input_bits_read: The bits that go from the buffer to the array's rows.
         partial_sum_bits: The bits of unfinished sums, each written to the buffer and read again.
         compute_cycles: The cycles in which the array computes.
-        load_cycles: The cycles in which it is loaded, one column in each.
+        load_cycles: The cycles in which weights are loaded into it. Each loads one column.
         utilisation: The share of the array's cells that hold a weight, averaged over the passes.
         row_passes: The number of blocks that each channel's tiles are split into.
         column_passes: The number of blocks that the output channels are split into.

@@ -56,7 +56,8 @@ class Chip(ABC, Generic[_Setup]):
     by_sum: bool = False
     """Whether `probabilities` has a row for each s + a, from 0 to 2a + 1, instead of each level.
 
-    Here s is the tile's sum and a is the array size.
+    Here s is the tile's sum and a is the array size. No sum reaches the last row. It is there so
+    that every level has two rows.
     """
 
     @abstractmethod

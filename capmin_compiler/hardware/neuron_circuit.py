@@ -108,6 +108,11 @@ class ActiveShares:
 class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC, Generic[_Setup]):
     """Describes the circuit that reads an array of cells. Each kind of neuron is a subclass.
 
+    The fields are the keys of a circuit file. The base classes add further groups of keys: the
+    range of a fit, the prices of logic gates, the effects of temperature and supply, and the shares
+    of faulty cells. Each `number` gives a default, a unit, and the range outside which a value
+    other than 0 gets a warning that it may be in the wrong unit.
+
     Attributes:
         neurons: The number N of neurons on a chip. Channel c of every layer runs on neuron c mod N.
             With None, every tile has its own.
@@ -130,12 +135,13 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
     describes_its_parts: ClassVar[bool] = True
     """Whether the keys say enough of the circuit to build a netlist from them."""
     times_spikes: ClassVar[bool] = False
-    """Whether a reading is a spike time. Only then do σ, T and the drive apply."""
+    """Whether a reading is a spike time. Only then do flags such as --sigma and --drive apply."""
     can_be_calibrated: ClassVar[bool] = False
     idle_rows_rest: ClassVar[bool] = False
     """Whether a row whose input is zero gets no pulse, and so takes less energy."""
     adds_parity: ClassVar[bool] = True
-    """Whether the parity bit that a level drops from the tile's sum is added back digitally."""
+    """Whether logic adds back the 1 that is lost when idle cells make a tile's sum s odd. The level
+    is (s + a) // 2, so it cannot tell that sum from the one below it."""
 
     neurons: int | None = count(None, 2**20)
     alternate: bool = False

@@ -294,10 +294,17 @@ class Testbench(ABC, Generic[_Circuit, _Setup]):
     ) -> TransferCurve:
         """Measure the transfer curve of one neuron, for one layer's setup and one condition.
 
+        A transfer curve says which reading each input gives. `purpose` says whether the reads serve
+        a calibration or the network's run, since those must use different patterns of cells.
+
         Its `probabilities` are this neuron's part of `Chip.probabilities`. `settings` are what a
         calibration found for this neuron, or None if it is used as designed.
         """
 
     @abstractmethod
     def fit(self) -> CircuitFit:
-        """Fit the circuit to the transistors: keep the designer's keys and measure the others."""
+        """Fit the circuit to the transistors: return it with the keys that can be measured.
+
+        Those are its currents, delays, energies and errors. The keys that a designer chooses, such
+        as voltages and capacitors, stay as they are.
+        """

@@ -135,7 +135,10 @@ class Study:
 
 @dataclass(frozen=True)
 class PointMeasurer:
-    """Designs and scores single points. It holds all that this takes, so a worker can get a copy.
+    """Builds one design of a sweep, which is called a point, and scores it on the test samples.
+
+    A design with variation is scored several times, and each run or chip is called a repeat. The
+    measurer holds all that it needs, so that a copy can be sent to a worker on another machine.
 
     Attributes:
         scenario: How every point is tested.

@@ -70,11 +70,11 @@ class SignBits:
 class _Converter:
     """This kernel converts signs between one byte each (`PackedSigns`) and one bit (`SignBits`).
 
-    One call converts as many samples as a vector has bits.
+    A byte can hold -1, 0 or +1, and a bit only -1 or +1, so the kernel also finds the images that
+    contain a 0. One call converts one slab, which is as many samples as a vector has bits.
 
     Attributes:
-        to_bits: Whether it converts to bits. If so, it also clears the bits of `real` except for
-            the images that contain a sign of 0.
+        to_bits: Whether it converts from bytes to bits, and not the other way.
     """
 
     to_bits: bool
@@ -88,7 +88,11 @@ class _Converter:
         pixels: Pointer,
         sizes: tuple[Value, ...],
     ) -> None:
-        """Emit the loops over the slab's blocks of 32 samples, their pixels and their channels."""
+        """Emit the loops over the slab's blocks of 32 samples, their pixels and their channels.
+
+        `planes` points to the bytes and `bits` to the bits. `real` has one bit for each image,
+        which is set on entry if the image exists, and stays set only if the image contains a 0.
+        """
         blocks, block_size, pixel_count, channels = sizes
         with code.loop(blocks) as block:
             zeros = Variable(code.constant(U8, 0, SAMPLES))

@@ -158,7 +158,13 @@ class SampleParallelKernel:
 
 
 class _KernelEmitter:
-    """Emits the code of one `SampleParallelKernel`, and holds its scratch memory meanwhile."""
+    """Emits the code of one `SampleParallelKernel`, and holds its scratch memory meanwhile.
+
+    `a` is short for the kernel's `Arguments`, which describes each of them. A tap is one of the
+    positions that a MaxPool combines into one output, and there is one tap if nothing is pooled.
+    For each position, `corner` says where its window starts in the input, and `border` says which
+    of its cells fall into the padding.
+    """
 
     def __init__(
         self, code: KernelBuilder, kernel: SampleParallelKernel, a: Arguments[Pointer, Value]

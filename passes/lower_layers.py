@@ -12,7 +12,7 @@ such as the time steps of a spiking network, share one array.
 import hashlib
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ from capmin_compiler.passes.analysis.layer_sizes import (
     size_of,
     varying_input,
     weight_bits_of,
+    weights_digest,
 )
 from capmin_compiler.passes.analysis.value_sets import ValueSets
 from capmin_compiler.passes.editing import (
@@ -63,6 +64,7 @@ class SkippedLayer:
         op_type: The ONNX op of that node.
         reason: Why the layer was not lowered, as a clause for the user.
         size: Its work for one sample, or None if its op or the shapes do not determine that.
+            Its `weights` is 0 if an earlier digital layer has the same ones.
         binary_input: Whether the layer's input is binary.
         binary_weights: Whether the layer's weights are binary.
         input_bits: The width of its inputs, if the graph shows that they are quantised.
@@ -212,6 +214,7 @@ class LowerLayers(ir.passes.InPlacePass):
                 inputs[node] = scale
             elif (value := varying_input(node)) is not None:
                 inputs[node] = why_not_binary(analyses[self.input_values], value)
+        stored = set[bytes]()
         input_bits = {node: input_bits_of(node, analyses[self.input_values]) for node in layers}
         for node in layers:
             try:
@@ -226,11 +229,15 @@ class LowerLayers(ir.passes.InPlacePass):
                 self._lower(node, inputs.get(node, "its input is constant"))
                 self.arrays.append(self._firsts.setdefault(weights[node], len(self.arrays)))
             except (_StaysDigitalError, ModelError) as reason:
+                size = size_of(node)
+                if size and (digest := weights_digest(node)):
+                    size = replace(size, weights=0) if digest in stored else size
+                    stored.add(digest)
                 skipped = SkippedLayer(
                     name=node.name or "",
                     op_type=node.op_type,
                     reason=str(reason).rstrip("."),
-                    size=size_of(node),
+                    size=size,
                     binary_input=not isinstance(inputs.get(node, ""), str),
                     binary_weights=weights[node] is not None,
                     input_bits=input_bits[node],

@@ -62,7 +62,8 @@ _TO_VERSION_4: dict[str, dict[str, Any]] = {
     | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),
     "race circuit": dict.fromkeys(("comparator_tie_pj", "comparator_idle_pj"), 0.0),
     "layers": dict.fromkeys(("inputs", "density", "unpadded")) | {"by_sum": False},
-    "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs")),
+    "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs"))
+    | {"weights": None},
 }
 MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3, 4: _TO_VERSION_4}
 

@@ -51,7 +51,7 @@ class _DigitalLayer(NamedTuple):
     @classmethod
     def of(cls, work: DigitalWork, circuit: NeuronCircuit) -> "_DigitalLayer":
         positions = max(1, (work.outputs or 0) // (work.channels or 1))
-        return cls(work, positions, work.macs // positions, *work.widths(circuit))
+        return cls(work, positions, work.weights or 0, *work.widths(circuit))
 
     @property
     def bits_written(self) -> int:
@@ -267,7 +267,7 @@ def chip_costs(
         (LayerShare(),) * len(layers),
         (LayerShare(),) * len(digital),
         *_neurons(layers, accelerator),
-        no_total_because=unknown_work or _missing_prices(circuit),
+        no_total_because=_missing_prices(circuit) or unknown_work,
     )
     if costs.no_total_because:
         return costs

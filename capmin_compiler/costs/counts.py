@@ -43,13 +43,14 @@ class LayerCounts:
         layer = placement.layer
         chip = placement.accelerator
         loads = 0 if chip.resident else 1 / chip.batch
+        input_reads = layer.groups if chip.resident else placement.column_passes
         outputs = layer.channels * positions
         # A single position's sums stay in the columns' registers from one row pass to the next.
         spills = (placement.row_passes - 1) * (chip.batch * positions > 1)
         return cls(
             reads=outputs * layer.tiles,
             weight_bits_loaded=_tidy(stored_bits(placement) * loads),
-            input_bits_read=layer.reduction_length * positions * placement.column_passes,
+            input_bits_read=layer.reduction_length * positions * input_reads,
             partial_sum_bits=outputs * spills * sum_bits(placement, one_bit),
             compute_cycles=placement.row_passes * placement.column_passes * positions,
             load_cycles=_tidy(layer.channels * placement.row_passes * loads),

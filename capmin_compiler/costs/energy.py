@@ -72,9 +72,10 @@ class DigitalWork:
         input_bits: The width of its inputs, if the graph shows it.
         weight_bits: The width of its weights, likewise.
         channels: The number of outputs at one position. Files before version 4 lack this and the
-            next two.
+            next three.
         inputs: The number of elements in its input.
         outputs: The number of sums that it computes.
+        weights: The number of its weights, or 0 if it uses those of an earlier layer again.
     """
 
     macs: int
@@ -85,6 +86,7 @@ class DigitalWork:
     channels: int | None = None
     inputs: int | None = None
     outputs: int | None = None
+    weights: int | None = None
 
     def widths(self, logic: LogicKeys) -> tuple[int, int]:
         """Return the bits of an input and of a weight. The circuit gives those that are unknown."""

@@ -21,7 +21,7 @@ from capmin_compiler.costs.energy import (
     digital_whole_of,
     neuron_pj,
 )
-from capmin_compiler.hardware.circuit import built_in
+from capmin_compiler.hardware.circuit import contemporary_of
 from capmin_compiler.hardware.logic import LogicKeys
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing
 from capmin_compiler.hardware.neurons.threshold import ThresholdCircuit
@@ -192,7 +192,9 @@ def baseline_circuit(circuit: NeuronCircuit) -> ThresholdCircuit:
         )
         shared = {x.name: getattr(circuit, x.name) for x in fields(LogicKeys)}
         circuit = replace(
-            built_in(name) if name else ThresholdCircuit(), neurons=circuit.neurons, **shared
+            contemporary_of(circuit, name) if name else ThresholdCircuit(),
+            neurons=circuit.neurons,
+            **shared,
         )
     unset = dict.fromkeys(("capacitance_pf", "spike_times_ns", "trim", "trim_range", "trim_bits"))
     keys: dict[str, Any] = asdict(circuit) | unset

@@ -138,8 +138,18 @@ def fit_for(circuit: NeuronCircuit, array_size: int) -> NeuronCircuit:
         keys = [x.name for x in fields(base) if getattr(base, x.name) != getattr(nearest, x.name)]
         kept = [key for key in keys if getattr(circuit, key) == getattr(base, key)]
         if 2 * len(kept) > len(keys):
+            if "clock_pj" not in kept:  # pulse_pj is a part of it, so they change only together
+                kept = [key for key in kept if key != "pulse_pj"]
             return replace(circuit, **{key: getattr(nearest, key) for key in kept})
     return circuit
+
+
+def contemporary_of(circuit: NeuronCircuit, name: str) -> NeuronCircuit:
+    """Return the built-in circuit `name`, in the fit that it had when `circuit` was made.
+
+    A circuit that records no range of its fit is from before the present fits.
+    """
+    return built_in(name) if circuit.fitted_cells else _earlier_fits(name)[-1]
 
 
 def fit_range_of(circuit: NeuronCircuit) -> FitRange:

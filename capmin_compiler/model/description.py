@@ -44,6 +44,7 @@ class LayerDescription:
         histogram: Each level's share of the reads.
         p_map: The probability of each reading, as [level, reading]. If all values are levels, it is
             padded to one column for each level.
+        odd_p_map: The same for a race neuron's odd sums, with a column for each reading.
         values: The value of each column of `p_map`.
         offset: The current that is subtracted, in units of one cell's current.
         currents: Each level's net current, in the same unit.
@@ -71,6 +72,7 @@ class LayerDescription:
     alternate: bool
     histogram: tuple[float, ...]
     p_map: list[list[float]]
+    odd_p_map: list[list[float]] | None
     values: list[float]
     offset: float | None
     currents: list[float] | None
@@ -189,6 +191,7 @@ def _layer(layer: AnalogLayer, chip: ChipCosts | None) -> LayerDescription:
         alternate=layer.alternate,
         histogram=layer.histogram,
         p_map=(readout.square() if padded else readout.p_map).tolist(),
+        odd_p_map=None if readout.odd_p_map is None else readout.odd_p_map.tolist(),
         values=list(range(layer.array_size + 1)) if padded else readout.values.tolist(),
         offset=timing.offset if timing else None,
         currents=timing.currents if timing else None,

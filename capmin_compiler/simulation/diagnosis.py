@@ -27,6 +27,7 @@ Explanation = tuple[float, str]
 
 _SAMPLES = 512
 _FEWEST_SAMPLES = 10
+_MOST_OUTPUT_BYTES = 2**27
 _PLAUSIBLE = 0.75
 _LEAST_GAIN = 0.15
 _SAMPLES_TO_MATCH_A_CLASS = 5
@@ -34,8 +35,15 @@ _RANGES = ((0, 1), (0, 255), (-1, 1), (-0.5, 0.5), (-128, 127), (1, 0), (255, 0)
 
 
 def _is_implausible(score: float, truth: GroundTruth) -> bool:
-    """Return whether the score is nearer to chance than to 1, on enough samples to tell."""
-    return len(truth.truth) >= _FEWEST_SAMPLES and score < (1 + truth.chance) / 2
+    """Return whether the score is nearer to chance than to 1, on enough samples to tell.
+
+    Masks and flags are often nearly all background, so their score must also beat that share.
+    """
+    if len(truth.truth) < _FEWEST_SAMPLES:
+        return False
+    if truth.metric.form in ("places", "flags") and score <= truth.majority < 1:
+        return True
+    return score < (1 + truth.chance) / 2
 
 
 def _outputs(model: LoweredModel, samples: Samples, engine: Engine) -> list[NDArray[np.generic]]:
@@ -216,7 +224,7 @@ def check_if_implausible(
     accuracy: float, model: LoweredModel, samples: Samples, engine: Engine, refuse: bool = False
 ) -> None:
     """Run `check_fit` if a score on these samples may be nearer to chance than to perfect."""
-    if accuracy < _PLAUSIBLE:
+    if accuracy < (_PLAUSIBLE if samples.labels is not None else 1):
         check_fit(model, samples, engine, refuse)
 
 
@@ -231,9 +239,12 @@ def check_fit(
     """
     if samples.ground_truth is None:
         return None
-    rows = np.sort(np.random.default_rng(0).permutation(len(samples))[:_SAMPLES])
-    few = samples.take(rows).cached()
     source = model.source_model() or model
+    size = sum(y.nbytes for y in _outputs(source, samples.limit(1), engine.quiet()))
+    wanted = min(_SAMPLES, max(_FEWEST_SAMPLES, _MOST_OUTPUT_BYTES // max(1, size)))
+    few = samples.take(
+        np.sort(np.random.default_rng(0).permutation(len(samples))[:wanted])
+    ).cached()
     outputs = _outputs(source, few, engine.quiet())
     y = outputs[model.scorer.index]
     if samples.labels is not None and (count := model.scorer.class_count(y)):

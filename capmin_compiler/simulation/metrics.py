@@ -62,8 +62,7 @@ class Metric:
         if y[0].size in (1, *y.shape[1:]) or (is_time_series(y.shape) and scorer.joined):
             return cls(scorer, *names, "class")
         require(measure, _unclear(model, y, data, "there are no labels"), DataError)
-        is_channels_last = y.ndim == 4 and y.shape[1] == y.shape[2] != y.shape[3]
-        axis = 3 if is_channels_last else 1
+        axis = _likely_class_axis(y.shape, model.name)
         if y.shape[axis] == 1:
             return cls(scorer, *names, "flags")
         return cls(scorer, *names, "places", axis)
@@ -111,6 +110,8 @@ class GroundTruth:
             if outputs := scorer.class_count(y):
                 check_class_count(samples, outputs)
             return cls(Metric(scorer, *names, "class"), given[:, None])
+        if y[0].size > 1 and model.design.measure != "r2" and np.isin(given, (0, _WHITE)).all():
+            given = given // _WHITE  # masks that were saved as pictures
         form, axis = _form_of(model, y, given, samples.name)
         if form == "places" and axis and given[0].size == y[0].size:
             given = given.reshape(-1, *y.shape[1:]).argmax(axis=axis)
@@ -141,7 +142,12 @@ class GroundTruth:
         """
         if self.metric.form == "values":
             return 0.0
-        return min(float(np.unique(self.truth, return_counts=True)[1].max() / self.truth.size), 0.5)
+        return min(self.majority, 0.5)
+
+    @property
+    def majority(self) -> float:
+        """Return the share of the most common class among all samples and places."""
+        return float(np.unique(self.truth, return_counts=True)[1].max() / self.truth.size)
 
     def scores(self, predictions: AnyArray, rows: slice) -> Scores:
         """Return the per-sample scores of the predictions for the samples `rows`."""
@@ -168,6 +174,19 @@ def _unclear(model: LoweredModel, y: AnyArray, data: str, why: str) -> str:
 def _sample_axes(shape: tuple[int, ...]) -> list[int]:
     """Return the sizes of a shape without its batch axis and its axes of size 1."""
     return [size for size in shape[1:] if size > 1]
+
+
+def _likely_class_axis(shape: tuple[int, ...], name: str) -> int:
+    """Return the axis of classes in an output for which there are no labels, or warn of a guess."""
+    last = len(shape) - 1
+    if len(shape) == 4 and shape[1] != shape[3] and shape[2] in (shape[1], shape[3]):
+        return 1 if shape[2] == shape[3] else last  # the two equal axes are a square picture's
+    message = (
+        f"{name}: without labels, it is not clear which axis of the output {list(shape[1:])} holds"
+        " the classes, and the first is taken. If it is the last, add labels."
+    )
+    warnings.warn(message, CapminWarning, stacklevel=2)
+    return 1
 
 
 def _class_axis(
@@ -233,8 +252,6 @@ def _form_of(
         return "values", None
     if model.scorer.kind == "class":
         return "places", None
-    if y[0].size > 1 and np.isin(given, (0, _WHITE)).all():  # masks that were saved as pictures
-        given = given / _WHITE
     axis, shared = _summing_to_one(given.reshape(-1, *y.shape[1:]))
     if are_flags(given):
         if shared.all():

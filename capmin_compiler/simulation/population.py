@@ -141,7 +141,7 @@ class ChipPopulation:
     def has_chips(self) -> bool:
         """Return whether each repeat is another chip, and not only another run."""
         return (
-            self.circuit.has_chips
+            self._placed_circuit.has_chips
             or self.scenario.variation == "chip"
             or self.chip_factory is not None
         )
@@ -153,7 +153,10 @@ class ChipPopulation:
             return self.model.is_random or self.circuit.has_errors("cell")
         varies = self.circuit.varies(self.model.design.options.current_variation)
         return (
-            varies or self.circuit.has_chips or self.model.has_random_ops or bool(self.chip_factory)
+            varies
+            or self._placed_circuit.has_chips
+            or self.model.has_random_ops
+            or bool(self.chip_factory)
         )
 
     def _warn(self, message: str) -> None:

@@ -17,7 +17,7 @@ from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.outputs import saving_outputs
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.accelerator import AcceleratorSource
-from capmin_compiler.hardware.circuit import Circuit
+from capmin_compiler.hardware.circuit import Circuit, fit_for
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.draws import Variation
@@ -67,7 +67,11 @@ class Simulator:
         self.model = self._job.model
         self._input_files = paths_in(model, circuit, accelerator, given.get("classes"))
         if circuit is not None and not isinstance(circuit, Circuit):
-            circuit = Circuit(parts=self.model.design.circuit).with_keys(circuit)
+            design = self.model.design
+            changed = Circuit(parts=design.circuit).with_keys(circuit).parts
+            if changed.fitted_cells != design.circuit.fitted_cells:  # the keys named a `base`
+                changed = fit_for(changed, design.options.array_size)
+            circuit = Circuit(parts=changed)
         scenario = Scenario().with_keywords(
             calibrate=bool(calibrate), temperature=temperature, supply=supply
         )

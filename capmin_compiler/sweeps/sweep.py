@@ -257,6 +257,8 @@ def sweep(
     for samples in (test, training):
         _check_feeding(job.model, samples)
     ChipPopulation(job.model, grid.scenario).warn_of_idle_trim()
+    for message in neuron.missing_keys():
+        warnings.warn(message, CapminWarning, stacklevel=2)
     for lowered in models.values():
         ChipPopulation(lowered, grid.scenario).warn_of_extrapolation()
     identity = _identity(model_digest, grid, job.model, (test, training), others)

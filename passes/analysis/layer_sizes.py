@@ -4,6 +4,7 @@ A layer is any node that multiplies by weights and adds up the products, whether
 or not. The costs of a chip are built from these counts.
 """
 
+import hashlib
 import math
 import re
 from dataclasses import dataclass
@@ -50,12 +51,14 @@ class LayerSize:
         macs: The number of multiply-adds.
         inputs: The number of elements in the input tensor.
         outputs: The number of sums that the layer computes.
+        weights: The number of its weights.
     """
 
     channels: int
     macs: int
     inputs: int
     outputs: int
+    weights: int
 
 
 def is_layer(node: ir.Node) -> bool:
@@ -88,9 +91,11 @@ def size_of(node: ir.Node) -> LayerSize | None:
     inputs = node.meta.get(SAMPLE_INPUTS, 0)
     outputs = node.meta.get(SAMPLE_OUTPUTS, 0)
     shape = _dimensions(_weights(node))
+    weights = math.prod(size or 1 for size in shape)
     if node.op_type in _PACKED_PRODUCTS:
         channels = attribute(node, "N")
         macs = outputs * attribute(node, "K")
+        weights = channels * attribute(node, "K")
     elif not shape:
         return None
     elif node.op_type in _CONVOLUTIONS:
@@ -112,10 +117,20 @@ def size_of(node: ir.Node) -> LayerSize | None:
         directions, gates, length = shape
         channels = directions * gates
         outputs = inputs // length * channels
-        macs = outputs * (length + (_dimensions(operand(node, 2)) or [0])[-1])
+        length += (_dimensions(operand(node, 2)) or [0])[-1]
+        macs = outputs * length
+        weights = channels * length
     else:
         return None
-    return LayerSize(channels, macs, inputs, outputs) if channels and macs and outputs else None
+    if not (channels and macs and outputs):
+        return None
+    return LayerSize(channels, macs, inputs, outputs, weights)
+
+
+def weights_digest(node: ir.Node) -> bytes | None:
+    """Return a hash that is equal for layers with the same weights, if those are constant."""
+    weights = constant(_weights(node))
+    return None if weights is None else hashlib.sha256(weights.tobytes()).digest()
 
 
 def _levels(sets: ValueSets, value: ir.Value | None) -> int | None:

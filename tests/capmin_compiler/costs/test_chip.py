@@ -217,3 +217,23 @@ def test_a_bad_accelerator_file_gets_one_error(cli, text, saying):
 
 def test_a_misspelt_accelerator_gets_a_suggestion(cli):
     cli.fails("compile", "model.onnx", "--accelerator", "residnet", saying="resident")
+
+
+def test_each_group_of_a_convolution_reads_its_own_inputs():
+    net = Net()
+    model = net.model(net.Conv(net.Sign(net.input("n", 6, 5, 5)), net.signs(6, 1, 3, 3), group=6))
+    for name in ("streaming", "resident"):
+        (layer,) = compile(model, accelerator=name).describe()["layers"]
+        assert layer["placement"]["input_bits_read"] == 6 * 9 * 9
+
+
+def test_the_steps_of_a_digital_layer_share_its_weights():
+    def three_steps(net, x):
+        weights = net.normal(16, 32)
+        return net.Sum(*(net.MatMul(net.Add(x, float(step)), weights) for step in (1, 2, 3)))
+
+    steps = with_first_layer(three_steps).costs.chip.own
+    once = with_first_layer(lambda net, x: net.MatMul(x, net.normal(16, 32))).costs.chip.own
+    assert steps.area_mm2 == once.area_mm2
+    energies = [x.energy_breakdown_pj.digital_layers for x in (steps, once)]
+    assert energies[0] == pytest.approx(3 * energies[1])

@@ -91,3 +91,11 @@ def test_class_folders_may_hold_one_npz_for_each_sample(cli):
     assert cli.json("run", "m.onnx", "--data", "frames", "--classes", "0,1,2,3,4")["accuracy"] == 1
     np.savez(f"frames/{label}/events.npz", t=[0], x=[1], y=[2], p=[1])
     cli.fails("run", "m.onnx", "--data", "frames", saying="summed into frames")
+
+
+def test_masks_of_background_do_not_hide_a_model_that_finds_nothing():
+    net = Net()
+    y = net.Conv(net.bipolar(net.input("n", 6, 6, 6)), net.signs(1, 6, 3, 3), [-90.0], pads=[1] * 4)
+    masks = net.rng.random((30, 1, 6, 6)) < 0.05
+    with pytest.warns(CapminWarning, match="does not seem to fit"):
+        Simulator(compile(net.model(y))).evaluate((net.normal(30, 6, 6, 6), masks))

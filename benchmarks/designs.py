@@ -91,7 +91,7 @@ def design_points(model: Model) -> dict[str, tuple[Json, Json]]:
     return points
 
 
-def _over_rival(costs: Json, key: str) -> str:
+def _over_logic(costs: Json, key: str) -> str:
     keys = (key, f"low_supply_{key}")
     return ", ".join(f"{costs[f'digital_{one}'] / costs[one]:.2g}" for one in keys)
 
@@ -105,7 +105,7 @@ def designs(models: list[Model]) -> None:
             row += [quantity(costs[f"{key}_energy_pj"], "pJ") for key in ("supply", "tile")]
             row.append(quantity(costs["total_energy_per_inference_pj"] / 1e3, "nJ"))
             keys = ("tile_energy_pj", "total_energy_per_inference_pj")
-            rows.append(row + [_over_rival(costs, key) for key in keys])
+            rows.append(row + [_over_logic(costs, key) for key in keys])
         costs = points["race"][1]
         row = ["digital design", _mean(model.compiled("--method exact")), "", ""]
         row.append(quantity(costs["digital_tile_energy_pj"], "pJ"))

@@ -20,50 +20,17 @@ from playwright.sync_api import sync_playwright
 import capmin_compiler
 from benchmarks import diagrams
 from benchmarks.commands import Model
-from benchmarks.designs import RACE, design_points
+from benchmarks.designs import RACE
 from benchmarks.timing import model_file
 from capmin_compiler.hardware.circuit import circuit_of
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.reports.model_page import model_page
-from capmin_compiler.reports.pages import BLUE, GREEN, GREY, ORANGE, figure_bytes, new_figure
+from capmin_compiler.reports.pages import BLUE, ORANGE, figure_bytes, new_figure
 from capmin_compiler.spice.process import Process
 from capmin_compiler.spice.reads import Pattern
 from capmin_compiler.spice.session import NgspiceSession, Waves
 from capmin_compiler.spice.testbench import SimulationPool
 from capmin_compiler.spice.testbenches.race import RaceTestbench
-
-_LABEL_OFFSETS = dict.fromkeys(("CapMin †", "co-design", "baseline", "race, retrained"), (0, -16))
-
-
-def accuracy_over_energy(model: Model) -> Figure:
-    figure, (axes,) = new_figure(1, width=7.6, height=3.1)
-    points = design_points(model)
-    exact = model.compiled("--method exact").run()["accuracy"]
-    groups = {"the paper's designs": ORANGE, "ours": BLUE}
-    for name, (found, costs) in points.items():
-        group = "the paper's designs" if name.startswith(("baseline", "CapMin")) else "ours"
-        at = costs["total_energy_per_inference_pj"] / 1e6, 100 * found["accuracy"]
-        axes.plot(*at, "o", color=groups[group], markersize=8)
-        offset = _LABEL_OFFSETS.get(name, (0, 8))
-        axes.annotate(name, at, offset, textcoords="offset points", ha="center", fontsize=9)
-    for name, colour in groups.items():
-        axes.plot([], [], "o", color=colour, label=name)
-    for key, fill, volts in (("", "full", 1.8), ("low_supply_", "none", 1.2)):
-        energy = points["race"][1][f"digital_{key}total_energy_per_inference_pj"] / 1e6
-        label = f"digital logic at {volts} V"
-        axes.plot(energy, 100 * exact, "s", color=GREEN, fillstyle=fill, markersize=8, label=label)
-    found, costs = points["race, retrained"]
-    at = costs["low_supply_total_energy_per_inference_pj"] / 1e6, 100 * found["accuracy"]
-    axes.plot(
-        *at, "o", color=BLUE, fillstyle="none", markersize=8, label="ours, its logic at 1.2 V"
-    )
-    axes.axhline(100 * exact, color=GREY, linestyle="--", linewidth=0.8, zorder=0)
-    axes.set(xscale="log", xlabel="energy of an inference (µJ)", ylabel="accuracy (%)")
-    axes.set_xticks([0.3, 1, 3, 10], ["0.3", "1", "3", "10"])
-    axes.set_title("VGG3 on Fashion-MNIST, simulated in SKY130", fontsize=10)
-    axes.margins(0.08, 0.15)
-    axes.legend(frameon=False, fontsize=9, loc="lower right")
-    return figure
 
 
 class _Scope(NgspiceSession):
@@ -126,7 +93,7 @@ def main() -> None:
             "alternation": diagrams.alternation(),
             "waveforms": waveforms(Path(name)),
             "layer": capmin_compiler.plot_layer(clipped, "conv2"),
-            "accuracy-over-energy": accuracy_over_energy(model),
+            "chip": capmin_compiler.plot_energy(results / f"{model.compiled(RACE).stem}.onnx"),
         }
         race = shutil.copy(results / f"{model.compiled(RACE).stem}.onnx", Path(name, "race.onnx"))
         screenshot(race, a.out / "inspect.png")

@@ -69,6 +69,7 @@ _SUB_MACS = f"""
     shifted = Add(s, a)
     half = Div(shifted, two)
     level = Floor(half)
+    level_index = Cast<to = 7>(level)
     even = Mul(level, two)
     odd = Sub(shifted, even)
     keep_scalar = Constant<value_int : int = @parity>()
@@ -118,10 +119,9 @@ _ALTERNATING = {
     """,
 }
 
-_BY_LEVEL = """
-    p_map = Constant<value : tensor = @p_map>()
-    level_index = Cast<to = 7>(level)
-"""
+# A checkpoint of `retrain` names its model by a digest, so the nodes of released bodies must not
+# change, not even in their order.
+_BY_LEVEL = "p_map = Constant<value : tensor = @p_map>()"
 
 # The rows of odd sums stand below those of even ones.
 _BY_SUM = """
@@ -131,17 +131,17 @@ _BY_SUM = """
     levels = Add(a, one)
     first_row = Mul(odd, levels)
     row = Add(first_row, level)
-    level_index = Cast<to = 7>(row)
+    row_index = Cast<to = 7>(row)
 """
 
 _LOOK_UP = """
     likeliest = ArgMax<axis = 1, keepdims = 0>(p_map)
-    reading = Gather(likeliest, level_index)
+    reading = Gather(likeliest, {row})
 """
 
 _DRAW = """
     below = CumSum<exclusive = 1>(p_map, step)
-    edges = Gather(below, level_index)
+    edges = Gather(below, {row})
     uniform = RandomUniformLike(s)
     draws = Unsqueeze(uniform, last)
     passed = LessOrEqual(edges, draws)
@@ -216,7 +216,7 @@ def function_body(
     unpack = {name: _UNPACK.format(name) for name in ("signs", "zeros")}
     sub_macs = _SUB_MACS.format(
         table=_BY_SUM if by_sum else _BY_LEVEL,
-        read=_DRAW if random else _LOOK_UP,
+        read=(_DRAW if random else _LOOK_UP).format(row="row_index" if by_sum else "level_index"),
         **unpack,
         **(_ALTERNATING if alternate else _PLAIN),
     )

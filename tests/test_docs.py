@@ -70,7 +70,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in [
-            heading.lower().replace("'", "").replace(" ", "-") for heading in headings
+            re.sub("[',]", "", heading.lower()).replace(" ", "-") for heading in headings
         ], anchor
 
 

@@ -86,13 +86,13 @@ def test_the_chips_of_version_2_give_the_same_bits(name, variation):
         np.testing.assert_array_equal(found, stored[f"{name}-{variation}-{state}"])
 
 
-def assert_holds(found, released):
+def assert_holds(found, released, corrected=()):
     if isinstance(released, dict):
-        for key in released.keys() - {"circuit_known"}:
-            assert_holds(found[key], released[key])
+        for key in released.keys() - {"circuit_known", *corrected}:
+            assert_holds(found[key], released[key], corrected)
     elif isinstance(released, list):
         for pair in zip(found, released, strict=True):
-            assert_holds(*pair)
+            assert_holds(*pair, corrected)
     else:
         assert found == pytest.approx(released)
 
@@ -220,7 +220,11 @@ def test_a_study_of_version_3_resumes_without_measuring(tmp_path, monkeypatch):
     found, stored = (
         json.loads((x / "results.json").read_text()) for x in (folder, EARLY_THIRD / "study")
     )
-    assert_holds(found["points"], stored["points"])
+    # The release billed idle cells as active ones, and parasitics as a drawn capacitor.
+    energies = [key for key in stored["points"][0] if key.endswith("_pj")]
+    corrected = [key for key in energies if not key.startswith(("baseline_", "digital_"))]
+    assert_holds(found["points"], stored["points"], ["area_um2", *corrected])
+    assert found["points"][1]["supply_energy_pj"] < stored["points"][1]["supply_energy_pj"]
 
 
 @pytest.mark.filterwarnings("ignore:.*no effect")
@@ -239,7 +243,9 @@ def test_the_files_of_the_third_release_give_the_same_bits(name, backend):
 def test_a_file_of_the_third_release_keeps_its_description_and_its_bytes(name):
     """A checkpoint of `retrain` names its model by a digest of these bytes."""
     model = LoweredModel.load(THIRD / f"{name}.onnx")
-    assert_holds(model.describe(), json.loads((THIRD / "descriptions.json").read_text())[name])
+    released = json.loads((THIRD / "descriptions.json").read_text())[name]
+    is_race = released["circuit"]["kind"] == "race"  # its area counted parasitics as capacitors
+    assert_holds(model.describe(), released, ["area_um2"] * is_race)
     digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
     assert digest == json.loads((THIRD / "digests.json").read_text())[name]
 
@@ -299,3 +305,13 @@ def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatc
     using_it = model.with_design(mock="set").to_onnx()
     assert stored(using_it)["capmin.format_version"] == later
     assert LoweredModel.load(using_it).design.mock == "set"
+
+
+@pytest.mark.parametrize("name", ["streaming", "resident"])
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_lowered_files_of_version_4_give_the_same_bits(name, backend):
+    model = LoweredModel.load(FIXTURES / f"v4/{name}.onnx")
+    found = Simulator(model, backend).run(np.load(FIXTURES / "outputs-v1.npz")["x"], 7)
+    np.testing.assert_array_equal(found, np.load(FIXTURES / "v4/outputs.npz")[name])
+    assert model.describe()["format_version"] == 4
+    assert model.describe()["accelerator"]["resident"] == (name == "resident")

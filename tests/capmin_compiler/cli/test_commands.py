@@ -129,7 +129,7 @@ assert main(["retrain", "capmin-demo/vgg3.capmin.onnx", data, "-o", "m.onnx"]) =
     assert "first 2,000" in done.stdout
     manual = (ROOT / "docs/commands.md").read_text().split("| design |")[1].split("\n\n")[0]
     rows = [line.strip("| ").replace("**", "").split(" | ") for line in manual.splitlines()[2:]]
-    assert rows == [re.split("  +", line) for line in done.stdout.splitlines()[3:9]]
+    assert rows == [re.split("  +", line) for line in done.stdout.splitlines()[3:10]]
     assert json.loads(done.stdout.splitlines()[-1])["accuracy"] > 0.88
     assert "[train] extra" in done.stderr
 

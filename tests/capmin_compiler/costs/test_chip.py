@@ -60,7 +60,8 @@ def test_parts_and_layers_sum_to_the_totals(designs, seed):
         assert sum(parts) == pytest.approx(design["energy_per_inference_pj"])
         assert sum(design["area_breakdown_mm2"].values()) == pytest.approx(design["area_mm2"])
         assert design["inferences_per_s"] * design["latency_us"] == pytest.approx(1e6)
-        assert design["low_supply_latency_us"] > design["latency_us"]
+        slowed = design["low_supply_latency_us"] / design["latency_us"]
+        assert slowed >= (1 if design is chip else 3)
         assert 0 < design["utilisation"] <= 1
     assert (chip["energy_breakdown_pj"]["weights"] == 0) == chip["resident"]
 

@@ -90,7 +90,7 @@ def test_a_timed_read_pays_for_its_counter_and_loses_to_logic(tiny):
     Path("c.toml").write_text(f"comparator_uw = 5000{LOGIC}")
     lost = "No design within the budget beats the digital design."
     assert lost in tiny.ok(*COMPILE, "--budget", 100, "--minimise", "energy", "--measure", "r2")
-    assert "digital design" in tiny.out.partition("Hardware")[2].splitlines()[1]
+    assert "digital design" in tiny.out.partition("The computation alone")[2].splitlines()[1]
     grid = ("--methods", "capmin", "--levels", 32, "--sigma", 0, "--out", "study")
     study = tiny.json("sweep", "model.onnx", "--data", "data.npz", "--circuit", "c.toml", *grid)
     assert study["recommended"]["summary"].startswith(lost)

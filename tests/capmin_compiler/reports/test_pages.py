@@ -80,6 +80,6 @@ def test_names_stay_text_in_both_pages_and_out_of_the_csv(cli, visit):
     )
     text = visit("s/report.html", 7).inner_text("body")
     assert all(
-        words in text for words in ("Sweep of <b>.onnx", "the paper's figures", "Not counted")
+        words in text for words in ("Sweep of <b>.onnx", "the paper's figures", "not counted")
     )
     assert "=1+1" not in Path("s/results.csv").read_text()

@@ -9,6 +9,7 @@ import pytest
 
 from capmin_compiler import BackendError
 from capmin_compiler.hardware.circuit import built_in
+from capmin_compiler.hardware.neuron_circuit import ActiveShares
 from capmin_compiler.hardware.neuron_setup import FixedSetup
 from capmin_compiler.hardware.variation import NOMINAL, Condition
 from capmin_compiler.spice import logic_tile, session
@@ -83,7 +84,7 @@ def test_a_calibrated_chip_scores_as_the_model_predicts_until_its_supply_drops(c
         "-o",
         "m.onnx",
     )
-    found = cli.json(*SPICE, *data, "--pdk", "sky130", "--chips", 1)
+    found = cli.json(*SPICE[:2], *SPICE[4:], *data, "--pdk", "sky130", "--chips", 1)
     predicted = cli.json("run", "m.onnx", *data, "--calibrate")
     (nominal, low), (expected, _) = (
         [x["accuracies"][0] for x in one["conditions"]] for one in (found, predicted)
@@ -107,7 +108,7 @@ def test_the_race_neuron_reads_the_sign_of_s_within_its_energy_and_capacitance(t
             reads = neuron.reads(stimulus, condition, patterns)
         assert [read.spike_ns is None for read in reads] == [True, True, False]
         assert max(read.residue_mv for read in reads) < 10
-    modelled = circuit.energies_pj(FixedSetup(32, (0.0, 0.0)), 0).values()
+    modelled = circuit.energies_pj(FixedSetup(32, (0.0, 0.0)), 0, ActiveShares()).values()
     expected = sum(np.broadcast_to(part, 33)[17] for part in modelled)
     assert sum(reads[0].energies_pj) == pytest.approx(expected, rel=0.03)
     assert expected < 0.4

@@ -19,19 +19,9 @@ from tests.builders import save, small_cnn, small_cnn_data
 
 pytestmark = pytest.mark.usefixtures("one_figure")
 
-GRID = (
-    "--levels",
-    "14:11",
-    "--merges",
-    "2",
-    "--charge-cycles",
-    "6.5",
-    "--offset-sigma",
-    "0.02",
-    "--repeats",
-    "2",
-)
-SWEEP = ("sweep", "model.onnx", "--data", "data.npz", *GRID)
+GRID = ("--merges", "2", "--charge-cycles", "6.5", "--offset-sigma", "0.02", "--repeats", "2")
+WITHOUT_LEVELS = ("sweep", "model.onnx", "--data", "data.npz", *GRID)
+SWEEP = (*WITHOUT_LEVELS, "--levels", "14:11")
 
 
 def tune(folder):
@@ -66,7 +56,7 @@ def test_the_default_grid_is_the_papers():
 
 def test_every_point_equals_compile_and_run(cli):
     cli.ok(
-        *SWEEP,
+        *WITHOUT_LEVELS,
         "--out",
         "s",
         "--levels",
@@ -166,12 +156,12 @@ def test_a_killed_sweep_resumes_and_a_cluster_that_loses_a_worker_agrees(cli):
 
 
 def test_a_sweep_refuses_to_mix_results(cli):
-    small = (*SWEEP, "--out", "s", "--methods", "capmin", "--levels", "8", "--sigma", "0")
+    small = (*WITHOUT_LEVELS, "--out", "s", "--methods", "capmin", "--levels", "8", "--sigma", "0")
     cli.ok(*small)
     cli.fails(*small, "--seed", 1, saying="differs in: seed")
     cli.fails(*small, "--std", 2, saying="differs in: preprocessing")
     np.savez("other.npz", **small_cnn_data() | {"y_test": small_cnn_data()["y_test"][::-1]})
-    cli.fails(*small, "--data", "other.npz", saying="differs in: data")
+    cli.fails(*small[:3], "other.npz", *small[4:], saying="differs in: data")
     save(small_cnn(batch=1), "model.onnx")
     cli.fails(*small, saying="differs in: model")
     Path("s/study.json").unlink()
@@ -202,7 +192,7 @@ def test_a_sweep_without_labels_compares_with_the_exact_model(cli):
 
 
 def test_a_sweep_grows_and_keeps_its_points(cli):
-    small = (*SWEEP, "--out", "s", "--methods", "capmin", "--sigma", "0")
+    small = (*WITHOUT_LEVELS, "--out", "s", "--methods", "capmin", "--sigma", "0")
     cli.ok(*small, "--levels", "8,9")
     before = tune("s")
     points = cli.json(*small, "--levels", "10")["points"]
@@ -212,7 +202,7 @@ def test_a_sweep_grows_and_keeps_its_points(cli):
 
 def test_the_recommended_command_builds_the_recommended_design(cli):
     grid = ("--methods", "capmin", "--levels", "2,20,28", "--drive", "paper,direct", "--sigma", 0)
-    found = cli.json(*SWEEP, "--out", "s", *grid, "--budget", 10, "--exclude", "fc2")
+    found = cli.json(*WITHOUT_LEVELS, "--out", "s", *grid, "--budget", 10, "--exclude", "fc2")
     best = found["points"][found["recommended"]["point"]]
     assert (best["levels"], best["drive"]) == (20, "direct")
     built = cli.json(*shlex.split(found["recommended"]["command"])[1:])

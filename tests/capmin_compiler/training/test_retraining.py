@@ -173,7 +173,7 @@ def test_retraining_helps_and_leaves_an_ordinary_file_that_remembers_it(cli):
 def test_the_start_is_kept_where_no_epoch_beats_it(cli, rate):
     cli.ok("compile", "model.onnx", "--method", "exact")
     said = cli.ok(*RETRAIN, "--epochs", 2, "--learning-rate", rate)
-    assert "None beats the start" in said
+    assert "No epoch is clearly better" in said
     assert cli.json("run", "out.onnx", "--data", "data.npz")["accuracy"] == 1
 
 

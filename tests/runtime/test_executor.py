@@ -71,7 +71,7 @@ def test_chips_share_one_plan_and_the_digital_front_within_its_bound(monkeypatch
     model, data = capmin_compiler.compile(small_cnn(), circuit=circuit), small_cnn_data()
     simulator = Simulator(model, threads=1, batch_size=16)
     alone = [simulator.evaluate(data, seed=seed, limit=48).accuracy for seed in range(3)]
-    monkeypatch.setattr("capmin_compiler.simulation.diagnosis._is_implausible", lambda *_: False)
+    monkeypatch.setattr("capmin_compiler.simulation.diagnosis._PLAUSIBLE", 0)
     for room, expected in ((2**28, [0, 16, 32]), (0, [0, 16, 32] * 3)):
         monkeypatch.setattr("capmin_compiler.runtime.prefix_cache.MOST_BYTES", room)
         fronts.clear()

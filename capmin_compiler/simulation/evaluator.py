@@ -71,6 +71,8 @@ def _tables_of(chip: LoweredModel, design: LoweredModel) -> Hashable:
 class ClassTracker:
     """Finds the first sample whose prediction differs from sample 0's, batch by batch.
 
+    It detects a chip that gives every sample the same class, which never counts as good.
+
     Attributes:
         first: The prediction for sample 0.
         first_other: The index of the first sample with another prediction, or None if there has

@@ -31,10 +31,6 @@ class PlacedLayer(NamedTuple):
     placement: Placement
     inputs: int
 
-    @property
-    def reads_one_bit(self) -> bool:
-        return self.work.readings <= 2
-
     def counts(self, one_bit: bool) -> LayerCounts:
         return LayerCounts.of(self.placement, self.work.positions or 0, one_bit)
 
@@ -257,13 +253,13 @@ def chip_costs(
     `unknown_work` says which layer's work is not known, if any. There is no total then.
     """
     accelerator = layers[0].placement.accelerator
-    one_bit = any(layer.reads_one_bit for layer in layers)
+    one_bit = any(layer.work.reads_one_bit for layer in layers)
     costs = ChipCosts(
         accelerator,
         ChipFigures(),
         ChipFigures(),
         ChipFigures() if one_bit else None,
-        tuple(x.counts(x.reads_one_bit) if x.work.positions else None for x in layers),
+        tuple(x.counts(x.work.reads_one_bit) if x.work.positions else None for x in layers),
         (LayerShare(),) * len(layers),
         (LayerShare(),) * len(digital),
         *_neurons(layers, accelerator),
@@ -283,7 +279,7 @@ def chip_costs(
     )
     costs = replace(costs, exact=chip.figures())
     if one_bit:
-        signs = [digital_tile(x.work, x.placement, circuit, x.reads_one_bit) for x in layers]
+        signs = [digital_tile(x.work, x.placement, circuit, x.work.reads_one_bit) for x in layers]
         costs = replace(costs, sign_only=replace(chip, tiles=signs).figures())
     if not (sizing.latency_ns and sizing.capacitance_pf and all(x.work.setup for x in layers)):
         reason = "a table of readings says nothing of the neuron's energy. Compile with a --method"

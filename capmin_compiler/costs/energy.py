@@ -51,6 +51,11 @@ class LayerWork:
         return self.channels * self.tiles * (self.positions or 1)
 
     @property
+    def reads_one_bit(self) -> bool:
+        """Return whether a read gives one of at most two values."""
+        return self.readings <= 2
+
+    @property
     def size(self) -> int:
         """Return the number of cells in an array."""
         return len(self.histogram) - 1
@@ -176,7 +181,7 @@ def sums_pj(work: LayerWork, circuit: NeuronCircuit, neurons: int | None) -> flo
     assert work.setup is not None
     neurons = neurons or work.channels
     sum_bits = work.tiles.bit_length()
-    if work.readings <= 2:
+    if work.reads_one_bit:
         read = bit_sums_pj(circuit)
     else:
         cycles = work.setup.counted_cycles

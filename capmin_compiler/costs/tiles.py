@@ -72,7 +72,7 @@ def analog_tile(
         neurons_pj=unshared + circuit.pulse_pj / placement.columns_on_a_driver,
         rows_pj=_rows_pj(placement, drivers, load_pj),
         sums_pj=sums_pj(work, circuit, placement.used_columns * placement.used_slots),
-        value_bits=1 if work.readings <= 2 else max(2, work.value_bits),
+        value_bits=1 if work.reads_one_bit else max(2, work.value_bits),
         cell_um2=cell_um2,
         analog_ns=sizing.latency_ns + circuit.reset_ns,
         adders_in_series=work.tiles.bit_length(),

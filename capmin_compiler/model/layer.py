@@ -22,7 +22,7 @@ class AnalogLayer(SubMacLayer):
         source_scale: The source model's scale of each channel, if tuning has changed `scale`.
         source_bias: The same for `bias`.
         activity: The share of the inputs that differ from the read before. It is measured only
-            for a circuit that prices digital logic, as are the next three.
+            for a circuit that prices digital logic, as are `density` and `unpadded`.
         inputs: The number of elements in the input of one sample.
         density: The share of those elements that are not zero. For spikes it is the firing rate.
         unpadded: The share of a window's inputs that lie in the image and not in its padding.
@@ -54,10 +54,14 @@ class AnalogLayer(SubMacLayer):
         return None if self.outputs is None else self.outputs * self.tiles
 
     @property
+    def filled(self) -> float:
+        """Return the share of the tiles' cells that hold a weight. The last tile may be short."""
+        return self.reduction_length / (self.tiles * self.array_size)
+
+    @property
     def active_shares(self) -> ActiveShares:
         """Return how much of an array takes part in a mean read. It is all, unless measured."""
         if self.density is None:
             return ActiveShares()
-        filled = self.reduction_length / (self.tiles * self.array_size)
-        rows = self.density * (self.unpadded or 1) * filled
+        rows = self.density * (self.unpadded or 1) * self.filled
         return ActiveShares(rows, rows * np.count_nonzero(self.weights) / self.weights.size)

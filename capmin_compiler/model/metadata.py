@@ -6,7 +6,7 @@ docs/format.md is the specification.
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -63,34 +63,22 @@ class StoredLayer:
     def of(cls, layer: AnalogLayer) -> Self:
         """Return what is stored of a layer."""
         return cls(
-            histogram=layer.histogram,
-            outputs=layer.outputs,
             neuron=to_json(layer.setup),
-            source_scale=layer.source_scale,
-            source_bias=layer.source_bias,
             array=layer.shares,
-            activity=layer.activity,
-            inputs=layer.inputs,
-            density=layer.density,
-            unpadded=layer.unpadded,
             by_sum=layer.readout.odd_p_map is not None,
+            **_common_fields(layer),
         )
 
     def joined_with(self, node: SubMacLayer, circuit: NeuronCircuit) -> AnalogLayer:
         """Return the whole layer, from what its node says and what is stored here."""
-        return AnalogLayer.of(
-            node,
-            histogram=self.histogram,
-            outputs=self.outputs,
-            setup=None if self.neuron is None else parse(circuit.setup_class, self.neuron),
-            source_scale=self.source_scale,
-            source_bias=self.source_bias,
-            shares=self.array,
-            activity=self.activity,
-            inputs=self.inputs,
-            density=self.density,
-            unpadded=self.unpadded,
-        )
+        setup = None if self.neuron is None else parse(circuit.setup_class, self.neuron)
+        return AnalogLayer.of(node, setup=setup, shares=self.array, **_common_fields(self))
+
+
+def _common_fields(layer: AnalogLayer | StoredLayer) -> dict[str, Any]:
+    """Return the values that both records of a layer hold under the same name."""
+    analog = {one.name for one in fields(AnalogLayer)}
+    return {one.name: getattr(layer, one.name) for one in fields(StoredLayer) if one.name in analog}
 
 
 def _properties(model: ModelProto) -> dict[str, str]:

@@ -28,7 +28,7 @@ def work_of(layer: AnalogLayer, design: Design) -> LayerWork:
         readings=len(np.unique(tables.codes)),
         value_bits=tables.value_bits,
         activity=RANDOM_ACTIVITY if layer.activity is None else layer.activity,
-        filled=layer.reduction_length / (layer.tiles * layer.array_size),
+        filled=layer.filled,
         active=layer.active_shares,
     )
 

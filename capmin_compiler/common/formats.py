@@ -68,8 +68,10 @@ _TO_VERSION_4: dict[str, dict[str, Any]] = {
 MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3, 4: _TO_VERSION_4}
 
 _FIRST_COMPLETE_VERSION = 3
-"""From this version on, a file holds every key of its own version. Version 2 left out those that
-had their implied value."""
+"""The first format version whose files spell out every key that the version has.
+
+A file of version 2 leaves out each key that has its implied value, so reading it fills those in.
+"""
 
 
 def newest_version() -> int:

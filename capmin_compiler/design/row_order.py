@@ -11,7 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_CELLS = 12_000
-"""With more cells, C is too large to hold. A random order then gives part of the benefit."""
+"""The most products in one output for which an order is searched.
+
+The search holds a number for every pair of them, which would take too much memory beyond this.
+A larger layer gets a random order, which gives part of the benefit.
+"""
 
 
 def narrowing_order(

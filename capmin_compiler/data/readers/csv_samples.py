@@ -98,7 +98,8 @@ class _Reader:
     labels: list[str] = field(default_factory=list)
     decimal_marks: set[str] = field(default_factory=set)
     passed_over: dict[int, bool] = field(default_factory=dict)
-    """For each line number that was skipped as a remark, whether the line looks like a sample."""
+    """Maps the number of each line that was skipped as a remark to whether it has as many cells as
+    a sample. Such a line gets a warning, since it may be a damaged sample."""
 
     def _error(self, line: int, problem: str) -> DataError:
         return DataError(f"{self.path}: line {line} {problem}")

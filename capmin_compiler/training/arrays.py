@@ -17,6 +17,7 @@ from capmin_compiler.ops.submac import SubMacLayer, patches_of
 from capmin_compiler.ops.window import Geometry
 from capmin_compiler.runtime.backend import Backend, Batch, TrainableKernel
 from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.training.precision import fast_dtype
 
 _Layer = TypeVar("_Layer", bound=SubMacLayer)
 
@@ -64,11 +65,13 @@ class _AsExact(torch.autograd.Function):
         layer = ctx.array.layer
         geometry = ctx.geometry
         wanted = ctx.needs_input_grad[0]
-        layout = torch.channels_last
         if layer.window.rank:
+            kernels = signs.view(len(signs), -1, *geometry.kernel)
             of_x, of_weights, _ = torch.ops.aten.convolution_backward(
-                *(gradient.contiguous(memory_format=layout), x.contiguous(memory_format=layout)),
-                signs.view(len(signs), -1, *geometry.kernel).contiguous(memory_format=layout),
+                *(
+                    tensor.to(fast_dtype(x.device), memory_format=torch.channels_last)
+                    for tensor in (gradient, x, kernels)
+                ),
                 *(None, geometry.strides, (0, 0), geometry.dilations, False, (0, 0), layer.groups),
                 (wanted, True, False),
             )

@@ -6,8 +6,9 @@ the exact readout, so the lowered model computes what the source does.
 
 import copy
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import onnx
 import onnx_ir as ir
@@ -30,6 +31,7 @@ from capmin_compiler.passes.free_batch import FreeBatch
 from capmin_compiler.passes.lower_layers import LowerLayers, SkippedLayer
 from capmin_compiler.passes.move_scales import MoveScales
 from capmin_compiler.passes.options import LoweringOptions
+from capmin_compiler.passes.quantise_inputs import QuantisedInput, QuantiseInputs
 
 Observer = Callable[[str, onnx.ModelProto], None]
 """An Observer is called after each pass, with the name of the pass and the resulting model."""
@@ -52,15 +54,19 @@ _MALFORMED = (
 
 @dataclass(frozen=True)
 class LoweringRestrictions:
-    """Lists the rewrites to avoid, because a cross-check found that they change results.
+    """Lists the rewrites to avoid, because a cross-check or a search has ruled them out.
 
     Attributes:
-        digital: The names of layers that must stay digital.
+        digital: The reason for each layer that must stay digital, by the layer's name.
         keep_batch: Whether the model must keep its batch size.
     """
 
-    digital: tuple[str, ...] = ()
+    digital: Mapping[str, str] = field(default_factory=dict)
     keep_batch: bool = False
+
+    def with_digital(self, reasons: Mapping[str, str]) -> Self:
+        """Return these restrictions with further digital layers."""
+        return replace(self, digital={**reasons, **self.digital})
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class LoweringResult:
         model: The lowered model.
         source: The source model with standard ops and the batch first, and otherwise unchanged.
         original: The source model as it was given, or None if its results cannot be compared,
-            because it draws random numbers or has its batch on another axis.
+            because it draws random numbers, has its batch on another axis or has other inputs.
         skipped: The layers that stay digital, each with its reason.
         sample_elements: Each lowered layer's output elements per sample, or None if not fixed.
         sample_inputs: The same for its input.
@@ -150,10 +156,12 @@ def lower(
     options: LoweringOptions,
     observer: Observer | None = None,
     restrictions: LoweringRestrictions = LoweringRestrictions(),
+    quantised: Sequence[QuantisedInput] = (),
 ) -> LoweringResult:
     """Lower every binary layer with the exact readout.
 
-    Unnamed nodes of `source` are given names in place.
+    The `quantised` inputs are first rounded to `options.input_bits`. Unnamed nodes of `source` are
+    given names in place.
     """
     lowering = LowerLayers(
         options.array_size,
@@ -182,6 +190,8 @@ def lower(
         _name_nodes(source)
         original = copy.deepcopy(source)
         model = through(ir.from_proto(source), *_standardising(options))
+        if options.input_bits and quantised:
+            model = through(model, QuantiseInputs(options.input_bits, quantised))
         standard = ir.to_proto(model)
         model = through(model, *_preparing(options, restrictions), lowering)
         model = through(model, *[AlternateTiles()] * bool(options.alternate))
@@ -200,7 +210,7 @@ def lower(
     return LoweringResult(
         result,
         standard,
-        None if changed_by & {"BatchFirst", "ExpandRandom"} else original,
+        None if changed_by & {"BatchFirst", "ExpandRandom", "QuantiseInputs"} else original,
         lowering.skipped,
         lowering.sample_elements,
         lowering.sample_inputs,

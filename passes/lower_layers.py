@@ -11,7 +11,7 @@ such as the time steps of a spiking network, share one array.
 
 import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -155,8 +155,8 @@ class LowerLayers(ir.passes.InPlacePass):
     """This pass lowers every binary layer, and records why the others stay digital.
 
     It requires folded constants and inferred types. The constructor's arguments are those of
-    `LoweringOptions`, and `unsound` names the layers that failed a cross-check. The pass leaves
-    its findings in its attributes.
+    `LoweringOptions`, and `digital` gives further layers that stay digital, with the reason for
+    each. The pass leaves its findings in its attributes.
 
     Attributes:
         input_values: The values that the model's inputs were assumed to hold, if declared binary.
@@ -172,13 +172,13 @@ class LowerLayers(ir.passes.InPlacePass):
         exclude: Sequence[str] = (),
         parity: bool = True,
         binary_input: bool | Sequence[str] = False,
-        unsound: Sequence[str] = (),
+        digital: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__()
         self._readout = Readout.clipping(array_size, 0, array_size)
         self._exclude = exclude
         self._parity = parity
-        self._unsound = unsound
+        self._digital = {**(digital or {}), **dict.fromkeys(exclude, "it is excluded by name")}
         self._binary_names = () if isinstance(binary_input, bool) else binary_input
         self._claims: Sequence[tuple[float, ...] | None] = _BINARY_DATA if binary_input else [None]
         self._firsts: dict[tuple[Any, ...] | None, int] = {}
@@ -218,10 +218,8 @@ class LowerLayers(ir.passes.InPlacePass):
         input_bits = {node: input_bits_of(node, analyses[self.input_values]) for node in layers}
         for node in layers:
             try:
-                if node.name in self._exclude:
-                    raise _StaysDigitalError("it is excluded by name")
-                if node.name in self._unsound:
-                    raise _StaysDigitalError("lowered, it gave other results than the source")
+                if node.name in self._digital:
+                    raise _StaysDigitalError(self._digital[node.name])
                 if node.graph is not model.graph:
                     raise _StaysDigitalError("it is inside an If, Loop or Scan")
                 if not is_op(node, *_LAYERS):

@@ -20,6 +20,7 @@ class LoweringOptions:
         batch_axis: The axis of the input that holds the batch. None finds it by trial.
         alternate: Whether every second tile is negated. None leaves that to the circuit, or to
             a search.
+        input_bits: The width that the model's real-valued inputs are rounded to, if any.
     """
 
     array_size: int = 32
@@ -28,6 +29,7 @@ class LoweringOptions:
     binary_input: bool | tuple[str, ...] = False
     batch_axis: int | None = None
     alternate: bool | None = None
+    input_bits: int | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -37,4 +39,8 @@ class LoweringOptions:
         )
         require(
             (self.batch_axis or 0) >= 0, f"--batch-axis counts from 0, and is {self.batch_axis}."
+        )
+        require(
+            self.input_bits is None or 1 <= self.input_bits <= 16,
+            f"--input-bits must be from 1 to 16, not {self.input_bits}.",
         )

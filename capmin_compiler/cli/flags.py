@@ -51,6 +51,7 @@ LOWERING = (
         OPTIONAL_NAME,
         read=lambda _, names: names if all(names) else True,
     ),
+    Flag("input_bits", int, "Round the model's real-valued input to this many bits.", "N"),
     Flag("batch_axis", int, "The axis of the model's input that holds the batch.", "N"),
     Flag("parity", bool, "Add each tile's parity digitally. SPICE-Torch does not."),
 )

@@ -55,8 +55,9 @@ _TO_VERSION_3: dict[str, dict[str, Any]] = {
 }
 _TO_VERSION_4: dict[str, dict[str, Any]] = {
     "point": {"one_class": None},
-    "design": {"accelerator": None},
-    "grid": {"accelerator": None},
+    "design": {"accelerator": None, "quantised_inputs": [], "holds_its_source": True},
+    "grid": {"accelerator": None, "input_bits": None},
+    "options": {"input_bits": None},
     "retraining": {"reference_inputs": None},
     "circuit": {"pulse_pj": 0.0, "low_supply_adder_ps": None}
     | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),

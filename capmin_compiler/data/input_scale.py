@@ -41,10 +41,14 @@ class InputScale:
         shifted = min(map(abs, moves)) > span / 3 and abs(self.mean - other.mean) > large.spread
         return scaled or shifted
 
+    def fits(self, low: float, high: float) -> bool:
+        """Return whether the values exceed this range by at most a third of it at either end."""
+        return max(low - self.low, self.high - high) <= (high - low) / 3
 
-def scales_of(feed: Feed) -> list[InputScale]:
+
+def scales_of(feed: Feed, fewest_samples: int = _FEWEST_SAMPLES) -> list[InputScale]:
     """Return the scale of each input on evenly spaced samples, or nothing if they are too few."""
-    if len(feed) < _FEWEST_SAMPLES:
+    if len(feed) < fewest_samples:
         return []
     rows = np.unique(np.linspace(0, len(feed) - 1, _SAMPLES_SURVEYED).astype(np.int64))
     scales = []

@@ -160,7 +160,7 @@ class BudgetCheck:
         scenario: Scenario,
         engine: Engine,
     ) -> None:
-        self._exact = exact.with_exact_readouts()
+        self._exact = exact.source_model() or exact
         self._unseen = unseen
         self._blocks = blocks
         self._block = cache(lambda index: blocks[index].cached())

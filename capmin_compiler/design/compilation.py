@@ -155,7 +155,8 @@ def compile(
     sources = (*file.paths, *paths_in(*others))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
     front = FrontEnd(file, request, neuron, data_options, mean, std, dump, chip)
-    front.model.require_layers()
+    if not request.lowering.input_bits:  # a rounded input may yet make the first layer binary
+        front.model.require_layers()
     training = None if data is None else front.model.load_data(data, "train", progress)
     exact = replace(front.checked(training), sources=sources)
     exact.require_layers()

@@ -4,8 +4,9 @@ Lowering replaces each binary layer by tiles that run on analog arrays. With exa
 result must compute what the source model does.
 """
 
+import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
@@ -23,6 +24,7 @@ from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.input_scale import scales_of
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.design.input_ranges import input_ranges
 from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.levels import binomial_prior
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
@@ -36,10 +38,13 @@ from capmin_compiler.options import CompileOptions, DataOptions
 from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, random_input
 from capmin_compiler.passes.frontend import LoweringRestrictions, LoweringResult, lower
 from capmin_compiler.passes.lower_layers import SkippedLayer
+from capmin_compiler.passes.quantise_inputs import QuantisedInput
 from capmin_compiler.passes.verify.cross_check import cross_check
 
 _TRIED_SIZE = 32
 """The size that random test inputs have along an axis that may have any size."""
+
+_UNSOUND = "lowered, it gave other results than the source"
 
 Normalisation = float | Sequence[float] | None
 Dump = Callable[[str, ModelProto], None]
@@ -104,21 +109,52 @@ class FrontEnd:
                 metadata.read_preprocessing(file.proto), mean, std
             )
         self._dump = dump
-        self._lower(LoweringRestrictions())
+        self._restrictions = LoweringRestrictions()
+        self._quantised: tuple[QuantisedInput, ...] = ()
+        self._feed: Feed | None = None
+        self._found, self.model = self._lowered()
+        self._analog_without_quantiser = {layer.name for layer in self.model.layers}
 
-    def _lower(self, restrictions: LoweringRestrictions) -> None:
-        """Lower the source without the rewrites that `restrictions` forbids, and set `model`."""
+    def _lowered(self) -> tuple[LoweringResult, LoweredModel]:
+        """Lower the source under the present restrictions, and return both forms of the result."""
         with naming(self._file.name):
-            self._found = lower(self._file.proto, self._options.lowering, self._dump, restrictions)
+            found = lower(
+                self._file.proto,
+                self._options.lowering,
+                self._dump,
+                self._restrictions,
+                self._quantised,
+            )
             model = _model_of(
-                self._found,
+                found,
                 self._file,
                 self._options,
                 self._circuit,
                 self._preprocessing,
                 self._accelerator,
             )
-        self.model = model.with_data_options(self._data_options)
+        if self._feed is not None:
+            metadata.write_input_scales(model.structure, scales_of(self._feed))
+        if self._quantised:
+            tensors = {node.output[0] for node in model.structure.graph.node}
+            model = model.with_design(
+                quantised_inputs=self._quantised,
+                holds_its_source=all(one.result in tensors for one in self._quantised)
+                and self._analog_without_quantiser.issuperset(x.name for x in model.layers),
+            )
+        return found, model.with_data_options(self._data_options)
+
+    def keeping_digital(self, reasons: Mapping[str, str]) -> LoweredModel:
+        """Return the checked model, lowered again with more digital layers.
+
+        `reasons` says for each of them, by name, why it stays digital.
+        """
+        other = copy.copy(self)
+        other._dump = None
+        other._restrictions = self._restrictions.with_digital(reasons)
+        with warnings.catch_warnings():  # the first lowering has given them all
+            warnings.simplefilter("ignore", CapminWarning)
+            return other._lowered()[1]
 
     def _batches(self, feed: Feed | None) -> list[Values]:
         """Return batches for the cross-check, of the source model's own batch size.
@@ -167,21 +203,21 @@ class FrontEnd:
         If they differ, the model is lowered again with the layers at fault left digital, or with
         its batch size kept. A difference that remains gives a warning.
         """
-        restrictions = LoweringRestrictions()
         name = self._file.name
         messages = []
-        feed = None if samples is None else self.model.feed(samples)
+        feed = self._feed = None if samples is None else self.model.feed(samples)
+        if self._options.lowering.input_bits:
+            self._quantised = input_ranges(self.model, feed)
+            self._found, self.model = self._lowered()
         while self.model.layers:
             free = not self.model.graph().fixed_batch_size
             with naming(name):
                 found = cross_check(
                     self._found.source, self._found.model, self._batches(feed), free
                 )
-            wider = LoweringRestrictions(
-                tuple(dict.fromkeys(restrictions.digital + found.layers)),
-                restrictions.keep_batch or found.in_a_batch,
-            )
-            if wider == restrictions:
+            wider = self._restrictions.with_digital(dict.fromkeys(found.layers, _UNSOUND))
+            wider = replace(wider, keep_batch=wider.keep_batch or found.in_a_batch)
+            if wider == self._restrictions:
                 messages += [
                     f"the lowered graph's output {output!r} differs from the source's, and no layer"
                     " explains it. Do not rely on the results. Simplify the model's export."
@@ -195,10 +231,11 @@ class FrontEnd:
                 elif not found.outputs:
                     messages += self._differences_from_the_file(feed)
                 break
-            self._lower(restrictions := wider)
-        if restrictions.digital:
+            self._restrictions = wider
+            self._found, self.model = self._lowered()
+        if unsound := self._restrictions.digital:
             messages.append(
-                f"lowered, {', '.join(map(repr, restrictions.digital))} gave other results than the"
+                f"lowered, {', '.join(map(repr, unsound))} gave other results than the"
                 " source, and stays digital. Check that its input is binary for every sample."
             )
         if self.model.layers and (size := self.model.graph().fixed_batch_size):
@@ -206,11 +243,22 @@ class FrontEnd:
                 f"the graph only works on batches of {size}, so it is simulated in those, which is"
                 " slower. If its first axis is not the batch, give --batch-axis."
             )
+        if self._quantised and not _narrows_a_layer(self.model):
+            messages.append(
+                "--input-bits makes no layer cheaper, because none multiplies the rounded input."
+            )
         if feed is not None:
             metadata.write_input_scales(self.model.structure, scales_of(feed))
         for message in messages:
             warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=2)
         return self.model
+
+
+def _narrows_a_layer(model: LoweredModel) -> bool:
+    """Return whether some layer's cost falls with `--input-bits`, as far as costs are counted."""
+    bits = model.design.options.lowering.input_bits
+    works = [layer.work for layer in model.design.skipped]
+    return not model.design.holds_its_source or any(not x or x.input_bits == bits for x in works)
 
 
 def _model_of(

@@ -60,6 +60,7 @@ def _is_lossless(model: LoweredModel) -> bool:
     return (
         not (design.circuit.has_chips or design.options.method.tuned)
         and design.options.lowering.parity
+        and not design.quantised_inputs
         and all(
             a.readout == b.readout
             for a, b in zip(model.layers, model.with_exact_readouts().layers, strict=True)

@@ -10,6 +10,7 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.options import CompileOptions, Measure
+from capmin_compiler.passes.quantise_inputs import QuantisedInput
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,9 @@ class Design:
         measure: "accuracy" or "r2". None infers it from the output and the labels.
         accelerator: The chip that the layers are placed on. Without one, only the computation is
             priced, and the circuit's `neurons` says which neuron reads a tile.
+        quantised_inputs: The inputs that `--input-bits` rounds, each with its range.
+        holds_its_source: Whether the graph computes what the source model does once that rounding
+            is left out. It does not if an analog layer needs the rounded input.
     """
 
     options: CompileOptions
@@ -169,3 +173,5 @@ class Design:
     draws_in_strips: bool = False
     measure: Measure | None = None
     accelerator: Accelerator | None = None
+    quantised_inputs: tuple[QuantisedInput, ...] = ()
+    holds_its_source: bool = True

@@ -39,6 +39,7 @@ from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, r
 from capmin_compiler.ops.random import is_random
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import DataOptions
+from capmin_compiler.passes.quantise_inputs import without_quantisers
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
 
@@ -242,6 +243,7 @@ class LoweredModel(ShownInNotebooks):
             _log.info("The classes are taken in the order %s. --classes sets another.", order)
         feed = self.feed(samples)
         self._warn_of_another_scale(feed)
+        self._warn_of_clipped_inputs(feed)
         return feed.samples
 
     def _warn_of_another_scale(self, feed: Feed) -> None:
@@ -259,6 +261,18 @@ class LoweredModel(ShownInNotebooks):
                 )
                 warnings.warn(message, CapminWarning, stacklevel=3)
 
+    def _warn_of_clipped_inputs(self, feed: Feed) -> None:
+        """Warn if an input's values reach far outside the range that it is quantised over."""
+        ranges = {one.name: one for one in self.design.quantised_inputs}
+        for spec, scale in zip(self.inputs, scales_of(feed) if ranges else (), strict=False):
+            if (own := ranges.get(spec.name)) and not scale.fits(own.low, own.high):
+                message = (
+                    f"{feed.samples.name}: the input {spec.name!r} runs from {scale.low:.3g} to"
+                    f" {scale.high:.3g}, but {self.name} rounds it to values from {own.low:.3g} to"
+                    f" {own.high:.3g}. Compile it with --data, which measures that range."
+                )
+                warnings.warn(message, CapminWarning, stacklevel=3)
+
     @cached_property
     def scorer(self) -> Scorer:
         """Return the scorer, which turns the scored output into predicted classes."""
@@ -267,9 +281,18 @@ class LoweredModel(ShownInNotebooks):
     def source_model(self) -> Self | None:
         """Return the exact model, which computes what the source model does.
 
-        Return None for a retrained model, since it no longer has the source's weights.
+        Its inputs are not quantised, unless an analog layer needs that. Return None for a retrained
+        model, since it no longer has the source's weights.
         """
-        return None if self.design.retraining else self.with_exact_readouts()
+        if self.design.retraining:
+            return None
+        return replace(self.with_exact_readouts(), structure=self._source_structure)
+
+    @cached_property
+    def _source_structure(self) -> ModelProto:
+        if not (self.design.quantised_inputs and self.design.holds_its_source):
+            return self.structure
+        return without_quantisers(self.structure, self.design.quantised_inputs)
 
     def with_data_options(self, options: DataOptions) -> Self:
         """Return the model with these options in the place of those that it remembers."""

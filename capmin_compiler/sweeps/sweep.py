@@ -267,7 +267,7 @@ def sweep(
     engine = job.engine(len(test) * len(wanted) * grid.scenario.repeats).with_prefix_cache()
     check_fit(job.model, test, engine, refuse=True)
     evaluator = evaluator_for(job.model, test, engine)
-    reference = score_reference(evaluator, job.model.with_exact_readouts()).unclipped.mean()
+    reference = score_reference(evaluator, job.model.source_model() or job.model).unclipped.mean()
 
     # 4. Measure the points that the folder does not hold yet.
     with ExitStack() as stack:

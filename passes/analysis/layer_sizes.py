@@ -38,6 +38,9 @@ _SCALES_BEFORE_WEIGHTS = ("QGemm", "QLinearConv", "QLinearMatMul")
 _ROUNDING = ("Ceil", "Floor", "Round")
 _SCALING = ("Add", "Div", "Mul", "Sub")
 _KEEPING_LEVELS = (*SELECTING, "Cast", "Clip", "DequantizeLinear", "Identity", "MaxPool", "Relu")
+_COLOURS = 3
+"""An image that is normalised colour by colour keeps its number of levels."""
+
 _MOST_LEVELS = 2**16
 _FEWEST_TO_SHOW_A_GRID = 8
 
@@ -150,7 +153,7 @@ def _levels(sets: ValueSets, value: ir.Value | None) -> int | None:
         found.append(_levels(sets, operand(node, 0)))
     elif node is not None and node.op_type in _SCALING:
         fixed = [array for one in node.inputs if (array := constant(one)) is not None]
-        if len(fixed) == 1 and fixed[0].size == 1:
+        if len(fixed) == 1 and fixed[0].size <= _COLOURS:
             found.append(_levels(sets, varying_input(node)))
     return min((count for count in found if count and count <= _MOST_LEVELS), default=None)
 

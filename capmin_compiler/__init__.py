@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         OutputError,
     )
     from capmin_compiler.ops.readout import Readout
+    from capmin_compiler.reports.comparison import compare_designs
     from capmin_compiler.reports.inspection import inspect_model
     from capmin_compiler.reports.model_page import plot_energy, plot_layer
     from capmin_compiler.simulation.evaluation import Evaluation
@@ -59,6 +60,7 @@ __all__ = [
     "Simulator",
     "characterise",
     "check_timing",
+    "compare_designs",
     "compile",
     "inspect_model",
     "load_data",
@@ -80,6 +82,7 @@ _MODULES = {
     "Simulator": "capmin_compiler.simulation.simulator",
     "characterise": "capmin_compiler.spice.characterisation",
     "check_timing": "capmin_compiler.spice.timing_check",
+    "compare_designs": "capmin_compiler.reports.comparison",
     "compile": "capmin_compiler.design.compilation",
     "inspect_model": "capmin_compiler.reports.inspection",
     "load_data": "capmin_compiler.data.sources",

@@ -276,7 +276,8 @@ class CompileOptions:
         if method.tuned and method.drive is None:
             method = replace(method, drive=circuit.default_drive)
         lowering = self.lowering
-        if lowering.alternate is None and (circuit.alternate or not self.searches(circuit)):
+        search_chooses = self.searches(circuit) and circuit.times_spikes and not circuit.alternate
+        if lowering.alternate is None and not search_chooses:
             lowering = replace(lowering, alternate=circuit.alternate)
         return replace(self, method=method, lowering=lowering)
 
@@ -307,6 +308,11 @@ class CompileOptions:
                 value is None or self.searches(circuit),
                 f"{flag(name)} steers a search, so it would have no effect. Add --budget.",
             )
+        require(
+            circuit.times_spikes or self.search.minimise != "capacitance",
+            f"The circuit fixes the {circuit.kind} neuron's capacitor, so --budget seeks the least"
+            " energy. Leave out --minimise.",
+        )
         require(
             self.search.target_yield is None
             or circuit.has_chips

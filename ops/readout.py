@@ -7,7 +7,7 @@ paper.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -36,15 +36,32 @@ class Readout:
         values: The possible readings in ascending order, measured in levels.
         odd_p_map: The same as `p_map` for a tile whose sum is one above that of its level, which
             happens if an odd number of cells is idle. None means that the level alone decides.
+        energy_pj: The energy of one read, if this is a user's own readout and that is known.
+        latency_ns: The duration of that read.
+        area_um2: The area of a tile with this readout. The runtime ignores all three costs.
     """
+
+    COSTS: ClassVar = ("energy_pj", "latency_ns", "area_um2")
 
     p_map: NDArray[np.float32]
     values: NDArray[np.float64]
     odd_p_map: NDArray[np.float32] | None
+    energy_pj: float | None
+    latency_ns: float | None
+    area_um2: float | None
 
     def __init__(
-        self, p_map: ArrayLike, values: ArrayLike, odd_p_map: ArrayLike | None = None
+        self,
+        p_map: ArrayLike,
+        values: ArrayLike,
+        odd_p_map: ArrayLike | None = None,
+        *,
+        energy_pj: float | None = None,
+        latency_ns: float | None = None,
+        area_um2: float | None = None,
     ) -> None:
+        for name, cost in zip(self.COSTS, (energy_pj, latency_ns, area_um2), strict=True):
+            object.__setattr__(self, name, cost)
         matrix = np.asarray(p_map, np.float64)
         given = np.asarray(values, np.float64)
         _validate(matrix, given)
@@ -65,18 +82,18 @@ class Readout:
         self.p_map.flags.writeable = self.values.flags.writeable = False
 
     @classmethod
-    def from_table(cls, table: ArrayLike) -> Self:
+    def from_table(cls, table: ArrayLike, **costs: float) -> Self:
         """Return the deterministic readout that reads level i as `table[i]`."""
         values, column = np.unique(np.asarray(table, np.float64), return_inverse=True)
-        return cls(np.eye(len(values))[column], values)
+        return cls(np.eye(len(values))[column], values, None, **costs)
 
     @classmethod
-    def clipping(cls, array_size: int, low: int, high: int) -> Self:
+    def clipping(cls, array_size: int, low: int, high: int, **costs: float) -> Self:
         """Return the readout that clips each level to the range `low`..`high` (the paper's Eq. 4).
 
         The range 0..`array_size` gives the exact readout, which reads every level as itself.
         """
-        return cls.from_table(np.clip(np.arange(array_size + 1), low, high))
+        return cls.from_table(np.clip(np.arange(array_size + 1), low, high), **costs)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -87,6 +104,11 @@ class Readout:
 
     def __hash__(self) -> int:
         return hash((self.values.tobytes(), self.p_map.tobytes()))
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """Return those costs of a read that are known, by their names."""
+        return {name: x for name in self.COSTS if (x := getattr(self, name)) is not None}
 
     @property
     def array_size(self) -> int:

@@ -22,6 +22,9 @@ from capmin_compiler.runtime.prefix_cache import CacheLookup
 Fetch = Callable[[int, int], Sequence[NDArray[Any]]]
 """A function that returns the model's inputs for the samples from `start` to `stop`."""
 
+Compute = Callable[[Plan, Batch, Callable[[], Sequence[NDArray[Any]]]], list[NDArray[Any]]]
+"""A function that runs a plan on a batch, whose inputs its last argument returns."""
+
 
 @dataclass(frozen=True)
 class Result:
@@ -46,13 +49,33 @@ class _Job:
         fetch: The source of the inputs.
         noise: The seed and the kind of the random draws.
         count_levels: Whether to collect level histograms.
-        cache_lookup: The look-up in the prefix cache, if one is used.
+        compute: How a batch is run.
     """
 
     fetch: Fetch
     noise: Noise
     count_levels: bool
-    cache_lookup: CacheLookup | None
+    compute: Compute
+
+
+def whole_plan(
+    plan: Plan,
+    batch: Batch,
+    fetch: Callable[[], Sequence[NDArray[Any]]],
+    cache_lookup: CacheLookup | None = None,
+) -> list[NDArray[Any]]:
+    """Run every step of a plan on a batch, and return the graph's outputs.
+
+    `cache_lookup` looks up the cached output of the digital prefix: the steps before the first
+    analog or random one, which give the same values on every chip.
+    """
+
+    def run_prefix() -> Values:
+        return plan.run_prefix(fetch(), batch)
+
+    if cache_lookup and plan.prefix_steps:
+        return plan.finish(cache_lookup((batch.first, batch.size), run_prefix), batch)
+    return plan.finish(run_prefix(), batch)
 
 
 def available_cores() -> int:
@@ -103,14 +126,10 @@ class Executor:
         samples: int,
         noise: Noise,
         count_levels: bool = False,
-        cache_lookup: CacheLookup | None = None,
+        compute: Compute = whole_plan,
     ) -> Iterator[Result]:
-        """Run the first `samples` samples, and yield each batch's result in order.
-
-        `cache_lookup` looks up the cached output of the digital prefix: the steps before the first
-        analog or random one, which give the same values on every chip.
-        """
-        job = _Job(fetch, noise, count_levels, cache_lookup if self._plan.prefix_steps else None)
+        """Run the first `samples` samples, and yield each batch's result in order."""
+        job = _Job(fetch, noise, count_levels, compute)
         pending: deque[Future[list[Result]]] = deque()
         pool = ThreadPoolExecutor(self._threads)
         try:
@@ -151,18 +170,15 @@ class Executor:
         histograms = self._empty_histograms() if job.count_levels and run_size == size else {}
         batch = Batch(start, run_size, job.noise, histograms or None)
 
-        def run_prefix() -> Values:
+        def fetch() -> Sequence[NDArray[Any]]:
             inputs = job.fetch(start, start + size)
             if run_size > size:
                 inputs = [np.resize(x, (run_size, *x.shape[1:])) for x in inputs]
-            return self._plan.run_prefix(inputs, batch)
+            return inputs
 
         with self.backend.running():
-            values = (
-                job.cache_lookup((start, size), run_prefix) if job.cache_lookup else run_prefix()
-            )
-            outputs = self._plan.finish(values, batch)
-        for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=True)):
+            outputs = job.compute(self._plan, batch, fetch)
+        for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=False)):
             if y.shape[:1] != (run_size,):
                 require(
                     y.size % run_size == 0,
@@ -193,7 +209,7 @@ class Executor:
             histograms = self._empty_histograms()
             batch = Batch(start, whole, job.noise, histograms)
             with self.backend.running():
-                self._plan.finish(self._plan.run_prefix([x[rows] for x in inputs], batch), batch)
+                whole_plan(self._plan, batch, lambda: [x[rows] for x in inputs])
             return histograms
 
         rows = np.arange(whole)

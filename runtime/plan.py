@@ -105,6 +105,7 @@ class Plan:
         for index, stage in enumerate(stages):
             names = stage.sources if isinstance(stage, KernelStep) else _reads(stage)
             self._last_use.update(dict.fromkeys(names, index))
+        self._last_read = dict(self._last_use)
         self._last_use.update(dict.fromkeys(graph.outputs, len(stages)))
         self._steps = [
             self._kernel(stage) if isinstance(stage, KernelStep) else self._standard(stage, index)
@@ -201,7 +202,7 @@ class Plan:
             self._types[name] = TensorProto.DataType.Value(kind[len("tensor(") : -1].upper())
         return _Step(inputs, outputs, lambda x, batch: session(x))
 
-    def _advance(self, values: Values, steps: range, batch: Batch) -> Values:
+    def advance(self, values: Values, steps: Sequence[int], batch: Batch) -> Values:
         """Run these steps, updating `values` in place and dropping each after its last use."""
         for index in steps:
             step = self._steps[index]
@@ -213,20 +214,40 @@ class Plan:
                     del values[name]
         return values
 
+    def uploaded(self, inputs: Sequence[NDArray[Any]]) -> Values:
+        """Return the model's inputs as the values from which the first step starts."""
+        pairs = zip(self._graph.inputs, inputs, strict=True)
+        return {value.name: self._backend.upload(array) for value, array in pairs}
+
+    def first_step_after(self, layers: int) -> int:
+        """Return the first step that runs an analog layer other than the first `layers`."""
+        later = (i for i, x in self._analog.items() if self._graph.layers[x.layer].index >= layers)
+        return next(later, len(self._steps))
+
+    def is_read_from(self, name: str, step: int) -> bool:
+        """Return whether this step or a later one reads the value."""
+        return self._last_read.get(name, -1) >= step
+
+    def run_until(self, output: str, values: Values, step: int, batch: Batch) -> Any:
+        """Run the steps from `step` on that one of the graph's outputs needs, and return it."""
+        needed = {output}
+        steps = []
+        for index in reversed(range(step, len(self._steps))):
+            if needed.intersection(self._steps[index].outputs):
+                needed.update(self._steps[index].inputs)
+                steps.append(index)
+        return self.advance(values, steps[::-1], batch)[output]
+
     def run_prefix(self, inputs: Sequence[NDArray[Any]], batch: Batch) -> Values:
         """Run the digital prefix on the model's inputs, and return the values for `finish`."""
-        values = {
-            value.name: self._backend.upload(array)
-            for value, array in zip(self._graph.inputs, inputs, strict=True)
-        }
-        return self._advance(values, range(self.prefix_steps), batch)
+        return self.advance(self.uploaded(inputs), range(self.prefix_steps), batch)
 
     def finish(self, front: Values, batch: Batch) -> list[NDArray[Any]]:
         """Run the steps after the digital prefix, and return the model's outputs.
 
         `front` is the result of the prefix. It is modified and cannot be used again.
         """
-        values = self._advance(front, range(self.prefix_steps, len(self._steps)), batch)
+        values = self.advance(front, range(self.prefix_steps, len(self._steps)), batch)
         return self._backend.download([values[name] for name in self._graph.outputs])
 
 

@@ -35,7 +35,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
     from capmin_compiler.reports.notes import conclusions, notes
     from capmin_compiler.reports.tables import summary_tables
 
-    for text in [*(lines := conclusions(description)), *[""] * bool(lines)]:
+    for text in [*(lines := conclusions(description, attribution)), *[""] * bool(lines)]:
         say(text)
     for table in summary_tables(description, attribution):
         show(table)
@@ -51,7 +51,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         Flag("method", str, "capmin (the default), capmin-v, codesign or exact.", "NAME"),
         f.CIRCUIT,
         f.ACCELERATOR,
-        f.BUDGET.but(help="Find the smallest capacitor that loses at most this."),
+        f.BUDGET.but(help="Find the cheapest design that loses at most this."),
     ),
     model=f.LOWERING,
     data=(*f.NORMALISING, *f.FEEDING, f.PROFILE_LIMIT),

@@ -1,31 +1,21 @@
-"""Defines `capminc inspect`, which describes a model's layers and hardware."""
+"""Defines `capminc inspect`, which describes one model, or compares several designs."""
 
 from pathlib import Path
 from typing import Any
 
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.compile import show_model
-from capmin_compiler.cli.console import note, progress_bar, say_json, show
+from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
+from capmin_compiler.common.keywords import flag
+from capmin_compiler.ops.errors import require
+
+_FOR_ONE_FILE = ("layer", "p_map")
+_FOR_SEVERAL_FILES = ("repeats", "seed", "temperature", "supply")
 
 
-@takes(
-    start_here=(
-        f.SOURCE.but(help="A lowered model, or a source model to see what would be lowered."),
-        Flag("html", Path, "Write one offline page with the graph and plots.", "FILE"),
-        f.DATA.but(help="Also measure where accuracy goes.", required=False),
-    ),
-    model=(
-        Flag("layer", str, "Show this layer's P_map and spike times.", "NAME"),
-        Flag("p_map", Path, "Export the P_maps as .csv or .npy.", "FILE"),
-        Flag("figures", Path, "Save each layer's plots as SVG and PDF.", "DIR"),
-        f.OTHER_ACCELERATOR,
-    ),
-    data=(f.LIMIT, *f.FEEDING),
-    run=(*f.ENGINE, f.JSON),
-)
-def command(model: Path, json: bool = False, **options: Any) -> None:
-    """Show a model's analog layers, its digital ones, and its hardware."""
+def _describe(model: Path, json: bool, options: dict[str, Any]) -> tuple[Path, ...]:
+    """Print what `inspect` says of one model, and return the files that it wrote."""
     from capmin_compiler.reports.inspection import inspect_model
     from capmin_compiler.reports.tables import level_table
 
@@ -37,5 +27,55 @@ def command(model: Path, json: bool = False, **options: Any) -> None:
         show(level_table(found.description.layers[0]))
     else:
         show_model(found.description, found.attribution)
-    for path in found.files:
+    return found.files
+
+
+def _compare(models: list[Path], json: bool, options: dict[str, Any]) -> tuple[Path, ...]:
+    """Print the comparison of several designs, and return the files that it wrote."""
+    from capmin_compiler.reports.comparison import compare_designs
+
+    require("data" in options, "Several files are compared by their accuracy. Add --data.")
+    with progress_bar() as progress:
+        found = compare_designs(models, progress=progress, **options)
+    if json:
+        say_json(found.to_json())
+    else:
+        show(found.table())
+        for text in found.notes:
+            say(text)
+    return found.files
+
+
+@takes(
+    start_here=(
+        f.SOURCE.but(
+            kind=list[Path],
+            help="A lowered model, several to compare, or a source model to see what would be"
+            " lowered.",
+            metavar="MODEL...",
+        ),
+        Flag("html", Path, "Write one offline page with the tables and plots.", "FILE"),
+        f.DATA.but(help="Also measure the accuracy, and where it is lost.", required=False),
+    ),
+    model=(
+        Flag("layer", str, "Show this layer's P_map and spike times.", "NAME"),
+        Flag("p_map", Path, "Export the P_maps as .csv or .npy.", "FILE"),
+        Flag("figures", Path, "Save the plots as SVG and PDF.", "DIR"),
+        f.OTHER_ACCELERATOR,
+    ),
+    comparison=(
+        Flag("repeats", int, "Chips, or runs, of each design. [default: 3]", "N"),
+        f.SEED,
+        *f.CONDITIONS,
+    ),
+    data=(f.LIMIT, *f.FEEDING),
+    run=(*f.ENGINE, f.JSON),
+)
+def command(model: list[Path], json: bool = False, **options: Any) -> None:
+    """Show a model's layers and hardware, or compare several designs."""
+    several = len(model) > 1
+    for name in _FOR_ONE_FILE if several else _FOR_SEVERAL_FILES:
+        needs = "one file" if several else "a comparison of several files"
+        require(name not in options, f"{flag(name)} applies only to {needs}. Leave it out.")
+    for path in _compare(model, json, options) if several else _describe(model[0], json, options):
         note(f"Wrote {path}")

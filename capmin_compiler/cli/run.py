@@ -46,7 +46,7 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
     output = options.get("output")
     with progress_bar() as progress:
         simulator = Simulator(lowered, progress=progress, **of_simulator)
-        result = simulator.evaluate(data, compare="measure" in options, **of_run)
+        result = simulator.evaluate(data, compare="measure" in options, with_exact=True, **of_run)
     if simulator.has_chips and (hint := could_alternate(simulator.model.layers)):
         note(f"note: {hint}")
     if json:
@@ -61,7 +61,7 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
         say("The data has no labels, so the exact model's outputs stand for them.")
     if table := condition_table(result):
         show(table)
-    for line in evaluation_lines(result):
+    for line in evaluation_lines(result, simulator.model.design):
         say(line)
     say(f"{result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s")
     if output:

@@ -36,18 +36,36 @@ class PlacedLayer(NamedTuple):
 
 
 class _DigitalLayer(NamedTuple):
-    """Holds the counts of a layer that stays digital. It computes one position in each cycle."""
+    """Holds the counts of a layer that stays digital.
+
+    It has gates for all of its weights, and computes one position in each cycle. But on a streaming
+    chip, a layer that could be analog `streams` as the analog ones do: it has only as many gates as
+    the array has cells, and loads its weights into them in passes. Otherwise a layer would seem to
+    save the loading of its weights by staying digital.
+    """
 
     work: DigitalWork
     positions: int
     weights: int
     input_bits: int
     weight_bits: int
+    streams: bool
 
     @classmethod
-    def of(cls, work: DigitalWork, circuit: NeuronCircuit) -> "_DigitalLayer":
+    def of(cls, work: DigitalWork, circuit: NeuronCircuit, chip: Accelerator) -> "_DigitalLayer":
         positions = max(1, (work.outputs or 0) // (work.channels or 1))
-        return cls(work, positions, work.weights or 0, *work.widths(circuit))
+        streams = work.could_be_analog and not chip.resident
+        return cls(work, positions, work.weights or 0, *work.widths(circuit), streams)
+
+    @property
+    def gates(self) -> int:
+        """Return the number of one-bit multipliers that all of its weights would need."""
+        return self.work.macs // self.positions * self.input_bits * self.weight_bits
+
+    @property
+    def bits_loaded(self) -> int:
+        """Return the weight bits that are loaded for one batch."""
+        return self.work.macs // self.positions * self.weight_bits * self.streams
 
     @property
     def bits_written(self) -> int:
@@ -116,13 +134,33 @@ class _Chip:
     def _area(self) -> ChipArea:
         bit_um2 = self.accelerator.sram_um2
         gate_um2 = (self.circuit.xnor_um2 or 0) + (self.circuit.adder_um2 or 0)
-        gates = sum(one.weights * one.input_bits * one.weight_bits for one in self.digital)
+        gates = sum(x.weights * x.input_bits * x.weight_bits for x in self.digital if not x.streams)
+        gates += min(self._cells, max((x.gates for x in self.digital if x.streams), default=0))
         return ChipArea(
             arrays=self._cells * self.tiles[0].cell_um2 / 1e6,
             weights=self._weight_bits * bit_um2 / 1e6,
             buffers=self._buffer_bits * bit_um2 / 1e6,
             digital_layers=gates * gate_um2 / 1e6,
         )
+
+    @cached_property
+    def _loaded_bit_pj(self) -> float:
+        """Return the energy of bringing one bit from the weight memory into a cell."""
+        chip = self.accelerator
+        return (
+            chip.sram_read_pj
+            + chip.hop_pj(self._weight_bits * chip.sram_um2)
+            + (self.circuit.toggle_pj or 0)
+            + chip.wire_pj(math.sqrt(self.tiles[0].cell_um2) * chip.columns / 2)
+        )
+
+    def _digital_cycles(self, layer: _DigitalLayer) -> float:
+        """Return the cycles of a digital layer. Loading takes one for each column of cells."""
+        if not layer.streams:
+            return layer.positions
+        chip = self.accelerator
+        loading = -(-layer.bits_loaded * chip.columns // self._cells) / chip.batch
+        return layer.positions * -(-layer.gates // self._cells) + loading
 
     def _analog_energy(self, index: int, logic_share: float) -> ChipEnergy:
         """Return an analog layer's energy without leakage. Logic takes `logic_share` of its own."""
@@ -133,12 +171,6 @@ class _Chip:
         placement = layer.placement
         pitch_um = math.sqrt(tile.cell_um2)
         hop = chip.hop_pj(placement.cells * tile.cell_um2)
-        loaded_bit = (
-            chip.sram_read_pj
-            + chip.hop_pj(self._weight_bits * chip.sram_um2)
-            + (self.circuit.toggle_pj or 0)
-            + chip.wire_pj(pitch_um * placement.columns / 2)
-        )
         buffers = (
             counts.input_bits_read * (chip.sram_read_pj + hop + self.circuit.register_pj(1))
             + layer.inputs * (chip.sram_write_pj + hop)
@@ -152,13 +184,14 @@ class _Chip:
             neurons=counts.reads * tile.neurons_pj * tile_share,
             rows=counts.reads * tile.rows_pj * tile_share,
             sums=counts.reads * sums * logic_share,
-            weights=counts.weight_bits_loaded * loaded_bit,
+            weights=counts.weight_bits_loaded * self._loaded_bit_pj,
             buffers=buffers,
         )
 
     def _digital_energy(self, layer: _DigitalLayer, logic_share: float) -> ChipEnergy:
         chip = self.accelerator
         return ChipEnergy(
+            weights=layer.bits_loaded / chip.batch * self._loaded_bit_pj,
             buffers=layer.bits_read * chip.sram_read_pj + layer.bits_written * chip.sram_write_pj,
             digital_layers=layer.work.energy_pj(self.circuit) * logic_share,
         )
@@ -174,7 +207,10 @@ class _Chip:
             for index, counts in enumerate(self._counts)
         ]
         found += [
-            (self._digital_energy(layer, logic_share), layer.positions * digital_ns / 1e3)
+            (
+                self._digital_energy(layer, logic_share),
+                self._digital_cycles(layer) * digital_ns / 1e3,
+            )
             for layer in self.digital
         ]
         bits = self._cells + self._weight_bits + self._buffer_bits
@@ -204,7 +240,8 @@ class _Chip:
         return ChipFigures(
             area_mm2=area.total,
             area_breakdown_mm2=area,
-            cycles=sum(x.cycles for x in self._counts) + sum(x.positions for x in self.digital),
+            cycles=sum(x.cycles for x in self._counts)
+            + sum(map(self._digital_cycles, self.digital)),
             latency_us=time_us,
             inferences_per_s=1e6 / time_us,
             energy_per_inference_pj=energy.total,
@@ -274,15 +311,19 @@ def chip_costs(
         circuit,
         layers,
         exact,
-        [_DigitalLayer.of(work, circuit) for work in digital if work],
+        [_DigitalLayer.of(work, circuit, accelerator) for work in digital if work],
         digital_adders=max(tile.adders_in_series for tile in exact),
     )
     costs = replace(costs, exact=chip.figures())
     if one_bit:
         signs = [digital_tile(x.work, x.placement, circuit, x.work.reads_one_bit) for x in layers]
         costs = replace(costs, sign_only=replace(chip, tiles=signs).figures())
-    if not (sizing.latency_ns and sizing.capacitance_pf and all(x.work.setup for x in layers)):
-        reason = "a table of readings says nothing of the neuron's energy. Compile with a --method"
+    sized = sizing.latency_ns and circuit.tile_um2(sizing) is not None
+    if not (sized and all(x.work.setup for x in layers)):
+        reason = (
+            "a table of readings says nothing of the neuron's energy. Give the readout a cost, with"
+            ' a circuit file of kind = "readout"'
+        )
         return replace(costs, no_total_because=reason)
     own = replace(chip, tiles=[analog_tile(x.work, x.placement, circuit, sizing) for x in layers])
     shares = tuple(own.shares(1, circuit.adder_ps or 0))

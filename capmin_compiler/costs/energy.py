@@ -93,6 +93,11 @@ class DigitalWork:
     outputs: int | None = None
     weights: int | None = None
 
+    @property
+    def could_be_analog(self) -> bool:
+        """Return whether the arrays could hold the layer, though it was kept digital."""
+        return self.binary_input and self.binary_weights
+
     def widths(self, logic: LogicKeys) -> tuple[int, int]:
         """Return the bits of an input and of a weight. The circuit gives those that are unknown."""
         return (
@@ -171,18 +176,34 @@ def bit_sums_pj(logic: LogicKeys) -> float:
     return logic.gates_of_pj(1) + logic.counter_pj(1 / 2)
 
 
-def sums_pj(work: LayerWork, circuit: NeuronCircuit, neurons: int | None) -> float:
+def column_sums_pj(
+    logic: LogicKeys, value_bits: int, added_bits: int, sum_bits: int, slots: int
+) -> float:
+    """Return a read's share of the energy of adding up a column of `slots` readings.
+
+    They go through one adder tree, and the accumulator, which takes `added_bits` of a reading in
+    its adders, is clocked once for all of them.
+    """
+    clocked = 1 / slots
+    accumulator = logic.accumulator_pj(added_bits, sum_bits)
+    return (1 - clocked) * logic.adders_pj(value_bits) + clocked * accumulator
+
+
+def sums_pj(work: LayerWork, circuit: NeuronCircuit, neurons: int | None, slots: int = 1) -> float:
     """Return the digital energy per read of an analog layer.
 
     It covers adding the reading to the sum, and the read's share of the comparison with the
     threshold and of loading the trims. The layer runs on so many `neurons`, or on one for each
-    channel.
+    channel, and so many `slots` of a column are read at once.
     """
     assert work.setup is not None
     neurons = neurons or work.channels
     sum_bits = work.tiles.bit_length()
     if work.reads_one_bit:
         read = bit_sums_pj(circuit)
+    elif circuit.is_own_readout:  # it needs no counter, and is added up as logic's tiles are
+        sum_bits += work.value_bits
+        read = column_sums_pj(circuit, work.value_bits, work.value_bits, sum_bits, slots)
     else:
         cycles = work.setup.counted_cycles
         sum_bits += work.value_bits

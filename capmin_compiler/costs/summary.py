@@ -133,13 +133,13 @@ def _figures(
     counts = [work.reads for work in works]
     counted = all(work.positions for work in works)
     energy = None
-    area = circuit.area_um2(sizing)
+    area = circuit.tile_um2(sizing)
     time = None
     whole = EnergyTotals()
     cycle = None if sizing.latency_ns is None else sizing.latency_ns + circuit.reset_ns
     if cycle is not None and counted:
         time = cycle * sum(_turns(work, circuit.neurons) for work in works)
-    if any(work.setup for work in works) and area and sizing.latency_ns:
+    if any(work.setup for work in works) and area is not None and sizing.latency_ns:
         reads = [sum(neuron_pj(work, circuit, sizing.latency_ns).values()) for work in works]
         energy = float(np.average(reads, weights=counts)) + circuit.digital_pj
         if circuit.has_logic:

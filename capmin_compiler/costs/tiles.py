@@ -5,7 +5,7 @@ All three designs share the memories and the schedule, so this is all in which t
 
 from dataclasses import dataclass
 
-from capmin_compiler.costs.energy import LayerWork, bit_sums_pj, neuron_pj, sums_pj
+from capmin_compiler.costs.energy import LayerWork, bit_sums_pj, column_sums_pj, neuron_pj, sums_pj
 from capmin_compiler.hardware.logic import count_bits
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, Sizing
 from capmin_compiler.hardware.placement import Placement
@@ -62,16 +62,17 @@ def analog_tile(
     """Return the prices of a tile that the circuit's neuron reads."""
     assert sizing.latency_ns is not None
     chip = placement.accelerator
-    cell_um2 = chip.cell_um2(circuit.area_um2(sizing) or 0, work.size)
+    cell_um2 = chip.cell_um2(circuit.tile_um2(sizing) or 0, work.size)
     parts = neuron_pj(work, circuit, sizing.latency_ns)
     driven = min(1, work.active.rows / work.filled) if circuit.idle_rows_rest else 1
     load_pj = (circuit.row_pj + chip.wire_pj(cell_um2**0.5)) * driven
     drivers = _IDLE_DRIVER_SHARE + (1 - _IDLE_DRIVER_SHARE) * driven
+    neurons = placement.used_columns * placement.used_slots
     unshared = sum(parts.values()) - parts.get("rows", 0) - circuit.pulse_pj
     return TilePrices(
         neurons_pj=unshared + circuit.pulse_pj / placement.columns_on_a_driver,
         rows_pj=_rows_pj(placement, drivers, load_pj),
-        sums_pj=sums_pj(work, circuit, placement.used_columns * placement.used_slots),
+        sums_pj=sums_pj(work, circuit, neurons, placement.used_slots),
         value_bits=1 if work.reads_one_bit else max(2, work.value_bits),
         cell_um2=cell_um2,
         analog_ns=sizing.latency_ns + circuit.reset_ns,
@@ -97,9 +98,9 @@ def digital_tile(
     else:
         value_bits = work.size.bit_length()
         width = work.exact_sum_bits
-        accumulator = circuit.accumulator_pj(count_bits(work.size), width)
-        clocked = 1 / placement.used_slots
-        sums = (1 - clocked) * circuit.adders_pj(value_bits) + clocked * accumulator
+        sums = column_sums_pj(
+            circuit, value_bits, count_bits(work.size), width, placement.used_slots
+        )
     rising = work.activity / 2
     return TilePrices(
         neurons_pj=circuit.tree_pj(work.size, work.activity) * work.filled,

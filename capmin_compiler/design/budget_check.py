@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from capmin_compiler.common.statistics import shows_yield
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.mixup import mixed_up, tolerates_mixup
+from capmin_compiler.model.design import SearchResult
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import DataError, require
-from capmin_compiler.options import Scenario
+from capmin_compiler.options import Scenario, SearchOptions
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import ClassTracker, Evaluator
 from capmin_compiler.simulation.metrics import Scores
@@ -236,12 +237,47 @@ class BudgetCheck:
                 break
         return progress
 
-    def verdict(self, model: LoweredModel, target_yield: float | None = None) -> Verdict:
-        """Judge a design by its yield if the scenario's chips differ, and else by its mean loss."""
-        population = ChipPopulation(model, self._scenario)
+    def verdict(
+        self,
+        model: LoweredModel,
+        target_yield: float | None = None,
+        in_logic: frozenset[int] = frozenset(),
+    ) -> Verdict:
+        """Judge a design by its yield if the scenario's chips differ, and else by its mean loss.
+
+        The layers whose indices are `in_logic` get no chip's errors.
+        """
+        population = ChipPopulation(model, self._scenario, in_logic=in_logic)
         if target_yield or (population.has_chips and population.repeats_differ):
             return self._chip_yield(population, target_yield or DEFAULT_YIELD)
+        return self.mean_verdict(model, in_logic)
+
+    def mean_verdict(self, model: LoweredModel, in_logic: frozenset[int]) -> Verdict:
+        """Judge a design by its mean loss in each condition. Each round has another chip."""
+        population = ChipPopulation(model, self._scenario, in_logic=in_logic)
         return _worst(self._mean_loss(population.in_condition(x)) for x in population.conditions)
+
+    def result(self, verdict: Verdict, search: SearchOptions, minimised: str) -> SearchResult:
+        """Return the record of how a design met the budget. The caller counts the candidates."""
+        return SearchResult(
+            budget=self._budget,
+            measure=self.measure,
+            samples=verdict.samples,
+            loss=verdict.loss,
+            margin=MARGIN_ERRORS * verdict.error,
+            candidates=0,
+            minimised=minimised,
+            target_yield=(search.target_yield or DEFAULT_YIELD) if verdict.chips else None,
+            chips=verdict.chips,
+            good_chips=verdict.good_chips,
+        )
+
+    def described(self, verdict: Verdict) -> str:
+        """Return a verdict as words that follow the name of a design in a message."""
+        chips = f", and {verdict.good_chips} of its {verdict.chips} chips pass" * bool(
+            verdict.chips
+        )
+        return f"loses {verdict.loss:.2f} ± {verdict.error:.2f} points of {self.measure}{chips}"
 
     def _within_budget(self, loss: float, one_class: bool) -> bool:
         """Apply the rule for a good chip to a loss, which is an accuracy relative to the source."""

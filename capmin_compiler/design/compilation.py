@@ -5,23 +5,33 @@ A readout says what each level of an array (its number of matching cells) is rea
 
 import re
 import warnings
+from collections.abc import Mapping, ValuesView
 from dataclasses import replace
 from typing import Any
 
 from capmin_compiler.common.files import PathLike, paths_in
-from capmin_compiler.common.keywords import flag, given_keywords, names_of
+from capmin_compiler.common.keywords import flag, given_keywords, names_of, pick
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import to_json
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.findings import with_accuracy
+from capmin_compiler.design.layer_choice import Lower
 from capmin_compiler.design.lowering import FrontEnd, Normalisation, pass_dumper
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
 from capmin_compiler.design.spike_time_tables import check_coverage, circuit_with
 from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
-from capmin_compiler.hardware.circuit import Circuit, circuit_of, fit_for, fit_range_of
+from capmin_compiler.hardware.circuit import (
+    Circuit,
+    circuit_of,
+    fit_for,
+    fit_range_of,
+    readout_keys,
+    with_keys,
+)
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.tables.readout_tables import MappingSource, load_readouts
 from capmin_compiler.hardware.tables.spike_tables import read_spike_table
@@ -30,6 +40,7 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming, read_model
 from capmin_compiler.ops.errors import CapminWarning, OptionError, require
+from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import CompileOptions, DataOptions, EngineOptions
 from capmin_compiler.passes.options import LoweringOptions
 from capmin_compiler.simulation.job import Job
@@ -69,6 +80,11 @@ def _check_for_mapping(options: CompileOptions, circuit: NeuronCircuit) -> None:
     """Refuse whatever `--mapping` would override."""
     defaults = to_json(CompileOptions())
     unaffected = (*names_of(LoweringOptions), "calibration_samples", "seed")
+    require(
+        options.search.budget is None,
+        "--mapping gives the whole readout, and --budget needs its cost to choose the layers. Give"
+        ' a --circuit file of kind = "readout" too.',
+    )
     for name, value in to_json(options).items():
         require(
             value == defaults.get(name) or name in unaffected,
@@ -82,7 +98,31 @@ def _check_for_mapping(options: CompileOptions, circuit: NeuronCircuit) -> None:
     )
 
 
-def _designed_on(job: Job, training: Samples, options: CompileOptions) -> LoweredModel:
+def _as_circuit(
+    mapping: MappingSource, circuit: NeuronCircuit, array_size: int
+) -> NeuronCircuit | None:
+    """Return the circuit of a user's own readout, or None if the mapping has no cost.
+
+    The cost comes from the `Readout` itself, or from a circuit of the kind "readout".
+    """
+    tables: Any = mapping.values() if isinstance(mapping, Mapping) else mapping
+    tables = list(tables) if isinstance(tables, list | tuple | ValuesView) else [tables]
+    priced = [table for table in tables if isinstance(table, Readout) and table.costs]
+    if not (priced or circuit.is_own_readout):
+        return None
+    if priced:
+        alike = len(priced) == len(tables) and all(x.costs == priced[0].costs for x in priced)
+        alike &= len(set(priced)) == 1
+    else:
+        alike = not isinstance(mapping, Mapping) and len(tables) in (1, array_size + 1)
+    require(alike, "A readout with a cost is one circuit for all layers. Give a single table.")
+    (readout,) = load_readouts(priced[0] if priced else mapping, array_size, ["every layer"])
+    return with_keys(circuit, readout_keys(readout))
+
+
+def _designed_on(
+    job: Job, training: Samples, options: CompileOptions, lower: Lower
+) -> LoweredModel:
     """Return the job's model with readouts that are designed on the training samples."""
     exact = job.model
     searches = options.searches(exact.design.circuit)
@@ -103,7 +143,7 @@ def _designed_on(job: Job, training: Samples, options: CompileOptions) -> Lowere
     if not options.method.tuned:  # tuning counts the levels itself, once it has ordered the rows
         exact = profiled(exact, samples, engine)
     if searches:
-        return cheapest_design(exact, options, training, unseen, engine)
+        return cheapest_design(exact, options, training, unseen, lower, engine)
     designer = Designer(exact)
     if options.method.tuned:
         designer = designer.tuning_on(samples, engine)
@@ -131,8 +171,12 @@ def compile(
     known = [*CompileOptions.keywords(), *names_of(DataOptions), "yield"]
     given = given_keywords(options, compile, known)
     data_options = DataOptions.from_keywords(given)
+    others = (data, circuit, accelerator, mapping, spike_times, data_options.classes)
     neuron = circuit_of(circuit)
     chip = accelerator_of(accelerator)
+    size = pick(LoweringOptions, given).array_size
+    if mapping is not None and (own := _as_circuit(mapping, neuron, size)):
+        neuron, mapping = own, None
     has_table = spike_times is not None and mapping is None
     request = _options_of(given, neuron, has_table, data is not None)
     neuron = fit_for(neuron, request.array_size)
@@ -144,14 +188,14 @@ def compile(
     if mapping is not None:
         _check_for_mapping(request, neuron)
     request.check(neuron)
+    needs_tuning = request.method.tuned and not neuron.is_own_readout
     require(
-        data is not None or not (request.searches(neuron) or request.method.tuned),
+        data is not None or not (request.searches(neuron) or needs_tuning),
         "--budget and co-design measure the model on samples. Add --data.",
     )
 
     # 2. Lower the graph exactly, and check it against its source.
     file = read_model(model)
-    others = (data, circuit, accelerator, mapping, spike_times, data_options.classes)
     sources = (*file.paths, *paths_in(*others))
     dump = None if dump_passes is None else pass_dumper(dump_passes, sources)
     front = FrontEnd(file, request, neuron, data_options, mean, std, dump, chip)
@@ -171,9 +215,11 @@ def compile(
             exact = profiled(exact, samples, job.engine(len(samples)))
         result = with_readouts(exact, request.method, readouts)
     elif training is not None:
-        result = _designed_on(job, training, request)
+        result = _designed_on(job, training, request, front.keeping_digital)
     else:
         result = with_method(exact, request.method)
+    if training is not None:
+        result = with_accuracy(result, training, job.engine())
     if table and spike_times:
         check_coverage(table, result, spike_times)
     extrapolations = fit_range_of(neuron).extrapolations(

@@ -1,7 +1,8 @@
 """This module searches for the cheapest design whose loss on training data is within `--budget`.
 
 Candidates are tried from the cheapest up, since under variation a larger capacitor is not always
-better. A design that keeps every level comes last.
+better. A design that keeps every level comes last. A neuron that times no spikes has no capacitor
+to choose, so its search is the one in layer_choice.py.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,14 +12,16 @@ from itertools import islice, takewhile
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.budget_check import DEFAULT_YIELD, MARGIN_ERRORS, BudgetCheck, Verdict
+from capmin_compiler.design.budget_check import BudgetCheck, Verdict
 from capmin_compiler.design.designer import Designer
+from capmin_compiler.design.layer_choice import LayerChoice, Lower
 from capmin_compiler.design.readouts import with_method
+from capmin_compiler.design.sensitivity import layer_groups, limiting_layers, sensitivities
 from capmin_compiler.design.tuning import TUNING_SAMPLES
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.methods.method import Method
-from capmin_compiler.model.design import SearchResult
+from capmin_compiler.model.design import Findings
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import DataError, OptionError, require
 from capmin_compiler.options import CompileOptions, Scenario
@@ -34,6 +37,9 @@ _HARMLESS = 1.02
 
 _STRIDE = 3
 """The number of tuned candidates in a group."""
+
+_LAYER_CHOICE_BLOCK = 5000
+"""The samples in a round of the layer choice. Its rounds are short, so that they see many chips."""
 
 
 def _squared_error(model: LoweredModel) -> float:
@@ -86,6 +92,7 @@ class _Search:
         self._target = options.target(designers[0].exact.design.circuit)
         self._budget = options.search.budget_or_default
         self._verdicts: list[Verdict] = []
+        self._last_failed: LoweredModel | None = None
 
     def _cost(self, model: LoweredModel) -> float:
         """Return what the search minimises: the design's energy or its capacitance."""
@@ -113,16 +120,10 @@ class _Search:
         else:
             verdict = self._check.verdict(model, self._options.search.target_yield)
         self._verdicts.append(verdict)
-        search = SearchResult(
-            *(self._budget, self._check.measure, verdict.samples),
-            *(verdict.loss, MARGIN_ERRORS * verdict.error, 0),
-            minimised=self._options.search.minimise or "capacitance",
-            target_yield=(self._options.search.target_yield or DEFAULT_YIELD)
-            if verdict.chips
-            else None,
-            chips=verdict.chips,
-            good_chips=verdict.good_chips,
-        )
+        if not verdict.passed:
+            self._last_failed = model
+        options = self._options.search
+        search = self._check.result(verdict, options, options.minimise or "capacitance")
         return model.with_design(search=search) if verdict.passed else None, verdict
 
     def _first_to_pass(self, methods: list[Method], below: float) -> LoweredModel | None:
@@ -139,7 +140,9 @@ class _Search:
             candidates = _improving(candidates)
             stride = _STRIDE
         while group := list(islice(candidates, stride)):
-            self._engine.progress("Trying designs", len(self._verdicts), len(methods) + 1)
+            self._engine.progress(
+                "Trying designs", min(len(self._verdicts), len(methods)), len(methods) + 1
+            )
             best, verdict = self._try(group[-1])
             if verdict.loss - verdict.error <= self._budget:
                 passing = (self._try(model)[0] for model in group[:-1])
@@ -166,10 +169,16 @@ class _Search:
         tuner = self._designer.tuner
         return with_method(tuner.exact if tuner else self._designer.exact, method)
 
-    def run(self, unclipped_accuracy: float | None) -> LoweredModel:
+    def _limiting_layers(self, samples: Samples) -> tuple[str, ...]:
+        """Return the layers that cause most of the loss of the last design that failed."""
+        if self._last_failed is None or len(layer_groups(self._last_failed)) == 1:
+            return ()
+        return tuple(limiting_layers(sensitivities(self._last_failed, samples, self._engine)))
+
+    def run(self, samples: Samples) -> LoweredModel:
         """Return the cheapest passing design with its `SearchResult`, or raise if none passes.
 
-        `unclipped_accuracy` is the exact model's accuracy, and is only recorded.
+        The layers that limit it are found on the `samples`.
         """
         methods = self._options.method.candidates(self._target)
         require(
@@ -186,24 +195,21 @@ class _Search:
         self._designer = winner
         found = found or self._try(self._lossless())[0]
         self._engine.progress("Trying designs", len(methods) + 1, len(methods) + 1)
+        limiting = self._limiting_layers(samples)
         if found is None:
             best = min(self._verdicts, key=lambda verdict: verdict.loss + verdict.error)
-            chips = f", and {best.good_chips} of its {best.chips} chips pass" if best.chips else ""
+            exclude = f" --exclude {limiting[0]!r}, which limits it most," if limiting else ""
             raise OptionError(
                 f"{self._designer.exact.name}: no design stays within --budget"
                 f" {self._budget:g}, not even the one that keeps every level. The best"
-                f" loses {best.loss:.2f} ± {best.error:.2f} points of {self._check.measure}{chips}."
-                " Raise --budget, lower the variation, give the circuit a trim, or give more"
-                " labelled --data."
+                f" {self._check.described(best)}. Raise --budget, lower the variation,{exclude}"
+                " give the circuit a trim, or give more labelled --data."
             )
         found = self._with_a_shorter_read(found)
         assert found.design.search is not None
         return found.with_design(
-            search=replace(
-                found.design.search,
-                candidates=len(self._verdicts),
-                unclipped_accuracy=unclipped_accuracy,
-            )
+            search=replace(found.design.search, candidates=len(self._verdicts)),
+            findings=Findings(limiting_layers=limiting),
         )
 
 
@@ -224,12 +230,14 @@ def cheapest_design(
     options: CompileOptions,
     samples: Samples,
     unseen: Samples | None,
+    lower: Lower,
     engine: Engine,
 ) -> LoweredModel:
     """Search for the cheapest design that stays within the budget, and return it.
 
     A tuned method is fitted to at most a quarter of the training `samples`, and the rest judge the
     candidates. If there are `unseen` samples, which were held out of training, those judge instead.
+    `lower` serves a search that chooses the digital layers.
     """
     require(
         min(len(samples), options.search.design_samples) >= 8,
@@ -238,6 +246,7 @@ def cheapest_design(
     )
     accuracy = check_fit(exact, unseen or samples, engine, refuse=True)
     first = samples.shuffled(options.search.design_samples)
+    chooses_layers = not exact.design.circuit.times_spikes
     designers = [Designer(exact)]
     tuning = 0
     if options.method.tuned:
@@ -247,7 +256,7 @@ def cheapest_design(
             designers.insert(0, Designer(replace(exact, layers=layers)))
         designers = [one.tuning_on(first.take(np.arange(tuning)), engine) for one in designers]
     # Unless --calibration-samples sets a limit, an undecided design gets further samples.
-    size = len(first) - tuning
+    size = min(len(first) - tuning, _LAYER_CHOICE_BLOCK if chooses_layers else len(first))
     pool = samples.shuffled(len(samples)) if options.search.calibration_samples is None else first
     rows = np.arange(tuning, len(pool))
     blocks = (
@@ -256,4 +265,10 @@ def cheapest_design(
     budget = options.search.budget_or_default
     scenario = _scenario_of(exact, options)
     check = BudgetCheck(exact, blocks, unseen is not None, budget, scenario, engine)
-    return _Search(designers, options, check, engine).run(accuracy)
+    if chooses_layers:
+        assert designers[0].tuner is not None
+        found = LayerChoice(designers[0].tuner, lower, options, check, engine).run()
+    else:
+        found = _Search(designers, options, check, engine).run(first)
+    assert found.design.search is not None
+    return found.with_design(search=replace(found.design.search, unclipped_accuracy=accuracy))

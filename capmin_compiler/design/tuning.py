@@ -4,7 +4,7 @@ A method that needs these steps, such as co-design, is called a tuned method.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_setups
-from capmin_compiler.design.row_order import narrowing_order
+from capmin_compiler.design.row_order import with_narrowing_orders
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.draws import Noise
-from capmin_compiler.ops.submac import patches_of
+from capmin_compiler.ops.submac import Floats
+from capmin_compiler.runtime.stepwise import Stepwise
 from capmin_compiler.simulation.engine import Engine
 
 TUNING_SAMPLES = 2000
 
 _COMPARISON_SAMPLES = 1000
-_PATCHES = 4096
 _MAX_GAIN = 8.0
 
 
@@ -40,56 +40,49 @@ class _Moments:
     deviation: NDArray[np.float64]
 
 
-def _moments(
-    model: LoweredModel, layer: AnalogLayer, samples: Samples, noise: Noise, engine: Engine
-) -> _Moments:
-    """Return the mean and standard deviation of each channel of a layer's output.
+class _MomentSums:
+    """Adds up one layer's output batch by batch, to give its `_Moments`."""
 
-    If only a MaxPool reads that output, they are measured after it, since noise raises a maximum.
+    def __init__(self, layer: AnalogLayer) -> None:
+        self._layer = layer
+        self._count = 0
+        self._total = np.zeros(layer.channels)
+        self._squares = np.zeros(layer.channels)
+
+    def add(self, y: Floats) -> None:
+        positions = int(np.prod(y.shape[y.ndim - self._layer.window.rank :]))
+        exact = y.reshape(-1, self._layer.channels, positions).astype(np.float64)
+        self._count += exact.size // self._layer.channels
+        self._total += exact.sum(axis=(0, 2))
+        self._squares += np.einsum("ncp,ncp->c", exact, exact)
+
+    def moments(self) -> _Moments:
+        mean = self._total / self._count
+        return _Moments(mean, np.sqrt(np.maximum(self._squares / self._count - mean**2, 0)))
+
+
+def _measured_values(model: LoweredModel) -> list[str]:
+    """Return, for each layer, the name of the tensor whose statistics tuning restores.
+
+    It is the layer's output or, if only a MaxPool reads that, the pool's, since noise raises a
+    maximum.
     """
-    value = model.layer_values[layer.index][1]
-    users = model.graph().consumers[value]
-    if layer.window.rank and [node.op_type for node in users] == ["MaxPool"]:
-        value = users[0].output[0]
-    count = 0
-    total = np.zeros(layer.channels)
-    squares = np.zeros(layer.channels)
-    for result in engine.stream(model, samples, noise, outputs=[value]):
-        y = result.outputs[0]
-        positions = int(np.prod(y.shape[y.ndim - layer.window.rank :]))
-        y = y.reshape(-1, layer.channels, positions).astype(np.float64)
-        count += y.size // layer.channels
-        total += y.sum(axis=(0, 2))
-        squares += np.einsum("ncp,ncp->c", y, y)
-    mean = total / count
-    return _Moments(mean, np.sqrt(np.maximum(squares / count - mean**2, 0)))
+    consumers = model.graph().consumers
+    names = []
+    for layer, (_, output) in zip(model.layers, model.layer_values, strict=True):
+        users = consumers[output]
+        pooled = layer.window.rank and [node.op_type for node in users] == ["MaxPool"]
+        names.append(users[0].output[0] if pooled else output)
+    return names
 
 
-def _reordered(
-    model: LoweredModel, layer: AnalogLayer, samples: Samples, engine: Engine
-) -> AnalogLayer:
-    """Return the layer with a row order that narrows its level histogram on these samples.
-
-    A layer that shares an earlier layer's array takes that layer's order.
-    """
-    if layer.shares is not None:
-        return replace(layer, order=model.layers[layer.shares].order)
-    if layer.tiles == 1:
-        return layer
-    outputs = layer.outputs or layer.channels
-    rows = outputs * layer.groups // layer.channels
-    samples = samples.limit(max(_PATCHES // rows, 64))
-    rng = np.random.default_rng(0)
-    parts = []
-    for result in engine.stream(model, samples, outputs=[model.layer_values[layer.index][0]]):
-        for x in result.outputs[0]:
-            x = x.reshape(-1, *x.shape[-layer.window.rank - 1 :])
-            signs = np.sign(x).astype(np.int8).reshape(layer.image_shape(x.shape))
-            patches = patches_of(signs, layer.geometry(x.shape)).reshape(-1, layer.reduction_length)
-            parts.append(rng.permutation(patches)[: -(-_PATCHES // len(samples))])
-    return replace(
-        layer, order=narrowing_order(layer.weights, np.concatenate(parts), layer.array_size)
-    )
+def _targets(exact: LoweredModel, samples: Samples, engine: Engine) -> tuple[_Moments, ...]:
+    """Return the statistics of every layer's output, from one run of the exact model."""
+    sums = [_MomentSums(layer) for layer in exact.layers]
+    for result in engine.stream(exact, samples, outputs=_measured_values(exact)):
+        for own, y in zip(sums, result.outputs, strict=True):
+            own.add(y)
+    return tuple(own.moments() for own in sums)
 
 
 @dataclass(frozen=True)
@@ -113,12 +106,8 @@ class Tuner:
         The layers also store their source scales and biases, so that tuning can be undone.
         """
         samples = samples.in_memory()
-        targets = []
-        for layer in exact.layers:
-            targets.append(_moments(exact, layer, samples, Noise(), engine))
-            exact = exact.with_layer(_reordered(exact, layer, samples, engine))
-            engine.progress("Ordering rows", layer.index + 1, len(exact.layers))
-        exact = profiled(exact, samples, engine.quiet())
+        targets = _targets(exact, samples, engine)
+        exact = profiled(with_narrowing_orders(exact, samples, engine), samples, engine.quiet())
         exact = exact.with_layers(
             replace(
                 layer,
@@ -127,13 +116,12 @@ class Tuner:
             )
             for layer in exact.layers
         )
-        return cls(exact, samples, tuple(targets))
+        return cls(exact, samples, targets)
 
     @classmethod
     def keeping_order(cls, exact: LoweredModel, samples: Samples, engine: Engine) -> Self:
         """Return a tuner that leaves the model's row order and histograms as they are."""
-        targets = (_moments(exact, layer, samples, Noise(), engine) for layer in exact.layers)
-        return cls(exact, samples, tuple(targets))
+        return cls(exact, samples, _targets(exact, samples, engine))
 
     def _last_sums(self, model: LoweredModel, engine: Engine) -> NDArray[np.float64]:
         """Return the last analog layer's output on the samples that compare two designs."""
@@ -169,14 +157,33 @@ class Tuner:
                 best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())
         return best
 
-    def rescaled(self, model: LoweredModel, engine: Engine) -> LoweredModel:
+    def rescaled(
+        self,
+        model: LoweredModel,
+        engine: Engine,
+        alone: bool = False,
+        in_logic: frozenset[int] = frozenset(),
+    ) -> LoweredModel:
         """Return the model with each channel's scale and bias fitted, one layer after another.
 
         Each channel's output gets the mean and standard deviation that it has in the exact model.
+        With `alone`, each layer is fitted as if all others were exact. The layers whose indices are
+        `in_logic` stand for digital ones, and are left as they are.
         """
+        names = _measured_values(model)
+        stepwise = Stepwise(engine.backend)
         noise = Noise(model.design.options.scenario.seed)
         for layer, target in zip(model.layers, self.targets, strict=True):
-            found = _moments(model, layer, self.samples, noise, engine)
+            if layer.index in in_logic:
+                continue
+            running = self.exact.with_layer(layer) if alone else model
+            compute = partial(stepwise.compute, names[layer.index], layer.index)
+            sums = _MomentSums(layer)
+            for result in engine.stream(
+                running, self.samples, noise, outputs=names, compute=compute
+            ):
+                sums.add(result.outputs[0])
+            found = sums.moments()
             varies = np.minimum(found.deviation, target.deviation) > 1e-3 * np.abs(layer.scale)
             gain = np.ones(layer.channels)
             gain[varies] = target.deviation[varies] / found.deviation[varies]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from capmin_compiler.common.files import PathLike
 from capmin_compiler.common.formats import CIRCUIT_KEYS
@@ -14,10 +14,14 @@ from capmin_compiler.common.records import to_json
 from capmin_compiler.data.text import read_text
 from capmin_compiler.hardware import neurons
 from capmin_compiler.hardware.fit_range import FitRange
-from capmin_compiler.hardware.keys import warn_of_units
+from capmin_compiler.hardware.keys import warn_of_units, within
+from capmin_compiler.hardware.logic import LogicKeys
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit, kind_of
 from capmin_compiler.hardware.tables.circuit_files import settings_in
+from capmin_compiler.hardware.tables.readout_tables import load_readouts
 from capmin_compiler.ops.errors import OptionError, require, suggestion
+from capmin_compiler.ops.limits import MAX_ARRAY_SIZE, MIN_ARRAY_SIZE
+from capmin_compiler.ops.readout import Readout
 
 BUILT_IN = {path.stem: path for path in sorted(neurons.NETLISTS.glob("*.toml"))}
 
@@ -70,11 +74,34 @@ def _extended(
                 keys.get("kind", circuit.kind) == circuit.kind,
                 f"Its `base` is a {circuit.kind} neuron, and its `kind` is not. Leave out one.",
             )
+        if "table" in keys:
+            keys |= _table_keys(keys.pop("table"), keys.pop("array_size", 32), path)
         changed = with_keys(circuit, keys, typed=True)
     except OptionError as error:
         raise OptionError(f"{name}: {error}") from error
     warn_of_units(changed, keys, name)
     return changed
+
+
+def _table_keys(table: object, size: object, named_in: Path | None) -> dict[str, Any]:
+    """Return the keys of a readout circuit for the file that its key `table` names."""
+    require(
+        isinstance(table, str), f'table is {table!r:.60}. Name a file, as in table = "adc.csv".'
+    )
+    require(
+        within(size, MIN_ARRAY_SIZE, MAX_ARRAY_SIZE, whole=True),
+        f"array_size is {size!r:.60}. Give the number of cells that the table is for.",
+    )
+    beside = (named_in.parent if named_in else Path()) / str(table)
+    return readout_keys(load_readouts(beside, cast(int, size), ["every layer"])[0])
+
+
+def readout_keys(readout: Readout) -> dict[str, Any]:
+    """Return the keys of the circuit that has this readout's table, and its costs if it has any."""
+    require(readout.odd_p_map is None, "A readout with a cost cannot have an odd_p_map.")
+    rows = tuple(map(tuple, readout.p_map.tolist()))
+    table = {"probabilities": rows, "values": tuple(readout.values.tolist())}
+    return {"kind": "readout", **table, **readout.costs}
 
 
 def _base_path(base: object, named_in: Path | None) -> Path:
@@ -100,6 +127,9 @@ def with_keys(
         kept = base.stored_form({one.name: getattr(base, one.name) for one in fields(base)})
         merged = kept | keys if keys.get("kind", kept["kind"]) == kept["kind"] else merged
     kind = kind_of(merged)
+    if kind.is_own_readout:  # it is of no use without the prices of logic to compare it with
+        logic = base if base is not None and base.has_logic else built_in("sky130")
+        merged = {one.name: getattr(logic, one.name) for one in fields(LogicKeys)} | merged
     known = ["kind", *(x.name for x in fields(kind) if not typed or x.name != "spike_times_ns")]
     for key in keys.keys() - known:
         listing = f"The settings of the {kind.kind} neuron are {', '.join(known)}."

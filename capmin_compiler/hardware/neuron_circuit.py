@@ -137,6 +137,8 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
     times_spikes: ClassVar[bool] = False
     """Whether a reading is a spike time. Only then do flags such as --sigma and --drive apply."""
     can_be_calibrated: ClassVar[bool] = False
+    is_own_readout: ClassVar[bool] = False
+    """Whether it is a user's table with a cost. Its values are then kept, and never fitted."""
     idle_rows_rest: ClassVar[bool] = False
     """Whether a row whose input is zero gets no pulse, and so takes less energy."""
     adds_parity: ClassVar[bool] = True
@@ -216,7 +218,7 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
         """
         return setup
 
-    def area_um2(self, sizing: Sizing) -> float | None:
+    def tile_um2(self, sizing: Sizing) -> float | None:
         """Return the area of one tile with its neuron, or None if its capacitor is not known."""
         if sizing.capacitance_pf is None:
             return None
@@ -275,7 +277,6 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
 
     def check_budget(self) -> None:
         """Refuse `--budget` if this circuit leaves a search nothing to choose."""
-        self.refuse("--budget")
 
     def assumptions(self) -> list[str]:
         """Return sentences that say what a report's hardware figures rest on."""

@@ -107,7 +107,7 @@ class CoDesign(Method[NeuronCircuit]):
             for setup in circuit.setups(request, weights)
         ]
         for setup, _, values in sorted(fits, key=lambda fit: -fit[1]):
-            yield setup.with_values(quantised(values))
+            yield setup if circuit.is_own_readout else setup.with_values(quantised(values))
 
     def setups(
         self, histograms: Sequence[Histogram], target: DesignTarget[NeuronCircuit]

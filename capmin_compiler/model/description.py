@@ -10,7 +10,7 @@ from capmin_compiler.costs.chip_figures import ChipCosts, LayerShare
 from capmin_compiler.costs.counts import LayerCounts
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.neuron_setup import SpikeTiming
-from capmin_compiler.model.design import Design
+from capmin_compiler.model.design import Design, Findings
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.metadata import stored_design, stored_options
 from capmin_compiler.model.pricing import unknown_work
@@ -115,7 +115,11 @@ class Description:
         method = design.options.method
         if design.from_mapping:
             return "your own table"
-        words = [design.options.label(self.costs.charge_cycles)]
+        words = [design.options.label(self.costs.charge_cycles)] * (
+            not design.circuit.is_own_readout
+        )
+        if bits := design.options.lowering.input_bits:
+            words.append(f"{bits}-bit input")
         if any(layer.alternate for layer in self.layers):
             words.append("alternating")
         if design.retraining:
@@ -132,8 +136,9 @@ class Description:
         known = None if design.from_mapping else not design.options.lacks_a_circuit
         parts = (
             *("circuit", "preprocessing", "calibration_samples", "search", "retraining"),
-            *("classes", "score", "label_column", "measure"),
+            *("classes", "score", "label_column", "measure", "quantised_inputs"),
         )
+        findings = design.findings or Findings()
         chip = self.costs.chip
         shares = chip.skipped if chip else [LayerShare()] * len(design.skipped)
         return {
@@ -145,6 +150,8 @@ class Description:
                 to_json(layer) | share.to_json()
                 for layer, share in zip(design.skipped, shares, strict=True)
             ],
+            "measured_accuracy": to_json(findings.accuracy),
+            "limiting_layers": list(findings.limiting_layers),
             "layers": to_json(self.layers),
             "hardware": self.costs.flat() | {"drive": drive, "circuit_known": known},
             "accelerator": chip and chip.to_json(),

@@ -65,6 +65,55 @@ class SearchResult:
 
 
 @dataclass(frozen=True)
+class MeasuredAccuracy:
+    """Records a design's accuracy beside the exact model's, on the same samples.
+
+    Attributes:
+        accuracy: The design's accuracy, as a fraction.
+        exact_accuracy: The exact model's.
+        measure: Whether both are shares of right classes, or R².
+        labelled: Whether the samples had labels. If not, the exact model's outputs stood for them.
+        samples: The number of samples.
+        split: "train" or "test", or None if the data had no splits.
+        chips: The number of chips that the accuracy is the mean of, or 0 if all chips are alike.
+        calibrated: Whether those chips were calibrated.
+    """
+
+    accuracy: float
+    exact_accuracy: float
+    measure: Measure
+    labelled: bool
+    samples: int
+    split: str | None
+    chips: int
+    calibrated: bool
+
+    @property
+    def loss(self) -> float:
+        """Return the points that the design loses."""
+        return 100 * (self.exact_accuracy - self.accuracy)
+
+    @property
+    def loses_much(self) -> bool:
+        """Return whether the loss is so large that the user should be told what to try next."""
+        return self.loss > 2
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Holds what was measured of a finished design. It only feeds reports.
+
+    Attributes:
+        accuracy: The design's accuracy, if there were samples to measure it on.
+        limiting_layers: The layers whose errors cost most accuracy, the worst first. After a search
+            they are those of the last cheaper design that failed.
+    """
+
+    accuracy: MeasuredAccuracy | None = None
+    limiting_layers: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class HeldOut:
     """Identifies samples that were kept out of training, so that they can be found again.
 
@@ -157,6 +206,7 @@ class Design:
         quantised_inputs: The inputs that `--input-bits` rounds, each with its range.
         holds_its_source: Whether the graph computes what the source model does once that rounding
             is left out. It does not if an analog layer needs the rounded input.
+        findings: What was measured of the finished design. Files store it apart from the rest.
     """
 
     options: CompileOptions
@@ -175,3 +225,4 @@ class Design:
     accelerator: Accelerator | None = None
     quantised_inputs: tuple[QuantisedInput, ...] = ()
     holds_its_source: bool = True
+    findings: Findings | None = None

@@ -18,7 +18,7 @@ from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.data.input_scale import InputScale
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
-from capmin_compiler.model.design import Design, HeldOut
+from capmin_compiler.model.design import Design, Findings, HeldOut
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
@@ -30,6 +30,7 @@ _DESIGN_KEY = "capmin.design"
 _PREPROCESSING_KEY = "capmin.preprocessing"
 _HELD_OUT_KEY = "capmin.held_out"
 _INPUT_SCALES_KEY = "capmin.input_scales"
+_FINDINGS_KEY = "capmin.findings"
 _FIRST_KEYS = ("options", "circuit", "preprocessing", "layers", "skipped", "costs")
 
 
@@ -138,6 +139,7 @@ def stored_design(design: Design, layers: Sequence[AnalogLayer], costs: Costs) -
         "layers": [to_json(StoredLayer.of(layer)) for layer in layers],
         "costs": {key: getattr(costs, key) for key in COST_KEYS},
     }
+    del keys["findings"]
     return as_stored("design", dict.fromkeys(_FIRST_KEYS) | keys)
 
 
@@ -148,6 +150,29 @@ def write_design(
     version, stored = stored_design(design, layers, costs)
     _set(model, _VERSION_KEY, version)
     _set(model, _DESIGN_KEY, stored)
+    if design.findings:
+        _set(
+            model, _FINDINGS_KEY, to_json(design.findings) | {"retraining": _retraining_of(design)}
+        )
+
+
+def _retraining_of(design: Design) -> list[object] | None:
+    """Return what tells a design from the one that it was retrained from."""
+    record = design.retraining
+    return [record.digest, record.seed, list(record.merits)] if record else None
+
+
+def _read_findings(model: ModelProto, design: Design) -> Findings | None:
+    """Return the stored findings, unless the model has been retrained since.
+
+    They have a key of their own, so that a release that does not know them can open the file. Such
+    a release also copies them, unchanged, into a model that it retrains.
+    """
+    with _reading(_FINDINGS_KEY, "Compile the source model again."):
+        stored = json.loads(_properties(model).get(_FINDINGS_KEY, "{}"))
+        if not stored or stored.pop("retraining") != _retraining_of(design):
+            return None
+        return parse(Findings, stored)
 
 
 def _agree(design: Design, layers: Sequence[AnalogLayer]) -> bool:
@@ -190,7 +215,8 @@ def read_design(model: ModelProto) -> tuple[Design, tuple[AnalogLayer, ...]]:
         "Its layers and its metadata disagree. Compile the source model again.",
         ModelError,
     )
-    return replace(design, options=design.options.without_alternation()), layers
+    options = design.options.without_alternation()
+    return replace(design, options=options, findings=_read_findings(model, design)), layers
 
 
 def write_preprocessing(model: ModelProto, preprocessing: Preprocessing) -> None:

@@ -16,11 +16,19 @@ _RESHAPING = (
 )
 _RECORDING = ("Concat", "ConcatFromSequence", "Loop", "Scan")
 _PROBABILITIES = ("HardSigmoid", "Sigmoid", "Softmax")
+_SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
 
 
 def is_time_series(shape: Sequence[int]) -> bool:
     """Return whether an output of this shape may be a time series, [sample, time, class]."""
     return len([size for size in shape[1:] if size > 1]) == 2 and shape[1] > 1
+
+
+def logits_name(graph: Graph, output: str) -> str:
+    """Return the name of the tensor that holds an output's scores, before any softmax or ArgMax."""
+    while (node := graph.producers.get(output)) and node.op_type in _SQUASHING:
+        output = node.input[0]
+    return output
 
 
 @dataclass(frozen=True)

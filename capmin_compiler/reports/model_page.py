@@ -255,7 +255,7 @@ def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
     return render(
         "model.html",
         title=Path(model.name).name,
-        answer=conclusions(description),
+        answer=conclusions(description, attribution),
         notes=[source, *notes(description)],
         tables=summary_tables(description, attribution),
         energy=breakdowns(model.costs) and data_url(figure_bytes(plot_energy(model), "svg")),

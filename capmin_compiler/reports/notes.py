@@ -10,6 +10,8 @@ from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.design import Design, SearchResult
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
+from capmin_compiler.reports.accuracy_notes import accuracy_lines, exact_model_name
+from capmin_compiler.simulation.attribution import Attribution
 from capmin_compiler.simulation.evaluation import Evaluation
 
 PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
@@ -33,7 +35,7 @@ def no_known_circuit(drive: str) -> str:
 def not_counted(design: Design) -> list[str]:
     """Return sentences that say which costs this design's estimates leave out."""
     circuit = design.circuit
-    keys = ("comparator_uw", "reset_ns", "row_pj", "neuron_um2")
+    keys = () if circuit.is_own_readout else ("comparator_uw", "reset_ns", "row_pj", "neuron_um2")
     unset = ", ".join(key for key in keys if not getattr(circuit, key, True))
     found = [f"These count as 0 until the circuit sets them: {unset}."] * bool(unset)
     if not circuit.has_logic:
@@ -117,6 +119,11 @@ def _search_notes(search: SearchResult, design: Design) -> list[str]:
             f"{search.good_chips} of {search.chips} {chips} met the budget, which shows"
             f" a yield of at least {search.target_yield:.0%} with 90% confidence."
         )
+    if design.findings and (names := design.findings.limiting_layers):
+        found.append(
+            f"The next cheaper design fails mostly in {', '.join(map(repr, names))}. --exclude"
+            " keeps a layer digital, which may allow a cheaper one."
+        )
     return found
 
 
@@ -127,11 +134,11 @@ def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | N
     return "Compile with --alternate to cancel the errors that a layer's tiles share."
 
 
-def conclusions(model: Description) -> list[str]:
+def conclusions(model: Description, attribution: Attribution | None = None) -> list[str]:
     """Return the main conclusions about a design, a line each.
 
-    They give its capacitance, its energy, whether digital logic would be cheaper, and the result of
-    its search.
+    They give its capacitance, its energy, its accuracy, whether digital logic would be cheaper, and
+    the result of its search. An `attribution` gives an accuracy that was measured just now.
     """
     costs = model.costs
     search = model.design.search
@@ -145,13 +152,14 @@ def conclusions(model: Description) -> list[str]:
             f" {quantity(energy_pj / 1e3, 'nJ')} and {quantity(own.latency_us, 'µs')}, in"
             f" {quantity(own.area_mm2, 'mm²')}."
         )
-    elif costs.capacitance_pf and costs.supply_energy_pj:
+    elif costs.supply_energy_pj:
+        capacitor = f" {quantity(costs.capacitance_pf, 'pF')}, and" * bool(costs.capacitance_pf)
         found.append(
-            f"A neuron needs {quantity(costs.capacitance_pf, 'pF')}, and"
-            f" {quantity(costs.supply_energy_pj, 'pJ')} for a read."
+            f"A neuron needs{capacitor} {quantity(costs.supply_energy_pj, 'pJ')} for a read."
         )
         if total := costs.whole.total_energy_per_inference_pj:
             found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
+    found += accuracy_lines(model.design, attribution.measured if attribution else None)
     if search and search.minimised == "energy" and (costs.gain_over_digital or 2) <= 1:
         found.insert(0, "No design within the budget beats the digital design.")
     if comparison := against_digital(costs):
@@ -183,8 +191,11 @@ def notes(model: Description) -> list[str]:
             f"{neurons - widest:,} of the circuit's {neurons:,} neurons are never used, because no"
             f" layer has more than {widest:,} channels."
         )
-    if design.search and (accuracy := design.search.unclipped_accuracy) is not None:
-        found.append(f"The exact model scores {accuracy:.1%} on up to 512 training samples.")
+    for one in design.quantised_inputs:
+        found.append(
+            f"The input {one.name!r} is rounded to {design.options.lowering.input_bits} bits, from"
+            f" {one.low:.3g} to {one.high:.3g}. The digital designs take the same input."
+        )
     if record := design.retraining:
         kept = f"epoch {record.epoch}" if record.epoch else "the start"
         found.append(
@@ -196,11 +207,15 @@ def notes(model: Description) -> list[str]:
     if design.options.lacks_a_circuit and not design.from_mapping:
         found.append(no_known_circuit(design.options.method.chosen_drive))
     if model.is_untimed:
-        found.append("Each layer's inputs are wired to the rows in the stored order.")
+        reordered = any(layer.reordered for layer in model.layers)
+        found += ["Each layer's inputs are wired to the rows in the stored order."] * reordered
     elif needs := design.options.method.extra_hardware():
         found.append(needs)
-    if model.costs.capacitance_pf is None:
-        found.append("A table says nothing of the capacitor. Give a --circuit with capacitance_pf.")
+    if model.costs.capacitance_pf is None and not design.circuit.is_own_readout:
+        found.append(
+            "A table says nothing of the capacitor or the energy. Give a --circuit file with"
+            ' kind = "readout" and the cost of a read.'
+        )
     if design.circuit.has_chips:
         calibrate = " --calibrate" * design.circuit.can_be_calibrated
         found.append(f"Its chips differ: run --repeats N{calibrate} --budget P gives the yield.")
@@ -208,8 +223,11 @@ def notes(model: Description) -> list[str]:
     return [*found, *not_counted(design)]
 
 
-def evaluation_lines(result: Evaluation) -> list[str]:
-    """Return the accuracy, the loss and the yield of an evaluation, a line each."""
+def evaluation_lines(result: Evaluation, design: Design | None = None) -> list[str]:
+    """Return the accuracy, the loss and the yield of an evaluation, a line each.
+
+    With the `design` that was evaluated, a line gives the exact model's accuracy too.
+    """
     runs = "chips" if result.of_chips else "runs"
     target = result.target_accuracy
     loss = result.loss
@@ -221,6 +239,12 @@ def evaluation_lines(result: Evaluation) -> list[str]:
         lines[0] += (
             f" ± {percent(result.spread)} over {count} {runs}, worst {percent(result.worst)}"
         )
+    if design and result.labelled:
+        exact = exact_model_name(design).capitalize()
+        if result.exact_accuracy is not None:
+            lines.append(f"{exact} scores {percent(result.exact_accuracy)}")
+        elif design.retraining and (accuracy := design.retraining.source_accuracy) is not None:
+            lines.append(f"{exact} scored {percent(accuracy)}, on other samples")
     if loss:
         lines.append(
             f"Loss {loss.points:.2f} ± {loss.error:.2f} points (standard error over samples)"

@@ -152,8 +152,9 @@ def attribution_table(model: Description, found: "Attribution") -> Table:
         for layer, effect in zip(model.layers, found.layers, strict=True)
     ]
     before = f"{percent(found.exact_readout_accuracy)} in the exact model"
-    if found.retrained:
-        before = f"{percent(found.exact_readout_accuracy)} with the retrained weights read exactly"
+    if found.retrained or model.design.quantised_inputs:
+        changed = "the retrained weights" if found.retrained else "the rounded input"
+        before = f"{percent(found.exact_readout_accuracy)} with {changed} read exactly"
         if found.unclipped_accuracy is not None:
             before = f"{percent(found.unclipped_accuracy)} in the source model, {before}"
     title = (

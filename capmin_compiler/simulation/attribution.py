@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
+from capmin_compiler.model.design import MeasuredAccuracy
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.standard import reads
 from capmin_compiler.options import Measure
@@ -59,6 +60,14 @@ class Attribution:
     retrained: bool
     exact_readout_accuracy: float
 
+    @property
+    def measured(self) -> MeasuredAccuracy | None:
+        """Return the design's accuracy beside the source model's, if that is known."""
+        if self.unclipped_accuracy is None:
+            return None
+        scores = self.accuracy, self.unclipped_accuracy, self.measure, self.labelled
+        return MeasuredAccuracy(*scores, self.samples, split=None, chips=0, calibrated=False)
+
 
 def _next_signs(model: LoweredModel) -> list[str | None]:
     """Return, for each layer, the input name of the first analog layer that depends on it.
@@ -78,7 +87,7 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
     exact = model.with_exact_readouts()
     steps = len(model.layers) + 1
     engine.progress("Attributing", 0, steps)
-    evaluator = Evaluator.against(exact, samples, engine)
+    evaluator = Evaluator.against(model.source_model() or exact, samples, engine)
     before = evaluator.accuracy(exact)
     now = evaluator.accuracy(model)
     check_if_implausible(before, model, samples, engine)
@@ -104,8 +113,8 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
     labelled = samples.ground_truth is not None
     record = model.design.retraining
     source: float | None = before
-    if record:
-        known = labelled and record.source_accuracy is not None
+    if record or model.design.quantised_inputs:
+        known = not record or (labelled and record.source_accuracy is not None)
         source = reference_of(model, evaluator).accuracy if known else None
     return Attribution(
         samples=len(samples),

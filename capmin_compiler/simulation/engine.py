@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.samples import Samples
@@ -12,7 +13,7 @@ from capmin_compiler.model.onnx_files import naming
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.options import EngineOptions
 from capmin_compiler.runtime.backend import Backend
-from capmin_compiler.runtime.executor import Executor, Result
+from capmin_compiler.runtime.executor import Compute, Executor, Result, whole_plan
 from capmin_compiler.runtime.graph import Graph
 from capmin_compiler.runtime.prefix_cache import PrefixCache
 from capmin_compiler.runtime.select import open_backend
@@ -100,21 +101,21 @@ class Engine:
         outputs: Sequence[str] = (),
         count_levels: bool = False,
         task: str | None = None,
+        compute: Compute = whole_plan,
     ) -> Iterator[Result]:
         """Run the model on the samples, and yield the result of each batch.
 
         `outputs` names the values to compute, by default the model's outputs. `count_levels` adds
         each layer's level histogram to the results. Progress is reported only if `task` gives it a
-        name.
+        name. `compute` may run a batch in another way than from its input to its outputs.
         """
         executor = self.executor(model, outputs)
-        cache_lookup = None
-        if self._prefix_cache:
+        if compute is whole_plan and self._prefix_cache:
             key = self._plan_of(model, executor.graph), model.design.preprocessing
-            cache_lookup = self._prefix_cache.of(samples, key)
+            compute = partial(whole_plan, cache_lookup=self._prefix_cache.of(samples, key))
         with naming(model.name):
             feed = model.feed(samples)
-            for result in executor.stream(feed, len(samples), noise, count_levels, cache_lookup):
+            for result in executor.stream(feed, len(samples), noise, count_levels, compute):
                 if task:
                     self.progress(task, result.samples.stop, len(samples))
                 yield result

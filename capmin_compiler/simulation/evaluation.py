@@ -76,6 +76,7 @@ class Evaluation(ShownInNotebooks):
         classes: The names of the classes, if the labels came as names.
         target_accuracy: The accuracy that a good chip must reach, if one was asked for.
         loss: The mean loss against the source model, if a budget was given.
+        exact_accuracy: The source model's accuracy, if it was asked for or a budget was given.
     """
 
     accuracies: tuple[float, ...]
@@ -92,6 +93,7 @@ class Evaluation(ShownInNotebooks):
     classes: tuple[str, ...] | None = None
     target_accuracy: float | None = None
     loss: Loss | None = None
+    exact_accuracy: float | None = None
 
     @property
     def accuracy(self) -> float | None:
@@ -161,7 +163,8 @@ class Evaluation(ShownInNotebooks):
             )
         for message in messages:
             warnings.warn(message, CapminWarning, stacklevel=2)
-        return replace(self, target_accuracy=target_of(reference.accuracy, budget), loss=loss)
+        target = target_of(reference.accuracy, budget)
+        return replace(self, target_accuracy=target, loss=loss, exact_accuracy=reference.accuracy)
 
     def to_json(self) -> dict[str, Any]:
         """Return what `capminc run --json` prints."""
@@ -171,6 +174,7 @@ class Evaluation(ShownInNotebooks):
         return {
             "accuracy": self.accuracy,
             "accuracies": self.accuracies,
+            "exact_accuracy": self.exact_accuracy,
             "measure": self.measure,
             "samples": self.samples,
             "backend": self.backend,

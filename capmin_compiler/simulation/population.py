@@ -40,12 +40,14 @@ class ChipPopulation:
         other_circuit: Another circuit to run the design on, in the place of its own.
         chip_factory: A chip factory, such as SPICE's. With None, the circuit makes the chips from
             its formula or table.
+        in_logic: The indices of layers that stand for digital ones, and get no chip's errors.
     """
 
     model: LoweredModel
     scenario: Scenario = field(default_factory=Scenario)
     other_circuit: NeuronCircuit | None = None
     chip_factory: Callable[[ChipSpec], Chip] | None = None
+    in_logic: frozenset[int] = frozenset()
 
     def __post_init__(self) -> None:
         name = self.model.name
@@ -201,7 +203,10 @@ class ChipPopulation:
         method = self.model.design.options.method
         accelerator = self.model.design.accelerator
         if self.circuit.has_errors("cell"):
-            faulty = (self.circuit.with_faults(layer, seed, accelerator) for layer in model.layers)
+            faulty = (
+                x if x.index in self.in_logic else self.circuit.with_faults(x, seed, accelerator)
+                for x in model.layers
+            )
             model = replace(model, layers=tuple(faulty))
         if self._as_stored:
             return [model], Noise(seed, self.scenario.variation)
@@ -225,6 +230,8 @@ class ChipPopulation:
         The layer's tiles are assigned to the chip's neurons, which are calibrated if the scenario
         asks for it. One calibration serves all conditions.
         """
+        if layer.index in self.in_logic:
+            return [layer] * len(self.conditions)
         setup = self._setups[layer.index]
         rng = np.random.default_rng([seed, 2, layer.array])
         assignment = self._assignment(layer, chip, seed, rng)

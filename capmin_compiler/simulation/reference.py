@@ -27,8 +27,24 @@ def evaluator_for(model: LoweredModel, samples: Samples, engine: Engine) -> Eval
     return Evaluator.against(source, samples, engine)
 
 
+def _was_scored_on(model: LoweredModel, samples: Samples) -> bool:
+    """Return whether a retrained model's source was scored on these very samples."""
+    record = model.design.retraining
+    assert record is not None
+    same_labels = record.reference == HeldOut.of(samples, len(samples))
+    return same_labels and record.reference_inputs in (None, model.feed(samples).digest())
+
+
+def source_accuracy_of(model: LoweredModel, evaluator: Evaluator) -> float | None:
+    """Return the source model's accuracy on the evaluator's samples, or None if it is not known."""
+    if source := model.source_model():
+        return evaluator.accuracy(source)
+    record = model.design.retraining
+    return record.source_accuracy if record and _was_scored_on(model, evaluator.samples) else None
+
+
 def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
-    """Return how the source model scores on the evaluator's samples."""
+    """Return how the source model scores on the evaluator's samples, or else on others."""
     if source := model.source_model():
         scores = evaluator.scores(source)
         return Reference(float(scores.mean()), scores)
@@ -39,9 +55,7 @@ def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
             f"{model.name} was retrained without labels to score, so its source's accuracy is not"
             " known. Give --target-accuracy."
         )
-    samples = evaluator.samples
-    same_labels = record.reference == HeldOut.of(samples, len(samples))
-    if not (same_labels and record.reference_inputs in (None, model.feed(samples).digest())):
+    if not _was_scored_on(model, evaluator.samples):
         message = (
             f"{model.name}: losses are counted from the source model's"
             f" {record.source_accuracy:.2%}, which was measured on other samples, of {record.data}."

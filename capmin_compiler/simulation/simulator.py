@@ -28,7 +28,7 @@ from capmin_compiler.simulation.evaluation import Evaluation
 from capmin_compiler.simulation.evaluator import Evaluator, OnOutputs
 from capmin_compiler.simulation.job import Job
 from capmin_compiler.simulation.population import ChipPopulation
-from capmin_compiler.simulation.reference import evaluator_for, reference_of
+from capmin_compiler.simulation.reference import evaluator_for, reference_of, source_accuracy_of
 
 _log = logging.getLogger(__name__)
 
@@ -126,13 +126,14 @@ class Simulator:
         budget: float | None = None,
         target_accuracy: float | None = None,
         output: PathLike | None = None,
+        with_exact: bool = False,
     ) -> Evaluation:
         """Score the test split. Repeat i uses the seed `seed + i`.
 
         Data without labels is scored only with `compare` or a `budget`, and then against the
         source model's outputs. A `budget` in points, or a `target_accuracy`, adds the yield to the
         result. The first repeat's outputs go to `on_outputs` batch by batch, and to the file
-        `output`.
+        `output`. `with_exact` also scores the exact model, as a `budget` does.
         """
         _check_target(budget, target_accuracy)
         population = self._population_with(seed=seed, repeats=repeats, variation=variation)
@@ -173,7 +174,10 @@ class Simulator:
             _log.info("%s has no test split, so its training split was run.", samples.name)
         if budget is not None:
             return found.against(reference_of(self.model, evaluator), budget)
-        return replace(found, target_accuracy=target_accuracy)
+        exact = (
+            source_accuracy_of(self.model, evaluator) if with_exact and found.accuracies else None
+        )
+        return replace(found, target_accuracy=target_accuracy, exact_accuracy=exact)
 
     def reference_accuracy(self, data: DataSource) -> float:
         """Return the source model's accuracy on the test split, from which losses are counted."""

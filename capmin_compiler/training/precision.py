@@ -12,6 +12,7 @@ def fast_dtype(device: torch.device) -> torch.dtype:
     bfloat16 holds -1, 0 and +1 exactly, and has enough digits for a gradient. It cannot hold the
     sum of a long dot product, so forward sums must not be stored in it.
     """
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()  # an older torch lacks it
+    known = hasattr(torch.cpu, "get_capabilities")  # an older torch lacks it
+    capabilities = torch.cpu.get_capabilities() if known else {}
     native = any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
     return torch.bfloat16 if device.type == "cpu" and native else torch.float32

@@ -74,7 +74,7 @@ class RaceTestbench(Testbench[RaceCircuit, FixedSetup]):
         circuit = self.circuit
         load = None
         if self.pool.process.defines("driver", "pulse_buffer"):
-            area = circuit.area_um2(circuit.sizing((), self.size)) or 0
+            area = circuit.tile_um2(circuit.sizing((), self.size)) or 0
             wire_ff = self.accelerator.wire_ff_per_cell(area, self.size)
             load = RowLoad(self.accelerator.columns, round(wire_ff, 3))
         return RaceStimulus(

@@ -17,12 +17,14 @@ from capmin_compiler.common.keywords import given_keywords, names_of, pick
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
+from capmin_compiler.design.findings import measured_accuracy
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
-from capmin_compiler.model.design import HeldOut, RetrainingRecord
+from capmin_compiler.model.design import Findings, HeldOut, RetrainingRecord
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.metadata import read_held_out
 from capmin_compiler.model.onnx_files import ModelSource, naming
+from capmin_compiler.model.scoring import logits_name
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, first_line, require
 from capmin_compiler.options import DataOptions, EngineOptions, Scenario
@@ -39,7 +41,7 @@ from capmin_compiler.training.checkpoints import (
 )
 from capmin_compiler.training.recipes import RetrainingRecipe
 from capmin_compiler.training.retraining.graph import TrainingGraph
-from capmin_compiler.training.retraining.teacher import Teacher, logits_name, outputs_of
+from capmin_compiler.training.retraining.teacher import Teacher, outputs_of
 from capmin_compiler.training.retraining.validation import Validation, clearly_better
 
 _STEPS_A_CHIP = 4
@@ -104,7 +106,9 @@ class _Run:
         evaluator = Evaluator.against(source, samples, engine)
         next(evaluator.batches(source))
         assert evaluator.ground_truth is not None
-        self._scores = logits_name(model, evaluator.measure == "r2")
+        self._scores = model.scorer.output
+        if evaluator.measure != "r2":
+            self._scores = logits_name(model.graph(), self._scores)
         outputs = outputs_of(source, self._scores, samples, engine)
         labelled = samples.ground_truth is not None
         self._teacher = Teacher.of(outputs, evaluator.ground_truth, labelled, recipe.distillation)
@@ -360,10 +364,14 @@ def retrain(
         reference_inputs=reference_inputs,
         start_merit=None if run.validation is None else float(run.validation.start.mean()),
     )
-    result = result.with_design(retraining=record)
+    result = result.with_design(retraining=record, findings=None)
     result.save(output)
     checkpoint.unlink(missing_ok=True)
     if not scored:
         return Retrained(result, None, None, 0, scenario)
-    accuracy = Evaluator(test, engine).evaluate(ChipPopulation(result, scenario)).accuracy
-    return Retrained(result, accuracy, source, len(test), scenario)
+    evaluation = Evaluator(test, engine).evaluate(ChipPopulation(result, scenario))
+    if source is not None and reference == HeldOut.of(test, len(test)):
+        measured = measured_accuracy(evaluation, source, "test", scenario.calibrate)
+        result = result.with_design(findings=Findings(measured))
+        result.save(output)
+    return Retrained(result, evaluation.accuracy, source, len(test), scenario)

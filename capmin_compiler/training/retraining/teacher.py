@@ -19,24 +19,11 @@ from capmin_compiler.model.scoring import is_time_series
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.metrics import GroundTruth, Metric
 
-_SQUASHING = ("ArgMax", "Cast", "Identity", "LogSoftmax", "Sigmoid", "Softmax", "TopK")
 _SOFTER = 2.0
 """The distillation temperature. It softens the logits, so that runner-up classes count."""
 
 _CONFIDENCE = 0.9
 _FITTED_ON = 5000
-
-
-def logits_name(model: LoweredModel, quantities: bool) -> str:
-    """Return the name of the tensor that holds the model's scores, before any softmax or ArgMax.
-
-    If the model predicts `quantities` instead of classes, this is its scored output itself.
-    """
-    graph = model.graph()
-    name = model.scorer.output
-    while not quantities and (node := graph.producers.get(name)) and node.op_type in _SQUASHING:
-        name = node.input[0]
-    return name
 
 
 def outputs_of(model: LoweredModel, name: str, samples: Samples, engine: Engine) -> Tensor:

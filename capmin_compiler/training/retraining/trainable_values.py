@@ -21,10 +21,11 @@ class TrainableValues(nn.Module):
         design = model.design
         self._arrays = [layer.array for layer in model.layers]
         self._setups = model.setups
+        fitted = design.options.method.tuned and not design.circuit.is_own_readout
         learning = {
             array: setup
             for array, setup in zip(self._arrays, self._setups, strict=False)
-            if design.options.method.tuned and len(set(setup.values)) > 2
+            if fitted and len(set(setup.values)) > 2
         }
         self._p_maps = {
             array: torch.tensor(

@@ -1,0 +1,68 @@
+"""Writes the sentences that give a design's accuracy beside its costs, and what to try next."""
+
+import shlex
+
+from capmin_compiler.common.text import percent
+from capmin_compiler.model.design import Design, Findings, MeasuredAccuracy
+
+NOT_MEASURED = (
+    "Its accuracy has not been measured, and may be far below the source model's. Give --data."
+)
+
+
+def exact_model_name(design: Design) -> str:
+    """Return what a design's loss is counted from, as a noun phrase."""
+    if design.retraining:
+        return "the source model"
+    if not design.holds_its_source:
+        return f"the exact model with {design.options.lowering.input_bits}-bit input"
+    return "the exact model"
+
+
+def _accuracy(found: MeasuredAccuracy, design: Design) -> str:
+    """Return a sentence with the design's accuracy and the exact model's."""
+    split = {"train": "training ", "test": "test ", None: ""}[found.split]
+    where = f"On {found.samples:,} {split}samples"
+    if found.chips:
+        chips = "one {}chip" if found.chips == 1 else f"{found.chips} {{}}chips"
+        where += " and " + chips.format("calibrated " * found.calibrated)
+    exact = exact_model_name(design)
+    if not found.labelled:
+        if found.measure == "r2":
+            return f"{where}, it has an R² of {percent(found.accuracy)} against {exact}."
+        return f"{where}, it agrees with {exact} on {percent(found.accuracy)}."
+    what = "has an R² of" if found.measure == "r2" else "scores"
+    own = percent(found.accuracy)
+    return f"{where}, it {what} {own}, and {exact} {percent(found.exact_accuracy)}."
+
+
+def _next_step(found: MeasuredAccuracy, design: Design, limiting: tuple[str, ...]) -> str:
+    """Return sentences that say how a design that loses much could be improved."""
+    text = f"It loses {found.loss:.1f} points"
+    steps = []
+    circuit = design.circuit
+    if not (design.from_mapping or circuit.times_spikes):
+        steps.append("--budget 1, which keeps the most sensitive layers digital")
+    elif not design.from_mapping and circuit.has_free_capacitor:
+        steps.append("--budget 1, which finds the smallest capacitor that loses at most 1 point")
+    if limiting:
+        text += f", most of them in {', '.join(map(repr, limiting))}"
+        steps.append(" ".join(f"--exclude {shlex.quote(name)}" for name in limiting))
+    if design.quantised_inputs:
+        steps.append("more --input-bits")
+    compile_again = f" Compile with {', or with '.join(steps)}." * bool(steps)
+    return f"{text}.{compile_again} `capminc retrain` can also win accuracy back."
+
+
+def accuracy_lines(design: Design, measured: MeasuredAccuracy | None = None) -> list[str]:
+    """Return the design's accuracy and, if it loses much, the next step, a line each.
+
+    `measured` replaces the accuracy that the design has stored.
+    """
+    findings = design.findings or Findings()
+    if (found := measured or findings.accuracy) is None:
+        return [NOT_MEASURED]
+    lines = [_accuracy(found, design)]
+    if found.loses_much and not (design.search or design.retraining):
+        lines.append(_next_step(found, design, findings.limiting_layers))
+    return lines

@@ -4,11 +4,42 @@ import json
 import shlex
 import subprocess
 import sys
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from capmin_compiler import load_data
+from capmin_compiler.common.text import percent
+from capmin_compiler.data.samples import Split
+
 Json = dict[str, Any]
+
+
+def good_chips(accuracies: Sequence[float], target: float) -> int:
+    return sum(accuracy >= target for accuracy in accuracies)
+
+
+def chip_cells(found: Json) -> list[str]:
+    """The mean, the worst, and how many are good."""
+    every = found["accuracies"]
+    good = f"{good_chips(every, found['target_accuracy'])} of {len(every)}"
+    return [percent(float(np.mean(every))), percent(min(every)), good]
+
+
+def split_file(path: Path, train: tuple[str, Split, slice], test: tuple[str, Split, slice]) -> str:
+    """Write a data file whose two splits are each given as (source, its split, the rows)."""
+    if not path.exists():
+        arrays = {}
+        for name, (source, split, rows) in (("train", train), ("test", test)):
+            samples = load_data(source, split)
+            arrays[f"x_{name}"] = next(iter(samples.inputs.values()))[:][rows]
+            arrays[f"y_{name}"] = np.asarray(samples.labels)[rows]
+        np.savez(path, **arrays)
+    return str(path)
 
 
 def _stem(*words: str) -> str:
@@ -33,8 +64,10 @@ class Model:
                 words += ["--data", self.data, "--threads", str(self.threads)]
             print("capminc", shlex.join(words), file=sys.stderr, flush=True)
             line = [sys.executable, "-m", "capmin_compiler", *words, "--json"]
+            started = time.perf_counter()
             done = subprocess.run(line, cwd=self.folder, stdout=subprocess.PIPE, check=True)
-            kept.write_bytes(done.stdout)
+            seconds = time.perf_counter() - started
+            kept.write_text(json.dumps(json.loads(done.stdout) | {"command_seconds": seconds}))
         found: Json = json.loads(kept.read_text())
         return found
 
@@ -73,6 +106,14 @@ class Lowered:
 
     def run(self, flags: str = "") -> Json:
         return self._on("run", flags)
+
+    @property
+    def seconds(self) -> float:
+        """How long the command took that compiled it."""
+        return float(self.model.capminc(self.stem, "compile")["command_seconds"])
+
+    def described(self) -> Json:
+        return self._on("inspect")
 
     def hardware(self) -> Json:
         found: Json = self._on("inspect")["hardware"]

@@ -7,14 +7,13 @@ again.
 """
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.commands import Json, Lowered, Model
+from benchmarks.commands import Json, Lowered, Model, chip_cells, good_chips, split_file
 from benchmarks.timing import model_file, print_table
-from capmin_compiler import load_data
 from capmin_compiler.common.text import percent, quantity
 from capmin_compiler.hardware.circuit import circuit_of
 from capmin_compiler.hardware.logic import count_bits
@@ -44,17 +43,6 @@ CALIBRATED = {
     "co-design": "--circuit sky130 --method codesign --charge-cycles 123.5",
     "one cycle": ONE_CYCLE,
 }
-
-
-def _good(accuracies: Sequence[float], target: float) -> int:
-    return sum(accuracy >= target for accuracy in accuracies)
-
-
-def _chips(found: Json) -> list[str]:
-    """The mean, the worst, and how many are good."""
-    every = found["accuracies"]
-    good = f"{_good(every, found['target_accuracy'])} of {len(every)}"
-    return [percent(float(np.mean(every))), percent(min(every)), good]
 
 
 def _mean(design: Lowered, flags: str = "") -> str:
@@ -141,7 +129,7 @@ def retraining(models: list[Model]) -> None:
         budget = 1.5 if model.name == "CNV" else 1
         for seed in range(3 if model.name == "VGG3" else 1):
             found = _retrained(model, seed).run(f"--repeats 20 --budget {budget}")
-            rows.append([f"{model.name}, seed {seed}", f"{budget:g}", *_chips(found)])
+            rows.append([f"{model.name}, seed {seed}", f"{budget:g}", *chip_cells(found)])
     print_table(["race, retrained", "budget", "mean", "worst", "good chips"], rows)
 
 
@@ -165,7 +153,7 @@ def race(models: list[Model]) -> None:
             tried.append((", retrained, at 27 °C and 1", _retrained(model), 20, ""))
         for name, design, chips, conditions in tried:
             found = design.spice(f"--chips {chips} {conditions}", "race")
-            row = [model.name + name, *_chips(found)]
+            row = [model.name + name, *chip_cells(found)]
             row.append(_mean(design, f"--repeats {chips} {conditions}"))
             rows.append([*row, quantity(found["supply_energy_pj"], "pJ")])
     print_table(["race", "mean", "worst", "good chips", "fitted model's mean", "read"], rows)
@@ -193,7 +181,10 @@ def one_cycle(models: list[Model]) -> None:
         for pair in zip(found["conditions"], fitted["conditions"], strict=True):
             row = [f"{name}, {pair[0]['temperature']:g} °C, {pair[0]['supply']:g}"]
             for own in (one["accuracies"] for one in pair):
-                row += [percent(float(np.mean(own))), str(_good(own, found["target_accuracy"]))]
+                row += [
+                    percent(float(np.mean(own))),
+                    str(good_chips(own, found["target_accuracy"])),
+                ]
             rows.append([*row, quantity(float(np.mean(pair[0]["supply_energies_pj"])), "pJ")])
     print_table(["one cycle", "ngspice", "good", "fitted model", "good", "read"], rows)
 
@@ -247,16 +238,6 @@ PARTS: dict[str, Callable[[list[Model]], None]] = {
 }
 
 
-def _halves(source: str, path: Path) -> str:
-    """The even-numbered test images design, and the odd-numbered ones score."""
-    if not path.exists():
-        samples = load_data(source, "test")
-        x = next(iter(samples.inputs.values()))[:]
-        y = np.asarray(samples.labels)
-        np.savez(path, x_train=x[::2], y_train=y[::2], x_test=x[1::2], y_test=y[1::2])
-    return str(path)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -274,7 +255,9 @@ def main() -> None:
     if a.finn:
         cifar10 = str(Path(a.cifar10).resolve()) if Path(a.cifar10).exists() else a.cifar10
         known["CNV"] = a.finn.resolve() / "CNV_W1A1.onnx", cifar10
-        known["LFC"] = a.finn.resolve() / "LFC_W1A1.onnx", _halves(a.mnist, out / "mnist.npz")
+        # The even-numbered test images design, and the odd-numbered ones score.
+        even, odd = ((a.mnist, "test", slice(start, None, 2)) for start in (0, 1))
+        known["LFC"] = a.finn.resolve() / "LFC_W1A1.onnx", split_file(out / "mnist.npz", even, odd)
     models = [Model(name, *known[name], out, a.threads) for name in known if name in a.models]
     for part in a.parts.split(","):
         PARTS[part](models)

@@ -7,7 +7,6 @@ from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.compile import show_model
 from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
-from capmin_compiler.common.keywords import flag
 from capmin_compiler.ops.errors import require
 
 _FOR_ONE_FILE = ("layer", "p_map")
@@ -76,6 +75,9 @@ def command(model: list[Path], json: bool = False, **options: Any) -> None:
     several = len(model) > 1
     for name in _FOR_ONE_FILE if several else _FOR_SEVERAL_FILES:
         needs = "one file" if several else "a comparison of several files"
-        require(name not in options, f"{flag(name)} applies only to {needs}. Leave it out.")
+        require(
+            name not in options,
+            f"--{name.replace('_', '-')} applies only to {needs}. Leave it out.",
+        )
     for path in _compare(model, json, options) if several else _describe(model[0], json, options):
         note(f"Wrote {path}")

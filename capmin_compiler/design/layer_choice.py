@@ -140,10 +140,13 @@ class LayerChoice:
         self._add_single_groups(frozenset(ranked[:count]), ranked[count:])
 
         # A yield takes dozens of chips to show, so only designs with a good mean are put to it.
-        shorter = (frozenset(ranked[:length]) for length in range(1, count))
-        passing = (groups for groups, trial in self._trials.items() if trial.verdict.passed)
-        candidates = dict.fromkeys([*passing, *shorter])
-        for analog in sorted(candidates, key=lambda groups: -self._total(self._savings, groups)):
+        candidates = {groups for groups, trial in self._trials.items() if trial.verdict.passed}
+        candidates.add(frozenset([min(ranked, key=self._damage.__getitem__)]))
+        while candidates:
+            analog = max(candidates, key=lambda x: (self._total(self._savings, x), sorted(x)))
+            candidates.remove(analog)
+            if len(analog) > 1:  # in case it fails
+                candidates.add(analog - {max(analog, key=ranked.index)})
             if not self._passes(analog):
                 continue
             trial = self._trials[analog]

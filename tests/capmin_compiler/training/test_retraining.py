@@ -50,7 +50,9 @@ def test_weights_flipped_in_place_equal_weights_packed_anew(backend, seed, size)
     np.testing.assert_array_equal(array.sums(torch.tensor(x, device=device)).cpu(), expected)
 
 
-def test_an_analog_layer_has_the_gradient_of_the_exact_product():
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 1e-2)])
+def test_an_analog_layer_has_the_gradient_of_the_exact_product(dtype, tolerance, monkeypatch):
+    monkeypatch.setattr("capmin_compiler.training.arrays.fast_dtype", lambda device: dtype)
     rng, window = np.random.default_rng(0), Window((3, 3), (2, 1), pads=(1, 1, 1, 1))
     weights, ones = rng.choice(np.int8([-1, 1]), (6, 18)), np.ones(6, np.float32)
     layer = SubMacLayer("conv", 0, weights, ones, 0 * ones, Readout.clipping(8, 0, 8), window, 2)
@@ -65,7 +67,8 @@ def test_an_analog_layer_has_the_gradient_of_the_exact_product():
     x = torch.tensor(rng.choice(np.float32([-1, 1]), (5, 4, 6, 6)), requires_grad=True)
     seed = torch.tensor(rng.random((5, 6, 3, 6), np.float32))
     found, expected = (torch.autograd.grad(f(x), (x, module.latent), seed) for f in (module, plain))
-    torch.testing.assert_close(found, expected)
+    for own, exact in zip(found, expected, strict=True):
+        assert (own - exact).abs().max() <= tolerance * exact.abs().max()
 
 
 def losses_of(model, x, steps):

@@ -79,7 +79,8 @@ def candidates(models: list[Model]) -> None:
         design = _candidate(cnv, size, bits, digital)
         energy = _energy_pj(design.chip())
         row = [str(size), str(bits), ", ".join(digital), quantity(energy / 1e3, "nJ")]
-        row.append(f"{_least_exact_pj(cnv, bits) / energy:.2f}")
+        exact = min(_least_exact_pj(cnv, bits), _energy_pj(design.chip()["digital"]["exact"]))
+        row.append(f"{exact / energy:.2f}")
         row.append(percent(_validation_score(design)))
         rows.append([*row, percent(design.run("--repeats 3")["accuracy"])])
     header = ["cells", "input bits", "also digital", "energy", "gain", "validation", "test"]

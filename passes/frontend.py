@@ -16,22 +16,26 @@ from onnx_ir.passes import common
 
 from capmin_compiler.ops.errors import CapminError, ModelError, first_line
 from capmin_compiler.passes.alternate_tiles import AlternateTiles
+from capmin_compiler.passes.analysis.layer_records import LayerRecord
 from capmin_compiler.passes.batch_first import BatchFirst
+from capmin_compiler.passes.bit_plane import BitPlane
 from capmin_compiler.passes.cancel_straight_through import CancelStraightThrough
 from capmin_compiler.passes.cancel_transposes import CancelTransposes
 from capmin_compiler.passes.check_ops import CheckOps
 from capmin_compiler.passes.convert_opset import ConvertOpset
 from capmin_compiler.passes.expand_einsum import ExpandEinsum
 from capmin_compiler.passes.expand_fused import ExpandFused
+from capmin_compiler.passes.expand_integer_layers import ExpandIntegerLayers
 from capmin_compiler.passes.expand_masks import ExpandMasks
 from capmin_compiler.passes.expand_qonnx import ExpandQonnx
 from capmin_compiler.passes.expand_random import ExpandRandom
 from capmin_compiler.passes.fold_constants import FoldConstants
 from capmin_compiler.passes.free_batch import FreeBatch
-from capmin_compiler.passes.lower_layers import LowerLayers, SkippedLayer
+from capmin_compiler.passes.lower_layers import LowerLayers
 from capmin_compiler.passes.move_scales import MoveScales
 from capmin_compiler.passes.options import LoweringOptions
 from capmin_compiler.passes.quantise_inputs import QuantisedInput, QuantiseInputs
+from capmin_compiler.passes.split_bit_planes import SplitBitPlanes
 
 Observer = Callable[[str, onnx.ModelProto], None]
 """An Observer is called after each pass, with the name of the pass and the resulting model."""
@@ -84,16 +88,20 @@ class LoweringResult:
         arrays: The index of the first lowered layer with the same weights, for each lowered layer.
             Such layers share an array.
         input_values: All the values that the input data may hold, if the user declared it binary.
+        planes: Which bit plane each lowered layer is, or None for one that was not split.
+        split: The source layers that were split into bit planes.
     """
 
     model: onnx.ModelProto
     source: onnx.ModelProto
     original: onnx.ModelProto | None
-    skipped: list[SkippedLayer]
+    skipped: list[LayerRecord]
     sample_elements: list[int | None]
     sample_inputs: list[int | None]
     arrays: list[int]
     input_values: tuple[float, ...] | None
+    planes: list[BitPlane | None]
+    split: list[LayerRecord]
 
 
 def _infer_shapes() -> ir.passes.PassBase:
@@ -114,6 +122,7 @@ def _standardising(options: LoweringOptions) -> list[ir.passes.PassBase]:
         common.NameFixPass(),
         ExpandQonnx(),
         ExpandFused(),
+        *[ExpandIntegerLayers(options.exclude)] * bool(options.bit_serial),
         ExpandRandom(),
         CheckOps(),
         common.DeduplicateInitializersPass(),
@@ -141,7 +150,7 @@ def _preparing(
         FreeBatch(restrictions.keep_batch),
         common.RemoveUnusedNodesPass(),
         _infer_shapes(),
-        MoveScales([*options.exclude, *restrictions.digital]),
+        MoveScales([*options.exclude, *restrictions.digital], bool(options.bit_serial)),
     ]
 
 
@@ -163,13 +172,8 @@ def lower(
     The `quantised` inputs are first rounded to `options.input_bits`. Unnamed nodes of `source` are
     given names in place.
     """
-    lowering = LowerLayers(
-        options.array_size,
-        options.exclude,
-        options.parity,
-        options.binary_input,
-        restrictions.digital,
-    )
+    digital = [*options.exclude, *restrictions.digital]
+    splitting = SplitBitPlanes(options.binary_input, digital)
     name = "Import"
     changed_by = set[str]()
 
@@ -193,7 +197,13 @@ def lower(
         if options.input_bits and quantised:
             model = through(model, QuantiseInputs(options.input_bits, quantised))
         standard = ir.to_proto(model)
-        model = through(model, *_preparing(options, restrictions), lowering)
+        model = through(model, *_preparing(options, restrictions))
+        claims = []
+        if options.bit_serial:
+            model = through(model, _infer_shapes(), splitting, _infer_shapes())
+            claims.append(splitting.claim)
+        lowering = LowerLayers(options, restrictions.digital, claims)
+        model = through(model, lowering)
         model = through(model, *[AlternateTiles()] * bool(options.alternate))
         model = through(model, common.RemoveUnusedNodesPass(), common.NameFixPass())
         for node in model.graph.all_nodes():
@@ -216,4 +226,6 @@ def lower(
         lowering.sample_inputs,
         lowering.arrays,
         lowering.input_values,
+        lowering.planes,
+        splitting.records,
     )

@@ -3,16 +3,29 @@
 The layer's input is then binary, so the layer can be lowered. The rule is layer(s · x) = s ·
 layer(x), with the bias added afterwards, where x is binary and s is never negative. Ops that only
 rearrange or max-pool each sample's elements may lie between the product and the layer.
+
+With bit planes, x may also be integers of a few bits, and a matrix product may have a scale for
+each row of its input, such as each token.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import onnx_ir as ir
 
-from capmin_compiler.passes.analysis.diagnostics import input_scale
-from capmin_compiler.passes.analysis.value_sets import ValueSets
+from capmin_compiler.ops.errors import ModelError
+from capmin_compiler.passes.analysis.layer_inputs import LayerInputs, analysed
+from capmin_compiler.passes.analysis.linear_layers import (
+    LINEAR_OPS,
+    StaysDigitalError,
+    has_binary_weights,
+    linear_layer,
+)
+from capmin_compiler.passes.analysis.weight_planes import weight_planes
 from capmin_compiler.passes.editing import (
     NodePass,
     NodeReplacer,
@@ -21,7 +34,6 @@ from capmin_compiler.passes.editing import (
     is_op,
     operand,
 )
-from capmin_compiler.passes.lower_layers import has_binary_weights
 
 
 def _sample_size(value: ir.Value | None) -> int | None:
@@ -41,68 +53,90 @@ def _keeps_samples(node: ir.Node) -> bool:
     return (is_op(node, "MaxPool") and len(node.outputs) == 1) or is_op(node, "Identity")
 
 
+class ScaledInput(NamedTuple):
+    """Holds a layer's input as `values` times, or over, a `scale` that is computed at run time.
+
+    `product` is the Mul or Div, and `path` the nodes between it and the layer.
+    """
+
+    values: ir.Value
+    scale: ir.Value
+    product: ir.Node
+    path: list[ir.Node]
+
+
+def _has_usable_weights(node: ir.Node, bit_serial: bool) -> bool:
+    """Return whether the layer's weights are binary or, with `bit_serial`, can be split."""
+    if has_binary_weights(node):
+        return True
+    with suppress(StaysDigitalError, ModelError):
+        return bit_serial and weight_planes(linear_layer(node).weights) is not None
+    return False
+
+
+def scaled_input(
+    node: ir.Node, analysis: Callable[[], LayerInputs], bit_serial: bool
+) -> ScaledInput | None:
+    """Return the factors of a layer's input, if the layer can be lowered once the scale is moved.
+
+    `analysis` is called only if the graph has the right form, since it takes time.
+    """
+    path = list[ir.Node]()
+    x = node.inputs[0]
+    while x is not None and (before := x.producer()) is not None and _keeps_samples(before):
+        path.insert(0, before)
+        x = before.inputs[0]
+    product = None if x is None else x.producer()
+    if product is None or not is_op(product, "Mul", "Div"):
+        return None
+    if attribute(node, "transA") or node.outputs[0].shape is None:
+        return None
+    orders = (product.inputs, product.inputs[::-1])[: 2 if is_op(product, "Mul") else 1]
+    for values, scale in orders:
+        if values is None or scale is None or constant(scale) is not None:
+            continue
+        if values.shape is None or scale.shape is None:
+            continue
+        if len(scale.shape) not in (0, len(values.shape)):
+            continue
+        per_token = bit_serial and not path and node.op_type != "Conv" and scale.shape[-1:] == (1,)
+        if not (per_token or _sample_size(scale) == 1) or not _has_usable_weights(node, bit_serial):
+            continue
+        inputs = analysis()
+        any_sign = bit_serial and not any(is_op(step, "MaxPool") for step in path)
+        usable = inputs.is_low_bit(values) if bit_serial else inputs.is_binary(values)
+        if usable and (any_sign or inputs.sets.bounds(scale).low.min() >= 0):
+            return ScaledInput(values, scale, product, path)
+    return None
+
+
 class MoveScales(NodePass):
-    """This pass applies a per-sample scale after a binary layer instead of before it.
+    """This pass applies a run-time scale after a layer instead of before it.
 
     It skips the layers named in `exclude`, and requires folded constants and inferred shapes.
     """
 
-    def __init__(self, exclude: Sequence[str] = ()) -> None:
+    def __init__(self, exclude: Collection[str] = (), bit_serial: bool = False) -> None:
         super().__init__()
         self._exclude = exclude
+        self._bit_serial = bit_serial
 
     def call(self, model: ir.Model) -> ir.passes.PassResult:
         """Reset the value analysis, which is built on first use, then visit every node."""
-        self._graph = model.graph
-        self._sets: ValueSets | None = None
+        self._analysis = cache(partial(analysed, model.graph, False, False))
         return super().call(model)
 
-    def _factors(self, product: ir.Node) -> tuple[ir.Value, ir.Value] | None:
-        """Split a Mul or Div into (binary tensor, non-negative per-sample scale), if possible."""
-        for signs, scale in (product.inputs, product.inputs[::-1])[
-            : 2 if is_op(product, "Mul") else 1
-        ]:
-            if (
-                signs is None
-                or scale is None
-                or constant(scale) is not None
-                or _sample_size(scale) != 1
-            ):
-                continue
-            if (
-                signs.shape is None
-                or scale.shape is None
-                or len(scale.shape) not in (0, len(signs.shape))
-            ):
-                continue
-            sets = self._sets = self._sets or ValueSets(self._graph)
-            if input_scale(sets, signs) is not None and sets.bounds(scale).low.min() >= 0:
-                return signs, scale
-        return None
-
     def rewrite(self, node: ir.Node) -> bool:
-        """Move the scale past the node, if it is a binary layer with a scaled binary input."""
-        if not is_op(node, "Conv", "Gemm", "MatMul") or node.name in self._exclude:
+        """Move the scale past the node, if it is a layer that can then be lowered."""
+        if not is_op(node, *LINEAR_OPS) or node.name in self._exclude:
             return False
-        path = list[ir.Node]()
-        x = node.inputs[0]
-        while x is not None and (before := x.producer()) is not None and _keeps_samples(before):
-            path.insert(0, before)
-            x = before.inputs[0]
-        product = None if x is None else x.producer()
+        if (found := scaled_input(node, self._analysis, self._bit_serial)) is None:
+            return False
+        x, scale, product, path = found
         shape = node.outputs[0].shape
-        if (
-            product is None
-            or not is_op(product, "Mul", "Div")
-            or attribute(node, "transA")
-            or shape is None
-        ):
-            return False
-        if (factors := self._factors(product)) is None or not has_binary_weights(node):
-            return False
+        assert shape is not None
 
         edit = NodeReplacer(node)
-        (x, scale) = factors
         name = node.name
         for step in path:
             x = edit.insert(
@@ -112,8 +146,11 @@ class MoveScales(NodePass):
             ir.Node("", node.op_type, [x, node.inputs[1]], node.attributes.values(), name=name)
         )
         y.producer().meta.update(node.meta)  # type: ignore[union-attr]
-        column = edit.constant([-1] + [1] * (len(shape) - 1), np.int64)
-        y = edit.op(product.op_type, y, edit.op("Reshape", scale, column))
+        if _sample_size(scale) == 1:
+            scale = edit.op(
+                "Reshape", scale, edit.constant([-1] + [1] * (len(shape) - 1), np.int64)
+            )
+        y = edit.op(product.op_type, y, scale)
         if (bias := operand(node, 2)) is not None:
             if is_op(node, "Conv"):
                 bias = edit.op(

@@ -21,6 +21,8 @@ class LoweringOptions:
         alternate: Whether every second tile is negated. None leaves that to the circuit, or to
             a search.
         input_bits: The width that the model's real-valued inputs are rounded to, if any.
+        bit_serial: Whether layers of 2 to 8 bits are split into bit planes. None does so only if
+            the model has no binary layer.
     """
 
     array_size: int = 32
@@ -30,6 +32,7 @@ class LoweringOptions:
     batch_axis: int | None = None
     alternate: bool | None = None
     input_bits: int | None = None
+    bit_serial: bool | None = None
 
     def __post_init__(self) -> None:
         require(

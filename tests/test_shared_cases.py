@@ -8,6 +8,10 @@ import onnx
 import onnxruntime
 import pytest
 
+import capmin_compiler
+from capmin_compiler import Simulator
+from capmin_compiler.passes.frontend import lower
+from capmin_compiler.passes.options import LoweringOptions
 from tests.builders import run_onnx
 from tests.conftest import HAS_GPU, SHARED, TRITON, needs_shared
 from tests.passes.test_frontend import optimised
@@ -122,8 +126,43 @@ def test_a_case_with_nothing_to_lower_is_refused_with_reasons(cli, name):
         FOLDERS[name] / "model.onnx",
         "-o",
         "out.onnx",
+        "--no-bit-serial",
         saying=["Nothing can be lowered", "is not binary"],
     )
+
+
+LOW_BIT = [path.parent for path in sorted(SHARED.glob("*/low_bit/*/case.json"))]
+
+
+@pytest.mark.parametrize("folder", LOW_BIT, ids=lambda folder: folder.name)
+def test_low_bit_cases_lower_their_layers_and_match(cli, folder):
+    command = ("compile", folder / "model.onnx", "-o", "out.onnx", "--method", "exact")
+    if folder.name == "ort_dynamic_int8":
+        cli.fails(*command, "--bit-serial", saying="from before onnxruntime's quantize_dynamic")
+        return
+    layers = cli.json(*command, "--bit-serial")["layers"]
+    assert "warning" not in cli.err
+    lengths = sorted({layer["source"]: layer["reduction_length"] for layer in layers}.values())
+    assert lengths == json.loads((folder / "case.json").read_text())["reduction_lengths"]
+    expected = np.load(folder / "expected.npz")
+    stock = run_onnx(onnx.load("out.onnx"), expected["x"])[0]
+    for backend in ("cpu", "reference"):
+        y = Simulator("out.onnx", backend).run(expected["x"])
+        np.testing.assert_array_equal(y, stock)
+    tolerance = 1e-4 * max(1, np.abs(expected["exact"]).max())
+    np.testing.assert_allclose(y, expected["exact"], rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(("name", "sources"), [("kwsmlp_w3a3", 4), ("unsw_nb15-mlp-w2a2", 3)])
+def test_the_multi_bit_finn_models_lower_without_a_flag_and_equal_their_source(cli, name, sources):
+    source = onnx.load(SHARED / f"data/finn/{name}.onnx")
+    lowered = capmin_compiler.compile(source, method="exact")
+    assert len({layer.source for layer in lowered.layers}) == sources
+    x = np.random.default_rng(0).normal(0, 10, (40, *lowered.inputs[0].shape)).astype("f4")
+    x = np.sign(x) if "unsw" in name else x
+    standard = lower(source, LoweringOptions()).source
+    expected = np.concatenate([run_onnx(standard, row[None])[0] for row in x])
+    np.testing.assert_allclose(Simulator(lowered).run(x), expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(

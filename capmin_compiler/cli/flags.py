@@ -52,6 +52,7 @@ LOWERING = (
         read=lambda _, names: names if all(names) else True,
     ),
     Flag("input_bits", int, "Round the model's real-valued input to this many bits.", "N"),
+    Flag("bit_serial", bool, "Also lower layers of 2 to 8 bits, as bit planes."),
     Flag("batch_axis", int, "The axis of the model's input that holds the batch.", "N"),
     Flag("parity", bool, "Add each tile's parity digitally. SPICE-Torch does not."),
 )

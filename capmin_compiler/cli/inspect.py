@@ -23,7 +23,8 @@ def _describe(model: Path, json: bool, options: dict[str, Any]) -> tuple[Path, .
     if json:
         say_json(found.to_json())
     elif "layer" in options:
-        show(level_table(found.description.layers[0]))
+        for layer in found.description.layers:
+            show(level_table(layer))
     else:
         show_model(found.description, found.attribution)
     return found.files

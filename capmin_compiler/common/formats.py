@@ -55,16 +55,16 @@ _TO_VERSION_3: dict[str, dict[str, Any]] = {
 }
 _TO_VERSION_4: dict[str, dict[str, Any]] = {
     "point": {"one_class": None},
-    "design": {"accelerator": None, "quantised_inputs": [], "holds_its_source": True},
-    "grid": {"accelerator": None, "input_bits": None},
-    "options": {"input_bits": None},
-    "retraining": {"reference_inputs": None},
+    "design": {"accelerator": None, "quantised_inputs": [], "holds_its_source": True, "split": []},
+    "grid": {"accelerator": None, "input_bits": None, "bit_serial": None},
+    "options": {"input_bits": None, "bit_serial": None},
+    "retraining": {"reference_inputs": None, "rounded_accuracy": None},
     "circuit": {"pulse_pj": 0.0, "low_supply_adder_ps": None}
     | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),
     "race circuit": dict.fromkeys(("comparator_tie_pj", "comparator_idle_pj"), 0.0),
-    "layers": dict.fromkeys(("inputs", "density", "unpadded")) | {"by_sum": False},
+    "layers": dict.fromkeys(("inputs", "density", "unpadded", "plane")) | {"by_sum": False},
     "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs"))
-    | {"weights": None},
+    | {"weights": None, "low_bit": False},
 }
 MIGRATIONS = {2: _TO_VERSION_2, 3: _TO_VERSION_3, 4: _TO_VERSION_4}
 

@@ -32,7 +32,14 @@ class PlacedLayer(NamedTuple):
     inputs: int
 
     def counts(self, one_bit: bool) -> LayerCounts:
-        return LayerCounts.of(self.placement, self.work.positions or 0, one_bit)
+        return LayerCounts.of(self.placement, self.work.positions or 0, one_bit, self.work.plane)
+
+    @property
+    def bits_written(self) -> int:
+        """Return the bits of its input. The first bit plane of a layer counts those of all."""
+        if (plane := self.work.plane) is None:
+            return self.inputs
+        return self.inputs * plane.input_planes * (not (plane.input_plane or plane.weight_plane))
 
 
 class _DigitalLayer(NamedTuple):
@@ -92,6 +99,8 @@ class _Chip:
         layers: The analog layers.
         tiles: The prices of each one's tiles.
         digital: The layers that stay digital.
+        streaming_cells: The number of cells in the array of a streaming chip.
+        any_tile: The prices of one of the design's tiles, which give its cells' size and its time.
         digital_adders: The adders that a change passes through in one cycle of a digital layer.
     """
 
@@ -100,6 +109,8 @@ class _Chip:
     layers: Sequence[PlacedLayer]
     tiles: Sequence[TilePrices]
     digital: Sequence[_DigitalLayer]
+    streaming_cells: int
+    any_tile: TilePrices
     digital_adders: int
 
     @cached_property
@@ -109,8 +120,9 @@ class _Chip:
 
     @cached_property
     def _cells(self) -> int:
-        cells = [one.placement.cells for one in _own_arrays(self.layers)]
-        return sum(cells) if self.accelerator.resident else cells[0]
+        if not self.accelerator.resident:
+            return self.streaming_cells * bool(self.layers)
+        return sum(one.placement.cells for one in _own_arrays(self.layers))
 
     @cached_property
     def _weight_bits(self) -> int:
@@ -128,16 +140,18 @@ class _Chip:
             columns = layer.placement.used_columns * bool(counts.partial_sum_bits)
             unfinished = columns * sum_bits(layer.placement, tile.value_bits == 1)
             at_a_position = layer.work.channels + unfinished
-            needs.append(layer.inputs + at_a_position * (layer.work.positions or 0))
+            needs.append(layer.bits_written + at_a_position * (layer.work.positions or 0))
         return self.accelerator.batch * max(needs)
 
     def _area(self) -> ChipArea:
         bit_um2 = self.accelerator.sram_um2
         gate_um2 = (self.circuit.xnor_um2 or 0) + (self.circuit.adder_um2 or 0)
         gates = sum(x.weights * x.input_bits * x.weight_bits for x in self.digital if not x.streams)
-        gates += min(self._cells, max((x.gates for x in self.digital if x.streams), default=0))
+        gates += min(
+            self.streaming_cells, max((x.gates for x in self.digital if x.streams), default=0)
+        )
         return ChipArea(
-            arrays=self._cells * self.tiles[0].cell_um2 / 1e6,
+            arrays=self._cells * self.any_tile.cell_um2 / 1e6,
             weights=self._weight_bits * bit_um2 / 1e6,
             buffers=self._buffer_bits * bit_um2 / 1e6,
             digital_layers=gates * gate_um2 / 1e6,
@@ -151,7 +165,7 @@ class _Chip:
             chip.sram_read_pj
             + chip.hop_pj(self._weight_bits * chip.sram_um2)
             + (self.circuit.toggle_pj or 0)
-            + chip.wire_pj(math.sqrt(self.tiles[0].cell_um2) * chip.columns / 2)
+            + chip.wire_pj(math.sqrt(self.any_tile.cell_um2) * chip.columns / 2)
         )
 
     def _digital_cycles(self, layer: _DigitalLayer) -> float:
@@ -159,8 +173,8 @@ class _Chip:
         if not layer.streams:
             return layer.positions
         chip = self.accelerator
-        loading = -(-layer.bits_loaded * chip.columns // self._cells) / chip.batch
-        return layer.positions * -(-layer.gates // self._cells) + loading
+        loading = -(-layer.bits_loaded * chip.columns // self.streaming_cells) / chip.batch
+        return layer.positions * -(-layer.gates // self.streaming_cells) + loading
 
     def _analog_energy(self, index: int, logic_share: float) -> ChipEnergy:
         """Return an analog layer's energy without leakage. Logic takes `logic_share` of its own."""
@@ -173,7 +187,7 @@ class _Chip:
         hop = chip.hop_pj(placement.cells * tile.cell_um2)
         buffers = (
             counts.input_bits_read * (chip.sram_read_pj + hop + self.circuit.register_pj(1))
-            + layer.inputs * (chip.sram_write_pj + hop)
+            + layer.bits_written * (chip.sram_write_pj + hop)
             + counts.partial_sum_bits * (chip.sram_read_pj + chip.sram_write_pj + 2 * hop)
         )
         sums = tile.sums_pj
@@ -198,8 +212,8 @@ class _Chip:
 
     def shares(self, logic_share: float, adder_ps: float) -> list[LayerShare]:
         """Return each analog and then each digital layer's share, for logic of these properties."""
-        analog_ns = self.tiles[0].analog_ns
-        adders = max(tile.adders_in_series for tile in self.tiles)
+        analog_ns = self.any_tile.analog_ns
+        adders = max(tile.adders_in_series for tile in (self.any_tile, *self.tiles))
         array_ns = max(analog_ns, adders * adder_ps / 1e3)
         digital_ns = max(array_ns, self.digital_adders * adder_ps / 1e3)
         found = [
@@ -235,7 +249,15 @@ class _Chip:
             low_time_us = slower_ps and low_time_us
         area = self._area()
         pairs = list(zip(self.layers, self._counts, strict=True))
-        macs = sum(x.placement.layer.weights.size * (x.work.positions or 0) for x in self.layers)
+        each = [x.placement.layer.weights.size * (x.work.positions or 0) for x in self.layers]
+        macs = sum(each)
+        # A multiply-add of the source network counts once, however many bit planes compute it.
+        planes = (layer.work.plane for layer in self.layers)
+        once = sum(
+            n
+            for n, x in zip(each, planes, strict=True)
+            if not (x and (x.input_plane or x.weight_plane))
+        )
         offered = sum(layer.placement.cells * counts.compute_cycles for layer, counts in pairs)
         return ChipFigures(
             area_mm2=area.total,
@@ -246,8 +268,8 @@ class _Chip:
             inferences_per_s=1e6 / time_us,
             energy_per_inference_pj=energy.total,
             energy_breakdown_pj=energy,
-            tops_per_w=2 * (macs + sum(x.work.macs for x in self.digital)) / energy.total,
-            utilisation=macs / offered,
+            tops_per_w=2 * (once + sum(x.work.macs for x in self.digital)) / energy.total,
+            utilisation=macs / offered if offered else None,
             low_supply_energy_per_inference_pj=low_energy.total if low_energy else None,
             low_supply_latency_us=low_time_us,
         )
@@ -284,13 +306,16 @@ def chip_costs(
     circuit: NeuronCircuit,
     sizing: Sizing,
     unknown_work: str | None,
+    split: Sequence[DigitalWork | None] = (),
 ) -> ChipCosts:
     """Return the costs of the placed layers and the digital ones on their accelerator.
 
-    `unknown_work` says which layer's work is not known, if any. There is no total then.
+    `unknown_work` says which layer's work is not known, if any. There is no total then. `split`
+    has the source layers of the bit planes, on which the digital designs are priced.
     """
     accelerator = layers[0].placement.accelerator
-    one_bit = any(layer.work.reads_one_bit for layer in layers)
+    whole = [layer for layer in layers if not layer.work.plane]
+    one_bit = any(layer.work.reads_one_bit for layer in whole)
     costs = ChipCosts(
         accelerator,
         ChipFigures(),
@@ -305,19 +330,24 @@ def chip_costs(
     if costs.no_total_because:
         return costs
 
+    def in_logic(works: Sequence[DigitalWork | None]) -> list[_DigitalLayer]:
+        return [_DigitalLayer.of(work, circuit, accelerator) for work in works if work]
+
     exact = [digital_tile(x.work, x.placement, circuit, sign_only=False) for x in layers]
     chip = _Chip(
         accelerator,
         circuit,
-        layers,
-        exact,
-        [_DigitalLayer.of(work, circuit, accelerator) for work in digital if work],
+        whole,
+        [tile for tile, layer in zip(exact, layers, strict=True) if not layer.work.plane],
+        in_logic([*digital, *split]),
+        streaming_cells=layers[0].placement.cells,
+        any_tile=exact[0],
         digital_adders=max(tile.adders_in_series for tile in exact),
     )
     costs = replace(costs, exact=chip.figures())
     if one_bit:
-        signs = [digital_tile(x.work, x.placement, circuit, x.work.reads_one_bit) for x in layers]
-        costs = replace(costs, sign_only=replace(chip, tiles=signs).figures())
+        signs = [digital_tile(x.work, x.placement, circuit, x.work.reads_one_bit) for x in whole]
+        costs = replace(costs, sign_only=replace(chip, tiles=signs, any_tile=signs[0]).figures())
     sized = sizing.latency_ns and circuit.tile_um2(sizing) is not None
     if not (sized and all(x.work.setup for x in layers)):
         reason = (
@@ -325,7 +355,8 @@ def chip_costs(
             ' a circuit file of kind = "readout"'
         )
         return replace(costs, no_total_because=reason)
-    own = replace(chip, tiles=[analog_tile(x.work, x.placement, circuit, sizing) for x in layers])
+    tiles = [analog_tile(x.work, x.placement, circuit, sizing) for x in layers]
+    own = replace(chip, layers=layers, tiles=tiles, any_tile=tiles[0], digital=in_logic(digital))
     shares = tuple(own.shares(1, circuit.adder_ps or 0))
     return replace(
         costs, own=own.figures(), layers=shares[: len(layers)], skipped=shares[len(layers) :]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+from capmin_compiler.costs.energy import PlaneWork
 from capmin_compiler.hardware.placement import Placement
 
 
@@ -38,20 +39,30 @@ class LayerCounts:
     column_passes: int
 
     @classmethod
-    def of(cls, placement: Placement, positions: int, one_bit: bool) -> Self:
-        """Count a layer with so many output positions, whose reads give `one_bit` or a sum."""
+    def of(
+        cls, placement: Placement, positions: int, one_bit: bool, plane: PlaneWork | None = None
+    ) -> Self:
+        """Count a layer with so many output positions, whose reads give `one_bit` or a sum.
+
+        The planes of one input pass through the weights that the first of them has loaded. Each
+        further plane of the weights takes up the sums that the one before has left in the buffer.
+        """
         layer = placement.layer
         chip = placement.accelerator
-        loads = 0 if chip.resident else 1 / chip.batch
+        loads = 0 if chip.resident or (plane and plane.input_plane) else 1 / chip.batch
         input_reads = layer.groups if chip.resident else placement.column_passes
         outputs = layer.channels * positions
         # A single position's sums stay in the columns' registers from one row pass to the next.
-        spills = (placement.row_passes - 1) * (chip.batch * positions > 1)
+        width = sum_bits(placement, one_bit) + (plane.extra_bits if plane else 0)
+        spills = placement.row_passes - 1
+        if plane:
+            spills = 0 if plane.input_plane else spills + bool(loads and plane.weight_plane)
+        spills *= chip.batch * positions > 1
         return cls(
             reads=outputs * layer.tiles,
             weight_bits_loaded=_tidy(stored_bits(placement) * loads),
             input_bits_read=layer.reduction_length * positions * input_reads,
-            partial_sum_bits=outputs * spills * sum_bits(placement, one_bit),
+            partial_sum_bits=outputs * spills * width,
             compute_cycles=placement.row_passes * placement.column_passes * positions,
             load_cycles=_tidy(layer.channels * placement.row_passes * loads),
             utilisation=placement.utilisation,

@@ -16,6 +16,36 @@ from capmin_compiler.hardware.logic import RANDOM_ACTIVITY, LogicKeys, count_bit
 from capmin_compiler.hardware.neuron_circuit import ActiveShares, NeuronCircuit
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 
+_FACTOR_BITS = 8
+"""The width of the factor by which a bit plane's sum is multiplied, where a shift will not do."""
+
+
+@dataclass(frozen=True)
+class PlaneWork:
+    """Describes how one bit plane's sums join those of the other planes of its source layer.
+
+    Attributes:
+        input_plane: Which plane of the input it takes, from 0.
+        weight_plane: Which plane of the weights it holds, from 0.
+        input_planes: The number of planes of that input.
+        extra_bits: The bits by which the source layer's sum is wider than a plane's.
+        only_shifted: Whether the planes' factors are powers of two of each other. They are not once
+            each plane's scale has been fitted.
+    """
+
+    input_plane: int
+    weight_plane: int
+    input_planes: int
+    extra_bits: int
+    only_shifted: bool
+
+    def joining_pj(self, logic: LogicKeys, sum_bits: int) -> float:
+        """Return the energy of weighing one of the plane's sums, and adding it to the layer's."""
+        weighing = logic.gates_of_pj(sum_bits * RANDOM_ACTIVITY)
+        if not self.only_shifted:
+            weighing = logic.multiply_add_pj(sum_bits * _FACTOR_BITS)
+        return weighing + logic.accumulator_pj(sum_bits, sum_bits + self.extra_bits)
+
 
 @dataclass(frozen=True)
 class LayerWork:
@@ -32,6 +62,7 @@ class LayerWork:
         activity: The share of a tile's inputs that differ from its previous read.
         filled: The share of a tile's cells that hold a weight.
         active: How much of the array takes part in a mean read.
+        plane: How it joins the other bit planes of its source layer, if it is one.
     """
 
     setup: NeuronSetup | None
@@ -44,6 +75,7 @@ class LayerWork:
     activity: float = RANDOM_ACTIVITY
     filled: float = 1.0
     active: ActiveShares = field(default_factory=ActiveShares)
+    plane: PlaneWork | None = None
 
     @property
     def reads(self) -> int:
@@ -81,6 +113,7 @@ class DigitalWork:
         inputs: The number of elements in its input.
         outputs: The number of sums that it computes.
         weights: The number of its weights, or 0 if it uses those of an earlier layer again.
+        low_bit: Whether it can be split into bit planes, in a design that uses them.
     """
 
     macs: int
@@ -92,11 +125,12 @@ class DigitalWork:
     inputs: int | None = None
     outputs: int | None = None
     weights: int | None = None
+    low_bit: bool = False
 
     @property
     def could_be_analog(self) -> bool:
         """Return whether the arrays could hold the layer, though it was kept digital."""
-        return self.binary_input and self.binary_weights
+        return self.low_bit or (self.binary_input and self.binary_weights)
 
     def widths(self, logic: LogicKeys) -> tuple[int, int]:
         """Return the bits of an input and of a weight. The circuit gives those that are unknown."""
@@ -214,7 +248,11 @@ def sums_pj(work: LayerWork, circuit: NeuronCircuit, neurons: int | None, slots:
             + circuit.accumulator_pj(work.value_bits, sum_bits)
         )
     trims = neurons * circuit.register_pj(count_bits(len(circuit.trim_settings)))
-    shares = circuit.adders_pj(sum_bits) / work.tiles + trims / work.reads
+    finishing = circuit.adders_pj(sum_bits)
+    if work.plane:  # only the whole layer's sum is compared with the threshold
+        finishing *= not (work.plane.input_plane or work.plane.weight_plane)
+        finishing += work.plane.joining_pj(circuit, sum_bits)
+    shares = finishing / work.tiles + trims / work.reads
     return (circuit.digital_pj or read) + shares
 
 
@@ -233,23 +271,24 @@ def _whole(
     works: Sequence[LayerWork],
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
+    with_planes: bool = True,
 ) -> EnergyTotals:
     """Return the totals, given the mean energy of a read in each layer by part.
 
     The parts named in `logic` may run at the low supply. If any layer's size is unknown, only the
-    figures per tile are given.
+    figures per tile are given. Unless `with_planes`, an inference leaves out the bit planes.
     """
-    count = sum(work.reads for work in works)
     share = circuit.low_supply_share
-    parts = {
-        name: float(np.dot([read[name] for read in reads], [work.reads for work in works]))
-        for name in reads[0]
-    }
+
+    def summed(counts: Sequence[int]) -> dict[str, float]:
+        return {name: float(np.dot([read[name] for read in reads], counts)) for name in reads[0]}
 
     def lowered(found: dict[str, float]) -> float | None:
         return share and sum(pj * (share if name in logic else 1) for name, pj in found.items())
 
-    tile = {name: pj / count for name, pj in parts.items()}
+    counts = [work.reads for work in works]
+    tile = {name: pj / sum(counts) for name, pj in summed(counts).items()}
+    parts = summed([work.reads * (with_planes or not work.plane) for work in works])
     if not (all(digital) and all(work.positions for work in works)):
         return EnergyTotals(sum(tile.values()), low_supply_tile_energy_pj=lowered(tile))
     parts["digital_layers"] = sum((x.energy_pj(circuit) for x in digital if x), 0.0)
@@ -277,5 +316,9 @@ def analog_whole(
 def digital_whole_of(
     works: Sequence[LayerWork], digital: Sequence[DigitalWork | None], circuit: NeuronCircuit
 ) -> EnergyTotals:
-    """Return the energy totals of the digital reference design."""
-    return _whole([_digital_pj(work, circuit) for work in works], PARTS, works, digital, circuit)
+    """Return the energy totals of the digital reference design.
+
+    Logic needs no bit planes, so `digital` must include the source layers that were split.
+    """
+    reads = [_digital_pj(work, circuit) for work in works]
+    return _whole(reads, PARTS, works, digital, circuit, with_planes=False)

@@ -214,10 +214,12 @@ def costs_of(
     digital: Sequence[DigitalWork | None],
     circuit: NeuronCircuit,
     array_size: int,
+    split: Sequence[DigitalWork | None] = (),
 ) -> Costs:
     """Return the costs of a design, given the work of its analog and digital layers.
 
-    `digital` has None for a layer whose size is not known.
+    `digital` has None for a layer whose size is not known. `split` has the source layers of the bit
+    planes, on which the digital reference design is priced.
     """
     ideal = baseline_circuit(circuit)
     setup = ideal.baseline(array_size)
@@ -239,7 +241,7 @@ def costs_of(
         **own,
         **{
             f"digital_{name}": value
-            for name, value in _digital_design(works, digital, circuit).items()
+            for name, value in _digital_design(works, [*digital, *split], circuit).items()
         },
         **{f"baseline_{name}": value for name, value in baseline.items()},
     )

@@ -17,7 +17,6 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.findings import with_accuracy
-from capmin_compiler.design.layer_choice import Lower
 from capmin_compiler.design.lowering import FrontEnd, Normalisation, pass_dumper
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_method, with_readouts
@@ -121,7 +120,7 @@ def _as_circuit(
 
 
 def _designed_on(
-    job: Job, training: Samples, options: CompileOptions, lower: Lower
+    job: Job, training: Samples, options: CompileOptions, front: FrontEnd
 ) -> LoweredModel:
     """Return the job's model with readouts that are designed on the training samples."""
     exact = job.model
@@ -143,11 +142,23 @@ def _designed_on(
     if not options.method.tuned:  # tuning counts the levels itself, once it has ordered the rows
         exact = profiled(exact, samples, engine)
     if searches:
-        return cheapest_design(exact, options, training, unseen, lower, engine)
+        return cheapest_design(exact, options, training, unseen, front, engine)
     designer = Designer(exact)
     if options.method.tuned:
         designer = designer.tuning_on(samples, engine)
     return designer.design(options.method, engine)
+
+
+def _warnings_of_planes(model: LoweredModel) -> list[str]:
+    """Return a warning if a layer's bit planes are read with only one bit each."""
+    coarse = (x for x in model.layers if x.plane and x.plane.number and len(x.readout.values) <= 2)
+    if not (sources := list(dict.fromkeys(layer.source for layer in coarse))):
+        return []
+    return [
+        f"the bit planes of {len(sources)} layers, such as {sources[0]!r}, are read with one bit"
+        " each. A sign says little of how much a plane weighs in the sum, so expect a large loss."
+        " Use --budget, retrain, or take a readout with more levels."
+    ]
 
 
 def compile(
@@ -215,7 +226,7 @@ def compile(
             exact = profiled(exact, samples, job.engine(len(samples)))
         result = with_readouts(exact, request.method, readouts)
     elif training is not None:
-        result = _designed_on(job, training, request, front.keeping_digital)
+        result = _designed_on(job, training, request, front)
     else:
         result = with_method(exact, request.method)
     if training is not None:
@@ -225,7 +236,7 @@ def compile(
     extrapolations = fit_range_of(neuron).extrapolations(
         request.array_size, request.scenario.conditions
     )
-    for message in (*extrapolations, *neuron.missing_keys()):
+    for message in (*extrapolations, *neuron.missing_keys(), *_warnings_of_planes(result)):
         warnings.warn(f"{result.name}: {message}", CapminWarning, stacklevel=2)
     if dump:
         dump("SetLayers", result.to_onnx())

@@ -4,15 +4,14 @@ import logging
 from dataclasses import replace
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.design.sensitivity import limiting_layers, sensitivities
-from capmin_compiler.model.design import Findings, MeasuredAccuracy
+from capmin_compiler.design.sensitivity import layer_groups, limiting_layers, sensitivities
+from capmin_compiler.model.design import Findings
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import DataError, ModelError
 from capmin_compiler.options import Scenario
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.evaluation import Evaluation
 from capmin_compiler.simulation.population import ChipPopulation
-from capmin_compiler.simulation.reference import evaluator_for, reference_of
+from capmin_compiler.simulation.reference import evaluator_for, measured_accuracy, reference_of
 
 _log = logging.getLogger(__name__)
 
@@ -20,23 +19,6 @@ _SAMPLES = 2000
 _SAMPLES_IF_SLOW = 64
 _MOST_LAYERS_TO_RANK = 12
 """Ranking takes a run for each layer. A deeper network is left to `--budget`, which ranks them."""
-
-
-def measured_accuracy(
-    evaluation: Evaluation, exact_accuracy: float, split: str | None, calibrated: bool
-) -> MeasuredAccuracy:
-    """Return the record of an evaluation on one split of the data, beside the exact model's."""
-    assert evaluation.accuracy is not None
-    return MeasuredAccuracy(
-        accuracy=evaluation.accuracy,
-        exact_accuracy=exact_accuracy,
-        measure=evaluation.measure,
-        labelled=evaluation.labelled,
-        samples=evaluation.samples,
-        split=split,
-        chips=len(evaluation.accuracies) * evaluation.of_chips,
-        calibrated=calibrated,
-    )
 
 
 def with_accuracy(model: LoweredModel, samples: Samples, engine: Engine) -> LoweredModel:
@@ -60,7 +42,7 @@ def with_accuracy(model: LoweredModel, samples: Samples, engine: Engine) -> Lowe
     accuracy = measured_accuracy(evaluation, exact, samples.split, population.scenario.calibrate)
     findings = replace(model.design.findings or Findings(), accuracy=accuracy)
     unexplained = accuracy.loses_much and not (model.design.search or findings.limiting_layers)
-    if unexplained and 1 < len(model.layers) <= _MOST_LAYERS_TO_RANK:
+    if unexplained and 1 < len(layer_groups(model)) <= _MOST_LAYERS_TO_RANK:
         names = limiting_layers(sensitivities(model, samples, engine))
         findings = replace(findings, limiting_layers=tuple(names))
     return model.with_design(findings=findings)

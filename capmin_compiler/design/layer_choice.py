@@ -174,7 +174,7 @@ class LayerChoice:
         model = self._lower(reasons)
         known = {layer.name: layer for layer in tuned.layers}
         layers = (replace(known[x.name], index=x.index, shares=x.shares) for x in model.layers)
-        design = replace(tuned.design, skipped=model.design.skipped)
+        design = replace(tuned.design, skipped=model.design.skipped, split=model.design.split)
         design = replace(design, holds_its_source=model.design.holds_its_source)
         return replace(tuned, structure=model.structure, layers=tuple(layers), design=design)
 

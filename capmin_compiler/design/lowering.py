@@ -5,6 +5,7 @@ result must compute what the source model does.
 """
 
 import copy
+import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
@@ -23,6 +24,7 @@ from capmin_compiler.common.version import __version__
 from capmin_compiler.costs.energy import DigitalWork
 from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.input_scale import scales_of
+from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.input_ranges import input_ranges
 from capmin_compiler.hardware.accelerator import Accelerator
@@ -35,11 +37,14 @@ from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelFile, naming
 from capmin_compiler.ops.errors import CapminWarning, ModelError, require
 from capmin_compiler.options import CompileOptions, DataOptions
+from capmin_compiler.passes.analysis.layer_records import LayerRecord
 from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, random_input
 from capmin_compiler.passes.frontend import LoweringRestrictions, LoweringResult, lower
-from capmin_compiler.passes.lower_layers import SkippedLayer
+from capmin_compiler.passes.lower_layers import BIT_SERIAL_HINT
 from capmin_compiler.passes.quantise_inputs import QuantisedInput
 from capmin_compiler.passes.verify.cross_check import cross_check
+
+_log = logging.getLogger(__name__)
 
 _TRIED_SIZE = 32
 """The size that random test inputs have along an axis that may have any size."""
@@ -80,6 +85,7 @@ class FrontEnd:
         model: The lowered model, which is unchecked at first. Its analog layers, if it has any,
             have exact readouts. Their histograms are the binomial prior, which assumes random
             inputs.
+        unquantised: The first lowering, whose inputs `--input-bits` has not rounded.
     """
 
     def __init__(
@@ -112,8 +118,23 @@ class FrontEnd:
         self._restrictions = LoweringRestrictions()
         self._quantised: tuple[QuantisedInput, ...] = ()
         self._feed: Feed | None = None
+        self._lower_first()
+        self.unquantised = self.model
+
+    def _lower_first(self) -> None:
+        """Set `model`. If only bit planes can make a layer analog, switch them on."""
         self._found, self.model = self._lowered()
-        self._analog_without_quantiser = {layer.name for layer in self.model.layers}
+        helps = any(BIT_SERIAL_HINT in layer.reason for layer in self._found.skipped)
+        if helps and not self.model.layers and self._options.lowering.bit_serial is None:
+            lowering = replace(self._options.lowering, bit_serial=True)
+            self._options = replace(self._options, lowering=lowering)
+            self._found, self.model = self._lowered()
+            if self.model.layers:
+                _log.info(
+                    "%s has no binary layer, so its layers are split into bit planes, as"
+                    " --bit-serial does.",
+                    self._file.name,
+                )
 
     def _lowered(self) -> tuple[LoweringResult, LoweredModel]:
         """Lower the source under the present restrictions, and return both forms of the result."""
@@ -140,7 +161,7 @@ class FrontEnd:
             model = model.with_design(
                 quantised_inputs=self._quantised,
                 holds_its_source=all(one.result in tensors for one in self._quantised)
-                and self._analog_without_quantiser.issuperset(x.name for x in model.layers),
+                and {x.name for x in model.layers} <= {x.name for x in self.unquantised.layers},
             )
         return found, model.with_data_options(self._data_options)
 
@@ -155,6 +176,10 @@ class FrontEnd:
         with warnings.catch_warnings():  # the first lowering has given them all
             warnings.simplefilter("ignore", CapminWarning)
             return other._lowered()[1]
+
+    @property
+    def _sources(self) -> dict[str, str]:
+        return {layer.name: layer.source for layer in self.model.layers}
 
     def _batches(self, feed: Feed | None) -> list[Values]:
         """Return batches for the cross-check, of the source model's own batch size.
@@ -189,7 +214,9 @@ class FrontEnd:
         if (original := self._found.original) is None:
             return []
         with naming(self._file.name):
-            found = cross_check(original, self._found.model, self._batches(feed), together=False)
+            found = cross_check(
+                original, self._found.model, self._batches(feed), False, self._sources
+            )
         return [
             f"converted to standard ops of a newer opset, it gives other results at {place!r} than"
             " onnxruntime does on the file itself. Do not rely on the results. Export the model"
@@ -208,12 +235,12 @@ class FrontEnd:
         feed = self._feed = None if samples is None else self.model.feed(samples)
         if self._options.lowering.input_bits:
             self._quantised = input_ranges(self.model, feed)
-            self._found, self.model = self._lowered()
+            self._lower_first()
         while self.model.layers:
             free = not self.model.graph().fixed_batch_size
             with naming(name):
                 found = cross_check(
-                    self._found.source, self._found.model, self._batches(feed), free
+                    self._found.source, self._found.model, self._batches(feed), free, self._sources
                 )
             wider = self._restrictions.with_digital(dict.fromkeys(found.layers, _UNSOUND))
             wider = replace(wider, keep_batch=wider.keep_batch or found.in_a_batch)
@@ -249,6 +276,8 @@ class FrontEnd:
             )
         if feed is not None:
             metadata.write_input_scales(self.model.structure, scales_of(feed))
+        if low_bit := [x.name for x in self._found.skipped if BIT_SERIAL_HINT in x.reason]:
+            _log.info("--bit-serial would also lower %s, as bit planes.", listed(low_bit))
         for message in messages:
             warnings.warn(f"{name}: {message}", CapminWarning, stacklevel=2)
         return self.model
@@ -281,6 +310,7 @@ def _model_of(
             node,
             histogram=prior,
             outputs=found.sample_elements[index],
+            plane=found.planes[index],
             inputs=found.sample_inputs[index] if priced else None,
             shares=None if found.arrays[index] == index else found.arrays[index],
         )
@@ -296,6 +326,7 @@ def _model_of(
         ),
         skipped=tuple(_digital(layer, priced) for layer in found.skipped),
         accelerator=accelerator,
+        split=tuple(_digital(layer, priced) for layer in found.split),
     )
     model = LoweredModel(found.model, layers, design, file.name, file.paths)
     for spec in model.inputs:
@@ -303,7 +334,7 @@ def _model_of(
     return model
 
 
-def _digital(layer: SkippedLayer, priced: bool) -> DigitalLayer:
+def _digital(layer: LayerRecord, priced: bool) -> DigitalLayer:
     """Return the record of a layer that stays digital, with its work if that is to be `priced`."""
     work = None
     if priced and layer.size:
@@ -312,6 +343,7 @@ def _digital(layer: SkippedLayer, priced: bool) -> DigitalLayer:
             binary_weights=layer.binary_weights,
             input_bits=layer.input_bits,
             weight_bits=layer.weight_bits,
+            low_bit=layer.low_bit,
             **asdict(layer.size),
         )
     return DigitalLayer(layer.name, layer.op_type, layer.reason, work)

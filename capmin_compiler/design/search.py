@@ -14,7 +14,8 @@ import numpy as np
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.budget_check import BudgetCheck, Verdict
 from capmin_compiler.design.designer import Designer
-from capmin_compiler.design.layer_choice import LayerChoice, Lower
+from capmin_compiler.design.layer_choice import LayerChoice
+from capmin_compiler.design.lowering import FrontEnd
 from capmin_compiler.design.readouts import with_method
 from capmin_compiler.design.sensitivity import layer_groups, limiting_layers, sensitivities
 from capmin_compiler.design.tuning import TUNING_SAMPLES
@@ -230,14 +231,14 @@ def cheapest_design(
     options: CompileOptions,
     samples: Samples,
     unseen: Samples | None,
-    lower: Lower,
+    front: FrontEnd,
     engine: Engine,
 ) -> LoweredModel:
     """Search for the cheapest design that stays within the budget, and return it.
 
     A tuned method is fitted to at most a quarter of the training `samples`, and the rest judge the
     candidates. If there are `unseen` samples, which were held out of training, those judge instead.
-    `lower` serves a search that chooses the digital layers.
+    `front` has lowered the model, and can do so again with other digital layers.
     """
     require(
         min(len(samples), options.search.design_samples) >= 8,
@@ -264,10 +265,11 @@ def cheapest_design(
     )
     budget = options.search.budget_or_default
     scenario = _scenario_of(exact, options)
-    check = BudgetCheck(exact, blocks, unseen is not None, budget, scenario, engine)
+    source = front.unquantised if exact.design.quantised_inputs else exact
+    check = BudgetCheck(source, blocks, unseen is not None, budget, scenario, engine)
     if chooses_layers:
         assert designers[0].tuner is not None
-        found = LayerChoice(designers[0].tuner, lower, options, check, engine).run()
+        found = LayerChoice(designers[0].tuner, front.keeping_digital, options, check, engine).run()
     else:
         found = _Search(designers, options, check, engine).run(first)
     assert found.design.search is not None

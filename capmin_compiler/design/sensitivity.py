@@ -1,11 +1,13 @@
 """This module measures how much each analog layer's errors disturb a model's scores.
 
-Layers that share an array can only be analog together, so they are measured together.
+Layers that share an array can only be analog together, and so can the bit planes of one source
+layer. They are measured together.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,11 +25,14 @@ _MOST_NAMED = 3
 
 
 def layer_groups(model: LoweredModel) -> dict[LayerNames, list[AnalogLayer]]:
-    """Return the groups of analog layers that are analog or digital together, by their names."""
+    """Return the groups of analog layers that belong together, by their source layers' names."""
+    tied = nx.utils.UnionFind()
+    for layer in model.layers:
+        tied.union(layer.source, model.layers[layer.array].source)
     groups = defaultdict(list)
     for layer in model.layers:
-        groups[layer.array].append(layer)
-    return {tuple(layer.name for layer in group): group for group in groups.values()}
+        groups[tied[layer.source]].append(layer)
+    return {tuple(dict.fromkeys(x.source for x in group)): group for group in groups.values()}
 
 
 def sensitivities(
@@ -60,11 +65,11 @@ def sensitivities(
 
 
 def limiting_layers(found: dict[LayerNames, float]) -> Sequence[str]:
-    """Return the names of the few groups that cause half of the disturbance, the worst first."""
+    """Return the few layers that cause half of the disturbance, the worst first."""
     names = list[str]()
     left = sum(found.values()) / 2
     for group in sorted(found, key=lambda group: -found[group])[:_MOST_NAMED]:
         if left > 0:
-            names.append(group[0])
+            names += group
             left -= found[group]
     return names

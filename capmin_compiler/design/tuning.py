@@ -150,9 +150,10 @@ class Tuner:
         for layer, histogram in zip(model.layers, model.array_histograms(), strict=True):
             setups = best.setups
             alternatives = method.alternatives(setups[layer.index], histogram, target)
-            for alternative in alternatives if layer.shares is None else ():
+            first = next(x for x in model.layers if x.setup_key == layer.setup_key)
+            for alternative in alternatives if layer is first else ():
                 pairs = zip(model.layers, setups, strict=True)
-                mixed = [alternative if other.array == layer.array else own for other, own in pairs]
+                mixed = [alternative if x.setup_key == layer.setup_key else own for x, own in pairs]
                 tried = self.rescaled(with_setups(model, method, mixed), engine)
                 best = min(best, tried, key=lambda x: np.square(sums(x) - sums(self.exact)).sum())
         return best

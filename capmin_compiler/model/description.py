@@ -28,6 +28,10 @@ class LayerDescription:
 
     Attributes:
         name: The layer's name.
+        source: The name of the source model's layer. It differs from `name` for a bit plane.
+        plane: Its number among that layer's bit planes, or None if that layer was not split.
+        input_plane: Which plane of the input it takes, from 0 for the lowest bit, or None likewise.
+        weight_plane: Which plane of the weights it holds, or None likewise.
         op_type: "SubMacConv" or "SubMacGemm".
         weight_shape: [output channels, inputs of each channel, *kernel shape].
         reduction_length: The number of products in one output.
@@ -57,6 +61,10 @@ class LayerDescription:
     """
 
     name: str
+    source: str
+    plane: int | None
+    input_plane: int | None
+    weight_plane: int | None
     op_type: str
     weight_shape: list[int]
     reduction_length: int
@@ -183,6 +191,10 @@ def _layer(layer: AnalogLayer, chip: ChipCosts | None) -> LayerDescription:
     inputs = layer.reduction_length // layer.window.taps
     return LayerDescription(
         name=layer.name,
+        source=layer.source,
+        plane=layer.plane.number if layer.plane else None,
+        input_plane=layer.plane.input_plane if layer.plane else None,
+        weight_plane=layer.plane.weight_plane if layer.plane else None,
         op_type="SubMacConv" if layer.window.rank else "SubMacGemm",
         weight_shape=[layer.channels, inputs, *layer.window.kernel_shape],
         reduction_length=layer.reduction_length,

@@ -166,6 +166,7 @@ class RetrainingRecord:
             the held-out samples were used.
         start_merit: The validation score before retraining.
         reference_inputs: A digest of that test split's inputs. `reference` covers only its labels.
+        rounded_accuracy: The source model's accuracy there with the input of `--input-bits`.
     """
 
     data: str
@@ -179,6 +180,7 @@ class RetrainingRecord:
     reference: HeldOut | None
     start_merit: float | None = None
     reference_inputs: str | None = None
+    rounded_accuracy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -206,6 +208,8 @@ class Design:
         quantised_inputs: The inputs that `--input-bits` rounds, each with its range.
         holds_its_source: Whether the graph computes what the source model does once that rounding
             is left out. It does not if an analog layer needs the rounded input.
+        split: The source layers that are split into bit planes, as digital logic would compute
+            them.
         findings: What was measured of the finished design. Files store it apart from the rest.
     """
 
@@ -225,4 +229,5 @@ class Design:
     accelerator: Accelerator | None = None
     quantised_inputs: tuple[QuantisedInput, ...] = ()
     holds_its_source: bool = True
+    split: tuple[DigitalLayer, ...] = ()
     findings: Findings | None = None

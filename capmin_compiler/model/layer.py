@@ -8,6 +8,7 @@ import numpy as np
 from capmin_compiler.hardware.neuron_circuit import ActiveShares
 from capmin_compiler.hardware.neuron_setup import NeuronSetup
 from capmin_compiler.ops.submac import SubMacLayer
+from capmin_compiler.passes.bit_plane import BitPlane
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +27,7 @@ class AnalogLayer(SubMacLayer):
         inputs: The number of elements in the input of one sample.
         density: The share of those elements that are not zero. For spikes it is the firing rate.
         unpadded: The share of a window's inputs that lie in the image and not in its padding.
+        plane: Which bit plane of a source layer it is, or None if that layer was not split.
     """
 
     histogram: tuple[float, ...]
@@ -37,11 +39,25 @@ class AnalogLayer(SubMacLayer):
     inputs: int | None = None
     density: float | None = None
     unpadded: float | None = None
+    plane: BitPlane | None = None
 
     @classmethod
     def of(cls, layer: SubMacLayer, **known: Any) -> Self:
         """Return the record of a layer that was read from its node, with the fields `known`."""
         return cls(**{one.name: getattr(layer, one.name) for one in fields(SubMacLayer)} | known)
+
+    @property
+    def source(self) -> str:
+        """Return the name of the source model's layer that this one computes, or a part of."""
+        return self.plane.source if self.plane else self.name
+
+    @property
+    def setup_key(self) -> tuple[int, int]:
+        """Return a key that is equal for layers that have one histogram and one set-up.
+
+        Those are the layers of one array, except that each bit plane of an input has its own.
+        """
+        return self.array, self.plane.input_plane if self.plane else 0
 
     @property
     def positions(self) -> int | None:

@@ -135,11 +135,11 @@ class LoweredModel(ShownInNotebooks):
         return samples * sum(layer.sub_macs or math.inf for layer in self.layers)
 
     def array_histograms(self) -> list[Histogram]:
-        """Return each layer's level histogram, averaged over the layers that share its array."""
+        """Return each layer's level histogram, averaged over the layers that share its set-up."""
         shared = defaultdict(list)
         for layer in self.layers:
-            shared[layer.array].append(layer.histogram)
-        return [np.mean(shared[layer.array], axis=0) for layer in self.layers]
+            shared[layer.setup_key].append(layer.histogram)
+        return [np.mean(shared[layer.setup_key], axis=0) for layer in self.layers]
 
     def with_design(self, **changes: Any) -> Self:
         """Return the model with these fields of its design replaced."""
@@ -187,15 +187,17 @@ class LoweredModel(ShownInNotebooks):
         require(
             self.layers,
             f"{self.name}: Nothing can be lowered. Export a network in which some Conv, Gemm or"
-            f" MatMul has binarized weights and inputs.{reasons or ' This one has no such op.'}",
+            f" MatMul has weights and inputs that are binary, or integers of up to 8 bits."
+            f"{reasons or ' This one has no such op.'}",
             ModelError,
         )
 
     def layer_indices(self, name: str | None) -> list[int]:
-        """Return the index of the analog layer of this name or, for None, those of all."""
-        names = [layer.name for layer in self.layers]
-        if name is None or name in names:
-            return [index for index, found in enumerate(names) if name in (None, found)]
+        """Return the indices of the analog layers with this name or source. None gives all."""
+        found = [x.index for x in self.layers if name in (None, x.name, x.source)]
+        if found or name is None:
+            return found
+        names = list(dict.fromkeys(layer.source for layer in self.layers))
         hint = suggestion(name, names, f"Choose from {names[:20]}.")
         raise OptionError(f"{self.name} has no analog layer {name!r}. {hint}")
 

@@ -24,6 +24,7 @@ from capmin_compiler.ops import nodes
 from capmin_compiler.ops.errors import ModelError, OptionError, first_line, require
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import stored_alternation
+from capmin_compiler.passes.bit_plane import BitPlane
 
 _VERSION_KEY = "capmin.format_version"
 _DESIGN_KEY = "capmin.design"
@@ -59,6 +60,7 @@ class StoredLayer:
     density: float | None = None
     unpadded: float | None = None
     by_sum: bool = False
+    plane: BitPlane | None = None
 
     @classmethod
     def of(cls, layer: AnalogLayer) -> Self:

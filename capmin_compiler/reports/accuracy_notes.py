@@ -5,18 +5,15 @@ import shlex
 from capmin_compiler.common.text import percent
 from capmin_compiler.model.design import Design, Findings, MeasuredAccuracy
 
-NOT_MEASURED = (
-    "Its accuracy has not been measured, and may be far below the source model's. Give --data."
-)
+NOT_MEASURED = "Its accuracy has not been measured. --data would measure it."
 
 
 def exact_model_name(design: Design) -> str:
     """Return what a design's loss is counted from, as a noun phrase."""
-    if design.retraining:
-        return "the source model"
-    if not design.holds_its_source:
-        return f"the exact model with {design.options.lowering.input_bits}-bit input"
-    return "the exact model"
+    name = "the source model" if design.retraining else "the exact model"
+    if design.holds_its_source:
+        return name
+    return f"{name} with {design.options.lowering.input_bits}-bit input"
 
 
 def _accuracy(found: MeasuredAccuracy, design: Design) -> str:

@@ -6,6 +6,7 @@ from capmin_compiler.common.text import in_thousands, percent, quantity
 from capmin_compiler.costs.chip_figures import CHIP_PARTS, ChipCosts, ChipFigures, LayerShare
 from capmin_compiler.model.description import Description
 from capmin_compiler.reports.columns import Table
+from capmin_compiler.reports.planes import under_sources
 
 
 def _totals(chip: ChipCosts, low_supply_v: float | None) -> Table:
@@ -56,6 +57,7 @@ def _layers(model: Description, chip: ChipCosts) -> Table:
                 f"{counts.cycles:,.0f}",
             ]
         rows.append([layer.name, *placed, *_share_cells(share)])
+    rows = under_sources(model.layers, rows)
     for digital, share in zip(model.design.skipped, chip.skipped, strict=True):
         rows.append([digital.name, "digital", "-", "-", "-", *_share_cells(share)])
     header = ["layer", "passes", "cells used", "weight bits loaded", "cycles", "energy", "time"]

@@ -27,7 +27,7 @@ from capmin_compiler.simulation.diagnosis import check_if_implausible
 from capmin_compiler.simulation.evaluator import Evaluator
 from capmin_compiler.simulation.job import Job
 from capmin_compiler.simulation.population import ChipPopulation
-from capmin_compiler.simulation.reference import evaluator_for, reference_of
+from capmin_compiler.simulation.reference import evaluator_for, was_scored_on
 
 _DEFAULT_REPEATS = 3
 _FIGURE_FORMS = ("svg", "pdf")
@@ -131,21 +131,19 @@ def _rows_of(
     own = ComparedDesign(name, "analog", model.description().label, found.accuracy, worst, energy)
 
     bits = model.design.options.lowering.input_bits
-    if not bits:
-        record = model.design.retraining
-        known = not record or record.source_accuracy is not None
-        accuracy = reference_of(model, evaluator).accuracy if known else None
-    else:  # a retrained file no longer has the weights that exact logic would run
-        accuracy = (
-            None if model.design.retraining else evaluator.accuracy(model.with_exact_readouts())
-        )
+    if record := model.design.retraining:  # it no longer has the weights that exact logic runs
+        stored = record.rounded_accuracy if bits else record.source_accuracy
+        accuracy = stored if was_scored_on(model, evaluator.samples) else None
+    else:
+        accuracy = evaluator.accuracy(model.with_exact_readouts())
     title = "exact logic" + f", {bits}-bit input" * bool(bits)
     energy = costs.digital_whole.total_energy_per_inference_pj
     exact = ComparedDesign(title, "exact", "every sum exactly", accuracy, None, energy)
     if not costs.chip:
         return own, exact
     rows = _with_costs(own, costs.chip.own), _with_costs(exact, costs.chip.exact)
-    if not (costs.chip.sign_only and all(len(x.readout.values) <= 2 for x in model.layers)):
+    one_bit = all(len(x.readout.values) <= 2 and not x.plane for x in model.layers)
+    if not (costs.chip.sign_only and one_bit):
         return rows
     accuracy = evaluator.accuracy(_without_noise(model))
     title = f"sign-only logic for {name}"
@@ -246,9 +244,15 @@ def compare_designs(
         evaluator = evaluator_for(job.model, samples, engine)
         rows += _rows_of(name, populations[-1], evaluator)
     notes = _notes(rows, populations)
+    merged = _merged(rows)
+    if any(row.accuracy is None for row in merged):
+        notes.append(
+            "A retrained file does not know its source's accuracy on these samples. To see that of"
+            " exact logic, add a file that is not retrained."
+        )
     if samples.ground_truth is None:
         notes.append("The data has no labels, so the exact model's outputs stand for them.")
-    result = Comparison(_merged(rows), len(samples), evaluator.measure, tuple(notes))
+    result = Comparison(merged, len(samples), evaluator.measure, tuple(notes))
     if not (html or figures):
         return result
     from capmin_compiler.reports import comparison_page  # matplotlib is slow to import

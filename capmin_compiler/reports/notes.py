@@ -191,6 +191,11 @@ def notes(model: Description) -> list[str]:
             f"{neurons - widest:,} of the circuit's {neurons:,} neurons are never used, because no"
             f" layer has more than {widest:,} channels."
         )
+    if design.split:
+        found.append(
+            "A plane (xI wJ) multiplies bit I of a layer's inputs with bit J of its weights. The"
+            " digital designs are priced on the whole layers."
+        )
     for one in design.quantised_inputs:
         found.append(
             f"The input {one.name!r} is rounded to {design.options.lowering.input_bits} bits, from"

@@ -11,6 +11,7 @@ from capmin_compiler.costs.summary import Costs
 from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.reports.chip_tables import chip_tables
 from capmin_compiler.reports.columns import Table
+from capmin_compiler.reports.planes import plane_label, under_sources
 
 if TYPE_CHECKING:
     from capmin_compiler.simulation.attribution import Attribution
@@ -57,10 +58,10 @@ def layer_table(model: Description) -> Table:
     if any(
         layer.input_density is not None and layer.input_density < _SPARSE for layer in model.layers
     ):
-        header.append("firing rate")
+        header.append("inputs not 0" if model.design.split else "firing rate")
         for row, layer in zip(rows, model.layers, strict=True):
             row.append(percent(layer.input_density))
-    return Table(f"Analog layers ({model.label})", header, rows, 2)
+    return Table(f"Analog layers ({model.label})", header, under_sources(model.layers, rows), 2)
 
 
 def digital_table(model: Description) -> Table:
@@ -162,7 +163,7 @@ def attribution_table(model: Description, found: "Attribution") -> Table:
         f" {found.samples:,} samples"
     )
     header = ["layer", "activations flipped", f"{measure}, only this layer analog"]
-    return Table(title, header, rows)
+    return Table(title, header, under_sources(model.layers, rows))
 
 
 def condition_table(result: "Evaluation") -> Table | None:
@@ -196,7 +197,12 @@ def level_table(layer: LayerDescription) -> Table:
         readings = "  ".join(f"{value:.4g}: {p:.3f}" for value, p in pairs if p >= 5e-4)
         rows.append([str(level), percent(layer.histogram[level]), current, cycle, readings])
     header = ["level", "share", "current (I_on)", "spike time (cycles)"]
-    return Table(f"Layer {layer.name}", [*header, "P_map (value: probability)"], rows, 5)
+    return Table(
+        f"Layer {layer.source}" + f", {plane_label(layer)}" * (layer.plane is not None),
+        [*header, "P_map (value: probability)"],
+        rows,
+        5,
+    )
 
 
 def summary_tables(model: Description, attribution: "Attribution | None" = None) -> list[Table]:

@@ -14,7 +14,8 @@ from capmin_compiler.simulation.diagnosis import check_if_implausible
 from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator
 from capmin_compiler.simulation.metrics import GroundTruth
-from capmin_compiler.simulation.reference import reference_of
+from capmin_compiler.simulation.population import ChipPopulation
+from capmin_compiler.simulation.reference import measured_accuracy, reference_of, was_scored_on
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Attribution:
         measure: Whether the accuracies are shares of right classes, or R².
         retrained: Whether the weights are no longer the source's.
         exact_readout_accuracy: The accuracy of the model's own weights under exact readouts.
+        measured: The design's accuracy on one chip, beside the source model's on these samples.
     """
 
     samples: int
@@ -59,14 +61,7 @@ class Attribution:
     measure: Measure
     retrained: bool
     exact_readout_accuracy: float
-
-    @property
-    def measured(self) -> MeasuredAccuracy | None:
-        """Return the design's accuracy beside the source model's, if that is known."""
-        if self.unclipped_accuracy is None:
-            return None
-        scores = self.accuracy, self.unclipped_accuracy, self.measure, self.labelled
-        return MeasuredAccuracy(*scores, self.samples, split=None, chips=0, calibrated=False)
+    measured: MeasuredAccuracy | None = None
 
 
 def _next_signs(model: LoweredModel) -> list[str | None]:
@@ -116,7 +111,14 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
     if record or model.design.quantised_inputs:
         known = not record or (labelled and record.source_accuracy is not None)
         source = reference_of(model, evaluator).accuracy if known else None
+    measured = None
+    if source is not None and (not record or was_scored_on(model, samples)):
+        chips = ChipPopulation(model).calibrated()
+        measured = measured_accuracy(
+            evaluator.evaluate(chips), source, samples.split, chips.scenario.calibrate
+        )
     return Attribution(
+        measured=measured,
         samples=len(samples),
         labelled=labelled,
         unclipped_accuracy=source,

@@ -7,11 +7,11 @@ retrained model cannot. It has other weights, and stores only the accuracy that 
 import warnings
 
 from capmin_compiler.data.samples import Samples
-from capmin_compiler.model.design import HeldOut
+from capmin_compiler.model.design import HeldOut, MeasuredAccuracy
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import CapminWarning, DataError
 from capmin_compiler.simulation.engine import Engine
-from capmin_compiler.simulation.evaluation import Reference
+from capmin_compiler.simulation.evaluation import Evaluation, Reference
 from capmin_compiler.simulation.evaluator import Evaluator
 
 
@@ -27,7 +27,7 @@ def evaluator_for(model: LoweredModel, samples: Samples, engine: Engine) -> Eval
     return Evaluator.against(source, samples, engine)
 
 
-def _was_scored_on(model: LoweredModel, samples: Samples) -> bool:
+def was_scored_on(model: LoweredModel, samples: Samples) -> bool:
     """Return whether a retrained model's source was scored on these very samples."""
     record = model.design.retraining
     assert record is not None
@@ -40,7 +40,7 @@ def source_accuracy_of(model: LoweredModel, evaluator: Evaluator) -> float | Non
     if source := model.source_model():
         return evaluator.accuracy(source)
     record = model.design.retraining
-    return record.source_accuracy if record and _was_scored_on(model, evaluator.samples) else None
+    return record.source_accuracy if record and was_scored_on(model, evaluator.samples) else None
 
 
 def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
@@ -55,10 +55,27 @@ def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
             f"{model.name} was retrained without labels to score, so its source's accuracy is not"
             " known. Give --target-accuracy."
         )
-    if not _was_scored_on(model, evaluator.samples):
+    if not was_scored_on(model, evaluator.samples):
         message = (
             f"{model.name}: losses are counted from the source model's"
             f" {record.source_accuracy:.2%}, which was measured on other samples, of {record.data}."
         )
         warnings.warn(message, CapminWarning, stacklevel=3)
     return Reference(record.source_accuracy)
+
+
+def measured_accuracy(
+    evaluation: Evaluation, exact_accuracy: float, split: str | None, calibrated: bool
+) -> MeasuredAccuracy:
+    """Return the record of an evaluation on one split of the data, beside the exact model's."""
+    assert evaluation.accuracy is not None
+    return MeasuredAccuracy(
+        accuracy=evaluation.accuracy,
+        exact_accuracy=exact_accuracy,
+        measure=evaluation.measure,
+        labelled=evaluation.labelled,
+        samples=evaluation.samples,
+        split=split,
+        chips=len(evaluation.accuracies) * evaluation.of_chips,
+        calibrated=calibrated,
+    )

@@ -86,5 +86,4 @@ def why_not_binary(sets: ValueSets, value: ir.Value) -> str:
         seen.update(varying)
     if sets.of(value) is not None:
         return f"its input is not ±scale: {_gives(sets, value)}"
-    hint = "; if the data is ±1 or 0/1, say --binary-input" if start.producer() is None else ""
-    return f"its input is not binary: {_gives(sets, value)}, with no binarizer before it{hint}"
+    return f"its input is not binary: {_gives(sets, value)}, with no binarizer before it"

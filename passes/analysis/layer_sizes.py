@@ -14,6 +14,7 @@ import numpy as np
 import onnx_ir as ir
 from numpy.typing import NDArray
 
+from capmin_compiler.passes.analysis.integer_grids import IntegerGrids
 from capmin_compiler.passes.analysis.value_sets import SELECTING, ValueSets
 from capmin_compiler.passes.editing import attribute, constant, operand
 
@@ -35,7 +36,6 @@ _PACKED_PRODUCTS = ("MatMulBnb4", "MatMulNBits")
 _RECURRENT = ("GRU", "LSTM", "RNN")
 _SCALES_BEFORE_WEIGHTS = ("QGemm", "QLinearConv", "QLinearMatMul")
 
-_ROUNDING = ("Ceil", "Floor", "Round")
 _SCALING = ("Add", "Div", "Mul", "Sub")
 _KEEPING_LEVELS = (*SELECTING, "Cast", "Clip", "DequantizeLinear", "Identity", "MaxPool", "Relu")
 _COLOURS = 3
@@ -136,43 +136,30 @@ def weights_digest(node: ir.Node) -> bytes | None:
     return None if weights is None else hashlib.sha256(weights.tobytes()).digest()
 
 
-def _levels(sets: ValueSets, value: ir.Value | None) -> int | None:
+def _levels(sets: ValueSets, grids: IntegerGrids, value: ir.Value | None) -> int | None:
     """Return the most values that a tensor can hold, or None if it is not known to be quantised."""
     if value is None:
         return None
     if (few := sets.of(value)) is not None:
         return len(few)
-    found = []
-    if value.dtype is not None and value.dtype.is_integer():
-        found.append(2**value.dtype.bitwidth)
+    found: list[float | None] = [grid.levels] if (grid := grids.of(value)) else []
     node = value.producer()
-    if _is_whole(value):
-        bounds = sets.bounds(value)
-        found.append(math.floor(bounds.high.max()) - math.ceil(bounds.low.min()) + 1)
     if node is not None and node.op_type in _KEEPING_LEVELS:
-        found.append(_levels(sets, operand(node, 0)))
+        found.append(_levels(sets, grids, operand(node, 0)))
     elif node is not None and node.op_type in _SCALING:
         fixed = [array for one in node.inputs if (array := constant(one)) is not None]
         if len(fixed) == 1 and fixed[0].size <= _COLOURS:
-            found.append(_levels(sets, varying_input(node)))
-    return min((count for count in found if count and count <= _MOST_LEVELS), default=None)
-
-
-def _is_whole(value: ir.Value | None) -> bool:
-    """Return whether a tensor is the result of rounding, perhaps clipped afterwards."""
-    node = None if value is None else value.producer()
-    if node is None:
-        return False
-    return node.op_type in _ROUNDING or (node.op_type == "Clip" and _is_whole(operand(node, 0)))
+            found.append(_levels(sets, grids, varying_input(node)))
+    return min((int(count) for count in found if count and count <= _MOST_LEVELS), default=None)
 
 
 def _bits_for(levels: int | None) -> int | None:
     return None if levels is None else max(1, (levels - 1).bit_length())
 
 
-def input_bits_of(node: ir.Node, sets: ValueSets) -> int | None:
+def input_bits_of(node: ir.Node, sets: ValueSets, grids: IntegerGrids) -> int | None:
     """Return the width of a layer's inputs, or None if they are not known to be quantised."""
-    return _bits_for(_levels(sets, varying_input(node)))
+    return _bits_for(_levels(sets, grids, varying_input(node)))
 
 
 def _grid_levels(values: NDArray[Any]) -> int | None:

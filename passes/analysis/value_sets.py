@@ -12,7 +12,7 @@ occur.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -95,11 +95,16 @@ class ValueSets:
     """A ValueSets analyses a graph once, and then reports which values each tensor can hold.
 
     If `inputs` is given, the graph's inputs are assumed to hold only those values. If `names` is
-    given too, that assumption applies only to the inputs with those names.
+    given too, that assumption applies only to the inputs with those names. `nodes` limits
+    the analysis to the graph's first nodes.
     """
 
     def __init__(
-        self, graph: ir.Graph, inputs: Sequence[float] | None = None, names: Sequence[str] = ()
+        self,
+        graph: ir.Graph,
+        inputs: Sequence[float] | None = None,
+        names: Sequence[str] = (),
+        nodes: Iterable[ir.Node] | None = None,
     ) -> None:
         self._known: dict[ir.Value, _TensorInfo] = {}
         self._differences: dict[tuple[ir.Value, ir.Value], _TensorInfo] = {}
@@ -108,7 +113,7 @@ class ValueSets:
         for value in graph.inputs if inputs else ():
             if not names or value.name in names:
                 self._known[value] = _fresh(points(inputs))
-        self._analyse(graph)
+        self._analyse(graph if nodes is None else nodes)
 
     def of(self, value: ir.Value | None) -> Numbers | None:
         """Return the values that the tensor can hold, or None if there are more than a few."""
@@ -137,7 +142,7 @@ class ValueSets:
     def _union(self, *values: ir.Value | None) -> Bounds:
         return merged(map(self.bounds, values))
 
-    def _analyse(self, graph: ir.Graph) -> None:
+    def _analyse(self, graph: Iterable[ir.Node]) -> None:
         """Record facts for the outputs of the graph's standard nodes, in graph order."""
         for node in graph:
             if node.domain != "" or not node.outputs:
@@ -159,7 +164,7 @@ class ValueSets:
         """
         op_type = node.op_type
         first = operand(node, 0)
-        if op_type in SELECTING or _selects(node):
+        if copies_elements(node):
             return [self.bounds(first)] * (len(node.outputs) if op_type == "Split" else 1)
         if op_type in ("Concat", "SequenceConstruct", "SequenceEmpty"):
             return [self._union(*node.inputs)]
@@ -285,11 +290,13 @@ def _origins(facts: list[_TensorInfo | None]) -> list[_Origin]:
     return list(dict.fromkeys(fact.origin for fact in facts if fact and _varies(fact)))
 
 
-def _selects(node: ir.Node) -> bool:
-    """Return whether a Resize, MaxPool, Dropout or Pad only copies elements of its first input.
+def copies_elements(node: ir.Node) -> bool:
+    """Return whether the node's output holds only elements of its first input.
 
-    These ops do so in only some of their modes.
+    Resize, MaxPool, Dropout and Pad do so in only some of their modes.
     """
+    if node.op_type in SELECTING:
+        return True
     if node.op_type == "Resize":
         crops = attribute(node, "coordinate_transformation_mode") == "tf_crop_and_resize"
         return bool(attribute(node, "mode", "nearest") == "nearest" and not crops)

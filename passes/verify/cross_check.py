@@ -7,7 +7,7 @@ result is compared separately, and the lowered graph then continues from the sou
 result counts as different if it differs in more than half of the batches.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -100,16 +100,21 @@ def _cut_open(lowered: ModelProto, given: Values) -> ModelProto:
 
 
 def cross_check(
-    source: ModelProto, lowered: ModelProto, batches: Sequence[Values], together: bool
+    source: ModelProto,
+    lowered: ModelProto,
+    batches: Sequence[Values],
+    together: bool,
+    sources: Mapping[str, str] | None = None,
 ) -> CrossCheckResult:
     """Run the source and the lowered model on `batches`, and return where they differ.
 
     Each batch must have the source's own batch size. If `together` is true, the lowered model also
-    runs on all batches concatenated into one.
+    runs on all batches concatenated into one. `sources` names the source layer of each bit plane.
     """
     analog = {n.name: n.input[0] for n in lowered.graph.node if n.domain == nodes.DOMAIN}
+    source_of = {name: name for name in analog} | dict(sources or {})
     made = {name for node in lowered.graph.node for name in node.output}
-    results = {n.output[0]: n.name for n in source.graph.node if n.name in analog}
+    results = {n.output[0]: n.name for n in source.graph.node if n.name in source_of.values()}
     results = {name: layer for name, layer in results.items() if name in made}
     outputs = [v.name for v in source.graph.output if v.name in made and v.name not in results]
     copy = ModelProto()
@@ -143,7 +148,9 @@ def cross_check(
     layers = [results[name] for name in apart if name in results]
     for layer, name in inputs.items():
         rounded = [x[name].reshape(1, -1).astype(np.float16) for x in found]
-        layers += [layer] * any(scales(x) is None and np.isfinite(x).all() for x in rounded)
+        layers += [source_of[layer]] * any(
+            scales(x) is None and np.isfinite(x).all() for x in rounded
+        )
     if together and not fails:
         batch = {name: np.atleast_1d(found[-1][own]) for name, own in names.items()}
         parts = {name: np.array_split(y, len(feeds)) for name, y in batch.items()}

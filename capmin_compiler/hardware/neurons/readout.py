@@ -76,6 +76,9 @@ class ReadoutCircuit(NeuronCircuit[FixedSetup]):
             " --supply, and give a table for each condition in turn.",
         )
 
+    def varies(self, current_variation: CurrentVariation) -> bool:
+        return not Readout(self.probabilities, self.values).is_deterministic
+
     def needs_no_chips(self, frozen: bool) -> bool:
         return True
 

@@ -19,7 +19,9 @@ from capmin_compiler.ops.errors import CapminWarning
 from capmin_compiler.ops.nodes import attributes_of
 from capmin_compiler.ops.random import drawn, is_random
 from capmin_compiler.ops.standard import reads
+from capmin_compiler.passes.analysis.linear_layers import LINEAR_OPS
 from capmin_compiler.passes.analysis.value_sets import ValueSets
+from capmin_compiler.passes.analysis.weight_planes import weight_planes
 from capmin_compiler.training.arrays import TrainableArray, backend_for
 from capmin_compiler.training.retraining.fallback import OnnxruntimeFallback, agree, as_tensor
 from capmin_compiler.training.retraining.torch_ops import OPS, NodeInfo, NoGradientError, sign
@@ -61,6 +63,8 @@ class TrainingGraph(nn.Module):
         changes: That parameter, for each trained constant.
         analog: A `TrainableLayer` for each analog layer.
         tables: The trainable value tables of a co-design.
+        fixed_weights: The source layers whose weights are split into several planes. They are not
+            trained, since a gradient says which way a weight should move, not which digit.
     """
 
     def __init__(self, model: LoweredModel, device: torch.device) -> None:
@@ -86,6 +90,8 @@ class TrainingGraph(nn.Module):
         self._units = {n: self._unit(n) for n, array in arrays.items() if self._learns(n, array)}
         self.changes = nn.ParameterList(torch.zeros(arrays[name].shape) for name in self._units)
 
+        planes = (layer.plane for layer in model.layers)
+        self.fixed_weights = list(dict.fromkeys(x.source for x in planes if x and x.weight_plane))
         self.analog: Any = nn.ModuleList()
         backend = backend_for(device)
         rng = torch.Generator().manual_seed(0)
@@ -95,6 +101,8 @@ class TrainingGraph(nn.Module):
             latent = nn.Parameter(array.signs * sizes.to(device))
             if (first := layer.shares) is not None:
                 latent = cast(nn.Parameter, self.analog[first].latent)
+            if layer.source in self.fixed_weights:
+                latent.requires_grad_(False)
             self.analog.append(TrainableLayer(layer, array, latent))
         self.tables = TrainableValues(model)
         self._fallback = OnnxruntimeFallback(graph, device)
@@ -117,7 +125,13 @@ class TrainingGraph(nn.Module):
 
         users = self._graph.consumers[name]
         is_float = array.dtype in (np.float16, np.float32, np.float64)
-        return is_float and all(map(allows, users)) and not _is_quantised(array)
+        if not (is_float and all(map(allows, users))) or _is_quantised(array):
+            return False
+        # A design with bit planes prices its digital layers' integer weights at their own width.
+        if self._model.design.options.lowering.bit_serial and users[0].op_type in LINEAR_OPS:
+            rows = array.reshape(len(array), -1)
+            return array.ndim < 2 or not (weight_planes(rows) or weight_planes(rows.T))
+        return True
 
     def _unit(self, name: str) -> float:
         """Return a constant's typical size: its root mean square, or gamma's in a BatchNorm."""

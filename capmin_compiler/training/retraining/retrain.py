@@ -1,6 +1,7 @@
 """Adapts a lowered model to its own readouts, using only the model's file and data."""
 
 import hashlib
+import logging
 import math
 import warnings
 from collections.abc import Iterator
@@ -15,9 +16,9 @@ import torch
 from capmin_compiler.common.files import PathLike, check_output, paths_in
 from capmin_compiler.common.keywords import given_keywords, names_of, pick
 from capmin_compiler.common.progress import Progress, silent
+from capmin_compiler.data.labels import listed
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
-from capmin_compiler.design.findings import measured_accuracy
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES, Tuner
 from capmin_compiler.model.design import Findings, HeldOut, RetrainingRecord
@@ -34,7 +35,7 @@ from capmin_compiler.simulation.evaluator import Evaluator
 from capmin_compiler.simulation.job import Job
 from capmin_compiler.simulation.metrics import Scores
 from capmin_compiler.simulation.population import ChipPopulation
-from capmin_compiler.simulation.reference import reference_of
+from capmin_compiler.simulation.reference import measured_accuracy, reference_of, was_scored_on
 from capmin_compiler.training.checkpoints import (
     Checkpoint,
     batch_rows,
@@ -43,6 +44,8 @@ from capmin_compiler.training.recipes import RetrainingRecipe
 from capmin_compiler.training.retraining.graph import TrainingGraph
 from capmin_compiler.training.retraining.teacher import Teacher, outputs_of
 from capmin_compiler.training.retraining.validation import Validation, clearly_better
+
+_log = logging.getLogger(__name__)
 
 _STEPS_A_CHIP = 4
 _SETTLING_CHIPS = 8
@@ -321,6 +324,14 @@ def retrain(
     # takes calibrated chips where the neuron allows that.
     with _torch_errors(model.name):
         run = _Run(model, samples, seen, recipe, population.calibrated().scenario, engine)
+    if fixed := run.graph.fixed_weights:
+        _log.info(
+            "The weights of %s have several bit planes, and stay fixed. Their scales and the"
+            " thresholds behind them learn. The activations' quantisers stay fixed too.",
+            listed(fixed),
+        )
+    elif model.design.split:
+        _log.info("The activations' quantisers stay fixed. All else learns as usual.")
     fingerprint = samples.fingerprint()
     digest = hashlib.sha256(model.to_onnx().SerializeToString(deterministic=True)).hexdigest()
     identity = asdict(recipe) | {"model": digest, "data": fingerprint}
@@ -340,14 +351,18 @@ def retrain(
     source = None
     reference = None
     reference_inputs = None
+    rounded = None
     if earlier := model.design.retraining:
         source = earlier.source_accuracy
         reference = earlier.reference
         reference_inputs = earlier.reference_inputs
+        rounded = earlier.rounded_accuracy
     elif scored:
         source = reference_of(model, Evaluator(test, engine)).accuracy
         reference = HeldOut.of(test, len(test))
         reference_inputs = model.feed(test).digest()
+        if model.design.quantised_inputs:
+            rounded = Evaluator(test, engine).accuracy(model.with_exact_readouts())
     elif samples.ground_truth is not None and seen < len(samples):
         held = samples.take(np.arange(seen, len(samples)))
         source = reference_of(model, Evaluator(held, engine)).accuracy
@@ -362,6 +377,7 @@ def retrain(
         source_accuracy=source,
         reference=reference,
         reference_inputs=reference_inputs,
+        rounded_accuracy=rounded,
         start_merit=None if run.validation is None else float(run.validation.start.mean()),
     )
     result = result.with_design(retraining=record, findings=None)
@@ -370,7 +386,7 @@ def retrain(
     if not scored:
         return Retrained(result, None, None, 0, scenario)
     evaluation = Evaluator(test, engine).evaluate(ChipPopulation(result, scenario))
-    if source is not None and reference == HeldOut.of(test, len(test)):
+    if source is not None and was_scored_on(result, test):
         measured = measured_accuracy(evaluation, source, "test", scenario.calibrate)
         result = result.with_design(findings=Findings(measured))
         result.save(output)

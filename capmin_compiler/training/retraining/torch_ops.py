@@ -320,6 +320,7 @@ OPS: dict[str, Callable[..., Tensor | tuple[Tensor, ...]]] = {
     "Max": lambda node, *xs: reduce(torch.maximum, xs),
     "MaxPool": _max_pool,
     "Min": lambda node, *xs: reduce(torch.minimum, xs),
+    "Mod": lambda node, a, b: torch.fmod(a, b) if node.get("fmod") else torch.remainder(a, b),
     "Mul": _plain(torch.mul),
     "Neg": _plain(torch.neg),
     "Not": lambda node, x: 1 - x,

@@ -19,7 +19,8 @@ class TrainableValues(nn.Module):
     def __init__(self, model: LoweredModel) -> None:
         super().__init__()
         design = model.design
-        self._arrays = [layer.array for layer in model.layers]
+        firsts = dict[tuple[int, int], int]()
+        self._arrays = [firsts.setdefault(x.setup_key, x.index) for x in model.layers]
         self._setups = model.setups
         fitted = design.options.method.tuned and not design.circuit.is_own_readout
         learning = {

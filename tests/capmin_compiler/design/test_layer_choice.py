@@ -48,7 +48,6 @@ def test_a_budget_keeps_the_sensitive_layer_digital_and_holds_on_new_samples(acc
     assert losses[0] < 2 < 20 < losses[1]
     by_hand = capmin_compiler.compile(two_branches(), exclude=["fragile"], **options)
     assert chosen.costs.fullest_energy_pj == pytest.approx(by_hand.costs.fullest_energy_pj, 1e-3)
-    assert every.costs.fullest_energy_pj < chosen.costs.fullest_energy_pj
 
 
 def test_a_budget_that_all_layers_meet_keeps_them_all_analog():

@@ -81,12 +81,32 @@ class KernelStep:
     Attributes:
         sources: The names of the input values.
         result: The name of the output value.
-        kernel: The function to call. It takes the first source, the batch, and any other sources.
+        kernel: The function to call. It takes the one source and the batch.
     """
 
     sources: tuple[str, ...]
     result: str
     kernel: Callable[..., Any]
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        """Return the names of all output values."""
+        return (self.result,)
+
+
+@dataclass(frozen=True)
+class ListStep(KernelStep):
+    """A ListStep is a step whose kernel maps a list of inputs and the batch to a list of outputs.
+
+    Attributes:
+        other_results: The names of the output values after the first.
+    """
+
+    other_results: tuple[str, ...]
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        return self.result, *self.other_results
 
 
 @dataclass(frozen=True)

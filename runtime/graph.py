@@ -89,6 +89,12 @@ class Graph:
         sizes = [dim.dim_value for dim in value.type.tensor_type.shape.dim[1:]] if value else []
         return tuple(sizes) if sizes and min(sizes) > 0 else None
 
+    def is_batched(self, name: str) -> bool:
+        """Return whether a value is declared with a first axis of no fixed size."""
+        value = self._declared.get(name)
+        axes = value.type.tensor_type.shape.dim if value else []
+        return bool(axes) and not axes[0].HasField("dim_value")
+
     def extract(
         self, nodes: Sequence[NodeProto], inputs: dict[str, int], outputs: Iterable[str]
     ) -> ModelProto:

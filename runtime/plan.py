@@ -13,17 +13,16 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.random import drawn, is_random, result_type
 from capmin_compiler.ops.standard import reads
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep
+from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep, ListStep
 from capmin_compiler.runtime.graph import Graph
 
 
 @dataclass(frozen=True)
-class _RandomStep(KernelStep):
+class _RandomStep(ListStep):
     """A random step computes one of the graph's own random ops, which onnxruntime would not seed.
 
     Attributes:
-        node: The random op. Unlike other kernels, this step's kernel maps a list of inputs and the
-            batch to a list of outputs.
+        node: The random op.
     """
 
     node: NodeProto
@@ -49,7 +48,7 @@ Values = dict[str, Any]
 
 def _of_kernel(step: KernelStep, kernel: Callable[..., Any]) -> _Step:
     """Wrap a kernel as a step with the sources and the result of `step`."""
-    return _Step(list(step.sources), [step.result], lambda x, batch: [kernel(x[0], batch, *x[1:])])
+    return _Step(list(step.sources), [step.result], lambda x, batch: [kernel(x[0], batch)])
 
 
 def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | KernelStep]:
@@ -65,7 +64,7 @@ def _stages(items: list[NodeProto | KernelStep]) -> list[list[NodeProto] | Kerne
         if isinstance(item, KernelStep):
             own = max((depth[name] for name in item.sources), default=0)
             kernels[own].append(item)
-            depth[item.result] = own + 1
+            depth.update(dict.fromkeys(item.results, own + 1))
         else:
             own = max((depth[name] for name in reads(item)), default=0)
             nodes[own].append(item)
@@ -155,7 +154,7 @@ class Plan:
             ]
 
         sources = tuple(name for name in node.input if name not in graph.constants)
-        return _RandomStep(sources, node.output[0], run, node)
+        return _RandomStep(sources, node.output[0], run, (), node)
 
     def _kernel(self, step: KernelStep) -> _Step:
         """Check the inputs of a kernel step, record its result's type and make it executable."""
@@ -167,7 +166,12 @@ class Plan:
                 else self._graph.element_type(step.result)
             )
             self._types[step.result] = result_type(step.node, given)
-            return _Step(list(step.sources), [step.result], step.kernel)
+        elif isinstance(step, ListStep):
+            self._types |= {
+                x: self._graph.element_type(x) or TensorProto.FLOAT for x in step.results
+            }
+        if isinstance(step, ListStep):
+            return _Step(list(step.sources), list(step.results), step.kernel)
         require(
             all(self._types[name] == TensorProto.FLOAT for name in step.sources),
             "The graph is damaged: a layer's input is not float32. Compile the source model again.",

@@ -6,9 +6,17 @@ from typing import Any
 from onnx import NodeProto
 
 from capmin_compiler.ops.submac import Floats, SubMacLayer
-from capmin_compiler.runtime.backend import Backend, Batch, KernelStep, LayerStep, TrainableKernel
+from capmin_compiler.runtime.backend import (
+    Backend,
+    Batch,
+    KernelStep,
+    LayerStep,
+    ListStep,
+    TrainableKernel,
+)
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.byte_shuffle.layer import ByteShuffleLayer
+from capmin_compiler.runtime.cpu.elementwise.regions import ROWS
 from capmin_compiler.runtime.cpu.machine import host
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns
 from capmin_compiler.runtime.cpu.planner import CpuPlanner, binarizer
@@ -19,6 +27,7 @@ from capmin_compiler.runtime.fusion.planner import Binarization
 from capmin_compiler.runtime.graph import Graph
 
 _MOST_FLOATS_IN_A_SLAB = 2**23
+_USUAL_INPUTS = 3
 
 
 class _UnfusedLayer:
@@ -62,8 +71,13 @@ class CpuBackend(Backend):
         kernel and the plan has no large float tensors. Otherwise, small samples get a larger batch
         to amortise Python's overhead, and large ones a smaller batch that stays in the cache.
         """
-        made = [item.result if isinstance(item, KernelStep) else item.output[0] for item in plan]
+        results = (x.results if isinstance(x, KernelStep) else x.output[:1] for x in plan)
+        made = [name.removesuffix(ROWS) for names in results for name in names]
         floats = [math.prod(graph.sample_shape(name) or ()) for name in made]
+        for item in plan:  # a sum of many bit planes needs them all in memory at once
+            if isinstance(item, ListStep):
+                shapes = (graph.sample_shape(name.removesuffix(ROWS)) for name in item.sources)
+                floats.append(sum(math.prod(shape or ()) for shape in shapes) // _USUAL_INPUTS)
         slices = any(
             item.result != item.layer and has_sliceable_shape(graph.layers[item.layer])
             for item in plan

@@ -15,8 +15,9 @@ from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import Batch, KernelFactory
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.byte_shuffle.layer import ByteShuffleLayer
-from capmin_compiler.runtime.cpu.byte_shuffle.residual import Residual
-from capmin_compiler.runtime.cpu.packed_signs import PackedSigns
+from capmin_compiler.runtime.cpu.elementwise.kernel import as_floats
+from capmin_compiler.runtime.cpu.elementwise.rows import FloatRows, SumRows
+from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns
 from capmin_compiler.runtime.cpu.sample_parallel.bits import SignBits, as_bits, as_planes, slab_size
 from capmin_compiler.runtime.cpu.sample_parallel.layer import (
     SampleParallelLayer,
@@ -42,9 +43,7 @@ class _Layer:
     Attributes:
         layer: The layer to run.
         after: The pooling and thresholds fused after the layer, or None if it outputs floats.
-        residual: The residual Add fused into the layer, if any.
-        as_skip: Whether the float output is used only by a skip connection, and so keeps the
-            channels as its last axis.
+        as_rows: Whether only the elementwise kernel reads the floats, which takes rows of samples.
         of_weights: A cache shared by all versions of the layer that have the same weights.
         own: A cache for this version alone.
         has_sliced: Whether the sample-parallel kernel has already run a batch.
@@ -52,8 +51,7 @@ class _Layer:
 
     layer: SubMacLayer
     after: Binarization | None
-    residual: Residual | None
-    as_skip: bool
+    as_rows: bool
     of_weights: Memo
     own: Memo = field(default_factory=Memo)
     has_sliced: bool = False
@@ -69,7 +67,7 @@ class _Layer:
         # A mostly empty vector costs as much as a full one, so small batches do not pay. But one
         # short final batch does not justify compiling and packing for the byte-shuffle kernel.
         pays = self.has_sliced or 3 * signs.images >= slab_size()
-        if not (pays and self.after and not self.residual and has_sliceable_shape(self.layer)):
+        if not (pays and (self.after or self.as_rows) and has_sliceable_shape(self.layer)):
             return None
         settings = self._on_chip(chip), self.after, signs.layout, signs.shape, counts
         key = "sliced", chip, signs.layout, signs.shape[1:], counts
@@ -85,9 +83,9 @@ class _Layer:
             rises = np.diff(Outcomes.of(layer).values, axis=1)
             if np.count_nonzero(rises, axis=1).max() > _MOST_FROZEN_STAIRS:
                 layer = self.layer
-        return ByteShuffleLayer(layer, self.after, self.residual, self.of_weights)
+        return ByteShuffleLayer(layer, self.after, self.of_weights)
 
-    def __call__(self, signs: PackedSigns | SignBits, batch: Batch, skip: Any = None) -> Any:
+    def __call__(self, signs: PackedSigns | SignBits, batch: Batch) -> Any:
         """Run one batch, and return signs or, if no binarization is fused, floats.
 
         The sample-parallel kernel cannot represent a sign of 0, so the few images that have one go
@@ -109,22 +107,43 @@ class _Layer:
             if bits.planes is None:
                 return out
             whole = Batch(first, signs.images, batch.noise, batch.histograms)
-            planes = self._shuffled(chip)(bits.planes, whole, picked=bits.apart)
-            assert isinstance(planes, PackedSigns)
-            return replace(out, apart=bits.apart, planes=planes)
-        y = self._shuffled(chip)(
-            as_planes(signs), batch, as_planes(skip) if isinstance(skip, SignBits) else skip
-        )
-        return y.channels_first() if isinstance(y, ChannelsLast) and not self.as_skip else y
+            apart = self._shuffled(chip)(bits.planes, whole, picked=bits.apart)
+            if isinstance(out, SumRows):
+                assert isinstance(apart, ChannelsLast)
+                floats = as_floats(out)
+                columns = apart.channels_first().reshape(len(bits.apart), -1).T
+                floats.data[floats.rows[:, None], bits.apart] = columns
+                return floats
+            assert isinstance(apart, PackedSigns)
+            return replace(out, apart=bits.apart, planes=apart)
+        if self.as_rows:
+            return _in_rows(self._shuffled(chip), as_planes(signs), batch)
+        y = self._shuffled(chip)(as_planes(signs), batch)
+        return y.channels_first() if isinstance(y, ChannelsLast) else y
 
 
-def layer_maker(
-    after: Binarization | None, residual: Residual | None = None, as_skip: bool = False
-) -> KernelFactory:
-    """Return a function that builds the CPU kernel for a layer.
+def _in_rows(kernel: ByteShuffleLayer, signs: PackedSigns, batch: Batch) -> FloatRows:
+    """Run the byte-shuffle kernel, and return its floats as rows of samples.
 
-    With `as_skip`, the float output is used only as the skip path of a residual block, so it stays
-    in the channels-last layout in which the kernel writes it.
+    It takes one block of samples at a time, so that they are transposed while still in the cache.
     """
+    first_image = batch.first_row(signs.images)
+    whole = Batch(first_image, signs.images, batch.noise, batch.histograms)
+    rows = None
+    for block, first in enumerate(range(0, signs.images, SAMPLES)):
+        picked = np.arange(first, min(first + SAMPLES, signs.images))
+        shape = len(picked), *signs.shape[1:]
+        y = kernel(
+            PackedSigns(signs.data[block, None], signs.layout, shape, len(picked)), whole, picked
+        )
+        assert isinstance(y, ChannelsLast)
+        rows = rows or FloatRows.for_layer(y, signs.images)
+        rows.fill(y, first)
+    assert rows is not None
+    return rows
+
+
+def layer_maker(after: Binarization | None, as_rows: bool = False) -> KernelFactory:
+    """Return a function that builds the CPU kernel for a layer. `_Layer` explains the arguments."""
     memos = WeightCache()
-    return lambda layer: _Layer(layer, after, residual, as_skip, memos.of(layer))
+    return lambda layer: _Layer(layer, after, as_rows, memos.of(layer))

@@ -1,8 +1,10 @@
 """This module gives the fusion planner the CPU's kernels.
 
-Besides analog layers and binarizers, the CPU can fuse a real-valued first Conv and a residual Add.
+Besides analog layers and binarizers, the CPU can fuse a real-valued first Conv and elementwise
+nodes.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -12,16 +14,16 @@ from onnx import NodeProto, TensorProto, numpy_helper
 from capmin_compiler.ops.nodes import attributes_of, window_of
 from capmin_compiler.ops.standard import onnxruntime_errors, open_session
 from capmin_compiler.ops.submac import Floats, SubMacLayer
-from capmin_compiler.runtime.backend import Batch, Kernel, KernelFactory, KernelStep, LayerStep
+from capmin_compiler.runtime.backend import Batch, Kernel, KernelFactory, KernelStep
+from capmin_compiler.runtime.cpu.elementwise.program import SignOutput
+from capmin_compiler.runtime.cpu.elementwise.regions import with_regions
 from capmin_compiler.runtime.cpu.layer import layer_maker
 from capmin_compiler.runtime.cpu.packed_signs import Binarizer, PackedSigns, SignLayout
 from capmin_compiler.runtime.cpu.real_conv import RealConvKernel
-from capmin_compiler.runtime.cpu.residual_match import ResidualMatch, join_at
 from capmin_compiler.runtime.fusion.planner import (
     Binarization,
     FusionPlanner,
     require_declared_shape,
-    signs_of,
 )
 from capmin_compiler.runtime.graph import Graph
 
@@ -90,24 +92,26 @@ class CpuPlanner(FusionPlanner):
     def digital(self, node: NodeProto) -> Callable[[Binarization, str], KernelStep] | None:
         """Return a function that plans this node as a fused kernel, or None if there is none.
 
-        Only a residual Add and a small real-valued Conv have such a kernel.
+        Only a small real-valued Conv has such a kernel.
         """
-        if join := join_at(self.graph, node):
-            return partial(self._joined, join)
         if make := _real_conv(self.graph, node):
             return lambda after, result: KernelStep((node.input[0],), result, make(after))
         return None
 
-    def _joined(self, join: ResidualMatch, after: Binarization, result: str) -> KernelStep:
-        """Return the step that runs a layer with its residual Add, and plan its skip path."""
-        self.absorbed.update(node.output[0] for node in (join.layer, *join.absorbed))
-        skip = join.skip
-        if join.skips_signs:
-            skip = signs_of(skip, 2)
-            self.skipped_as_signs[skip] += 1
-        else:
-            source = self.input_of(self.graph.producers[skip])
-            make = layer_maker(None, as_skip=True)
-            self.in_place_of[skip] = LayerStep((source,), skip, make, skip)
-        sources = self.input_of(join.layer), skip
-        return LayerStep(sources, result, layer_maker(after, join.residual), join.layer.output[0])
+    def plan(self) -> list[NodeProto | KernelStep]:
+        """Return the fused steps, with the elementwise nodes that remain gathered into regions."""
+        items = super().plan()
+        sources = {x.result: x.sources[0] for x in items if isinstance(x, KernelStep)}
+        outputs = {}
+        for node in self.graph.nodes:
+            layer = self.graph.layers.get(node.output[0])
+            if layer and (after := self.binarizations.get(name := self.input_of(node))):
+                source, shape = sources[name], self.graph.sample_shape(node.input[0]) or ()
+                own = self.graph.sample_shape(source) or (1,)
+                # A matrix product over more than two axes has several images in each sample.
+                if len(shape) == layer.window.rank + 1 and math.prod(own) == math.prod(shape):
+                    channels, *size = (own[0], math.prod(own[1:])) if after.flatten else shape
+                    height, width = (1, 1, *size)[-2:]
+                    layout = SignLayout(channels, (height, width), after.margin)
+                    outputs[name] = SignOutput(source, after.thresholds, layout, shape)
+        return with_regions(self.graph, items, outputs, partial(layer_maker, None, as_rows=True))

@@ -122,6 +122,16 @@ class Value:
     def __mul__(self, other: "Value | float") -> "Value":
         return self._binary("mul", "fmul", other)
 
+    def __truediv__(self, other: "Value | float") -> "Value":
+        return self._binary("", "fdiv", other)
+
+    def __abs__(self) -> "Value":
+        return self._intrinsic("fabs")
+
+    def with_sign_of(self, other: "Value") -> "Value":
+        """Return each float's magnitude with the sign of the other's."""
+        return self._intrinsic("copysign", other)
+
     def __and__(self, other: "Value | int") -> "Value":
         return self._binary("and_", "", other)
 

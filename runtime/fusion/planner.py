@@ -6,7 +6,7 @@ which then writes signs instead of floats. Where that is not possible, a separat
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -119,10 +119,10 @@ def _counting_apart(fused: KernelFactory, plain: KernelFactory) -> KernelFactory
         compute = fused(layer)
         count = plain(layer)
 
-        def run(signs: Any, batch: Batch, *others: Any) -> Any:
+        def run(signs: Any, batch: Batch) -> Any:
             if batch.histograms is not None:
                 count(signs, batch)
-            return compute(signs, replace(batch, histograms=None), *others)
+            return compute(signs, replace(batch, histograms=None))
 
         return run
 
@@ -148,8 +148,7 @@ class FusionPlanner(ABC):
         graph: The graph to plan.
         absorbed: The nodes that have been fused into some kernel and no longer run on their own.
         in_place_of: The fused step that replaces a node.
-        skipped_as_signs: For each tensor of signs, how many fused skip connections read it instead
-            of the floats.
+        binarizations: What each separate binarizer does, by the name of its result.
     """
 
     binarizer_pools = False
@@ -158,7 +157,7 @@ class FusionPlanner(ABC):
         self.graph = graph
         self.absorbed: set[str] = set()
         self.in_place_of: dict[str, KernelStep] = {}
-        self.skipped_as_signs: Counter[str] = Counter()
+        self.binarizations: dict[str, Binarization] = {}
         self._binarizers: dict[str, KernelStep] = {}
         self._layers: dict[tuple[str, int], list[SubMacLayer]] = defaultdict(list)
         for node in graph.nodes:
@@ -186,9 +185,7 @@ class FusionPlanner(ABC):
 
     def plan(self) -> list[NodeProto | KernelStep]:
         """Return the kernel steps and the remaining standard nodes in execution order."""
-        # Plan the last layers first. Once a skip connection is fused and reads a value's signs, the
-        # earlier layer that produces the value no longer has to output floats.
-        for value, rank in reversed(self._layers):
+        for value, rank in self._layers:
             self._feed(value, rank)
         items: list[NodeProto | KernelStep] = []
         for node in (node for node in self.graph.nodes if node.output[0] not in self.absorbed):
@@ -211,10 +208,9 @@ class FusionPlanner(ABC):
         layers = self._layers[value, rank]
         result = signs_of(value, rank)
         margin = _margin_for(layers)
-        users = len(layers) + self.skipped_as_signs[result]
         chain = Chain(value)
         after = None
-        alone = len(graph.consumers[value]) == users and value not in graph.outputs
+        alone = len(graph.consumers[value]) == len(layers) and value not in graph.outputs
         # A matrix product over more than two axes has its channels last, not second.
         if alone and len(graph.sample_shape(value) or ()) == rank + 1:
             chain = chain_before(graph, value, with_pool=True)
@@ -227,6 +223,7 @@ class FusionPlanner(ABC):
             after = Binarization.of_sign(layers)
         self.absorbed.update(node.output[0] for node in chain.nodes)
         kernel = self.binarizer(layers[0], after)
+        self.binarizations[result] = after
         self._binarizers[result] = KernelStep((chain.source,), result, kernel)
 
     def _fuse(self, chain: Chain, result: str, margin: Pair) -> bool:

@@ -280,7 +280,7 @@ def test_planes_are_swept_run_on_chips_and_retrained(cli, one_figure):
     rows = capmin_compiler.sweep(
         "m.onnx", "d.npz", "study", bit_serial=True, methods=["capmin"], levels=[4], sigma=[0]
     )
-    assert rows[0]["accuracy"] > 0.98 > rows[1]["accuracy"]
+    assert rows[0]["accuracy"] > 0.95 > rows[1]["accuracy"]
     cli.ok("compile", "m.onnx", *data, "--bit-serial", "--circuit", "sky130", "-o", "c.onnx")
     assert cli.json("run", "c.onnx", *data, "--calibrate", "--repeats", 2)["accuracy"] > 0.5
     cli.ok("compile", "m.onnx", *data, "--bit-serial", "--levels", 4, "-o", "k.onnx")

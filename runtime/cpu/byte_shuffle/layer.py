@@ -19,7 +19,6 @@ from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.byte_shuffle.kernel import Arguments, SubMacBody
 from capmin_compiler.runtime.cpu.byte_shuffle.loops import LoopBody, LoopNest, pad_groups
 from capmin_compiler.runtime.cpu.byte_shuffle.popcount import StepPacking
-from capmin_compiler.runtime.cpu.byte_shuffle.residual import Residual, with_skip
 from capmin_compiler.runtime.cpu.byte_shuffle.sums import RUN, burst_of, size_class_of
 from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns, SignLayout
@@ -58,16 +57,14 @@ class ByteShuffleLayer:
     """A ByteShuffleLayer runs any analog layer on the CPU, with one channel per byte of a vector.
 
     It takes `PackedSigns` and returns floats. If `after` gives the pooling and thresholds that
-    follow the layer, it applies them too and returns packed signs. With a `residual`, each call
-    also takes the tensor of the skip connection. `memo` caches what depends only on the weights and
-    shapes.
+    follow the layer, it applies them too and returns packed signs. `memo` caches what depends only
+    on the weights and shapes.
     """
 
     def __init__(
         self,
         layer: SubMacLayer,
         after: Binarization | None = None,
-        residual: Residual | None = None,
         memo: Memo | None = None,
     ) -> None:
         self._memo = memo or Memo()
@@ -92,9 +89,6 @@ class ByteShuffleLayer:
             )
 
         flips = after.flips if after else np.ones(1, np.float32)
-        if residual:  # channels are then negated after the skip path is added
-            self._factors = residual.factors(flips, self.source.width)
-            flips = np.abs(flips)
         unused = np.zeros(1, np.uint32)
         records = np.zeros((1, 1, 1, 1), np.uint8)  # [vector, tile, entry, lane]
         if layer.neurons and reading.by_neuron:
@@ -178,7 +172,6 @@ class ByteShuffleLayer:
         self,
         planes: PackedSigns,
         batch: Batch,
-        skip: PackedSigns | ChannelsLast | None = None,
         picked: Counts | None = None,
     ) -> PackedSigns | ChannelsLast:
         """Run the layer on one batch, and add to the batch's histogram if it has one.
@@ -214,10 +207,7 @@ class ByteShuffleLayer:
             a = a._replace(
                 counts=np.zeros(a.bins ** (1 if self.source.counting.wide else 2), np.int64)
             )
-        arguments = tuple(a)
-        if skip is not None:
-            source, arguments = with_skip(source, arguments, self._factors, skip, shape)
-        y = walk.run(source, images, arguments)
+        y = walk.run(source, images, tuple(a))
         if histogram is not None:
             histogram += self._levels(a.counts)
         return y if isinstance(y, PackedSigns) else replace(y, shape=shape)

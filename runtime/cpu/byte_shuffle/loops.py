@@ -26,8 +26,6 @@ from capmin_compiler.runtime.cpu.packed_signs import (
 from capmin_compiler.runtime.cpu.vectors import KernelBuilder, Pointer, Value
 from capmin_compiler.runtime.fusion.planner import Binarization, pooled
 
-_WIDEST_BLOCK = 128
-
 
 @dataclass(frozen=True)
 class LoopIndices:
@@ -208,12 +206,11 @@ class LoopNest:
                 (images, len(layout.elements)) if self._after.flatten else shape,
                 images,
             )
-        # Leave room at the end: a layer that takes these floats as its skip path may have wider
-        # register blocks, and then reads past the last row.
-        rows = (images + -images % SAMPLES) * len(self._positions)
-        pitch = self._groups * self._padded
-        floats = aligned((rows * pitch + _WIDEST_BLOCK,), np.float32)[: rows * pitch]
-        kernel(sizes, self._positions, floats, (0,), arguments)
-        return ChannelsLast(
-            floats.reshape(-1, len(self._positions), pitch), self._groups, self._channels, shape
+        sizes_of_floats = (
+            images + -images % SAMPLES,
+            len(self._positions),
+            self._groups * self._padded,
         )
+        floats = aligned(sizes_of_floats, np.float32)
+        kernel(sizes, self._positions, floats, (0,), arguments)
+        return ChannelsLast(floats, self._groups, self._channels, shape)

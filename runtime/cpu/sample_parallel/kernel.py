@@ -84,7 +84,7 @@ class Arguments(NamedTuple, Generic[_Array, _Number]):
         inversions: Each channel's two xor masks, applied before and after the pooling.
         places: The window's corner and border for each [output, tap].
         pixels: The offset of each output pixel in `out`.
-        out: The output bits of the slab.
+        out: The output bits of the slab, or its sums as [output, channel, bit].
         codes, sums: Scratch memory for the codes of `RUN` tiles, and for the channels' sums.
         counts: The histogram, as [level, 64-bit lane].
         outputs, taps, channels, tiles: The lengths of the loops.
@@ -135,12 +135,14 @@ class SampleParallelKernel:
         alternate: Whether odd tiles are subtracted. Such a tile adds its code's complement, and
             `Arguments.starts` removes the constant that this introduces.
         digits: The number of values that a weight can have: 2, or 3 if it can be 0.
+        keeps_sums: Whether the output is each position's sum of codes, and not its sign.
     """
 
     form: ReadoutForm
     histogram: bool
     alternate: bool
     digits: int
+    keeps_sums: bool = False
 
     @property
     def top(self) -> int:
@@ -201,19 +203,26 @@ class _KernelEmitter:
         ):
             count = (a.channels - first).minimum(CHANNELS)
             place = a.places + (output * a.taps + tap) * 2
+            if self._kernel.keeps_sums:
+                self._sums = VectorPointer(code, a.out) + (output * a.channels + first) * a.sum_bits
             with code.loop(count) as channel, code.loop(a.sum_bits) as bit:
                 start = a.starts[place[1] * a.channels + first + channel]
                 word = code.constant(U32, 0) - (start >> bit.to(U32) & 1)
                 self._sums[channel * a.sum_bits + bit] = filled(code, word)
             with code.loop(a.tiles, step=RUN) as run:
                 self._run(run, output * a.taps + tap, first, count)
-            out = VectorPointer(code, a.out) + a.pixels[output] + first
-            with code.loop(count) as channel:
-                before, after = (
-                    filled(code, a.inversions[(first + channel) * 2 + i]) for i in (0, 1)
-                )
-                reached = self._sums[(channel + 1) * a.sum_bits - 1] ^ before
-                out[channel] = (tap > 0).select((out[channel] ^ after) | reached, reached) ^ after
+            if not self._kernel.keeps_sums:
+                self._store_signs(output, tap, first, count)
+
+    def _store_signs(self, output: Value, tap: Value, first: Value, count: Value) -> None:
+        """Emit code that pools the top bits of `count` channels' sums into the output."""
+        code = self._code
+        a = self._a
+        out = VectorPointer(code, a.out) + a.pixels[output] + first
+        with code.loop(count) as channel:
+            before, after = (filled(code, a.inversions[(first + channel) * 2 + i]) for i in (0, 1))
+            reached = self._sums[(channel + 1) * a.sum_bits - 1] ^ before
+            out[channel] = (tap > 0).select((out[channel] ^ after) | reached, reached) ^ after
 
     def _run(self, run: Value, place: Value, first: Value, count: Value) -> None:
         """Emit code that reads up to `RUN` tiles from `run` on, and accumulates their codes."""

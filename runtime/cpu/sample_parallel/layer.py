@@ -5,7 +5,7 @@ tile's dot product and a is the array size. A *border* is one of the ways in whi
 overlap the padding, and a *tap* is one position of a window.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.elementwise.rows import SumRows, channels_last_rows
 from capmin_compiler.runtime.cpu.jit import aligned, call, target
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, SignLayout
 from capmin_compiler.runtime.cpu.sample_parallel.bits import SignBits, slab_size
@@ -97,7 +98,7 @@ class _Addressing:
 
     @classmethod
     def of(
-        cls, layer: SubMacLayer, after: Binarization, layout: SignLayout, shape: Shape
+        cls, layer: SubMacLayer, after: Binarization | None, layout: SignLayout, shape: Shape
     ) -> "_Addressing":
         """Compute the addresses and masks of a layer for inputs of this layout and shape."""
         geometry = layer.geometry(shape)
@@ -127,27 +128,24 @@ class _Addressing:
             shifts=shifts,
             positions=positions,
             all_positions=geometry.positions,
-            layout=SignLayout(layer.channels, output, after.margin),
+            layout=SignLayout(layer.channels, output, after.margin if after else (0, 0)),
             size=output[2 - rank :],
         )
 
 
 def _bounds(
-    layer: SubMacLayer, after: Binarization, reading: ReadoutPlan, top: int, rests: Integers
+    layer: SubMacLayer, after: Binarization, reading: ReadoutPlan, top: int, base: Integers
 ) -> tuple[Integers, NDArray[np.bool_]] | None:
     """Convert the float thresholds into thresholds on the integer sum of the tiles' codes.
 
     Return the sum at which the sign changes for each [border, channel], and whether each channel's
     output falls as the sum rises. Return None if a sign can be 0.
 
-    `top` is the most that a tile adds, and `rests` is each tile's result for a code of 0. The
+    `top` is the most that a tile adds, and `base` is the total if all codes are 0. The
     bisection uses the same float operations as the byte-shuffle kernel, so that the two agree.
     """
     scale = layer.fixed_scale * after.flips
     bias = layer.bias * after.flips
-    signs = layer.tile_signs.astype(np.int64)
-    base = rests @ signs - 2 * reading.steps * top * np.count_nonzero(signs < 0)
-    base = np.broadcast_to(base, (len(base), layer.channels))
     limits = np.stack([after.thresholds.low, after.thresholds.high])[:, None]
     most = layer.tiles * top
     falls = scale < 0
@@ -160,12 +158,32 @@ def _bounds(
     return (before[0] + 1, falls) if np.array_equal(*before) else None
 
 
+def _empty_sums(
+    layer: SubMacLayer, wiring: _Addressing, base: Integers, steps: Any, top: int
+) -> SumRows:
+    """Return what turns the layer's sums of codes into its output. `base` is [border, channel]."""
+    base = base[wiring.places[:, 0, 1]]
+
+    def by_row(first: Any, second: Any, dtype: Any) -> NDArray[Any]:
+        return np.stack(np.broadcast_arrays(first, second, base)[:2], axis=-1).astype(dtype, "C")
+
+    return SumRows(
+        data=np.zeros(0, np.uint32),
+        bits=max(1, (layer.tiles * top).bit_length()),
+        whole_terms=by_row(base, steps, np.int32),
+        real_terms=by_row(layer.fixed_scale, layer.bias, np.float32),
+        rows=channels_last_rows(layer.channels, len(base)),
+        images=0,
+    )
+
+
 @dataclass(frozen=True)
 class SampleParallelLayer:
     """A SampleParallelLayer runs an analog layer, its pooling and its thresholds on many samples.
 
-    It takes and returns signs at one bit each (`SignBits`). Each sample is one bit of a vector, so
-    a bitwise instruction works on all of a vector's samples at once.
+    It takes and returns signs at one bit each (`SignBits`), or returns its sums if no thresholds
+    follow. Each sample is one bit of a vector, so a bitwise instruction works on all of a vector's
+    samples at once.
 
     `of` computes the addresses of the inputs in advance. An instance therefore works only for the
     sample shape and the memory layout (`SignLayout`) that it was built for. The number of samples
@@ -177,6 +195,7 @@ class SampleParallelLayer:
         wiring: The addresses of the inputs and outputs, and the masks that exclude the padding.
         arguments: The kernel's arguments, with placeholders for those that change between calls.
         flatten: Whether each output sample is flattened to one axis.
+        sums: If no thresholds follow the layer, its output without the data of any batch.
     """
 
     layer: SubMacLayer
@@ -184,12 +203,13 @@ class SampleParallelLayer:
     wiring: _Addressing
     arguments: Arguments[Any, int]
     flatten: bool
+    sums: SumRows | None
 
     @classmethod
     def of(
         cls,
         layer: SubMacLayer,
-        after: Binarization,
+        after: Binarization | None,
         layout: SignLayout,
         shape: Shape,
         histogram: bool,
@@ -211,21 +231,31 @@ class SampleParallelLayer:
         if (reading := reading_of(outcomes, neurons, not histogram, looks_up)) is None:
             return None
         kernel = SampleParallelKernel(
-            reading.form, histogram, layer.alternate, 2 + layer.has_zero_weights
+            reading.form, histogram, layer.alternate, 2 + layer.has_zero_weights, after is None
         )
         # `rests` is the dot product that each tile reports when its code is 0, in units of 1 / ONE.
         # It is constant, so it goes into the thresholds and the kernel adds up only the codes.
         # `kernel.top` is the most that one tile can add to that sum of codes.
         rests = 2 * reading.bases[neurons] + ONE * ((shifts & layer.parity) - layer.array_size)
-        if (found := _bounds(layer, after, reading, kernel.top, rests)) is None:
-            return None
+        signs = layer.tile_signs.astype(np.int64)
+        base = rests @ signs - 2 * reading.steps * kernel.top * np.count_nonzero(signs < 0)
+        base = np.broadcast_to(base, (len(wiring.shifts), layer.channels))
         starts = (neurons * reading.records.shape[1]).astype(np.int32).mT
-        # `bounds` is the sum of codes at which the output's sign changes. `falls` marks channels
-        # with a negative scale (after `after.flips`), whose float output falls as that sum rises.
-        bounds, falls = found
-        # A sum starts at 2**top_bit - bound, so its bit `top_bit` says if it reached the bound.
         top_bit = max((layer.tiles * kernel.top).bit_length(), kernel.run_bits)
-        inversions = np.stack(np.broadcast_arrays(falls, after.thresholds.falling), axis=-1)
+        first_sums = inversions = np.zeros_like(base)
+        sums = None
+        if after is None:
+            sums = _empty_sums(layer, wiring, base, 2 * reading.steps, kernel.top)
+        elif (found := _bounds(layer, after, reading, kernel.top, base)) is None:
+            return None
+        else:
+            # `bounds` is the sum of codes at which the output's sign changes. `falls` marks
+            # channels with a negative scale (after `after.flips`), whose output falls as that sum
+            # rises.
+            bounds, falls = found
+            # A sum starts at 2**top_bit - bound, so its bit `top_bit` says if it reached the bound.
+            first_sums = 2**top_bit - bounds
+            inversions = np.stack(np.broadcast_arrays(falls, after.thresholds.falling), axis=-1)
         arguments = Arguments[Any, int](
             cells=wiring.cells,
             masks=wiring.masks,
@@ -238,7 +268,7 @@ class SampleParallelLayer:
             row_keys=np.zeros(1, np.uint32),
             channel_keys=np.zeros(1, np.uint32),
             first_step=0,
-            starts=np.ascontiguousarray(2**top_bit - bounds, np.int32),
+            starts=np.ascontiguousarray(first_sums, np.int32),
             inversions=-inversions.astype(np.int32),
             places=wiring.places,
             pixels=wiring.layout.pixels // SAMPLES,
@@ -246,7 +276,7 @@ class SampleParallelLayer:
             taps=wiring.places.shape[1],
             channels=layer.channels,
             tiles=layer.tiles,
-            sum_bits=top_bit + 1,
+            sum_bits=top_bit + bool(after),
             signs=None,
             real=None,
             out=None,
@@ -254,7 +284,7 @@ class SampleParallelLayer:
             sums=None,
             counts=None,
         )
-        return cls(layer, kernel, wiring, arguments, after.flatten)
+        return cls(layer, kernel, wiring, arguments, bool(after and after.flatten), sums)
 
     def first_image(self, batch: Batch, images: int) -> int | None:
         """Return the index of the batch's first image in the whole data set.
@@ -270,8 +300,8 @@ class SampleParallelLayer:
 
     def __call__(
         self, bits: SignBits, histogram: Counts | None, noise: Noise, first: int
-    ) -> SignBits:
-        """Run the layer on a batch that starts at image `first`, and return the output's signs.
+    ) -> SignBits | SumRows:
+        """Run the layer on a batch that starts at image `first`, and return its signs or sums.
 
         The levels are added to `histogram`, if one is given.
         """
@@ -280,7 +310,12 @@ class SampleParallelLayer:
         wiring = self.wiring
         lanes = target().lanes
         size = (len(wiring.layout.elements),) if self.flatten else (a.channels, *wiring.size)
-        out = SignBits.allocate(wiring.layout, (bits.images, *size), bits.images)
+        out: SignBits | SumRows
+        if self.sums:
+            sizes = len(bits.data), len(self.sums.rows), a.sum_bits, lanes // 4
+            out = replace(self.sums, data=aligned(sizes, np.uint32), images=bits.images)
+        else:
+            out = SignBits.allocate(wiring.layout, (bits.images, *size), bits.images)
         key = self.layer.index
         a = a._replace(
             codes=aligned((CHANNELS, RUN * form.code_bits, lanes), np.uint8),

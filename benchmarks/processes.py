@@ -13,7 +13,6 @@ import psutil
 
 import capmin_compiler
 from benchmarks.timing import SHAPES, THREADS, interleaved, medians, plain_pass, seconds
-from capmin_compiler.demo import designs
 
 IMAGES = 10_000
 ONE_CYCLE = {"method": "codesign", "charge_cycles": 11.8, "read_cycles": 1, "circuit": "sky130"}
@@ -38,7 +37,7 @@ def _images(path: Path, count: int) -> Path:
     return data
 
 
-def _capminc(python: str, cache: Path, *arguments: object) -> tuple[int, int]:
+def run_capminc(python: str, cache: Path, *arguments: object) -> tuple[int, int]:
     """A command's peak private and resident bytes. Both releases keep their kernels in `cache`."""
     cache.mkdir(exist_ok=True)
     process = psutil.Popen(
@@ -75,7 +74,7 @@ def chips(path: Path) -> dict[str, str]:
     x = np.load(data) / np.float32(255)
     capmin_compiler.compile(path, data=x[:256], circuit="sky130-race").save(lowered)
     command = "run", lowered, "--data", data, *_ON_THE_CPU
-    run = partial(_capminc, sys.executable, path.parent / "kernels")
+    run = partial(run_capminc, sys.executable, path.parent / "kernels")
     plain = plain_pass(path, x)[0]
     run(*command, *_NINE_CONDITIONS, "--repeats", 10, "--limit", 1024)
     peaks: list[int] = []
@@ -95,9 +94,15 @@ def chips(path: Path) -> dict[str, str]:
 def memory(path: Path) -> dict[str, str]:
     lowered = path.with_suffix(".capmin.onnx")
     capmin_compiler.compile(path).save(lowered)
-    run = partial(_capminc, sys.executable, path.parent / "kernels", "run", lowered, *_ON_THE_CPU)
-    small, large = (run("--data", _images(path, n * IMAGES))[0] for n in (1, 10))
-    return {"private memory for ten times the images, memory-mapped": f"{large / small:.2f}×"}
+    run = partial(
+        run_capminc, sys.executable, path.parent / "kernels", "run", lowered, *_ON_THE_CPU
+    )
+    images = IMAGES if path.stem == "vgg3" else 4096  # enough to fill every thread
+    small, large = (run("--data", _images(path, n * images))[0] for n in (1, 10))
+    return {
+        "peak private memory of `run`": f"{small / 1e6:.0f} MB",
+        "the same for ten times the images, memory-mapped": f"{large / small:.2f}×",
+    }
 
 
 def _pass_seconds(python: str, lowered: Path, data: Path) -> float:
@@ -113,12 +118,12 @@ def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
     found = {}
 
     def warm(python: str, cache: Path = path.parent / "kernels") -> None:
-        _capminc(python, cache, "run", lowered, "--data", few, *_ON_THE_CPU)
+        run_capminc(python, cache, "run", lowered, "--data", few, *_ON_THE_CPU)
 
     def cold(python: str) -> None:
         with tempfile.TemporaryDirectory() as cache:
             compiling = "compile", path, "--data", few, "-o", lowered, *_ON_THE_CPU
-            _capminc(python, Path(cache), *compiling)
+            run_capminc(python, Path(cache), *compiling)
             warm(python, Path(cache))
 
     for name, job in (("cold compile and run", cold), ("warm run", warm)):
@@ -128,22 +133,25 @@ def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
         capmin_compiler.compile(path, sigma=sigma).save(lowered)
         times: dict[str, list[float]] = {python: [] for python in pythons}
         for python in pythons * rounds:
-            times[python].append(_pass_seconds(python, lowered, _images(path, 4096)))
+            times[python].append(
+                _pass_seconds(
+                    python, lowered, _images(path, 128 if path.stem == "resnet18" else 4096)
+                )
+            )
         ours, theirs = medians(times).values()
         found[f"a pass with {name}, of the release's time"] = f"{ours / theirs:.2f}"
     return found
 
 
-def retraining_against_release(path: Path, release: str) -> dict[str, str]:
-    """A run of five epochs less one of two, so that what both begin and end with drops out."""
-    designs.unpack(folder := path.parent / "demo")
-    command = "retrain", folder / "vgg3.one-cycle.onnx", "--data", "fashion-mnist"
-    command += "-o", folder / "retrained.onnx", "--limit", 5120, "--hold-out", 256
+def tuning_against_release(path: Path, release: str) -> dict[str, str]:
+    """The CPU time of the whole command. Each release has compiled its kernels before."""
 
-    def epochs(python: str, count: int) -> float:
-        flags = "--epochs", count, "--threads", THREADS
-        return seconds(partial(_capminc, python, path.parent / "kernels", *command, *flags))
+    def cpu_seconds(python: str, images: int) -> float:
+        flags = "--data", _images(path, images), "--circuit", "sky130-race", *_ON_THE_CPU
+        before = sum(os.times()[2:4])
+        run_capminc(python, path.parent / "kernels", "compile", path, *flags)
+        return sum(os.times()[2:4]) - before
 
-    times = {x: [epochs(x, count) for count in (1, 2, 5)] for x in (sys.executable, release)}
-    ours, theirs = (five - two for _, two, five in times.values())
-    return {"an epoch of retraining, of the release's time": f"{ours / theirs:.2f}"}
+    ours, theirs = ([cpu_seconds(x, n) for n in (16, 1000)][1] for x in (sys.executable, release))
+    name = "`compile --data --circuit sky130-race` on 1,000 images"
+    return {f"{name}, times as fast as the release": f"{theirs / ours:.1f}× ({ours:.0f} s of CPU)"}

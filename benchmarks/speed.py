@@ -1,6 +1,6 @@
 """How fast the simulation is, against not simulating, other simulators and an earlier release.
 
-    python -m benchmarks.speed [--cnv FILE] [--release PYTHON] [--aihwkit PYTHON]
+    python -m benchmarks.speed [--cnv FILE] [--fracbnn FILE] [--release PYTHON] [--aihwkit PYTHON]
 
 Every ratio is of medians that were measured in turn, in one run. Keep the machine otherwise idle.
 """
@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 import capmin_compiler
-from benchmarks import processes, rivals
+from benchmarks import processes, rivals, training
 from benchmarks.timing import (
     SHAPES,
     THREADS,
@@ -33,10 +33,17 @@ from capmin_compiler import Simulator
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.simulation.engine import Engine
 
-SAMPLES = {"vgg3": 8192, "cnv": 2048, "vgg7": 256, "resnet18": 64}
+SAMPLES = {
+    "vgg3": 8192,
+    "cnv": 2048,
+    "vgg7": 256,
+    "resnet18": 64,
+    "residual": 2048,
+    "fracbnn": 2048,
+}
 # Samples of the slow rivals' pass, and their batch size.
 RIVAL_SIZES = {"vgg3": (512, 32), "vgg7": (16, 8), "resnet18": (4, 2)}
-PARTS = ("passes", "rivals", "chips", "memory")
+PARTS = ("passes", "rivals", "chips", "memory", "release", "tuning", "training")
 
 
 def _samples(path: Path) -> np.ndarray:
@@ -61,6 +68,11 @@ def _jobs(path: Path, x: np.ndarray, backend: str) -> dict[str, Callable[[], Any
     jobs = {"clipping": run(compiled())}
     if path.stem in ("vgg7", "resnet18"):
         return jobs
+    if path.stem in ("residual", "fracbnn"):
+        return jobs | {
+            "a `sky130-race` chip": run(tuned(circuit="sky130-race")),
+            "CapMin with σ = 0.05 in each read": run(varied),
+        }
     return jobs | {
         "clipping, with alternating tiles": run(compiled(alternate=True)),
         "arrays of 128": run(compiled(array_size=128, levels=28)),
@@ -109,11 +121,26 @@ def against_rivals(path: Path, rounds: int, aihwkit: str | None) -> dict[str, st
     }
 
 
+def _against_release(path: Path, release: str, parts: list[str], rounds: int) -> dict[str, str]:
+    found = {}
+    if "release" in parts and path.stem in ("vgg3", "cnv", "resnet18"):
+        found |= processes.against_release(path, release, min(rounds, 3))
+    if "tuning" in parts and path.stem in ("residual", "fracbnn"):
+        found |= processes.tuning_against_release(path, release)
+    if "training" in parts and path.stem == "vgg3":
+        found |= training.retraining_against_release(path, release)
+        found |= training.accuracy_against_release(path, release)
+    if "training" in parts and path.stem in training.BATCHES:
+        found |= training.speed_against_release(path, release)
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--models", default="vgg3", help="of vgg3, vgg7 and resnet18")
+    parser.add_argument("--models", default="vgg3,residual", help="also vgg7 and resnet18")
+    parser.add_argument("--fracbnn", type=Path, metavar="FILE", help="also FracBNN's ResNet-20")
     parser.add_argument("--cnv", type=Path, metavar="FILE", help="also measure CNV_W1A1.onnx")
     parser.add_argument("--only", default=",".join(PARTS), help="default: %(default)s")
     parser.add_argument("--release", metavar="PYTHON", help="the interpreter of an earlier release")
@@ -126,20 +153,18 @@ def main() -> None:
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as name:
         paths = [model_file(model, Path(name)) for model in a.models.split(",") if model]
-        if a.cnv:
-            paths.append(shutil.copyfile(a.cnv, Path(name, "cnv.onnx")))
+        for stem, file in (("cnv", a.cnv), ("fracbnn", a.fracbnn)):
+            paths += [shutil.copyfile(file, Path(name, f"{stem}.onnx"))] if file else []
         for path in paths:
             found = columns[path.stem] = passes(path, a.rounds) if "passes" in parts else {}
             if "rivals" in parts and path.stem in RIVAL_SIZES:
                 found |= against_rivals(path, a.rounds, a.aihwkit)
             if "chips" in parts and path.stem == "vgg3":
                 found |= processes.chips(path)
-            if "memory" in parts and path.stem == "vgg3":
+            if "memory" in parts and path.stem in ("vgg3", "residual", "fracbnn"):
                 found |= processes.memory(path)
-            if a.release and path.stem in ("vgg3", "cnv"):
-                found |= processes.against_release(path, a.release, min(a.rounds, 3))
-            if a.release and path.stem == "vgg3":
-                found |= processes.retraining_against_release(path, a.release)
+            if a.release:
+                found |= _against_release(path, a.release, parts, a.rounds)
     measures = dict.fromkeys(key for found in columns.values() for key in found)
     rows = [[key, *(found.get(key, "") for found in columns.values())] for key in measures]
     print_table(["measure", *columns], rows)

@@ -10,14 +10,18 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import onnx
 import onnxruntime
 
+from benchmarks import graphs
 from capmin_compiler.runtime.cpu.jit import target
 
 Key = TypeVar("Key", bound=Hashable)
 
 THREADS = 2
-SHAPES = {"vgg3": (1, 28, 28), "cnv": (3, 32, 32), "vgg7": (3, 32, 32), "resnet18": (3, 64, 64)}
+SHAPES = {"vgg3": (1, 28, 28), "resnet18": (3, 64, 64)} | dict.fromkeys(
+    ("cnv", "vgg7", "residual", "fracbnn"), (3, 32, 32)
+)
 
 
 def machine() -> str:
@@ -76,6 +80,8 @@ def model_file(name: str, folder: Path) -> Path:
         path.write_bytes(
             lzma.decompress((files("capmin_compiler.demo") / "vgg3.onnx.xz").read_bytes())
         )
+    elif name == "residual":
+        onnx.save(graphs.residual_network(), path)
     elif not path.exists():
         from capmin_compiler.training import export
 

@@ -4,7 +4,9 @@ The forward pass runs the simulator's own kernels. The backward pass uses the gr
 product, as if the readout made no errors.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -21,8 +23,14 @@ from capmin_compiler.training.precision import fast_dtype
 
 _Layer = TypeVar("_Layer", bound=SubMacLayer)
 
+_CHUNK = 32
 _SAMPLED_CHANNELS = 32
 _SAMPLED_READS = 2**18
+
+
+@cache
+def _threads(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count)
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -35,10 +43,10 @@ def backend_for(device: torch.device) -> Backend:
 class _AsExact(torch.autograd.Function):
     """Passes the simulated `sums` forward, and the gradient of the exact product backward.
 
-    `x` holds padded images, and `latent` the real-valued weights whose signs the array holds.
-    `readings` has an entry for the mean value of each level if the layer's value table is trained,
-    and is None otherwise. `latent` and `readings` are arguments only so that they receive
-    gradients.
+    `x` holds images that `geometry` pads alike on both sides, and `latent` the real-valued weights
+    whose signs the array holds. `readings` has an entry for the mean value of each level if the
+    layer's value table is trained, and is None otherwise. `latent` and `readings` are arguments
+    only so that they receive gradients.
     """
 
     @staticmethod
@@ -52,7 +60,7 @@ class _AsExact(torch.autograd.Function):
         geometry: Geometry,
     ) -> Tensor:
         """Return `sums` unchanged, and save what the backward pass needs."""
-        ctx.save_for_backward(x)
+        ctx.save_for_backward(x.to(fast_dtype(x.device), memory_format=torch.channels_last))
         ctx.array = array
         ctx.geometry = geometry
         return sums.view_as(sums)
@@ -69,15 +77,24 @@ class _AsExact(torch.autograd.Function):
             kernels = signs.view(len(signs), -1, *geometry.kernel)
             of_x, of_weights, _ = torch.ops.aten.convolution_backward(
                 *(
-                    tensor.to(fast_dtype(x.device), memory_format=torch.channels_last)
+                    tensor.to(x.dtype, memory_format=torch.channels_last)
                     for tensor in (gradient, x, kernels)
                 ),
-                *(None, geometry.strides, (0, 0), geometry.dilations, False, (0, 0), layer.groups),
+                *(
+                    None,
+                    geometry.strides,
+                    geometry.before,
+                    geometry.dilations,
+                    False,
+                    (0, 0),
+                    layer.groups,
+                ),
                 (wanted, True, False),
             )
         else:
-            of_x = (gradient.flatten(1) @ signs).view_as(x) if wanted else None
-            of_weights = gradient.flatten(1).T @ x.flatten(1)
+            rows = gradient.flatten(1).to(x.dtype)
+            of_x = (rows @ signs.to(x.dtype)).view(x.shape) if wanted else None
+            of_weights = rows.T @ x.flatten(1)
         of_readings = (
             _by_level(ctx.array, x, gradient, geometry) if ctx.needs_input_grad[2] else None
         )
@@ -93,7 +110,7 @@ def _by_level(array: "TrainableArray", x: Tensor, gradient: Tensor, geometry: Ge
     channels = group * per_group + rng.permutation(per_group)[:_SAMPLED_CHANNELS]
     images = max(1, _SAMPLED_READS // (len(channels) * layer.tiles * geometry.positions))
     signs = x[:images].sign().to(torch.int8).cpu().numpy()
-    patches = patches_of(signs, replace(geometry, before=(0, 0), after=(0, 0)))
+    patches = patches_of(signs, geometry)
     cells = layer.tiled(patches.reshape(len(patches), layer.groups, -1)[:, group]).swapaxes(0, 1)
     weights = layer.tiled(array.signs[channels].cpu().numpy() * layer.cell_signs)
     sums = torch.from_numpy(cells.astype(np.float32)) @ torch.from_numpy(weights).permute(1, 2, 0)
@@ -169,9 +186,24 @@ class TrainableArray:
         if self._kernel is None:
             self.put_on(self.now(self.layer))
         assert self._kernel is not None
-        x = x.detach().float().contiguous()
-        y = self._kernel(self._handed(x), Batch(0, len(x), self.draws))
-        return torch.as_tensor(y).to(x.device)
+        kernel = self._kernel
+        x = x.detach().float()
+        if x.is_cuda or not self._backend.concurrent:
+            y = kernel(self._handed(x.contiguous()), Batch(0, len(x), self.draws))
+            return torch.as_tensor(y).to(x.device)
+        shape = self.layer.output_shape(tuple(x.shape))
+        layout = torch.channels_last if x.dim() == 4 else torch.contiguous_format
+        out = torch.empty(shape, memory_format=layout)
+        source, target = x.numpy(), out.numpy()
+        # Each thread takes a few samples at a time, so that they stay in its cache.
+        size = _CHUNK if self.layer.window.rank else -(-len(x) // torch.get_num_threads())
+
+        def run(first: int) -> None:
+            part = source[first : first + size]
+            target[first : first + size] = kernel(part, Batch(first, len(part), self.draws))
+
+        list(_threads(torch.get_num_threads()).map(run, range(0, len(x), size)))
+        return out
 
     def through(self, x: Tensor, latent: Tensor, readings: Tensor | None = None) -> Tensor:
         """Return the sums, with gradients for `x` and `latent` as if every tile were exact."""
@@ -179,10 +211,10 @@ class TrainableArray:
         sums = self.sums(x)
         geometry = layer.geometry(tuple(x.shape))
         images = x.reshape(layer.image_shape(tuple(x.shape)))
-        (top, left) = geometry.before
-        (bottom, right) = geometry.after
-        if top or left or bottom or right:
+        if geometry.before != geometry.after:  # PyTorch's gradient pads only evenly
+            (top, left), (bottom, right) = geometry.before, geometry.after
             images = functional.pad(images, (left, right, top, bottom))
+            geometry = replace(geometry, before=(0, 0), after=(0, 0))
         y: Tensor = sums.reshape(len(images), layer.channels, *geometry.output)
         y = y.contiguous(memory_format=torch.channels_last)
         y = _AsExact.apply(images.float(), latent, readings, y, self, geometry)  # type: ignore[no-untyped-call]

@@ -31,20 +31,29 @@ _USUAL_INPUTS = 3
 
 
 class _UnfusedLayer:
-    """This callable runs one layer from floats to floats with the byte-shuffle kernel."""
+    """This callable runs one layer from floats to floats with the byte-shuffle kernel.
+
+    PyTorch trains fastest on images whose channels come last in memory, as they do in the kernel.
+    For such an input the result has that layout too, and nothing is transposed.
+    """
 
     def __init__(self, layer: SubMacLayer) -> None:
-        self._signs = binarizer(layer, Binarization.of_sign([layer]))
+        signs = Binarization.of_sign([layer])
+        self._signs = {last: binarizer(layer, signs, last) for last in (False, True)}
         self._kernel = ByteShuffleLayer(layer)
+        self._has_plain_images = layer.window.rank == 2 and layer.groups == 1
 
     def flip(self, channels: Any, cells: Any, signs: Any) -> None:
         """Negate the given weights in place, as retraining needs."""
         self._kernel.flip(channels, cells)
 
     def __call__(self, x: Floats, batch: Batch) -> Floats:
-        y = self._kernel(self._signs(x, batch), batch)
+        last = self._has_plain_images and not x.flags.c_contiguous and x.strides[1] == x.itemsize
+        y = self._kernel(self._signs[last](x, batch), batch)
         assert isinstance(y, ChannelsLast)
-        return y.channels_first()
+        if not last:
+            return y.channels_first()
+        return y.data[: len(x), :, : y.channels].swapaxes(1, 2).reshape(y.shape)
 
 
 class CpuBackend(Backend):

@@ -205,15 +205,23 @@ class _BinarizeKernel:
 
 
 class Binarizer:
-    """A Binarizer thresholds float images of one size into signs, stored as `PackedSigns`."""
+    """A Binarizer thresholds float images of one size into signs, stored as `PackedSigns`.
 
-    def __init__(self, layout: SignLayout, thresholds: Thresholds) -> None:
+    The floats are in ONNX's layout or, with `channels_last`, as [image, y, x, channel].
+    """
+
+    def __init__(
+        self, layout: SignLayout, thresholds: Thresholds, channels_last: bool = False
+    ) -> None:
         self._layout = layout
         count = len(layout.elements)
         self._spare = -count % COLUMNS
-        self._offsets = np.pad(layout.elements, (0, self._spare), constant_values=layout.dump)
+        order = np.arange(count).reshape(layout.channels, -1).ravel("F" if channels_last else "C")
+        self._offsets = np.pad(
+            layout.elements[order], (0, self._spare), constant_values=layout.dump
+        )
         self._thresholds = tuple(
-            np.pad(np.repeat(array, count // len(array)), (0, self._spare))
+            np.pad(np.repeat(array, count // len(array))[order], (0, self._spare))
             for array in thresholds.arrays
         )
 

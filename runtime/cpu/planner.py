@@ -30,18 +30,24 @@ from capmin_compiler.runtime.graph import Graph
 _MAX_REAL_CELLS = 256
 
 
-def binarizer(consumer: SubMacLayer, after: Binarization) -> Kernel:
-    """Return a kernel that turns floats into the packed signs that `consumer` takes."""
+def binarizer(consumer: SubMacLayer, after: Binarization, channels_last: bool = False) -> Kernel:
+    """Return a kernel that turns floats into the packed signs that `consumer` takes.
+
+    With `channels_last`, it reads fastest from floats that lie so in memory.
+    """
 
     @cache
     def of_size(channels: int, height: int, width: int) -> Binarizer:
         require_declared_shape(len(after.thresholds.low) in (1, channels), consumer)
-        return Binarizer(SignLayout(channels, (height, width), after.margin), after.thresholds)
+        return Binarizer(
+            SignLayout(channels, (height, width), after.margin), after.thresholds, channels_last
+        )
 
     def run(x: Floats, batch: Batch) -> PackedSigns:
         if after.flatten:
             return of_size(x.shape[1], 1, x[0, 0].size)(x, (len(x), x[0].size))
-        return of_size(*consumer.image_shape(x.shape)[1:])(x, x.shape)
+        floats = np.moveaxis(x, 1, -1) if channels_last else x
+        return of_size(*consumer.image_shape(x.shape)[1:])(floats, x.shape)
 
     return run
 

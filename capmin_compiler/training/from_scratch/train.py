@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from capmin_compiler.ops.errors import CapminWarning, DataError, ModelError, fir
 from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx
 from capmin_compiler.training.fine_tuning import attach_readouts
+from capmin_compiler.training.from_scratch.fast_products import fast_products
 from capmin_compiler.training.from_scratch.loop import TrainingSet, fit
 from capmin_compiler.training.from_scratch.networks import NETWORKS, SMALLEST_SIDES, ImageShape
 from capmin_compiler.training.recipes import Recipe, paper_recipe
@@ -174,13 +176,9 @@ def train(
     model.to("cuda" if torch.cuda.is_available() else "cpu")
     hooks = attach_readouts(model, lowered, recipe.seed) if lowered else []
     assert feed.samples.labels is not None
-    fit(
-        model,
-        TrainingSet(lambda rows: feed.rows(rows)[0], feed.samples.labels, digest.hexdigest()),
-        recipe,
-        checkpoint,
-        progress,
-    )
+    images = TrainingSet(lambda rows: feed.rows(rows)[0], feed.samples.labels, digest.hexdigest())
+    with nullcontext() if lowered else fast_products(model):
+        fit(model, images, recipe, checkpoint, progress)
 
     test = read("test").limit_with_warning(limit)
     scored = test.labels is not None and test.split != samples.split

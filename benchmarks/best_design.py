@@ -23,6 +23,7 @@ CANDIDATES = (
     (128, 4, ("fc3",)),
     (64, 5, SMALL_LAYERS),
     (32, 5, SMALL_LAYERS),
+    (32, 5, ("fc3",)),
 )
 """The array size, the input bits and the digital binary layers of each design for CNV."""
 

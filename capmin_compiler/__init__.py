@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from capmin_compiler.data.samples import Samples
     from capmin_compiler.data.sources import load_data
     from capmin_compiler.design.compilation import compile
+    from capmin_compiler.export.folder import export_design
     from capmin_compiler.hardware.accelerator import Accelerator
     from capmin_compiler.hardware.circuit import Circuit
     from capmin_compiler.model.lowered import LoweredModel
@@ -62,6 +63,7 @@ __all__ = [
     "check_timing",
     "compare_designs",
     "compile",
+    "export_design",
     "inspect_model",
     "load_data",
     "plot_energy",
@@ -84,6 +86,7 @@ _MODULES = {
     "check_timing": "capmin_compiler.spice.timing_check",
     "compare_designs": "capmin_compiler.reports.comparison",
     "compile": "capmin_compiler.design.compilation",
+    "export_design": "capmin_compiler.export.folder",
     "inspect_model": "capmin_compiler.reports.inspection",
     "load_data": "capmin_compiler.data.sources",
     "plot_energy": "capmin_compiler.reports.model_page",

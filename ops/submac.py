@@ -250,6 +250,24 @@ def evaluate(
 ) -> Floats:
     """Compute a layer's output with the reference arithmetic, which every back end must equal.
 
+    The arguments are those of `fixed_sums`.
+    """
+    sums = fixed_sums(layer, x, noise, first_row, histogram)
+    y = sums.reshape(-1, layer.geometry(x.shape).positions, layer.channels).astype(np.float32)
+    y = y * layer.fixed_scale + layer.bias
+    return np.ascontiguousarray(y.swapaxes(1, 2)).reshape(layer.output_shape(x.shape))
+
+
+def fixed_sums(
+    layer: SubMacLayer,
+    x: Floats,
+    noise: Noise,
+    first_row: int = 0,
+    histogram: Counts | None = None,
+    reads: Counts | None = None,
+) -> Counts:
+    """Return the sums of the tiles' results as [row, channel], in units of 1 / ONE.
+
     Args:
         layer: The layer to compute.
         x: The input. Only its signs are used.
@@ -257,6 +275,7 @@ def evaluate(
         first_row: The number of the batch's first row in the whole data set, which keys the draws.
             A row is one output position of one sample.
         histogram: If given, the number of times that each level occurs is added to it in place.
+        reads: If given, it receives each level and each value read, as [2, row, channel, tile].
     """
     a = layer.array_size
     geometry = layer.geometry(x.shape)
@@ -295,11 +314,10 @@ def evaluate(
                 value = layer.neurons.read(layer.neurons.assignment[own].T[:, None], row, draws)
             else:
                 value = layer.readout.read(level, draws)
+            if reads is not None:
+                reads[:, rows, own] = np.moveaxis(np.stack([level, value]), 1, -1)
             results = 2 * value + (parity - a) * ONE
             if layer.alternate:
                 results[1::2] *= -1
             sums[rows, group] = results.sum(axis=0)
-
-    y = sums.reshape(-1, geometry.positions, layer.channels).astype(np.float32)
-    y = y * layer.fixed_scale + layer.bias
-    return np.ascontiguousarray(y.swapaxes(1, 2)).reshape(layer.output_shape(x.shape))
+    return sums.reshape(-1, layer.channels)

@@ -17,6 +17,7 @@ from capmin_compiler.cli import (
     compile,
     demo,
     doctor,
+    export,
     inspect,
     memory,
     retrain,
@@ -37,7 +38,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (demo, compile, run, inspect, sweep, train, retrain, spice, characterise, doctor):
+_COMMANDS = (
+    demo,
+    compile,
+    run,
+    inspect,
+    export,
+    sweep,
+    train,
+    retrain,
+    spice,
+    characterise,
+    doctor,
+)
+for _module in _COMMANDS:
     app.command(_module.__name__.rpartition(".")[2], cls=GroupedCommand)(_module.command)
 
 

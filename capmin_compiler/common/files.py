@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,6 +40,12 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
             raise OutputError(f"{target} is also an input. Choose another name for the output.")
 
 
+def _cannot_write(path: PathLike, error: OSError) -> OutputError:
+    return OutputError(
+        f"Cannot write {path}: {error.strerror or error}. Free some space or choose another place."
+    )
+
+
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a stream whose bytes replace `path` only once they are all on disk."""
@@ -56,13 +63,35 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         partial.replace(target)
     except OSError as error:
-        raise OutputError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another"
-            " place."
-        ) from error
+        raise _cannot_write(path, error) from error
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def atomic_folder(path: PathLike) -> Iterator[Path]:
+    """Yield an empty folder that replaces `path`, with all that it holds, once it is filled."""
+    target = Path(os.path.realpath(path))
+    partial, replaced = (
+        target.with_name(f".{secrets.token_hex(6)}.{end}") for end in ("partial", "replaced")
+    )
+    try:
+        partial.mkdir(parents=True)
+        yield partial
+        for file in partial.iterdir():
+            with file.open("ab") as stream:
+                os.fsync(stream.fileno())
+        if target.exists():
+            target.rename(replaced)
+        partial.rename(target)
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    finally:
+        if replaced.exists() and not target.exists():
+            replaced.rename(target)
+        for folder in (partial, replaced):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_file(path: PathLike, content: bytes | str) -> None:

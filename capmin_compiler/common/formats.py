@@ -61,6 +61,7 @@ _TO_VERSION_4: dict[str, dict[str, Any]] = {
     "retraining": {"reference_inputs": None, "rounded_accuracy": None},
     "circuit": {"pulse_pj": 0.0, "low_supply_adder_ps": None}
     | dict.fromkeys(("fitted_cells", "fitted_celsius", "fitted_supply")),
+    "readout circuit": {"values": None},
     "race circuit": dict.fromkeys(("comparator_tie_pj", "comparator_idle_pj"), 0.0),
     "layers": dict.fromkeys(("inputs", "density", "unpadded", "plane")) | {"by_sum": False},
     "work": dict.fromkeys(("input_bits", "weight_bits", "channels", "inputs", "outputs"))

@@ -86,17 +86,26 @@ class Placement:
             return channels
         return channels % self._group_channels % self.columns
 
-    def slot_of_tiles(self) -> Integers:
-        """Return the slot of its column in which each of a channel's tiles runs.
+    def pass_of_channels(self) -> Integers:
+        """Return the column pass in which each output channel is computed."""
+        group, within = np.divmod(np.arange(self.layer.channels), self._group_channels)
+        passes = group * (self.column_passes // self.layer.groups) + within // self.columns
+        return np.asarray(passes * (not self.accelerator.resident))
+
+    @property
+    def slot_shift(self) -> int:
+        """Return by how many slots each row pass starts further on than the one before.
 
         With alternation the odd tiles are negated, so that a neuron's error cancels between its
         tiles. In an even stack a slot would only ever get tiles of one sign, so each row pass then
         starts one slot further on.
         """
+        return int(self.layer.alternate and self.stack % 2 == 0)
+
+    def slot_of_tiles(self) -> Integers:
+        """Return the slot of its column in which each of a channel's tiles runs."""
         tiles = np.arange(self.layer.tiles)
-        if self.layer.alternate and self.stack % 2 == 0:
-            tiles = tiles + tiles // self.stack
-        return tiles % self.stack
+        return (tiles + self.slot_shift * (tiles // self.stack)) % self.stack
 
     def neurons(self) -> Integers:
         """Return the number of the neuron in the array that reads each tile, as [channel, tile]."""

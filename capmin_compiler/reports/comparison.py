@@ -16,10 +16,10 @@ from capmin_compiler.common.text import TITLES, in_thousands, percent, quantity
 from capmin_compiler.costs.chip_figures import ChipFigures
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.hardware.accelerator import AcceleratorSource
+from capmin_compiler.model.golden import golden_model
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import require
-from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import DataOptions, EngineOptions, Measure, Scenario
 from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.notes import COMPUTATION_ONLY, NOT_COUNTED, conditions_text
@@ -108,16 +108,6 @@ def _with_costs(row: ComparedDesign, chip: ChipFigures) -> ComparedDesign:
     return replace(row, **{key: getattr(chip, key) for key in keys})
 
 
-def _without_noise(model: LoweredModel) -> LoweredModel:
-    """Return the model in which every read gives its likeliest value, as logic would compute it."""
-    layers = []
-    for layer in model.layers:
-        values = layer.readout.values
-        certain = np.eye(len(values))[layer.readout.by_sum.argmax(axis=1)]
-        layers.append(replace(layer, readout=Readout(certain[::2], values, certain[1::2])))
-    return model.with_layers(layers)
-
-
 def _rows_of(
     name: str, population: ChipPopulation, evaluator: Evaluator
 ) -> tuple[ComparedDesign, ...]:
@@ -145,7 +135,7 @@ def _rows_of(
     one_bit = all(len(x.readout.values) <= 2 and not x.plane for x in model.layers)
     if not (costs.chip.sign_only and one_bit):
         return rows
-    accuracy = evaluator.accuracy(_without_noise(model))
+    accuracy = evaluator.accuracy(golden_model(model))
     title = f"sign-only logic for {name}"
     signs = ComparedDesign(
         title, "sign_only", "each tile's sign", accuracy, None, None, logic_for=name

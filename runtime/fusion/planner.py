@@ -88,7 +88,7 @@ def pooled(size: Shape, after: Binarization | None) -> tuple[NDArray[np.int64], 
     return positions.reshape(pool.positions, -1), pool.output
 
 
-def _binarization(graph: Graph, chain: Chain, margin: Pair) -> Binarization | None:
+def binarization_of(graph: Graph, chain: Chain, margin: Pair) -> Binarization | None:
     """Return the binarization equivalent to a chain, or None if no thresholds can be found."""
     shape = graph.sample_shape(chain.source) or (1,)
     channels = shape[0] if chain.per_channel or chain.pool else 1
@@ -217,7 +217,7 @@ class FusionPlanner(ABC):
             if chain.nodes and self._fuse(chain, result, margin):
                 return
             chain = chain_before(graph, value, self.binarizer_pools)
-            after = _binarization(graph, chain, margin)
+            after = binarization_of(graph, chain, margin)
         if after is None:
             chain = Chain(value)
             after = Binarization.of_sign(layers)
@@ -237,7 +237,7 @@ class FusionPlanner(ABC):
         layer = graph.layers.get(name)
         analog = layer and (len(shape), shape[0]) == (layer.window.rank + 1, layer.channels)
         digital = None if analog else self.digital(node)
-        if not (analog or digital) or (after := _binarization(graph, chain, margin)) is None:
+        if not (analog or digital) or (after := binarization_of(graph, chain, margin)) is None:
             return False
         if digital:
             step = digital(after, result)

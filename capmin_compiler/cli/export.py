@@ -1,0 +1,51 @@
+"""Defines `capminc export`, which writes a design for the people who build its hardware."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from capmin_compiler.cli import flags as f
+from capmin_compiler.cli.console import progress_bar, say, say_json, show
+from capmin_compiler.cli.declaring import Flag, switch, takes
+
+
+@takes(
+    start_here=(
+        f.LOWERED,
+        f.DATA.but(help="The golden vectors are for the first samples of its test split."),
+        Flag(
+            "out", Path, "The folder to write.", "DIR", ("--out", "--output", "-o"), required=True
+        ),
+    ),
+    vectors=(
+        f.LIMIT.but(help="The number of samples. [default: 4]"),
+        switch("tiles", "Also write every tile's level and reading."),
+    ),
+    circuit=(f.OTHER_ACCELERATOR,),
+    data=f.FEEDING,
+    run=(f.JSON,),
+)
+def command(lowered: Path, data: str, out: Path, json: bool = False, **options: Any) -> None:
+    """Write memory images, golden vectors and a Verilog model of a design."""
+    from capmin_compiler.export.folder import export_design
+    from capmin_compiler.reports.columns import Table
+
+    with progress_bar() as progress:
+        manifest = export_design(lowered, data, out, progress=progress, **options).manifest
+    if json:
+        say_json(manifest)
+        return
+    rows = [
+        [
+            x["name"],
+            x["files"]["weights"],
+            "thresholds" if x["thresholded"] else "a scale and a bias",
+        ]
+        for x in manifest["layers"]
+    ]
+    show(Table("Analog layers", ["layer", "weights", "its sums go through"], rows, 3))
+    if digital := manifest["digital_layers"]:
+        say(f"These layers are digital, and are only in golden.onnx: {', '.join(digital)}.")
+    say(f"Wrote {out}, with golden vectors for {manifest['samples']} samples. To check it, run:")
+    say(f"  cd {shlex.quote(str(out))} && iverilog -g2012 -o sim *.v && vvp sim")
+    say("The Verilog is a model to verify against, and not RTL for synthesis.")

@@ -191,8 +191,17 @@ def varying_rows(table: NDArray[np.generic]) -> tuple[int, int]:
     Rows before the range equal its first row, and rows after it equal its last. A table whose rows
     are all equal gives (0, 0).
     """
-    changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1))
-    return (int(changes[0]), int(changes[-1]) + 1) if len(changes) else (0, 0)
+    first, last = varying_ranges(table[None])[0].tolist()
+    return first, last
+
+
+def varying_ranges(tables: NDArray[np.generic]) -> NDArray[np.int64]:
+    """Return `varying_rows` for each of several tables, as [table, first or last]."""
+    changes = (tables[:, 1:] != tables[:, :-1]).any(axis=2)
+    rows = np.arange(changes.shape[1])
+    last = np.where(changes, rows + 1, 0).max(axis=1, initial=0)
+    first = np.where(changes, rows, len(rows)).min(axis=1, initial=len(rows))
+    return np.stack([np.minimum(first, last), last], axis=-1)
 
 
 def _validate(p_map: NDArray[np.float64], values: NDArray[np.float64]) -> None:

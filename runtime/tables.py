@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.chip_readouts import ChipReadouts
-from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_rows
+from capmin_compiler.ops.readout import DRAWS, ONE, Readout, varying_ranges, varying_rows
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class ReadTables:
         Rows before that range repeat its first row, and rows after it repeat its last.
         """
         rows = np.column_stack([self.first, self.thresholds]).reshape(self.neurons, self.rows, -1)
-        return np.array(list(map(varying_rows, rows)))
+        return varying_ranges(rows)
 
     def padded_thresholds(self, width: int) -> NDArray[np.int32]:
         """Return the thresholds, padded to `width` columns with a value that no draw exceeds."""

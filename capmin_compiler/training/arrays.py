@@ -18,12 +18,12 @@ from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, patches_of
 from capmin_compiler.ops.window import Geometry
 from capmin_compiler.runtime.backend import Backend, Batch, TrainableKernel
+from capmin_compiler.runtime.cpu.unfused import UnfusedLayer
 from capmin_compiler.runtime.select import open_backend
 from capmin_compiler.training.precision import fast_dtype
 
 _Layer = TypeVar("_Layer", bound=SubMacLayer)
 
-_CHUNK = 32
 _SAMPLED_CHANNELS = 32
 _SAMPLED_READS = 2**18
 
@@ -188,15 +188,14 @@ class TrainableArray:
         assert self._kernel is not None
         kernel = self._kernel
         x = x.detach().float()
-        if x.is_cuda or not self._backend.concurrent:
+        if x.is_cuda or not isinstance(kernel, UnfusedLayer):
             y = kernel(self._handed(x.contiguous()), Batch(0, len(x), self.draws))
             return torch.as_tensor(y).to(x.device)
         shape = self.layer.output_shape(tuple(x.shape))
         layout = torch.channels_last if x.dim() == 4 else torch.contiguous_format
         out = torch.empty(shape, memory_format=layout)
         source, target = x.numpy(), out.numpy()
-        # Each thread takes a few samples at a time, so that they stay in its cache.
-        size = _CHUNK if self.layer.window.rank else -(-len(x) // torch.get_num_threads())
+        size = kernel.part_size(len(x), torch.get_num_threads())
 
         def run(first: int) -> None:
             part = source[first : first + size]

@@ -5,55 +5,26 @@ from typing import Any
 
 from onnx import NodeProto
 
-from capmin_compiler.ops.submac import Floats, SubMacLayer
+from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.runtime.backend import (
     Backend,
-    Batch,
     KernelStep,
     LayerStep,
     ListStep,
     TrainableKernel,
 )
-from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.byte_shuffle.layer import ByteShuffleLayer
 from capmin_compiler.runtime.cpu.elementwise.regions import ROWS
 from capmin_compiler.runtime.cpu.machine import host
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns
-from capmin_compiler.runtime.cpu.planner import CpuPlanner, binarizer
+from capmin_compiler.runtime.cpu.planner import CpuPlanner
 from capmin_compiler.runtime.cpu.sample_parallel.bits import as_bits, slab_size
 from capmin_compiler.runtime.cpu.sample_parallel.layer import has_sliceable_shape
+from capmin_compiler.runtime.cpu.unfused import UnfusedLayer
 from capmin_compiler.runtime.executor import available_cores
-from capmin_compiler.runtime.fusion.planner import Binarization
 from capmin_compiler.runtime.graph import Graph
 
 _MOST_FLOATS_IN_A_SLAB = 2**23
 _USUAL_INPUTS = 3
-
-
-class _UnfusedLayer:
-    """This callable runs one layer from floats to floats with the byte-shuffle kernel.
-
-    PyTorch trains fastest on images whose channels come last in memory, as they do in the kernel.
-    For such an input the result has that layout too, and nothing is transposed.
-    """
-
-    def __init__(self, layer: SubMacLayer) -> None:
-        signs = Binarization.of_sign([layer])
-        self._signs = {last: binarizer(layer, signs, last) for last in (False, True)}
-        self._kernel = ByteShuffleLayer(layer)
-        self._has_plain_images = layer.window.rank == 2 and layer.groups == 1
-
-    def flip(self, channels: Any, cells: Any, signs: Any) -> None:
-        """Negate the given weights in place, as retraining needs."""
-        self._kernel.flip(channels, cells)
-
-    def __call__(self, x: Floats, batch: Batch) -> Floats:
-        last = self._has_plain_images and not x.flags.c_contiguous and x.strides[1] == x.itemsize
-        y = self._kernel(self._signs[last](x, batch), batch)
-        assert isinstance(y, ChannelsLast)
-        if not last:
-            return y.channels_first()
-        return y.data[: len(x), :, : y.channels].swapaxes(1, 2).reshape(y.shape)
 
 
 class CpuBackend(Backend):
@@ -107,7 +78,7 @@ class CpuBackend(Backend):
 
     def sub_mac(self, layer: SubMacLayer) -> TrainableKernel:
         """Return a kernel that runs the layer from floats to floats."""
-        return _UnfusedLayer(layer)
+        return UnfusedLayer(layer)
 
     def plan(self, graph: Graph) -> list[NodeProto | KernelStep]:
         """Return the graph's steps in running order, fused unless `fuse` is off."""

@@ -18,7 +18,12 @@ from capmin_compiler.runtime.cpu.byte_shuffle.layer import ByteShuffleLayer
 from capmin_compiler.runtime.cpu.elementwise.kernel import as_floats
 from capmin_compiler.runtime.cpu.elementwise.rows import FloatRows, SumRows
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns
-from capmin_compiler.runtime.cpu.sample_parallel.bits import SignBits, as_bits, as_planes, slab_size
+from capmin_compiler.runtime.cpu.sample_parallel.bits import (
+    SignBits,
+    as_bits,
+    as_planes,
+    fills_a_slab,
+)
 from capmin_compiler.runtime.cpu.sample_parallel.layer import (
     SampleParallelLayer,
     has_sliceable_shape,
@@ -64,9 +69,8 @@ class _Layer:
         self, signs: PackedSigns | SignBits, chip: Noise | None, counts: bool
     ) -> SampleParallelLayer | None:
         """Return the sample-parallel kernel, or None if it does not apply or would be slower."""
-        # A mostly empty vector costs as much as a full one, so small batches do not pay. But one
-        # short final batch does not justify compiling and packing for the byte-shuffle kernel.
-        pays = self.has_sliced or 3 * signs.images >= slab_size()
+        # One short final batch does not justify compiling and packing for the other kernel.
+        pays = self.has_sliced or fills_a_slab(signs.images)
         if not (pays and (self.after or self.as_rows) and has_sliceable_shape(self.layer)):
             return None
         settings = self._on_chip(chip), self.after, signs.layout, signs.shape, counts

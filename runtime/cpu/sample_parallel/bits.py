@@ -22,6 +22,11 @@ def slab_size() -> int:
     return 8 * target().lanes
 
 
+def fills_a_slab(images: int) -> bool:
+    """Return whether a batch is worth a slab. A mostly empty vector costs as much as a full one."""
+    return 3 * images >= slab_size()
+
+
 @dataclass(frozen=True)
 class SignBits:
     """SignBits hold a tensor's signs at one bit each, for the sample-parallel kernel.

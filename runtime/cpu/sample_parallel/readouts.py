@@ -16,7 +16,7 @@ from operator import or_, xor
 import numpy as np
 from numpy.typing import NDArray
 
-from capmin_compiler.ops.readout import DRAWS, varying_rows
+from capmin_compiler.ops.readout import DRAWS, varying_ranges
 from capmin_compiler.runtime.cpu.readout import CHUNK, ByteLookup, chunks_of
 from capmin_compiler.runtime.cpu.sample_parallel import draw_tables
 from capmin_compiler.runtime.cpu.sample_parallel.arithmetic import (
@@ -354,7 +354,7 @@ def _ranges(codes: Outcomes) -> Integers:
 
     The result is indexed as [neuron, first or last].
     """
-    return np.array(list(map(varying_rows, np.concatenate([codes.values, codes.bounds], axis=-1))))
+    return varying_ranges(np.concatenate([codes.values, codes.bounds], axis=-1))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,9 @@ from capmin_compiler.hardware.faults import CellFaults
 from capmin_compiler.ops.draws import Noise
 from capmin_compiler.ops.submac import SubMacLayer, evaluate
 from capmin_compiler.ops.window import Window
+from capmin_compiler.runtime.cpu.sample_parallel.bits import slab_size
 from capmin_compiler.runtime.select import open_backend
+from capmin_compiler.simulation.population import ChipPopulation
 from capmin_compiler.training.arrays import TrainableArray
 from capmin_compiler.training.retraining.graph import TrainingGraph
 from capmin_compiler.training.retraining.torch_ops import OPS
@@ -261,3 +263,21 @@ def test_bad_input_is_refused(cli, change, words):
     capmin_compiler.compile(small_cnn()).save("model.capmin.onnx")
     np.save("flat.npy", np.zeros((9, 5)))
     cli.fails("retrain", change[0], "--data", change[1], "-o", change[2], saying=words)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("images", [37, slab_size() // 2])
+def test_the_forward_sums_on_a_noisy_chip_equal_the_reference_after_flips(images, layout):
+    data = small_cnn_data()["x_test"]
+    design = capmin_compiler.compile(
+        small_cnn(), data=data, circuit="sky130-race", accelerator="resident"
+    )
+    (chip,), _ = ChipPopulation(design).draw(0)
+    layer = replace(chip.layers[0], scale=np.ones(20, "f4"), bias=np.zeros(20, "f4"))
+    array = TrainableArray(layer, open_backend("cpu"), CPU)
+    array.put_on(layer)
+    rng = np.random.default_rng(0)
+    array.follow(torch.tensor(rng.standard_normal(layer.weights.shape)))
+    x = rng.choice(np.float32([-1, 1]), (images, 12, 4, 4))
+    found = array.sums(torch.tensor(x).contiguous(memory_format=layout))
+    np.testing.assert_array_equal(found, evaluate(array.now(layer), x, Noise()))

@@ -10,6 +10,7 @@ from capmin_compiler import Simulator, training
 from capmin_compiler.data.feeding import Preprocessing
 from capmin_compiler.training.checkpoints import read_checkpoint
 from capmin_compiler.training.exporting import to_onnx
+from capmin_compiler.training.from_scratch.fast_products import fast_products
 from capmin_compiler.training.from_scratch.networks import NETWORKS
 from capmin_compiler.training.layers import binary_layers
 from capmin_compiler.training.recipes import paper_recipe
@@ -134,3 +135,20 @@ def test_every_listed_class_gets_an_output_even_without_samples(tmp_path):
     training.train("mlp", data, tmp_path / "old.onnx", epochs=1)
     with pytest.warns(capmin_compiler.CapminWarning, match="network with 2 outputs"):
         training.train("mlp", data, tmp_path / "old.onnx", epochs=2, classes=["a", "b", "c"])
+
+
+@pytest.mark.parametrize("name", ["vgg7", "resnet18"])
+def test_our_kernels_give_pytorchs_outputs_and_nearly_its_gradients(name):
+    torch.manual_seed(0)
+    network = NETWORKS[name]((3, 8, 8), 4).to(memory_format=torch.channels_last)
+    x = torch.randn(6, 3, 8, 8).contiguous(memory_format=torch.channels_last)
+
+    def step():
+        y = network(x)
+        return y, torch.autograd.grad(y.square().sum(), network.conv1.weight)[0]
+
+    with fast_products(network):
+        y, gradient = step()
+    expected, exact = step()
+    assert torch.equal(y, expected)
+    assert torch.cosine_similarity(gradient.flatten(), exact.flatten(), dim=0) > 0.999

@@ -307,7 +307,7 @@ def test_a_later_migration_leaves_files_without_its_keys_at_version_3(monkeypatc
     assert LoweredModel.load(using_it).design.mock == "set"
 
 
-@pytest.mark.parametrize("name", ["streaming", "resident"])
+@pytest.mark.parametrize("name", ["streaming", "resident", "bit-planes", "own-readout"])
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
 def test_lowered_files_of_version_4_give_the_same_bits(name, backend):
     model = LoweredModel.load(FIXTURES / f"v4/{name}.onnx")

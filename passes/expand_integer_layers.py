@@ -15,6 +15,7 @@ import numpy as np
 import onnx_ir as ir
 from numpy.typing import NDArray
 
+from capmin_compiler.passes.analysis.weight_planes import weight_planes
 from capmin_compiler.passes.editing import (
     NodePass,
     NodeReplacer,
@@ -56,13 +57,13 @@ def _unpacked(packed: NDArray[Any], bits: int, rows: int) -> NDArray[np.float32]
     return np.asarray(numbers.reshape(rows, -1), np.float32)
 
 
-def _expand_packed(node: ir.Node) -> bool:
-    """Replace a MatMulNBits, unless it has inputs that are not constant or reorders its groups."""
+def _packed_weights(node: ir.Node) -> NDArray[Any] | None:
+    """Return a MatMulNBits's weights as [channel, cell], unless they vary or are reordered."""
     packed, scales, zeros = (constant(operand(node, index)) for index in (1, 2, 3))
     bits = attribute(node, "bits", 4)
     unknown_zeros = zeros is None and operand(node, 3) is not None
     if packed is None or scales is None or unknown_zeros or operand(node, 4) or 8 % bits:
-        return False
+        return None
     channels = attribute(node, "N")
     scales = scales.reshape(channels, -1, 1)
     blocks = scales.shape[1]
@@ -72,8 +73,22 @@ def _expand_packed(node: ir.Node) -> bool:
         zeros = _unpacked(zeros, bits, channels)[:, :blocks]
     integers = _unpacked(packed, bits, channels).reshape(channels, blocks, -1)
     weights = ((integers - zeros.reshape(scales.shape)) * scales).reshape(channels, -1)
+    return np.asarray(weights[:, : attribute(node, "K")], scales.dtype)
+
+
+def has_splittable_weights(node: ir.Node) -> bool:
+    """Return whether an integer layer's weights are constant, with one scale for each channel."""
+    if node.op_type != _PACKED[1]:
+        return constant(operand(node, _LAYERS[node.domain, node.op_type][3])) is not None
+    return (weights := _packed_weights(node)) is not None and weight_planes(weights) is not None
+
+
+def _expand_packed(node: ir.Node) -> bool:
+    """Replace a MatMulNBits with a MatMul, if its weights can be unpacked."""
+    if (weights := _packed_weights(node)) is None:
+        return False
     edit = NodeReplacer(node)
-    stored = edit.constant(np.ascontiguousarray(weights[:, : attribute(node, "K")].T), scales.dtype)
+    stored = edit.constant(np.ascontiguousarray(weights.T))
     y = edit.op("MatMul", node.inputs[0], stored, name=node.name)
     return edit.finish(y if (bias := operand(node, 5)) is None else edit.op("Add", y, bias))
 

@@ -36,6 +36,7 @@ from capmin_compiler.passes.move_scales import MoveScales
 from capmin_compiler.passes.options import LoweringOptions
 from capmin_compiler.passes.quantise_inputs import QuantisedInput, QuantiseInputs
 from capmin_compiler.passes.split_bit_planes import SplitBitPlanes
+from capmin_compiler.passes.widen_integers import WidenIntegers
 
 Observer = Callable[[str, onnx.ModelProto], None]
 """An Observer is called after each pass, with the name of the pass and the resulting model."""
@@ -139,6 +140,8 @@ def _preparing(
 ) -> list[ir.passes.PassBase]:
     """Return the passes that bring binary layers into the form that LowerLayers recognises."""
     return [
+        WidenIntegers(),
+        common.RemoveUnusedNodesPass(),
         FoldConstants(),
         CancelTransposes(),
         common.IdentityEliminationPass(),

@@ -9,7 +9,6 @@ and bias. Every layer that stays digital is recorded with its reason. Layers wit
 such as the time steps of a spiking network, share one array.
 """
 
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -43,7 +42,7 @@ from capmin_compiler.passes.analysis.linear_layers import (
     linear_layer,
     weights_key,
 )
-from capmin_compiler.passes.analysis.weight_planes import weight_planes
+from capmin_compiler.passes.analysis.weight_planes import MOST_LEVELS, weight_planes
 from capmin_compiler.passes.bit_plane import BitPlane
 from capmin_compiler.passes.editing import (
     NodeReplacer,
@@ -53,7 +52,11 @@ from capmin_compiler.passes.editing import (
     is_op,
     operand,
 )
-from capmin_compiler.passes.expand_integer_layers import is_dynamically_quantised
+from capmin_compiler.passes.expand_integer_layers import (
+    has_splittable_weights,
+    is_dynamically_quantised,
+    is_integer_layer,
+)
 from capmin_compiler.passes.options import LoweringOptions
 from capmin_compiler.passes.split_bit_planes import INPUT_SCALE, PLANE, can_be_split, split_of
 
@@ -96,7 +99,9 @@ class LowerLayers(ir.passes.InPlacePass):
         """Find the layers whose inputs and weights are binary, and lower them."""
         options = self._options
         layers = list(filter(is_layer, model.graph.all_nodes()))
-        self._check_excluded([node.name or "" for node in layers])
+        self._check_excluded(
+            [n.meta[PLANE].source if PLANE in n.meta else n.name or "" for n in layers]
+        )
         inputs = analysed(model.graph, options.binary_input, False, self._claims)
         self.input_values = inputs.claim
         weights = {node: weights_key(node) for node in layers}
@@ -139,8 +144,9 @@ class LowerLayers(ir.passes.InPlacePass):
         """Raise OptionError if an excluded name is not one of the layers' `names`."""
         for name in self._options.exclude:
             if name not in names:
-                sources = [re.sub(r"/plane\d+$", "", one) for one in names]
-                hint = suggestion(name, sources, "`capminc inspect` lists them.")
+                hint = suggestion(
+                    name.partition("/plane")[0], names, "`capminc inspect` lists them."
+                )
                 raise OptionError(f"--exclude: the model has no layer {name!r}. {hint}")
 
     def _check_form(self, node: ir.Node, graph: ir.Graph) -> None:
@@ -153,6 +159,10 @@ class LowerLayers(ir.passes.InPlacePass):
             raise StaysDigitalError(
                 "its input gets a scale from the whole batch at run time; compile the model from"
                 " before onnxruntime's quantize_dynamic"
+            )
+        if is_integer_layer(node) and not has_splittable_weights(node):
+            raise StaysDigitalError(
+                "its weights are not constant integers with one scale for each output channel"
             )
         if not is_op(node, *LINEAR_OPS):
             raise StaysDigitalError(f"{node.op_type} has no sub-MAC form")
@@ -167,13 +177,17 @@ class LowerLayers(ir.passes.InPlacePass):
             return ", and ".join([*reasons, "its input is constant"])
         if not inputs.is_binary(x):
             reasons.append(why_not_binary(inputs.sets, x))
-        if bit_serial:
+        grid = inputs.grids.of(x)
+        too_wide = grid is not None and MOST_LEVELS < grid.levels < np.inf
+        if bit_serial or too_wide:
             try:
                 split_of(node, inputs)
             except StaysDigitalError as reason:
                 reasons = [str(reason)]
         usable = binary_weights or (bit_serial and weight_planes(layer.weights) is not None)
-        asks = usable and not self._options.binary_input and _takes_the_models_input(x)
+        asks = (
+            usable and not (too_wide or self._options.binary_input) and _takes_the_models_input(x)
+        )
         hint = asks and not inputs.is_low_bit(x) and binary_data_would_help(node, bit_serial)
         return ", and ".join(reasons) + _BINARY_INPUT_HINT * hint
 

@@ -53,6 +53,16 @@ def _keeps_samples(node: ir.Node) -> bool:
     return (is_op(node, "MaxPool") and len(node.outputs) == 1) or is_op(node, "Identity")
 
 
+def _keeps_tokens(node: ir.Node) -> bool:
+    """Return whether the node only changes the float type, or stacks all tokens as one matrix."""
+    x, y = operand(node, 0), node.outputs[0]
+    if is_op(node, "Cast"):
+        return all(value and value.dtype and value.dtype.is_floating_point() for value in (x, y))
+    if not is_op(node, "Flatten", "Reshape") or not (x and x.shape and y.shape):
+        return False
+    return len(y.shape) == 2 and isinstance(x.shape[-1], int) and x.shape[-1] == y.shape[-1]
+
+
 class ScaledInput(NamedTuple):
     """Holds a layer's input as `values` times, or over, a `scale` that is computed at run time.
 
@@ -83,7 +93,9 @@ def scaled_input(
     """
     path = list[ir.Node]()
     x = node.inputs[0]
-    while x is not None and (before := x.producer()) is not None and _keeps_samples(before):
+    while x is not None and (before := x.producer()) is not None:
+        if not (_keeps_samples(before) or (bit_serial and _keeps_tokens(before))):
+            break
         path.insert(0, before)
         x = before.inputs[0]
     product = None if x is None else x.producer()
@@ -99,8 +111,12 @@ def scaled_input(
             continue
         if len(scale.shape) not in (0, len(values.shape)):
             continue
-        per_token = bit_serial and not path and node.op_type != "Conv" and scale.shape[-1:] == (1,)
-        if not (per_token or _sample_size(scale) == 1) or not _has_usable_weights(node, bit_serial):
+        if _sample_size(scale) == 1:
+            commutes = all(_keeps_samples(step) or is_op(step, "Cast") for step in path)
+        else:
+            commutes = bit_serial and node.op_type != "Conv" and all(map(_keeps_tokens, path))
+            commutes &= scale.shape[1:] == (*values.shape[1:-1], 1)
+        if not commutes or not _has_usable_weights(node, bit_serial):
             continue
         inputs = analysis()
         any_sign = bit_serial and not any(is_op(step, "MaxPool") for step in path)
@@ -146,7 +162,9 @@ class MoveScales(NodePass):
             ir.Node("", node.op_type, [x, node.inputs[1]], node.attributes.values(), name=name)
         )
         y.producer().meta.update(node.meta)  # type: ignore[union-attr]
-        if _sample_size(scale) == 1:
+        if scale.dtype != node.outputs[0].dtype and any(is_op(step, "Cast") for step in path):
+            scale = edit.op("Cast", scale, to=node.outputs[0].dtype)
+        if _sample_size(found.scale) == 1 or len(shape) == 2:
             scale = edit.op(
                 "Reshape", scale, edit.constant([-1] + [1] * (len(shape) - 1), np.int64)
             )

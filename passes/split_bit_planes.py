@@ -42,7 +42,7 @@ from capmin_compiler.passes.analysis.weight_planes import (
 )
 from capmin_compiler.passes.bit_plane import BitPlane
 from capmin_compiler.passes.editing import NodeReplacer, attribute, is_op, operand
-from capmin_compiler.passes.expand_integer_layers import is_integer_layer
+from capmin_compiler.passes.expand_integer_layers import has_splittable_weights, is_integer_layer
 from capmin_compiler.passes.move_scales import scaled_input
 
 PLANE = "capmin.plane"
@@ -116,7 +116,7 @@ def split_of(node: ir.Node, analysis: LayerInputs) -> Split:
 def can_be_split(node: ir.Node, inputs: LayerInputs) -> bool:
     """Return whether `--bit-serial` lowers a layer, with the passes that prepare it for that."""
     if is_integer_layer(node):
-        return inputs.is_low_bit(operand(node, 0))
+        return inputs.is_low_bit(operand(node, 0)) and has_splittable_weights(node)
     if not is_op(node, *LINEAR_OPS):
         return False
     with suppress(StaysDigitalError, ModelError):

@@ -22,6 +22,9 @@ from capmin_compiler.passes.editing import attribute, constant, is_op, operand
 _TOLERANCE = 1e-4
 """A number lies on a grid if it is within this share of a step from one of the grid's values."""
 
+_RELATIVE_ERROR = 2e-3
+"""A few operations in float16 move a number by at most this share of the largest one."""
+
 _MOST_SUBDIVISIONS = 16
 _UNBOUNDED = 1e20
 
@@ -163,16 +166,44 @@ def _dequantised(node: ir.Node, x: _Grid, scale: _Grid, zero: _Grid = None) -> _
     return _product(shifted, scale) if scale and not scale.step else None
 
 
+def _reduced_count(node: ir.Node) -> int | None:
+    """Return how many elements go into each result of a reduction, if that is fixed."""
+    shape = node.inputs[0].shape if node.inputs[0] else None
+    given = constant(operand(node, 1))
+    axes = attribute(node, "axes") if given is None else given.tolist()
+    if shape and node.op_type == "GlobalAveragePool":
+        axes = range(2, len(shape))
+    sizes = [shape[axis] for axis in axes] if shape and axes else [None]
+    known = [size for size in sizes if isinstance(size, int)]
+    return math.prod(known) if len(known) == len(sizes) else None
+
+
 def _reduced_sum(node: ir.Node, x: _Grid, *_: _Grid) -> _Grid:
     """Return the grid of a ReduceSum, such as the count of thresholds that a value reaches."""
-    axes = constant(operand(node, 1))
-    axes = attribute(node, "axes") if axes is None else axes.tolist()
-    shape = node.inputs[0].shape if node.inputs[0] else None
-    sizes = [shape[axis] for axis in axes] if shape and axes else [None]
-    if x is None or not all(isinstance(size, int) for size in sizes):
+    count = _reduced_count(node)
+    return replace(x.times(count), step=x.step) if x and count else None
+
+
+def _mean(x: _Grid, count: int | None) -> _Grid:
+    return replace(x, step=x.step / count) if x and count else None
+
+
+def _pooled_mean(node: ir.Node, x: _Grid) -> _Grid:
+    """Return the grid of an AveragePool, if every window divides by the same number."""
+    same = attribute(node, "auto_pad", "NOTSET").startswith("SAME")
+    padded = same or any(attribute(node, "pads", ()))
+    if attribute(node, "ceil_mode") or (padded and not attribute(node, "count_include_pad")):
         return None
-    count = math.prod(size for size in sizes if isinstance(size, int))
-    return replace(x.times(count), step=x.step)
+    return _mean(_union(x, _ZERO) if padded else x, math.prod(attribute(node, "kernel_shape")))
+
+
+def _rounded(node: ir.Node, x: _Grid) -> _Grid:
+    """Return the grid of a Ceil, Floor or Round. Its input may be a little off its own grid."""
+    if x is None:
+        return _WHOLE
+    rounding = {"Ceil": np.ceil, "Floor": np.floor, "Round": np.rint}[node.op_type]
+    margin = _RELATIVE_ERROR * max(abs(x.low), abs(x.high), 1)
+    return _WHOLE.within(float(rounding(x.low - margin)), float(rounding(x.high + margin)))
 
 
 def _masked(mask: _Grid) -> _Grid:
@@ -182,10 +213,14 @@ def _masked(mask: _Grid) -> _Grid:
 _ZERO = IntegerGrid.of_number(0.0)
 
 _RULES: dict[str, Callable[..., _Grid]] = {
-    **dict.fromkeys(["Ceil", "Floor", "Round", "Sign"], lambda node, x: _WHOLE),
+    **dict.fromkeys(["Ceil", "Floor", "Round"], _rounded),
+    **dict.fromkeys(
+        ["GlobalAveragePool", "ReduceMean"], lambda node, x, *_: _mean(x, _reduced_count(node))
+    ),
     **dict.fromkeys(["Cast", "CastLike", "Identity"], lambda node, x, *_: x),
     **dict.fromkeys(["Add", "Sum"], lambda node, *xs: reduce(_sum, xs)),
     "Abs": lambda node, x: _union(x, _negated(x)),
+    "AveragePool": _pooled_mean,
     "BitwiseAnd": lambda node, x, mask: _masked(mask),
     "Clip": _clipped,
     "Concat": lambda node, *xs: reduce(_union, xs),
@@ -199,6 +234,7 @@ _RULES: dict[str, Callable[..., _Grid]] = {
     "Pad": lambda node, x, pads=None, fill=None, *_: _union(x, fill if operand(node, 2) else _ZERO),
     "ReduceSum": _reduced_sum,
     "Relu": lambda node, x: _larger(x, _ZERO),
+    "Sign": lambda node, x: _WHOLE,
     "Sub": lambda node, a, b: _sum(a, _negated(b)),
     "Where": lambda node, condition, yes, no: _union(yes, no),
 }
@@ -262,7 +298,9 @@ class IntegerGrids:
 
     def _narrowed(self, value: ir.Value, grid: _Grid) -> _Grid:
         """Return the smallest of the grids that the rule, the type and the value analysis give."""
-        if value.dtype is not None and value.dtype.is_integer():
+        if value.dtype == ir.DataType.BOOL:
+            grid = _WHOLE.within(0, 1)
+        elif value.dtype is not None and value.dtype.is_integer():
             node = value.producer()
             exact = grid and _common_step(1, grid.step, grid.offset) == 1 and not is_op(node, "Div")
             fits = grid and value.dtype.min <= grid.low and grid.high <= value.dtype.max

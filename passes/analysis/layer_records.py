@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import onnx_ir as ir
 
 from capmin_compiler.passes.analysis.diagnostics import input_scale
@@ -51,10 +52,14 @@ class LayerRecord:
     low_bit: bool
 
 
-def _planes_of_weights(node: ir.Node) -> int | None:
-    """Return the number of planes in weights that lie on no grid, such as those with two scales."""
+def _bits_from_planes(node: ir.Node) -> int | None:
+    """Return the width of weights that are too few to show their grid, or that have two scales."""
     found = weight_planes(linear_layer(node).weights) if is_op(node, *LINEAR_OPS) else None
-    return len(found.planes) if found else None
+    if found is None:
+        return None
+    values = np.sum(found.planes, axis=0)
+    whole = np.array_equal(values, np.rint(values))
+    return max(int(np.ptp(values)).bit_length(), 1) if whole else len(found.planes)
 
 
 class LayerRecorder:
@@ -78,6 +83,6 @@ class LayerRecorder:
             binary_input=input_scale(sets, varying_input(node)) is not None,
             binary_weights=has_binary_weights(node),
             input_bits=input_bits_of(node, sets, self._inputs.grids),
-            weight_bits=weight_bits_of(node) or (_planes_of_weights(node) if low_bit else None),
+            weight_bits=weight_bits_of(node) or (_bits_from_planes(node) if low_bit else None),
             low_bit=low_bit,
         )

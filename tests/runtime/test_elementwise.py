@@ -63,7 +63,7 @@ def assert_conforms(model, images, **options):
 
 
 def test_every_operation_has_a_case():
-    assert OPERATIONS.keys() <= FORMS.keys()
+    assert OPERATIONS.keys() - {"AtLeast", "AtMost"} <= FORMS.keys()  # those make up Clip
 
 
 def test_every_form_is_fused_and_equals_onnxruntime():
@@ -74,6 +74,18 @@ def test_every_form_is_fused_and_equals_onnxruntime():
     assert standard_nodes(model) == []
     for images in (3, WIDE):
         assert_conforms(model, images)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_nan_infinity_and_the_sign_of_zero_equal_onnxruntime(form):
+    net = Net()
+    a, b = two_layers(net)
+    x, y = (
+        net.Div(net.Round(net.Mul(p, 0.3)), net.Round(net.Mul(q, 0.3))) for p, q in ((a, b), (b, a))
+    )
+    results = [FORMS[form](net, *pair) for pair in ((x, y), (x, net.Neg(x)), (x, a), (a, x))]
+    model = capmin_compiler.compile(net.model(*(net.Div(1.0, z) for z in results), *results))
+    assert_conforms(model, 3)
 
 
 def reactnet(net, x, channels, stride=1, groups=1):

@@ -33,10 +33,16 @@ def _number(condition: Value) -> Value:
     return condition.to(U32).to(F32)
 
 
+def _unless_nan(x: Value, result: Value) -> Value:
+    return (x >= x).select(result, x)
+
+
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "Abs": abs,
     "Add": lambda a, b: a + b,
     "And": lambda a, b: a * b,
+    "AtLeast": lambda x, limit: (limit > x).select(limit, x),
+    "AtMost": lambda x, limit: (limit < x).select(limit, x),
     "Ceil": lambda x: _floor(x * -1) * -1,
     "Div": lambda a, b: a / b,
     "Equal": lambda a, b: _number((a >= b) & (b >= a)),
@@ -45,8 +51,8 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "GreaterOrEqual": lambda a, b: _number(a >= b),
     "Less": lambda a, b: _number(b > a),
     "LessOrEqual": lambda a, b: _number(b >= a),
-    "Max": lambda a, b: (b > a).select(b, a),
-    "Min": lambda a, b: (b < a).select(b, a),
+    "Max": lambda a, b: _unless_nan(a, (a > b).select(a, b)),
+    "Min": lambda a, b: _unless_nan(a, (a < b).select(a, b)),
     "Mod": lambda a, b: (a - _floor(abs(a) / b).with_sign_of(a) * b).with_sign_of(a),
     "Mul": lambda a, b: a * b,
     "Neg": lambda x: x * -1,
@@ -54,11 +60,14 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "Or": lambda a, b: _number(a + b > 0),
     "PRelu": lambda x, slope: (x >= 0).select(x, x * slope),
     "Round": _rounded,
-    "Sign": lambda x: _number(x > 0) - _number(x < 0),
+    "Sign": lambda x: _unless_nan(x, _number(x > 0) - _number(x < 0)),
     "Sub": lambda a, b: a - b,
-    "Where": lambda condition, yes, no: (condition > 0.5).select(yes, no),
+    "Where": lambda condition, yes, no: (condition > 0.5).select(yes + 0.0, no),
 }
-"""The operations, by the names of their ONNX ops. Mod is exact only for a power of two."""
+"""The operations, by the names of their ONNX ops. AtLeast and AtMost are the two halves of Clip.
+
+Mod is exact only for a power of two. NaN and -0 are treated as onnxruntime treats them.
+"""
 
 Operation = tuple[str, tuple[int, ...]]
 """An operation's name, and the numbers of its operands.

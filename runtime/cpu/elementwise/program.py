@@ -7,7 +7,6 @@ A node is first rewritten as a *formula*: a few operations on the node's inputs 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +29,7 @@ from capmin_compiler.runtime.fusion.thresholds import Thresholds, chain_of
 from capmin_compiler.runtime.graph import Graph
 
 RESHAPING = ("Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
+_LARGEST = float(np.finfo(np.float32).max)
 _TYPES = (TensorProto.FLOAT, TensorProto.BOOL)
 
 
@@ -106,13 +106,14 @@ def formula_of(graph: Graph, node: NodeProto) -> Formula | None:
     if op_type == "Cast":
         return first if graph.element_type(first) == TensorProto.BOOL else None
     if op_type == "Relu":
-        return _call("Max", first, _number(0))
+        return _call("AtLeast", first, _number(0))
     if op_type == "LeakyRelu":
         return _call("PRelu", first, _number(attributes.get("alpha", 0.01)))
     if op_type == "Clip":
-        limits = (one for one, name in zip(("Max", "Min"), node.input[1:], strict=False) if name)
-        pairs = zip(limits, operands[1:], strict=True)
-        return reduce(lambda x, pair: _call(pair[0], x, pair[1]), pairs, operands[0])
+        given = dict(zip(filter(None, node.input), operands, strict=True))
+        low, high = [*node.input[1:], "", ""][:2]
+        raised = _call("AtLeast", operands[0], given.get(low, _number(-_LARGEST)))
+        return _call("AtMost", raised, given.get(high, _number(_LARGEST)))
     if op_type == "Mod":
         divisor = operands[1]
         exact = isinstance(divisor, np.ndarray) and (np.frexp(divisor)[0] == 0.5).all()

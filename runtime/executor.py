@@ -181,7 +181,7 @@ class Executor:
         for index, (name, y) in enumerate(zip(self.graph.outputs, outputs, strict=False)):
             if y.shape[:1] != (run_size,):
                 require(
-                    y.size % run_size == 0,
+                    run_size == 1 or (y.ndim > 0 and len(y) % run_size == 0),
                     f"Output {name!r} has shape {list(y.shape)} for {run_size} samples. Export the"
                     " model with the batch as the first axis of every output.",
                     ModelError,

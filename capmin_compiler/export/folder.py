@@ -1,5 +1,6 @@
 """Defines `export_design`, which writes a design's folder for the people who build its hardware."""
 
+import hashlib
 import io
 import json
 from collections.abc import Iterator
@@ -41,6 +42,7 @@ _CONVENTIONS = {
     " lowest. The last axis of a file's shape changes fastest.",
     "golden_model": "Every read gives the value that it has without noise and without any chip's"
     " errors. If two values are equally likely, as for a race neuron's sum of 0, it is the lower.",
+    "seed": "If the graph itself draws random numbers, the vectors are those of seed 0.",
     "tile_result": "2 * table[sum + cells] + (parity * ((sum + cells) % 2) - cells) * 256. With"
     " alternate, the results of the odd-numbered tiles are subtracted.",
 }
@@ -73,6 +75,10 @@ class Export:
         return self.manifest
 
 
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
 def _check_folder(folder: Path, inputs: list[Path]) -> None:
     """Refuse a folder unless replacing it loses nothing but an earlier export."""
     require(
@@ -82,18 +88,33 @@ def _check_folder(folder: Path, inputs: list[Path]) -> None:
     )
     for path in (Path.cwd(), *inputs):
         require(
-            not path.resolve().is_relative_to(folder.resolve()),
+            not path.resolve().is_relative_to(folder),
             f"{folder} holds {path}, and an export replaces its whole folder. Give a new one.",
             OutputError,
         )
-    own = set[str]()
-    with suppress(OSError, ValueError, KeyError, TypeError):
+    digests = {}
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         earlier = json.loads((folder / MANIFEST).read_bytes())
-        own = {MANIFEST, "sim", *earlier["files"]} if earlier["format"] == FORMAT else own
-    others = sorted(path.name for path in folder.glob("*") if path.name not in own)
+        if earlier["format"] == FORMAT:
+            digests = {name: entry["sha256"] for name, entry in earlier["files"].items()}
+
+    def is_own(path: Path) -> bool:
+        if not (digests and path.is_file()):
+            return False
+        if path.name == "sim":  # Icarus Verilog compiled it from the other files
+            return path.read_bytes().startswith(b"#!") and b":ivl_version" in path.read_bytes()
+        return path.name == MANIFEST or _digest(path) == digests.get(path.name)
+
+    try:
+        others = sorted(
+            x.name for x in (folder.iterdir() if folder.exists() else ()) if not is_own(x)
+        )
+    except OSError as error:
+        raise OutputError(f"Cannot read {folder}: {error.strerror}. Give a new folder.") from error
     require(
         not others,
-        f"{folder} holds {', '.join(others[:3])}, which no export wrote. Give a new folder.",
+        f"{folder} holds {', '.join(others[:3])}, which no export wrote or which was changed since."
+        " Give a new folder, or delete this one.",
         OutputError,
     )
 
@@ -104,7 +125,8 @@ def _layers(
     """Run the golden model, and return each layer with its tensors, and the model's output."""
     thresholds = integer_thresholds(golden)
     first_output = golden.graph().outputs[0]
-    names = list(dict.fromkeys([first_output, *(x for pair in golden.layer_values for x in pair)]))
+    tensors = [x for pair in golden.layer_values for x in pair]
+    names = list(dict.fromkeys([first_output, *tensors, *(x.signs for x in thresholds.values())]))
     results = job.engine().stream(golden, samples, outputs=names, task="Running the golden model")
     batches = zip(*(result.outputs for result in results), strict=True)
     values = dict(zip(names, map(np.concatenate, batches), strict=True))
@@ -167,8 +189,9 @@ def export_design(
     given = given_keywords(data_options, export_design, names_of(DataOptions))
     placed = LoweredModel.of(lowered).placed_on(accelerator)
     job = Job.open(placed, DataOptions.from_keywords(given), EngineOptions("reference"), progress)
-    folder = Path(out)
-    _check_folder(folder, [*job.model.sources, *paths_in(lowered, data, given.get("classes"))])
+    folder = Path(out).resolve()
+    inputs = [*job.model.sources, *paths_in(lowered, data, given.get("classes"))]
+    _check_folder(folder, inputs)
     samples = job.samples(data, "test").limit(DEFAULT_SAMPLES if limit is None else limit)
     golden = golden_model(job.model)
     chip = job.model.design.accelerator
@@ -194,8 +217,11 @@ def export_design(
             "golden-outputs.npy": outputs.getvalue(),
             "layer.v": (files("capmin_compiler.export") / "layer.v").read_bytes(),
             "testbench.v": testbench(instances).encode(),
-            MANIFEST: json.dumps(manifest, indent=1).encode(),
         }
         for name, content in contents.items():
             (partial / name).write_bytes(content)
+        for name, entry in described.items():
+            entry["sha256"] = _digest(partial / name)
+        (partial / MANIFEST).write_bytes(json.dumps(manifest, indent=1).encode())
+        _check_folder(folder, inputs)  # something may have been saved there in the meantime
     return Export(folder, manifest)

@@ -3,6 +3,8 @@
 // It is a model to verify a design against. It is not RTL, and cannot be synthesised.
 // It computes everything from the memory images. manifest.json describes each file.
 
+`define LOAD(path, memory) begin $readmemh(path, memory); check_length(path, $size(memory)); end
+
 module capmin_layer #(
     // The start of the names of this layer's files, and of those of the array that it runs on.
     parameter NAME = "",
@@ -54,10 +56,28 @@ module capmin_layer #(
   reg signed [31:0] sums[0:SUMS-1];
 
   task check(input string what, input integer index, input [31:0] found, input [31:0] expected);
-    // A value with unknown bits comes from a file that is missing or too short.
+    // A value with unknown bits comes from a file that could not be read.
     if (found !== expected || ^found === 1'bx) begin
       if (errors < 5) $display("%0s: %0s %0d is %h, not %h", NAME, what, index, found, expected);
       errors = errors + 1;
+    end
+  endtask
+
+  // $readmemh only warns of a file that is too short or too long.
+  task check_length(input string path, input integer expected);
+    integer file, found;
+    reg [2*CELLS+31:0] word;
+    begin
+      found = 0;
+      file = $fopen(path, "r");
+      if (file != 0) begin
+        while ($fscanf(file, "%h", word) == 1) found = found + 1;
+        $fclose(file);
+      end
+      if (found != expected) begin
+        $display("%0s has %0d words, not %0d", path, found, expected);
+        errors = errors + 1;
+      end
     end
   endtask
 
@@ -171,17 +191,17 @@ module capmin_layer #(
   initial begin
     done = 0;
     errors = 0;
-    $readmemh({ARRAY, ".weights.hex"}, weights);
-    $readmemh({ARRAY, ".rows.hex"}, rows);
-    $readmemh({NAME, ".table.hex"}, readout);
-    if (THRESHOLDED) $readmemh({NAME, ".thresholds.hex"}, thresholds);
-    else $readmemh({NAME, ".scales.hex"}, scales);
-    $readmemh({NAME, ".inputs.hex"}, inputs);
-    $readmemh({NAME, ".sums.hex"}, golden_sums);
-    $readmemh({NAME, ".outputs.hex"}, golden_outputs);
+    `LOAD({ARRAY, ".weights.hex"}, weights)
+    `LOAD({ARRAY, ".rows.hex"}, rows)
+    `LOAD({NAME, ".table.hex"}, readout)
+    if (THRESHOLDED) `LOAD({NAME, ".thresholds.hex"}, thresholds)
+    else `LOAD({NAME, ".scales.hex"}, scales)
+    `LOAD({NAME, ".inputs.hex"}, inputs)
+    `LOAD({NAME, ".sums.hex"}, golden_sums)
+    `LOAD({NAME, ".outputs.hex"}, golden_outputs)
     if (CHECK_TILES) begin
-      $readmemh({NAME, ".levels.hex"}, golden_levels);
-      $readmemh({NAME, ".readings.hex"}, golden_readings);
+      `LOAD({NAME, ".levels.hex"}, golden_levels)
+      `LOAD({NAME, ".readings.hex"}, golden_readings)
     end
 
     for (image = 0; image < IMAGES; image = image + 1)

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import onnx_ir as ir
 
 from capmin_compiler.hardware.levels import Integers
 from capmin_compiler.model.layer import AnalogLayer
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.window import Window
+from capmin_compiler.passes.analysis.layer_inputs import analysed
+from capmin_compiler.passes.analysis.layer_sizes import is_layer, varying_input
 from capmin_compiler.runtime.fusion.chains import chain_before, has_one_use
 from capmin_compiler.runtime.fusion.planner import Binarization, binarization_of
 
@@ -47,11 +50,20 @@ def _on_sums(layer: AnalogLayer, after: Binarization) -> Integers:
     return np.stack(np.broadcast_arrays(polarity, *(below + 1), result), axis=-1)
 
 
+def _binary_inputs(model: LoweredModel) -> list[str]:
+    """Return the names of the binary tensors that the analog and the digital layers read."""
+    graph = ir.from_proto(model.structure).graph
+    inputs = analysed(graph, binary_input=False, bit_serial=False)
+    digital = (varying_input(node) for node in graph if is_layer(node) and not node.domain)
+    found = [value.name for value in digital if value and value.name and inputs.is_binary(value)]
+    return [*(signs for signs, _ in model.layer_values), *found]
+
+
 def integer_thresholds(model: LoweredModel) -> dict[int, IntegerThresholds]:
     """Return the thresholds of each layer whose output serves only for its signs, by its index."""
     graph = model.graph()
     found = {}
-    for signs, _ in model.layer_values:
+    for signs in _binary_inputs(model):
         chain = chain_before(graph, signs, with_pool=True)
         layer = graph.layers.get(chain.source)
         if layer is None or not has_one_use(graph, chain.source):

@@ -139,6 +139,7 @@ def test_bit_planes_pass_and_share_their_weight_images(tmp_path):
         ("fc1.outputs", 0, lambda word: word ^ 2),
         ("fc1.weights", None, None),
         ("fc1.sums", None, None),
+        ("conv.table", None, None),
     ],
 )
 def test_a_changed_or_missing_word_fails(kind, line, change, tmp_path):
@@ -201,8 +202,30 @@ def test_only_an_earlier_export_is_replaced_and_a_failure_leaves_it_whole(cli, m
     with monkeypatch.context() as patch:
         patch.setattr("capmin_compiler.export.folder.testbench", full_disk)
         cli.fails(*export, "out", saying="No space left")
-    Path("out/my_design.v").write_text("")
-    cli.fails(*export, "out", saying="holds my_design.v")
+
+
+@needs_icarus
+@pytest.mark.parametrize("name", ["my_design.v", "sim/bench.sv", "testbench.v"])
+@pytest.mark.parametrize("out", ["out", "new/../out"])
+def test_no_file_of_the_users_is_replaced(name, out, tmp_path):
+    design = capmin_compiler.compile(mixed_network())
+    x = np.ones((1, 20), "f4")
+    folder = export_design(design, x, tmp_path / "out").folder
+    assert_passes(folder)
+    export_design(design, x, folder)
+    (folder / name).parent.mkdir(exist_ok=True)
+    (folder / name).write_text("mine")
+    with pytest.raises(capmin_compiler.CapminError, match=f"holds {name.split('/')[0]}"):
+        export_design(design, x, tmp_path / out)
+    assert (folder / name).read_text() == "mine"
+
+
+@needs_icarus
+def test_a_layer_before_a_digital_one_gets_thresholds(tmp_path):
+    design = capmin_compiler.compile(small_cnn(), exclude=["fc2"])
+    found = export_design(design, X, tmp_path / "out")
+    assert [layer["thresholded"] for layer in found.manifest["layers"]] == [True, True]
+    assert_passes(found.folder)
 
 
 def test_without_variation_the_golden_model_is_the_design(tmp_path):

@@ -31,10 +31,11 @@ from capmin_compiler.passes.expand_qonnx import ExpandQonnx
 from capmin_compiler.passes.expand_random import ExpandRandom
 from capmin_compiler.passes.fold_constants import FoldConstants
 from capmin_compiler.passes.free_batch import FreeBatch
+from capmin_compiler.passes.input_quantisers import QuantisedInput
 from capmin_compiler.passes.lower_layers import LowerLayers
 from capmin_compiler.passes.move_scales import MoveScales
 from capmin_compiler.passes.options import LoweringOptions
-from capmin_compiler.passes.quantise_inputs import QuantisedInput, QuantiseInputs
+from capmin_compiler.passes.quantise_inputs import QuantiseInputs
 from capmin_compiler.passes.split_bit_planes import SplitBitPlanes
 from capmin_compiler.passes.widen_integers import WidenIntegers
 

@@ -6,33 +6,12 @@ takes less energy.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import onnx_ir as ir
-from onnx import ModelProto, helper
 
 from capmin_compiler.passes.editing import ExpressionBuilder
-
-
-@dataclass(frozen=True)
-class QuantisedInput:
-    """Says over which range one input of a model is quantised.
-
-    Attributes:
-        name: The input's name.
-        low: The lowest of the values that it is rounded to.
-        high: The highest.
-    """
-
-    name: str
-    low: float
-    high: float
-
-    @property
-    def result(self) -> str:
-        """Return the name of the tensor that holds the rounded input."""
-        return f"{self.name}/quantised"
+from capmin_compiler.passes.input_quantisers import QuantisedInput
 
 
 class QuantiseInputs(ir.passes.InPlacePass):
@@ -78,14 +57,3 @@ class QuantiseInputs(ir.passes.InPlacePass):
         x = op("Mul", op("Clip", op("Round", op("Div", x, step)), zero, steps), step)
         x = op("Add", x, low) if wanted.low else x
         op.finish(op.cast(op("Add", x, half)) if whole else x)
-
-
-def without_quantisers(model: ModelProto, inputs: Sequence[QuantisedInput]) -> ModelProto:
-    """Return a copy of the model in which these inputs pass their quantisers unchanged."""
-    result = ModelProto()
-    result.CopyFrom(model)
-    names = {one.result: one.name for one in inputs}
-    for node in result.graph.node:
-        if name := names.get(node.output[0]):
-            node.CopyFrom(helper.make_node("Identity", [name], [node.output[0]], node.name))
-    return result

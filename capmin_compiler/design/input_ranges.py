@@ -6,7 +6,7 @@ from capmin_compiler.data.feeding import Feed, InputSpec, Preprocessing
 from capmin_compiler.data.input_scale import scales_of
 from capmin_compiler.model.lowered import LoweredModel
 from capmin_compiler.ops.errors import require
-from capmin_compiler.passes.quantise_inputs import QuantisedInput
+from capmin_compiler.passes.input_quantisers import QuantisedInput
 
 
 def _black_to_white(spec: InputSpec, preprocessing: Preprocessing) -> tuple[float, float]:

@@ -40,8 +40,8 @@ from capmin_compiler.options import CompileOptions, DataOptions
 from capmin_compiler.passes.analysis.layer_records import LayerRecord
 from capmin_compiler.passes.analysis.probe_runs import SCALES, Values, random_input
 from capmin_compiler.passes.frontend import LoweringRestrictions, LoweringResult, lower
+from capmin_compiler.passes.input_quantisers import QuantisedInput
 from capmin_compiler.passes.lower_layers import BIT_SERIAL_HINT
-from capmin_compiler.passes.quantise_inputs import QuantisedInput
 from capmin_compiler.passes.verify.cross_check import cross_check
 
 _log = logging.getLogger(__name__)

@@ -7,7 +7,6 @@ layer. They are measured together.
 from collections import defaultdict
 from collections.abc import Sequence
 
-import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,6 +25,8 @@ _MOST_NAMED = 3
 
 def layer_groups(model: LoweredModel) -> dict[LayerNames, list[AnalogLayer]]:
     """Return the groups of analog layers that belong together, by their source layers' names."""
+    import networkx as nx  # it is slow to import, and most commands do not need it
+
     tied = nx.utils.UnionFind()
     for layer in model.layers:
         tied.union(layer.source, model.layers[layer.array].source)

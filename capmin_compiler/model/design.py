@@ -10,7 +10,7 @@ from capmin_compiler.data.samples import Samples
 from capmin_compiler.hardware.accelerator import Accelerator
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.options import CompileOptions, Measure
-from capmin_compiler.passes.quantise_inputs import QuantisedInput
+from capmin_compiler.passes.input_quantisers import QuantisedInput
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ from capmin_compiler.ops.errors import CapminWarning, ModelError, OptionError, r
 from capmin_compiler.ops.random import is_random
 from capmin_compiler.ops.readout import Readout
 from capmin_compiler.options import DataOptions
-from capmin_compiler.passes.quantise_inputs import without_quantisers
+from capmin_compiler.passes.input_quantisers import without_quantisers
 from capmin_compiler.passes.set_layers import set_layers
 from capmin_compiler.runtime.graph import Graph
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
 
 from capmin_compiler.data.samples import Samples
@@ -69,6 +68,8 @@ def _next_signs(model: LoweredModel) -> list[str | None]:
 
     The entry is None if no analog layer does.
     """
+    import networkx as nx  # it is slow to import, and most commands do not need it
+
     flow = nx.DiGraph(
         (a, b) for node in model.structure.graph.node for a in reads(node) for b in node.output
     )

@@ -2,7 +2,6 @@
 
 import ctypes
 import hashlib
-import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ import llvmlite
 import numpy as np
 import platformdirs
 from llvmlite import binding, ir
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from capmin_compiler.ops import draws
 from capmin_compiler.runtime.cpu.machine import Machine, host
@@ -171,16 +170,3 @@ def _address(array: NDArray[Any]) -> int:
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     assert array.flags.c_contiguous
     return int(array.ctypes.data)
-
-
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Return an uninitialised array aligned to a cache line, where vector loads are fastest."""
-    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, raw, -_address(raw) % 64)
-
-
-def aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
-    """Return a copy of the array that is aligned to a cache line."""
-    copy = aligned(array.shape, array.dtype)
-    copy[...] = array
-    return copy

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Geometry, Pair, Shape
-from capmin_compiler.runtime.cpu.jit import aligned, call
+from capmin_compiler.runtime.cpu.arrays import aligned
+from capmin_compiler.runtime.cpu.jit import call
 from capmin_compiler.runtime.cpu.vectors import U8, U32, KernelBuilder, Pointer, Value, transpose
 from capmin_compiler.runtime.fusion.thresholds import Thresholds
 

@@ -15,8 +15,9 @@ from capmin_compiler.ops.errors import ModelError, require
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape, Window
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.arrays import aligned
 from capmin_compiler.runtime.cpu.byte_shuffle.loops import pad_groups
-from capmin_compiler.runtime.cpu.jit import aligned, call, target
+from capmin_compiler.runtime.cpu.jit import call, target
 from capmin_compiler.runtime.cpu.packed_signs import (
     IDLE,
     SAMPLES,

@@ -15,12 +15,13 @@ from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.arrays import aligned, aligned_copy
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
 from capmin_compiler.runtime.cpu.byte_shuffle.kernel import Arguments, SubMacBody
 from capmin_compiler.runtime.cpu.byte_shuffle.loops import LoopBody, LoopNest, pad_groups
 from capmin_compiler.runtime.cpu.byte_shuffle.popcount import StepPacking
 from capmin_compiler.runtime.cpu.byte_shuffle.sums import RUN, burst_of, size_class_of
-from capmin_compiler.runtime.cpu.jit import aligned, aligned_copy, target
+from capmin_compiler.runtime.cpu.jit import target
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, PackedSigns, SignLayout
 from capmin_compiler.runtime.cpu.readout import ReadoutEmitter
 from capmin_compiler.runtime.fusion.planner import Binarization

@@ -13,8 +13,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from capmin_compiler.ops.window import Shape
+from capmin_compiler.runtime.cpu.arrays import aligned
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.jit import aligned, call
+from capmin_compiler.runtime.cpu.jit import call
 from capmin_compiler.runtime.cpu.packed_signs import (
     COLUMNS,
     SAMPLES,

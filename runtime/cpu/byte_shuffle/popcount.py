@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.submac import SubMacLayer
-from capmin_compiler.runtime.cpu.jit import aligned_copy
+from capmin_compiler.runtime.cpu.arrays import aligned_copy
 from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES
 from capmin_compiler.runtime.cpu.vectors import (
     U8,

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from capmin_compiler.runtime.cpu.arrays import aligned
 from capmin_compiler.runtime.cpu.elementwise.rows import FloatRows, SumRows
-from capmin_compiler.runtime.cpu.jit import aligned, call
+from capmin_compiler.runtime.cpu.jit import call
 from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES, Offsets
 from capmin_compiler.runtime.cpu.vectors import F32, U8, U16, U32, KernelBuilder, Pointer, Value
 

@@ -10,7 +10,6 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-import networkx as nx
 from onnx import NodeProto
 
 from capmin_compiler.ops.standard import reads
@@ -63,7 +62,7 @@ def _find(graph: Graph, items: list[Item], binarizers: Mapping[str, SignOutput])
     found = _Regions({}, [], [])
     sizes = dict[int, int]()
     makers = dict[str, int]()
-    joined = nx.utils.UnionFind()
+    members = dict[int, frozenset[int]]()
     for index, item in enumerate(items):
         name = _outputs(item)[0]
         if isinstance(item, KernelStep):
@@ -83,11 +82,12 @@ def _find(graph: Graph, items: list[Item], binarizers: Mapping[str, SignOutput])
         found.levels.append(level)
         if index in sizes:
             same = (x for x in before if x in found.formulas and found.levels[x] == level)
-            joined.union(index, *same)
+            joined = frozenset([index]).union(*(members[x] for x in same))
+            members |= dict.fromkeys(joined, joined)
         makers |= dict.fromkeys(_outputs(item), index)
 
     analog = {index for index, item in enumerate(items) if isinstance(item, LayerStep)}
-    for group in sorted(map(sorted, joined.to_sets())):
+    for group in sorted(map(sorted, set(members.values()))):
         nodes = [item for index in group if isinstance(item := items[index], NodeProto)]
         feeds_a_layer = len(nodes) < len(group)
         follows_a_layer = any(makers.get(name) in analog for node in nodes for name in node.input)

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from capmin_compiler.ops.submac import Floats
 from capmin_compiler.ops.window import Shape
+from capmin_compiler.runtime.cpu.arrays import aligned
 from capmin_compiler.runtime.cpu.byte_shuffle.channels_last import ChannelsLast
-from capmin_compiler.runtime.cpu.jit import aligned, call
+from capmin_compiler.runtime.cpu.jit import call
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, Offsets
 from capmin_compiler.runtime.cpu.vectors import KernelBuilder, Pointer, Value, transpose
 
@@ -142,7 +143,7 @@ class FloatRows:
         places = _group_starts(count)
         lines = self.rows[(places[:, None] + np.arange(_SIDE)).ravel()] * width
         columns = np.arange(0, self.images, _SIDE)
-        out = np.empty((len(columns) * _SIDE, count), np.float32)
+        out = aligned((len(columns) * _SIDE, count), np.float32)
         sizes = len(places), len(columns), count
         call(_TransposeKernel(False), self.data, lines, columns, out, places, sizes)
         return out[: self.images].reshape(self.images, *shape)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capmin_compiler.ops.window import Shape
-from capmin_compiler.runtime.cpu.jit import aligned, call, target
+from capmin_compiler.runtime.cpu.arrays import aligned
+from capmin_compiler.runtime.cpu.jit import call, target
 from capmin_compiler.runtime.cpu.packed_signs import IDLE, SAMPLES, PackedSigns, SignLayout
 from capmin_compiler.runtime.cpu.vectors import U8, U32, KernelBuilder, Pointer, Value, Variable
 

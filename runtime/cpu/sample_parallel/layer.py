@@ -17,8 +17,9 @@ from capmin_compiler.ops.readout import ONE
 from capmin_compiler.ops.submac import Counts, SubMacLayer
 from capmin_compiler.ops.window import Shape
 from capmin_compiler.runtime.backend import Batch
+from capmin_compiler.runtime.cpu.arrays import aligned
 from capmin_compiler.runtime.cpu.elementwise.rows import SumRows, channels_last_rows
-from capmin_compiler.runtime.cpu.jit import aligned, call, target
+from capmin_compiler.runtime.cpu.jit import call, target
 from capmin_compiler.runtime.cpu.packed_signs import SAMPLES, SignLayout
 from capmin_compiler.runtime.cpu.sample_parallel.bits import SignBits, slab_size
 from capmin_compiler.runtime.cpu.sample_parallel.draw_tables import steps_to

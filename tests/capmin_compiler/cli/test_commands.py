@@ -206,3 +206,13 @@ def test_ctrl_c_during_the_progress_bar_leaves_the_earlier_output(cli):
         assert b"Traceback" not in shown + screen.read(65536)
     assert Path("y.npy").read_text() == "earlier"
     assert not list(Path().glob(".*partial"))
+
+
+def test_run_does_not_import_the_slow_libraries_of_other_commands(cli):
+    cli.ok("compile", "model.onnx")
+    command = ["-m", "capmin_compiler", "run", "model.capmin.onnx", "--data", "data.npz"]
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *command], capture_output=True, text=True, check=True
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert imported & {"numpy", "onnx_ir", "networkx", "matplotlib", "torch"} == {"numpy"}

@@ -1,7 +1,6 @@
 """The tables of docs/results.md on the layer choice and on the best design for CNV.
 
-    python -m benchmarks.best_design --out results --models DIR --cifar10 D --cifar10-test F --svhn
-    F
+    python -m benchmarks.best_design --out OUT --models DIR --cifar10 D --cifar10-test F --svhn F
 
 The models are CNV_W1A1.onnx, CNV_W1A1_SVHN.onnx and FracBNN_ResNet20.onnx, anywhere under DIR.
 Every finished command is kept in --out, and is not run again.
@@ -38,6 +37,9 @@ def layer_choice(models: list[Model]) -> None:
     rows = []
     for model in models:
         design = model.compiled(f"{RACE} --budget 2")
+        if not (model.folder / f"{design.stem}.onnx").exists():
+            rows.append([model.name, "none", *[""] * 5, f"{design.seconds:.0f} s"])
+            continue
         found = design.run("--repeats 5 --budget 2")
         described = design.described()
         analog = [layer["name"] for layer in described["layers"]]

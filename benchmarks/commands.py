@@ -57,6 +57,7 @@ class Model:
     threads: int
 
     def capminc(self, stem: str, command: str, *arguments: object) -> Json:
+        """The command's JSON and its time. If a search finds no design, only that time."""
         kept = self.folder / f"{stem}.json"
         words = [command, *map(str, arguments)]
         if not kept.exists():
@@ -65,9 +66,16 @@ class Model:
             print("capminc", shlex.join(words), file=sys.stderr, flush=True)
             line = [sys.executable, "-m", "capmin_compiler", *words, "--json"]
             started = time.perf_counter()
-            done = subprocess.run(line, cwd=self.folder, stdout=subprocess.PIPE, check=True)
+            done = subprocess.run(
+                line, cwd=self.folder, capture_output=True, text=True, check=False
+            )
             seconds = time.perf_counter() - started
-            kept.write_text(json.dumps(json.loads(done.stdout) | {"command_seconds": seconds}))
+            if done.returncode:
+                print(done.stderr.splitlines()[-1], file=sys.stderr)
+            if "no layer can be analog" not in done.stderr:
+                done.check_returncode()
+            result = {} if done.returncode else json.loads(done.stdout)
+            kept.write_text(json.dumps(result | {"command_seconds": seconds}))
         found: Json = json.loads(kept.read_text())
         return found
 

@@ -19,6 +19,12 @@ ONE_CYCLE = {"method": "codesign", "charge_cycles": 11.8, "read_cycles": 1, "cir
 
 _ON_THE_CPU = ("--backend", "cpu", "--threads", THREADS)
 _NINE_CONDITIONS = ("--temperature", "-20,27,85", "--supply", "0.9,1,1.1")
+_DESIGNS = {
+    "clipping": "",
+    "a `sky130-race` chip": "--circuit sky130-race",
+    "σ in each read": "--sigma 0.05",
+}
+
 _TIMED_PASS = f"""
 import sys, time, numpy, capmin_compiler
 simulator, x = capmin_compiler.Simulator(sys.argv[1], "cpu", {THREADS}), numpy.load(sys.argv[2])
@@ -129,15 +135,15 @@ def against_release(path: Path, release: str, rounds: int) -> dict[str, str]:
     for name, job in (("cold compile and run", cold), ("warm run", warm)):
         ours, theirs = interleaved({x: partial(job, x) for x in pythons}, rounds).values()
         found[f"{name} on 100 images, of the release's time"] = f"{ours / theirs:.2f}"
-    for name, sigma in (("clipping", 0), ("σ in each read", 0.05)):
-        capmin_compiler.compile(path, sigma=sigma).save(lowered)
+    many = _images(path, 128 if path.stem == "resnet18" else 16384)
+    for name, flags in _DESIGNS.items():
+        files = {x: path.with_suffix(f".{number}.onnx") for number, x in enumerate(pythons)}
+        for python, file in files.items():
+            compiling = "compile", path, "--data", _images(path, 16), *flags.split(), "-o", file
+            run_capminc(python, path.parent / "kernels", *compiling)
         times: dict[str, list[float]] = {python: [] for python in pythons}
         for python in pythons * rounds:
-            times[python].append(
-                _pass_seconds(
-                    python, lowered, _images(path, 128 if path.stem == "resnet18" else 4096)
-                )
-            )
+            times[python].append(_pass_seconds(python, files[python], many))
         ours, theirs = medians(times).values()
         found[f"a pass with {name}, of the release's time"] = f"{ours / theirs:.2f}"
     return found

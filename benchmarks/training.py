@@ -33,10 +33,10 @@ training.train(*sys.argv[1:], epochs=1, progress=progress)
 
 
 def speed_against_release(path: Path, release: str) -> dict[str, str]:
-    """The median of a few steps of `train` on random images, after the first."""
+    """The median of four steps of `train` on random images. The heap grows in the four before."""
     name = path.stem
     rng = np.random.default_rng(0)
-    count = BATCHES[name] * 5
+    count = BATCHES[name] * 9
     data = path.with_suffix(".train.npz")
     np.savez(
         data, x=rng.integers(0, 256, (count, *SHAPES[name]), np.uint8), y=np.arange(count) % 10
@@ -45,7 +45,7 @@ def speed_against_release(path: Path, release: str) -> dict[str, str]:
     def step_seconds(python: str) -> float:
         command = [python, "-c", _TIMED_STEPS, name, str(data), "trained.onnx"]
         times = subprocess.check_output(command, cwd=path.parent).split()
-        return float(np.median(np.diff(np.array(times, float))))
+        return float(np.median(np.diff(np.array(times, float))[-4:]))
 
     ours, theirs = map(step_seconds, (sys.executable, release))
     return {

@@ -9,6 +9,7 @@ from onnx import TensorProto, helper
 import capmin_compiler
 from capmin_compiler import CapminWarning, ModelError, Simulator
 from tests.builders import Net, random_window, run_onnx, save, small_cnn
+from tests.passes.test_bit_planes import equal_to_source
 
 FLOAT = TensorProto.FLOAT
 
@@ -124,7 +125,9 @@ def test_only_what_keeps_a_tensor_binary_is_lowered(name):
         assert_lowers(model, [net.normal(3, 6, 6, 6)])
     else:
         with pytest.raises(ModelError, match="'layer': its input is not"):
-            capmin_compiler.compile(model)
+            capmin_compiler.compile(model, bit_serial=False)
+        if name not in ("uncancelled", "linear resize"):  # the others can be split into bit planes
+            equal_to_source(model, net.normal(3, 6, 6, 6).astype("f4"))
 
 
 def turned(net, x):

@@ -136,10 +136,10 @@ def test_a_reason_names_where_the_input_stops_being_binary(cli):
         net.Mul(signs, x, name="gate"),
         net.Tanh(x, name="soft"),
     )
-    save(net.model(*(net.MatMul(one, net.signs(9, 2)) for one in inputs)), "none.onnx")
-    reasons = [
-        layer["reason"] for layer in cli.json("inspect", "none.onnx", "--html", "p.html")["skipped"]
-    ]
+    binary = net.MatMul(signs, net.signs(9, 2))  # without it, bit planes would lower the first
+    save(net.model(*(net.MatMul(one, net.signs(9, 2)) for one in inputs), binary), "none.onnx")
+    found = cli.json("inspect", "none.onnx", "--html", "p.html")
+    reasons = [layer["reason"] for layer in found["skipped"]]
     words = (
         "Add 'shift' gives -0.5, 0.5, 1.5",
         "Mul 'gate' gives values from 0 up",

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from capmin_compiler.runtime.cpu import jit, machine
+from capmin_compiler.runtime.cpu.elementwise.kernel import ElementwiseKernel
 from capmin_compiler.runtime.cpu.machine import Machine
 from capmin_compiler.runtime.cpu.sample_parallel.kernel import SampleParallelKernel
 from tests.conftest import needs_program, python
@@ -34,6 +35,8 @@ int main(void) {
 CALLERS = (
     "byte_shuffle.channels_last",
     "byte_shuffle.loops",
+    "elementwise.kernel",
+    "elementwise.rows",
     "packed_signs",
     "real_conv",
     "sample_parallel.bits",
@@ -103,7 +106,7 @@ def test_neon_equals_the_reference(use_machine, tmp_path):
         test_sample_parallel.assert_conforms(
             *test_sample_parallel.random_case(seed), count=seed == 3
         )
-    assert any(isinstance(emitter, SampleParallelKernel) for emitter, _ in programs)
+    assert {SampleParallelKernel, ElementwiseKernel} <= {type(emitter) for emitter, _ in programs}
 
 
 def test_the_kernels_of_512_bits_equal_the_reference_on_any_cpu(use_machine, monkeypatch):

@@ -26,12 +26,10 @@ _DESIGNS = {
 }
 
 _TIMED_PASS = f"""
-import sys, time, numpy, capmin_compiler
+import sys, timeit, numpy, capmin_compiler
 simulator, x = capmin_compiler.Simulator(sys.argv[1], "cpu", {THREADS}), numpy.load(sys.argv[2])
 simulator.run(x)
-started = time.perf_counter()
-simulator.run(x)
-print(time.perf_counter() - started)
+print(numpy.median(timeit.repeat(lambda: simulator.run(x), repeat=3, number=1)))
 """
 
 

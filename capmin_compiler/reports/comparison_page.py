@@ -1,10 +1,9 @@
 """Draws the accuracy-over-energy figure of a comparison of designs, and builds its HTML page."""
 
-from typing import TYPE_CHECKING
-
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from capmin_compiler.common.text import TITLES, printable
+from capmin_compiler.reports.compared_designs import Comparison
 from capmin_compiler.reports.pages import (
     BLUE,
     GREEN,
@@ -17,16 +16,13 @@ from capmin_compiler.reports.pages import (
     render,
 )
 
-if TYPE_CHECKING:
-    from capmin_compiler.reports.comparison import Comparison
-
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED)
 _MARKERS = "o^Dv<>"
 _LOGARITHMIC_FROM = 10
 """The energy axis is logarithmic if the largest energy is this many times the smallest."""
 
 
-def picture(comparison: "Comparison", form: str) -> bytes:
+def picture(comparison: Comparison, form: str) -> bytes:
     """Return the figure as an "svg" or "pdf" file. A bar reaches down to a design's worst chip."""
     figure, (axes,) = new_figure(1, width=9.0, height=4.0)
     analog = [one for one in comparison.designs if one.kind == "analog"]
@@ -63,7 +59,7 @@ def picture(comparison: "Comparison", form: str) -> bytes:
     return figure_bytes(figure, form)
 
 
-def page(comparison: "Comparison") -> str:
+def page(comparison: Comparison) -> str:
     """Return the offline HTML page with the comparison's figure, table and notes."""
     return render(
         "comparison.html",

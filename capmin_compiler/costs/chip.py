@@ -39,7 +39,7 @@ class PlacedLayer(NamedTuple):
         """Return the bits of its input. The first bit plane of a layer counts those of all."""
         if (plane := self.work.plane) is None:
             return self.inputs
-        return self.inputs * plane.input_planes * (not (plane.input_plane or plane.weight_plane))
+        return self.inputs * plane.input_planes * plane.is_first
 
 
 class _DigitalLayer(NamedTuple):
@@ -253,11 +253,7 @@ class _Chip:
         macs = sum(each)
         # A multiply-add of the source network counts once, however many bit planes compute it.
         planes = (layer.work.plane for layer in self.layers)
-        once = sum(
-            n
-            for n, x in zip(each, planes, strict=True)
-            if not (x and (x.input_plane or x.weight_plane))
-        )
+        once = sum(n for n, x in zip(each, planes, strict=True) if x is None or x.is_first)
         offered = sum(layer.placement.cells * counts.compute_cycles for layer, counts in pairs)
         return ChipFigures(
             area_mm2=area.total,

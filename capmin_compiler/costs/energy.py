@@ -39,6 +39,11 @@ class PlaneWork:
     extra_bits: int
     only_shifted: bool
 
+    @property
+    def is_first(self) -> bool:
+        """Return whether this plane carries the costs that its source layer has only once."""
+        return not (self.input_plane or self.weight_plane)
+
     def joining_pj(self, logic: LogicKeys, sum_bits: int) -> float:
         """Return the energy of weighing one of the plane's sums, and adding it to the layer's."""
         weighing = logic.gates_of_pj(sum_bits * RANDOM_ACTIVITY)
@@ -250,7 +255,7 @@ def sums_pj(work: LayerWork, circuit: NeuronCircuit, neurons: int | None, slots:
     trims = neurons * circuit.register_pj(count_bits(len(circuit.trim_settings)))
     finishing = circuit.adders_pj(sum_bits)
     if work.plane:  # only the whole layer's sum is compared with the threshold
-        finishing *= not (work.plane.input_plane or work.plane.weight_plane)
+        finishing *= work.plane.is_first
         finishing += work.plane.joining_pj(circuit, sum_bits)
     shares = finishing / work.tiles + trims / work.reads
     return (circuit.digital_pj or read) + shares

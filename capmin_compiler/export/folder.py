@@ -102,7 +102,8 @@ def _check_folder(folder: Path, inputs: list[Path]) -> None:
         if not (digests and path.is_file()):
             return False
         if path.name == "sim":  # Icarus Verilog compiled it from the other files
-            return path.read_bytes().startswith(b"#!") and b":ivl_version" in path.read_bytes()
+            content = path.read_bytes()
+            return content.startswith(b"#!") and b":ivl_version" in content
         return path.name == MANIFEST or _digest(path) == digests.get(path.name)
 
     try:

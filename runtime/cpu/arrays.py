@@ -39,17 +39,25 @@ def _buffer(size: int) -> NDArray[np.uint8]:
     return np.empty(size, np.uint8)
 
 
+def address_of(array: NDArray[Any]) -> int:
+    """Return the address of a C-contiguous array's first element."""
+    if array.flags.writeable and array.size:  # three times as quick as `array.ctypes`
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    assert array.flags.c_contiguous
+    return int(array.ctypes.data)
+
+
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Return an uninitialised array aligned to a cache line, where vector loads are fastest."""
     size = math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
-    buffer = np.empty(size, np.uint8) if size < _LEAST_KEPT_BYTES else _buffer(size)
-    offset = -buffer.__array_interface__["data"][0] % _CACHE_LINE
     if size < _LEAST_KEPT_BYTES:
-        return np.ndarray(shape, dtype, buffer, offset)
+        small = np.empty(size, np.uint8)
+        return np.ndarray(shape, dtype, small, -address_of(small) % _CACHE_LINE)
+    buffer = _buffer(size)
     # The array and all its views refer to the lease, so it lives as long as the last of them.
     lease = (ctypes.c_char * size).from_buffer(buffer.data)
     weakref.finalize(lease, _keep, buffer).atexit = False
-    return np.ndarray(shape, dtype, lease, offset)  # type: ignore[arg-type]
+    return np.ndarray(shape, dtype, lease, -address_of(buffer) % _CACHE_LINE)  # type: ignore[arg-type]
 
 
 def aligned_copy(array: NDArray[Any]) -> NDArray[Any]:

@@ -14,9 +14,9 @@ import llvmlite
 import numpy as np
 import platformdirs
 from llvmlite import binding, ir
-from numpy.typing import NDArray
 
 from capmin_compiler.ops import draws
+from capmin_compiler.runtime.cpu.arrays import address_of
 from capmin_compiler.runtime.cpu.machine import Machine, host
 from capmin_compiler.runtime.cpu.vectors import F32, U64, KernelBuilder, Pointer, Target, Value
 
@@ -160,13 +160,5 @@ def call(emitter: Emitter, *arguments: Any) -> None:
     """Run a kernel, without the GIL. It takes C-contiguous arrays, ints and tuples of them."""
     leaves: list[Any] = []
     entry = _loader.entry(emitter, flattened(arguments, leaves))
-    words = [_address(leaf) if isinstance(leaf, np.ndarray) else int(leaf) for leaf in leaves]
+    words = [address_of(leaf) if isinstance(leaf, np.ndarray) else int(leaf) for leaf in leaves]
     entry((ctypes.c_int64 * len(words))(*words))
-
-
-def _address(array: NDArray[Any]) -> int:
-    """Return the address of a C-contiguous array's first element."""
-    if array.flags.writeable and array.size:  # three times as quick as `array.ctypes`
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    assert array.flags.c_contiguous
-    return int(array.ctypes.data)

@@ -15,7 +15,7 @@ from tests.runtime.test_fusion import standard_nodes
 CHANNELS = 12
 COLUMN = (CHANNELS, 1, 1)
 WIDE = slab_size() // 3 + 5
-"""From a third of a slab on, layers hand over their sums as integers."""
+"""A number of images that is large enough for the layers to run on the sample-parallel kernel."""
 
 
 def number(net, condition):

@@ -6,6 +6,7 @@ The first layer of each takes the real-valued image, not a binarized one.
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from statistics import NormalDist
 
 from torch import Tensor, nn
 
@@ -63,10 +64,26 @@ def mlp(shape: ImageShape, classes: int) -> nn.Module:
     return nn.Sequential(OrderedDict(_classifier(math.prod(shape), [512, 512], classes)))
 
 
-class _SkipBlock(nn.Module):
-    """Implements ResNet's basic block, with ±1 activations going in and coming out."""
+def _median_of_maximum(count: int) -> float:
+    """Return the median of the largest of `count` values that a block adds up at the start.
 
-    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+    Each value is the sum of two terms with a variance of 1. Unless this median is subtracted,
+    nearly every pooled sign starts at +1, and the network learns nothing until its biases move.
+    """
+    return NormalDist(sigma=math.sqrt(2)).inv_cdf(0.5 ** (1 / count))
+
+
+class _SkipBlock(nn.Module):
+    """Implements ResNet's basic block, with ±1 activations going in and coming out.
+
+    With `pool`, the block ends in max pooling over windows of that height and width. It pools
+    before it takes the sign. The outputs are the same in either order, but signs tie, so pooling
+    them would send the gradient to an arbitrary position instead of the one that decided.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, stride: int, pool: tuple[int, int] | None = None
+    ) -> None:
         super().__init__()
         self.conv1 = _conv(inputs, outputs, stride=stride)
         self.norm1 = nn.BatchNorm2d(outputs)
@@ -76,19 +93,26 @@ class _SkipBlock(nn.Module):
         self.skip: nn.Module = nn.Identity()
         if stride != 1 or inputs != outputs:
             self.skip = nn.Sequential(_conv(inputs, outputs, 1, stride), nn.BatchNorm2d(outputs))
+        self.pool: nn.Module = nn.Identity()
+        if pool is not None:
+            self.pool = nn.MaxPool2d(pool)
+            nn.init.constant_(self.norm2.bias, -_median_of_maximum(math.prod(pool)))
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sign of the two convolutions' result plus the skip connection."""
         inner = self.sign(self.norm1(self.conv1(x)))
-        result: Tensor = self.sign(self.norm2(self.conv2(inner)) + self.skip(x))
+        result: Tensor = self.sign(self.pool(self.norm2(self.conv2(inner)) + self.skip(x)))
         return result
 
 
 def resnet18(shape: ImageShape, classes: int) -> nn.Module:
     """Return a binarized ResNet-18: one convolution, four stages and the output layer."""
 
-    def stage(inputs: int, outputs: int, stride: int) -> nn.Module:
-        return nn.Sequential(_SkipBlock(inputs, outputs, stride), _SkipBlock(outputs, outputs, 1))
+    def stage(
+        inputs: int, outputs: int, stride: int, pool: tuple[int, int] | None = None
+    ) -> nn.Module:
+        first = _SkipBlock(inputs, outputs, stride)
+        return nn.Sequential(first, _SkipBlock(outputs, outputs, 1, pool))
 
     # The side of the last feature map: 4 for the paper's 64 x 64 images.
     height, width = (math.ceil((math.ceil(side / 4) // 2) / 2) for side in shape[1:])
@@ -98,10 +122,8 @@ def resnet18(shape: ImageShape, classes: int) -> nn.Module:
         "conv1_sign": BinaryActivation(),
         "stage1": stage(64, 64, 1),
         "stage2": stage(64, 128, 2),
-        "stage3": stage(128, 256, 2),
-        "pool1": nn.MaxPool2d(2),
-        "stage4": stage(256, 512, 2),
-        "pool2": nn.MaxPool2d((height, width)),
+        "stage3": stage(128, 256, 2, pool=(2, 2)),
+        "stage4": stage(256, 512, 2, pool=(height, width)),
     }
     return nn.Sequential(OrderedDict(layers | _classifier(512, [], classes)))
 

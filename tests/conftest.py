@@ -100,9 +100,9 @@ def private_cache(tmp_path_factory, monkeypatch):
 @pytest.fixture
 def one_figure(monkeypatch):
     """Figures take most of a small sweep's time. The report's own test draws them all."""
-    from capmin_compiler.sweeps import report
+    from capmin_compiler.sweeps import sections
 
-    monkeypatch.setattr(report, "_SECTIONS", report._SECTIONS[:1])
+    monkeypatch.setattr(sections, "_SECTIONS", sections._SECTIONS[:1])
 
 
 @pytest.fixture(scope="session")

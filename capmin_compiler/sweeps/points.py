@@ -127,6 +127,11 @@ class Study:
     caveat: str | None = None
     measure: Measure = "accuracy"
 
+    @property
+    def repeats_are_chips(self) -> bool:
+        """Return whether each repeat of a point is another chip, and not only another run."""
+        return any(ChipPopulation(x, self.grid.scenario).has_chips for x in self.models.values())
+
     def good_repeats(self, point: Point) -> int:
         """Return how many of a point's repeats stay within the budget of the exact model."""
         target = target_of(self.points[0].accuracy, self.budget)

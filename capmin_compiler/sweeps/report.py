@@ -17,8 +17,8 @@ from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.notes import against_digital, no_known_circuit, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
-from capmin_compiler.sweeps import figures as figures
 from capmin_compiler.sweeps.points import Point, Study
+from capmin_compiler.sweeps.sections import sections_of
 from capmin_compiler.sweeps.store import RESULT_NAMES
 
 _PAPER = Table(
@@ -35,59 +35,6 @@ _PER_INFERENCE = ("supply_energy_per_inference_pj", "latency_per_inference_ns")
 _CHIP_KEYS = (
     *("energy_per_inference_pj", "area_mm2", "latency_us", "inferences_per_s", "tops_per_w"),
     "utilisation",
-)
-
-# Each section of the page: its file name, title, the function that draws it, and its caption.
-_SECTIONS = (
-    (
-        "accuracy-over-energy",
-        "Accuracy against energy",
-        figures.accuracy_over_energy,
-        "Further left is less energy. A grey staircase is the front at one σ: no design there is"
-        " both cheaper and better. Only full markers have a known circuit. The axis shows the best"
-        " 10 points of accuracy.",
-    ),
-    (
-        "yield",
-        "Yield",
-        figures.yield_over_energy,
-        "The share of a design's repeats that stay within the budget, with its 95% confidence"
-        " interval. More --repeats narrow it. It is a yield of chips only with --variation chip or"
-        " a circuit whose chips differ.",
-    ),
-    (
-        "accuracy-over-capacitance",
-        "Accuracy over capacitance",
-        figures.accuracy_over_capacitance,
-        "Further left is a smaller capacitor. The axis shows the best 10 points of accuracy. All"
-        " CapMin-V points share one capacitor.",
-    ),
-    (
-        "accuracy-over-k",
-        "Accuracy over k",
-        figures.accuracy_over_levels,
-        "For CapMin-V, k is what remains after the merges. Bars span the repeats.",
-    ),
-    (
-        "costs",
-        "Capacitance, energy and latency",
-        figures.cost_bars,
-        "The designs that the paper compares, or the nearest in this sweep, all at one σ and"
-        " each with its test accuracy.",
-    ),
-    (
-        "energy-by-part",
-        "An inference, by part",
-        figures.energy_by_part,
-        "The same designs beside exact digital logic, whose array is its XNORs and adder trees.",
-    ),
-    ("histograms", "Level histograms", figures.histograms, "Counted on the training samples."),
-    (
-        "offset-variation",
-        "What co-design costs",
-        figures.accuracy_over_offset_sigma,
-        "The offset source varies too. Each point is designed for its own variation.",
-    ),
 )
 
 
@@ -150,7 +97,7 @@ def _per_inference(row: dict[str, Any]) -> list[str]:
     return [quantity(in_thousands(row[key])) for key in _PER_INFERENCE]
 
 
-def _results_table(rows: list[dict[str, Any]]) -> Table:
+def _results_table(rows: list[dict[str, Any]], chips: bool) -> Table:
     settings = ("array_size", "levels", "merges", "sigma", "offset_sigma", "charge_cycles")
     cells = [
         [METHODS[row["method"]].title, row["drive"]]
@@ -182,7 +129,7 @@ def _results_table(rows: list[dict[str, Any]]) -> Table:
             "µs an inference",
             "accuracy",
             "worst",
-            "yield",
+            "yield" if chips else "good runs",
         ],
         cells,
         2,
@@ -294,12 +241,14 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
     write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))
 
     sections = []
-    for name, title, make, caption in _SECTIONS:
-        if (figure := make(study)) is not None:
+    for section in sections_of(study):
+        if (figure := section.draw(study)) is not None:
             svg = figure_bytes(figure, "svg")
             saved = svg if figure_format == "svg" else figure_bytes(figure, figure_format)
-            write_file(folder / "figures" / f"{name}.{figure_format}", saved)
-            sections.append({"title": title, "caption": caption, "image": data_url(svg)})
+            write_file(folder / "figures" / f"{section.name}.{figure_format}", saved)
+            sections.append(
+                {"title": section.title, "caption": section.caption, "image": data_url(svg)}
+            )
     title = f"Sweep of {Path(next(iter(study.models.values())).name).name}"
     page = render(
         "study.html",
@@ -309,6 +258,6 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         notes=_notes(study),
         sections=sections,
         paper=_PAPER,
-        results=_results_table(rows),
+        results=_results_table(rows, study.repeats_are_chips),
     )
     write_file(page_path, page)

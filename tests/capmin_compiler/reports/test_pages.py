@@ -78,7 +78,7 @@ def test_names_stay_text_in_both_pages_and_out_of_the_csv(cli, visit):
         "--charge-cycles",
         "6.5",
     )
-    text = visit("s/report.html", 7).inner_text("body")
+    text = visit("s/report.html", 6).inner_text("body")
     assert all(
         words in text for words in ("Sweep of <b>.onnx", "the paper's figures", "not counted")
     )

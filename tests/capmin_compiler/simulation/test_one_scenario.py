@@ -109,7 +109,8 @@ def test_a_chip_that_gives_one_class_is_not_good_in_a_sweep_either(cli):
 
 
 def test_a_design_of_unknown_cost_is_not_drawn_with_the_baselines(cli, monkeypatch):
-    from capmin_compiler.sweeps import figures, report
+    from capmin_compiler.sweeps import report
+    from capmin_compiler.sweeps.figures import costs
 
     studies = []
     monkeypatch.setattr(report, "_notes", lambda found: studies.append(found) or [])
@@ -117,7 +118,7 @@ def test_a_design_of_unknown_cost_is_not_drawn_with_the_baselines(cli, monkeypat
     grid = {"methods": "capmin", "levels": 33, "drive": "direct", "sigma": 0}
     rows = capmin_compiler.sweep("model.onnx", "data.npz", "s", circuit=table, budget=50, **grid)
     assert rows[1]["capacitance_pf"] is None
-    capacitances = figures.cost_bars(studies[0]).axes[0]
+    capacitances = costs.cost_bars(studies[0]).axes[0]
     widths = [bar.get_width() for bar in capacitances.patches]
     assert widths == [rows[0]["baseline_capacitance_pf"], 0]
     assert "not known" in [text.get_text() for text in capacitances.texts]

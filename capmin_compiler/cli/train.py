@@ -6,6 +6,7 @@ from typing import Any
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.cli.declaring import Flag, takes
+from capmin_compiler.cli.memory import keep_freed_memory
 from capmin_compiler.common.text import percent
 
 
@@ -33,6 +34,7 @@ def command(network: str, data: str, output: Path, json: bool = False, **setting
     """Train one of the paper's networks and export it. The same command resumes a stopped run."""
     from capmin_compiler.training import train
 
+    keep_freed_memory()
     with progress_bar() as progress:
         result = train(network, data, output, progress=progress, **settings)
     if json:

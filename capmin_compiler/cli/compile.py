@@ -59,6 +59,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         Flag("levels", int, "k, the levels to keep. [default: 14]", "K"),
         Flag("clip", str, "Keep these levels in every layer.", "LO:HI"),
         f.RANGES,
+        f.POOL,
         f.ALTERNATE,
         Flag("merges", int, "Spike times that CapMin-V merges. [default: 2]", "N"),
         Flag("charge_cycles", float, "Co-design for this T instead of searching.", "T"),
@@ -91,7 +92,7 @@ def command(model: Path, output: Path | None = None, json: bool = False, **optio
     monte_carlo = options.pop("monte_carlo", None)
     samples = options.pop("samples", monte_carlo and MONTE_CARLO_SAMPLES)
     files = map(options.get, ("data", "circuit", "accelerator", "spike_times"))
-    check_output(target, [model, *files, *mapping])
+    check_output(target, [model, *files, *mapping, *options.get("pool", ())])
     with progress_bar() as progress:
         lowered = compile(
             model, mapping=_mapping(mapping), monte_carlo=samples, progress=progress, **options

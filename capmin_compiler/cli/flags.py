@@ -87,6 +87,7 @@ FEEDING = (
 
 # The method
 RANGES = Flag("ranges", str, "Keep levels per layer, or the same in all.", "per-layer|global")
+POOL = Flag("pool", list[Path], "Average this model's histogram with yours. Repeatable.", "LOWERED")
 SIGMA = Flag("sigma", float, "Relative deviation of the array's current, such as 0.05.", "SHARE")
 SAMPLES = Flag("samples", int, "Monte Carlo samples per level. [default: 1000]", "N")
 BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINTS")

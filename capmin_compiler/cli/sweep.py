@@ -38,7 +38,7 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         _list("charge_cycles", "Co-design's T. [default: 2.5,6.5,13.5]", f.floats),
         f.RANGES,
         f.ALTERNATE,
-        Flag("pool", list[Path], "Pool this model's histogram in. Repeatable.", "LOWERED"),
+        f.POOL,
     ),
     circuit=(
         _list("array_size", "[default: 32]", f.integers),
@@ -67,8 +67,8 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
         return
     say(f"The exact model scores {percent(rows[0]['accuracy'])}.")
     if best := results["recommended"]:
-        say(f"{best['summary']}{' It is built by' if best['command'] else ''}")
-        say(f"  {best['command'] or ''}".rstrip())
+        say(f"{best['summary']} It is built by")
+        say(f"  {best['command']}")
     else:
         say("No design was shown to stay within the budget on training samples.")
     say(

@@ -18,6 +18,7 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.findings import with_accuracy
 from capmin_compiler.design.lowering import FrontEnd, Normalisation, pass_dumper
+from capmin_compiler.design.pooling import Pool, histograms_of, pooled_with
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.readouts import with_method, with_readouts
 from capmin_compiler.design.search import cheapest_design
@@ -31,6 +32,7 @@ from capmin_compiler.hardware.circuit import (
     readout_keys,
     with_keys,
 )
+from capmin_compiler.hardware.levels import Histogram
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.tables.readout_tables import MappingSource, load_readouts
 from capmin_compiler.hardware.tables.spike_tables import read_spike_table
@@ -120,7 +122,7 @@ def _as_circuit(
 
 
 def _designed_on(
-    job: Job, training: Samples, options: CompileOptions, front: FrontEnd
+    job: Job, training: Samples, options: CompileOptions, front: FrontEnd, pool: list[Histogram]
 ) -> LoweredModel:
     """Return the job's model with readouts that are designed on the training samples."""
     exact = job.model
@@ -143,7 +145,7 @@ def _designed_on(
         exact = profiled(exact, samples, engine)
     if searches:
         return cheapest_design(exact, options, training, unseen, front, engine)
-    designer = Designer(exact)
+    designer = Designer(exact, pooled_with(exact, pool))
     if options.method.tuned:
         designer = designer.tuning_on(samples, engine)
     return designer.design(options.method, engine)
@@ -169,6 +171,7 @@ def compile(
     accelerator: AcceleratorSource | None = None,
     mapping: MappingSource | None = None,
     spike_times: PathLike | None = None,
+    pool: Pool = (),
     mean: Normalisation = None,
     std: Normalisation = None,
     dump_passes: PathLike | None = None,
@@ -182,7 +185,7 @@ def compile(
     known = [*CompileOptions.keywords(), *names_of(DataOptions), "yield"]
     given = given_keywords(options, compile, known)
     data_options = DataOptions.from_keywords(given)
-    others = (data, circuit, accelerator, mapping, spike_times, data_options.classes)
+    others = (data, circuit, accelerator, mapping, spike_times, data_options.classes, *pool)
     neuron = circuit_of(circuit)
     chip = accelerator_of(accelerator)
     size = pick(LoweringOptions, given).array_size
@@ -204,6 +207,13 @@ def compile(
         data is not None or not (request.searches(neuron) or needs_tuning),
         "--budget and co-design measure the model on samples. Add --data.",
     )
+    uses_histograms = not (request.searches(neuron) or request.method.tuned or mapping is not None)
+    require(
+        not pool or (data is not None and uses_histograms),
+        "--pool averages the histogram of --data with others, for CapMin or CapMin-V. Give --data,"
+        " and no --budget, --mapping or co-design.",
+    )
+    histograms = histograms_of(pool, [request.array_size])
 
     # 2. Lower the graph exactly, and check it against its source.
     file = read_model(model)
@@ -226,7 +236,7 @@ def compile(
             exact = profiled(exact, samples, job.engine(len(samples)))
         result = with_readouts(exact, request.method, readouts)
     elif training is not None:
-        result = _designed_on(job, training, request, front)
+        result = _designed_on(job, training, request, front, histograms)
     else:
         result = with_method(exact, request.method)
     if training is not None:

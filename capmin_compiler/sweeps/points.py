@@ -88,13 +88,12 @@ class Recommendation:
     Attributes:
         point: The design.
         loss: The points of accuracy that it lost on training samples.
-        command: The `compile` command that builds it. It is None for a design that was made from
-            a histogram pooled over several models.
+        command: The `compile` command that builds it.
     """
 
     point: Point
     loss: float
-    command: str | None
+    command: str
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,13 @@ affects the choice.
 import math
 import shlex
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from capmin_compiler.common.keywords import as_flags
 from capmin_compiler.common.records import to_json
 from capmin_compiler.design.budget_check import Verdict
+from capmin_compiler.design.pooling import Pool
 from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.options import CompileOptions, stored_alternation
@@ -19,7 +21,7 @@ from capmin_compiler.sweeps.points import Point, Recommendation
 
 
 def compile_command(
-    model: str, options: CompileOptions, circuit: NeuronCircuit, others: dict[str, Any]
+    model: str, options: CompileOptions, circuit: NeuronCircuit, others: dict[str, Any], pool: Pool
 ) -> str:
     """Return the command line that builds a design.
 
@@ -28,13 +30,16 @@ def compile_command(
     defaults = to_json(CompileOptions(Exact()))
     keys = to_json(options) | {"alternate": stored_alternation(options.lowering.alternate, circuit)}
     own = {key: value for key, value in keys.items() if value != defaults.get(key)}
-    return shlex.join(["capminc", "compile", model, *as_flags(others | own)])
+    pooled = () if options.method.tuned else pool  # a tuned method counts its own levels
+    names = (x if isinstance(x, str | Path) else "LOWERED" for x in pooled)
+    pool_flags = [word for name in names for word in ("--pool", str(name))]
+    return shlex.join(["capminc", "compile", model, *as_flags(others | own), *pool_flags])
 
 
 def recommended(
     points: Sequence[Point],
     judge: Callable[[CompileOptions], Verdict],
-    command: Callable[[CompileOptions], str | None],
+    command: Callable[[CompileOptions], str],
 ) -> Recommendation | None:
     """Return the design with the least energy that stays within the budget at the largest σ.
 

@@ -21,6 +21,7 @@ from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.budget_check import BudgetCheck, Verdict, score_reference
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.design.lowering import FrontEnd, Normalisation
+from capmin_compiler.design.pooling import Pool, histograms_of, pooled_with
 from capmin_compiler.design.profiling import profiled
 from capmin_compiler.design.tuning import TUNING_SAMPLES
 from capmin_compiler.hardware.accelerator import AcceleratorSource, accelerator_of
@@ -53,19 +54,6 @@ from capmin_compiler.sweeps.report import rows_of, write_study
 from capmin_compiler.sweeps.store import Profile, StudyFolder
 
 _FEWEST_TO_JUDGE = 2000
-
-
-def _pool_histograms(pool: Sequence[LoweredModel | PathLike], grid: Grid) -> list[Histogram]:
-    """Return the level histogram of each `--pool` model, summed over its layers."""
-    models = list(map(LoweredModel.of, pool))
-    for model in models:
-        require(
-            model.design.calibration_samples
-            and {model.design.options.array_size} == set(grid.axes.array_size),
-            f"{model.name}: --pool needs histograms measured at the sweep's one array size."
-            f" Compile it with --data and --array-size {grid.axes.array_size[0]}.",
-        )
-    return [model.summed_histogram() for model in models]
 
 
 def _profiled(
@@ -189,7 +177,7 @@ def sweep(
     calibration: DataSource | None = None,
     circuit: Circuit | PathLike | None = None,
     accelerator: AcceleratorSource | None = None,
-    pool: Sequence[LoweredModel | PathLike] = (),
+    pool: Pool = (),
     mean: Normalisation = None,
     std: Normalisation = None,
     budget: float = DEFAULT_BUDGET,
@@ -224,7 +212,7 @@ def sweep(
     file = read_model(model)
     # The passes rename the file's tensors, so its digest is taken first.
     model_digest = hashlib.sha256(file.proto.SerializeToString(deterministic=True)).hexdigest()
-    others = _pool_histograms(pool, grid)
+    others = histograms_of(pool, grid.axes.array_size)
     front_ends = {
         size: FrontEnd(
             file,
@@ -274,9 +262,7 @@ def sweep(
         client = stack.enter_context(connected(scheduler)) if scheduler else None
         store.begin(identity)
         models = {size: _profiled(found, training, store, engine) for size, found in models.items()}
-        pooled = None
-        if others:
-            pooled = np.mean([*(m.summed_histogram() for m in models.values()), *others], axis=0)
+        pooled = pooled_with(models[grid.lowering.array_size], others)
         designers = {size: Designer(found, pooled) for size, found in models.items()}
 
         def designer_for(options: CompileOptions) -> Designer:
@@ -318,8 +304,8 @@ def sweep(
     def verdict(options: CompileOptions) -> Verdict:
         return store.verdict(options, budget, lambda: check.verdict(design(options)))
 
-    def command(options: CompileOptions) -> str | None:
-        return None if others else compile_command(file.name, options, neuron, _named(flags))
+    def command(options: CompileOptions) -> str:
+        return compile_command(file.name, options, neuron, _named(flags), pool)
 
     study = Study(
         grid=grid,

@@ -176,10 +176,27 @@ def test_pooling_gives_each_model_an_equal_say(cli):
         layer["histogram"] = [0.5 * (level in (3, 4)) for level in range(33)]
     entry.value = json.dumps(design)
     save(other, "other.onnx")
-    capmin_compiler.sweep(
-        "model.onnx", "data.npz", "s", pool=["other.onnx"], methods="capmin", levels=2, sigma=0
-    )
-    assert json.loads(Path("s/results.json").read_text())["points"][1]["clips"] == [[3, 4]] * 3
+    grid = {"methods": "capmin", "levels": 2, "sigma": 0, "budget": 100}
+    capmin_compiler.sweep("model.onnx", "data.npz", "s", pool=["other.onnx"], **grid)
+    results = json.loads(Path("s/results.json").read_text())
+    assert results["points"][1]["clips"] == [[3, 4]] * 3
+
+    pooled = ("compile", "model.onnx", "--pool", "other.onnx")
+    built = cli.json(*pooled, "--data", "data.npz", "--levels", 2)
+    assert [layer["clip"] for layer in built["layers"]] == [[3, 4]] * 3
+    cli.fails(*pooled, saying="Give --data")
+    cli.fails(*pooled, "--data", "data.npz", "--budget", 1, saying="no --budget")
+    cli.fails(*pooled, "--data", "data.npz", "--array-size", 16, saying="--array-size 16")
+    cli.fails(*pooled, "--data", "data.npz", "-o", "other.onnx", saying="other.onnx")
+
+
+def test_the_command_of_a_pooled_recommendation_builds_that_design(cli):
+    cli.ok("compile", "model.onnx", "--data", "data.npz", "-o", "other.onnx")
+    grid = ("--methods", "capmin", "--levels", 12, "--sigma", 0, "--budget", 50, "--out", "s")
+    found = cli.json("sweep", "model.onnx", "--data", "data.npz", "--pool", "other.onnx", *grid)
+    _, *arguments = shlex.split(found["recommended"]["command"])
+    assert arguments[-2:] == ["--pool", "other.onnx"]
+    assert [x["clip"] for x in cli.json(*arguments)["layers"]] == found["points"][1]["clips"]
 
 
 def test_a_sweep_without_labels_compares_with_the_exact_model(cli):

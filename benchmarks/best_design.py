@@ -11,7 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.commands import Json, Lowered, Model, chip_cells, split_file
+from benchmarks.commands import (
+    Json,
+    Lowered,
+    Model,
+    add_cifar10_flags,
+    chip_cells,
+    cifar10_file,
+    svhn_file,
+)
 from benchmarks.timing import print_table
 from capmin_compiler.common.text import percent, quantity
 
@@ -26,8 +34,6 @@ CANDIDATES = (
 )
 """The array size, the input bits and the digital binary layers of each design for CNV."""
 
-_SVHN_DESIGN_IMAGES = 2000
-
 
 def _energy_pj(chip: Json) -> float:
     return float(chip["energy_per_inference_pj"])
@@ -37,7 +43,7 @@ def layer_choice(models: list[Model]) -> None:
     rows = []
     for model in models:
         design = model.compiled(f"{RACE} --budget 2")
-        if not (model.folder / f"{design.stem}.onnx").exists():
+        if not design.path.exists():
             rows.append([model.name, "none", *[""] * 5, f"{design.seconds:.0f} s"])
             continue
         found = design.run("--repeats 5 --budget 2")
@@ -121,19 +127,14 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--models", type=Path, required=True)
-    parser.add_argument("--cifar10", default="cifar10", help="its training split is designed on")
-    parser.add_argument("--cifar10-test", default="cifar10", help="its test split is scored")
+    add_cifar10_flags(parser)
     parser.add_argument("--svhn", default="svhn", help="its test split is divided")
     parser.add_argument("--parts", default=",".join(PARTS), help="default: %(default)s")
     parser.add_argument("--threads", type=int, default=1, help="retraining's rounding follows it")
     a = parser.parse_args()
     (out := a.out.resolve()).mkdir(parents=True, exist_ok=True)
-    whole = slice(None)
-    cifar10 = split_file(
-        out / "cifar10.npz", (a.cifar10, "train", whole), (a.cifar10_test, "test", whole)
-    )
-    first, rest = slice(_SVHN_DESIGN_IMAGES), slice(_SVHN_DESIGN_IMAGES, None)
-    svhn = split_file(out / "svhn.npz", (a.svhn, "test", first), (a.svhn, "test", rest))
+    cifar10 = cifar10_file(out, a.cifar10, a.cifar10_test)
+    svhn = svhn_file(out, a.svhn)
     known = (
         ("CNV", "CNV_W1A1.onnx", cifar10),
         ("CNV for SVHN", "CNV_W1A1_SVHN.onnx", svhn),

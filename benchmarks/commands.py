@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import time
+from argparse import ArgumentParser
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,8 +43,29 @@ def split_file(path: Path, train: tuple[str, Split, slice], test: tuple[str, Spl
     return str(path)
 
 
+def cifar10_file(folder: Path, training: str, test: str) -> str:
+    """Write CIFAR-10 with its training images from one source, and its test images from another."""
+    whole = slice(None)
+    return split_file(folder / "cifar10.npz", (training, "train", whole), (test, "test", whole))
+
+
+def svhn_file(folder: Path, source: str) -> str:
+    """Write SVHN's first 10,000 test images: 2,000 to design on, and the others to score."""
+    first, rest = slice(2000), slice(2000, 10_000)
+    return split_file(folder / "svhn.npz", (source, "test", first), (source, "test", rest))
+
+
+def add_cifar10_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--cifar10", default="cifar10", help="its training split is designed on")
+    parser.add_argument("--cifar10-test", default="cifar10", help="its test split is scored")
+
+
 def _stem(*words: str) -> str:
-    return "-".join(" ".join(words).replace("--", "").replace("/", "").split())
+    return "-".join(" ".join(words).replace("--", "").replace("/", "").replace(":", "-").split())
+
+
+def _pool_flags(pool: Sequence["Lowered"]) -> list[str]:
+    return [word for other in pool for word in ("--pool", other.path.name)]
 
 
 @dataclass(frozen=True)
@@ -56,13 +78,14 @@ class Model:
     folder: Path
     threads: int
 
-    def capminc(self, stem: str, command: str, *arguments: object) -> Json:
+    def capminc(self, stem: str, command: str, *arguments: object, data: bool = True) -> Json:
         """The command's JSON and its time. If a search finds no design, only that time."""
         kept = self.folder / f"{stem}.json"
         words = [command, *map(str, arguments)]
         if not kept.exists():
             if command != "inspect":
-                words += ["--data", self.data, "--threads", str(self.threads)]
+                words += ["--data", self.data] * data
+                words += ["--threads", str(self.threads)] * (command != "train")
             print("capminc", shlex.join(words), file=sys.stderr, flush=True)
             line = [sys.executable, "-m", "capmin_compiler", *words, "--json"]
             started = time.perf_counter()
@@ -79,10 +102,17 @@ class Model:
         found: Json = json.loads(kept.read_text())
         return found
 
-    def compiled(self, flags: str) -> "Lowered":
-        stem = _stem(self.name, flags)
-        self.capminc(stem, "compile", self.source, *flags.split(), "-o", f"{stem}.onnx")
+    def compiled(self, flags: str, data: bool = True, pool: Sequence["Lowered"] = ()) -> "Lowered":
+        stem = _stem(self.name, flags, f"pool {len(pool)}" * bool(pool))
+        words = [*flags.split(), *_pool_flags(pool), "-o", f"{stem}.onnx"]
+        self.capminc(stem, "compile", self.source, *words, data=data)
         return Lowered(self, stem)
+
+    def swept(self, flags: str, pool: Sequence["Lowered"]) -> Json:
+        """A sweep's results.json. Its report is in the folder NAME-sweep."""
+        words = [*flags.split(), *_pool_flags(pool), "--out", _stem(self.name, "sweep")]
+        stem = _stem(self.name, "sweep", flags, f"pool {len(pool)}")
+        return self.capminc(stem, "sweep", self.source, *words)
 
     def circuit(self, **keys: float) -> str:
         """The flag for a circuit file with these keys."""
@@ -119,6 +149,10 @@ class Lowered:
     def seconds(self) -> float:
         """How long the command took that compiled it."""
         return float(self.model.capminc(self.stem, "compile")["command_seconds"])
+
+    @property
+    def path(self) -> Path:
+        return self.model.folder / f"{self.stem}.onnx"
 
     def described(self) -> Json:
         return self._on("inspect")

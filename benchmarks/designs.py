@@ -1,6 +1,6 @@
 """The tables of docs/results.md, by the commands that a user would type.
 
-    python -m benchmarks.designs --out results --finn DIR --cifar10 D --mnist D
+    python -m benchmarks.designs --out results --finn DIR --cifar10 D --cifar10-test F --mnist D
 
 DIR holds CNV_W1A1.onnx and LFC_W1A1.onnx. Every finished command is kept in --out, and is not run
 again.
@@ -12,7 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.commands import Json, Lowered, Model, chip_cells, good_chips, split_file
+from benchmarks.commands import (
+    Json,
+    Lowered,
+    Model,
+    add_cifar10_flags,
+    chip_cells,
+    cifar10_file,
+    good_chips,
+    split_file,
+)
 from benchmarks.timing import model_file, print_table
 from capmin_compiler.common.text import percent, quantity
 from capmin_compiler.hardware.circuit import circuit_of
@@ -26,15 +35,6 @@ RACE = "--circuit sky130-race --accelerator streaming"
 RESIDENT = "--accelerator resident"
 ONE_CYCLE = "--circuit sky130 --method codesign --charge-cycles 11.8 --read-cycles 1"
 EXTREMES = "--temperature -20,85 --supply 0.9,1.1"
-CLAIMS = {
-    "exact": "--method exact",
-    "CapMin, k = 14": "--levels 14",
-    "CapMin, k = 8": "--levels 8",
-    "CapMin, k = 14, σ = 0.05": "--levels 14 --sigma 0.05",
-    "CapMin-V, k = 16 merged to 14, σ = 0.05": (
-        "--method capmin-v --levels 16 --merges 2 --sigma 0.05"
-    ),
-}
 # CapMin-V's sigma only chooses its merges: frozen, it is trimmed out of every chip.
 CALIBRATED = {
     "baseline": "--circuit sky130 --levels 32",
@@ -56,14 +56,6 @@ def _race(model: Model) -> Lowered:
 
 def _retrained(model: Model, seed: int = 0) -> Lowered:
     return _race(model).retrained(f"--seed {seed}" if seed else "")
-
-
-def claims(models: list[Model]) -> None:
-    rows = [
-        [name, *(_mean(x.compiled(flags), "--repeats 3" * ("sigma" in flags)) for x in models)]
-        for name, flags in CLAIMS.items()
-    ]
-    print_table(["design", *(model.name for model in models)], rows)
 
 
 def design_points(model: Model) -> dict[str, tuple[Json, Json]]:
@@ -134,10 +126,7 @@ def retraining(models: list[Model]) -> None:
 
 
 def controls(models: list[Model]) -> None:
-    row = []
-    for model in models:
-        flags = "--hold-out 0" + " --epochs 3" * (model.name == "CNV")
-        row.append(_mean(model.compiled("--method exact").retrained(flags)))
+    row = [_mean(model.compiled("--method exact").retrained("--hold-out 0")) for model in models]
     print_table(["", *(model.name for model in models)], [["control", *row]])
 
 
@@ -233,7 +222,7 @@ PARTS: dict[str, Callable[[list[Model]], None]] = {
     part.__name__: part
     for part in (
         *(chips, designs, retraining, controls, race, arrays, one_cycle),
-        *(alternation, faults, logic, claims),
+        *(alternation, faults, logic),
     )
 }
 
@@ -244,7 +233,7 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--finn", type=Path, help="without it, only VGG3 is measured")
-    parser.add_argument("--cifar10", default="cifar10")
+    add_cifar10_flags(parser)
     parser.add_argument("--mnist", default="mnist")
     parser.add_argument("--models", default="VGG3,CNV,LFC", help="default: %(default)s")
     parser.add_argument("--parts", default=",".join(PARTS), help="default: %(default)s")
@@ -253,7 +242,7 @@ def main() -> None:
     (out := a.out.resolve()).mkdir(parents=True, exist_ok=True)
     known = {"VGG3": (model_file("vgg3", out), "fashion-mnist")}
     if a.finn:
-        cifar10 = str(Path(a.cifar10).resolve()) if Path(a.cifar10).exists() else a.cifar10
+        cifar10 = cifar10_file(out, a.cifar10, a.cifar10_test)
         known["CNV"] = a.finn.resolve() / "CNV_W1A1.onnx", cifar10
         # The even-numbered test images design, and the odd-numbered ones score.
         even, odd = ((a.mnist, "test", slice(start, None, 2)) for start in (0, 1))

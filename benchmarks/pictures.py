@@ -85,7 +85,7 @@ def main() -> None:
     for folder in (results := a.results.resolve(), a.out):
         folder.mkdir(parents=True, exist_ok=True)
     model = Model("VGG3", model_file("vgg3", results), "fashion-mnist", results, 1)
-    clipped = results / f"{model.compiled('--levels 8 --sigma 0.05').stem}.onnx"
+    clipped = model.compiled("--levels 8 --sigma 0.05").path
     with tempfile.TemporaryDirectory() as name:
         figures = {
             "tiles": diagrams.tiles(),
@@ -93,9 +93,9 @@ def main() -> None:
             "alternation": diagrams.alternation(),
             "waveforms": waveforms(Path(name)),
             "layer": capmin_compiler.plot_layer(clipped, "conv2"),
-            "chip": capmin_compiler.plot_energy(results / f"{model.compiled(RACE).stem}.onnx"),
+            "chip": capmin_compiler.plot_energy(model.compiled(RACE).path),
         }
-        race = shutil.copy(results / f"{model.compiled(RACE).stem}.onnx", Path(name, "race.onnx"))
+        race = shutil.copy(model.compiled(RACE).path, Path(name, "race.onnx"))
         screenshot(race, a.out / "inspect.png")
     matplotlib.rcParams["path.simplify_threshold"] = 0.3
     for stem, figure in figures.items():

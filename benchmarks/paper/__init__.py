@@ -1,0 +1,1 @@
+"""Repeats the CapMin paper's study on five data sets. `python -m benchmarks.paper` runs it."""

@@ -11,27 +11,53 @@ from capmin_compiler.common.text import percent
 
 
 @takes(
-    start_here=(
-        Flag("network", str, "vgg3, vgg7, resnet18 or mlp.", positional=True),
+    "capminc train vgg3 --data fashion-mnist -o vgg3.onnx",
+    main_options=(
+        Flag("network", str, "The network to train: vgg3, vgg7, resnet18 or mlp.", positional=True),
         f.DATA,
-        f.OUTPUT.but(help="The ONNX file. Its checkpoint stands beside it."),
+        f.OUTPUT.but(help="The ONNX file to write. A checkpoint is kept beside it."),
+        Flag(
+            "epochs",
+            int,
+            "The passes over the training data. [default: 100, or 200 for colour photographs]",
+            "N",
+        ),
+        f.BATCH_SIZE.but(help="The samples in one step. [default: 256, or 128 for resnet18]"),
+        Flag("learning_rate", float, "The learning rate at the start. [default: 0.001]", "RATE"),
+        Flag(
+            "halve_every",
+            int,
+            "Halve the learning rate after every N epochs. [default: 10, or 50 for photographs]",
+            "N",
+        ),
     ),
     training=(
-        Flag("epochs", int, "[default: 100; 200 for colour photographs]", "N"),
-        f.BATCH_SIZE.but(help="[default: 256; 128 for resnet18]"),
-        Flag("learning_rate", float, "Adam's at the start. [default: 0.001]", "RATE"),
-        Flag("halve_every", int, "Epochs until it halves. [default: 10; 50 for photographs]", "N"),
-        Flag("crop", bool, "Crop at random. [default: for colour images]"),
-        Flag("flip", bool, "Mirror at random. [default: for colour images, but not SVHN]"),
-        Flag("init", Path, "Start from these weights.", "CHECKPOINT"),
-        Flag("through", Path, "Fine-tune through this model's readouts.", "LOWERED"),
-        Flag("hold_out", int, "Keep N samples out of training, for --budget.", "N"),
+        Flag(
+            "loss",
+            str,
+            "hinge is the paper's loss. cross-entropy learns much more in a short run. [default:"
+            " hinge]",
+            "NAME",
+        ),
+        Flag("crop", bool, "Shift each image at random. [default: for colour images]"),
+        Flag("flip", bool, "Mirror images at random. [default: for colour images, but not SVHN]"),
+        Flag("init", Path, "Start from the weights in this checkpoint.", "CHECKPOINT"),
+        Flag("through", Path, "Train with the read errors of this design.", "DESIGN"),
+        Flag(
+            "hold_out",
+            int,
+            "Keep N samples out of training. `compile --budget` then judges designs on them.",
+            "N",
+        ),
     ),
     data=(f.LIMIT, *f.NORMALISING, *f.LABELLING),
-    run=(f.SEED, f.JSON),
+    running=(f.SEED, f.JSON),
 )
 def command(network: str, data: str, output: Path, json: bool = False, **settings: Any) -> None:
-    """Train one of the paper's networks and export it. The same command resumes a stopped run."""
+    """Train one of the paper's networks, and save it as ONNX.
+
+    If training is stopped, the same command resumes it.
+    """
     from capmin_compiler.training import train
 
     keep_freed_memory()

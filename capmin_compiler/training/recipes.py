@@ -5,13 +5,14 @@ The defaults for training are those of the CapMin paper, Section IV-A1.
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from capmin_compiler.ops.errors import require
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Says how a network is trained from scratch, with Adam on the modified hinge loss.
+    """Says how a network is trained from scratch, with Adam.
 
     Attributes:
         network: "vgg3", "vgg7", "resnet18" or "mlp".
@@ -19,10 +20,12 @@ class Recipe:
         batch_size: The number of samples in a step.
         learning_rate: The learning rate at the start.
         halve_every: The number of epochs after which the learning rate halves.
-        margin: The margin of the loss.
+        margin: The margin of the hinge loss.
         crop: Whether images are padded and cropped at random.
         flip: Whether images are mirrored at random.
         seed: The seed of the initial weights, the order of samples and the augmentation.
+        loss: "hinge" for the paper's modified hinge loss, or "cross-entropy". The first aims at wide
+            margins, and the second learns much more in the first epochs.
     """
 
     network: str
@@ -34,6 +37,7 @@ class Recipe:
     crop: bool = False
     flip: bool = False
     seed: int = 0
+    loss: Literal["hinge", "cross-entropy"] = "hinge"
 
     def __post_init__(self) -> None:
         _check(self)

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import nn
+from torch import Tensor, nn
+from torch.nn import functional
 
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.training.checkpoints import Checkpoint, batch_rows
@@ -15,6 +17,8 @@ from capmin_compiler.training.layers import clamp_weights, modified_hinge_loss
 from capmin_compiler.training.recipes import Recipe
 
 _CROP_PIXELS = 4
+_SUM_PER_LOGIT = 32
+"""The outputs are sums of hundreds of ±1, and are divided by this before the softmax."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,23 @@ def _augment(x: NDArray[np.float32], recipe: Recipe, step: int) -> NDArray[np.fl
     return x
 
 
+def _loss(outputs: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
+    """Return the recipe's loss for a batch."""
+    if recipe.loss == "hinge":
+        return modified_hinge_loss(outputs, labels, recipe.margin)
+    return functional.cross_entropy(outputs / _SUM_PER_LOGIT, labels)
+
+
+def _identity(recipe: Recipe) -> dict[str, Any]:
+    """Return the settings that a resumed run must share. It may only add epochs.
+
+    Earlier releases knew only the hinge loss. Their checkpoints name no loss, and a margin of None
+    makes them refuse a checkpoint of another one.
+    """
+    other = {"loss": None} if recipe.loss == "hinge" else {"margin": None}
+    return asdict(recipe) | {"epochs": None} | other
+
+
 def fit(
     network: nn.Module,
     data: TrainingSet,
@@ -59,8 +80,7 @@ def fit(
     device = next(network.parameters()).device
     network.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     optimiser = torch.optim.Adam(network.parameters(), recipe.learning_rate, fused=True)
-    # More epochs continue the same run; any other change makes it another run.
-    identity = asdict(recipe) | {"epochs": None, "data": data.fingerprint}
+    identity = _identity(recipe) | {"data": data.fingerprint}
     size = min(recipe.batch_size, len(data.labels))
     per_epoch = len(data.labels) // size
     stored = Checkpoint(checkpoint, identity, network, optimiser, recipe.epochs * per_epoch)
@@ -71,7 +91,7 @@ def fit(
         optimiser.param_groups[0]["lr"] = recipe.rate(step // per_epoch)
         optimiser.zero_grad()
         labels = torch.from_numpy(data.labels[rows]).to(device)
-        torch.autograd.backward(modified_hinge_loss(network(x), labels, recipe.margin))
+        torch.autograd.backward(_loss(network(x), labels, recipe))
         optimiser.step()
         clamp_weights(network)
     network.to(memory_format=torch.contiguous_format).eval()  # type: ignore[call-overload]

@@ -6,13 +6,29 @@ The first layer of each takes the real-valued image, not a binarized one.
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from statistics import NormalDist
 
 from torch import Tensor, nn
+from torch.nn import functional
 
-from capmin_compiler.training.layers import BinaryActivation, BinaryConv2d, BinaryLinear
+from capmin_compiler.training.layers import BinaryActivation, BinaryConv2d, BinaryLinear, binarize
 
 ImageShape = tuple[int, int, int]
+
+_BRANCH_SCALE = 0.25
+"""A skip block's convolutions start this weak, so that it first passes its input on."""
+
+_POOLED_BIAS = -1.0
+"""A pooled block starts with this bias, so that the largest value in a window is close to 0.
+
+With a bias of 0, it would take hundreds of steps before a pooled sign could be -1.
+"""
+
+_SUM_WINDOW = 2.0
+"""A block's last sign passes the gradient where its input is within this distance of 0.
+
+The skip connection alone is ±1, so the usual distance of 1 would stop half of the gradient in every
+block.
+"""
 
 
 def _conv(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> BinaryConv2d:
@@ -64,15 +80,6 @@ def mlp(shape: ImageShape, classes: int) -> nn.Module:
     return nn.Sequential(OrderedDict(_classifier(math.prod(shape), [512, 512], classes)))
 
 
-def _median_of_maximum(count: int) -> float:
-    """Return the median of the largest of `count` values that a block adds up at the start.
-
-    Each value is the sum of two terms with a variance of 1. Unless this median is subtracted,
-    nearly every pooled sign starts at +1, and the network learns nothing until its biases move.
-    """
-    return NormalDist(sigma=math.sqrt(2)).inv_cdf(0.5 ** (1 / count))
-
-
 class _SkipBlock(nn.Module):
     """Implements ResNet's basic block, with ±1 activations going in and coming out.
 
@@ -93,16 +100,18 @@ class _SkipBlock(nn.Module):
         self.skip: nn.Module = nn.Identity()
         if stride != 1 or inputs != outputs:
             self.skip = nn.Sequential(_conv(inputs, outputs, 1, stride), nn.BatchNorm2d(outputs))
-        self.pool: nn.Module = nn.Identity()
+        self.pool: nn.Module = nn.Identity() if pool is None else nn.MaxPool2d(pool)
+        nn.init.constant_(self.norm2.weight, _BRANCH_SCALE)
         if pool is not None:
-            self.pool = nn.MaxPool2d(pool)
-            nn.init.constant_(self.norm2.bias, -_median_of_maximum(math.prod(pool)))
+            nn.init.constant_(self.norm2.bias, _POOLED_BIAS)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sign of the two convolutions' result plus the skip connection."""
         inner = self.sign(self.norm1(self.conv1(x)))
-        result: Tensor = self.sign(self.pool(self.norm2(self.conv2(inner)) + self.skip(x)))
-        return result
+        total = self.pool(self.norm2(self.conv2(inner)) + self.skip(x))
+        if self.training:
+            total = functional.hardtanh(total, -_SUM_WINDOW, _SUM_WINDOW)
+        return binarize(total)
 
 
 def resnet18(shape: ImageShape, classes: int) -> nn.Module:

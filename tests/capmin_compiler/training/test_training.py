@@ -123,6 +123,23 @@ def test_fine_tuning_runs_the_simulator_forward_and_passes_the_gradient(cli):
     assert all(layer.weight.grad.any() for layer in binary_layers(network))
 
 
+def test_another_loss_is_another_run(cli):
+    cli.ok(*TRAIN, "--epochs", 1, "--loss", "cross-entropy")
+    cli.fails(*TRAIN, "--epochs", 2, saying="other settings (margin, loss)")
+    cli.fails(*TRAIN, "--loss", "squares", saying="cross-entropy")
+    training.train("mlp", "data.npz", "hinge.onnx", epochs=1, batch_size=100)
+    assert Path("hinge.onnx").read_bytes() != Path("mlp.onnx").read_bytes()
+
+
+def test_resnet18_passes_the_whole_gradient_along_its_skip_connections():
+    torch.manual_seed(0)
+    block = NETWORKS["resnet18"]((3, 8, 8), 10).stage1[0]
+    block.norm2.weight.data *= 0.01  # leaves only the skip connection's gradient
+    x = torch.randn(2, 64, 8, 8).sign().requires_grad_()
+    block(x).sum().backward()
+    assert x.grad.mean() == pytest.approx(1, abs=0.05)
+
+
 def test_a_file_that_is_no_checkpoint_is_refused(cli):
     cli.fails(*TRAIN, "--init", "model.onnx", saying=["model.onnx", "checkpoint"])
 

@@ -115,7 +115,7 @@ class SearchOptions:
         )
         require(
             self.calibration_samples is None or self.calibration_samples >= 1,
-            f"--calibration-samples must be at least 1, not {self.calibration_samples}.",
+            f"--design-samples must be at least 1, not {self.calibration_samples}.",
         )
 
     @property

@@ -61,7 +61,7 @@ from capmin_compiler.passes.options import LoweringOptions
 from capmin_compiler.passes.split_bit_planes import INPUT_SCALE, PLANE, can_be_split, split_of
 
 BIT_SERIAL_HINT = "; --bit-serial would lower it"
-_BINARY_INPUT_HINT = "; if the data is ±1 or 0/1, say --binary-input"
+_BINARY_INPUT_HINT = "; if the data is ±1 or 0/1, add --binary-input"
 
 
 class LowerLayers(ir.passes.InPlacePass):

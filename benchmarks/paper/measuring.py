@@ -34,7 +34,7 @@ class Effort:
 
     @property
     def design_flag(self) -> str:
-        return f"--calibration-samples {self.design_images}"
+        return f"--design-samples {self.design_images}"
 
 
 @dataclass(frozen=True)

@@ -21,16 +21,25 @@ def _figures(corner: dict[str, Any]) -> dict[str, str]:
 
 
 @takes(
-    start_here=(
-        f.OUTPUT,
-        f.CIRCUIT.but(help="The neuron to fit. What is not measured stays. [default: sky130]"),
-        f.PDK.but(help="The process. [default: sky130]"),
+    "capminc characterise --circuit sky130-race -o race.toml",
+    main_options=(
+        f.OUTPUT.but(help="The circuit file to write."),
+        f.CIRCUIT.but(
+            help="The neuron to fit: sky130, sky130-race or your own file. Values that are not"
+            " measured are copied from it. [default: sky130]"
+        ),
+        f.PDK.but(help="The process: sky130, or your own process file. [default: sky130]"),
+        Flag("array_size", int, "The cells in one array. [default: 32]", "A"),
     ),
-    circuit=(Flag("array_size", int, "Cells in the array. [default: 32]", "A"), *f.PROCESS),
-    run=(f.THREADS, f.JSON),
+    process=f.PROCESS,
+    running=(f.THREADS, f.JSON),
 )
 def command(output: Path, json: bool = False, **options: Any) -> None:
-    """Fit a circuit file to transistors, as the built-in circuits were."""
+    """Fit a circuit file to simulated transistors.
+
+    It measures a neuron's currents, delays, energies and mismatch in ngspice. The other commands
+    take the result as --circuit. The built-in circuits were made in this way.
+    """
     from capmin_compiler.reports.columns import Table
     from capmin_compiler.spice.characterisation import characterise
 

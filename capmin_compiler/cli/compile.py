@@ -44,48 +44,103 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
 
 
 @takes(
-    start_here=(
+    "capminc compile model.onnx --data data.npz -o design.onnx",
+    "capminc compile model.onnx --data data.npz --circuit sky130-race --accelerator resident",
+    main_options=(
         f.SOURCE,
-        f.OUTPUT.but(help="[default: MODEL.capmin.onnx]", required=False),
-        f.DATA.but(help=f"{f.DATA.help} Its training split is measured.", required=False),
-        Flag("method", str, "capmin (the default), capmin-v, codesign or exact.", "NAME"),
+        f.OUTPUT.but(help="The design to write. [default: MODEL.capmin.onnx]", required=False),
+        f.DATA.but(help=f"{f.DATA.help} The design is made on its training split.", required=False),
+        *f.NORMALISING,
+        Flag(
+            "method",
+            str,
+            "How the reads are designed: capmin (keep the most frequent sums), capmin-v (also"
+            " tolerate variation), codesign (fit them to the data) or exact (no error). [default:"
+            " capmin, or codesign for the race neuron]",
+            "NAME",
+        ),
+        Flag("levels", int, "k: how many of an array's sums CapMin keeps. [default: 14]", "K"),
+        f.SIGMA,
+        Flag("array_size", int, "The cells in one array, from 2 to 1024. [default: 32]", "A"),
         f.CIRCUIT,
         f.ACCELERATOR,
-        f.BUDGET.but(help="Find the cheapest design that loses at most this."),
+        f.BUDGET.but(
+            help="Search for the cheapest design that loses at most this many percentage points of"
+            " accuracy."
+        ),
+        f.EXCLUDE,
     ),
     model=f.LOWERING,
-    data=(*f.NORMALISING, *f.FEEDING, f.PROFILE_LIMIT),
+    data=(*f.FEEDING, f.DESIGN_SAMPLES),
     method=(
-        Flag("levels", int, "k, the levels to keep. [default: 14]", "K"),
-        Flag("clip", str, "Keep these levels in every layer.", "LO:HI"),
+        Flag("clip", str, "Keep this range of levels in every layer, such as 9:22.", "LO:HI"),
         f.RANGES,
         f.POOL,
         f.ALTERNATE,
-        Flag("merges", int, "Spike times that CapMin-V merges. [default: 2]", "N"),
-        Flag("charge_cycles", float, "Co-design for this T instead of searching.", "T"),
+        Flag("merges", int, "How many spike times CapMin-V merges away. [default: 2]", "N"),
+        Flag(
+            "charge_cycles",
+            float,
+            "Co-design for the capacitor that one cell charges in T clock cycles. Nothing is"
+            " searched.",
+            "T",
+        ),
         Flag("read_cycles", int, "End a co-design's read after N clock cycles.", "N"),
-        Flag("mapping", list[str], "Your own table, for all layers or for each.", "[NAME=]FILE"),
+        Flag(
+            "mapping",
+            list[str],
+            "Your own table of what each level is read as, for all layers or for the layer NAME.",
+            "[NAME=]FILE",
+        ),
     ),
     circuit=(
-        Flag("array_size", int, "Cells in one array, from 2 to 1024. [default: 32]", "A"),
-        Flag("drive", str, "paper, offset or direct. [default: paper]", "NAME"),
-        Flag("spike_times", Path, "Design for your own table of spike times.", "FILE"),
-        f.SIGMA,
-        Flag("offset_sigma", float, "Relative deviation of the offset current.", "SHARE"),
-        switch("monte_carlo", "Sample P_map, as the paper does."),
+        Flag(
+            "drive",
+            str,
+            "How the kept levels become currents: paper (as the paper assumes), offset (a current"
+            " is subtracted) or direct (the only one with a known circuit). [default: paper]",
+            "NAME",
+        ),
+        Flag("spike_times", Path, "Design for spike times from your own SPICE runs.", "FILE"),
+        Flag("offset_sigma", float, "As --sigma, for the offset drive's current.", "SHARE"),
+        switch(
+            "monte_carlo", "Find the probabilities of wrong reads by sampling, as the paper does."
+        ),
         f.SAMPLES,
     ),
     search=(
-        Flag("target_yield", float, "How many chips must meet --budget.", "SHARE", ("--yield",)),
-        Flag("minimise", str, "capacitance or energy.", "AIM", ("--minimise", "--minimize")),
+        Flag(
+            "target_yield",
+            float,
+            "The share of chips that must stay within --budget. [default: 0.9]",
+            "SHARE",
+            ("--yield",),
+        ),
+        Flag(
+            "minimise",
+            str,
+            "What --budget makes as small as it can: capacitance or energy. [default: capacitance]",
+            "AIM",
+            ("--minimise", "--minimize"),
+        ),
         *f.CONDITIONS,
     ),
-    run=(f.SEED, *f.ENGINE, Flag("dump_passes", Path, "Save every pass's graph.", "DIR"), f.JSON),
+    running=(
+        f.SEED,
+        *f.ENGINE,
+        Flag("dump_passes", Path, "Save the graph after each compiler pass in this folder.", "DIR"),
+        f.JSON,
+    ),
 )
 def command(model: Path, output: Path | None = None, json: bool = False, **options: Any) -> None:
-    """Lower a BNN's binary layers to sub-MACs, and size the capacitor."""
+    """Turn a trained network into a design for analog arrays.
+
+    It finds the binary layers, cuts them into pieces that fit an array, and designs how each array
+    is read. It prints the design's capacitor, energy and accuracy.
+    """
     from capmin_compiler.design.compilation import compile
     from capmin_compiler.hardware.variation import MONTE_CARLO_SAMPLES
+    from capmin_compiler.reports.notes import PRIOR
 
     target = output or model.parent / f"{model.name.removesuffix('.onnx')}.capmin.onnx"
     mapping = options.pop("mapping", ())
@@ -99,10 +154,7 @@ def command(model: Path, output: Path | None = None, json: bool = False, **optio
         )
     lowered.save(target)
     if "data" not in options:
-        note(
-            f"note: The level histograms are a Binomial({lowered.design.options.array_size}, 1/2)"
-            " prior. --data would measure them."
-        )
+        note(f"note: {PRIOR}")
     if json:
         say_json(lowered.describe() | {"output": str(target)})
         return

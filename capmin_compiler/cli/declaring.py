@@ -1,4 +1,4 @@
-"""Lets a command declare its flags in groups, which `--help` shows under headings."""
+"""Lets a command declare its flags in groups. `-h` shows the first group, and `--help` all."""
 
 import inspect
 import os
@@ -13,6 +13,8 @@ from typer.core import TyperCommand
 from capmin_compiler.ops.errors import OptionError
 
 Handler = Callable[..., None]
+
+_MAIN_GROUP = "main_options"
 
 OPTIONAL_NAME = "[NAME]"
 """The metavar of a flag whose value may be left out. The value is then the empty string."""
@@ -29,6 +31,7 @@ class Flag:
         metavar: The placeholder for the value in `--help`.
         spellings: How the flag is typed. By default it is the name with dashes, and a boolean also
             has a `--no-` form.
+        former: A spelling from an earlier release, which still works but is not shown in the help.
         read: A function that parses the value further. It takes the flag, for its error messages,
             and the value.
         required: Whether the flag must be given.
@@ -40,6 +43,7 @@ class Flag:
     help: str
     metavar: str | None = None
     spellings: tuple[str, ...] = ()
+    former: str | None = None
     read: Callable[[str, str], Any] | None = None
     required: bool = False
     positional: bool = False
@@ -54,11 +58,12 @@ class Flag:
         info = Argument if self.positional else Option
         required = self.required or self.positional
         kind = self.kind if required else self.kind | None
+        spellings = (*self.spellings, self.former) if self.former else self.spellings
         return inspect.Parameter(
             self.name,
             inspect.Parameter.KEYWORD_ONLY,
             default=inspect.Parameter.empty if required else None,
-            annotation=Annotated[kind, info(*self.spellings, rich_help_panel=heading, **settings)],
+            annotation=Annotated[kind, info(*spellings, rich_help_panel=heading, **settings)],
         )
 
 
@@ -67,11 +72,11 @@ def switch(name: str, text: str) -> Flag:
     return Flag(name, bool, text, spellings=(f"--{name.replace('_', '-')}",))
 
 
-def takes(**groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
-    """Return a decorator that gives a command these flags. Each keyword is a heading in `--help`.
+def takes(*examples: str, **groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
+    """Return a decorator that gives a command these flags, and its help these example lines.
 
-    The handler receives only the flags that the user set, so the library's defaults apply to the
-    others.
+    Each keyword is a heading in `--help`. `-h` shows only the group `main_options`. The handler
+    receives only the flags that the user set, so the library's defaults apply to the others.
     """
     flags = {flag.name: (flag, heading) for heading, group in groups.items() for flag in group}
 
@@ -87,6 +92,7 @@ def takes(**groups: Iterable[Flag]) -> Callable[[Handler], Handler]:
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {one.name: one.annotation for one in parameters}
         command.__doc__ = handler.__doc__
+        vars(command).update(examples=examples, flags=[flag for flag, _ in flags.values()])
         return command
 
     return declare
@@ -123,15 +129,37 @@ class GroupedCommand(TyperCommand):
                     f"{flag.opts[0]} takes one value, and is given {times} times. Give it once."
                     + (hint if flag.name == "circuit" else "")
                 )
+        ctx.meta["brief_help"] = "-h" in words and "--help" not in words
         return super().parse_args(ctx, words)
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        """Write the help of each flag under its group's heading."""
+    def _help_by_heading(self, ctx: Any) -> dict[str, list[tuple[str, str]]]:
+        """Return the (spelling, help) of each flag, under its group's heading."""
+        former = {flag.name: flag.former for flag in vars(self.callback)["flags"]}
         sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
+        for parameter in self.params:
             if record := parameter.get_help_record(ctx):
-                heading = getattr(parameter, "rich_help_panel", None) or "run"
-                sections.setdefault(heading, []).append(record)
-        for heading, records in sections.items():
+                spelling, text = record
+                if hidden := former.get(parameter.name):
+                    spelling = spelling.replace(f", {hidden}", "")
+                heading = getattr(parameter, "rich_help_panel", None) or _MAIN_GROUP
+                sections.setdefault(heading, []).append((spelling, text))
+        return sections
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Write the examples, and then the main flags for `-h`, or all flags for `--help`."""
+        examples = vars(self.callback)["examples"]
+        with formatter.section("Examples" if len(examples) > 1 else "Example"):
+            for line in examples:  # not wrapped, so that it can be copied
+                formatter.write(f"  {line}\n")
+        sections = self._help_by_heading(ctx)
+        shown = {_MAIN_GROUP: sections[_MAIN_GROUP]} if ctx.meta.get("brief_help") else sections
+        for heading, records in shown.items():
             with formatter.section(heading.replace("_", " ").capitalize()):
                 formatter.write_dl(records)
+        formatter.write_paragraph()
+        more = sum(map(len, sections.values())) - sum(map(len, shown.values()))
+        further = f"`{ctx.command_path} --help` shows {more} more options. " * bool(more)
+        formatter.write_text(
+            f"{further}In the manual, docs/commands.md describes every option, and docs/glossary.md"
+            " explains the terms."
+        )

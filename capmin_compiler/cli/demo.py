@@ -15,6 +15,19 @@ if TYPE_CHECKING:
     from capmin_compiler.demo.designs import Outcome
 
 _CHIPS = ("streaming", "resident")
+_EXPLANATION = (
+    "The first three designs are the paper's. They tell k of an array's 33 sums apart, and each"
+    " chip must be calibrated. The race neuron reads only the sign of a sum, and needs no"
+    " calibration.",
+    "An accuracy is the mean of {chips} simulated chips. The last two columns give the energy of"
+    " one inference on a whole chip. A streaming chip loads its weights from memory, and a resident"
+    " chip has a cell for every weight.",
+    "The circuits here are fitted to transistors of the SKY130 process. `capminc compile` assumes"
+    " ideal parts unless you add --circuit sky130, so its figures for k = 14 differ from these.",
+    "† This design needs a circuit that the paper does not show, and that we do not know.",
+    "‡ This is digital logic that computes what the retrained race design does, without its"
+    " errors.",
+)
 
 
 def _row(outcome: "Outcome") -> list[str]:
@@ -22,11 +35,8 @@ def _row(outcome: "Outcome") -> list[str]:
     options = outcome.model.design.options
     costs = outcome.model.costs
     name = outcome.name + (f", k = {options.levels_kept}" if options.levels_kept else "")
-    name += (
-        f" merged to {(options.levels_kept or 0) - options.method.chosen_merges}"
-        if options.method.chosen_merges
-        else ""
-    )
+    if merges := options.method.chosen_merges:
+        name += f" merged to {(options.levels_kept or 0) - merges}"
     return [
         name + " †" * options.lacks_a_circuit,
         percent(outcome.evaluation.accuracy),
@@ -45,12 +55,21 @@ def _energies(designs: Iterable["ChipFigures | None"]) -> list[str]:
     return [quantity(in_thousands(x.energy_per_inference_pj), "nJ") for x in designs if x]
 
 
-@takes(run=(Flag("out", Path, "For the models and data. [default: capmin-demo]", "DIR"), f.JSON))
+@takes(
+    "capminc demo",
+    main_options=(
+        Flag("out", Path, "The folder for its networks and data. [default: capmin-demo]", "DIR"),
+        f.JSON,
+    ),
+)
 def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
-    """Compile and simulate the shipped VGG3 on Fashion-MNIST. It needs no network."""
+    """Compile and simulate a network that comes with capminc.
+
+    It compares five designs of a small network for Fashion-MNIST, and leaves the files that the
+    manual's examples use. It downloads nothing.
+    """
     from capmin_compiler.demo import designs
     from capmin_compiler.reports.columns import Table
-    from capmin_compiler.reports.notes import no_known_circuit
 
     with progress_bar() as progress:
         outcomes, exact = designs.run_demo(out, progress)
@@ -75,13 +94,8 @@ def command(out: Path = Path("capmin-demo"), json: bool = False) -> None:
         ["sign-only logic ‡", "-", "-", *_energies(chip.sign_only for chip in chips)],
     ]
     show(Table(title, header, [*map(_row, outcomes), *logic]))
-    say(f"Each is the mean of {designs.CHIPS} chips in SKY130. Only the paper's need calibration.")
-    say(
-        "The energies are for one inference on a whole chip. A streaming chip loads its weights"
-        " from memory, and a resident one has a cell for each."
-    )
-    say(f"† {no_known_circuit('paper')}")
-    say("‡ It computes what the retrained race design does, without that design's errors.")
+    for line in _EXPLANATION:
+        say(line.format(chips=designs.CHIPS))
     model, data, retrained, page, study = (
         shlex.quote(str(out / name))
         for name in (designs.MODEL, designs.DATA, designs.RETRAINED, "vgg3.html", "sweep")

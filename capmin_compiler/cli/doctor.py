@@ -10,9 +10,13 @@ from capmin_compiler.cli.declaring import takes
 from capmin_compiler.ops.errors import BackendError, require
 
 
-@takes(run=(f.JSON,))
+@takes("capminc doctor", main_options=(f.JSON,))
 def command(json: bool = False) -> None:
-    """Check and time every back end on the demo's model, for a report."""
+    """Check that the simulator works on this machine.
+
+    It prints the versions in use, and checks and times the CPU and GPU back ends. Include its
+    output when you report a problem.
+    """
     from capmin_compiler.demo import designs
     from capmin_compiler.design.compilation import compile
     from capmin_compiler.reports.columns import Table

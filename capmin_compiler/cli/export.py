@@ -10,23 +10,26 @@ from capmin_compiler.cli.declaring import Flag, switch, takes
 
 
 @takes(
-    start_here=(
+    "capminc export design.onnx --data data.npz -o handover",
+    main_options=(
         f.LOWERED,
-        f.DATA.but(help="The golden vectors are for the first samples of its test split."),
+        f.DATA.but(help="The data whose first test samples become the test vectors."),
         Flag(
             "out", Path, "The folder to write.", "DIR", ("--out", "--output", "-o"), required=True
         ),
+        f.LIMIT.but(help="How many samples become test vectors. [default: 4]"),
+        switch("tiles", "Also write test vectors for every single read of an array."),
+        f.OTHER_ACCELERATOR,
     ),
-    vectors=(
-        f.LIMIT.but(help="The number of samples. [default: 4]"),
-        switch("tiles", "Also write every tile's level and reading."),
-    ),
-    circuit=(f.OTHER_ACCELERATOR,),
     data=f.FEEDING,
-    run=(f.JSON,),
+    running=(f.JSON,),
 )
 def command(lowered: Path, data: str, out: Path, json: bool = False, **options: Any) -> None:
-    """Write memory images, golden vectors and a Verilog model of a design."""
+    """Write a design's files for those who build the chip.
+
+    They are memory images of the weights, test vectors with the right outputs (golden vectors), and
+    a Verilog model that checks itself against them.
+    """
     from capmin_compiler.export.folder import export_design
     from capmin_compiler.reports.columns import Table
 

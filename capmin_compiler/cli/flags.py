@@ -37,86 +37,211 @@ def integers(flag: str, text: str) -> list[int]:
     return values
 
 
-SOURCE = Flag("model", Path, "A trained BNN as ONNX.", positional=True)
-LOWERED = Flag("lowered", Path, "A model that `capminc compile` wrote.", positional=True)
+SOURCE = Flag("model", Path, "A trained network, as an ONNX file.", positional=True)
+LOWERED = Flag("lowered", Path, "A design that `capminc compile` wrote.", "DESIGN", positional=True)
 OUTPUT = Flag("output", Path, "The file to write.", "FILE", ("--output", "-o"), required=True)
 
 # The model
+EXCLUDE = Flag(
+    "exclude", list[str], "Keep this layer digital. It may be given several times.", "NAME"
+)
 LOWERING = (
-    Flag("exclude", list[str], "Leave this layer digital. Repeatable.", "NAME"),
     Flag(
         "binary_input",
         list[str],
-        "The data is ±1 or 0/1, so the first layer is lowered too. NAME picks one input.",
+        "Promise that the data holds only ±1, or only 0 and 1, so that the first layer can be"
+        " analog too. NAME limits this to one of the model's inputs.",
         OPTIONAL_NAME,
         read=lambda _, names: names if all(names) else True,
     ),
     Flag("input_bits", int, "Round the model's real-valued input to this many bits.", "N"),
-    Flag("bit_serial", bool, "Also lower layers of 2 to 8 bits, as bit planes."),
-    Flag("batch_axis", int, "The axis of the model's input that holds the batch.", "N"),
-    Flag("parity", bool, "Add each tile's parity digitally. SPICE-Torch does not."),
+    Flag(
+        "bit_serial",
+        bool,
+        "Also make layers of 2 to 8 bits analog, as one binary layer for each pair of bits."
+        " [default: only if no layer is binary]",
+    ),
+    Flag(
+        "batch_axis",
+        int,
+        "The axis of the model's input along which the samples lie. [default: found by trial]",
+        "N",
+    ),
+    Flag(
+        "parity",
+        bool,
+        "Add the lowest bit of each tile's sum digitally. It matters if some inputs are 0. The"
+        " paper's simulator leaves it out. [default: add it]",
+    ),
 )
 
 # The data
 DATA = Flag(
     "data",
     str,
-    "A data set's name, folder or archive, or an .npz, .npy, CSV or Parquet file.",
-    "D",
+    "The data: a name such as fashion-mnist, a folder, an archive, or an .npz, .npy, CSV or Parquet"
+    " file.",
+    "DATA",
     required=True,
 )
 LIMIT = Flag("limit", int, "Use only this many samples.", "N")
-PROFILE_LIMIT = Flag(
-    "calibration_samples", int, "The most training samples to design on. [default: 20000]", "N"
+DESIGN_SAMPLES = Flag(
+    "design_samples",
+    int,
+    "Design on at most this many training samples. [default: 20000]",
+    "N",
+    ("--design-samples",),
+    former="--calibration-samples",
 )
 NORMALISING = (
-    Flag("mean", str, "Subtracted, after uint8 is divided by 255.", "M[,M,M]", read=floats),
-    Flag("std", str, "What the input is then divided by.", "S[,S,S]", read=floats),
+    Flag(
+        "mean",
+        str,
+        "The mean that your training subtracted from pixels of 0 to 1. Give one number, or one for"
+        " each colour. [default: 0]",
+        "M[,M,M]",
+        read=floats,
+    ),
+    Flag(
+        "std",
+        str,
+        "The standard deviation by which it then divided them. [default: 1]",
+        "S[,S,S]",
+        read=floats,
+    ),
 )
 LABELLING = (
-    Flag("classes", str, "The classes, in the order of the model's outputs.", "A,B,…|FILE"),
-    Flag("label", str, "The column or array of labels.", "COLUMN"),
+    Flag(
+        "classes",
+        str,
+        "The names of the classes, in the order of the model's outputs. [default: sorted]",
+        "A,B,…|FILE",
+    ),
+    Flag("label", str, "The name of the column or array that holds the labels.", "COLUMN"),
 )
 FEEDING = (
-    Flag("input_range", str, "What black and white become. [default: 0:1]", "LO:HI"),
-    Flag("bgr", bool, "Reverse the three colours of the data."),
-    Flag("score", str, "The output to score. [default: the first]", "OUTPUT"),
-    Flag("measure", str, "[default: what the labels and outputs show]", "accuracy|r2"),
+    Flag(
+        "input_range",
+        str,
+        "The numbers that the model expects for a black and a white pixel. [default: 0:1]",
+        "LO:HI",
+    ),
+    Flag("bgr", bool, "Feed the colours in the order blue, green, red."),
+    Flag("score", str, "Score the model's output of this name. [default: the first]", "OUTPUT"),
+    Flag(
+        "measure",
+        str,
+        "Score classes by their accuracy, or quantities by R². [default: chosen from the labels]",
+        "accuracy|r2",
+    ),
     *LABELLING,
 )
 
 # The method
-RANGES = Flag("ranges", str, "Keep levels per layer, or the same in all.", "per-layer|global")
-POOL = Flag("pool", list[Path], "Average this model's histogram with yours. Repeatable.", "LOWERED")
-SIGMA = Flag("sigma", float, "Relative deviation of the array's current, such as 0.05.", "SHARE")
-SAMPLES = Flag("samples", int, "Monte Carlo samples per level. [default: 1000]", "N")
-BUDGET = Flag("budget", float, "What a good chip may lose. [default: 1]", "POINTS")
+RANGES = Flag(
+    "ranges",
+    str,
+    "Choose the kept levels for each layer, or once for all layers. [default: per-layer]",
+    "per-layer|global",
+)
+POOL = Flag(
+    "pool",
+    list[Path],
+    "Choose the kept levels from the mean of your model's level histogram and this design's, as the"
+    " paper does over its data sets. It may be given several times.",
+    "DESIGN",
+)
+SIGMA = Flag(
+    "sigma",
+    float,
+    "The standard deviation of an array's current from read to read, as a share of that current,"
+    " such as 0.05. [default: 0]",
+    "SHARE",
+)
+SAMPLES = Flag("samples", int, "The Monte Carlo samples for each level. [default: 1000]", "N")
+BUDGET = Flag(
+    "budget",
+    float,
+    "A chip counts as good if it loses at most this many percentage points of accuracy. [default:"
+    " 1]",
+    "POINTS",
+)
 
 # The circuit and its chips
-CIRCUIT = Flag("circuit", Path, "Your constants, sky130 or sky130-race.", "FILE.toml")
-ACCELERATOR = Flag(
-    "accelerator", Path, "The whole chip: streaming, resident or your own.", "NAME|FILE.toml"
+CIRCUIT = Flag(
+    "circuit",
+    Path,
+    "The neuron that reads an array: sky130 (the paper's, fitted to transistors), sky130-race (it"
+    " reads one bit), or your own file. [default: the paper's, with ideal parts]",
+    "NAME|FILE",
 )
-OTHER_ACCELERATOR = ACCELERATOR.but(help="Another chip than the model was compiled for.")
-ALTERNATE = Flag("alternate", bool, "Negate every second tile, so that shared errors cancel.")
-CALIBRATE = switch("calibrate", "Trim each chip and refit its table, as a tester would.")
+ACCELERATOR = Flag(
+    "accelerator",
+    Path,
+    "Count a whole chip with its memories: streaming (it loads its weights from memory), resident"
+    " (it has a cell for each weight), or your own file.",
+    "NAME|FILE",
+)
+OTHER_ACCELERATOR = ACCELERATOR.but(
+    help="Place the design on another chip than it was compiled for: streaming, resident or your"
+    " own file."
+)
+ALTERNATE = Flag(
+    "alternate",
+    bool,
+    "Store every second tile negated and subtract its result, so that errors which the tiles share"
+    " cancel. [default: only for the race neuron]",
+)
+CALIBRATE = switch(
+    "calibrate", "Adjust each simulated chip before it is scored, as a tester would in a factory."
+)
 CHIPS = (
-    Flag("variation", str, "Draw --sigma for every sub-MAC, or once per chip.", "read|chip"),
+    Flag(
+        "variation",
+        str,
+        "Draw the current's error (--sigma) anew for every read, or once for each chip. [default:"
+        " read]",
+        "read|chip",
+    ),
     CALIBRATE,
 )
 CONDITIONS = (
-    Flag("temperature", str, "°C. A good chip is good in all. [default: 27]", "LIST", read=floats),
-    Flag("supply", str, "Shares of V0 and VDD, such as 0.9,1.1. [default: 1]", "LIST", read=floats),
+    Flag(
+        "temperature",
+        str,
+        "The temperatures in °C at which a chip must work, such as -20,85. [default: 27]",
+        "LIST",
+        read=floats,
+    ),
+    Flag(
+        "supply",
+        str,
+        "The supply voltages at which it must work, as shares of the nominal one, such as 0.9,1.1."
+        " [default: 1]",
+        "LIST",
+        read=floats,
+    ),
 )
-PDK = Flag("pdk", str, "Simulate chips of transistors.", "sky130|FILE.toml")
+PDK = Flag(
+    "pdk",
+    str,
+    "Simulate chips as transistors of this process: sky130, or your own process file.",
+    "NAME|FILE",
+)
 PROCESS = (
-    Flag("pdk_root", Path, "Where SKY130 is. [default: the sky130 wheel]", "DIR"),
-    Flag("template", Path, "Your own subcircuits in the place of the neuron's.", "FILE"),
+    Flag("pdk_root", Path, "The folder of SKY130's models. [default: the sky130 package]", "DIR"),
+    Flag("template", Path, "A SPICE netlist of your own that replaces the neuron's.", "FILE"),
 )
 
 # The run
-SEED = Flag("seed", int, "Seed of the random draws. [default: 0]", "N")
-THREADS = Flag("threads", int, "Threads to use. [default: all cores]", "N")
-ENGINE = (Flag("backend", str, "auto, cpu, triton or reference.", "NAME"), THREADS)
-BATCH_SIZE = Flag("batch_size", int, "Samples per batch. It never changes a result.", "N")
-JSON = switch("json", "Print JSON.")
+SEED = Flag("seed", int, "The seed of all random numbers. [default: 0]", "N")
+THREADS = Flag("threads", int, "The number of threads. [default: one for each core]", "N")
+BACKEND = Flag(
+    "backend",
+    str,
+    "What runs the simulation: cpu, triton (on a GPU) or reference (plain NumPy). [default: auto]",
+    "NAME",
+)
+ENGINE = (BACKEND, THREADS)
+BATCH_SIZE = Flag("batch_size", int, "The samples in a batch. It never changes a result.", "N")
+JSON = switch("json", "Print the result as JSON.")

@@ -47,32 +47,36 @@ def _compare(models: list[Path], json: bool, options: dict[str, Any]) -> tuple[P
 
 
 @takes(
-    start_here=(
+    "capminc inspect design.onnx --html design.html",
+    "capminc inspect first.onnx second.onnx --data data.npz --accelerator resident",
+    main_options=(
         f.SOURCE.but(
             kind=list[Path],
-            help="A lowered model, several to compare, or a source model to see what would be"
-            " lowered.",
+            help="A design, or several to compare. For a network that is not compiled yet, it shows"
+            " which layers can be analog.",
             metavar="MODEL...",
         ),
-        Flag("html", Path, "Write one offline page with the tables and plots.", "FILE"),
-        f.DATA.but(help="Also measure the accuracy, and where it is lost.", required=False),
-    ),
-    model=(
-        Flag("layer", str, "Show this layer's P_map and spike times.", "NAME"),
-        Flag("p_map", Path, "Export the P_maps as .csv or .npy.", "FILE"),
-        Flag("figures", Path, "Save the plots as SVG and PDF.", "DIR"),
+        Flag("html", Path, "Write the tables and plots as one web page.", "FILE"),
+        f.DATA.but(
+            help="Also measure the accuracy on this data, and which layers lose it.", required=False
+        ),
         f.OTHER_ACCELERATOR,
+        Flag("layer", str, "Show how each level of this layer is read.", "NAME"),
     ),
-    comparison=(
-        Flag("repeats", int, "Chips, or runs, of each design. [default: 3]", "N"),
+    files=(
+        Flag("p_map", Path, "Save the probability of each reading, as .csv or .npy.", "FILE"),
+        Flag("figures", Path, "Save the plots in this folder, as SVG and PDF.", "DIR"),
+    ),
+    comparing_designs=(
+        Flag("repeats", int, "How many chips, or runs, of each design to score. [default: 3]", "N"),
         f.SEED,
         *f.CONDITIONS,
     ),
     data=(f.LIMIT, *f.FEEDING),
-    run=(*f.ENGINE, f.JSON),
+    running=(*f.ENGINE, f.JSON),
 )
 def command(model: list[Path], json: bool = False, **options: Any) -> None:
-    """Show a model's layers and hardware, or compare several designs."""
+    """Show a design's layers and costs, or compare designs."""
     several = len(model) > 1
     for name in _FOR_ONE_FILE if several else _FOR_SEVERAL_FILES:
         needs = "one file" if several else "a comparison of several files"

@@ -68,7 +68,11 @@ def _program(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    """Compile a BNN for an analog integrate-and-fire accelerator, and simulate it."""
+    """Compile a binarized neural network for analog hardware, and simulate it.
+
+    Start with `capminc demo`. `capminc COMMAND -h` shows a command's main options with an example,
+    and `capminc COMMAND --help` shows all its options.
+    """
 
 
 def _run(arguments: list[str] | None) -> int | str | None:

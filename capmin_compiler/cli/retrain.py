@@ -11,24 +11,44 @@ from capmin_compiler.common.text import percent
 
 
 @takes(
-    start_here=(f.LOWERED, f.DATA, f.OUTPUT.but(help="The retrained, lowered model.")),
-    training=(
-        Flag("epochs", int, "[default: 6]", "N"),
-        f.BATCH_SIZE.but(help="[default: 256]"),
-        Flag("learning_rate", float, "Adam's at the start. [default: 0.002]", "RATE"),
-        Flag("distillation", float, "The source's share of the loss. [default: 0.5]", "SHARE"),
-        Flag("hold_out", int, "Samples that choose the epoch. [default: 10%, to 3000]", "N"),
-    ),
-    circuit=(
+    "capminc retrain design.onnx --data data.npz -o retrained.onnx",
+    main_options=(
+        f.LOWERED,
+        f.DATA,
+        f.OUTPUT.but(help="The retrained design to write."),
+        Flag("epochs", int, "The passes over the training data. [default: 6]", "N"),
         *f.CONDITIONS,
+    ),
+    training=(
+        f.BATCH_SIZE.but(help="The samples in one step. [default: 256]"),
+        Flag("learning_rate", float, "The learning rate at the start. [default: 0.002]", "RATE"),
+        Flag(
+            "distillation",
+            float,
+            "The share of the loss that comes from matching your original network's outputs. The"
+            " rest comes from the labels. [default: 0.5]",
+            "SHARE",
+        ),
+        Flag(
+            "hold_out",
+            int,
+            "Keep N samples out of training, to choose the best epoch. With 0, the last epoch is"
+            " kept. [default: 10%, at most 3000]",
+            "N",
+        ),
+    ),
+    scoring=(
         f.CALIBRATE.but(help="Score the result on calibrated chips, as `run --calibrate` does."),
-        Flag("repeats", int, "Runs, or chips, that the result is scored on. [default: 1]", "N"),
+        Flag("repeats", int, "How many chips, or runs, to score the result on. [default: 1]", "N"),
     ),
     data=(f.LIMIT, *f.FEEDING),
-    run=(f.SEED, f.THREADS, f.JSON),
+    running=(f.SEED, f.THREADS, f.JSON),
 )
 def command(lowered: Path, data: str, output: Path, json: bool = False, **settings: Any) -> None:
-    """Adapt a lowered model to its readouts. The same command resumes a stopped run."""
+    """Train a design further, to make up for its analog errors.
+
+    If retraining is stopped, the same command resumes it.
+    """
     from capmin_compiler.common.records import to_json
     from capmin_compiler.training import retrain
 
@@ -50,14 +70,18 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
         say(f"Epoch {record.epoch} is kept.")
     else:
         say("No epoch is clearly better than the start, which is kept.")
-        say("If the source has memorised these samples, --hold-out 0 keeps the last epoch.")
+        say(
+            "Hint: The start has an advantage if your network was trained on these samples. To keep"
+            " the last epoch anyway, add --hold-out 0."
+        )
     if result.accuracy is not None:
         say(
             f"It scores {percent(result.accuracy)} on {result.samples:,} test samples, against"
-            f" {percent(result.source_accuracy)} for the source model"
+            f" {percent(result.source_accuracy)} for the source model."
         )
         say(f"`{f'run {result.scenario.as_flags()}'.strip()}` gives the same accuracy.")
     say(
-        "For a control, compile the source with --method exact, and retrain that with --hold-out 0."
+        "Hint: To see what retraining gains without analog errors, compile your network with"
+        " --method exact, and retrain that with --hold-out 0."
     )
     say(f"Wrote {output}")

@@ -11,32 +11,53 @@ _OF_EVALUATE = ("seed", "repeats", "variation", "limit", "budget", "target_accur
 
 
 @takes(
-    start_here=(
+    "capminc run design.onnx --data data.npz",
+    "capminc run design.onnx --data data.npz --repeats 20 --budget 1 --temperature -20,85",
+    main_options=(
         f.LOWERED,
-        f.DATA,
-        Flag("repeats", int, "Runs, or chips, with the seeds from --seed on. [default: 1]", "N"),
-        f.BUDGET.but(help="Report the share that loses at most this."),
-        f.OUTPUT.but(help="Save the first output as .npy, or all as .npz.", required=False),
-    ),
-    data=(f.LIMIT, *f.FEEDING),
-    circuit=(
-        f.CIRCUIT.but(help="Run on a circuit with these keys replaced."),
-        f.OTHER_ACCELERATOR,
-        *f.CHIPS,
-        *f.CONDITIONS,
+        f.DATA.but(help=f"{f.DATA.help} Its test split is scored."),
         Flag(
-            "target_accuracy", float, "Report the share that reaches this, such as 0.88.", "SHARE"
+            "repeats",
+            int,
+            "How many chips to simulate or, if the circuit's chips are all alike, how many runs."
+            " [default: 1]",
+            "N",
+        ),
+        f.BUDGET.but(
+            help="Report the yield: the share of chips that lose at most this many percentage"
+            " points of accuracy."
+        ),
+        *f.CONDITIONS,
+        f.LIMIT,
+        f.OUTPUT.but(
+            help="Save the network's first output as .npy, or all as .npz.", required=False
         ),
     ),
-    run=(
+    data=f.FEEDING,
+    chips=(
+        f.CIRCUIT.but(help="A circuit file whose values replace the design's.", metavar="FILE"),
+        f.OTHER_ACCELERATOR,
+        *f.CHIPS,
+        Flag(
+            "target_accuracy",
+            float,
+            "Report the share of chips that reach this accuracy, such as 0.88.",
+            "SHARE",
+        ),
+    ),
+    running=(
         *(f.SEED, *f.ENGINE, f.BATCH_SIZE),
-        Flag("device", int, "The number of the GPU to use.", "N"),
-        Flag("fuse", bool, "Keep activations as signs between layers. It never changes a result."),
+        Flag("device", int, "Which GPU to use, counted from 0.", "N"),
+        Flag(
+            "fuse",
+            bool,
+            "Keep activations as bits between layers, for speed. It never changes a result.",
+        ),
         f.JSON,
     ),
 )
 def command(lowered: Path, data: str, json: bool = False, **options: Any) -> None:
-    """Simulate a lowered model on the test split of the data."""
+    """Simulate a design on test data, and print its accuracy."""
     from capmin_compiler.reports.notes import could_alternate, evaluation_lines
     from capmin_compiler.reports.tables import condition_table
     from capmin_compiler.simulation.simulator import Simulator
@@ -48,14 +69,15 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
         simulator = Simulator(lowered, progress=progress, **of_simulator)
         result = simulator.evaluate(data, compare="measure" in options, with_exact=True, **of_run)
     if simulator.has_chips and (hint := could_alternate(simulator.model.layers)):
-        note(f"note: {hint}")
+        note(hint)
     if json:
         say_json(result.to_json())
         return
     if result.accuracy is None:
+        say("The data has no labels, so there is no accuracy.")
         say(
-            "The data has no labels, so there is no accuracy. --budget compares with the exact"
-            " model." + ("" if output else " --output saves the outputs.")
+            "Hint: To compare with the exact model's outputs instead, add --budget 1."
+            + ("" if output else " To save the outputs, add --output FILE.")
         )
     elif not result.labelled:
         say("The data has no labels, so the exact model's outputs stand for them.")
@@ -63,6 +85,8 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
         show(table)
     for line in evaluation_lines(result, simulator.model.design):
         say(line)
-    say(f"{result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s")
+    say(
+        f"Ran {result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s"
+    )
     if output:
         say(f"Wrote {output}")

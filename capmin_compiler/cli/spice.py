@@ -58,47 +58,54 @@ def _show_chips(study: "TransistorStudy", folder: Path) -> None:
     if not scored.meeting(scored.target_accuracy or 0):
         say("THE DESIGN FAILS ON TRANSISTORS.")
     say(
-        f"A sub-MAC draws {quantity(energies.mean(), 'pJ')} in ngspice, and"
-        f" {quantity(study.model_pj, 'pJ')} in the model. The baseline draws"
-        f" {quantity(study.baseline_pj, 'pJ')} on the same bench."
+        f"A read draws {quantity(energies.mean(), 'pJ')} in ngspice, and"
+        f" {quantity(study.model_pj, 'pJ')} in the fitted circuit. The paper's baseline neuron"
+        f" draws {quantity(study.baseline_pj, 'pJ')} in the same process."
     )
     say(
-        f"Reads follow each other every {study.cycle_ns:g} ns, on at most {study.residue_mv:.1f} mV"
-        " left over."
+        f"Reads follow each other every {study.cycle_ns:g} ns. The reset between them leaves at"
+        f" most {study.residue_mv:.1f} mV on a capacitor."
     )
     say("This is simulation: no silicon was made. docs/transistors.md lists what is ideal.")
     say(f"Netlists and reads are in {folder}")
 
 
 _TIMING = (
-    Flag("layer", str, "Only this layer.", "NAME"),
-    f.SIGMA.but(help="[default: the model's, or 0.05 if it has none]"),
+    Flag("layer", str, "Check only this layer.", "NAME"),
+    f.SIGMA.but(
+        help="The standard deviation of an array's current, as a share of it. [default: the"
+        " design's, or 0.05 if that is 0]"
+    ),
     f.SAMPLES,
 )
 
 
 @takes(
-    start_here=(
+    "capminc spice design.onnx --pdk sky130 --data data.npz --chips 5",
+    "capminc spice design.onnx",
+    main_options=(
         f.LOWERED,
         Flag(
             "out",
             Path,
-            "For netlists and results. [default: LOWERED.spice]",
+            "The folder for netlists and results. [default: DESIGN.spice]",
             "DIR",
             ("--out", "-o"),
         ),
         f.PDK,
-    ),
-    timing_model=_TIMING,
-    transistors=(
-        f.DATA.but(required=False),
-        Flag("chips", int, "How many. They cycle through the process corners. [default: 3]", "N"),
+        f.DATA.but(help="With --pdk, score each chip on this data's test split.", required=False),
+        Flag(
+            "chips",
+            int,
+            "How many chips. They cycle through the process corners. [default: 3]",
+            "N",
+        ),
         f.BUDGET,
-        f.OTHER_ACCELERATOR,
         *f.CONDITIONS,
-        *(*f.PROCESS, f.LIMIT, f.THREADS),
     ),
-    run=(f.SEED, f.JSON),
+    with_a_process=(f.OTHER_ACCELERATOR, *f.PROCESS, f.LIMIT, f.THREADS),
+    without_a_process=_TIMING,
+    running=(f.SEED, f.JSON),
 )
 def command(
     lowered: Path,
@@ -108,7 +115,11 @@ def command(
     json: bool = False,
     **given: Any,
 ) -> None:
-    """Check a design in ngspice: its timing model or, with --pdk, chips of transistors."""
+    """Check a design in the circuit simulator ngspice.
+
+    With --pdk, it simulates chips as transistors and scores the network on them. Without it, it
+    checks the formulas for spike times and energy against a netlist of ideal parts.
+    """
     for name in given:
         require(
             (name in [flag.name for flag in _TIMING]) == (pdk is None),

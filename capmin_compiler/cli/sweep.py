@@ -17,46 +17,98 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
 
 
 @takes(
-    start_here=(
+    "capminc sweep model.onnx --data data.npz --out study",
+    "capminc sweep model.onnx --data data.npz --out study --methods capmin --levels 16:12",
+    main_options=(
         f.SOURCE,
-        f.DATA,
-        Flag("out", Path, "For results. The same command resumes there.", "DIR", required=True),
+        f.DATA.but(help=f"{f.DATA.help} Its training split designs, and its test split scores."),
+        Flag(
+            "out",
+            Path,
+            "The folder for the results. A stopped sweep resumes there.",
+            "DIR",
+            required=True,
+        ),
+        _list("methods", "The methods to try. [default: capmin,capmin-v,codesign]", f.words),
+        _list(
+            "levels",
+            "The values of k, which is how many of an array's sums CapMin keeps. 16:12 means all"
+            " from 16 to 12. [default: 32:5]",
+            f.integers,
+        ),
+        _list(
+            "sigma",
+            "The standard deviations of an array's current, as shares of it. [default: 0,0.05]",
+            f.floats,
+        ),
+        _list("array_size", "The numbers of cells in one array. [default: 32]", f.integers),
         f.CIRCUIT,
         f.ACCELERATOR,
-        f.BUDGET.but(help="What a good run, and the recommended design, may lose. [default: 1]"),
+        f.BUDGET.but(
+            help="Recommend the design with the least energy that loses at most this many"
+            " percentage points of accuracy. [default: 1]"
+        ),
+        f.LIMIT.but(help="Score only this many test samples."),
     ),
-    model=f.LOWERING,
+    model=(f.EXCLUDE, *f.LOWERING),
     data=(
-        Flag("calibration", str, "Design on this instead of --data.", "D"),
-        *(f.LIMIT, f.PROFILE_LIMIT, *f.NORMALISING, *f.FEEDING),
+        Flag(
+            "design_data",
+            str,
+            "Design on this data, and use --data only for scoring.",
+            "DATA",
+            ("--design-data",),
+            former="--calibration",
+        ),
+        *(f.DESIGN_SAMPLES, *f.NORMALISING, *f.FEEDING),
     ),
     method=(
-        _list("methods", "[default: capmin,capmin-v,codesign]", f.words),
-        _list("levels", "CapMin's k. [default: 32:5]", f.integers),
         Flag("merge_from", int, "The k that CapMin-V starts from. [default: 16]", "K"),
-        _list("merges", "CapMin-V's merges. [default: 1:11]", f.integers),
-        _list("charge_cycles", "Co-design's T. [default: 2.5,6.5,13.5]", f.floats),
+        _list("merges", "How many spike times CapMin-V merges away. [default: 1:11]", f.integers),
+        _list(
+            "charge_cycles",
+            "Co-design's capacitors, each as the clock cycles in which one cell charges it."
+            " [default: 2.5,6.5,13.5]",
+            f.floats,
+        ),
         f.RANGES,
-        f.ALTERNATE,
         f.POOL,
+        f.ALTERNATE,
     ),
     circuit=(
-        _list("array_size", "[default: 32]", f.integers),
-        _list("drive", "Of paper, offset and direct. [default: paper]", f.words),
-        _list("sigma", "[default: 0,0.05]", f.floats),
-        _list("offset_sigma", "Of co-design's offset. [default: 0.02,0.05]", f.floats),
-        Flag("repeats", int, "Runs of each point with variation. [default: 3]", "N"),
+        _list(
+            "drive",
+            "How the kept levels become currents: paper, offset or direct. [default: paper]",
+            f.words,
+        ),
+        _list(
+            "offset_sigma",
+            "As --sigma, for co-design's offset current. [default: 0.02,0.05]",
+            f.floats,
+        ),
+        Flag(
+            "repeats", int, "The runs, or chips, of each design with variation. [default: 3]", "N"
+        ),
         *f.CHIPS,
         *f.CONDITIONS,
     ),
-    run=(
-        Flag("figures", str, "How to save the figures. [default: svg]", "svg|pdf"),
-        Flag("scheduler", str, "Run the points on this Dask scheduler.", "ADDRESS"),
+    running=(
+        Flag("figures", str, "The file format of the figures. [default: svg]", "svg|pdf"),
+        Flag(
+            "scheduler",
+            str,
+            "Run on a cluster, through the Dask scheduler at this address.",
+            "ADDRESS",
+        ),
         *(f.SEED, *f.ENGINE, f.BATCH_SIZE, f.JSON),
     ),
 )
 def command(model: Path, data: str, out: Path, json: bool = False, **settings: Any) -> None:
-    """Run the paper's study on a model, and write a report."""
+    """Measure many designs of one network, as the paper does.
+
+    It writes a report with accuracy over k, the level histograms and the costs, and recommends a
+    design.
+    """
     from capmin_compiler.sweeps.sweep import sweep
 
     with progress_bar() as progress:
@@ -67,11 +119,11 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
         return
     say(f"The exact model scores {percent(rows[0]['accuracy'])}.")
     if best := results["recommended"]:
-        say(f"{best['summary']} It is built by")
+        say(f"{best['summary']} This command builds it:")
         say(f"  {best['command']}")
     else:
         say("No design was shown to stay within the budget on training samples.")
     say(
-        f"{len(rows)} points are in {out / 'results.csv'} and results.json. Open"
-        f" {out / 'report.html'}"
+        f"Wrote the {len(rows)} designs' results to {out / 'results.csv'} and results.json, and the"
+        f" report to {out / 'report.html'}"
     )

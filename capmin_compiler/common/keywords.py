@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from capmin_compiler.common.records import Record, parse_fields
-from capmin_compiler.ops.errors import OptionError, suggestion
+from capmin_compiler.ops.errors import OptionError, require, suggestion
+
+_PLAINER_NAMES = {"calibration_samples": "design_samples"}
+"""The options that have been renamed. Records and stored files keep the earlier name."""
 
 
 def flag(name: str) -> str:
     """Return the command-line flag of an option, for use in a message."""
-    return f"--{name.removeprefix('target_').replace('_', '-')}"
+    return f"--{_PLAINER_NAMES.get(name, name).removeprefix('target_').replace('_', '-')}"
 
 
 def _words(name: str, value: Any) -> list[str]:
@@ -45,15 +48,23 @@ def given_keywords(
     """Return the keywords that are not None, since None means "use the default".
 
     A keyword that is not `known` is refused. The error suggests the nearest name, which may also
-    be one of the parameters that `function` spells out.
+    be one of the parameters that `function` spells out. A renamed option is taken under either
+    name, and returned under the earlier one.
     """
     names = list(dict.fromkeys(known))
+    renamed = {new: old for old, new in _PLAINER_NAMES.items() if old in names}
+    names += renamed
     for key in keywords.keys() - set(names):
         parameters = inspect.signature(function).parameters.values()
         names += [one.name for one in parameters if one.kind != one.VAR_KEYWORD]
         hint = suggestion(key, names, f"The settings are {', '.join(names)}.")
         raise OptionError(f"There is no setting {key!r}. {hint}")
-    return {key: value for key, value in keywords.items() if value is not None}
+    given = {key: value for key, value in keywords.items() if value is not None}
+    for new, old in renamed.items():
+        require(
+            not {new, old} <= given.keys(), f"{old} is an earlier name of {new}. Give only one."
+        )
+    return {renamed.get(key, key): value for key, value in given.items()}
 
 
 def _is_list(annotation: Any) -> bool:

@@ -256,7 +256,7 @@ def cheapest_design(
             layers = tuple(replace(layer, alternate=True) for layer in exact.layers)
             designers.insert(0, Designer(replace(exact, layers=layers)))
         designers = [one.tuning_on(first.take(np.arange(tuning)), engine) for one in designers]
-    # Unless --calibration-samples sets a limit, an undecided design gets further samples.
+    # Unless --design-samples sets a limit, an undecided design gets further samples.
     size = min(len(first) - tuning, _LAYER_CHOICE_BLOCK if chooses_layers else len(first))
     pool = samples.shuffled(len(samples)) if options.search.calibration_samples is None else first
     rows = np.arange(tuning, len(pool))

@@ -242,7 +242,7 @@ class NeuronCircuit(FitRange, LogicKeys, ConditionCoefficients, CellFaults, ABC,
         raise NotImplementedError
 
     def label(self, drive: Drive, variation: str) -> str:
-        """Return how a report names this circuit, after a design's method."""
+        """Return how a report names this circuit."""
         return f"{self.kind} neuron"
 
     # What a user or a search may choose

@@ -123,19 +123,19 @@ class Description:
         method = design.options.method
         if design.from_mapping:
             return "your own table"
-        words = [design.options.label(self.costs.charge_cycles)] * (
-            not design.circuit.is_own_readout
-        )
-        if bits := design.options.lowering.input_bits:
-            words.append(f"{bits}-bit input")
-        if any(layer.alternate for layer in self.layers):
-            words.append("alternating")
-        if design.retraining:
-            words.append("retrained")
         variation = f"σ = {method.sigma:g}"
         if method.offset_sigma:
             variation += f", offset σ = {method.offset_sigma:g}"
-        return ", ".join([*words, design.circuit.label(method.chosen_drive, variation)])
+        words = [design.circuit.label(method.chosen_drive, variation)]
+        if not self.is_untimed:  # any other neuron has only one method
+            words.insert(0, design.options.label(self.costs.charge_cycles))
+        if bits := design.options.lowering.input_bits:
+            words.append(f"{bits}-bit input")
+        if any(layer.alternate for layer in self.layers):
+            words.append("alternating tiles")
+        if design.retraining:
+            words.append("retrained")
+        return ", ".join(words)
 
     def to_json(self) -> dict[str, Any]:
         """Return what `capminc inspect --json` prints."""

@@ -5,7 +5,10 @@ import shlex
 from capmin_compiler.common.text import percent
 from capmin_compiler.model.design import Design, Findings, MeasuredAccuracy
 
-NOT_MEASURED = "Its accuracy has not been measured. --data would measure it."
+HINT = "Hint: "
+"""Every line that suggests a next step starts with this."""
+
+_NOT_MEASURED = f"{HINT}Its accuracy has not been measured. To measure it, add --data."
 
 
 def exact_model_name(design: Design) -> str:
@@ -30,12 +33,12 @@ def _accuracy(found: MeasuredAccuracy, design: Design) -> str:
         return f"{where}, it agrees with {exact} on {percent(found.accuracy)}."
     what = "has an R² of" if found.measure == "r2" else "scores"
     own = percent(found.accuracy)
-    return f"{where}, it {what} {own}, and {exact} {percent(found.exact_accuracy)}."
+    return f"{where}, it {what} {own}, against {percent(found.exact_accuracy)} for {exact}."
 
 
-def _next_step(found: MeasuredAccuracy, design: Design, limiting: tuple[str, ...]) -> str:
-    """Return sentences that say how a design that loses much could be improved."""
-    text = f"It loses {found.loss:.1f} points"
+def _next_steps(found: MeasuredAccuracy, design: Design, limiting: tuple[str, ...]) -> list[str]:
+    """Return a line on where a design loses its accuracy, and a hint on how to improve it."""
+    where = f", most of them in {', '.join(map(repr, limiting))}" * bool(limiting)
     steps = []
     circuit = design.circuit
     if not (design.from_mapping or circuit.times_spikes):
@@ -43,12 +46,14 @@ def _next_step(found: MeasuredAccuracy, design: Design, limiting: tuple[str, ...
     elif not design.from_mapping and circuit.has_free_capacitor:
         steps.append("--budget 1, which finds the smallest capacitor that loses at most 1 point")
     if limiting:
-        text += f", most of them in {', '.join(map(repr, limiting))}"
         steps.append(" ".join(f"--exclude {shlex.quote(name)}" for name in limiting))
     if design.quantised_inputs:
         steps.append("more --input-bits")
-    compile_again = f" Compile with {', or with '.join(steps)}." * bool(steps)
-    return f"{text}.{compile_again} `capminc retrain` can also win accuracy back."
+    compile_again = f" Or compile with {', or with '.join(steps)}." * bool(steps)
+    return [
+        f"It loses {found.loss:.1f} points{where}.",
+        f"{HINT}To lose less, use `capminc retrain`.{compile_again}",
+    ]
 
 
 def accuracy_lines(design: Design, measured: MeasuredAccuracy | None = None) -> list[str]:
@@ -58,8 +63,8 @@ def accuracy_lines(design: Design, measured: MeasuredAccuracy | None = None) -> 
     """
     findings = design.findings or Findings()
     if (found := measured or findings.accuracy) is None:
-        return [NOT_MEASURED]
+        return [_NOT_MEASURED]
     lines = [_accuracy(found, design)]
     if found.loses_much and not (design.search or design.retraining):
-        lines.append(_next_step(found, design, findings.limiting_layers))
+        lines += _next_steps(found, design, findings.limiting_layers)
     return lines

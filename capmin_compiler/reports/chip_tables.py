@@ -27,7 +27,7 @@ def _totals(chip: ChipCosts, low_supply_v: float | None) -> Table:
         for label, unit, value in figures
         if any(map(value, chip.designs.values()))
     ]
-    return Table(f"The whole chip: {chip.accelerator.summary}", ["", *chip.designs], rows)
+    return Table(f"The whole design, on {chip.accelerator.summary}", ["", *chip.designs], rows)
 
 
 def _parts(chip: ChipCosts) -> Table:

@@ -20,7 +20,7 @@ from capmin_compiler.model.onnx_files import ModelSource
 from capmin_compiler.ops.errors import require
 from capmin_compiler.options import DataOptions, EngineOptions, Scenario
 from capmin_compiler.reports.compared_designs import ComparedDesign, Comparison
-from capmin_compiler.reports.notes import COMPUTATION_ONLY, NOT_COUNTED, conditions_text
+from capmin_compiler.reports.notes import COMPUTATION_ONLY, NOT_COUNTED, WHOLE_CHIP, conditions_text
 from capmin_compiler.simulation.diagnosis import check_if_implausible
 from capmin_compiler.simulation.evaluator import Evaluator
 from capmin_compiler.simulation.job import Job
@@ -112,7 +112,7 @@ def _notes(rows: Sequence[ComparedDesign], populations: Sequence[ChipPopulation]
         )
     if accelerator := populations[0].model.design.accelerator:
         return [*notes, f"All designs run on {accelerator.summary}.", NOT_COUNTED]
-    return [*notes, COMPUTATION_ONLY]
+    return [*notes, COMPUTATION_ONLY, WHOLE_CHIP]
 
 
 def compare_designs(

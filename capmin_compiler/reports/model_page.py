@@ -52,7 +52,7 @@ def _histogram(axes: Any, layer: LayerDescription) -> None:
     shares = np.array(layer.histogram)
     (low, high) = layer.clip
     edges = np.arange(len(shares) + 1) - 0.5
-    axes.set(xlabel="level", ylabel="share of sub-MACs")
+    axes.set(xlabel="level", ylabel="share of the reads")
     if layer.readings == 2:
         axes.stairs(shares, edges, fill=True, color=BLUE)
         return
@@ -185,9 +185,7 @@ def _figures(model: LoweredModel, indices: Sequence[int]) -> Iterator[Figure]:
             _p_map(middle, layer)
             _charging(right, model.layers[index].setup, design.circuit, model.costs.latency_ns)
         _histogram(levels, layer)
-        levels.set_title(
-            "Histogram" if design.calibration_samples else "Histogram (only the prior)"
-        )
+        levels.set_title("Histogram" if design.calibration_samples else "Histogram (assumed)")
         yield figure
 
 
@@ -207,7 +205,7 @@ def plot_energy(lowered: LoweredModel | ModelSource) -> Figure:
     if model.costs.chip and model.costs.chip.designs:
         return energy_and_area(model.costs.chip)
     require(
-        bars := breakdowns(model.costs),
+        bars := breakdowns(model.costs, model.design.circuit.times_spikes),
         f"{model.name}: an inference has no total. Compile a model of fixed shapes with a circuit"
         " that prices logic, such as sky130.",
     )
@@ -258,7 +256,7 @@ def model_page(model: LoweredModel, attribution: Attribution | None) -> str:
         answer=conclusions(description, attribution),
         notes=[source, *notes(description)],
         tables=summary_tables(description, attribution),
-        energy=breakdowns(model.costs) and data_url(figure_bytes(plot_energy(model), "svg")),
+        energy=breakdowns(model.costs, False) and data_url(figure_bytes(plot_energy(model), "svg")),
         drawing=draw(model),
         layers=layers,
     )

@@ -10,44 +10,64 @@ from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.design import Design, SearchResult
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
-from capmin_compiler.reports.accuracy_notes import accuracy_lines, exact_model_name
+from capmin_compiler.reports.accuracy_notes import HINT, accuracy_lines, exact_model_name
 from capmin_compiler.simulation.attribution import Attribution
 from capmin_compiler.simulation.evaluation import Evaluation
 
-PRIOR = "The level histograms are only a binomial prior. Compile with --data to measure them."
-NO_LOGIC = "The circuit prices no logic, so there is no digital design. Use --circuit sky130."
+PRIOR = (
+    "Without data, the design assumes that inputs and weights match at random. To measure how often"
+    " each level occurs instead, compile with --data."
+)
+NO_LOGIC = f"{HINT}To compare this design with digital logic, compile with --circuit sky130."
 COMPUTATION_ONLY = (
     "These energies count computation only, and on a whole chip the memories can take far more."
-    " Add --accelerator streaming or resident to count them."
+)
+WHOLE_CHIP = (
+    f"{HINT}To count a whole chip with its memories, add --accelerator streaming or --accelerator"
+    " resident."
 )
 NOT_COUNTED = (
     "Not counted: control, the clock tree, supply converters, pads, pooling and layout. A layout"
     " would raise the energy of logic by about 1.5×, and the neuron's by perhaps 1.3×. See"
     " docs/accelerator.md."
 )
+_REORDERED = "The design reorders each layer's inputs, so the chip must wire them in that order."
+_OPTIONAL_COSTS = {
+    "comparator_uw": "the comparator's power",
+    "reset_ns": "the reset's time",
+    "row_pj": "the energy of driving the rows",
+    "neuron_um2": "the area beside the capacitor",
+}
 
 
 def no_known_circuit(drive: str) -> str:
     """Return the warning that no circuit is known for this drive."""
-    return f"No circuit is known for the {drive} drive. The direct drive needs nothing extra."
+    return (
+        f"No circuit is known for the {drive} drive, which is how this design turns levels into"
+        " currents. A design with --drive direct can be built, but needs a larger capacitor."
+    )
 
 
 def not_counted(design: Design) -> list[str]:
-    """Return sentences that say which costs this design's estimates leave out."""
+    """Return sentences that say which costs this design's estimates leave out, and hints."""
     circuit = design.circuit
-    keys = () if circuit.is_own_readout else ("comparator_uw", "reset_ns", "row_pj", "neuron_um2")
-    unset = ", ".join(key for key in keys if not getattr(circuit, key, True))
-    found = [f"These count as 0 until the circuit sets them: {unset}."] * bool(unset)
-    if not circuit.has_logic:
-        found.insert(0, NO_LOGIC)
+    unset = (
+        [] if circuit.is_own_readout else [x for x in _OPTIONAL_COSTS if not getattr(circuit, x, 1)]
+    )
+    found = []
+    if unset:
+        parts = ", ".join(f"{_OPTIONAL_COSTS[key]} ({key})" for key in unset)
+        found.append(f"The circuit leaves these costs at 0: {parts}.")
     if design.accelerator:
-        return [*found, NOT_COUNTED]
-    neurons = f"{circuit.neurons:,} neurons" if circuit.neurons else "a neuron for every tile"
-    return [
-        *found,
-        f"The time is for {neurons}, and leaves out the digital layers. Memories, wires and leakage"
-        " are not counted. --accelerator counts all of these.",
-    ]
+        found.append(NOT_COUNTED)
+    else:
+        neurons = f"{circuit.neurons:,} neurons" if circuit.neurons else "a neuron for every tile"
+        found.append(
+            f"The time assumes {neurons}, and leaves out the digital layers. Memories, wires and"
+            " leakage are not counted."
+        )
+        found.append(WHOLE_CHIP)
+    return found + [NO_LOGIC] * (not circuit.has_logic)
 
 
 def _less_or_more(own: float, other: float) -> str:
@@ -109,7 +129,7 @@ def _search_notes(search: SearchResult, design: Design) -> list[str]:
         return [f"Only a design that keeps every level stays within {search.budget:g} points."]
     found = [
         f"It has the least {search.minimised} within {search.budget:g} points: it loses"
-        f" {search.loss:.2f}, with a margin of {search.margin:.2f}.",
+        f" {search.loss:.2f} ± {search.margin:.2f} (two standard errors).",
         f"The measure is {search.measure}, over {search.samples:,} training samples"
         f" {conditions_text(design.options.scenario)}.",
     ]
@@ -120,9 +140,9 @@ def _search_notes(search: SearchResult, design: Design) -> list[str]:
             f" a yield of at least {search.target_yield:.0%} with 90% confidence."
         )
     if design.findings and (names := design.findings.limiting_layers):
+        found.append(f"The next cheaper design fails mostly in {', '.join(map(repr, names))}.")
         found.append(
-            f"The next cheaper design fails mostly in {', '.join(map(repr, names))}. --exclude"
-            " keeps a layer digital, which may allow a cheaper one."
+            f"{HINT}Keeping such a layer digital with --exclude may allow a cheaper design."
         )
     return found
 
@@ -131,7 +151,7 @@ def could_alternate(layers: Sequence[SubMacLayer | LayerDescription]) -> str | N
     """Return a hint to use --alternate, or None if every layer with several tiles already does."""
     if all(layer.alternate or layer.tiles == 1 for layer in layers):
         return None
-    return "Compile with --alternate to cancel the errors that a layer's tiles share."
+    return f"{HINT}To cancel the errors that a layer's tiles share, compile with --alternate."
 
 
 def conclusions(model: Description, attribution: Attribution | None = None) -> list[str]:
@@ -153,15 +173,16 @@ def conclusions(model: Description, attribution: Attribution | None = None) -> l
             f" {quantity(own.area_mm2, 'mm²')}."
         )
     elif costs.supply_energy_pj:
-        capacitor = f" {quantity(costs.capacitance_pf, 'pF')}, and" * bool(costs.capacitance_pf)
+        capacitor = f" has {quantity(costs.capacitance_pf, 'pF')} of capacitance, and"
         found.append(
-            f"A neuron needs{capacitor} {quantity(costs.supply_energy_pj, 'pJ')} for a read."
+            f"A neuron{capacitor * bool(costs.capacitance_pf)} takes"
+            f" {quantity(costs.supply_energy_pj, 'pJ')} for a read."
         )
         if total := costs.whole.total_energy_per_inference_pj:
             found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
     found += accuracy_lines(model.design, attribution.measured if attribution else None)
     if search and search.minimised == "energy" and (costs.gain_over_digital or 2) <= 1:
-        found.insert(0, "No design within the budget beats the digital design.")
+        found.insert(0, "No design within the budget beats exact logic.")
     if comparison := against_digital(costs):
         found.append(comparison)
         if not costs.chip:
@@ -172,7 +193,7 @@ def conclusions(model: Description, attribution: Attribution | None = None) -> l
 
 
 def notes(model: Description) -> list[str]:
-    """Return the remarks and caveats that follow a design's tables, a line each."""
+    """Return the remarks and caveats that follow a design's tables, and then the hints."""
     found = list[str]()
     design = model.design
     if not model.layers:
@@ -213,19 +234,23 @@ def notes(model: Description) -> list[str]:
         found.append(no_known_circuit(design.options.method.chosen_drive))
     if model.is_untimed:
         reordered = any(layer.reordered for layer in model.layers)
-        found += ["Each layer's inputs are wired to the rows in the stored order."] * reordered
+        found += [_REORDERED] * reordered
     elif needs := design.options.method.extra_hardware():
         found.append(needs)
     if model.costs.capacitance_pf is None and not design.circuit.is_own_readout:
+        found.append("A table says nothing of the capacitor or the energy.")
         found.append(
-            "A table says nothing of the capacitor or the energy. Give a --circuit file with"
-            ' kind = "readout" and the cost of a read.'
+            f'{HINT}To get costs, give a --circuit file with kind = "readout" and the cost of a'
+            " read."
         )
     if design.circuit.has_chips:
         calibrate = " --calibrate" * design.circuit.can_be_calibrated
-        found.append(f"Its chips differ: run --repeats N{calibrate} --budget P gives the yield.")
+        found.append(
+            f"{HINT}Chips of this circuit differ. To see how many keep their accuracy, use"
+            f" `capminc run` with --repeats 20{calibrate} --budget 1."
+        )
         found += filter(None, [could_alternate(model.layers)])
-    return [*found, *not_counted(design)]
+    return sorted([*found, *not_counted(design)], key=lambda line: line.startswith(HINT))
 
 
 def evaluation_lines(result: Evaluation, design: Design | None = None) -> list[str]:

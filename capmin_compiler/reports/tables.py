@@ -46,15 +46,17 @@ def layer_table(model: Description) -> Table:
             "{}:{}".format(*layer.clip),
             percent(layer.clipped_share),
             _sparkline(layer.histogram),
-            f"{layer.worst_diagonal:.3f}",
+            percent(layer.worst_diagonal),
         ]
         for layer in model.layers
     ]
-    header = ["layer", "weights", "tiles", "sub-MACs", "clip", "clipped"]
-    header.append("histogram" if model.design.calibration_samples else "prior")
-    header.append("worst diag.")
+    header = ["layer", "weights", "tiles", "reads", "kept levels", "clipped"]
+    header.append("histogram" if model.design.calibration_samples else "assumed histogram")
+    header.append("worst level right")
     if model.is_untimed:  # such a readout keeps no range of levels, so drop those columns
         header, *rows = ([*row[:4], row[6]] for row in (header, *rows))
+    elif all(layer.worst_diagonal == 1 for layer in model.layers):  # nothing varies
+        header, *rows = (row[:-1] for row in (header, *rows))
     if any(
         layer.input_density is not None and layer.input_density < _SPARSE for layer in model.layers
     ):
@@ -67,7 +69,7 @@ def layer_table(model: Description) -> Table:
 def digital_table(model: Description) -> Table:
     """Return a table of the layers that were not lowered, each with the reason."""
     rows = [[layer.name, layer.op_type, layer.reason] for layer in model.design.skipped]
-    return Table("Left digital", ["layer", "op", "reason"], rows, 3)
+    return Table("Digital layers", ["layer", "op", "why it is not analog"], rows, 3)
 
 
 def _cost_row(label: str, unit: str, own: float | None, *others: float | None) -> list[str]:
@@ -80,62 +82,68 @@ def _cost_row(label: str, unit: str, own: float | None, *others: float | None) -
     ]
 
 
-def hardware_table(model: Description) -> Table:
-    """Return a table of the design's costs beside those of the baseline.
+def _compared_with(model: Description) -> dict[str, str]:
+    """Return the headings of the designs that this one is compared with, by their keys' prefix.
 
-    If the circuit gives the costs of logic gates, a third column shows the digital reference
-    design, which is the same network built from XNORs and adders.
+    The paper's baseline says what a smaller capacitor gains, so only its own neuron is set beside
+    it. Exact logic is there if the circuit gives the costs of logic gates.
     """
+    others = {}
+    if not model.is_untimed:
+        others["baseline_"] = f"baseline (k = {model.design.options.array_size})"
+    if model.design.circuit.has_logic:
+        others["digital_"] = "exact logic"
+    return others
+
+
+def hardware_table(model: Description) -> Table:
+    """Return a table of the design's costs, beside those of the baseline and of exact logic."""
     keys = model.costs.flat()
-    low = f"  with logic at {model.costs.low_supply_v or 0:g} V"
-    prefixes = ("", "baseline_", "digital_")[: 2 + model.design.circuit.has_logic]
+    low = f"    and logic at {model.costs.low_supply_v or 0:g} V"
+    columns = {"": "this design"} | _compared_with(model)
     figures = [
         ("capacitance", "capacitance_pf", "pF"),
-        ("area per neuron", "area_um2", "µm²"),
-        ("latency per sub-MAC", "latency_ns", "ns"),
-        ("cycle, with the reset", "cycle_ns", "ns"),
-        ("½·C·Vth² per sub-MAC", "energy_pj", "pJ"),
-        ("supply energy per sub-MAC", "supply_energy_pj", "pJ"),
-        ("  with its sums: a tile", "tile_energy_pj", "pJ"),
+        ("area of a neuron", "area_um2", "µm²"),
+        ("time of a read", "latency_ns", "ns"),
+        ("  with the reset", "cycle_ns", "ns"),
+        ("½·C·Vth² of a read", "energy_pj", "pJ"),
+        ("supply energy of a read", "supply_energy_pj", "pJ"),
+        ("  with adding its result", "tile_energy_pj", "pJ"),
         (low, "low_supply_tile_energy_pj", "pJ"),
-        ("supply energy per inference", "supply_energy_per_inference_pj", "nJ"),
-        ("  with sums, digital layers", "total_energy_per_inference_pj", "nJ"),
-        (low, "low_supply_total_energy_per_inference_pj", "nJ"),
-        ("time of the analog layers", "latency_per_inference_ns", "µs"),
     ]
+    if not model.costs.chip:  # a whole chip has its own figures for an inference
+        figures += [
+            ("supply energy of an inference", "supply_energy_per_inference_pj", "nJ"),
+            ("  with adders, digital layers", "total_energy_per_inference_pj", "nJ"),
+            (low, "low_supply_total_energy_per_inference_pj", "nJ"),
+            ("time of the analog layers", "latency_per_inference_ns", "µs"),
+        ]
     rows = []
     for label, key, unit in figures:
-        values = [keys.get(prefix + key) for prefix in prefixes]
+        values = [keys.get(prefix + key) for prefix in columns]
         if any(values):
             scaled = map(in_thousands, values) if "inference" in key else values
             rows.append(_cost_row(label, unit, *scaled))
     if count := model.costs.sub_macs:
-        rows.append(["sub-MACs per inference", *[_count(count)] * len(prefixes)])
-    header = [
-        "",
-        "this design",
-        f"baseline (k = {model.design.options.array_size})",
-        "digital design",
-    ]
-    return Table("The computation alone, from the circuit model", header[: 1 + len(prefixes)], rows)
+        rows.append(["reads in an inference", *[_count(count)] * len(columns)])
+    return Table("The computation alone, without memories", ["", *columns.values()], rows)
 
 
-def breakdowns(costs: Costs) -> list[tuple[str, Breakdown]]:
-    """Return (name, energy by part) for the design, the baseline and the digital reference design.
+def breakdowns(costs: Costs, with_baseline: bool) -> list[tuple[str, Breakdown]]:
+    """Return (name, energy by part) for the design, for the baseline and for exact logic.
 
     Those whose energy per inference is not known are left out.
     """
-    wholes = {
-        "this design": costs.whole,
-        "baseline": costs.baseline_whole,
-        "digital design": costs.digital_whole,
-    }
+    wholes = {"this design": costs.whole, "baseline": costs.baseline_whole}
+    if not with_baseline:
+        del wholes["baseline"]
+    wholes["exact logic"] = costs.digital_whole
     return [(name, x.energy_breakdown_pj) for name, x in wholes.items() if x.energy_breakdown_pj]
 
 
-def breakdown_table(costs: Costs) -> Table:
+def breakdown_table(model: Description) -> Table:
     """Return a table of the energy of one inference, with a row for each part."""
-    found = breakdowns(costs)
+    found = breakdowns(model.costs, not model.is_untimed)
     rows = [
         [part.replace("_", " "), *(quantity(getattr(x, part) / 1e3, "nJ") for _, x in found)]
         for part in (PARTS if found else ())
@@ -211,7 +219,7 @@ def summary_tables(model: Description, attribution: "Attribution | None" = None)
     if model.layers:
         tables = [*chip_tables(model), *tables, hardware_table(model)]
         if not model.costs.chip:
-            tables.append(breakdown_table(model.costs))
+            tables.append(breakdown_table(model))
     if attribution:
         tables.append(attribution_table(model, attribution))
     return [table for table in tables if table.rows]

@@ -11,6 +11,7 @@ from capmin_compiler.costs.summary import Costs
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.design.designer import Designer
 from capmin_compiler.hardware.levels import Histogram
+from capmin_compiler.hardware.neuron_circuit import NeuronCircuit
 from capmin_compiler.hardware.variation import NOMINAL
 from capmin_compiler.methods.exact import Exact
 from capmin_compiler.model.lowered import LoweredModel
@@ -125,6 +126,24 @@ class Study:
     recommendation: Recommendation | None
     caveat: str | None = None
     measure: Measure = "accuracy"
+
+    @property
+    def circuit(self) -> NeuronCircuit:
+        """Return the circuit of the first array size. All sizes have the same kind of neuron."""
+        return next(iter(self.models.values())).design.circuit
+
+    def name_of(self, point: Point) -> str:
+        """Return a design's method and size or, if its neuron times no spikes, that neuron."""
+        if self.circuit.times_spikes or point.is_exact:
+            return point.options.label(point.costs.charge_cycles)
+        return self.circuit.label(point.options.method.chosen_drive, "")
+
+    def with_drive(self, name: str, point: Point) -> str:
+        """Return `name` with the design's drive and σ. A neuron without those is only named."""
+        if not self.circuit.times_spikes:
+            return self.name_of(point)
+        method = point.options.method
+        return f"{name}, {self.circuit.label(method.chosen_drive, f'σ = {method.sigma:g}')}"
 
     @property
     def repeats_are_chips(self) -> bool:

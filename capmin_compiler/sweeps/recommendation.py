@@ -30,6 +30,8 @@ def compile_command(
     defaults = to_json(CompileOptions(Exact()))
     keys = to_json(options) | {"alternate": stored_alternation(options.lowering.alternate, circuit)}
     own = {key: value for key, value in keys.items() if value != defaults.get(key)}
+    if not circuit.times_spikes:  # such a neuron has only one method, and no drive to choose
+        own |= {"method": None, "drive": None}
     pooled = () if options.method.tuned else pool  # a tuned method counts its own levels
     names = (x if isinstance(x, str | Path) else "LOWERED" for x in pooled)
     pool_flags = [word for name in names for word in ("--pool", str(name))]

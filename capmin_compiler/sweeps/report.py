@@ -13,7 +13,6 @@ from capmin_compiler.common.records import to_json
 from capmin_compiler.common.text import TITLES, in_thousands, percent, quantity
 from capmin_compiler.costs.energy import PARTS
 from capmin_compiler.costs.summary import Costs
-from capmin_compiler.methods.method import METHODS
 from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.notes import against_digital, no_known_circuit, not_counted
 from capmin_compiler.reports.pages import data_url, figure_bytes, render
@@ -97,10 +96,11 @@ def _per_inference(row: dict[str, Any]) -> list[str]:
     return [quantity(in_thousands(row[key])) for key in _PER_INFERENCE]
 
 
-def _results_table(rows: list[dict[str, Any]], chips: bool) -> Table:
+def _results_table(rows: list[dict[str, Any]], study: Study) -> Table:
     settings = ("array_size", "levels", "merges", "sigma", "offset_sigma", "charge_cycles")
+    timed = study.circuit.times_spikes
     cells = [
-        [METHODS[row["method"]].title, row["drive"]]
+        ([point.options.method.title, row["drive"]] if timed else [study.name_of(point), "-"])
         + ["-" if row[key] is None else f"{row[key]:g}" for key in settings]
         + [
             *(quantity(row[key]) for key in ("capacitance_pf", "supply_energy_pj", "area_um2")),
@@ -109,7 +109,7 @@ def _results_table(rows: list[dict[str, Any]], chips: bool) -> Table:
             percent(row["accuracy_worst"]),
             f"{row['yield']:.0%}",
         ]
-        for row in rows
+        for row, point in zip(rows, study.points, strict=True)
     ]
     return Table(
         "All results",
@@ -129,7 +129,7 @@ def _results_table(rows: list[dict[str, Any]], chips: bool) -> Table:
             "µs an inference",
             "accuracy",
             "worst",
-            "yield" if chips else "good runs",
+            "yield" if study.repeats_are_chips else "good runs",
         ],
         cells,
         2,
@@ -169,11 +169,10 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     row = _row(found.point, study)
     read = "Its energy is not known, since the circuit does not give its capacitor."
     if energy_pj := row["supply_energy_pj"]:
-        read = (
-            f"A read takes {quantity(energy_pj, 'pJ')},"
-            f" {row['baseline_supply_energy_pj'] / energy_pj:.1f}× less than the baseline, with"
-            f" {quantity(row['capacitance_pf'], 'pF')}."
-        )
+        read = f"A read takes {quantity(energy_pj, 'pJ')}"
+        if study.circuit.times_spikes:
+            read += f", {row['baseline_supply_energy_pj'] / energy_pj:.1f}× less than the baseline"
+        read += f", with {quantity(row['capacitance_pf'], 'pF')}."
     run_flags = study.grid.scenario.as_flags()
     among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
     energy = "total" if row["total_energy_per_inference_pj"] else "supply"
@@ -183,11 +182,8 @@ def _recommended(study: Study) -> dict[str, Any] | None:
             f" On {point.costs.chip.accelerator.summary}, an inference takes"
             f" {quantity(on_chip_pj / 1e3, 'nJ')}."
         )
-    circuit = next(iter(study.models.values())).design.circuit
-    how = f"{row['drive']} drive, σ = {row['sigma']:g}"
-    how = how if circuit.times_spikes else f"{circuit.kind} neuron"
     summary = (
-        f"Recommended: {point.options.label(point.costs.charge_cycles)}, {how}. It has"
+        f"Recommended: {study.with_drive(study.name_of(point), point)}. It has"
         f" the least {energy} energy of the {among} that stay within"
         f" {study.budget:g} points on training samples. {read} It scores"
         f" {percent(point.accuracy)} on the test split, as `{f'run {run_flags}'.strip()}` shows."
@@ -195,7 +191,7 @@ def _recommended(study: Study) -> dict[str, Any] | None:
     if point.options.lacks_a_circuit:
         summary += " No circuit is known for it, and none with a known circuit passed."
     if digital := against_digital(point.costs):
-        lost = f"No design within the budget beats the digital design. {digital} {summary}"
+        lost = f"No design within the budget beats exact logic. {digital} {summary}"
         summary = lost if (point.costs.gain_over_digital or 0) <= 1 else f"{summary} {digital}"
     if study.caveat and point.options.method.tuned:
         summary += f" {study.caveat}"
@@ -258,6 +254,6 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         notes=_notes(study),
         sections=sections,
         paper=_PAPER,
-        results=_results_table(rows, study.repeats_are_chips),
+        results=_results_table(rows, study),
     )
     write_file(page_path, page)

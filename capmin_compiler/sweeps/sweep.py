@@ -99,7 +99,7 @@ def _samples_to_judge_on(training: Samples, any_tuned: bool) -> tuple[Samples, s
     if not any_tuned:
         return training, None
     caveat = (
-        f"With only {len(training):,} training samples, co-designs are judged on the samples that"
+        f"With only {len(training):,} training samples, designs are judged on the samples that"
         f" tuned them, which flatters them. Give {TUNING_SAMPLES + _FEWEST_TO_JUDGE:,} or more."
     )
     warnings.warn(caveat, CapminWarning, stacklevel=3)
@@ -174,6 +174,7 @@ def sweep(
     data: DataSource,
     out: PathLike,
     *,
+    design_data: DataSource | None = None,
     calibration: DataSource | None = None,
     circuit: Circuit | PathLike | None = None,
     accelerator: AcceleratorSource | None = None,
@@ -192,11 +193,17 @@ def sweep(
     """Run or resume a sweep in the folder `out`, and return the rows of its results.csv.
 
     The `settings` are the flags of `capminc sweep`, such as `levels=[16, 14]`. The points
-    that the folder already holds stay in the results.
+    that the folder already holds stay in the results. `calibration` is an earlier name of
+    `design_data`.
     """
     # 1. Check the request, and list its points.
     given = given_keywords(settings, sweep, [*Grid.keywords(), *names_of(DataOptions)])
     check_budget(budget)
+    require(
+        design_data is None or calibration is None,
+        "calibration is an earlier name of design_data. Give only one.",
+    )
+    other_data = calibration if design_data is None else design_data
     require(figures in ("svg", "pdf"), f"--figures must be svg or pdf, not {figures!r}.")
     data_options = DataOptions.from_keywords(given)
     engine_options = EngineOptions(backend, threads, batch_size)
@@ -227,17 +234,17 @@ def sweep(
     }
     unchecked = front_ends[grid.lowering.array_size].model
     unchecked.require_layers()
-    design_data = data if calibration is None else calibration
+    design_data = data if other_data is None else other_data
     training = unchecked.load_data(design_data, "train", progress)
     models = {size: front_end.checked(training) for size, front_end in front_ends.items()}
     job = Job(models[grid.lowering.array_size], engine_options, progress)
     job.model.require_layers()
     test = job.samples(data, "test", grid.limit).in_memory()
     training = training.shuffled(grid.search.design_samples).in_memory()
-    if same_data := calibration is None and training.split == test.split:
+    if same_data := other_data is None and training.split == test.split:
         message = (
             f"{test.name} has one split, so designs are chosen on the samples that score them."
-            " See --calibration."
+            " Give other samples as --design-data."
         )
         warnings.warn(message, CapminWarning, stacklevel=2)
 

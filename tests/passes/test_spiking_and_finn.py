@@ -146,7 +146,7 @@ def test_a_reason_names_where_the_input_stops_being_binary(cli):
         "Tanh 'soft' gives values from -1 to 1",
     )
     assert all(part in reason for part, reason in zip(words, reasons, strict=True))
-    assert "Left digital" in cli.ok("inspect", "none.onnx")
+    assert "Digital layers" in cli.ok("inspect", "none.onnx")
 
 
 @pytest.mark.parametrize("digits", [(-1, 1), (0, 1)])

@@ -48,7 +48,7 @@ def histograms(study: Study) -> Figure:
             axes.plot(shares, linewidth=1, color=colour, label=label)
         if study.pooled is not None:
             axes.plot(study.pooled, "k--", label="pooled over models")
-        axes.set(yscale="log", xlabel="level", ylabel="share of sub-MACs")
+        axes.set(yscale="log", xlabel="level", ylabel="share of the reads")
         add_legend(axes)
     return figure
 
@@ -144,13 +144,9 @@ def accuracy_over_array_size(study: Study) -> Figure | None:
     figure, (accuracy, capacitance) = new_figure(2, width=5.0, height=4.2)
     exact = 100 * study.points[0].accuracy
     accuracy.axhline(exact, color=GREY, linestyle="--", linewidth=1, label="exact")
-    sigmas = sorted({point.options.method.sigma for point in study.points})
     for curve, marker in zip(_designs_over_sizes(study), cycle(_SIZE_MARKERS)):
-        last = curve[-1]
-        method = last.options.method
-        name = last.options.label(last.costs.charge_cycles)
-        label = f"{name}, {method.chosen_drive} drive, σ = {method.sigma:g}"
-        style = curve_style(method, sigmas) | {"label": label, "marker": marker}
+        label = study.with_drive(study.name_of(curve[-1]), curve[-1])
+        style = curve_style(study, curve[-1]) | {"label": label, "marker": marker}
         sizes = [point.options.array_size for point in curve]
         accuracy.plot(sizes, [100 * point.accuracy for point in curve], **style)
         capacitance.plot(sizes, [point.costs.capacitance_pf or np.nan for point in curve], **style)

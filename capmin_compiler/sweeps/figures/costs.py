@@ -25,7 +25,7 @@ from capmin_compiler.sweeps.figures.plotting import (
 from capmin_compiler.sweeps.grid import Grid
 from capmin_compiler.sweeps.points import Point, Study
 
-_ENERGY = "supply energy (pJ per sub-MAC)"
+_ENERGY = "supply energy (pJ a read)"
 
 
 def _energy(point: Point) -> float | None:
@@ -54,8 +54,8 @@ def _energy_axis(axes: Any, costs: Costs) -> None:
         lines = list(map(in_thousands, totals))
         label = "total energy (nJ an inference)"
     elif digital.tile_energy_pj:
-        label = "energy with its sums (pJ per sub-MAC)"
-    names = ("digital design", f"digital design at {costs.low_supply_v or 0:g} V")
+        label = "energy with adding its result (pJ a read)"
+    names = ("exact logic", f"exact logic at {costs.low_supply_v or 0:g} V")
     for energy, name, style in zip(lines, names, "-:", strict=True):
         if energy:
             axes.axvline(energy, color=RED, linestyle=style, linewidth=1.2, label=name)
@@ -135,11 +135,11 @@ def _compared(points: Sequence[Point], grid: Grid) -> list[Point]:
     return list(best.values())
 
 
-def _parts(costs: Costs) -> tuple[Any, list[tuple[str, Any]]]:
+def _parts(costs: Costs, with_baseline: bool = False) -> tuple[Any, list[tuple[str, Any]]]:
     """Return a design's energy by part, and (name, parts) for those that it is compared with."""
     if costs.chip and (logic := costs.chip.exact.energy_breakdown_pj):
         return costs.chip.own.energy_breakdown_pj, [("exact logic", logic)]
-    return costs.whole.energy_breakdown_pj, list(breakdowns(costs)[-2:])
+    return costs.whole.energy_breakdown_pj, breakdowns(costs, with_baseline)[1:]
 
 
 def energy_by_part(study: Study) -> Figure | None:
@@ -150,11 +150,11 @@ def energy_by_part(study: Study) -> Figure | None:
     for size, axes in panels:
         points = _compared(of_size(study, size), study.grid)
         own = [
-            (point.options.label(point.costs.charge_cycles), parts)
+            (study.name_of(point), parts)
             for point in points
             if not point.is_exact and (parts := _parts(point.costs)[0])
         ]
-        stacked_bars(axes, own + _parts(points[0].costs)[1])
+        stacked_bars(axes, own + _parts(points[0].costs, study.circuit.times_spikes)[1])
     return figure
 
 
@@ -174,14 +174,15 @@ def cost_bars(study: Study) -> Figure:
     }
     for row, size in enumerate(study.models):
         points = _compared(of_size(study, size), study.grid)
+        if not study.circuit.times_spikes:  # the baseline is a neuron of another kind
+            points = [point for point in points if not point.is_exact]
         labels = []
         for point in points:
-            options = point.options
             if point.is_exact:  # it is never run with variation
                 labels.append(f"baseline, k = {size}")
             else:
-                name = options.label(point.costs.charge_cycles)
-                labels.append(f"{name}\nσ = {options.method.sigma:g}: {percent(point.accuracy)}")
+                sigma = f"σ = {point.options.method.sigma:g}: " * study.circuit.times_spikes
+                labels.append(f"{study.name_of(point)}\n{sigma}{percent(point.accuracy)}")
         for column, (key, title) in enumerate(quantities.items()):
             one = axes[3 * row + column]
             known = [_cost_shown(point, key) for point in points]

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from capmin_compiler.methods.method import Method
 from capmin_compiler.reports.pages import GREY, colour_of, new_figure
 from capmin_compiler.sweeps.points import Point, Study
 
@@ -45,14 +44,16 @@ def add_legend(axes: Any) -> None:
         text.set_parse_math(False)
 
 
-def curve_style(method: Method, sigmas: list[float]) -> dict[str, Any]:
-    """Return a curve's style.
+def curve_style(study: Study, point: Point) -> dict[str, Any]:
+    """Return the style of the curve that this point lies on.
 
     Colour and marker show the method, the line style shows σ, and the marker's fill the drive.
     """
+    method = point.options.method
     drive = method.chosen_drive
+    sigmas = sorted({other.options.method.sigma for other in study.points})
     return {
-        "label": f"{method.title}, {drive} drive, σ = {method.sigma:g}",
+        "label": study.with_drive(method.title, point),
         "color": colour_of(method.name),
         "marker": _MARKERS.get(method.name, "D"),
         "markersize": 5,
@@ -74,10 +75,7 @@ def series(
         if not point.is_exact and x(point) is not None:  # a cost may not be known
             method = point.options.method
             curves[method.name, method.chosen_drive, method.sigma].append(point)
-    sigmas = sorted({point.options.method.sigma for point in study.points})
-    return [
-        (curves[key], curve_style(curves[key][0].options.method, sigmas)) for key in sorted(curves)
-    ]
+    return [(curves[key], curve_style(study, curves[key][0])) for key in sorted(curves)]
 
 
 def plot_accuracy(

@@ -3,6 +3,7 @@ import os
 import pty
 import re
 import resource
+import shlex
 import signal
 import subprocess
 import sys
@@ -11,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
+import typer
 
 import capmin_compiler
 from capmin_compiler import LoweredModel, Simulator
+from capmin_compiler.cli.main import app
 from tests.builders import save, small_cnn, small_cnn_data
 from tests.conftest import ROOT, python
 
@@ -23,7 +26,7 @@ CAPMINC = ("-m", "capmin_compiler")
 
 def test_compile_needs_nothing_but_a_model(cli):
     out = cli.ok("compile", "model.onnx")
-    assert "--data would measure" in cli.err
+    assert "compile with --data" in cli.err
     assert all(
         words in out for words in ("10.6 pF", "132.9 pF", "28.5 ns", "stem", "model.capmin.onnx")
     )
@@ -216,3 +219,39 @@ def test_run_does_not_import_the_slow_libraries_of_other_commands(cli):
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert imported & {"numpy", "onnx_ir", "networkx", "matplotlib", "torch"} == {"numpy"}
+
+
+def test_short_help_shows_an_example_and_the_main_flags_and_long_help_all(cli):
+    for name, command in typer.main.get_command(app).commands.items():
+        short, long = (cli.ok(name, flag) for flag in ("-h", "--help"))
+        listed = [re.findall(r"(?m)^  (--[\w-]+|-o, --[\w-]+)", text) for text in (short, long)]
+        assert 0 < len(listed[0]) <= 12
+        assert len(listed[1]) == sum(one.opts[0].startswith("-") for one in command.params)
+        assert ("--help` shows" in short) == (len(listed[0]) < len(listed[1]))
+        assert "--calibration" not in long
+        examples = re.findall(rf"(?m)^  capminc {name}(.*)", short)
+        assert examples
+        for example in examples:
+            command.make_context(name, shlex.split(example))
+
+
+def test_the_earlier_names_of_the_design_data_still_work(cli):
+    np.savez("other.npz", x=small_cnn_data()["x_train"][:40])
+    sweep = ("sweep", "model.onnx", "--data", "data.npz", "--methods", "capmin", "--levels", 9)
+    sweep += ("--sigma", 0, "--out", "s")
+    new = cli.json(*sweep, "--design-data", "other.npz", "--design-samples", 30)
+    assert new["grid"]["calibration_samples"] == 30
+    assert cli.json(*sweep, "--calibration", "other.npz", "--calibration-samples", 30) == new
+    cli.fails(*sweep, "--design-samples", 30, saying="differs in: data")
+    with pytest.raises(capmin_compiler.OptionError, match="earlier name"):
+        capmin_compiler.compile("model.onnx", design_samples=5, calibration_samples=5)
+
+
+def test_a_race_design_is_named_by_its_neuron_and_has_no_baseline(cli):
+    race = ("model.onnx", "--data", "data.npz", "--circuit", "sky130-race")
+    printed = cli.ok("compile", *race) + cli.ok("sweep", *race, "--out", "s", "--budget", 90)
+    assert "Recommended: race neuron" in printed
+    assert "exact logic" in printed
+    figures = "".join(path.read_text() for path in Path("s/figures").iterdir())
+    for text in (printed, figures):
+        assert not re.search("(?i)co-design|direct drive|baseline", text)

@@ -88,9 +88,9 @@ def test_a_timed_read_pays_for_its_counter_and_loses_to_logic(tiny):
     assert found["tile_energy_pj"] < found["baseline_tile_energy_pj"] < 10 * found["tile_energy_pj"]
 
     Path("c.toml").write_text(f"comparator_uw = 5000{LOGIC}")
-    lost = "No design within the budget beats the digital design."
+    lost = "No design within the budget beats exact logic."
     assert lost in tiny.ok(*COMPILE, "--budget", 100, "--minimise", "energy", "--measure", "r2")
-    assert "digital design" in tiny.out.partition("The computation alone")[2].splitlines()[1]
+    assert "exact logic" in tiny.out.partition("The computation alone")[2].splitlines()[1]
     grid = ("--methods", "capmin", "--levels", 32, "--sigma", 0, "--out", "study")
     study = tiny.json("sweep", "model.onnx", "--data", "data.npz", "--circuit", "c.toml", *grid)
     assert study["recommended"]["summary"].startswith(lost)
@@ -100,7 +100,7 @@ def test_without_constants_or_sizes_there_is_null_and_one_line(tiny):
     Path("c.toml").write_text(GATES)
     found = tiny.json(*COMPILE)["hardware"]
     assert {x for key, x in found.items() if "total" in key or "digital_" in key} == {None}
-    assert tiny.ok(*COMPILE).count("digital design") == 1
+    assert tiny.ok(*COMPILE).count("digital logic") == 1
     Path("c.toml").write_text("adder_pj = 0.03")
     tiny.fails(*COMPILE, saying="Add xnor_pj, flip_flop_pj, toggle_pj")
 

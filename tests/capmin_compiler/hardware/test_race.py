@@ -21,7 +21,7 @@ def test_it_compiles_with_no_other_flag_and_is_drawn_as_one_bit(cli):
     assert {(x["alternate"], x["readings"]) for x in found["layers"]} == {(True, 2)}
     assert (found["format_version"], found["hardware"]["circuit_known"]) == (4, True)
     assert "race neuron" in cli.ok("inspect", "m.onnx", "--html", "m.html")
-    assert "worst diag" not in cli.out
+    assert "kept levels" not in cli.out
     assert "The energy of an inference" in Path("m.html").read_text()
     cli.fails("run", "m.onnx", "--data", "data.npz", "--calibrate", saying="Leave out --calibrate")
     plain = cli.json("compile", "model.onnx", *RACE, "--no-alternate", "-o", "p.onnx")

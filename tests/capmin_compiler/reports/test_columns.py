@@ -15,5 +15,5 @@ def test_inspect_fits_the_terminal_exports_figures_and_names_a_prior(cli):
     cli.ok("compile", "model.onnx", "--sigma", 0.05, "-o", "m.onnx")
     out = cli.ok("inspect", "m.onnx", "--layer", "fc1", "--figures", "figures")
     assert max(map(len, out.splitlines())) <= WIDTH
-    assert "only a binomial prior" in cli.err
+    assert "match at random" in cli.err
     assert {path.suffix for path in Path("figures").iterdir()} == {".svg", ".pdf"}

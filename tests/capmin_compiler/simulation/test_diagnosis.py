@@ -203,7 +203,7 @@ def test_searches_and_inspect_say_what_the_unclipped_model_scores(cli):
     cli.ok("inspect", "model.capmin.onnx", "--data", data := npz(x=X, y=Y))
     assert "--input-range 0:255" in cli.err
     out = cli.ok("compile", "model.onnx", "--data", data, "--budget", 5, "--input-range", "0:255")
-    assert "and the exact model 100.00%" in out
+    assert "against 100.00% for the exact model" in out
 
 
 def difference(net, scores):

@@ -54,19 +54,26 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         Flag(
             "method",
             str,
-            "How the reads are designed: capmin (keep the most frequent sums), capmin-v (also"
-            " tolerate variation), codesign (fit them to the data) or exact (no error). [default:"
-            " capmin, or codesign for the race neuron]",
+            "How the reads are designed: capmin (keep the most frequent sums), capmin-v (give up"
+            " --merges of those, to tolerate variation), codesign (fit them to the data) or exact"
+            " (no error). [default: capmin, or codesign where no capacitor is to be chosen]",
             "NAME",
         ),
-        Flag("levels", int, "k: how many of an array's sums CapMin keeps. [default: 14]", "K"),
+        Flag(
+            "levels",
+            int,
+            "k: how many of an array's sums (levels) CapMin keeps, or CapMin-V starts from."
+            " [default: 14]",
+            "K",
+        ),
         f.SIGMA,
         Flag("array_size", int, "The cells in one array, from 2 to 1024. [default: 32]", "A"),
         f.CIRCUIT,
         f.ACCELERATOR,
         f.BUDGET.but(
-            help="Search for the cheapest design that loses at most this many percentage points of"
-            " accuracy."
+            help="Search for the smallest capacitor that loses at most this many percentage points"
+            " of accuracy. For the race neuron or your own readout, keep just enough layers"
+            " digital instead."
         ),
         f.EXCLUDE,
     ),
@@ -77,12 +84,18 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         f.RANGES,
         f.POOL,
         f.ALTERNATE,
-        Flag("merges", int, "How many spike times CapMin-V merges away. [default: 2]", "N"),
+        Flag(
+            "merges",
+            int,
+            "The paper's φ: how many spike times CapMin-V merges, each of which costs a level."
+            " [default: 2]",
+            "N",
+        ),
         Flag(
             "charge_cycles",
             float,
-            "Co-design for the capacitor that one cell charges in T clock cycles. Nothing is"
-            " searched.",
+            "For --method codesign: use the capacitor that one cell charges in T clock cycles,"
+            " instead of searching for one.",
             "T",
         ),
         Flag("read_cycles", int, "End a co-design's read after N clock cycles.", "N"),
@@ -94,13 +107,7 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         ),
     ),
     circuit=(
-        Flag(
-            "drive",
-            str,
-            "How the kept levels become currents: paper (as the paper assumes), offset (a current"
-            " is subtracted) or direct (the only one with a known circuit). [default: paper]",
-            "NAME",
-        ),
+        Flag("drive", str, f.DRIVE_HELP, "NAME"),
         Flag("spike_times", Path, "Design for spike times from your own SPICE runs.", "FILE"),
         Flag("offset_sigma", float, "As --sigma, for the offset drive's current.", "SHARE"),
         switch(

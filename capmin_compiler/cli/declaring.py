@@ -132,13 +132,25 @@ class GroupedCommand(TyperCommand):
         ctx.meta["brief_help"] = "-h" in words and "--help" not in words
         return super().parse_args(ctx, words)
 
+    def _positional_names(self) -> dict[str | None, str]:
+        """Return how each positional argument is shown. Typer would add braces and Python types."""
+        flags = vars(self.callback)["flags"]
+        return {flag.name: flag.metavar or flag.name.upper() for flag in flags if flag.positional}
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """Return the words of the usage line that follow the command's name."""
+        return [*self._positional_names().values(), "[OPTIONS]"]
+
     def _help_by_heading(self, ctx: Any) -> dict[str, list[tuple[str, str]]]:
         """Return the (spelling, help) of each flag, under its group's heading."""
         former = {flag.name: flag.former for flag in vars(self.callback)["flags"]}
+        positional = self._positional_names()
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.params:
             if record := parameter.get_help_record(ctx):
                 spelling, text = record
+                if parameter.name in positional:
+                    spelling = positional[parameter.name]
                 if hidden := former.get(parameter.name):
                     spelling = spelling.replace(f", {hidden}", "")
                 heading = getattr(parameter, "rich_help_panel", None) or _MAIN_GROUP

@@ -37,6 +37,10 @@ def integers(flag: str, text: str) -> list[int]:
     return values
 
 
+DRIVE_HELP = "What current each kept level draws: direct (what its cells give; the only drive with"
+" a known circuit), offset (that, less a fixed current) or paper (the smallest currents possible,"
+" which gives the smallest capacitor). [default: paper]"
+
 SOURCE = Flag("model", Path, "A trained network, as an ONNX file.", positional=True)
 LOWERED = Flag("lowered", Path, "A design that `capminc compile` wrote.", "DESIGN", positional=True)
 OUTPUT = Flag("output", Path, "The file to write.", "FILE", ("--output", "-o"), required=True)
@@ -70,8 +74,8 @@ LOWERING = (
     Flag(
         "parity",
         bool,
-        "Add the lowest bit of each tile's sum digitally. It matters if some inputs are 0. The"
-        " paper's simulator leaves it out. [default: add it]",
+        "If some inputs are 0, a tile's sum can be odd, which the array cannot show. Add that bit"
+        " digitally. The paper's simulator leaves it out. [default: add it]",
     ),
 )
 
@@ -79,8 +83,8 @@ LOWERING = (
 DATA = Flag(
     "data",
     str,
-    "The data: a name such as fashion-mnist, a folder, an archive, or an .npz, .npy, CSV or Parquet"
-    " file.",
+    "The data: a name such as fashion-mnist, a folder, an archive, or an .npz, .npy, CSV or"
+    " Parquet file.",
     "DATA",
     required=True,
 )
@@ -97,15 +101,15 @@ NORMALISING = (
     Flag(
         "mean",
         str,
-        "The mean that your training subtracted from pixels of 0 to 1. Give one number, or one for"
-        " each colour. [default: 0]",
+        "The mean to subtract from the input, after pixels are divided by 255. Give one number,"
+        " or one for each colour. [default: 0]",
         "M[,M,M]",
         read=floats,
     ),
     Flag(
         "std",
         str,
-        "The standard deviation by which it then divided them. [default: 1]",
+        "The standard deviation by which the input is then divided. [default: 1]",
         "S[,S,S]",
         read=floats,
     ),
@@ -147,8 +151,8 @@ RANGES = Flag(
 POOL = Flag(
     "pool",
     list[Path],
-    "Choose the kept levels from the mean of your model's level histogram and this design's, as the"
-    " paper does over its data sets. It may be given several times.",
+    "Another compiled network. The kept levels are chosen from the mean of its level histogram"
+    " and your network's, as the paper does over its data sets. It may be given several times.",
     "DESIGN",
 )
 SIGMA = Flag(
@@ -183,14 +187,14 @@ ACCELERATOR = Flag(
     "NAME|FILE",
 )
 OTHER_ACCELERATOR = ACCELERATOR.but(
-    help="Place the design on another chip than it was compiled for: streaming, resident or your"
-    " own file."
+    help="Place the design on another accelerator than it was compiled for: streaming, resident or"
+    " your own file."
 )
 ALTERNATE = Flag(
     "alternate",
     bool,
-    "Store every second tile negated and subtract its result, so that errors which the tiles share"
-    " cancel. [default: only for the race neuron]",
+    "Store every second tile negated and subtract its result, so that errors which the tiles"
+    " share cancel. [default: only for the race neuron]",
 )
 CALIBRATE = switch(
     "calibrate", "Adjust each simulated chip before it is scored, as a tester would in a factory."
@@ -209,15 +213,16 @@ CONDITIONS = (
     Flag(
         "temperature",
         str,
-        "The temperatures in °C at which a chip must work, such as -20,85. [default: 27]",
+        "The temperatures in °C at which a chip must work, with commas between them, as in"
+        " -20,27,85. [default: 27]",
         "LIST",
         read=floats,
     ),
     Flag(
         "supply",
         str,
-        "The supply voltages at which it must work, as shares of the nominal one, such as 0.9,1.1."
-        " [default: 1]",
+        "The supply voltages at which it must work, as shares of the nominal one, as in"
+        " 0.9,1,1.1. [default: 1]",
         "LIST",
         read=floats,
     ),

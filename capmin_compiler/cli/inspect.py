@@ -68,7 +68,7 @@ def _compare(models: list[Path], json: bool, options: dict[str, Any]) -> tuple[P
         Flag("figures", Path, "Save the plots in this folder, as SVG and PDF.", "DIR"),
     ),
     comparing_designs=(
-        Flag("repeats", int, "How many chips, or runs, of each design to score. [default: 3]", "N"),
+        Flag("repeats", int, "How many chips of each design to simulate. [default: 3]", "N"),
         f.SEED,
         *f.CONDITIONS,
     ),

@@ -17,11 +17,14 @@ from capmin_compiler.common.text import percent
         f.DATA,
         f.OUTPUT.but(help="The retrained design to write."),
         Flag("epochs", int, "The passes over the training data. [default: 6]", "N"),
-        *f.CONDITIONS,
+        *(
+            flag.but(help=flag.help.replace("[default: ", "[default: the design's, or "))
+            for flag in f.CONDITIONS
+        ),
     ),
     training=(
         f.BATCH_SIZE.but(help="The samples in one step. [default: 256]"),
-        Flag("learning_rate", float, "The learning rate at the start. [default: 0.002]", "RATE"),
+        Flag("learning_rate", float, "The highest learning rate. [default: 0.002]", "RATE"),
         Flag(
             "distillation",
             float,
@@ -39,7 +42,7 @@ from capmin_compiler.common.text import percent
     ),
     scoring=(
         f.CALIBRATE.but(help="Score the result on calibrated chips, as `run --calibrate` does."),
-        Flag("repeats", int, "How many chips, or runs, to score the result on. [default: 1]", "N"),
+        Flag("repeats", int, "How many chips to score the result on. [default: 1]", "N"),
     ),
     data=(f.LIMIT, *f.FEEDING),
     running=(f.SEED, f.THREADS, f.JSON),
@@ -71,8 +74,8 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
     else:
         say("No epoch is clearly better than the start, which is kept.")
         say(
-            "Hint: The start has an advantage if your network was trained on these samples. To keep"
-            " the last epoch anyway, add --hold-out 0."
+            "Hint: The start has an advantage if your network was trained on these samples. To"
+            " keep the last epoch anyway, add --hold-out 0."
         )
     if result.accuracy is not None:
         say(

@@ -19,8 +19,8 @@ _OF_EVALUATE = ("seed", "repeats", "variation", "limit", "budget", "target_accur
         Flag(
             "repeats",
             int,
-            "How many chips to simulate or, if the circuit's chips are all alike, how many runs."
-            " [default: 1]",
+            "How many chips to simulate. If the circuit has no manufacturing errors, this repeats"
+            " the run with new draws of --sigma. [default: 1]",
             "N",
         ),
         f.BUDGET.but(
@@ -28,15 +28,17 @@ _OF_EVALUATE = ("seed", "repeats", "variation", "limit", "budget", "target_accur
             " points of accuracy."
         ),
         *f.CONDITIONS,
+        f.OTHER_ACCELERATOR,
         f.LIMIT,
         f.OUTPUT.but(
-            help="Save the network's first output as .npy, or all as .npz.", required=False
+            help="Save what the network computes for each sample. A network with several outputs"
+            " needs .npz, because .npy holds only the first.",
+            required=False,
         ),
     ),
     data=f.FEEDING,
     chips=(
         f.CIRCUIT.but(help="A circuit file whose values replace the design's.", metavar="FILE"),
-        f.OTHER_ACCELERATOR,
         *f.CHIPS,
         Flag(
             "target_accuracy",

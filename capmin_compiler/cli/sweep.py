@@ -3,12 +3,17 @@
 from collections.abc import Callable
 from json import loads
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from capmin_compiler.cli import flags as f
-from capmin_compiler.cli.console import progress_bar, say, say_json
+from capmin_compiler.cli.console import progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
-from capmin_compiler.common.text import percent
+from capmin_compiler.common.text import percent, quantity
+
+if TYPE_CHECKING:
+    from capmin_compiler.reports.columns import Table
+
+_MOST_ROWS_SHOWN = 25
 
 
 def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
@@ -16,12 +21,35 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
     return Flag(name, str, text, "LIST", read=read)
 
 
+def _table(points: list[dict[str, Any]]) -> "Table":
+    """Return a table of the designs in results.json, without the exact model."""
+    from capmin_compiler.reports.columns import Table
+
+    header = ["design", "capacitance", "accuracy", "cells"]
+    rows = [
+        [
+            x["name"],
+            quantity(x["capacitance_pf"], "pF"),
+            percent(x["accuracy"]),
+            str(x["array_size"]),
+        ]
+        for x in points
+        if x["method"] != "exact"
+    ]
+    if len({x["array_size"] for x in points}) == 1:
+        header, *rows = (row[:-1] for row in (header, *rows))
+    return Table("The designs on the test split", header, rows)
+
+
 @takes(
     "capminc sweep model.onnx --data data.npz --out study",
     "capminc sweep model.onnx --data data.npz --out study --methods capmin --levels 16:12",
     main_options=(
         f.SOURCE,
-        f.DATA.but(help=f"{f.DATA.help} Its training split designs, and its test split scores."),
+        f.DATA.but(
+            help=f"{f.DATA.help} Designs are made on its training split, and scored on its test"
+            " split."
+        ),
         Flag(
             "out",
             Path,
@@ -32,8 +60,14 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         _list("methods", "The methods to try. [default: capmin,capmin-v,codesign]", f.words),
         _list(
             "levels",
-            "The values of k, which is how many of an array's sums CapMin keeps. 16:12 means all"
-            " from 16 to 12. [default: 32:5]",
+            "The values of k for CapMin, which keeps k of an array's sums. 16:12 means all from"
+            " 16 to 12. They do not apply to CapMin-V. [default: 32:5]",
+            f.integers,
+        ),
+        _list(
+            "merges",
+            "The paper's φ: how many spike times CapMin-V merges. Each costs one of the 16 levels"
+            " that it starts from. [default: 1:11]",
             f.integers,
         ),
         _list(
@@ -46,9 +80,8 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         f.ACCELERATOR,
         f.BUDGET.but(
             help="Recommend the design with the least energy that loses at most this many"
-            " percentage points of accuracy. [default: 1]"
+            " percentage points of accuracy, at the largest --sigma. [default: 1]"
         ),
-        f.LIMIT.but(help="Score only this many test samples."),
     ),
     model=(f.EXCLUDE, *f.LOWERING),
     data=(
@@ -60,11 +93,15 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
             ("--design-data",),
             former="--calibration",
         ),
-        *(f.DESIGN_SAMPLES, *f.NORMALISING, *f.FEEDING),
+        *(
+            f.LIMIT.but(help="Score only this many test samples."),
+            f.DESIGN_SAMPLES,
+            *f.NORMALISING,
+            *f.FEEDING,
+        ),
     ),
     method=(
         Flag("merge_from", int, "The k that CapMin-V starts from. [default: 16]", "K"),
-        _list("merges", "How many spike times CapMin-V merges away. [default: 1:11]", f.integers),
         _list(
             "charge_cycles",
             "Co-design's capacitors, each as the clock cycles in which one cell charges it."
@@ -76,11 +113,7 @@ def _list(name: str, text: str, read: Callable[[str, str], Any]) -> Flag:
         f.ALTERNATE,
     ),
     circuit=(
-        _list(
-            "drive",
-            "How the kept levels become currents: paper, offset or direct. [default: paper]",
-            f.words,
-        ),
+        _list("drive", f.DRIVE_HELP, f.words),
         _list(
             "offset_sigma",
             "As --sigma, for co-design's offset current. [default: 0.02,0.05]",
@@ -109,6 +142,7 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
     It writes a report with accuracy over k, the level histograms and the costs, and recommends a
     design.
     """
+    from capmin_compiler.sweeps.report import none_recommended
     from capmin_compiler.sweeps.sweep import sweep
 
     with progress_bar() as progress:
@@ -117,12 +151,14 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
     if json:
         say_json(results)
         return
+    if len(rows) <= _MOST_ROWS_SHOWN:
+        show(_table(results["points"]))
     say(f"The exact model scores {percent(rows[0]['accuracy'])}.")
     if best := results["recommended"]:
-        say(f"{best['summary']} This command builds it:")
+        say(f"{best['summary']} This command compiles it:")
         say(f"  {best['command']}")
     else:
-        say("No design was shown to stay within the budget on training samples.")
+        say(none_recommended(results["budget"], max(row["sigma"] for row in rows)))
     say(
         f"Wrote the {len(rows)} designs' results to {out / 'results.csv'} and results.json, and the"
         f" report to {out / 'report.html'}"

@@ -19,7 +19,8 @@ from capmin_compiler.common.text import percent
         Flag(
             "epochs",
             int,
-            "The passes over the training data. [default: 100, or 200 for colour photographs]",
+            "The passes over the training data. [default: 100, or 200 for colour images other"
+            " than the data set SVHN]",
             "N",
         ),
         f.BATCH_SIZE.but(help="The samples in one step. [default: 256, or 128 for resnet18]"),
@@ -27,7 +28,8 @@ from capmin_compiler.common.text import percent
         Flag(
             "halve_every",
             int,
-            "Halve the learning rate after every N epochs. [default: 10, or 50 for photographs]",
+            "Halve the learning rate after every N epochs. [default: 10, or 50 for those colour"
+            " images]",
             "N",
         ),
     ),
@@ -39,10 +41,12 @@ from capmin_compiler.common.text import percent
             " hinge]",
             "NAME",
         ),
-        Flag("crop", bool, "Shift each image at random. [default: for colour images]"),
-        Flag("flip", bool, "Mirror images at random. [default: for colour images, but not SVHN]"),
+        Flag("crop", bool, "Shift each image at random. [default: on for colour images]"),
+        Flag(
+            "flip", bool, "Mirror images at random. [default: on for colour images other than SVHN]"
+        ),
         Flag("init", Path, "Start from the weights in this checkpoint.", "CHECKPOINT"),
-        Flag("through", Path, "Train with the read errors of this design.", "DESIGN"),
+        Flag("through", Path, "Simulate this design's analog errors during training.", "DESIGN"),
         Flag(
             "hold_out",
             int,

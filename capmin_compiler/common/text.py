@@ -36,3 +36,8 @@ def in_thousands(value: float | None) -> float | None:
 
 TITLES = {"accuracy": "Accuracy", "r2": "R²"}
 """The display name of each measure. Both are shown in percent, so a point is 0.01 of either."""
+
+
+def points(count: float) -> str:
+    """Return a budget in words, such as "1 point" or "2.5 points"."""
+    return f"{count:g} point" + "s" * (count != 1)

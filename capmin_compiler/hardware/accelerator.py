@@ -99,7 +99,7 @@ class Accelerator:
         if self.resident:
             return "a resident chip, which has a cell for every weight"
         batch = f", with batches of {self.batch:,}" if self.batch > 1 else ""
-        return f"a streaming chip of {self.columns:,} columns of {self.stack:,} tiles{batch}"
+        return f"a streaming chip of {self.columns:,} columns of {self.stack:,} arrays{batch}"
 
     def cell_um2(self, tile_um2: float, array_size: int) -> float:
         """Return a cell's area: its share of a tile of this area, and the bit that it stores."""

@@ -113,7 +113,8 @@ class CapMinV(CapMin):
         ]
 
     def label(self, array_size: int, charge_cycles: float | None) -> str:
-        return f"{super().label(array_size, charge_cycles)}, {self.chosen_merges} merges"
+        start = self.levels_kept(array_size)
+        return f"{self.title}, {start} levels merged to {start - self.chosen_merges}"
 
     def candidates(self, target: DesignTarget[ThresholdCircuit]) -> list[Self]:
         size = target.array_size

@@ -65,6 +65,8 @@ def accuracy_lines(design: Design, measured: MeasuredAccuracy | None = None) -> 
     if (found := measured or findings.accuracy) is None:
         return [_NOT_MEASURED]
     lines = [_accuracy(found, design)]
+    if found.split == "train" and found.labelled:
+        lines[0] += " Test samples usually score lower, and `capminc run` measures those."
     if found.loses_much and not (design.search or design.retraining):
         lines += _next_steps(found, design, findings.limiting_layers)
     return lines

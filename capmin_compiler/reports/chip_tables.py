@@ -8,6 +8,14 @@ from capmin_compiler.model.description import Description
 from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.planes import under_sources
 
+_PART_NAMES = {
+    "neurons": "computing the tiles",
+    "rows": "driving the inputs",
+    "sums": "adding the tiles",
+    "weights": "loading the weights",
+    "buffers": "storing activations",
+}
+
 
 def _totals(chip: ChipCosts, low_supply_v: float | None) -> Table:
     """Return a table of the design's figures beside those of the digital designs."""
@@ -34,7 +42,10 @@ def _parts(chip: ChipCosts) -> Table:
     """Return a table of the energy of one inference, with a row for each part of the chip."""
     energies = [design.energy_breakdown_pj for design in chip.designs.values()]
     rows = [
-        [part.replace("_", " "), *(quantity(getattr(x, part) / 1e3, "nJ") for x in energies)]
+        [
+            _PART_NAMES.get(part, part.replace("_", " ")),
+            *(quantity(getattr(x, part) / 1e3, "nJ") for x in energies),
+        ]
         for part in (CHIP_PARTS if energies else ())
     ]
     return Table("An inference on that chip, by part", ["", *chip.designs], rows)
@@ -61,7 +72,9 @@ def _layers(model: Description, chip: ChipCosts) -> Table:
     for digital, share in zip(model.design.skipped, chip.skipped, strict=True):
         rows.append([digital.name, "digital", "-", "-", "-", *_share_cells(share)])
     header = ["layer", "passes", "cells used", "weight bits loaded", "cycles", "energy", "time"]
-    return Table("The layers on that chip. Passes are column passes × row passes.", header, rows)
+    return Table(
+        "The layers on that chip, with their memory traffic (passes: column × row)", header, rows
+    )
 
 
 def chip_tables(model: Description) -> list[Table]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from capmin_compiler.common.text import TITLES, percent, quantity
+from capmin_compiler.common.text import TITLES, percent, points, quantity
 from capmin_compiler.costs.chip_figures import ChipCosts
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.variation import NOMINAL
@@ -18,7 +18,10 @@ PRIOR = (
     "Without data, the design assumes that inputs and weights match at random. To measure how often"
     " each level occurs instead, compile with --data."
 )
-NO_LOGIC = f"{HINT}To compare this design with digital logic, compile with --circuit sky130."
+NO_LOGIC = (
+    f"{HINT}To compare this design with digital logic, use a circuit that has the prices of logic"
+    " gates, such as --circuit sky130."
+)
 COMPUTATION_ONLY = (
     "These energies count computation only, and on a whole chip the memories can take far more."
 )
@@ -28,10 +31,10 @@ WHOLE_CHIP = (
 )
 NOT_COUNTED = (
     "Not counted: control, the clock tree, supply converters, pads, pooling and layout. A layout"
-    " would raise the energy of logic by about 1.5×, and the neuron's by perhaps 1.3×. See"
-    " docs/accelerator.md."
+    " would raise the energy of logic by about 1.5×, and the neuron's by perhaps 1.3×. The"
+    " built-in memories' energy may be twice too high. See docs/accelerator.md."
 )
-_REORDERED = "The design reorders each layer's inputs, so the chip must wire them in that order."
+_REORDERED = "The design reorders each layer's inputs, and the chip must feed them in that order."
 _OPTIONAL_COSTS = {
     "comparator_uw": "the comparator's power",
     "reset_ns": "the reset's time",
@@ -43,8 +46,9 @@ _OPTIONAL_COSTS = {
 def no_known_circuit(drive: str) -> str:
     """Return the warning that no circuit is known for this drive."""
     return (
-        f"No circuit is known for the {drive} drive, which is how this design turns levels into"
-        " currents. A design with --drive direct can be built, but needs a larger capacitor."
+        f"No circuit is known for the {drive} drive, which assumes that the kept levels draw"
+        " smaller currents than their cells give. --drive direct can be built, but needs a larger"
+        " capacitor."
     )
 
 
@@ -84,7 +88,7 @@ def _against_logic_on_chip(chip: ChipCosts, low_supply_v: float | None) -> str:
         pairs = ((name, getattr(one, key)) for name, one in others)
         return " and ".join(f"{_less_or_more(energy, pj)} than {name}" for name, pj in pairs)
 
-    text = f"Its energy on that chip is {compared('energy_per_inference_pj')}."
+    text = f"On that chip, the design's energy is {compared('energy_per_inference_pj')}."
     if own[1].low_supply_energy_per_inference_pj:
         at_low_supply = compared("low_supply_energy_per_inference_pj")
         text += f" With all logic at {low_supply_v:g} V, it is {at_low_supply}."
@@ -126,9 +130,9 @@ def conditions_text(scenario: Scenario) -> str:
 def _search_notes(search: SearchResult, design: Design) -> list[str]:
     """Return sentences that say what a search found, and on which samples and chips."""
     if not search.samples:
-        return [f"Only a design that keeps every level stays within {search.budget:g} points."]
+        return [f"Only a design that keeps every level stays within {points(search.budget)}."]
     found = [
-        f"It has the least {search.minimised} within {search.budget:g} points: it loses"
+        f"It has the least {search.minimised} within {points(search.budget)}: it loses"
         f" {search.loss:.2f} ± {search.margin:.2f} (two standard errors).",
         f"The measure is {search.measure}, over {search.samples:,} training samples"
         f" {conditions_text(design.options.scenario)}.",
@@ -267,7 +271,8 @@ def evaluation_lines(result: Evaluation, design: Design | None = None) -> list[s
     lines = [f"{TITLES[result.measure]} {percent(result.accuracy)}"]
     if result.spread is not None:
         lines[0] += (
-            f" ± {percent(result.spread)} over {count} {runs}, worst {percent(result.worst)}"
+            f" on average over {count} {runs}, worst {percent(result.worst)}, standard deviation"
+            f" {100 * result.spread:.2f} points"
         )
     if design and result.labelled:
         exact = exact_model_name(design).capitalize()
@@ -277,12 +282,15 @@ def evaluation_lines(result: Evaluation, design: Design | None = None) -> list[s
             lines.append(f"{exact} scored {percent(accuracy)}, on other samples")
     if loss:
         lines.append(
-            f"Loss {loss.points:.2f} ± {loss.error:.2f} points (standard error over samples)"
+            f"Loss {loss.points:.2f} ± {loss.error:.2f} points (standard error over the test"
+            " samples)"
         )
     if target is not None and (interval := result.yield_interval(target)):
         good = result.meeting(target)
+        why = ", which the budget allows" * bool(loss)
         lines.append(
-            f"{good} of {count} {runs} reach {percent(target)}: a yield of {interval[0]:.0%} to"
-            f" {interval[1]:.0%}, with 95% confidence"
+            f"{good} of {count} {runs} reach {percent(target)}{why}. The yield is"
+            f" {good / count:.0%}, and with 95% confidence between {interval[0]:.0%} and"
+            f" {interval[1]:.0%}"
         )
     return lines

@@ -46,13 +46,14 @@ def layer_table(model: Description) -> Table:
             "{}:{}".format(*layer.clip),
             percent(layer.clipped_share),
             _sparkline(layer.histogram),
-            percent(layer.worst_diagonal),
+            f"{layer.worst_diagonal:.0%} correctly",
         ]
         for layer in model.layers
     ]
-    header = ["layer", "weights", "tiles", "reads", "kept levels", "clipped"]
-    header.append("histogram" if model.design.calibration_samples else "assumed histogram")
-    header.append("worst level right")
+    header = ["layer", "weights", "tiles an output", "reads", "kept levels", "reads clipped"]
+    histogram = "histogram" if model.design.calibration_samples else "assumed"
+    header.append(f"{histogram} 0:{model.design.options.array_size}")
+    header.append("worst level is read")
     if model.is_untimed:  # such a readout keeps no range of levels, so drop those columns
         header, *rows = ([*row[:4], row[6]] for row in (header, *rows))
     elif all(layer.worst_diagonal == 1 for layer in model.layers):  # nothing varies
@@ -102,10 +103,14 @@ def hardware_table(model: Description) -> Table:
     low = f"    and logic at {model.costs.low_supply_v or 0:g} V"
     columns = {"": "this design"} | _compared_with(model)
     figures = [
-        ("capacitance", "capacitance_pf", "pF"),
-        ("area of a neuron", "area_um2", "µm²"),
+        (
+            "capacitance, with parasitics" if model.is_untimed else "capacitance",
+            "capacitance_pf",
+            "pF",
+        ),
+        ("area for one tile", "area_um2", "µm²"),
         ("time of a read", "latency_ns", "ns"),
-        ("  with the reset", "cycle_ns", "ns"),
+        ("time with any reset", "cycle_ns", "ns"),
         ("½·C·Vth² of a read", "energy_pj", "pJ"),
         ("supply energy of a read", "supply_energy_pj", "pJ"),
         ("  with adding its result", "tile_energy_pj", "pJ"),
@@ -126,7 +131,9 @@ def hardware_table(model: Description) -> Table:
             rows.append(_cost_row(label, unit, *scaled))
     if count := model.costs.sub_macs:
         rows.append(["reads in an inference", *[_count(count)] * len(columns)])
-    return Table("The computation alone, without memories", ["", *columns.values()], rows)
+    title = "The computation alone, without memories"
+    title += ". In brackets: the ratio to this design" * (len(columns) > 1)
+    return Table(title, ["", *columns.values()], rows)
 
 
 def breakdowns(costs: Costs, with_baseline: bool) -> list[tuple[str, Breakdown]]:

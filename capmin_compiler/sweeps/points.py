@@ -145,6 +145,14 @@ class Study:
         method = point.options.method
         return f"{name}, {self.circuit.label(method.chosen_drive, f'σ = {method.sigma:g}')}"
 
+    def full_name_of(self, point: Point) -> str:
+        """Return a design's name with its drive and its variation."""
+        if point.is_exact:
+            return self.name_of(point)
+        offset_sigma = point.options.method.offset_sigma
+        offset = f", offset σ = {offset_sigma:g}" * bool(offset_sigma)
+        return self.with_drive(self.name_of(point), point) + offset
+
     @property
     def repeats_are_chips(self) -> bool:
         """Return whether each repeat of a point is another chip, and not only another run."""

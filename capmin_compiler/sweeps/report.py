@@ -10,7 +10,7 @@ from typing import Any
 from capmin_compiler.common.files import write_file
 from capmin_compiler.common.formats import newest_version
 from capmin_compiler.common.records import to_json
-from capmin_compiler.common.text import TITLES, in_thousands, percent, quantity
+from capmin_compiler.common.text import TITLES, in_thousands, percent, points, quantity
 from capmin_compiler.costs.energy import PARTS
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.reports.columns import Table
@@ -116,20 +116,20 @@ def _results_table(rows: list[dict[str, Any]], study: Study) -> Table:
         [
             "method",
             "drive",
-            "a",
-            "k",
+            "cells",
+            "k before merges",
             "merges",
             "σ",
             "offset σ",
-            "T",
+            "T (cycles)",
             "pF",
-            "supply pJ",
-            "µm²",
+            "pJ a read",
+            "µm² a neuron",
             "nJ an inference",
             "µs an inference",
             "accuracy",
             "worst",
-            "yield" if study.repeats_are_chips else "good runs",
+            "yield" if study.repeats_are_chips else "runs within the budget",
         ],
         cells,
         2,
@@ -140,13 +140,13 @@ def _notes(study: Study) -> list[str]:
     """Return the page's remarks on how the sweep was measured and what it assumes."""
     design = next(iter(study.models.values())).design
     circuit = design.circuit
-    source = "the same samples" if study.same_data else "separate samples"
+    source = "of the same samples" if study.same_data else "other samples"
     notes = [
-        f"{TITLES[study.measure]} on {study.samples:,} samples of {Path(study.data_name).name},"
-        " designed on"
-        f" {source} ({design.calibration_samples:,}). With variation,"
-        f" {study.grid.scenario.repeats} runs of --variation {study.grid.scenario.variation}."
-        " compile --budget searches more finely.",
+        f"{TITLES[study.measure]} is measured on {study.samples:,} samples of"
+        f" {Path(study.data_name).name}. The designs were made on {design.calibration_samples:,}"
+        f" {source}. A design with variation was scored {study.grid.scenario.repeats} times, with"
+        f" --variation {study.grid.scenario.variation}. `capminc compile --budget` searches more"
+        " finely.",
     ]
     if study.measure == "r2":
         notes.append("Wherever the figures and tables say accuracy, it is R², in percent.")
@@ -161,6 +161,16 @@ def _notes(study: Study) -> list[str]:
     return [*notes, *dict.fromkeys(filter(None, needs)), *not_counted(design)]
 
 
+def none_recommended(budget: float, sigma: float) -> str:
+    """Return the sentences that stand in the place of a recommendation."""
+    where = f" at σ = {sigma:g}" * bool(sigma)
+    return (
+        f"No design is recommended, because none was shown to lose at most {points(budget)} of"
+        f" accuracy on training samples{where}. A larger --budget or more training samples may"
+        " give one."
+    )
+
+
 def _recommended(study: Study) -> dict[str, Any] | None:
     """Return the "recommended" entry of results.json, or None if no design is recommended."""
     if (found := study.recommendation) is None:
@@ -173,23 +183,27 @@ def _recommended(study: Study) -> dict[str, Any] | None:
         if study.circuit.times_spikes:
             read += f", {row['baseline_supply_energy_pj'] / energy_pj:.1f}× less than the baseline"
         read += f", with {quantity(row['capacitance_pf'], 'pF')}."
-    run_flags = study.grid.scenario.as_flags()
+    limit = f" --limit {study.grid.limit}" * bool(study.grid.limit)
+    run_flags = f"{study.grid.scenario.as_flags()}{limit}".strip()
     among = "designs" if point.options.lacks_a_circuit else "designs with a known circuit"
-    energy = "total" if row["total_energy_per_inference_pj"] else "supply"
+    energy = (
+        "energy for an inference" if row["total_energy_per_inference_pj"] else "energy for a read"
+    )
     if point.costs.chip and (on_chip_pj := point.costs.chip.own.energy_per_inference_pj):
-        energy = "whole-chip"
+        energy = "energy on the whole chip"
         read += (
             f" On {point.costs.chip.accelerator.summary}, an inference takes"
             f" {quantity(on_chip_pj / 1e3, 'nJ')}."
         )
+    sigma = f" at σ = {row['sigma']:g}" * bool(row["sigma"])
     summary = (
-        f"Recommended: {study.with_drive(study.name_of(point), point)}. It has"
-        f" the least {energy} energy of the {among} that stay within"
-        f" {study.budget:g} points on training samples. {read} It scores"
-        f" {percent(point.accuracy)} on the test split, as `{f'run {run_flags}'.strip()}` shows."
+        f"Recommended: {study.full_name_of(point)}. Of the {among} that lose at most"
+        f" {points(study.budget)} of accuracy on training samples{sigma}, it takes the least"
+        f" {energy}. {read} It scores {percent(point.accuracy)} on the test split, which"
+        f" `{f'capminc run {run_flags}'.strip()}` reproduces."
     )
     if point.options.lacks_a_circuit:
-        summary += " No circuit is known for it, and none with a known circuit passed."
+        summary += " This sweep has no design that both passes and has a known circuit."
     if digital := against_digital(point.costs):
         lost = f"No design within the budget beats exact logic. {digital} {summary}"
         summary = lost if (point.costs.gain_over_digital or 0) <= 1 else f"{summary} {digital}"
@@ -220,8 +234,9 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         size: [{"name": layer.name, "histogram": layer.histogram} for layer in m.layers]
         for size, m in study.models.items()
     }
-    points = [
+    entries = [
         row
+        | {"name": study.full_name_of(p)}
         | p.costs.flat()
         | {"accuracies": p.accuracies, "clips": p.clips, "conditions": to_json(p.conditions)}
         | {"accelerator": p.costs.chip and p.costs.chip.to_json()}
@@ -234,7 +249,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
     }
     best = _recommended(study)
     header |= {"budget": study.budget, "measure": study.measure, "recommended": best}
-    write_file(json_path, json.dumps(header | {"layers": layers, "points": points}, indent=1))
+    write_file(json_path, json.dumps(header | {"layers": layers, "points": entries}, indent=1))
 
     sections = []
     for section in sections_of(study):
@@ -250,7 +265,7 @@ def write_study(study: Study, folder: Path, figure_format: str) -> None:
         "study.html",
         title=title,
         best=best,
-        budget=study.budget,
+        none_recommended=none_recommended(study.budget, max(row["sigma"] for row in rows)),
         notes=_notes(study),
         sections=sections,
         paper=_PAPER,

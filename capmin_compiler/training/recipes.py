@@ -24,8 +24,8 @@ class Recipe:
         crop: Whether images are padded and cropped at random.
         flip: Whether images are mirrored at random.
         seed: The seed of the initial weights, the order of samples and the augmentation.
-        loss: "hinge" for the paper's modified hinge loss, or "cross-entropy". The first aims at wide
-            margins, and the second learns much more in the first epochs.
+        loss: "hinge" for the paper's modified hinge loss, or "cross-entropy". The first aims at
+            wide margins, and the second learns much more in the first epochs.
     """
 
     network: str

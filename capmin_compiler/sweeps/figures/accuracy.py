@@ -145,7 +145,7 @@ def accuracy_over_array_size(study: Study) -> Figure | None:
     exact = 100 * study.points[0].accuracy
     accuracy.axhline(exact, color=GREY, linestyle="--", linewidth=1, label="exact")
     for curve, marker in zip(_designs_over_sizes(study), cycle(_SIZE_MARKERS)):
-        label = study.with_drive(study.name_of(curve[-1]), curve[-1])
+        label = study.full_name_of(curve[-1])
         style = curve_style(study, curve[-1]) | {"label": label, "marker": marker}
         sizes = [point.options.array_size for point in curve]
         accuracy.plot(sizes, [100 * point.accuracy for point in curve], **style)

@@ -164,7 +164,7 @@ def test_a_circuit_without_logic_gives_counts_and_says_why_there_is_no_total(cli
 def test_the_reports_name_the_chip_and_its_unused_neurons(cli):
     Path("wide.toml").write_text("columns = 200\nstack = 10")
     said = cli.ok("compile", "model.onnx", *RACE, "--accelerator", "wide.toml", "-o", "m.onnx")
-    assert "On a streaming chip of 200 columns of 10 tiles" in said
+    assert "On a streaming chip of 200 columns of 10 arrays" in said
     assert "1,040 of the chip's 2,000 neurons are never used" in said
     assert "sign-only logic" in cli.ok("inspect", "m.onnx", "--html", "m.html")
     assert Path("m.html").read_text().count("weights on the array") == 3
@@ -187,7 +187,9 @@ def test_a_search_and_a_sweep_rank_designs_by_the_whole_chip(cli, designs):
     Path("quiet.toml").write_text('base = "sky130"\nchip_current_sigma = 0')
     sweep = ("sweep", "model.onnx", "--data", "data.npz", "--circuit", "quiet.toml", "--out", "s")
     sweep += ("--methods", "capmin", "--levels", "32,30", "--sigma", 0, "--budget", 100)
-    assert "whole-chip energy" in cli.ok(*sweep, "--accelerator", "resident", "--repeats", 1)
+    assert "least energy on the whole chip" in cli.ok(
+        *sweep, "--accelerator", "resident", "--repeats", 1
+    )
     results = json.loads(Path("s/results.json").read_text())
     assert "--accelerator resident" in results["recommended"]["command"]
     rows = list(csv.DictReader(Path("s/results.csv").read_text().splitlines()))

@@ -84,7 +84,7 @@ def test_compile_gives_both_accuracies_and_the_next_step_and_so_do_run_and_the_p
     out = cli.ok("compile", "m.onnx", "--data", "d.npz", "--circuit", "sky130-race")
     measured = cli.json("inspect", "m.capmin.onnx")["measured_accuracy"]
     assert measured["accuracy"] < 0.8 < 0.99 < measured["exact_accuracy"]
-    both = f"{measured['accuracy']:.2%}, and the exact model {measured['exact_accuracy']:.2%}"
+    both = f"{measured['accuracy']:.2%}, against {measured['exact_accuracy']:.2%} for the exact"
     assert all(words in out for words in (both, "--exclude fragile", "--budget 1"))
     cli.ok("inspect", "m.capmin.onnx", "--html", "m.html")
     with open("m.html", encoding="utf-8") as page:

@@ -36,7 +36,7 @@ def test_a_loss_comes_with_its_error_and_a_close_call_is_named(cli):
     found = cli.json(*RUN, "--budget", lost.mean() + 1)
     assert (found["loss"], found["loss_error"]) == pytest.approx((lost.mean(), lost.std() / 10))
     assert "within two standard errors" in cli.err
-    assert "standard error over samples" in cli.ok(*RUN, "--budget", lost.mean() + 20)
+    assert "standard error over the test samples" in cli.ok(*RUN, "--budget", lost.mean() + 20)
     assert "within two" not in cli.err
 
 

@@ -87,7 +87,7 @@ def designs(models: list[Model]) -> None:
             keys = ("tile_energy_pj", "total_energy_per_inference_pj")
             rows.append(row + [_over_logic(costs, key) for key in keys])
         costs = points["race"][1]
-        row = ["digital design", _mean(model.compiled("--method exact")), "", ""]
+        row = ["exact logic", _mean(model.compiled("--method exact")), "", ""]
         row.append(quantity(costs["digital_tile_energy_pj"], "pJ"))
         row.append(quantity(costs["digital_total_energy_per_inference_pj"] / 1e3, "nJ"))
         header = [model.name, "accuracy", "capacitance", "read", "tile", "inference"]
@@ -134,30 +134,12 @@ def race(models: list[Model]) -> None:
     """A chip's accuracy is that of its worst condition."""
     rows = []
     for model in (model for model in models if model.name != "CNV"):
-        plain = model.compiled(RACE)
-        tried = [("", plain, 10, EXTREMES)]
-        tried.append((", `--no-alternate`", model.compiled(f"{RACE} --no-alternate"), 10, EXTREMES))
-        if model.name == "VGG3":
-            tried.append((", retrained", _retrained(model), 20, EXTREMES))
-            tried.append((", retrained, at 27 °C and 1", _retrained(model), 20, ""))
-        for name, design, chips, conditions in tried:
-            found = design.spice(f"--chips {chips} {conditions}", "race")
-            row = [model.name + name, *chip_cells(found)]
-            row.append(_mean(design, f"--repeats {chips} {conditions}"))
-            rows.append([*row, quantity(found["supply_energy_pj"], "pJ")])
-    print_table(["race", "mean", "worst", "good chips", "fitted model's mean", "read"], rows)
-
-
-def arrays(models: list[Model]) -> None:
-    rows = []
-    for size in (32, 64, 128):
-        design = models[0].compiled(RACE + f" --array-size {size}" * (size != 32))
-        found = design.spice("--chips 1", f"race-{size}")
-        costs = design.hardware()
-        row = [str(size), _mean(design, "--repeats 5 --budget 1"), percent(found["accuracy"])]
-        row += [quantity(x["supply_energy_pj"], "pJ") for x in (costs, found)]
-        rows.append([*row, quantity(costs["total_energy_per_inference_pj"] / 1e3, "nJ")])
-    print_table(["cells", "accuracy", "in ngspice", "read", "in ngspice", "inference"], rows)
+        for name, flag in (("alternating", ""), ("plain", " --no-alternate")):
+            design = model.compiled(RACE + flag)
+            found = design.spice(f"--chips 10 {EXTREMES}", "race")
+            row = [f"{model.name}, {name}", *chip_cells(found)[:2]]
+            rows.append([*row, _mean(design, f"--repeats 10 {EXTREMES}")])
+    print_table(["race", "mean", "worst", "fitted circuit's mean"], rows)
 
 
 def one_cycle(models: list[Model]) -> None:
@@ -221,7 +203,7 @@ def logic(models: list[Model]) -> None:
 PARTS: dict[str, Callable[[list[Model]], None]] = {
     part.__name__: part
     for part in (
-        *(chips, designs, retraining, controls, race, arrays, one_cycle),
+        *(chips, designs, retraining, controls, race, one_cycle),
         *(alternation, faults, logic),
     )
 }

@@ -64,14 +64,20 @@ def test_every_flag_is_documented_for_the_commands_that_take_it():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+def test_a_link_leads_to_the_page_or_section_that_it_names(page):
+    links = re.findall(r"\[([^]]*)\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    for text, target, anchor in links:
         path = page.parent / target if target else page
         assert path.exists(), target
-        headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
-        assert anchor in [
-            re.sub("[',]", "", heading.lower()).replace(" ", "-") for heading in headings
-        ], anchor
+        if path.suffix == ".md" and path.resolve() != ROOT / "README.md":
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            by_anchor = {re.sub("[',?]", "", x.lower()).replace(" ", "-"): x for x in headings}
+            assert " ".join(text.split()) == (by_anchor | {"": headings[0]})[anchor]
+
+
+def test_the_manuals_first_page_lists_every_page():
+    index = (ROOT / "docs/README.md").read_text()
+    assert [page.name for page in PAGES if f"({page.name})" not in index] == ["README.md"] * 2
 
 
 def test_the_tutorial_runs_and_shows_tables_and_plots(tmp_path, monkeypatch):

@@ -50,7 +50,7 @@ def layer_table(model: Description) -> Table:
         ]
         for layer in model.layers
     ]
-    header = ["layer", "weights", "tiles an output", "reads", "kept levels", "reads clipped"]
+    header = ["layer", "weights", "tiles/output", "reads", "kept levels", "reads clipped"]
     histogram = "histogram" if model.design.calibration_samples else "assumed"
     header.append(f"{histogram} 0:{model.design.options.array_size}")
     header.append("worst level is read")

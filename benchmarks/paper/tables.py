@@ -68,7 +68,13 @@ def variation(results: Sequence[Result]) -> None:
         row = [result.model.name, percent(result.sweep["points"][0]["accuracy"])]
         row += [percent(plain[max(plain)]), f"{percent(plain[best])} at k = {best}"]
         rows.append([*row, f"{ahead} of {len(merged)}"])
-    header = ["network", "exact", "CapMin at k = 32", "CapMin's best", "k where CapMin-V is ahead"]
+    header = [
+        "network",
+        "exact",
+        "CapMin at k = 32",
+        "CapMin's best",
+        "how often CapMin-V is ahead",
+    ]
     print_table(header, rows)
 
 

@@ -117,25 +117,43 @@ class Description:
         return not (self.design.from_mapping or self.design.circuit.times_spikes)
 
     @property
-    def label(self) -> str:
-        """Return a short name for the design, with its method, drive and variation."""
-        design = self.design
-        method = design.options.method
-        if design.from_mapping:
-            return "your own table"
+    def _circuit_label(self) -> str:
+        """Return the neuron's name or, for the threshold neuron, its drive and variation."""
+        method = self.design.options.method
         variation = f"σ = {method.sigma:g}"
         if method.offset_sigma:
             variation += f", offset σ = {method.offset_sigma:g}"
-        words = [design.circuit.label(method.chosen_drive, variation)]
-        if not self.is_untimed:  # any other neuron has only one method
-            words.insert(0, design.options.label(self.costs.charge_cycles))
-        if bits := design.options.lowering.input_bits:
+        return self.design.circuit.label(method.chosen_drive, variation)
+
+    def _traits(self, alternating: str) -> list[str]:
+        """Return words for a rounded input, for alternation and for retraining, where they apply."""
+        words = []
+        if bits := self.design.options.lowering.input_bits:
             words.append(f"{bits}-bit input")
         if any(layer.alternate for layer in self.layers):
-            words.append("alternating tiles")
-        if design.retraining:
+            words.append(alternating)
+        if self.design.retraining:
             words.append("retrained")
+        return words
+
+    @property
+    def label(self) -> str:
+        """Return a short name for the design, with its method, drive and variation."""
+        if self.design.from_mapping:
+            return "your own table"
+        words = [self._circuit_label, *self._traits("alternating tiles")]
+        if not self.is_untimed:  # any other neuron has only one method
+            words.insert(0, self.design.options.label(self.costs.charge_cycles))
         return ", ".join(words)
+
+    @property
+    def _json_label(self) -> str:
+        """Return the JSON's "method". Programs may compare it, so it keeps its released wording."""
+        design = self.design
+        if design.from_mapping or design.circuit.is_own_readout:
+            return self.label
+        method = design.options.label(self.costs.charge_cycles)
+        return ", ".join([method, *self._traits("alternating"), self._circuit_label])
 
     def to_json(self) -> dict[str, Any]:
         """Return what `capminc inspect --json` prints."""
@@ -151,7 +169,7 @@ class Description:
         shares = chip.skipped if chip else [LayerShare()] * len(design.skipped)
         return {
             "format_version": self.format_version,
-            "method": self.label,
+            "method": self._json_label,
             "options": self.options,
             **{name: to_json(getattr(design, name)) for name in parts},
             "skipped": [

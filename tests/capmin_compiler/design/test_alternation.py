@@ -63,9 +63,9 @@ def test_alternation_cancels_a_chips_current(demo, current):
 def test_a_circuit_sets_the_default_and_a_flag_overrides_it(cli):
     Path("c.toml").write_text("alternate = true\nchip_current_sigma = 0.01")
     command = ("model.onnx", "--circuit", "c.toml")
-    assert "to cancel" not in cli.ok("compile", *command)
+    assert "To cancel" not in cli.ok("compile", *command)
     assert cli.json("inspect", "model.capmin.onnx")["layers"][0]["alternate"]
-    assert "to cancel" in cli.ok("compile", *command, "--no-alternate")
+    assert "To cancel" in cli.ok("compile", *command, "--no-alternate")
     assert not cli.json("inspect", "model.capmin.onnx")["layers"][0]["alternate"]
     grid = ("--data", "data.npz", "--out", "s", "--methods", "capmin", "--levels", 10, "--sigma", 0)
     swept = cli.json("sweep", "model.onnx", *grid, "--alternate", "--budget", 90)

@@ -116,6 +116,9 @@ class CapMinV(CapMin):
         start = self.levels_kept(array_size)
         return f"{self.title}, {start} levels merged to {start - self.chosen_merges}"
 
+    def json_label(self, array_size: int, charge_cycles: float | None) -> str:
+        return f"{super().label(array_size, charge_cycles)}, {self.chosen_merges} merges"
+
     def candidates(self, target: DesignTarget[ThresholdCircuit]) -> list[Self]:
         size = target.array_size
         tried = _MERGES_TRIED if self.merges is None else (self.merges,)

@@ -166,6 +166,10 @@ class Method(ABC, Generic[_Circuit]):
         """Return the method and its size in a few words."""
         return self.title
 
+    def json_label(self, array_size: int, charge_cycles: float | None) -> str:
+        """Return the label for JSON, which keeps its wording from release to release."""
+        return self.label(array_size, charge_cycles)
+
     def extra_hardware(self) -> str | None:
         """Return a sentence that names the hardware which the method adds to the paper's."""
         return None

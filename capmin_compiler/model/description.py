@@ -126,7 +126,7 @@ class Description:
         return self.design.circuit.label(method.chosen_drive, variation)
 
     def _traits(self, alternating: str) -> list[str]:
-        """Return words for a rounded input, for alternation and for retraining, where they apply."""
+        """Return words for a rounded input, alternation and retraining, where they apply."""
         words = []
         if bits := self.design.options.lowering.input_bits:
             words.append(f"{bits}-bit input")
@@ -152,7 +152,8 @@ class Description:
         design = self.design
         if design.from_mapping or design.circuit.is_own_readout:
             return self.label
-        method = design.options.label(self.costs.charge_cycles)
+        options = design.options
+        method = options.method.json_label(options.array_size, self.costs.charge_cycles)
         return ", ".join([method, *self._traits("alternating"), self._circuit_label])
 
     def to_json(self) -> dict[str, Any]:

@@ -255,3 +255,10 @@ def test_a_race_design_is_named_by_its_neuron_and_has_no_baseline(cli):
     figures = "".join(path.read_text() for path in Path("s/figures").iterdir())
     for text in (printed, figures):
         assert not re.search("(?i)co-design|direct drive|baseline", text)
+
+
+def test_the_json_keeps_its_released_name_for_capmin_v(cli):
+    merged = ("compile", "model.onnx", "--method", "capmin-v", "--levels", 16, "--sigma", 0.05)
+    assert "CapMin-V, 16 levels merged to 14" in cli.ok(*merged)
+    # Release 2ac4163 gives this.
+    assert cli.json(*merged)["method"] == "CapMin-V, k = 16, 2 merges, paper drive, σ = 0.05"

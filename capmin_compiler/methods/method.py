@@ -166,6 +166,12 @@ class Method(ABC, Generic[_Circuit]):
         """Return the method and its size in a few words."""
         return self.title
 
+    @property
+    def variation_label(self) -> str:
+        """Return the variation that the readout is designed for, in a few words."""
+        offset = f", offset σ = {self.offset_sigma:g}" * bool(self.offset_sigma)
+        return f"σ = {self.sigma:g}{offset}"
+
     def json_label(self, array_size: int, charge_cycles: float | None) -> str:
         """Return the label for JSON, which keeps its wording from release to release."""
         return self.label(array_size, charge_cycles)

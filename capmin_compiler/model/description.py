@@ -120,10 +120,7 @@ class Description:
     def _circuit_label(self) -> str:
         """Return the neuron's name or, for the threshold neuron, its drive and variation."""
         method = self.design.options.method
-        variation = f"σ = {method.sigma:g}"
-        if method.offset_sigma:
-            variation += f", offset σ = {method.offset_sigma:g}"
-        return self.design.circuit.label(method.chosen_drive, variation)
+        return self.design.circuit.label(method.chosen_drive, method.variation_label)
 
     def _traits(self, alternating: str) -> list[str]:
         """Return words for a rounded input, alternation and retraining, where they apply."""

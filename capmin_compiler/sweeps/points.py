@@ -147,11 +147,11 @@ class Study:
 
     def full_name_of(self, point: Point) -> str:
         """Return a design's name with its drive and its variation."""
-        if point.is_exact:
-            return self.name_of(point)
-        offset_sigma = point.options.method.offset_sigma
-        offset = f", offset σ = {offset_sigma:g}" * bool(offset_sigma)
-        return self.with_drive(self.name_of(point), point) + offset
+        name = self.name_of(point)
+        if point.is_exact or not self.circuit.times_spikes:
+            return name
+        method = point.options.method
+        return f"{name}, {self.circuit.label(method.chosen_drive, method.variation_label)}"
 
     @property
     def repeats_are_chips(self) -> bool:

@@ -171,7 +171,7 @@ def compile(
     accelerator: AcceleratorSource | None = None,
     mapping: MappingSource | None = None,
     spike_times: PathLike | None = None,
-    pool: Pool = (),
+    pool: Pool | None = None,
     mean: Normalisation = None,
     std: Normalisation = None,
     dump_passes: PathLike | None = None,
@@ -185,6 +185,7 @@ def compile(
     known = [*CompileOptions.keywords(), *names_of(DataOptions), "yield"]
     given = given_keywords(options, compile, known)
     data_options = DataOptions.from_keywords(given)
+    pool = pool or ()
     others = (data, circuit, accelerator, mapping, spike_times, data_options.classes, *pool)
     neuron = circuit_of(circuit)
     chip = accelerator_of(accelerator)

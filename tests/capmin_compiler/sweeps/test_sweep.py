@@ -169,7 +169,7 @@ def test_a_sweep_refuses_to_mix_results(cli):
 
 
 def test_pooling_gives_each_model_an_equal_say(cli):
-    other = capmin_compiler.compile("model.onnx", data="data.npz").to_onnx()
+    other = capmin_compiler.compile("model.onnx", data="data.npz", pool=None).to_onnx()
     entry = next(p for p in other.metadata_props if p.key == "capmin.design")
     design = json.loads(entry.value)
     for layer in design["layers"]:

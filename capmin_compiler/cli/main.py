@@ -27,6 +27,7 @@ from capmin_compiler.cli import (
     train,
 )
 from capmin_compiler.cli.console import note, say
+from capmin_compiler.cli.ctrl_c import reliable_ctrl_c
 from capmin_compiler.cli.declaring import GroupedCommand
 from capmin_compiler.common.version import __version__
 from capmin_compiler.ops.errors import CapminError, CapminWarning
@@ -79,7 +80,8 @@ def _run(arguments: list[str] | None) -> int | str | None:
     """Run the command and return its exit code. Errors that `_explain` does not know propagate."""
     try:
         try:
-            app(arguments, prog_name="capminc")
+            with reliable_ctrl_c():
+                app(arguments, prog_name="capminc")
         finally:
             sys.stdout.flush()
     except SystemExit as stop:

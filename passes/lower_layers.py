@@ -131,10 +131,11 @@ class LowerLayers(ir.passes.InPlacePass):
             _replace(node, linear_layer(node), layer, operand(node, 2) if addend else None)
         left = [n for n in layers if n.graph is not None and n.name not in options.exclude]
         if steps := [node.name for node in left if weights[node] in firsts]:
+            others = f" and {len(steps) - 1} more have" if len(steps) > 1 else " has"
             message = (
-                f"The weights of {len(steps)} digital layers, such as {steps[0]!r}, are also those"
-                " of an analog one, so the array's costs count only some of its steps. `capminc"
-                " inspect` says why each stays digital."
+                f"The digital layer {steps[0]!r}{others} the same weights as an analog layer, so"
+                " the array's costs count only some of its steps. `capminc inspect` says why a"
+                " layer stays digital."
             )
             warnings.warn(message, CapminWarning, stacklevel=2)
         model.opset_imports[nodes.DOMAIN] = nodes.VERSION

@@ -7,6 +7,7 @@ from typing import Any
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, switch, takes
+from capmin_compiler.common.text import counted
 
 
 @takes(
@@ -31,6 +32,7 @@ def command(lowered: Path, data: str, out: Path, json: bool = False, **options: 
     a Verilog model that checks itself against them.
     """
     from capmin_compiler.export.folder import export_design
+    from capmin_compiler.hardware.accelerator import Accelerator
     from capmin_compiler.reports.columns import Table
 
     with progress_bar() as progress:
@@ -49,6 +51,11 @@ def command(lowered: Path, data: str, out: Path, json: bool = False, **options: 
     show(Table("Analog layers", ["layer", "weights", "its sums go through"], rows, 3))
     if digital := manifest["digital_layers"]:
         say(f"These layers are digital, and are only in golden.onnx: {', '.join(digital)}.")
-    say(f"Wrote {out}, with golden vectors for {manifest['samples']} samples. To check it, run:")
+    if chip := manifest["accelerator"]:
+        say(f"The weights are laid out for {Accelerator(**chip).summary}.")
+    else:
+        say("The design has no accelerator, so each layer's weights are laid out for one pass.")
+    samples = counted(manifest["samples"], "sample")
+    say(f"Wrote {out}, with golden vectors for {samples}. To check it, run:")
     say(f"  cd {shlex.quote(str(out))} && iverilog -g2012 -o sim *.v && vvp sim")
     say("The Verilog is a model to verify against, and not RTL for synthesis.")

@@ -7,7 +7,7 @@ from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import progress_bar, say, say_json
 from capmin_compiler.cli.declaring import Flag, takes
 from capmin_compiler.cli.memory import keep_freed_memory
-from capmin_compiler.common.text import percent
+from capmin_compiler.common.text import HINT, percent
 
 
 @takes(
@@ -74,7 +74,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
     else:
         say("No epoch is clearly better than the start, which is kept.")
         say(
-            "Hint: The start has an advantage if your network was trained on these samples. To"
+            f"{HINT}The start has an advantage if your network was trained on these samples. To"
             " keep the last epoch anyway, add --hold-out 0."
         )
     if result.accuracy is not None:
@@ -84,7 +84,7 @@ def command(lowered: Path, data: str, output: Path, json: bool = False, **settin
         )
         say(f"`{f'run {result.scenario.as_flags()}'.strip()}` gives the same accuracy.")
     say(
-        "Hint: To see what retraining gains without analog errors, compile your network with"
+        f"{HINT}To see what retraining gains without analog errors, compile your network with"
         " --method exact, and retrain that with --hold-out 0."
     )
     say(f"Wrote {output}")

@@ -6,6 +6,7 @@ from typing import Any
 from capmin_compiler.cli import flags as f
 from capmin_compiler.cli.console import note, progress_bar, say, say_json, show
 from capmin_compiler.cli.declaring import Flag, takes
+from capmin_compiler.common.text import HINT, counted
 
 _OF_EVALUATE = ("seed", "repeats", "variation", "limit", "budget", "target_accuracy", "output")
 
@@ -78,7 +79,7 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
     if result.accuracy is None:
         say("The data has no labels, so there is no accuracy.")
         say(
-            "Hint: To compare with the exact model's outputs instead, add --budget 1."
+            f"{HINT}To compare with the exact model's outputs instead, add --budget 1."
             + ("" if output else " To save the outputs, add --output FILE.")
         )
     elif not result.labelled:
@@ -87,8 +88,7 @@ def command(lowered: Path, data: str, json: bool = False, **options: Any) -> Non
         show(table)
     for line in evaluation_lines(result, simulator.model.design):
         say(line)
-    say(
-        f"Ran {result.samples:,} samples on the {result.backend} back end in {result.seconds:.2f} s"
-    )
+    samples = counted(result.samples, "sample")
+    say(f"Ran {samples} on the {result.backend} back end in {result.seconds:.2f} s")
     if output:
         say(f"Wrote {output}")

@@ -2,6 +2,9 @@
 
 import unicodedata
 
+HINT = "Hint: "
+"""Every line that suggests a next step starts with this."""
+
 
 def printable(text: object) -> str:
     """Return text with control and direction characters escaped, so that it only displays."""
@@ -36,6 +39,11 @@ def in_thousands(value: float | None) -> float | None:
 
 TITLES = {"accuracy": "Accuracy", "r2": "R²"}
 """The display name of each measure. Both are shown in percent, so a point is 0.01 of either."""
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 sample" or "2,000 samples"."""
+    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def points(count: float) -> str:

@@ -13,6 +13,7 @@ from capmin_compiler.common.files import PathLike, paths_in
 from capmin_compiler.common.keywords import flag, given_keywords, names_of, pick
 from capmin_compiler.common.progress import Progress, silent
 from capmin_compiler.common.records import to_json
+from capmin_compiler.common.text import counted
 from capmin_compiler.data.samples import Samples
 from capmin_compiler.data.sources import DataSource
 from capmin_compiler.design.designer import Designer
@@ -156,8 +157,9 @@ def _warnings_of_planes(model: LoweredModel) -> list[str]:
     coarse = (x for x in model.layers if x.plane and x.plane.number and len(x.readout.values) <= 2)
     if not (sources := list(dict.fromkeys(layer.source for layer in coarse))):
         return []
+    others = f" and of {counted(len(sources) - 1, 'other layer')}" * (len(sources) > 1)
     return [
-        f"the bit planes of {len(sources)} layers, such as {sources[0]!r}, are read with one bit"
+        f"the bit planes of {sources[0]!r}{others} are read with one bit"
         " each. A sign says little of how much a plane weighs in the sum, so expect a large loss."
         " Use --budget, retrain, or take a readout with more levels."
     ]

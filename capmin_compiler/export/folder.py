@@ -41,9 +41,12 @@ _CONVENTIONS = {
     "hex_files": "Each line is one word in hexadecimal, with its highest bit first. Bit 0 is the"
     " lowest. The last axis of a file's shape changes fastest.",
     "golden_model": "Every read gives the value that it has without noise and without any chip's"
-    " errors. If two values are equally likely, as for a race neuron's sum of 0, it is the lower.",
+    " errors. If two values are equally likely, as for a race neuron's count of 0, it is the"
+    " lower.",
     "seed": "If the graph itself draws random numbers, the vectors are those of seed 0.",
-    "tile_result": "2 * table[sum + cells] + (parity * ((sum + cells) % 2) - cells) * 256. With"
+    "count": "A tile's count is its products of +1 minus its products of -1. A sum is the total of"
+    " the results of all the tiles of one output.",
+    "tile_result": "2 * table[count + cells] + (parity * ((count + cells) % 2) - cells) * 256. With"
     " alternate, the results of the odd-numbered tiles are subtracted.",
 }
 _OTHER_FILES = {

@@ -104,7 +104,7 @@ module capmin_layer #(
 
   // Read each tile of one output channel, and add up the results.
   task add_tiles(input integer channel, input integer index);
-    integer column, column_pass, tile, slot, count, reading, result, total;
+    integer column, column_pass, tile, slot, address, reading, result, total;
     reg [2*CELLS-1:0] word;
     reg [CELLS-1:0] active, matching;
     begin
@@ -117,14 +117,14 @@ module capmin_layer #(
         word = weights[((column_pass*ROW_PASSES+tile/STACK)*COLUMNS+column)*STACK+slot];
         active = word[2*CELLS-1:CELLS] & driven[tile];
         matching = active & ~(word[CELLS-1:0] ^ positive[tile]);
-        // The tile's sum plus CELLS. Half of that, rounded down, is its level.
-        count = CELLS + 2 * $countones(matching) - $countones(active);
-        reading = ^active === 1'bx ? 32'bx : readout[count];
+        // The tile's count plus CELLS. Half of that, rounded down, is its level.
+        address = CELLS + 2 * $countones(matching) - $countones(active);
+        reading = ^active === 1'bx ? 32'bx : readout[address];
         if (CHECK_TILES) begin
-          check("level", index * TILES + tile, count / 2, golden_levels[index*TILES+tile]);
+          check("level", index * TILES + tile, address / 2, golden_levels[index*TILES+tile]);
           check("reading", index * TILES + tile, reading, golden_readings[index*TILES+tile]);
         end
-        result = 2 * reading + (PARITY * (count % 2) - CELLS) * ONE;
+        result = 2 * reading + (PARITY * (address % 2) - CELLS) * ONE;
         total = ALTERNATE && tile % 2 ? total - result : total + result;
       end
       sums[index] = total;

@@ -95,7 +95,7 @@ class LayerExport:
             "table": HexFile.of(
                 readout.fixed_values[readout.by_sum.argmax(axis=1)][:-1],
                 32,
-                (f"the tile's sum + {layer.array_size}",),
+                (f"the tile's count + {layer.array_size}",),
                 "The value that is read, in 256ths of a level, in two's complement.",
             )
         }
@@ -149,7 +149,7 @@ class LayerExport:
         }
         if reads is not None:
             axes = (*_IMAGE_AXES, "tile")
-            level = "The tile's level: its sum plus the array size, halved and rounded down."
+            level = "The tile's level: its count plus the array size, halved and rounded down."
             files["levels"] = HexFile.of(by_image(reads[0]), 12, axes, level)
             files["readings"] = HexFile.of(by_image(reads[1]), 32, axes, "The entry of the table.")
         return files

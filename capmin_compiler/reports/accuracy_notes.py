@@ -2,11 +2,8 @@
 
 import shlex
 
-from capmin_compiler.common.text import percent
+from capmin_compiler.common.text import HINT, percent
 from capmin_compiler.model.design import Design, Findings, MeasuredAccuracy
-
-HINT = "Hint: "
-"""Every line that suggests a next step starts with this."""
 
 _NOT_MEASURED = f"{HINT}Its accuracy has not been measured. To measure it, add --data."
 

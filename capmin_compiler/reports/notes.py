@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from capmin_compiler.common.text import TITLES, percent, points, quantity
+from capmin_compiler.common.text import HINT, TITLES, percent, points, quantity
 from capmin_compiler.costs.chip_figures import ChipCosts
 from capmin_compiler.costs.summary import Costs
 from capmin_compiler.hardware.variation import NOMINAL
@@ -10,7 +10,7 @@ from capmin_compiler.model.description import Description, LayerDescription
 from capmin_compiler.model.design import Design, SearchResult
 from capmin_compiler.ops.submac import SubMacLayer
 from capmin_compiler.options import Scenario
-from capmin_compiler.reports.accuracy_notes import HINT, accuracy_lines, exact_model_name
+from capmin_compiler.reports.accuracy_notes import accuracy_lines, exact_model_name
 from capmin_compiler.simulation.attribution import Attribution
 from capmin_compiler.simulation.evaluation import Evaluation
 

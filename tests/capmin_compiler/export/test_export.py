@@ -185,6 +185,17 @@ def test_names_stay_text_and_the_manifest_describes_every_file(tmp_path):
     assert_passes(found.folder)
 
 
+def test_the_command_says_which_chip_and_how_many_samples_it_exported(cli):
+    cli.ok("compile", "model.onnx")
+    export = ("export", "model.capmin.onnx", "--data", "data.npz", "-o", "out")
+    said = cli.ok(*export, "--limit", 1)
+    assert "has no accelerator" in said
+    assert "for 1 sample." in said
+    said = cli.ok(*export, "--accelerator", "streaming")
+    assert "a streaming chip of 64 columns of 18 arrays" in said
+    assert "for 4 samples." in said
+
+
 def test_only_an_earlier_export_is_replaced_and_a_failure_leaves_it_whole(cli, monkeypatch):
     cli.ok("compile", "model.onnx")
     export = ("export", "model.capmin.onnx", "--data", "data.npz", "-o")

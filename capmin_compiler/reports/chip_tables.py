@@ -1,9 +1,16 @@
 """Builds the tables about a whole chip: its totals, its parts and its layers."""
 
 from collections.abc import Callable
+from dataclasses import fields
 
 from capmin_compiler.common.text import in_thousands, percent, quantity
-from capmin_compiler.costs.chip_figures import CHIP_PARTS, ChipCosts, ChipFigures, LayerShare
+from capmin_compiler.costs.chip_figures import (
+    CHIP_PARTS,
+    ChipArea,
+    ChipCosts,
+    ChipFigures,
+    LayerShare,
+)
 from capmin_compiler.model.description import Description
 from capmin_compiler.reports.columns import Table
 from capmin_compiler.reports.planes import under_sources
@@ -15,6 +22,7 @@ _PART_NAMES = {
     "weights": "loading the weights",
     "buffers": "storing activations",
 }
+_AREA_NAMES = {"weights": "memory for weights", "buffers": "memory for activations"}
 
 
 def _totals(chip: ChipCosts, low_supply_v: float | None) -> Table:
@@ -51,6 +59,19 @@ def _parts(chip: ChipCosts) -> Table:
     return Table("An inference on that chip, by part", ["", *chip.designs], rows)
 
 
+def _areas(chip: ChipCosts) -> Table:
+    """Return a table of the chip's area, with a row for each of its parts."""
+    areas = [design.area_breakdown_mm2 for design in chip.designs.values()]
+    rows = [
+        [
+            _AREA_NAMES.get(part.name, part.name.replace("_", " ")),
+            *(quantity(getattr(x, part.name), "mm²") for x in areas),
+        ]
+        for part in (fields(ChipArea) if areas else ())
+    ]
+    return Table("The area of that chip, by part", ["", *chip.designs], rows)
+
+
 def _share_cells(share: LayerShare) -> list[str]:
     return [quantity(in_thousands(share.energy_pj), "nJ"), quantity(share.latency_us, "µs")]
 
@@ -81,4 +102,5 @@ def chip_tables(model: Description) -> list[Table]:
     """Return the tables about the model's chip. There are none without an accelerator."""
     if (chip := model.costs.chip) is None:
         return []
-    return [_totals(chip, model.costs.low_supply_v), _parts(chip), _layers(model, chip)]
+    totals = _totals(chip, model.costs.low_supply_v)
+    return [totals, _parts(chip), _areas(chip), _layers(model, chip)]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -173,6 +174,15 @@ def test_the_reports_name_the_chip_and_its_unused_neurons(cli):
     cli.fails(
         "compile", "model.onnx", "--accelerator", "wide.toml", "-o", "wide.toml", saying="input"
     )
+
+
+def test_the_printed_parts_of_the_area_add_up_to_the_chips(cli):
+    said = cli.ok("compile", "model.onnx", *RACE, "--accelerator", "streaming", "-o", "m.onnx")
+    table = said.partition("The area of that chip, by part")[2].partition("\n\n")[0]
+    parts = np.array([re.findall(r"(\S+) mm²", x) for x in table.splitlines()[3:]], float)
+    chip = cli.json("inspect", "m.onnx")["accelerator"]
+    areas = [x["area_mm2"] for x in (chip, chip["digital"]["exact"], chip["digital"]["sign_only"])]
+    np.testing.assert_allclose(parts.sum(axis=0), areas, rtol=0.01)
 
 
 def test_a_design_that_loses_to_logic_says_so(cli):

@@ -1,10 +1,9 @@
-"""Makes sure that one Ctrl-C stops a command, whenever it is pressed.
+"""Makes Ctrl-C stop a command in two places where Python's own handling of it fails.
 
-Python raises KeyboardInterrupt at whichever line is running, and that goes wrong in two places. In
-a finaliser, such as a weak reference's callback, the exception is dropped and the command goes on.
-In the module `threading`, it can leave a lock held, and the command then hangs. A simulation of
-many chips passes through both hundreds of times a second. In those places, the interrupt is
-therefore tried again a moment later.
+Python raises KeyboardInterrupt at whichever line is running. In a finaliser, such as a weak
+reference's callback, the exception is dropped and the command goes on. In the module `threading`,
+it can leave a lock held, and the command then hangs. A simulation of many chips passes through both
+hundreds of times a second. In those places, a timer therefore repeats the interrupt a moment later.
 """
 
 import signal
@@ -13,8 +12,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
-_RETRY_SECONDS = 0.01
+_RETRY_SECONDS = 0.002
+_MOST_RETRIES = 20
+"""Code that is still in `threading` after so many retries is waiting, and safe to interrupt."""
 
 
 class _Interrupter:
@@ -22,27 +24,42 @@ class _Interrupter:
 
     def __init__(self) -> None:
         self.was_pressed = False
-        self._last_place: tuple[FrameType, int] | None = None
-        self.usual_hook = sys.unraisablehook
+        self._retries = 0
+        self._usual_hook = sys.unraisablehook
+        self._usual_alarm: Any = signal.getsignal(signal.SIGALRM)
 
-    def on_signal(self, _number: int, frame: FrameType | None) -> None:
+    def install(self) -> None:
+        """Start to handle Ctrl-C."""
+        signal.signal(signal.SIGINT, self._on_signal)
+        sys.unraisablehook = self._on_dropped
+
+    def remove(self) -> None:
+        """Cancel any retry, and put back the handlers that were there before."""
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.unraisablehook = self._usual_hook
+        if self._retries:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, self._usual_alarm)
+
+    def _retry(self) -> None:
+        self._retries += 1
+        signal.signal(signal.SIGALRM, self._on_signal)
+        signal.setitimer(signal.ITIMER_REAL, _RETRY_SECONDS)
+
+    def _on_signal(self, _number: int, frame: FrameType | None) -> None:
         """Handle Ctrl-C, or the timer of a retry."""
         self.was_pressed = True
-        if frame and frame.f_globals is vars(threading):
-            place = (frame, frame.f_lasti)
-            # A thread that has not moved since the last try is waiting, and that may be cut short.
-            if place != self._last_place:
-                self._last_place = place
-                signal.setitimer(signal.ITIMER_REAL, _RETRY_SECONDS)
-                return
-        raise KeyboardInterrupt
+        module = frame.f_globals.get("__name__") if frame else None
+        if module not in ("threading", "signal", __name__) or self._retries >= _MOST_RETRIES:
+            raise KeyboardInterrupt
+        self._retry()
 
-    def on_dropped(self, dropped: "sys.UnraisableHookArgs") -> None:
+    def _on_dropped(self, dropped: "sys.UnraisableHookArgs") -> None:
         """Handle an exception that was raised in a finaliser."""
         if dropped.exc_type is KeyboardInterrupt:
-            signal.setitimer(signal.ITIMER_REAL, _RETRY_SECONDS)
+            self._retry()
         else:
-            self.usual_hook(dropped)
+            self._usual_hook(dropped)
 
 
 @contextmanager
@@ -50,8 +67,8 @@ def reliable_ctrl_c() -> Iterator[None]:
     """End the block with KeyboardInterrupt if Ctrl-C is pressed in it.
 
     That also holds if the block fails before a retry, as it does when the same Ctrl-C stops
-    ngspice. Nothing changes on Windows, which has no such timer, outside the main thread, or if the
-    caller ignores or handles Ctrl-C itself.
+    ngspice. This function does nothing in three cases: on Windows, which has no `setitimer`;
+    outside the main thread; and if the caller ignores or handles Ctrl-C itself.
     """
     if (
         not hasattr(signal, "setitimer")
@@ -61,16 +78,10 @@ def reliable_ctrl_c() -> Iterator[None]:
         yield
         return
     interrupter = _Interrupter()
-    usual_alarm = signal.signal(signal.SIGALRM, interrupter.on_signal)
-    signal.signal(signal.SIGINT, interrupter.on_signal)
-    sys.unraisablehook = interrupter.on_dropped
+    interrupter.install()
     try:
         yield
     finally:
-        if interrupter.was_pressed:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-        sys.unraisablehook = interrupter.usual_hook
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        signal.signal(signal.SIGALRM, usual_alarm)
+        interrupter.remove()
         if interrupter.was_pressed:
             raise KeyboardInterrupt

@@ -27,6 +27,11 @@ def press_in_threading():
     threading.Thread(target=signal.raise_signal, args=[signal.SIGINT]).run()
 
 
+def poll(seconds):
+    for _ in range(200 * seconds):
+        threading.Event().wait(0.005)
+
+
 def finished_steps(*steps):
     """Run the steps until Ctrl-C ends them, and return how many finished."""
     finished = 0
@@ -42,10 +47,11 @@ def test_ctrl_c_stops_ordinary_code_at_once():
 
 
 @pytest.mark.parametrize("press", [press_in_a_finaliser, press_in_threading])
-@pytest.mark.parametrize("wait", [time.sleep, threading.Event().wait])
+@pytest.mark.parametrize("wait", [time.sleep, threading.Event().wait, poll])
 def test_ctrl_c_in_an_unsafe_place_stops_the_next_step(press, wait, monkeypatch):
     # The retry must not come before the first step has ended, even on a busy machine.
     monkeypatch.setattr("capmin_compiler.cli.ctrl_c._RETRY_SECONDS", 0.25)
+    monkeypatch.setattr("capmin_compiler.cli.ctrl_c._MOST_RETRIES", 2)
     assert finished_steps(press, lambda: wait(LONG)) == 1
 
 
@@ -63,6 +69,15 @@ def test_other_errors_in_finalisers_are_still_reported(monkeypatch):
     with reliable_ctrl_c():
         weakref.finalize(threading.Event(), divmod, 1, 0)
     assert reported == [ZeroDivisionError]
+
+
+def test_the_callers_alarm_is_not_taken_for_ctrl_c():
+    rang = []
+    before = signal.signal(signal.SIGALRM, lambda *_: rang.append(True))
+    with reliable_ctrl_c():
+        signal.raise_signal(signal.SIGALRM)
+    signal.signal(signal.SIGALRM, before)
+    assert rang
 
 
 def test_a_command_that_was_started_to_ignore_ctrl_c_still_does():

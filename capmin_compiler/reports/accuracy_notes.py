@@ -4,6 +4,7 @@ import shlex
 
 from capmin_compiler.common.text import HINT, percent
 from capmin_compiler.model.design import Design, Findings, MeasuredAccuracy
+from capmin_compiler.simulation.attribution import Attribution
 
 _NOT_MEASURED = f"{HINT}Its accuracy has not been measured. To measure it, add --data."
 
@@ -47,20 +48,24 @@ def _next_steps(found: MeasuredAccuracy, design: Design, limiting: tuple[str, ..
     if design.quantised_inputs:
         steps.append("more --input-bits")
     compile_again = f" Or compile with {', or with '.join(steps)}." * bool(steps)
+    lost = f"It loses {found.loss:.1f} points{where}."
+    if found.split == "train" and found.labelled:
+        lost += " The loss on test samples is often smaller."
     return [
-        f"It loses {found.loss:.1f} points{where}.",
+        lost,
         f"{HINT}To lose less, use `capminc retrain`.{compile_again}",
     ]
 
 
-def accuracy_lines(design: Design, measured: MeasuredAccuracy | None = None) -> list[str]:
+def accuracy_lines(design: Design, attribution: Attribution | None = None) -> list[str]:
     """Return the design's accuracy and, if it loses much, the next step, a line each.
 
-    `measured` replaces the accuracy that the design has stored.
+    What an `attribution` has measured replaces the accuracy that the design has stored.
     """
     findings = design.findings or Findings()
+    measured = attribution.measured if attribution else None
     if (found := measured or findings.accuracy) is None:
-        return [_NOT_MEASURED]
+        return [] if attribution else [_NOT_MEASURED]
     lines = [_accuracy(found, design)]
     if found.split == "train" and found.labelled:
         lines[0] += " Test samples usually score lower, and `capminc run` measures those."

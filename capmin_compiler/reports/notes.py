@@ -30,11 +30,14 @@ WHOLE_CHIP = (
     " resident."
 )
 NOT_COUNTED = (
-    "Not counted: control, the clock tree, supply converters, pads, pooling and layout. A layout"
-    " would raise the energy of logic by about 1.5×, and the neuron's by perhaps 1.3×. The"
-    " built-in memories' energy may be twice too high. See docs/accelerator.md."
+    "Not counted: control logic, the clock tree, supply converters, pads, pooling and layout. A"
+    " layout would raise the energy of logic by about 1.5×, and the neuron's by perhaps 1.3×."
+    " The built-in memories' energy may be twice too high. See docs/accelerator.md."
 )
-_REORDERED = "The design reorders each layer's inputs, and the chip must feed them in that order."
+_REORDERED = (
+    "The design reorders each layer's inputs, and the chip must feed them in that order, which"
+    " `capminc export` writes out. The cost of that is not counted."
+)
 _OPTIONAL_COSTS = {
     "comparator_uw": "the comparator's power",
     "reset_ns": "the reset's time",
@@ -179,12 +182,12 @@ def conclusions(model: Description, attribution: Attribution | None = None) -> l
     elif costs.supply_energy_pj:
         capacitor = f" has {quantity(costs.capacitance_pf, 'pF')} of capacitance, and"
         found.append(
-            f"A neuron{capacitor * bool(costs.capacitance_pf)} takes"
-            f" {quantity(costs.supply_energy_pj, 'pJ')} for a read."
+            f"A neuron{capacitor * bool(costs.capacitance_pf)} draws"
+            f" {quantity(costs.supply_energy_pj, 'pJ')} from the supply for a read."
         )
         if total := costs.whole.total_energy_per_inference_pj:
             found[0] += f" An inference takes {quantity(total / 1e3, 'nJ')}."
-    found += accuracy_lines(model.design, attribution.measured if attribution else None)
+    found += accuracy_lines(model.design, attribution)
     if search and search.minimised == "energy" and (costs.gain_over_digital or 2) <= 1:
         found.insert(0, "No design within the budget beats exact logic.")
     if comparison := against_digital(costs):

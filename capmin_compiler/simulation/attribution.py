@@ -14,7 +14,7 @@ from capmin_compiler.simulation.engine import Engine
 from capmin_compiler.simulation.evaluator import Evaluator
 from capmin_compiler.simulation.metrics import GroundTruth
 from capmin_compiler.simulation.population import ChipPopulation
-from capmin_compiler.simulation.reference import measured_accuracy, reference_of, was_scored_on
+from capmin_compiler.simulation.reference import measured_accuracy, source_accuracy_of
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Attribution:
     Attributes:
         samples: The number of samples.
         labelled: Whether they had labels.
-        unclipped_accuracy: The source model's accuracy, if it is known.
+        unclipped_accuracy: The source model's accuracy on these samples, if it is known.
         accuracy: The design's accuracy, without any chip's errors.
         layers: What each analog layer does on its own.
         measure: Whether the accuracies are shares of right classes, or R².
@@ -110,10 +110,9 @@ def attribute(model: LoweredModel, samples: Samples, engine: Engine) -> Attribut
     record = model.design.retraining
     source: float | None = before
     if record or model.design.quantised_inputs:
-        known = not record or (labelled and record.source_accuracy is not None)
-        source = reference_of(model, evaluator).accuracy if known else None
+        source = source_accuracy_of(model, evaluator) if labelled or not record else None
     measured = None
-    if source is not None and (not record or was_scored_on(model, samples)):
+    if source is not None:
         chips = ChipPopulation(model).calibrated()
         measured = measured_accuracy(
             evaluator.evaluate(chips), source, samples.split, chips.scenario.calibrate

@@ -22,10 +22,12 @@ class Reference:
     Attributes:
         accuracy: Its accuracy, as a fraction.
         scores: Its per-sample scores, or None if it could not be run.
+        on_other_samples: Whether it was scored on other samples than the design is.
     """
 
     accuracy: float
     scores: Scores | None = None
+    on_other_samples: bool = False
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,8 @@ class Evaluation(ShownInNotebooks):
         for message in messages:
             warnings.warn(message, CapminWarning, stacklevel=2)
         target = target_of(reference.accuracy, budget)
-        return replace(self, target_accuracy=target, loss=loss, exact_accuracy=reference.accuracy)
+        exact = None if reference.on_other_samples else reference.accuracy
+        return replace(self, target_accuracy=target, loss=loss, exact_accuracy=exact)
 
     def to_json(self) -> dict[str, Any]:
         """Return what `capminc run --json` prints."""

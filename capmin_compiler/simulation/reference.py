@@ -55,13 +55,13 @@ def reference_of(model: LoweredModel, evaluator: Evaluator) -> Reference:
             f"{model.name} was retrained without labels to score, so its source's accuracy is not"
             " known. Give --target-accuracy."
         )
-    if not was_scored_on(model, evaluator.samples):
+    if on_other_samples := not was_scored_on(model, evaluator.samples):
         message = (
             f"{model.name}: losses are counted from the source model's"
             f" {record.source_accuracy:.2%}, which was measured on other samples, of {record.data}."
         )
         warnings.warn(message, CapminWarning, stacklevel=3)
-    return Reference(record.source_accuracy)
+    return Reference(record.source_accuracy, on_other_samples=on_other_samples)
 
 
 def measured_accuracy(

@@ -12,6 +12,7 @@ from capmin_compiler.training import retrain
 from capmin_compiler.training.arrays import backend_for
 from capmin_compiler.training.retraining.fallback import as_tensor
 from tests.builders import Net, small_cnn, small_cnn_data
+from tests.conftest import ROOT
 
 
 @pytest.mark.parametrize("kind", [x for x in TensorProto.DataType.values() if x])
@@ -51,10 +52,25 @@ def test_the_test_set_is_recognised_by_its_samples_in_any_format(tmp_path):
     data = small_cnn_data()
     simulator = Simulator(retrain(compile(small_cnn()), data, tmp_path / "r.onnx", epochs=1).model)
     pixels = data["x_test"] / 255
-    simulator.evaluate((pixels, data["y_test"]), budget=50)
+    assert simulator.evaluate((pixels, data["y_test"]), budget=50).exact_accuracy is not None
     pixels[-1] = 0.5
     with pytest.warns(CapminWarning, match="measured on other samples"):
-        simulator.evaluate((pixels, data["y_test"]), budget=50)
+        assert simulator.evaluate((pixels, data["y_test"]), budget=50).exact_accuracy is None
+
+
+@pytest.mark.filterwarnings("ignore:.*measured on other samples")
+def test_the_sources_accuracy_is_not_printed_as_that_of_other_samples(cli):
+    data = small_cnn_data()
+    retrain(compile(small_cnn()), data, "r.onnx", epochs=1)
+    np.savez("other.npz", x=data["x_test"][:50], y=data["y_test"][:50])
+    assert "on other samples" in cli.ok("run", "r.onnx", "--data", "other.npz", "--budget", 50)
+    found = cli.json("inspect", "r.onnx", "--data", "other.npz")
+    assert found["attribution"]["unclipped_accuracy"] is None
+    older = ROOT / "tests/fixtures/retrained-v2.onnx"  # it stores no accuracy of its own
+    assert "add --data" in cli.ok("inspect", older)
+    x = np.load(older.with_name("outputs-v1.npz"))["x"]
+    np.save("x.npy", x)
+    assert "add --data" not in cli.ok("inspect", older, "--data", "x.npy")
 
 
 def test_training_runs_its_kernels_on_the_tensors_gpu(monkeypatch):

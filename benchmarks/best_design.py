@@ -104,7 +104,7 @@ def winner(models: list[Model]) -> None:
     transistors = design.spice(f"--chips 5 --budget 1.5 {EXTREMES}", "race")
     control = cnv.compiled("--method exact").retrained("--hold-out 0").run()["accuracy"]
     rows = []
-    for name, found in (("fitted model", fitted), ("transistors in ngspice", transistors)):
+    for name, found in (("fitted circuit", fitted), ("transistors in ngspice", transistors)):
         mean = float(np.mean(found["accuracies"]))
         loss = f"{found['loss']:.2f} ± {found['loss_error']:.2f}"
         rows.append([name, *chip_cells(found), loss, f"{100 * (control - mean):.2f}"])

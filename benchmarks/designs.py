@@ -125,11 +125,6 @@ def retraining(models: list[Model]) -> None:
     print_table(["race, retrained", "budget", "mean", "worst", "good chips"], rows)
 
 
-def controls(models: list[Model]) -> None:
-    row = [_mean(model.compiled("--method exact").retrained("--hold-out 0")) for model in models]
-    print_table(["", *(model.name for model in models)], [["control", *row]])
-
-
 def race(models: list[Model]) -> None:
     """A chip's accuracy is that of its worst condition."""
     rows = []
@@ -157,7 +152,9 @@ def one_cycle(models: list[Model]) -> None:
                     str(good_chips(own, found["target_accuracy"])),
                 ]
             rows.append([*row, quantity(float(np.mean(pair[0]["supply_energies_pj"])), "pJ")])
-    print_table(["one cycle", "ngspice", "good", "fitted model", "good", "read"], rows)
+    print_table(
+        ["one cycle", "ngspice", "good chips", "fitted circuit", "good chips", "read"], rows
+    )
 
 
 def alternation(models: list[Model]) -> None:
@@ -203,7 +200,7 @@ def logic(models: list[Model]) -> None:
 PARTS: dict[str, Callable[[list[Model]], None]] = {
     part.__name__: part
     for part in (
-        *(chips, designs, retraining, controls, race, one_cycle),
+        *(chips, designs, retraining, race, one_cycle),
         *(alternation, faults, logic),
     )
 }

@@ -54,16 +54,17 @@ def show_model(description: "Description", attribution: "Attribution | None" = N
         Flag(
             "method",
             str,
-            "How the reads are designed: capmin (keep the most frequent sums), capmin-v (give up"
-            " --merges of those, to tolerate variation), codesign (fit them to the data) or exact"
-            " (no error). [default: capmin, or codesign where no capacitor is to be chosen]",
+            "How the reads are designed: capmin (keep the most frequent sums), capmin-v (start"
+            " from --levels sums and merge 2 of them away, to tolerate variation), codesign (fit"
+            " the reads to the data) or exact (no error). [default: capmin, but codesign for the"
+            " race neuron or a circuit of your own that is given by a table]",
             "NAME",
         ),
         Flag(
             "levels",
             int,
-            "k: how many of an array's sums (levels) CapMin keeps, or CapMin-V starts from."
-            " [default: 14]",
+            "k: how many of an array's sums (levels) CapMin keeps, or CapMin-V starts from. The"
+            " paper starts CapMin-V from 16. [default: 14]",
             "K",
         ),
         f.SIGMA,

@@ -37,9 +37,11 @@ def integers(flag: str, text: str) -> list[int]:
     return values
 
 
-DRIVE_HELP = "What current each kept level draws: direct (what its cells give; the only drive with"
-" a known circuit), offset (that, less a fixed current) or paper (the smallest currents possible,"
-" which gives the smallest capacitor). [default: paper]"
+DRIVE_HELP = (
+    "What current each kept level draws: direct (what its cells give), offset (that, less a fixed"
+    " current) or paper (the smallest currents possible, which gives the smallest capacitor). A"
+    " circuit is known only for direct. [default: paper]"
+)
 
 SOURCE = Flag("model", Path, "A trained network, as an ONNX file.", positional=True)
 LOWERED = Flag("lowered", Path, "A design that `capminc compile` wrote.", "DESIGN", positional=True)

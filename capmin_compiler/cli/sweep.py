@@ -38,7 +38,10 @@ def _table(points: list[dict[str, Any]]) -> "Table":
     ]
     if len({x["array_size"] for x in points}) == 1:
         header, *rows = (row[:-1] for row in (header, *rows))
-    return Table("The designs on the test split", header, rows)
+    title = "The designs on the test split"
+    if (runs := max(len(x["accuracies"]) for x in points)) > 1:
+        title += f". With variation, an accuracy is the mean of {runs} runs or chips."
+    return Table(title, header, rows)
 
 
 @takes(
@@ -66,13 +69,14 @@ def _table(points: list[dict[str, Any]]) -> "Table":
         ),
         _list(
             "merges",
-            "The paper's φ: how many spike times CapMin-V merges. Each costs one of the 16 levels"
-            " that it starts from. [default: 1:11]",
+            "The paper's φ: how many spike times CapMin-V merges. It starts from 16 levels"
+            " (--merge-from), so 4 merges leave 12. [default: 1:11]",
             f.integers,
         ),
         _list(
             "sigma",
-            "The standard deviations of an array's current, as shares of it. [default: 0,0.05]",
+            "The standard deviations of an array's current, as shares of it. CapMin-V is tried only"
+            " for those above 0. [default: 0,0.05]",
             f.floats,
         ),
         _list("array_size", "The numbers of cells in one array. [default: 32]", f.integers),
@@ -160,6 +164,6 @@ def command(model: Path, data: str, out: Path, json: bool = False, **settings: A
     else:
         say(none_recommended(results["budget"], max(row["sigma"] for row in rows)))
     say(
-        f"Wrote the {len(rows)} designs' results to {out / 'results.csv'} and results.json, and the"
-        f" report to {out / 'report.html'}"
+        f"Wrote the results to {out / 'results.csv'} and results.json, and the report to"
+        f" {out / 'report.html'}"
     )

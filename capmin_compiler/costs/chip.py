@@ -47,7 +47,7 @@ class _DigitalLayer(NamedTuple):
 
     It has gates for all of its weights, and computes one position in each cycle. But on a streaming
     chip, a layer that could be analog `streams` as the analog ones do: it has only as many gates as
-    the array has cells, and loads its weights into them in passes. Otherwise a layer would seem to
+    the fabric has cells, and loads its weights into them in passes. Otherwise a layer would seem to
     save the loading of its weights by staying digital.
     """
 
@@ -99,7 +99,7 @@ class _Chip:
         layers: The analog layers.
         tiles: The prices of each one's tiles.
         digital: The layers that stay digital.
-        streaming_cells: The number of cells in the array of a streaming chip.
+        streaming_cells: The number of cells in the fabric of a streaming chip.
         any_tile: The prices of one of the design's tiles, which give its cells' size and its time.
         digital_adders: The adders that a change passes through in one cycle of a digital layer.
     """

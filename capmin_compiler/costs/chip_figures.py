@@ -16,7 +16,7 @@ class ChipEnergy:
         neurons: The arrays and their neurons or, in a digital design, the XNORs and adder trees.
         rows: Driving the arrays' input rows.
         sums: Adding up the tiles and applying the thresholds.
-        weights: Loading weights from their memory into the array.
+        weights: Loading weights from their memory into the fabric.
         buffers: Writing and reading activations and unfinished sums.
         digital_layers: The multiply-adds of the layers that stay digital.
         leakage: The leakage of all stored bits while the inference runs.
@@ -44,7 +44,7 @@ class ChipArea:
 
     Attributes:
         arrays: The cells, each with its stored bit and its share of a neuron or an adder tree.
-        weights: The memory of the weights that are not resident in an array.
+        weights: The memory of the weights that are not resident in a fabric.
         buffers: The memory of the activations and unfinished sums.
         digital_layers: The gates of the layers that stay digital.
     """
@@ -88,7 +88,7 @@ class ChipFigures:
         inferences_per_s: The throughput. Layers run one after another, also on a resident chip.
         energy_per_inference_pj: The sum of `energy_breakdown_pj`.
         tops_per_w: The efficiency, at two operations for each multiply-add of any layer.
-        utilisation: The share of the working array's cells that hold a weight while it computes.
+        utilisation: The share of the working fabric's cells that hold a weight while it computes.
         low_supply_energy_per_inference_pj: The energy if all logic runs at the circuit's
             `low_supply_v`. Neurons, memories and the wires to the memories keep their supply.
         low_supply_latency_us: The time at that supply.

@@ -12,18 +12,18 @@ from capmin_compiler.hardware.placement import Placement
 class LayerCounts:
     """Holds the counts of one analog layer for one inference.
 
-    The array here is the accelerator's whole grid of tiles, with a column for each output channel.
+    The fabric here is the accelerator's whole grid of tiles, with a column for each output channel.
     A layer that does not fit is cut into blocks, and running one block is called a pass. Weights
     are loaded once for a whole batch, so the counts of loading are divided by the batch size.
 
     Attributes:
         reads: The number of tiles that are read.
-        weight_bits_loaded: The bits that go from the weight memory into the array.
-        input_bits_read: The bits that go from the buffer to the array's rows.
+        weight_bits_loaded: The bits that go from the weight memory into the fabric.
+        input_bits_read: The bits that go from the buffer to the fabric's rows.
         partial_sum_bits: The bits of unfinished sums, each written to the buffer and read again.
-        compute_cycles: The cycles in which the array computes.
+        compute_cycles: The cycles in which the fabric computes.
         load_cycles: The cycles in which weights are loaded into it. Each loads one column.
-        utilisation: The share of the array's cells that hold a weight, averaged over the passes.
+        utilisation: The share of the fabric's cells that hold a weight, averaged over the passes.
         row_passes: The number of blocks that each channel's tiles are split into.
         column_passes: The number of blocks that the output channels are split into.
     """

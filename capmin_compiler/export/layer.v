@@ -6,7 +6,7 @@
 `define LOAD(path, memory) begin $readmemh(path, memory); check_length(path, $size(memory)); end
 
 module capmin_layer #(
-    // The start of the names of this layer's files, and of those of the array that it runs on.
+    // The start of the names of this layer's files, and of those of the weights that it uses.
     parameter NAME = "",
     parameter ARRAY = "",
     // The input. A matrix product is a convolution of images of one pixel.
@@ -15,7 +15,7 @@ module capmin_layer #(
     parameter CHANNELS = 1, GROUPS = 1, KERNEL_HEIGHT = 1, KERNEL_WIDTH = 1,
     parameter STRIDE_Y = 1, STRIDE_X = 1, DILATION_Y = 1, DILATION_X = 1,
     parameter PAD_TOP = 0, PAD_LEFT = 0, OUTPUT_HEIGHT = 1, OUTPUT_WIDTH = 1,
-    // The tiles, and the array of COLUMNS x STACK slots that holds them.
+    // The tiles, and the grid of COLUMNS x STACK slots that holds them.
     parameter CELLS = 32, TILES = 1, ALTERNATE = 0, PARITY = 1,
     parameter COLUMNS = 1, STACK = 1, RESIDENT = 1, SLOT_SHIFT = 0,
     parameter COLUMN_PASSES = 1, ROW_PASSES = 1,

@@ -21,12 +21,12 @@ _BUILT_IN: dict[str, dict[str, Any]] = {"streaming": {}, "resident": {"resident"
 class Accelerator:
     """Describes a whole chip. The fields are the keys of an accelerator file.
 
-    A streaming chip has one array, and loads each block of weights into it from SRAM. A resident
-    chip has an array of full size for every layer, and never loads a weight. docs/accelerator.md
-    gives the formulas and the source of each default.
+    The grid of all its cells is called the fabric. A streaming chip has one fabric, and loads each
+    block of weights into it from SRAM. A resident chip has a fabric of full size for every layer,
+    and never loads a weight. docs/accelerator.md gives the formulas and the source of each default.
 
     Attributes:
-        columns: The columns of the array. Each computes one output channel, and all share the
+        columns: The columns of the fabric. Each computes one output channel, and all share the
             drivers of the input rows. A resident chip has one driver for so many columns.
         stack: The tiles in one column. Each tile has its own neuron.
         resident: Whether every weight has a cell of its own.

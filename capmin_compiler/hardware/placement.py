@@ -18,9 +18,10 @@ from capmin_compiler.ops.submac import SubMacLayer
 class Placement:
     """Says where the tiles of one layer run.
 
-    The array has columns, and each column is a stack of slots. A slot holds one tile's cells and
-    its neuron. A layer that is larger than the array runs in passes: a column pass takes a block of
-    output channels, and a row pass takes a block of each channel's tiles.
+    The fabric, which is the grid of all cells, has columns, and each column is a stack of slots. A
+    slot holds one tile's cells and its neuron. A layer that is larger than the fabric runs in
+    passes: a column pass takes a block of output channels, and a row pass takes a block of each
+    channel's tiles.
     """
 
     accelerator: Accelerator
@@ -28,22 +29,22 @@ class Placement:
 
     @property
     def columns(self) -> int:
-        """Return the number of columns in the array that the layer runs on."""
+        """Return the number of columns in the fabric that the layer runs on."""
         return self.layer.channels if self.accelerator.resident else self.accelerator.columns
 
     @property
     def stack(self) -> int:
-        """Return the number of slots in a column of that array."""
+        """Return the number of slots in a column of that fabric."""
         return self.layer.tiles if self.accelerator.resident else self.accelerator.stack
 
     @property
     def cells(self) -> int:
-        """Return the number of cells in that array."""
+        """Return the number of cells in that fabric."""
         return self.columns * self.stack * self.layer.array_size
 
     @property
     def _group_channels(self) -> int:
-        """Return the channels that take the same inputs, and so can share the array's rows."""
+        """Return the channels that take the same inputs, and so can share the fabric's rows."""
         return self.layer.channels // self.layer.groups
 
     @property
@@ -76,7 +77,7 @@ class Placement:
 
     @property
     def utilisation(self) -> float:
-        """Return the share of the array's cells that hold a weight, averaged over the passes."""
+        """Return the share of the fabric's cells that hold a weight, averaged over the passes."""
         return self.layer.weights.size / (self.row_passes * self.column_passes * self.cells)
 
     def column_of_channels(self) -> Integers:
@@ -108,7 +109,7 @@ class Placement:
         return (tiles + self.slot_shift * (tiles // self.stack)) % self.stack
 
     def neurons(self) -> Integers:
-        """Return the number of the neuron in the array that reads each tile, as [channel, tile]."""
+        """Return the number of the fabric's neuron that reads each tile, as [channel, tile]."""
         return self.column_of_channels()[:, None] * self.stack + self.slot_of_tiles()
 
     def draws(self, seed: int, purpose: int, count: int) -> np.ndarray:

@@ -84,8 +84,8 @@ class LoweredModel(ShownInNotebooks):
         with naming(file.name):
             require(
                 metadata.is_lowered(file.proto),
-                "This model is not lowered. Run `capminc compile` on it first, and use the file"
-                " that it writes.",
+                "This model has not been compiled. Run `capminc compile` on it first, and use the"
+                " file that it writes.",
                 ModelError,
             )
             design, layers = metadata.read_design(file.proto)

@@ -1,4 +1,4 @@
-"""Draws where a chip's energy and area go, and how each layer is placed on its array."""
+"""Draws where a chip's energy and area go, and how each layer is placed on its fabric."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,7 +24,7 @@ def energy_and_area(chip: ChipCosts) -> Figure:
 
 
 def placement_figure(placement: Placement) -> Figure:
-    """Return a figure of a layer's weights, cut into the blocks that the array holds in turn."""
+    """Return a figure of a layer's weights, cut into the blocks that the fabric holds in turn."""
     layer = placement.layer
     figure, (axes,) = new_figure(1, width=9.0, height=2.0)
     width = placement.column_passes * placement.columns

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def stacked_bars(
     """
     left = np.zeros(len(bars))
     places = range(len(bars))
-    for part, colour in zip(asdict(bars[0][1]), _COLOURS, strict=False):
+    for part, colour in zip(asdict(bars[0][1]), cycle(_COLOURS), strict=False):
         widths = [getattr(parts, part) / per_unit for _, parts in bars]
         axes.barh(places, widths, left=left, color=colour, label=part.replace("_", " "))
         left += widths

@@ -127,8 +127,8 @@ def inspect_model(
         lowered.require_layers()
     if not was_lowered:
         found = "This is what `capminc compile` would make of it"
-        found = found if lowered.layers else "Nothing in it can be"
-        _log.info("%s is not lowered. %s.", lowered.name, found)
+        found = found if lowered.layers else "None of its layers can be analog"
+        _log.info("%s has not been compiled. %s.", lowered.name, found)
     if lowered.layers and not lowered.design.calibration_samples:
         _log.info(PRIOR)
 

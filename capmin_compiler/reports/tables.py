@@ -46,14 +46,14 @@ def layer_table(model: Description) -> Table:
             "{}:{}".format(*layer.clip),
             percent(layer.clipped_share),
             _sparkline(layer.histogram),
-            f"{layer.worst_diagonal:.0%} correctly",
+            f"{layer.worst_diagonal:.0%}",
         ]
         for layer in model.layers
     ]
     header = ["layer", "weights", "tiles/output", "reads", "kept levels", "reads clipped"]
     histogram = "histogram" if model.design.calibration_samples else "assumed"
     header.append(f"{histogram} 0:{model.design.options.array_size}")
-    header.append("worst level is read")
+    header.append("correct reads, worst level")
     if model.is_untimed:  # such a readout keeps no range of levels, so drop those columns
         header, *rows = ([*row[:4], row[6]] for row in (header, *rows))
     elif all(layer.worst_diagonal == 1 for layer in model.layers):  # nothing varies

@@ -165,9 +165,9 @@ def none_recommended(budget: float, sigma: float) -> str:
     """Return the sentences that stand in the place of a recommendation."""
     where = f" at σ = {sigma:g}" * bool(sigma)
     return (
-        f"No design is recommended, because none was shown to lose at most {points(budget)} of"
-        f" accuracy on training samples{where}. A larger --budget or more training samples may"
-        " give one."
+        f"No design is recommended. A design must lose less than {points(budget)} of accuracy on"
+        f" the training samples{where}, by a margin of two standard errors, and none did. A larger"
+        " --budget or more training samples may give one."
     )
 
 

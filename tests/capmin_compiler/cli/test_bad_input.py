@@ -47,7 +47,7 @@ def test_a_pytorch_checkpoint_is_told_how_to_export(cli, zipped):
         ("compile missing.onnx", "missing.onnx: No such file"),
         ("compile . -o x.onnx", "Is a directory"),
         ("compile model.capmin.onnx", "already lowered"),
-        ("run model.onnx --data data.npz", "not lowered"),
+        ("run model.onnx --data data.npz", "not been compiled"),
         ("compile model.onnx -o model.onnx", "is also an input"),
         ("compile model.onnx -o .", "is a folder"),
         ("compile model.onnx -o data.npz/x.onnx", "Cannot write"),

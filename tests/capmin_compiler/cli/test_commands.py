@@ -221,6 +221,12 @@ def test_run_does_not_import_the_slow_libraries_of_other_commands(cli):
     assert imported & {"numpy", "onnx_ir", "networkx", "matplotlib", "torch"} == {"numpy"}
 
 
+def test_no_flags_help_stops_in_the_middle_of_a_sentence():
+    for command in typer.main.get_command(app).commands.values():
+        for flag in vars(command.callback)["flags"]:
+            assert flag.help.endswith((".", "]")), flag.name
+
+
 def test_short_help_shows_an_example_and_the_main_flags_and_long_help_all(cli):
     for name, command in typer.main.get_command(app).commands.items():
         short, long = (cli.ok(name, flag) for flag in ("-h", "--help"))

@@ -168,7 +168,7 @@ def test_the_reports_name_the_chip_and_its_unused_neurons(cli):
     assert "On a streaming chip of 200 columns of 10 arrays" in said
     assert "1,040 of the chip's 2,000 neurons are never used" in said
     assert "sign-only logic" in cli.ok("inspect", "m.onnx", "--html", "m.html")
-    assert Path("m.html").read_text().count("weights on the array") == 3
+    assert Path("m.html").read_text().count("weights on the chip") == 3
     assert cli.json("inspect", "m.onnx")["accelerator"]["columns"] == 200
     assert cli.json("inspect", "m.onnx", "--accelerator", "resident")["accelerator"]["resident"]
     cli.fails(

@@ -205,7 +205,7 @@ def test_only_an_earlier_export_is_replaced_and_a_failure_leaves_it_whole(cli, m
     cli.fails(*export, ".", saying="replaces its whole folder")
     cli.fails(*export, "data.npz", saying="is a file")
     cli.fails("export", "out/golden.onnx", *export[2:], "out", saying="replaces its whole folder")
-    cli.fails("export", "model.onnx", *export[2:], "new", saying="not lowered")
+    cli.fails("export", "model.onnx", *export[2:], "new", saying="not been compiled")
 
     def full_disk(instances):
         raise OSError(28, "No space left on device")

@@ -254,7 +254,7 @@ def test_a_stopped_run_on_chips_and_unlabelled_data_resumes_to_the_same_file(cli
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (("model.onnx", "data.npz", "out.onnx"), "not lowered"),
+        (("model.onnx", "data.npz", "out.onnx"), "not been compiled"),
         (("model.capmin.onnx", "flat.npy", "out.onnx"), "samples have the shape"),
         (("model.capmin.onnx", "data.npz", "model.capmin.onnx"), "is also an input"),
     ],

@@ -152,9 +152,8 @@ def one_cycle(models: list[Model]) -> None:
                     str(good_chips(own, found["target_accuracy"])),
                 ]
             rows.append([*row, quantity(float(np.mean(pair[0]["supply_energies_pj"])), "pJ")])
-    print_table(
-        ["one cycle", "ngspice", "good chips", "fitted circuit", "good chips", "read"], rows
-    )
+    header = [f"{x}, {by}" for by in ("ngspice", "fitted") for x in ("accuracy", "good chips")]
+    print_table(["one cycle", *header, "read"], rows)
 
 
 def alternation(models: list[Model]) -> None:

@@ -186,14 +186,14 @@ def logic(models: list[Model]) -> None:
     cells = logic_tile.standard_cells(sky130)
     tile = logic_tile.LogicTile(32, 12)
     assert cells is not None
-    found = logic_tile.simulate(
-        tile, SimulationPool(cells, models[0].folder / "logic", 1)
-    ).total_pj.mean()
+    pool = SimulationPool(cells, models[0].folder / "logic", 1)
+    cycles_pj = logic_tile.simulate(tile, pool).total_pj
+    error = cycles_pj.std(ddof=1) / np.sqrt(len(cycles_pj))
     priced = circuit_of("sky130")
     counted = priced.tree_pj(tile.size, tile.activity)
     counted += priced.accumulator_pj(count_bits(tile.size), tile.sum_bits)
-    row = [quantity(float(found), "pJ"), quantity(counted, "pJ")]
-    print_table(["the digital design's tile in ngspice", "as counted"], [row])
+    row = [str(tile.size), quantity(counted, "pJ"), f"{cycles_pj.mean():.2f} ± {error:.2f} pJ"]
+    print_table(["cells", "from the prices", "ngspice"], [row])
 
 
 PARTS: dict[str, Callable[[list[Model]], None]] = {

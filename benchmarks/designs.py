@@ -8,6 +8,7 @@ again.
 
 import argparse
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -54,10 +55,6 @@ def _race(model: Model) -> Lowered:
     return model.compiled(RACE + " --exclude fc3" * (model.name == "CNV"))
 
 
-def _retrained(model: Model, seed: int = 0) -> Lowered:
-    return _race(model).retrained(f"--seed {seed}" if seed else "")
-
-
 def design_points(model: Model) -> dict[str, tuple[Json, Json]]:
     """Each design's run on five chips, and its costs."""
     points = {}
@@ -66,7 +63,8 @@ def design_points(model: Model) -> dict[str, tuple[Json, Json]]:
         design = model.compiled(flags)
         frozen = " --variation chip" * ("sigma" in flags)
         points[name] = design.run(f"{chips} --calibrate{frozen}"), design.hardware()
-    for name, design in (("race", model.compiled(RACE)), ("race, retrained", _retrained(model))):
+    races = {"race": model.compiled(RACE), "race, retrained": _race(model).retrained()}
+    for name, design in races.items():
         points[name] = design.run(chips), design.hardware()
     return points
 
@@ -116,13 +114,14 @@ def chips(models: list[Model]) -> None:
 
 
 def retraining(models: list[Model]) -> None:
+    """Retrain VGG3 with three seeds, with the default choice of epoch and with the last epoch."""
     rows = []
-    for model in models:
-        budget = 1.5 if model.name == "CNV" else 1
-        for seed in range(3 if model.name == "VGG3" else 1):
-            found = _retrained(model, seed).run(f"--repeats 20 --budget {budget}")
-            rows.append([f"{model.name}, seed {seed}", f"{budget:g}", *chip_cells(found)])
-    print_table(["race, retrained", "budget", "mean", "worst", "good chips"], rows)
+    for hold_out, seed in product(("", "--hold-out 0"), range(3)):
+        design = _race(models[0]).retrained(f"--seed {seed} " * bool(seed) + hold_out)
+        epoch = design.described()["retraining"]["epoch"]
+        row = [f"`{hold_out}`" if hold_out else "default", str(seed), str(epoch)]
+        rows.append([*row, *chip_cells(design.run("--repeats 20 --budget 1"))])
+    print_table(["settings", "seed", "epoch kept", "mean", "worst", "good chips"], rows)
 
 
 def race(models: list[Model]) -> None:
@@ -193,7 +192,7 @@ def logic(models: list[Model]) -> None:
     counted = priced.tree_pj(tile.size, tile.activity)
     counted += priced.accumulator_pj(count_bits(tile.size), tile.sum_bits)
     row = [str(tile.size), quantity(counted, "pJ"), f"{cycles_pj.mean():.2f} ± {error:.2f} pJ"]
-    print_table(["cells", "from the prices", "ngspice"], [row])
+    print_table(["inputs", "from the prices", "ngspice"], [row])
 
 
 PARTS: dict[str, Callable[[list[Model]], None]] = {
